@@ -1,0 +1,73 @@
+use std::{
+    pin::Pin,
+    task::{Context, Poll},
+};
+
+use axum_core::{body::Body, response::Response};
+use bytes::Bytes;
+use pin_project_lite::pin_project;
+
+use crate::{
+    BoxError,
+    internal::{Additions, BoxFuture},
+};
+
+pin_project! {
+    /// The future of a [`Guarded`](crate::Guarded) service. It boxes only when a stage has to wait.
+    pub struct ResponseFuture<F, E> {
+        #[pin]
+        state: State<F, E>,
+    }
+}
+
+pin_project! {
+    #[project = StateProjection]
+    enum State<F, E> {
+        Admitted { #[pin] inner: F, additions: Additions },
+        Refused { response: Option<Response> },
+        Waiting { rest: BoxFuture<Result<Response, E>> },
+    }
+}
+
+impl<F, E> ResponseFuture<F, E> {
+    pub(super) fn admitted(inner: F, additions: Additions) -> Self {
+        Self { state: State::Admitted { inner, additions } }
+    }
+
+    pub(super) fn refused(response: Response) -> Self {
+        Self { state: State::Refused { response: Some(response) } }
+    }
+
+    pub(super) fn waiting(rest: BoxFuture<Result<Response, E>>) -> Self {
+        Self { state: State::Waiting { rest } }
+    }
+}
+
+impl<F, E, B> Future for ResponseFuture<F, E>
+where
+    F: Future<Output = Result<http::Response<B>, E>>,
+    B: http_body::Body<Data = Bytes> + Send + 'static,
+    B::Error: Into<BoxError>,
+{
+    type Output = Result<Response, E>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        match self.project().state.project() {
+            StateProjection::Admitted { inner, additions } => inner.poll(cx).map_ok(|mut response| {
+                additions.apply(response.headers_mut());
+                // A body that is axum's already is not boxed again.
+                response.map(Body::new)
+            }),
+            StateProjection::Refused { response } => {
+                response.take().map_or(Poll::Pending, |r| Poll::Ready(Ok(r)))
+            }
+            StateProjection::Waiting { rest } => rest.as_mut().poll(cx),
+        }
+    }
+}
+
+impl<F, E> std::fmt::Debug for ResponseFuture<F, E> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("ResponseFuture").finish_non_exhaustive()
+    }
+}

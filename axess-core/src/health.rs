@@ -1,0 +1,37 @@
+use std::time::Duration;
+
+/// Whether a service can judge requests, for a health route. It serializes to JSON.
+#[derive(Clone, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct Health {
+    /// Whether every source has usable material.
+    pub ready: bool,
+    /// Each bundle, key set, credential, ban file and policy set.
+    pub sources: Vec<SourceStatus>,
+}
+
+/// The state of one source of material.
+#[derive(Clone, Debug, serde::Serialize)]
+#[non_exhaustive]
+pub struct SourceStatus {
+    /// What it is, such as `bundle prod.example.com`.
+    pub name: String,
+    /// Whether its material can be used now.
+    pub ready: bool,
+    /// The time since it last loaded well.
+    #[serde(rename = "age_seconds", serialize_with = "seconds")]
+    pub age: Option<Duration>,
+    /// Why the last attempt failed, if it did.
+    pub last_error: Option<String>,
+}
+
+impl FromIterator<SourceStatus> for Health {
+    fn from_iter<I: IntoIterator<Item = SourceStatus>>(sources: I) -> Self {
+        let sources: Vec<_> = sources.into_iter().collect();
+        Self { ready: sources.iter().all(|source| source.ready), sources }
+    }
+}
+
+fn seconds<S: serde::Serializer>(age: &Option<Duration>, serializer: S) -> Result<S::Ok, S::Error> {
+    serde::Serialize::serialize(&age.map(|age| age.as_secs()), serializer)
+}

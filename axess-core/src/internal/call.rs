@@ -1,0 +1,152 @@
+use std::{sync::Arc, time::SystemTime};
+
+use http::{HeaderMap, HeaderValue, header, request::Parts};
+
+use super::Peer;
+use crate::{
+    Certificate, Credentials, Decision, Principal, Reason, Rejection, SpiffeId, Token, User,
+    WorkloadPrincipal,
+};
+
+/// A request on its way through the stages of one layer. Between layers it rests in the extensions.
+pub struct Call {
+    pub parts: Parts,
+    pub now: SystemTime,
+    pub principal: Option<WorkloadPrincipal>,
+    pub evidence: Evidence,
+    /// The certificate's refusal, which only a token that needs no identity from it can lift.
+    pub deferred: Option<Rejection>,
+    pub decision: Option<Decision>,
+    pub dry_run: Option<Decision>,
+    pub additions: Additions,
+}
+
+/// What goes into the response's headers, whether or not the request is admitted.
+#[derive(Clone, Copy, Default)]
+pub struct Additions {
+    /// Tells an HTTP/1 client to reconnect.
+    pub close: bool,
+    /// RFC 9440 wants `Vary` on a response that depends on `Client-Cert`.
+    pub vary_client_cert: bool,
+}
+
+impl Additions {
+    pub(crate) fn apply(self, headers: &mut HeaderMap) {
+        if self.close {
+            headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        if self.vary_client_cert {
+            headers.append(header::VARY, HeaderValue::from_static("client-cert"));
+        }
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Evidence {
+    pub peer: Option<Arc<Peer>>,
+    pub spiffe_id: Option<SpiffeId>,
+    pub certificate: Option<Arc<Certificate>>,
+    pub token: Option<Arc<Token>>,
+    pub relay: Option<SpiffeId>,
+    /// The connection's own certificate is then the terminator's, and never the caller's.
+    pub behind_terminator: bool,
+    /// Whether a stage has looked for a credential.
+    pub authenticated: bool,
+    pub accepts_tokens: bool,
+}
+
+/// What a request asks to do.
+#[derive(Clone, Debug)]
+pub struct Target {
+    pub action: Arc<str>,
+    pub resource_type: Arc<str>,
+    pub resource_id: String,
+    pub tenant: Option<String>,
+}
+
+#[derive(Debug, Default)]
+pub struct Verdict {
+    pub allowed: bool,
+    pub policies: Vec<String>,
+    pub errors: Vec<String>,
+    pub digest: Arc<str>,
+}
+
+impl Call {
+    pub fn new(mut parts: Parts, now: SystemTime) -> Self {
+        let principal = parts.extensions.remove().map(|Principal::Workload(workload)| workload);
+        let evidence = parts.extensions.remove().map(|Credentials(evidence)| evidence).unwrap_or_default();
+        Self {
+            parts,
+            now,
+            principal,
+            evidence,
+            deferred: None,
+            decision: None,
+            dry_run: None,
+            additions: Additions::default(),
+        }
+    }
+
+    pub fn into_parts(mut self) -> Parts {
+        self.parts.extensions.insert(Credentials(self.evidence));
+        if let Some(workload) = self.principal {
+            self.parts.extensions.insert(Principal::Workload(workload));
+        }
+        self.parts
+    }
+
+    /// The token's person, or else the one from the application's session layer.
+    pub fn user(&self) -> Option<&User> {
+        self.evidence
+            .token
+            .as_ref()
+            .and_then(|token| token.user.as_ref())
+            .or_else(|| self.parts.extensions.get())
+    }
+}
+
+impl Evidence {
+    pub fn of(credentials: &Credentials) -> &Self {
+        &credentials.0
+    }
+
+    pub fn require_bound_token(&self) -> Result<(), Rejection> {
+        let found = match &self.token {
+            _ if !self.accepts_tokens => {
+                return Err(Reason::Misconfigured.because(
+                    "this route needs a bound token, but no token layer ran; add an issuer or JWT-SVIDs",
+                ));
+            }
+            Some(token) if token.bound => return Ok(()),
+            Some(_) => "a bearer token",
+            None => "no token",
+        };
+        let detail = format!("expected a certificate-bound token on this route, found {found}");
+        Err(super::with_challenge(Reason::BindingRequired.because(detail)))
+    }
+
+    pub fn no_credential(&self) -> Rejection {
+        let mut rejection =
+            Reason::NoCredential.because(match (self.behind_terminator, self.accepts_tokens) {
+                (true, true) => "expected the terminator's identity header or a bearer token, found neither",
+                (true, false) => "expected the terminator's identity header, found none",
+                (false, true) => "expected a client certificate or a bearer token, found neither",
+                (false, false) => "expected a client certificate, found none",
+            });
+        rejection.challenge = self.accepts_tokens;
+        rejection
+    }
+}
+
+impl From<Evidence> for Credentials {
+    fn from(evidence: Evidence) -> Self {
+        Self(evidence)
+    }
+}
+
+impl Verdict {
+    pub fn on(self: Arc<Self>, target: Arc<Target>) -> Decision {
+        Decision { target, verdict: self }
+    }
+}

@@ -1,0 +1,84 @@
+//! JSON without repeated keys. Parsers disagree on which repeat counts, so we take neither.
+
+use std::fmt;
+
+use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
+use serde_json::{Map, Value};
+
+pub fn parse(bytes: &[u8]) -> Result<Value, serde_json::Error> {
+    serde_json::from_slice(bytes).map(|Unique(value)| value)
+}
+
+pub fn object(bytes: &[u8]) -> Result<Map<String, Value>, String> {
+    match parse(bytes).map_err(|error| format!("it is not valid JSON: {error}"))? {
+        Value::Object(members) => Ok(members),
+        _ => Err("it is not a JSON object".into()),
+    }
+}
+
+/// About the memory that a value holds on the heap.
+pub fn weight(value: &Value) -> usize {
+    match value {
+        Value::String(text) => 24 + text.len(),
+        Value::Array(items) => {
+            items.capacity() * size_of::<Value>() + items.iter().map(weight).sum::<usize>()
+        }
+        Value::Object(members) => members_weight(members),
+        _ => 0,
+    }
+}
+
+pub fn members_weight<'a>(members: impl IntoIterator<Item = (&'a String, &'a Value)>) -> usize {
+    members.into_iter().map(|(name, value)| 224 + name.len() + weight(value)).sum()
+}
+
+struct Unique(Value);
+
+impl<'de> Deserialize<'de> for Unique {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(UniqueVisitor).map(Self)
+    }
+}
+
+struct UniqueVisitor;
+
+macro_rules! scalars {
+    ($($method:ident($kind:ty)),*) => {$(
+        fn $method<E>(self, value: $kind) -> Result<Value, E> {
+            Ok(value.into())
+        }
+    )*};
+}
+
+impl<'de> Visitor<'de> for UniqueVisitor {
+    type Value = Value;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a JSON value")
+    }
+
+    scalars!(visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_f64(f64), visit_str(&str));
+
+    fn visit_unit<E>(self) -> Result<Value, E> {
+        Ok(Value::Null)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut access: A) -> Result<Value, A::Error> {
+        let mut items = Vec::new();
+        while let Some(Unique(item)) = access.next_element()? {
+            items.push(item);
+        }
+        Ok(Value::Array(items))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Value, A::Error> {
+        let mut members = Map::new();
+        while let Some((name, Unique(value))) = access.next_entry::<String, _>()? {
+            if members.contains_key(&name) {
+                return Err(A::Error::custom(format_args!("the key {} is repeated", super::quote(&name))));
+            }
+            members.insert(name, value);
+        }
+        Ok(Value::Object(members))
+    }
+}

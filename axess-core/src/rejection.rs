@@ -1,0 +1,163 @@
+use std::{borrow::Cow, fmt};
+
+use axum_core::{
+    body::Body,
+    response::{IntoResponse, Response},
+};
+use http::{HeaderMap, HeaderValue, StatusCode, header};
+
+/// A refused request.
+///
+/// The caller sees only the [`Reason`]. The detail goes to the log, and the whole rejection into
+/// the response's extensions.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Rejection {
+    reason: Reason,
+    detail: Cow<'static, str>,
+    pub(crate) stage: &'static str,
+    pub(crate) challenge: bool,
+}
+
+macro_rules! reasons {
+    ($($name:ident $code:literal $status:ident $doc:literal;)*) => {
+        /// The stable cause of a refusal.
+        #[derive(Clone, Copy, PartialEq, Eq, Hash)]
+        #[non_exhaustive]
+        pub enum Reason {
+            $(#[doc = $doc] $name,)*
+        }
+
+        impl Reason {
+            /// Every reason.
+            pub const ALL: &'static [Self] = &[$(Self::$name),*];
+
+            /// The code in the response's `reason` member.
+            pub fn as_str(self) -> &'static str {
+                match self {
+                    $(Self::$name => $code,)*
+                }
+            }
+
+            /// The response's status.
+            pub fn status(self) -> StatusCode {
+                match self {
+                    $(Self::$name => StatusCode::$status,)*
+                }
+            }
+        }
+    };
+}
+
+reasons! {
+    InvalidRequest "invalid_request" BAD_REQUEST "The request is malformed, or carries a token twice.";
+    NoCredential "no_credential" UNAUTHORIZED "The caller presented nothing.";
+    UntrustedTerminator "untrusted_terminator" UNAUTHORIZED "The request failed the terminator's gate.";
+    MalformedHeader "malformed_header" UNAUTHORIZED "An identity header is unreadable or ambiguous.";
+    MalformedCertificate "malformed_certificate" UNAUTHORIZED "The certificate is not X.509.";
+    NoSpiffeId "no_spiffe_id" UNAUTHORIZED "The certificate has no URI SAN.";
+    MalformedSpiffeId "malformed_spiffe_id" UNAUTHORIZED "The URI is not a SPIFFE ID.";
+    InvalidSvid "invalid_svid" UNAUTHORIZED "The certificate breaks the X.509-SVID profile.";
+    UntrustedChain "untrusted_chain" UNAUTHORIZED "No trusted authority vouches for the certificate.";
+    CertificateExpired "certificate_expired" UNAUTHORIZED "A certificate is expired, or not yet valid.";
+    TrustDomainMismatch "trust_domain_mismatch" UNAUTHORIZED "The caller's trust domain is not trusted.";
+    InvalidToken "invalid_token" UNAUTHORIZED "The token is malformed, forged or meant for another service.";
+    TokenExpired "token_expired" UNAUTHORIZED "The token is expired, or older than we accept.";
+    BindingRequired "binding_required" UNAUTHORIZED "A certificate-bound token is required.";
+    BindingMismatch "binding_mismatch" UNAUTHORIZED "The token is bound to a key that the caller has not proved.";
+    IdentityConflict "identity_conflict" UNAUTHORIZED "Two credentials name different callers.";
+    TooLarge "too_large" UNAUTHORIZED "A credential is past a limit.";
+    Banned "banned" FORBIDDEN "The caller is banned.";
+    UnknownTenant "unknown_tenant" FORBIDDEN "The caller belongs to no tenant.";
+    Forbidden "forbidden" FORBIDDEN "Policy denies the request.";
+    Misconfigured "misconfigured" INTERNAL_SERVER_ERROR "The service has put its layers together wrongly.";
+    Unavailable "unavailable" SERVICE_UNAVAILABLE "Something that the check needs cannot be reached.";
+}
+
+impl Reason {
+    /// A rejection for this reason. `detail` is for the operator, and must hold no secret.
+    pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Rejection {
+        let mut detail = detail.into();
+        // Libraries' errors may quote a caller, who must not be able to start a new log line.
+        if detail.contains(char::is_control) {
+            detail = detail.replace(char::is_control, "\u{fffd}").into();
+        }
+        Rejection { reason: self, detail, stage: "handler", challenge: false }
+    }
+}
+
+impl Rejection {
+    /// The stable cause.
+    pub fn reason(&self) -> Reason {
+        self.reason
+    }
+
+    /// What was expected and found. Its wording is not stable.
+    pub fn detail(&self) -> &str {
+        &self.detail
+    }
+
+    /// The default response to a request with these headers: gRPC callers get a `grpc-status`,
+    /// all others `application/problem+json`.
+    pub fn response_to(&self, request: &HeaderMap) -> Response {
+        let content_type = request.get(header::CONTENT_TYPE);
+        let Some(grpc) = content_type.filter(|v| v.as_bytes().starts_with(b"application/grpc")) else {
+            return self.clone().into_response();
+        };
+        let status = match self.reason.status() {
+            StatusCode::BAD_REQUEST => "3",
+            StatusCode::UNAUTHORIZED => "16",
+            StatusCode::FORBIDDEN => "7",
+            StatusCode::SERVICE_UNAVAILABLE => "14",
+            _ => "13",
+        };
+        let mut response = Response::new(Body::empty());
+        let headers = response.headers_mut();
+        headers.insert(header::CONTENT_TYPE, grpc.clone());
+        headers.insert("grpc-status", HeaderValue::from_static(status));
+        headers.insert("grpc-message", HeaderValue::from_static(self.reason.as_str()));
+        response.extensions_mut().insert(self.clone());
+        response
+    }
+
+    /// RFC 6750's challenge, where a token was refused or would have helped.
+    fn www_authenticate(&self) -> Option<&'static str> {
+        match self.reason {
+            _ if !self.challenge => None,
+            Reason::NoCredential => Some("Bearer"),
+            Reason::InvalidRequest => Some(r#"Bearer error="invalid_request""#),
+            reason if reason.status() == StatusCode::UNAUTHORIZED => Some(r#"Bearer error="invalid_token""#),
+
+            _ => None,
+        }
+    }
+}
+
+impl IntoResponse for Rejection {
+    fn into_response(self) -> Response {
+        let status = self.reason.status();
+        let body = serde_json::json!({
+            "type": "about:blank",
+            "title": status.canonical_reason(),
+            "status": status.as_u16(),
+            "reason": self.reason,
+        });
+        let mut response = Response::new(Body::from(body.to_string()));
+        *response.status_mut() = status;
+        let headers = response.headers_mut();
+        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
+        headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+        if let Some(challenge) = self.www_authenticate() {
+            headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+        }
+        response.extensions_mut().insert(self);
+        response
+    }
+}
+
+impl fmt::Display for Rejection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.reason, self.detail)
+    }
+}
+
+impl std::error::Error for Rejection {}
