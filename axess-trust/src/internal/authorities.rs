@@ -1,0 +1,190 @@
+//! Path validation against one domain's X.509 authorities.
+
+use std::{
+    cell::{Cell, RefCell},
+    time::{SystemTime, UNIX_EPOCH},
+};
+
+use axess_core::{
+    Reason, Rejection,
+    internal::{Lease, quote},
+};
+use rustls_pki_types::{CertificateDer, TrustAnchor, UnixTime};
+use webpki::{EndEntityCert, Error, ExtendedKeyUsageValidator, KeyPurposeIdIter, KeyUsage, VerifiedPath};
+
+use super::{Facts, Store};
+
+#[derive(Default)]
+pub struct Authorities {
+    anchors: Vec<TrustAnchor<'static>>,
+    /// In the order of `anchors`.
+    roots: Vec<(CertificateDer<'static>, Facts)>,
+}
+
+/// The end of the connection that presented a certificate.
+#[derive(Clone, Copy)]
+pub enum Role {
+    Client,
+    Server,
+}
+
+/// `None` takes any extended key usage.
+struct Purpose(Option<KeyUsage>);
+
+impl Authorities {
+    pub(crate) fn from_certificates(certificates: Vec<CertificateDer<'static>>) -> Self {
+        let mut authorities = Self::default();
+        for (index, der) in certificates.into_iter().enumerate() {
+            if let Err(why) = authorities.add(der) {
+                tracing::warn!(target: "axess", index, why, "skipping a certificate of a bundle");
+            }
+        }
+        authorities
+    }
+
+    pub(crate) fn add(&mut self, der: CertificateDer<'static>) -> Result<(), String> {
+        let facts = Facts::parse(&der)?;
+        self.anchors
+            .push(webpki::anchor_from_trusted_cert(&der).map_err(|error| error.to_string())?.to_owned());
+        self.roots.push((der, facts));
+        Ok(())
+    }
+
+    pub(crate) fn certificates(&self) -> impl Iterator<Item = &CertificateDer<'static>> {
+        self.roots.iter().map(|(der, _)| der)
+    }
+
+    /// Finds a path from the chain's leaf to an authority, and ends the lease with the path's first expiry.
+    pub(crate) fn verify(
+        &self,
+        store: &Store,
+        leaf: &Facts,
+        chain: &[CertificateDer<'_>],
+        role: Role,
+        lease: &mut Lease,
+    ) -> Result<(), Rejection> {
+        let Some((der, presented)) = chain.split_first() else {
+            return Err(Reason::UntrustedChain.because("there is no certificate to verify"));
+        };
+        let others = presented.iter().chain(&store.intermediates);
+        let intermediates: Vec<_> = others.map(|der| CertificateDer::from(der.as_ref())).collect();
+        let time =
+            if store.skip_expiry { time_within(leaf, &intermediates, lease.now()) } else { lease.now() };
+        let purpose = Purpose((!store.skip_leaf_use).then(|| match role {
+            Role::Client => KeyUsage::client_auth(),
+            Role::Server => KeyUsage::server_auth(),
+        }));
+        // webpki tries further paths after a refusal here, so one bad root hides no good twin.
+        let (refusal, expiry) = (RefCell::new(None), Cell::new(None));
+        let check =
+            |path: &VerifiedPath<'_>| match self.check_issuers(path, (!store.skip_expiry).then_some(time)) {
+                Ok(first) => {
+                    expiry.set(first);
+                    Ok(())
+                }
+                Err(rejection) => {
+                    refusal.replace(Some(rejection));
+                    Err(Error::UnknownIssuer)
+                }
+            };
+        let time = UnixTime::since_unix_epoch(time.duration_since(UNIX_EPOCH).unwrap_or_default());
+        let outcome = EndEntityCert::try_from(der).and_then(|end| {
+            let algorithms = webpki::ALL_VERIFICATION_ALGS;
+            end.verify_for_usage(algorithms, &self.anchors, &intermediates, time, purpose, None, Some(&check))
+                .map(drop)
+        });
+        match outcome {
+            Ok(()) => {
+                expiry.get().into_iter().for_each(|time| lease.until(time));
+                Ok(())
+            }
+            Err(error) => Err(refusal.take().unwrap_or_else(|| self.explain(&error, store, leaf, presented))),
+        }
+    }
+
+    /// What webpki leaves out: key usage on each issuer, and all about the anchor. Gives their first expiry.
+    fn check_issuers(
+        &self,
+        path: &VerifiedPath<'_>,
+        now: Option<SystemTime>,
+    ) -> Result<Option<SystemTime>, Rejection> {
+        let at = self.anchors.iter().position(|anchor| std::ptr::eq(anchor, path.anchor()));
+        let (_, root) =
+            at.and_then(|at| self.roots.get(at)).ok_or_else(|| Reason::UntrustedChain.because("no root"))?;
+        // Real roots lack keyUsage, and version 1 has no extensions at all.
+        if !(root.is_ca || root.is_v1) || root.key_usage.is_some_and(|usage| !usage.key_cert_sign()) {
+            let detail =
+                format!("the bundle's certificate {} is not a CA with keyCertSign", quote(&root.subject));
+            return Err(Reason::UntrustedChain.because(detail));
+        }
+        let mut expiry = root.not_after;
+        now.map_or(Ok(()), |now| root.valid_at("the root certificate", now))?;
+        for issuer in path.intermediate_certificates() {
+            let facts = Facts::of_peer(&issuer.der())?;
+            check_signer(&facts)?;
+            now.map_or(Ok(()), |now| facts.valid_at("an intermediate certificate", now))?;
+            expiry = expiry.min(facts.not_after);
+        }
+        Ok(now.map(|_| expiry))
+    }
+
+    fn explain(
+        &self,
+        error: &Error,
+        store: &Store,
+        leaf: &Facts,
+        presented: &[CertificateDer<'_>],
+    ) -> Rejection {
+        let issuers: Vec<_> = presented.iter().filter_map(|der| Facts::parse(der).ok()).collect();
+        let constrained =
+            issuers.iter().chain(self.roots.iter().map(|(_, root)| root)).any(|c| c.has_uri_constraints);
+        match error {
+            Error::CertExpired { .. } | Error::CertNotValidYet { .. } => {
+                Reason::CertificateExpired.because("an intermediate certificate is expired, or not yet valid")
+            }
+            Error::RequiredEkuNotFoundContext(_) | Error::EmptyEkuExtension => {
+                Reason::InvalidSvid.because(format!("an extended key usage on the path does not allow this use: {error}"))
+            }
+            Error::NameConstraintViolation if constrained => Reason::UntrustedChain.because(
+                "a CA on the path has URI name constraints, which rustls-webpki refuses even where they match; \
+                 issue the CA without them, or let a terminator verify",
+            ),
+            _ => {
+                let below_root = issuers.iter().filter(|cert| cert.key_usage.is_some() || cert.subject != cert.issuer);
+                below_root.filter_map(|issuer| check_signer(issuer).err()).next().unwrap_or_else(|| {
+                    Reason::UntrustedChain.because(format!(
+                        "expected a path to one of the {} authorities of {}, found none from the issuer {} ({error})",
+                        self.anchors.len(),
+                        store.domain,
+                        quote(&leaf.issuer),
+                    ))
+                })
+            }
+        }
+    }
+}
+
+fn check_signer(issuer: &Facts) -> Result<(), Rejection> {
+    let fault = match issuer.key_usage {
+        _ if !issuer.is_ca => "is not a CA",
+        Some(usage) if usage.key_cert_sign() => return Ok(()),
+        _ => "lacks keyCertSign",
+    };
+    Err(Reason::InvalidSvid.because(format!("the intermediate {} {fault}", quote(&issuer.subject))))
+}
+
+/// webpki cannot be told to ignore time, so pick one at which the chain was valid.
+fn time_within(leaf: &Facts, intermediates: &[CertificateDer<'_>], now: SystemTime) -> SystemTime {
+    let ends = intermediates.iter().filter_map(|der| Facts::parse(der).ok()).map(|facts| facts.not_after);
+    ends.fold(now.min(leaf.not_after), SystemTime::min).max(leaf.not_before)
+}
+
+impl ExtendedKeyUsageValidator for Purpose {
+    fn validate(&self, purposes: KeyPurposeIdIter<'_, '_>) -> Result<(), Error> {
+        match &self.0 {
+            Some(usage) => usage.validate(purposes),
+            // webpki wants the extension read to its end.
+            None => purposes.into_iter().try_for_each(|purpose| purpose.map(drop)),
+        }
+    }
+}

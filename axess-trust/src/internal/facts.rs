@@ -1,0 +1,143 @@
+use std::time::SystemTime;
+
+use axess_core::{
+    Reason, Rejection,
+    internal::{Lease, hex, rfc3339, unix_time},
+};
+use x509_parser::{
+    asn1_rs::Tag,
+    extensions::{GeneralName, KeyUsage},
+    objects::{oid_registry, oid2abbrev},
+    prelude::{FromDer, X509Certificate, X509Name, X509Version},
+};
+
+/// What a certificate says. webpki checks no key usage and skips URIs that it cannot read, so we look ourselves.
+pub struct Facts {
+    /// Every URI SAN, readable or not.
+    pub uris: Vec<String>,
+    pub dns: Vec<String>,
+    pub subject: String,
+    pub issuer: String,
+    pub serial: String,
+    pub not_before: SystemTime,
+    pub not_after: SystemTime,
+    pub public_key: Vec<u8>,
+    pub is_ca: bool,
+    pub is_v1: bool,
+    pub(crate) key_usage: Option<KeyUsage>,
+    pub(crate) has_uri_constraints: bool,
+}
+
+impl Facts {
+    pub fn parse(der: &[u8]) -> Result<Self, String> {
+        let (rest, cert) = X509Certificate::from_der(der).map_err(|error| error.to_string())?;
+        if !rest.is_empty() {
+            return Err("bytes follow the certificate".into());
+        }
+        let bad = |name| move |error| format!("its {name} extension is unreadable or repeated: {error}");
+        let (mut uris, mut dns) = (Vec::new(), Vec::new());
+        let names = cert.subject_alternative_name().map_err(bad("SAN"))?;
+        for name in names.iter().flat_map(|names| &names.value.general_names) {
+            match name {
+                GeneralName::URI(uri) => uris.push((*uri).to_owned()),
+                GeneralName::Invalid(Tag(6), bytes) => uris.push(String::from_utf8_lossy(bytes).into_owned()),
+                GeneralName::DNSName(name) => dns.push((*name).to_owned()),
+                _ => {}
+            }
+        }
+        let has_uri_constraints = cert.name_constraints().ok().flatten().is_some_and(|constraints| {
+            let subtrees = [&constraints.value.permitted_subtrees, &constraints.value.excluded_subtrees];
+            subtrees
+                .into_iter()
+                .flatten()
+                .flatten()
+                .any(|subtree| matches!(subtree.base, GeneralName::URI(_)))
+        });
+        let serial = match cert.raw_serial() {
+            [0, rest @ ..] if !rest.is_empty() => rest,
+            serial => serial,
+        };
+        Ok(Self {
+            uris,
+            dns,
+            subject: rfc2253(cert.subject()),
+            issuer: rfc2253(cert.issuer()),
+            serial: hex(serial),
+            not_before: unix_time(cert.validity().not_before.timestamp()),
+            not_after: unix_time(cert.validity().not_after.timestamp()),
+            public_key: cert.public_key().raw.to_vec(),
+            is_ca: cert.basic_constraints().map_err(bad("basicConstraints"))?.is_some_and(|c| c.value.ca),
+            is_v1: cert.version() == X509Version::V1,
+            key_usage: cert.key_usage().map_err(bad("keyUsage"))?.map(|usage| *usage.value),
+            has_uri_constraints,
+        })
+    }
+
+    /// Parses a certificate that a peer sent.
+    pub fn of_peer(der: &[u8]) -> Result<Self, Rejection> {
+        Self::parse(der)
+            .map_err(|why| Reason::MalformedCertificate.because(format!("it is not X.509: {why}")))
+    }
+
+    /// Checks the validity at the lease's time, and ends the lease with it.
+    pub fn check_validity(&self, what: &str, lease: &mut Lease) -> Result<(), Rejection> {
+        self.valid_at(what, lease.now()).map(|()| lease.until(self.not_after))
+    }
+
+    pub(crate) fn valid_at(&self, what: &str, now: SystemTime) -> Result<(), Rejection> {
+        let (fault, time) = match () {
+            () if now < self.not_before => ("is not valid before", self.not_before),
+            () if now > self.not_after => ("expired at", self.not_after),
+            () => return Ok(()),
+        };
+        Err(Reason::CertificateExpired.because(format!(
+            "{what} {fault} {}; it is now {}",
+            rfc3339(time),
+            rfc3339(now)
+        )))
+    }
+}
+
+/// The value of the extension with this dotted OID: its text if it is an ASN.1 string, else its DER in hex.
+pub fn extension(der: &[u8], oid: &str) -> Option<String> {
+    let (_, cert) = X509Certificate::from_der(der).ok()?;
+    let value = cert.extensions().iter().find(|extension| extension.oid.to_id_string() == oid)?.value;
+    let text = x509_parser::asn1_rs::Any::from_der(value).ok().and_then(|(rest, any)| {
+        let is_text =
+            rest.is_empty() && [Tag::Utf8String, Tag::PrintableString, Tag::Ia5String].contains(&any.tag());
+        is_text.then(|| String::from_utf8(any.data.to_vec()).ok()).flatten()
+    });
+    Some(text.unwrap_or_else(|| hex(value)))
+}
+
+/// As Envoy and OpenSSL write it, so that one policy fits with and without a forwarded certificate.
+/// x509-parser's own form escapes nothing, which lets one attribute pose as two.
+fn rfc2253(name: &X509Name<'_>) -> String {
+    let mut parts: Vec<String> = Vec::new();
+    for rdn in name.iter_rdn() {
+        let attributes = rdn.iter().map(|attribute| {
+            let oid = attribute.attr_type();
+            let key = oid2abbrev(oid, oid_registry()).map_or_else(|_| oid.to_id_string(), str::to_owned);
+            let value = attribute.as_str().map_or_else(|_| format!("#{}", hex(attribute.as_slice())), escape);
+            format!("{key}={value}")
+        });
+        parts.push(attributes.collect::<Vec<_>>().join("+"));
+    }
+    parts.reverse();
+    parts.join(",")
+}
+
+fn escape(value: &str) -> String {
+    let mut out = String::with_capacity(value.len());
+    for (at, byte) in value.bytes().enumerate() {
+        let at_edge = at == 0 && matches!(byte, b' ' | b'#') || at + 1 == value.len() && byte == b' ';
+        if !(b' '..=b'~').contains(&byte) {
+            out.push_str(&format!("\\{byte:02X}"));
+        } else if at_edge || b",+\"\\<>;".contains(&byte) {
+            out.extend(['\\', char::from(byte)]);
+        } else {
+            out.push(char::from(byte));
+        }
+    }
+    out
+}
