@@ -1,0 +1,210 @@
+//! Every check on a peer that does not wait.
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use axess_core::{
+    Attributes, Certificate, Issuer, Reason, Rejection, SpiffeId, Tenant, TrustDomain, VerifiedBy,
+    WorkloadId,
+    internal::{Lease, Peer, Tenants, foreign_id, quote, rfc3339},
+};
+use axess_trust::{
+    Trust,
+    internal::{Facts, Registration, State, Store, check_chain_length, extension, spiffe_id_of},
+};
+
+use super::{CertificateField, Options};
+
+/// How long before its expiry a peer is asked to reconnect, at most.
+const DRAIN: Duration = Duration::from_secs(30);
+
+/// Proof that a peer passed.
+pub(super) struct Verified {
+    pub(super) lease: Lease,
+    pub(super) id: WorkloadId,
+    pub(super) domain: TrustDomain,
+    pub(super) issuer: Issuer,
+    pub(super) naming: Naming,
+    pub(super) certificate: Arc<Certificate>,
+    pub(super) attributes: Attributes,
+    pub(super) relay: Option<SpiffeId>,
+    pub(super) is_relay: bool,
+    pub(super) drain_at: Option<SystemTime>,
+}
+
+pub(super) enum Naming {
+    Resolve(Tenants),
+    Registered(Tenant, String),
+}
+
+struct Svid {
+    id: SpiffeId,
+    store: Arc<Store>,
+    tenants: Tenants,
+}
+
+impl Options {
+    pub(super) fn verify(&self, peer: &Peer, now: SystemTime) -> Result<Verified, Rejection> {
+        let origin = peer.origin.as_ref().and_then(|origin| origin.downcast_ref::<Trust>());
+        let state = State::of(origin.filter(|_| !self.trust_is_given).unwrap_or(&self.trust));
+        let mut lease = state.lease(now);
+        let relay = match &peer.relay {
+            Some(relay) => Some(self.svid(state, relay, leaf(state, relay)?.as_ref(), &mut lease)?.id),
+            None => None,
+        };
+        let leaf = leaf(state, peer)?;
+        let mut certificate = describe(peer, leaf.as_ref());
+        let registration = peer.thumbprint.and_then(|thumbprint| state.registration(&thumbprint));
+        let (id, domain, issuer, naming) = match (&leaf, registration) {
+            (Some(leaf), Some(registration)) => registered(state, leaf, &registration, &mut lease)?,
+            _ => {
+                let Svid { id, store, tenants } = self.svid(state, peer, leaf.as_ref(), &mut lease)?;
+                certificate.san_uris = vec![id.to_string()];
+                certificate.san_dns = match (&leaf, &peer.forwarded) {
+                    (Some(leaf), _) => leaf.dns.clone(),
+                    (None, forwarded) => {
+                        forwarded.iter().flat_map(|forwarded| forwarded.dns.clone()).collect()
+                    }
+                };
+                certificate.trust_store =
+                    (peer.verified_by != VerifiedBy::Terminator).then(|| store.name.clone());
+                (id.clone().into(), store.domain.clone(), Issuer::Mtls, Naming::Resolve(tenants))
+            }
+        };
+        if issuer == Issuer::RegisteredCertificate {
+            // Nobody has vouched for these either.
+            (certificate.subject, certificate.issuer) = (None, None);
+        }
+        Ok(Verified {
+            attributes: self.pick(peer, &certificate, &issuer),
+            is_relay: id.as_spiffe_id().is_some_and(|id| state.is_relay(id)),
+            drain_at: leaf
+                .as_ref()
+                .and_then(drain_at)
+                .filter(|_| leaf.as_ref().is_some_and(|l| now <= l.not_after)),
+            certificate: Arc::new(certificate),
+            lease,
+            id,
+            domain,
+            issuer,
+            naming,
+            relay,
+        })
+    }
+
+    fn svid(
+        &self,
+        state: &State,
+        peer: &Peer,
+        leaf: Option<&Facts>,
+        lease: &mut Lease,
+    ) -> Result<Svid, Rejection> {
+        let forwarded = peer.forwarded.as_ref();
+        if let Some(refusal) = forwarded.and_then(|forwarded| forwarded.refusal.as_ref()) {
+            return Err(Reason::UntrustedChain.because(refusal.clone()));
+        }
+        let uris = leaf.map(|leaf| &leaf.uris).or_else(|| forwarded?.uris.as_ref());
+        let id = spiffe_id_of(uris.map_or(&[], Vec::as_slice), &state.limits)?;
+        let (store, tenants) = self.store(state, id.trust_domain(), lease)?;
+        if let Some(leaf) = leaf {
+            store.check_leaf(leaf, lease)?;
+        }
+        if peer.verified_by != VerifiedBy::Terminator {
+            let no_leaf =
+                || Reason::UntrustedChain.because("reverify is on, but the terminator sent no certificate");
+            store.check_path(leaf.ok_or_else(no_leaf)?, &peer.chain, lease)?;
+        }
+        state.check_ban(&id, lease)?;
+        Ok(Svid { id, store, tenants })
+    }
+
+    fn store(
+        &self,
+        state: &State,
+        domain: &TrustDomain,
+        lease: &mut Lease,
+    ) -> Result<(Arc<Store>, Tenants), Rejection> {
+        match &self.home {
+            Some((home, tenants)) if home == domain => {
+                let store = state.store(domain, lease);
+                Ok((
+                    store.unwrap_or_else(|_| Store::without_bundle(home.clone(), &state.limits)),
+                    tenants.clone(),
+                ))
+            }
+            Some((home, _)) if !self.trust_is_given => Err(Reason::TrustDomainMismatch
+                .because(format!("expected the trust domain {home}, found {domain}"))),
+            _ => state.store(domain, lease).map(|store| (store.clone(), store.tenants.clone())),
+        }
+    }
+
+    fn pick(&self, peer: &Peer, certificate: &Certificate, issuer: &Issuer) -> Attributes {
+        let picked = self.attributes.iter().filter_map(|(name, field)| {
+            let value = match field {
+                CertificateField::Serial => certificate.serial.clone(),
+                CertificateField::NotAfter => certificate.not_after.map(rfc3339),
+                CertificateField::Subject => certificate.subject.clone(),
+                CertificateField::Issuer => certificate.issuer.clone(),
+                CertificateField::Thumbprint => {
+                    certificate.thumbprint.map(|thumbprint| thumbprint.to_string())
+                }
+                CertificateField::Extension(oid) if *issuer == Issuer::Mtls => {
+                    extension(peer.chain.first()?, oid)
+                }
+                CertificateField::Extension(_) => None,
+            };
+            Some((name.clone(), value?.into()))
+        });
+        picked.collect()
+    }
+}
+
+/// The peer's leaf, if we have it, checked against what the terminator says of it.
+fn leaf(state: &State, peer: &Peer) -> Result<Option<Facts>, Rejection> {
+    check_chain_length(peer.chain.len(), &state.limits)?;
+    let Some(leaf) = peer.chain.first().map(|der| Facts::of_peer(der)).transpose()? else { return Ok(None) };
+    match peer.forwarded.as_ref().and_then(|forwarded| forwarded.uris.as_ref()) {
+        Some(uris) if *uris != leaf.uris => Err(Reason::MalformedHeader.because(format!(
+            "the header's URI {} disagrees with its certificate's {}",
+            quote(&uris.join(" ")),
+            quote(&leaf.uris.join(" ")),
+        ))),
+        _ => Ok(Some(leaf)),
+    }
+}
+
+fn registered(
+    state: &State,
+    leaf: &Facts,
+    registration: &Registration,
+    lease: &mut Lease,
+) -> Result<(WorkloadId, TrustDomain, Issuer, Naming), Rejection> {
+    leaf.check_validity("the registered certificate", lease)?;
+    // Its own claim gains it nothing, but registering must not be a way around a ban.
+    for id in leaf.uris.iter().filter_map(|uri| uri.parse().ok()) {
+        state.check_ban(&id, lease)?;
+    }
+    let (id, domain) = foreign_id("registered:", format!("registered:{}", registration.name));
+    let naming = Naming::Registered(registration.tenant.clone(), registration.name.clone());
+    Ok((id, domain, Issuer::RegisteredCertificate, naming))
+}
+
+/// All but the names.
+fn describe(peer: &Peer, leaf: Option<&Facts>) -> Certificate {
+    let mut certificate = Certificate::default();
+    certificate.thumbprint = peer.thumbprint;
+    certificate.subject =
+        leaf.map(|leaf| leaf.subject.clone()).or_else(|| peer.forwarded.as_ref()?.subject.clone());
+    certificate.issuer = leaf.map(|leaf| leaf.issuer.clone());
+    certificate.serial = leaf.map(|leaf| leaf.serial.clone());
+    certificate.not_after = leaf.map(|leaf| leaf.not_after);
+    certificate
+}
+
+/// Issuers rotate at about half of a certificate's life, so by its last tenth the peer has the next one.
+fn drain_at(leaf: &Facts) -> Option<SystemTime> {
+    let life = leaf.not_after.duration_since(leaf.not_before).ok()?;
+    leaf.not_after.checked_sub(DRAIN.min(life / 10))
+}

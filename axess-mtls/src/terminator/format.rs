@@ -1,0 +1,94 @@
+/// How a header's value names the client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Encoding {
+    /// Envoy's `x-forwarded-client-cert`, as text.
+    Xfcc,
+    /// The same as JSON.
+    XfccJson,
+    /// PEM, leaf first: percent-encoded, or with spaces for its line ends.
+    Pem,
+    /// Base64 DER, leaf first: joined before encoding, or as a comma list.
+    Base64Der,
+    /// RFC 9440's `:base64 DER:`.
+    Rfc9440,
+    /// A bare SPIFFE ID.
+    SpiffeId,
+    /// Linkerd's identity name, or a SPIFFE ID.
+    Linkerd,
+}
+
+/// The headers that a product writes. Take a preset, or describe another product with [`HeaderFormat::new`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct HeaderFormat {
+    pub(super) encoding: Encoding,
+    pub(super) header: String,
+    pub(super) chain_header: Option<String>,
+    pub(super) verify_header: Option<String>,
+    /// The verify header's values for a good certificate, and for none.
+    pub(super) verified: Vec<String>,
+    pub(super) unpresented: Vec<String>,
+    pub(super) absent: Vec<String>,
+    pub(super) also_removed: Vec<String>,
+    pub(super) verifies: bool,
+    pub(super) max_elements: Option<usize>,
+    pub(crate) has_thumbprint: bool,
+}
+
+impl HeaderFormat {
+    /// A product that verifies the client, and names it in `header`. An empty value means that there was no certificate.
+    pub fn new(header: impl Into<String>, encoding: Encoding) -> Self {
+        Self {
+            encoding,
+            header: header.into(),
+            chain_header: None,
+            verify_header: None,
+            verified: Vec::new(),
+            unpresented: vec!["NONE".into()],
+            absent: Vec::new(),
+            also_removed: Vec::new(),
+            verifies: true,
+            max_elements: None,
+            has_thumbprint: !matches!(encoding, Encoding::SpiffeId | Encoding::Linkerd),
+        }
+    }
+
+    /// Renames the header that names the client.
+    pub fn header(self, name: impl Into<String>) -> Self {
+        Self { header: name.into(), ..self }
+    }
+
+    /// The header that holds the intermediates, in the same encoding.
+    pub fn chain_header(self, name: impl Into<String>) -> Self {
+        Self { chain_header: Some(name.into()), ..self }
+    }
+
+    /// The header that holds the result of verification. It needs a [`verified_value`](Self::verified_value).
+    pub fn verify_header(self, name: impl Into<String>) -> Self {
+        Self { verify_header: Some(name.into()), ..self }
+    }
+
+    /// Adds a value of the verify header that means success.
+    pub fn verified_value(mut self, value: impl Into<String>) -> Self {
+        self.verified.push(value.into());
+        self
+    }
+
+    /// Adds a value by which the product says "no certificate", in any of its headers.
+    pub fn absent_value(mut self, value: impl Into<String>) -> Self {
+        self.absent.push(value.into());
+        self
+    }
+
+    /// The product verifies nothing, so each certificate is checked against its domain's bundle.
+    pub fn unverified(self) -> Self {
+        Self { verifies: false, ..self }
+    }
+
+    /// Caps the elements of `x-forwarded-client-cert`, below [`Limits::xfcc_elements`](axess_core::Limits).
+    /// The number that your proxies write catches a SAN with a comma in it, which Envoy does not escape.
+    pub fn max_elements(self, most: usize) -> Self {
+        Self { max_elements: Some(most), ..self }
+    }
+}

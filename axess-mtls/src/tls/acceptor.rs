@@ -1,0 +1,63 @@
+use std::{
+    io,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use axess_core::{ConfigError, internal::BoxFuture};
+use axess_trust::Trust;
+use axum::extract::ConnectInfo;
+use tokio::net::TcpStream;
+use tower_service::Service;
+
+use super::{Stream, Tls, handshake::Handshaker};
+use crate::Connection;
+
+/// What [`Listener`](crate::Listener) does, as an acceptor for the axum-server crate.
+///
+/// It adds the [`Connection`] to each request itself, so serve `app.into_make_service()`.
+#[derive(Clone)]
+pub struct Acceptor(Arc<Handshaker>);
+
+/// The service that an [`Acceptor`] makes for one connection.
+#[derive(Clone, Debug)]
+pub struct WithConnection<S>(S, Connection);
+
+impl Acceptor {
+    /// An acceptor with these settings.
+    pub fn new(tls: Tls, trust: &Trust) -> Result<Self, ConfigError> {
+        Handshaker::new(tls, trust).map(Self)
+    }
+}
+
+impl<S: Send + 'static> axum_server::accept::Accept<TcpStream, S> for Acceptor {
+    type Stream = Stream;
+    type Service = WithConnection<S>;
+    type Future = BoxFuture<io::Result<(Stream, WithConnection<S>)>>;
+
+    fn accept(&self, tcp: TcpStream, service: S) -> Self::Future {
+        let handshake = self.0.clone().accept(tcp);
+        Box::pin(async move {
+            let stream = handshake.await?;
+            let service = WithConnection(service, stream.connection().clone());
+            Ok((stream, service))
+        })
+    }
+}
+
+impl<S: Service<http::Request<B>>, B> Service<http::Request<B>> for WithConnection<S> {
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = S::Future;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.0.poll_ready(cx)
+    }
+
+    fn call(&mut self, mut request: http::Request<B>) -> S::Future {
+        request.extensions_mut().insert(ConnectInfo(self.1.clone()));
+        self.0.call(request)
+    }
+}
+
+axess_core::opaque_debug!(Acceptor);
