@@ -1,0 +1,158 @@
+//! The checks that every kind of token shares.
+
+use std::time::{Duration, SystemTime};
+
+use axess_core::{
+    ConfigError, Reason, Rejection, Token,
+    internal::{Lease, later, quote, rfc3339, unix_time},
+};
+use serde_json::{Map, Value};
+
+const MOST_LEEWAY: Duration = Duration::from_secs(300);
+
+pub(crate) struct Claims(pub(crate) Map<String, Value>);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Rules {
+    pub(crate) audience: String,
+    pub(crate) sole_audience: bool,
+    pub(crate) leeway: Duration,
+    pub(crate) max_age: Option<Duration>,
+    pub(crate) requires_binding: bool,
+}
+
+pub(crate) fn invalid(why: impl std::fmt::Display) -> Rejection {
+    Reason::InvalidToken.because(format!("the token is invalid: {why}"))
+}
+
+impl Claims {
+    /// A claim by its name, or by a JSON pointer. Names may hold dots, as `kubernetes.io` does.
+    pub(crate) fn get(&self, path: &str) -> Option<&Value> {
+        let Some(pointer) = path.strip_prefix('/') else { return self.0.get(path) };
+        let (first, rest) = pointer.split_at(pointer.find('/').unwrap_or(pointer.len()));
+        self.0.get(&first.replace("~1", "/").replace("~0", "~"))?.pointer(rest)
+    }
+
+    pub(crate) fn text(&self, path: &str) -> Result<Option<&str>, Rejection> {
+        self.get(path)
+            .map(|value| value.as_str().ok_or_else(|| invalid(format!("`{path}` is not a string"))))
+            .transpose()
+    }
+
+    pub(crate) fn required(&self, path: &str) -> Result<&str, Rejection> {
+        self.text(path)?.filter(|text| !text.is_empty()).ok_or_else(|| invalid(format!("it has no `{path}`")))
+    }
+
+    /// A list of strings, or one string of space-separated words.
+    pub(crate) fn words(&self, path: &str) -> Result<Vec<String>, Rejection> {
+        match self.get(path) {
+            Some(Value::String(text)) => Ok(text.split_ascii_whitespace().map(str::to_owned).collect()),
+            _ => Ok(self.strings(path)?.into_iter().map(str::to_owned).collect()),
+        }
+    }
+
+    pub(crate) fn client_id(&self) -> Option<&str> {
+        ["client_id", "azp", "appid"].into_iter().find_map(|name| self.0.get(name)?.as_str())
+    }
+
+    pub(crate) fn into_token(self, issuer: String, subject: String) -> Result<Token, Rejection> {
+        let mut token = Token::default();
+        if let Some(name) = ["scope", "scp", "scopes"].into_iter().find(|name| self.0.contains_key(*name)) {
+            token.scopes = self.words(name)?;
+        }
+        (token.issuer, token.subject) = (issuer, subject);
+        token.client_id = self.client_id().map(str::to_owned);
+        token.expires_at = self.time("exp")?;
+        token.bound = self.0.contains_key("cnf");
+        token.claims = self.0;
+        Ok(token)
+    }
+
+    pub(crate) fn time(&self, name: &str) -> Result<Option<SystemTime>, Rejection> {
+        let seconds = self
+            .0
+            .get(name)
+            .map(|value| value.as_f64().ok_or_else(|| invalid(format!("`{name}` is not a number"))));
+        // The cast saturates.
+        Ok(seconds.transpose()?.map(|seconds| unix_time(seconds as i64)))
+    }
+
+    fn strings(&self, path: &str) -> Result<Vec<&str>, Rejection> {
+        let strings = match self.get(path) {
+            None => Some(Vec::new()),
+            Some(Value::Array(items)) => items.iter().map(Value::as_str).collect(),
+            Some(value) => value.as_str().map(|text| vec![text]),
+        };
+        strings.ok_or_else(|| invalid(format!("`{path}` is neither a string nor a list of them")))
+    }
+}
+
+impl Rules {
+    pub(crate) fn new(audience: String, sole_audience: bool) -> Self {
+        Self {
+            audience,
+            sole_audience,
+            leeway: Duration::from_secs(5),
+            max_age: None,
+            requires_binding: false,
+        }
+    }
+
+    pub(crate) fn validate(&self) -> Result<(), ConfigError> {
+        if self.audience.trim().is_empty() {
+            return Err(ConfigError::new("the audience is empty; set it to this service's own name"));
+        }
+        if self.leeway > MOST_LEEWAY {
+            return Err(ConfigError::new("leeway must be at most 5m"));
+        }
+        Ok(())
+    }
+
+    /// Checks the audience and the times, and ends the lease with the token.
+    pub(crate) fn check(
+        &self,
+        claims: &Claims,
+        needs_expiry: bool,
+        lease: &mut Lease,
+    ) -> Result<(), Rejection> {
+        let audiences = claims.strings("aud")?;
+        let is_ours = |audience: &&str| *audience == self.audience;
+        if !audiences.iter().any(is_ours) || self.sole_audience && !audiences.iter().all(is_ours) {
+            let alone = if self.sole_audience { " alone" } else { "" };
+            let found = quote(&audiences.join(" "));
+            return Err(invalid(format!("expected the audience {:?}{alone}, found {found}", self.audience)));
+        }
+        let now = lease.now();
+        let mut check_end = |end: SystemTime, what: &str| {
+            lease.until(end);
+            if now < later(end, self.leeway) {
+                return Ok(());
+            }
+            Err(Reason::TokenExpired.because(format!(
+                "the token {what} at {}; it is now {}",
+                rfc3339(end),
+                rfc3339(now)
+            )))
+        };
+        let check_start = |start: SystemTime| match later(now, self.leeway) < start {
+            true => {
+                Err(invalid(format!("it is not valid before {}; it is now {}", rfc3339(start), rfc3339(now))))
+            }
+            false => Ok(()),
+        };
+        match claims.time("exp")? {
+            Some(expiry) => check_end(expiry, "expired")?,
+            None if needs_expiry => return Err(invalid("it has no `exp`")),
+            None => {}
+        }
+        claims.time("nbf")?.map_or(Ok(()), check_start)?;
+        if let Some(max_age) = self.max_age {
+            let issued =
+                claims.time("iat")?.ok_or_else(|| invalid("it has no `iat`, which max_age needs"))?;
+            // Otherwise a date in the future would keep it young.
+            check_start(issued)?;
+            check_end(later(issued, max_age), "passed max_age")?;
+        }
+        Ok(())
+    }
+}

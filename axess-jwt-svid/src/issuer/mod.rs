@@ -1,0 +1,197 @@
+//! Tokens from OAuth and OpenID issuers.
+
+mod allow;
+mod presets;
+#[cfg(feature = "fetch")]
+mod remote;
+mod verifier;
+
+use std::{path::PathBuf, time::Duration};
+
+use axess_core::{TenantResolver, TrustDomain, internal::Tenants};
+use presets::Preset;
+pub(crate) use verifier::Verifier;
+
+use crate::claims::Rules;
+
+/// An issuer of access tokens. A token with no certificate beside it names the workload `<issuer>#<subject>`.
+///
+/// Wherever a method takes a claim, that is its name, or a JSON pointer such as `/kubernetes.io/namespace`.
+#[derive(Clone)]
+#[must_use]
+pub struct TokenIssuer {
+    pub(crate) url: String,
+    pub(crate) rules: Rules,
+    preset: Preset,
+    keys: KeyOrigin,
+    #[cfg(feature = "fetch")]
+    fetch: remote::Options,
+    requires_at_jwt: bool,
+    domains: Vec<TrustDomain>,
+    allowed: Vec<allow::Rule>,
+    tenants: Tenants,
+    tenant_claim: Option<String>,
+    user_claim: Option<String>,
+    groups_claim: Option<String>,
+    attributes: Vec<(String, String)>,
+}
+
+#[derive(Clone)]
+enum KeyOrigin {
+    Discovery,
+    Given(Vec<u8>),
+    File(PathBuf),
+    #[cfg(feature = "fetch")]
+    Url(String),
+    #[cfg(feature = "fetch")]
+    Introspection(crate::Introspection),
+}
+
+impl TokenIssuer {
+    /// The issuer whose `iss` is exactly `url`, for tokens whose `aud` includes `audience`. By
+    /// default its keys are found by discovery, which needs the `fetch` feature.
+    pub fn new(url: impl Into<String>, audience: impl Into<String>) -> Self {
+        Self {
+            url: url.into(),
+            rules: Rules::new(audience.into(), false),
+            preset: Preset::None,
+            keys: KeyOrigin::Discovery,
+            #[cfg(feature = "fetch")]
+            fetch: remote::Options::default(),
+            requires_at_jwt: false,
+            domains: Vec::new(),
+            allowed: Vec::new(),
+            tenants: Tenants::default(),
+            tenant_claim: None,
+            user_claim: None,
+            groups_claim: None,
+            attributes: Vec::new(),
+        }
+    }
+
+    /// Replaces a preset's `iss`, for an enterprise or sovereign instance. Discovery follows it.
+    pub fn url(self, url: impl Into<String>) -> Self {
+        Self { url: url.into(), ..self }
+    }
+
+    /// Uses this JWKS.
+    pub fn jwks(self, jwks: impl Into<Vec<u8>>) -> Self {
+        Self { keys: KeyOrigin::Given(jwks.into()), ..self }
+    }
+
+    /// Watches a JWKS file.
+    pub fn jwks_file(self, path: impl Into<PathBuf>) -> Self {
+        Self { keys: KeyOrigin::File(path.into()), ..self }
+    }
+
+    /// Fetches the JWKS from here, without discovery.
+    #[cfg(feature = "fetch")]
+    pub fn jwks_url(self, url: impl Into<String>) -> Self {
+        Self { keys: KeyOrigin::Url(url.into()), ..self }
+    }
+
+    /// Asks the issuer about each token, in place of checking a signature. One issuer may do so,
+    /// and it gets every token that is not a JWT.
+    #[cfg(feature = "fetch")]
+    pub fn introspection(self, introspection: crate::Introspection) -> Self {
+        Self { keys: KeyOrigin::Introspection(introspection), ..self }
+    }
+
+    /// How to reach the issuer: under a private CA, or with our SVID. The default is the web PKI.
+    #[cfg(feature = "fetch")]
+    pub fn tls(mut self, tls: axess_trust::TlsClient) -> Self {
+        self.fetch.tls = tls;
+        self
+    }
+
+    /// Sends this file's token with each fetch of keys, as a Kubernetes API server wants. It is read each time.
+    #[cfg(feature = "fetch")]
+    pub fn bearer_token_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.fetch.bearer_file = Some(path.into());
+        self
+    }
+
+    /// How often the keys are fetched. Default 5 minutes. An unknown `kid` also causes a fetch, at most every 30 seconds.
+    #[cfg(feature = "fetch")]
+    pub fn refresh_interval(mut self, interval: Duration) -> Self {
+        self.fetch.interval = interval;
+        self
+    }
+
+    /// How long the last good keys serve after fetches start to fail; then callers get 503. Default 24 hours.
+    #[cfg(feature = "fetch")]
+    pub fn max_stale(mut self, max_stale: Duration) -> Self {
+        self.fetch.max_stale = max_stale;
+        self
+    }
+
+    /// The allowance for clock skew, up to 5 minutes. Default 5 seconds.
+    pub fn leeway(mut self, leeway: Duration) -> Self {
+        self.rules.leeway = leeway;
+        self
+    }
+
+    /// Refuses a token that was issued longer ago than this, or has no `iat`.
+    pub fn max_age(mut self, max_age: Duration) -> Self {
+        self.rules.max_age = Some(max_age);
+        self
+    }
+
+    /// Refuses a token that is not bound to the caller's certificate.
+    pub fn require_binding(mut self) -> Self {
+        self.rules.requires_binding = true;
+        self
+    }
+
+    /// Refuses a JWT whose `typ` is not `at+jwt` (RFC 9068), such as an ID token.
+    pub fn require_at_jwt(self) -> Self {
+        Self { requires_at_jwt: true, ..self }
+    }
+
+    /// Lets the issuer's subjects be SPIFFE IDs of this trust domain, with its tenants and bans.
+    pub fn speaks_for(mut self, domain: TrustDomain) -> Self {
+        self.domains.push(domain);
+        self
+    }
+
+    /// Adds a rule for who may call: each of these claims must equal its value, or be a list that
+    /// holds it. Once there are rules, a token that fits none gets 403.
+    pub fn allow(mut self, claims: impl IntoIterator<Item = (impl Into<String>, impl Into<String>)>) -> Self {
+        self.allowed.push(claims.into_iter().map(|(claim, value)| (claim.into(), value.into())).collect());
+        self
+    }
+
+    /// Maps this issuer's workloads to tenants. By default all are in the tenant `default`.
+    pub fn tenants(self, resolver: impl TenantResolver) -> Self {
+        Self { tenants: Tenants::new(resolver), ..self }
+    }
+
+    /// Takes the tenant's ID from a claim, and so trusts the issuer to name our tenants.
+    pub fn tenant_claim(self, claim: impl Into<String>) -> Self {
+        Self { tenant_claim: Some(claim.into()), ..self }
+    }
+
+    /// Takes the person behind the workload from a claim, usually `sub`. The workload is then the
+    /// token's client. A value that equals the client's ID, or is a SPIFFE ID, is no person.
+    pub fn user_claim(self, claim: impl Into<String>) -> Self {
+        Self { user_claim: Some(claim.into()), ..self }
+    }
+
+    /// Takes that person's groups from a claim.
+    pub fn groups_claim(self, claim: impl Into<String>) -> Self {
+        Self { groups_claim: Some(claim.into()), ..self }
+    }
+
+    /// Copies a claim, where present, into the attributes of a principal that the token names.
+    pub fn attribute(mut self, name: impl Into<String>, claim: impl Into<String>) -> Self {
+        self.attributes.push((name.into(), claim.into()));
+        self
+    }
+}
+
+/// Two different URLs that a person would take for the same.
+pub(crate) fn nearly_equal(a: &str, b: &str) -> bool {
+    a != b && a.trim_end_matches('/').eq_ignore_ascii_case(b.trim_end_matches('/'))
+}
+
+axess_core::opaque_debug!(TokenIssuer);

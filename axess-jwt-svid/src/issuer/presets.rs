@@ -1,0 +1,245 @@
+//! How each well-known issuer's claims name a workload.
+
+use axess_core::{Attributes, Rejection, internal::quote};
+use serde_json::Value;
+
+use super::{TokenIssuer, allow::Rule};
+use crate::claims::{Claims, invalid};
+
+const GOOGLE: &str = "https://accounts.google.com";
+const GITHUB: &str = "https://token.actions.githubusercontent.com";
+const ENTRA_V1: &str = "https://sts.windows.net/";
+const ENTRA_LOGIN: &str = "https://login.microsoftonline.com/";
+const ANY_TENANT: &str = "{tenantid}";
+
+const GITHUB_OWNERSHIP: &[&str] =
+    &["sub", "repository", "repository_id", "repository_owner", "repository_owner_id"];
+const GOOGLE_OWNERSHIP: &[&str] =
+    &["sub", "email", "/google/compute_engine/project_id", "/google/compute_engine/project_number"];
+const ENTRA_OWNERSHIP: &[&str] = &["tid", "oid", "sub", "azp", "appid", "roles"];
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Preset {
+    None,
+    Google,
+    Entra,
+    Kubernetes,
+    GitHub,
+}
+
+/// The workload and person that a token's claims name.
+#[derive(Default)]
+pub(super) struct Named {
+    pub(super) workload: String,
+    pub(super) service: Option<String>,
+    pub(super) user: Option<String>,
+    pub(super) attributes: Attributes,
+}
+
+impl TokenIssuer {
+    /// Google service accounts' ID tokens. The workload is the numeric `sub`, never the e-mail.
+    /// Anybody can get one for any audience, so it needs an [`allow`](Self::allow) rule.
+    pub fn google(audience: impl Into<String>) -> Self {
+        Self { preset: Preset::Google, ..Self::new(GOOGLE, audience) }
+    }
+
+    /// Microsoft Entra's v1 access tokens, from the tenant with this GUID, or from any if it is
+    /// `organizations`. It needs an [`allow`](Self::allow) rule.
+    pub fn entra_v1(tenant: &str, audience: impl Into<String>) -> Self {
+        Self {
+            preset: Preset::Entra,
+            ..Self::new(format!("{ENTRA_V1}{}/", tenant_segment(tenant)), audience)
+        }
+    }
+
+    /// Like [`entra_v1`](Self::entra_v1), for an API whose `requestedAccessTokenVersion` is 2.
+    pub fn entra_v2(tenant: &str, audience: impl Into<String>) -> Self {
+        Self {
+            preset: Preset::Entra,
+            ..Self::new(format!("{ENTRA_LOGIN}{}/v2.0", tenant_segment(tenant)), audience)
+        }
+    }
+
+    /// The projected service account tokens of the Kubernetes cluster with this issuer URL.
+    pub fn kubernetes(url: impl Into<String>, audience: impl Into<String>) -> Self {
+        Self { preset: Preset::Kubernetes, ..Self::new(url, audience) }
+    }
+
+    /// GitHub Actions' ID tokens. Every repository shares the issuer, so it needs an [`allow`](Self::allow) rule.
+    pub fn github_actions(audience: impl Into<String>) -> Self {
+        Self { preset: Preset::GitHub, ..Self::new(GITHUB, audience) }
+    }
+
+    pub(super) fn is_named(&self, iss: &str) -> bool {
+        match self.url.split_once(ANY_TENANT).filter(|_| self.preset == Preset::Entra) {
+            Some((before, after)) => {
+                iss.strip_prefix(before).and_then(|i| i.strip_suffix(after)).is_some_and(is_guid)
+            }
+            None => iss == self.url || self.url == GOOGLE && iss == "accounts.google.com",
+        }
+    }
+
+    /// The `iss` of verified claims, in its one spelling.
+    pub(super) fn canonical(&self, claims: &Claims) -> Result<String, Rejection> {
+        if self.preset != Preset::Entra {
+            return Ok(self.url.clone());
+        }
+        let (tid, iss) = (claims.required("tid")?, claims.required("iss")?);
+        if !is_guid(tid) || !iss.split('/').any(|segment| segment == tid) {
+            return Err(invalid(format!("its `tid` {} is not the tenant in its issuer", quote(tid))));
+        }
+        Ok(iss.to_owned())
+    }
+
+    /// Where discovery starts. Entra's v1 metadata is on another host than its issuer.
+    #[cfg(feature = "fetch")]
+    pub(super) fn discovery_base(&self) -> String {
+        let url = self.url.replace(ENTRA_V1, ENTRA_LOGIN).replace(ANY_TENANT, "organizations");
+        url.trim_end_matches('/').to_owned()
+    }
+
+    /// The slips that would let strangers in, or keep everybody out.
+    pub(super) fn slip(&self) -> Option<String> {
+        let ownership = match self.preset {
+            Preset::Google => GOOGLE_OWNERSHIP,
+            Preset::GitHub => GITHUB_OWNERSHIP,
+            Preset::Entra if self.url.contains(ANY_TENANT) => &["tid"],
+            Preset::Entra => ENTRA_OWNERSHIP,
+            Preset::None | Preset::Kubernetes => &[],
+        };
+        let url = self.url.trim_end_matches('/').to_ascii_lowercase();
+        let is_shared = [GOOGLE, "accounts.google.com", GITHUB].contains(&url.as_str());
+        let is_email = |rule: &Rule| rule.value("sub").is_some_and(|sub| sub.contains('@'));
+        Some(match self.preset {
+            Preset::None if is_shared => "anybody can get a token from it; use its preset, with an `allow` rule".into(),
+            Preset::Google | Preset::GitHub if is_shared && ![GOOGLE, GITHUB].contains(&self.url.as_str()) => {
+                "it differs from the real issuer's URL, which the preset has by default".into()
+            }
+            Preset::Google if self.allowed.iter().any(is_email) => {
+                "Google's `sub` is the account's numeric unique ID, not its e-mail; use that ID, or a rule on `email`".into()
+            }
+            Preset::Entra if !self.url.split('/').any(|segment| segment == ANY_TENANT || is_guid(segment)) => {
+                "the Entra tenant must be its GUID, or `organizations`".into()
+            }
+            _ if self.allowed.iter().any(Rule::is_empty) => "an `allow` rule is empty, so it would fit every token".into(),
+            _ if ownership.is_empty() => return None,
+            _ if self.allowed.is_empty() || !self.allowed.iter().all(|rule| rule.names_any(ownership)) => format!(
+                "others can get its tokens for our audience, so it needs `allow` rules that each name one of {ownership:?}"
+            ),
+            _ => return None,
+        })
+    }
+
+    pub(super) fn allows(&self, claims: &Claims) -> bool {
+        let has = |claim, value: Value| claims.get(claim) == Some(&value);
+        let is_sound = |rule: &&Rule| match self.preset {
+            Preset::Google if rule.names_any(&["email"]) => has("email_verified", true.into()),
+            // A person's token names the client too. A rule that means such tokens says so with `idtyp`.
+            Preset::Entra if rule.names_any(&["azp", "appid"]) => {
+                rule.names_any(&["idtyp"]) || has("idtyp", "app".into())
+            }
+            _ => true,
+        };
+        self.allowed.is_empty() || self.allowed.iter().filter(is_sound).any(|rule| rule.fits(claims))
+    }
+}
+
+impl Preset {
+    pub(super) fn name(self, subject: &str, claims: &Claims) -> Result<Named, Rejection> {
+        let mut named = Named { workload: subject.to_owned(), ..Named::default() };
+        match self {
+            Self::None => {}
+            Self::Google => google(claims, &mut named)?,
+            Self::Entra => entra(claims, &mut named)?,
+            Self::Kubernetes => kubernetes(claims, &mut named)?,
+            Self::GitHub => {
+                named.service = Some(claims.required("repository")?.to_owned());
+                let others = [
+                    "ref",
+                    "environment",
+                    "event_name",
+                    "workflow_ref",
+                    "job_workflow_ref",
+                    "runner_environment",
+                ];
+                GITHUB_OWNERSHIP
+                    .iter()
+                    .skip(1)
+                    .chain(&others)
+                    .for_each(|claim| named.copy(claim, claims, claim));
+            }
+        }
+        Ok(named)
+    }
+}
+
+impl Named {
+    pub(super) fn copy(&mut self, name: &str, claims: &Claims, claim: &str) {
+        self.attributes.extend(claims.get(claim).map(|value| (name.to_owned(), value.clone())));
+    }
+}
+
+fn google(claims: &Claims, named: &mut Named) -> Result<(), Rejection> {
+    if !named.workload.bytes().all(|byte| byte.is_ascii_digit()) {
+        return Err(invalid(format!(
+            "expected Google's numeric ID as `sub`, found {}",
+            quote(&named.workload)
+        )));
+    }
+    let instance = claims.get("/google/compute_engine").and_then(Value::as_object);
+    named.attributes.extend(instance.cloned().unwrap_or_default());
+    if claims.get("email_verified") == Some(&Value::Bool(true)) {
+        named.copy("email", claims, "email");
+    }
+    Ok(())
+}
+
+fn entra(claims: &Claims, named: &mut Named) -> Result<(), Rejection> {
+    // An ID token has no client claim.
+    let client = claims.required(if claims.get("azp").is_some() { "azp" } else { "appid" })?;
+    let object = claims.required("oid")?;
+    let is_app = match claims.text("idtyp")? {
+        Some(kind) => kind == "app",
+        None => claims.get("scp").is_none() && object == named.workload,
+    };
+    if is_app {
+        named.workload = object.to_owned();
+    } else if matches!(claims.text("azpacr")?.or(claims.text("appidacr")?), Some("1" | "2")) {
+        (named.workload, named.user) = (format!("client:{client}"), Some(object.to_owned()));
+    } else {
+        return Err(invalid("it is a person's token from a public client, so it proves no workload"));
+    }
+    let facet =
+        |claim, number: &str| claims.words(claim).map(|facets| facets.iter().any(|facet| facet == number));
+    named.attributes.insert("agent".into(), facet("xms_act_fct", "11")?.into());
+    named.attributes.insert("agent_user".into(), facet("xms_sub_fct", "13")?.into());
+    ["tid", "roles"].into_iter().for_each(|claim| named.copy(claim, claims, claim));
+    named.service = Some(client.to_owned());
+    // Microsoft's advice is to log the blueprint, and not to authorize on it.
+    if let Some(blueprint) = claims.text("xms_par_app_azp")? {
+        tracing::info!(target: "axess", agent = client, blueprint, "an Entra agent identity presented a new token");
+    }
+    Ok(())
+}
+
+fn kubernetes(claims: &Claims, named: &mut Named) -> Result<(), Rejection> {
+    let namespace = claims.required("/kubernetes.io/namespace")?;
+    let account = claims.required("/kubernetes.io/serviceaccount/name")?;
+    if named.workload != format!("system:serviceaccount:{namespace}:{account}") {
+        return Err(invalid("its `sub` is not the service account in its `kubernetes.io` claim"));
+    }
+    named.service = Some(account.to_owned());
+    named.copy("namespace", claims, "/kubernetes.io/namespace");
+    named.copy("pod", claims, "/kubernetes.io/pod/name");
+    named.copy("node", claims, "/kubernetes.io/node/name");
+    Ok(())
+}
+
+fn tenant_segment(tenant: &str) -> String {
+    if matches!(tenant, "organizations" | "common") { ANY_TENANT.into() } else { tenant.to_ascii_lowercase() }
+}
+
+fn is_guid(text: &str) -> bool {
+    text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
+        && text.bytes().all(|b| b == b'-' || b.is_ascii_hexdigit())
+}
