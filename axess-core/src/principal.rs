@@ -47,6 +47,8 @@ pub enum Issuer {
     Token(Arc<str>),
     /// A certificate whose fingerprint is registered.
     RegisteredCertificate,
+    /// An OAuth client's secret, at a token endpoint.
+    ClientSecret,
 }
 
 impl Principal {
@@ -66,13 +68,14 @@ impl WorkloadPrincipal {
 }
 
 impl Issuer {
-    /// `mtls`, `jwt_svid`, `registered_certificate` or the issuer's URL, as in Cedar's `principal.issuer`.
+    /// `mtls`, `jwt_svid`, `registered_certificate`, `client_secret` or the issuer's URL, as in Cedar's `principal.issuer`.
     pub fn as_str(&self) -> &str {
         match self {
             Self::Mtls => "mtls",
             Self::JwtSvid => "jwt_svid",
             Self::Token(url) => url,
             Self::RegisteredCertificate => "registered_certificate",
+            Self::ClientSecret => "client_secret",
         }
     }
 }

@@ -65,6 +65,7 @@ reasons! {
     BindingRequired "binding_required" UNAUTHORIZED "A certificate-bound token is required.";
     BindingMismatch "binding_mismatch" UNAUTHORIZED "The token is bound to a key that the caller has not proved.";
     IdentityConflict "identity_conflict" UNAUTHORIZED "Two credentials name different callers.";
+    InvalidClient "invalid_client" UNAUTHORIZED "At a token endpoint, the credential is not that of the OAuth client.";
     TooLarge "too_large" UNAUTHORIZED "A credential is past a limit.";
     Banned "banned" FORBIDDEN "The caller is banned.";
     UnknownTenant "unknown_tenant" FORBIDDEN "The caller belongs to no tenant.";

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::SystemTime};
 
 use axess_core::{
-    ConfigError, Reason, Rejection, SpiffeId, Thumbprint, Token,
+    ConfigError, Reason, Rejection, SpiffeId, Thumbprint, Token, WorkloadPrincipal,
     internal::{Source, Stage},
 };
 use axess_trust::{Trust, internal::State};
@@ -24,21 +24,26 @@ pub fn requires_binding(tokens: &Tokens) -> bool {
         || tokens.issuers.iter().any(|i| i.rules.requires_binding)
 }
 
+pub fn url_of(issuer: &crate::TokenIssuer) -> &str {
+    &issuer.url
+}
+
 pub fn binds_unverified(tokens: &Tokens) -> bool {
     tokens.binds_unverified
 }
 
 /// Verifies a JWT-SVID that came outside the `Authorization` header, with its `cnf`.
-pub fn verify_jwt_svid(
+pub async fn verify_jwt_svid(
     svid: &JwtSvid,
     state: &State,
     text: &str,
     presented: Option<Thumbprint>,
     now: SystemTime,
-) -> Result<(SpiffeId, Arc<Token>), Rejection> {
+) -> Result<(SpiffeId, WorkloadPrincipal, Arc<Token>), Rejection> {
     check_size(text.as_bytes(), state)?;
     let not_one = || Reason::InvalidToken.because("it is not a JWT-SVID");
     let accepted = svid.verify(Jws::parse(text.as_bytes())?.ok_or_else(not_one)?, state, now)?;
     binding::check(&accepted, presented)?;
-    Ok((accepted.caller.id.as_spiffe_id().ok_or_else(not_one)?.clone(), accepted.token))
+    let principal = accepted.caller.name(&mut accepted.lease.clone()).await?;
+    Ok((accepted.caller.id.as_spiffe_id().ok_or_else(not_one)?.clone(), principal, accepted.token))
 }

@@ -28,8 +28,12 @@ pub fn forwards_thumbprint(terminator: &Terminator) -> bool {
     terminator.format.has_thumbprint
 }
 
-pub fn identity_source(tls: &Tls) -> Arc<dyn Source> {
-    axess_trust::internal::source_of(&tls.identity)
+pub fn identity_of(tls: &Tls) -> &axess_trust::Identity {
+    &tls.identity
+}
+
+pub fn validate(tls: &Tls) -> Result<(), ConfigError> {
+    tls.validate()
 }
 
 pub fn verifies_in_handshake(tls: &Tls) -> bool {

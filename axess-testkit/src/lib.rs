@@ -1,1 +1,23 @@
-//! x
+//! Certificates, tokens, terminator headers and a clock, for testing a service that Axess guards.
+//! Nothing here needs a file or a socket. Bad input panics, as it should in a test.
+//!
+//! ```
+//! let ca = axess_testkit::Ca::new("prod.example.com");
+//! let billing = ca.svid("/svc/billing/tenant-acme");
+//! let request = billing.request("GET", "/invoices/42").body(())?;
+//! assert!(request.extensions().get::<axess_core::PeerCertChain>().is_some());
+//! # Ok::<_, http::Error>(())
+//! ```
+#![allow(clippy::expect_used)]
+
+mod ca;
+mod certificate;
+mod clock;
+mod svid;
+mod token;
+
+pub use ca::Ca;
+pub use certificate::{CertificateBuilder, Flaw};
+pub use clock::TestClock;
+pub use svid::Svid;
+pub use token::{Jwt, TestIssuer};

@@ -27,10 +27,11 @@ impl Guard {
         self
     }
 
-    /// Sends audit events to `sink` in place of tracing. It runs on the request's path, and must not block.
+    /// Sends audit events to `sink` in place of tracing: this layer's, and those of the layers and
+    /// handlers behind it. It runs on the request's path, and must not block.
     #[must_use]
     pub fn audit(mut self, sink: impl Fn(&AuditEvent<'_>) + Send + Sync + 'static) -> Self {
-        Arc::make_mut(&mut self.0).auditor.sink = Some(Arc::new(sink));
+        Arc::make_mut(&mut self.0).sink = Some(Arc::new(sink));
         self
     }
 

@@ -40,6 +40,9 @@ where
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let (parts, body) = request.into_parts();
         let mut call = Call::new(parts, self.pipeline.clock.now());
+        if let Some(sink) = &self.pipeline.sink {
+            call.evidence.sink = Some(sink.clone());
+        }
         let outcome = match self.pipeline.run(&mut call, 0) {
             Ok(None) => Ok(()),
             Err(rejection) => Err(rejection),

@@ -2,9 +2,9 @@ use std::{sync::Arc, time::SystemTime};
 
 use http::{HeaderMap, HeaderValue, header, request::Parts};
 
-use super::Peer;
+use super::{Peer, pipeline::Sink};
 use crate::{
-    Certificate, Credentials, Decision, Principal, Reason, Rejection, SpiffeId, Token, User,
+    AuditEvent, Certificate, Credentials, Decision, Principal, Reason, Rejection, SpiffeId, Token, User,
     WorkloadPrincipal,
 };
 
@@ -53,6 +53,8 @@ pub struct Evidence {
     /// Whether a stage has looked for a credential.
     pub authenticated: bool,
     pub accepts_tokens: bool,
+    /// Travels with the request, so that later layers and handlers report to the same place.
+    pub sink: Option<Arc<Sink>>,
 }
 
 /// What a request asks to do.
@@ -94,6 +96,26 @@ impl Call {
             self.parts.extensions.insert(Principal::Workload(workload));
         }
         self.parts
+    }
+
+    /// Counts the outcome, and sends its audit event.
+    pub fn report(&self, rejection: Option<&Rejection>) {
+        match rejection.map(|rejection| rejection.reason().as_str()) {
+            None => metrics::counter!("axess_requests_total", "outcome" => "allowed", "reason" => "none"),
+            Some(reason) => {
+                metrics::counter!("axess_requests_total", "outcome" => "refused", "reason" => reason)
+            }
+        }
+        .increment(1);
+        let event = AuditEvent { call: self, rejection };
+        match &self.evidence.sink {
+            Some(sink) => sink(&event),
+            None => event.log(),
+        }
+    }
+
+    pub fn of<'a>(event: &AuditEvent<'a>) -> &'a Self {
+        event.call
     }
 
     /// The token's person, or else the one from the application's session layer.
@@ -142,6 +164,12 @@ impl Evidence {
 impl From<Evidence> for Credentials {
     fn from(evidence: Evidence) -> Self {
         Self(evidence)
+    }
+}
+
+impl Target {
+    pub fn of(decision: &Decision) -> &Self {
+        &decision.target
     }
 }
 

@@ -23,7 +23,7 @@ pub use lease::{Lease, later, rfc3339, unix_time};
 pub use live::Live;
 pub use pattern_map::PatternMap;
 pub use peer::{Forwarded, Peer};
-pub use pipeline::{Auditor, BoxFuture, Flow, Pipeline, Stage, Step};
+pub use pipeline::{BoxFuture, Flow, Pipeline, Stage, Step};
 pub use text::quote;
 pub use watch::{Source, read_file};
 
@@ -44,6 +44,12 @@ macro_rules! opaque_debug {
 
 pub fn no_faults(faults: Vec<String>) -> Result<(), ConfigError> {
     if faults.is_empty() { Ok(()) } else { Err(ConfigError::from_faults(faults)) }
+}
+
+pub fn all_faults(errors: impl IntoIterator<Item = ConfigError>) -> Result<(), ConfigError> {
+    no_faults(
+        errors.into_iter().flat_map(|error| error.faults().map(str::to_owned).collect::<Vec<_>>()).collect(),
+    )
 }
 
 /// Puts `subject` in front of each fault.

@@ -9,7 +9,7 @@ use crate::{AuditEvent, Clock, Guard, Rejection};
 pub type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 pub type Step = Result<Flow, Rejection>;
 type Resume = Box<dyn FnOnce(&mut Call) -> Step + Send>;
-type Sink = dyn Fn(&AuditEvent<'_>) + Send + Sync;
+pub(crate) type Sink = dyn Fn(&AuditEvent<'_>) + Send + Sync;
 type Responder = dyn Fn(&Rejection, &Parts) -> Response + Send + Sync;
 
 /// One check on a request. It is synchronous, so that a remembered result costs no future.
@@ -38,37 +38,13 @@ impl Flow {
 }
 
 #[derive(Clone, Default)]
-pub struct Auditor {
-    pub sink: Option<Arc<Sink>>,
-}
-
-impl Auditor {
-    pub fn record(&self, call: &Call, rejection: Option<&Rejection>) {
-        match rejection {
-            None => metrics::counter!("axess_requests_total", "outcome" => "allowed", "reason" => "none")
-                .increment(1),
-            Some(rejection) => {
-                let reason = rejection.reason().as_str();
-                metrics::counter!("axess_requests_total", "outcome" => "refused", "reason" => reason)
-                    .increment(1);
-            }
-        }
-        let event = AuditEvent { call, rejection };
-        match &self.sink {
-            Some(sink) => sink(&event),
-            None => event.log(),
-        }
-    }
-}
-
-#[derive(Clone, Default)]
 pub struct Pipeline {
     pub stages: Vec<Arc<dyn Stage>>,
     pub clock: Clock,
     pub requires_principal: bool,
     /// Set on the last layer of a stack alone, so that a request is reported once.
     pub reports_admissions: bool,
-    pub auditor: Auditor,
+    pub sink: Option<Arc<Sink>>,
     pub respond: Option<Arc<Responder>>,
 }
 
@@ -128,11 +104,11 @@ impl Pipeline {
     pub(crate) fn conclude(&self, call: &Call, outcome: Result<(), Rejection>) -> Option<Response> {
         let Err(rejection) = outcome else {
             if self.reports_admissions {
-                self.auditor.record(call, None);
+                call.report(None);
             }
             return None;
         };
-        self.auditor.record(call, Some(&rejection));
+        call.report(Some(&rejection));
         let mut response = match &self.respond {
             Some(respond) => respond(&rejection, &call.parts),
             None => rejection.response_to(&call.parts.headers),

@@ -7,7 +7,7 @@ use std::{
 
 use axess_core::{
     ConfigError, Reason, Rejection,
-    internal::{Source, about, no_faults, quote},
+    internal::{Source, about, all_faults, quote},
 };
 use axess_trust::internal::State;
 
@@ -63,7 +63,7 @@ impl Verifiers {
         }
         // An exact URL goes before Entra's template for every tenant.
         issuers.sort_by_key(|issuer| (issuer.introspects(), issuer.url().contains('{')));
-        no_faults(errors.iter().flat_map(ConfigError::faults).map(str::to_owned).collect())?;
+        all_faults(errors)?;
         Ok(Self { svid: tokens.svid, issuers })
     }
 

@@ -181,11 +181,7 @@ fn registered(
     registration: &Registration,
     lease: &mut Lease,
 ) -> Result<(WorkloadId, TrustDomain, Issuer, Naming), Rejection> {
-    leaf.check_validity("the registered certificate", lease)?;
-    // Its own claim gains it nothing, but registering must not be a way around a ban.
-    for id in leaf.uris.iter().filter_map(|uri| uri.parse().ok()) {
-        state.check_ban(&id, lease)?;
-    }
+    state.check_registered(leaf, lease)?;
     let (id, domain) = foreign_id("registered:", format!("registered:{}", registration.name));
     let naming = Naming::Registered(registration.tenant.clone(), registration.name.clone());
     Ok((id, domain, Issuer::RegisteredCertificate, naming))

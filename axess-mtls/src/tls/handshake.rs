@@ -42,9 +42,7 @@ struct Slot<'a>(&'a Mutex<Pending>, u64);
 
 impl Handshaker {
     pub(super) fn new(settings: Tls, trust: &Trust) -> Result<Arc<Self>, ConfigError> {
-        if settings.max_handshakes == 0 || settings.handshake_timeout.is_zero() {
-            return Err(ConfigError::new("max_handshakes and handshake_timeout must be more than zero"));
-        }
+        settings.validate()?;
         let verifier = ClientVerifier(
             (settings.clients == ClientCertificates::Verify).then(|| State::of(trust).clone()),
         );

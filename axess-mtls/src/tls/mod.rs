@@ -12,6 +12,7 @@ use std::time::Duration;
 
 #[cfg(feature = "axum-server")]
 pub use acceptor::{Acceptor, WithConnection};
+use axess_core::ConfigError;
 use axess_trust::Identity;
 pub use listener::Listener;
 pub use stream::Stream;
@@ -68,5 +69,12 @@ impl Tls {
     /// The handshakes under way at once. One more drops the oldest, so silent clients keep nobody out. Default 1,024.
     pub fn max_handshakes(self, max_handshakes: usize) -> Self {
         Self { max_handshakes, ..self }
+    }
+
+    pub(crate) fn validate(&self) -> Result<(), ConfigError> {
+        if self.max_handshakes == 0 || self.handshake_timeout.is_zero() {
+            return Err(ConfigError::new("max_handshakes and handshake_timeout must be more than zero"));
+        }
+        Ok(())
     }
 }

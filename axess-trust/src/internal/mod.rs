@@ -21,6 +21,11 @@ pub use state::{Registration, State};
 pub use svid::{Store, check_chain_length, spiffe_id_of};
 pub use tls::{OwnCertificate, SpiffeServer, client_config, provider, source_of, tls_error, verify_tls13};
 
+/// One that never gets a certificate.
+pub fn no_identity() -> crate::Identity {
+    crate::Identity::empty()
+}
+
 /// Waits for a condition that background tasks bring about.
 pub async fn until(condition: impl Fn() -> bool) {
     while !condition() {

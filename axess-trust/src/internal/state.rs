@@ -103,6 +103,12 @@ impl State {
         self.rules.load().registered.get(thumbprint).cloned()
     }
 
+    pub fn check_registered(&self, leaf: &Facts, lease: &mut Lease) -> Result<(), Rejection> {
+        leaf.check_validity("the registered certificate", lease)?;
+        // Its own claim gains it nothing, but registering must not be a way around a ban.
+        leaf.uris.iter().filter_map(|uri| uri.parse().ok()).try_for_each(|id| self.check_ban(&id, lease))
+    }
+
     pub fn is_relay(&self, id: &SpiffeId) -> bool {
         self.relays.iter().any(|pattern| pattern.matches(id))
     }

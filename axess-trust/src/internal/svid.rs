@@ -9,7 +9,7 @@ use axess_core::{
 use rustls_pki_types::CertificateDer;
 
 use super::{Authorities, Facts, KeySet, Role};
-use crate::bundle::Bundles;
+use crate::{Bundle, bundle::Bundles};
 
 /// A started [`TrustStore`](crate::TrustStore).
 pub struct Store {
@@ -67,6 +67,15 @@ impl Store {
 
     pub fn has_bundle(&self) -> bool {
         self.x509.is_some()
+    }
+
+    /// The X.509 and JWT authorities as they are now.
+    pub fn bundle(&self) -> Option<Bundle> {
+        let [x509, jwt] =
+            [&self.x509, &self.jwt].map(|source| Some(source.as_ref()?.last()?.get(&self.domain)));
+        let mut bundle = x509?;
+        bundle.jwt = jwt.unwrap_or_default().jwt;
+        Some(bundle)
     }
 
     /// The leaf's profile and validity, which hold whoever verified the path.

@@ -1,0 +1,135 @@
+//! What a policy reads, and which callers it can apply to, from its JSON form.
+
+use cedar_policy::EntityUid;
+use serde_json::Value;
+
+use super::{index::Selector, inputs::Reads};
+
+#[derive(Default)]
+pub(crate) struct Analysis {
+    pub(super) reads: Reads,
+    /// For a caller that this does not fit, the conditions are false.
+    pub(super) selector: Option<Selector>,
+    pub(super) literals: Vec<EntityUid>,
+    /// The names after `has`.
+    pub(crate) tested: Vec<String>,
+    /// Those of them that are tested on a part of the context which does not hold them.
+    pub(crate) misplaced: Vec<String>,
+}
+
+impl Analysis {
+    pub(crate) fn of(policy: &Value) -> Self {
+        let mut analysis = Self::default();
+        let on_resource = |key| policy.get("resource").and_then(|scope| scope.get(key));
+        if on_resource("in").is_some() || on_resource("op").is_some_and(|op| op != "All" && op != "is") {
+            analysis.reads = Reads::RESOURCE_ID;
+        }
+        let mut conjuncts = Vec::new();
+        for condition in policy.get("conditions").and_then(Value::as_array).into_iter().flatten() {
+            let body = condition.get("body").unwrap_or(&Value::Null);
+            analysis.walk(body);
+            match condition.get("kind").is_some_and(|kind| kind == "when") {
+                true => split(body, &mut conjuncts),
+                false => conjuncts.push(&Value::Null),
+            }
+        }
+        // A `forbid` that fails denies, so none may be skipped that could have failed first.
+        let forbids = policy.get("effect").is_none_or(|effect| effect != "permit");
+        let reached = conjuncts.iter().position(|conjunct| forbids && !is_presence_test(conjunct));
+        let usable = conjuncts.iter().take(reached.map_or(usize::MAX, |at| at + 1));
+        analysis.selector = usable.filter_map(|conjunct| selector(conjunct)).min_by_key(Selector::breadth);
+        analysis
+    }
+
+    fn walk(&mut self, expression: &Value) {
+        if let Some((variable, path, tested)) = access(expression) {
+            self.tested.extend(path.iter().rev().take(tested).map(|name| (*name).to_owned()));
+            return self.read(variable, &path, tested > 0);
+        }
+        match expression {
+            Value::Array(items) => items.iter().for_each(|item| self.walk(item)),
+            Value::Object(members) => {
+                let literal = members.get("__entity").and_then(|uid| EntityUid::from_json(uid.clone()).ok());
+                self.literals.extend(literal);
+                // Any entity may turn out to be the principal.
+                let names = members.get("attr").and_then(names).unwrap_or_default();
+                if names.contains(&"attributes") {
+                    self.reads = self.reads | Reads::ATTRIBUTES;
+                }
+                let tested = members.get("has").and_then(|has| has.get("attr")).and_then(self::names);
+                self.tested.extend(tested.into_iter().flatten().map(str::to_owned));
+                members.values().for_each(|member| self.walk(member));
+            }
+            _ => {}
+        }
+    }
+
+    fn read(&mut self, variable: &str, path: &[&str], is_test: bool) {
+        if path.contains(&"attributes") {
+            self.reads = self.reads | Reads::ATTRIBUTES;
+        }
+        let reads = match (variable, path) {
+            ("context", _) => Reads::of_context(path, is_test),
+            ("resource", ["tenant"]) => Some(Reads::RESOURCE_TENANT),
+            ("resource", _) => Some(Reads::RESOURCE_ID),
+            _ => Some(Reads::default()),
+        };
+        match reads {
+            Some(reads) => self.reads = self.reads | reads,
+            None => self.misplaced.extend(path.last().map(|name| (*name).to_owned())),
+        }
+    }
+}
+
+/// A variable and the attributes after it, of which the last so many stand after `has`.
+fn access(expression: &Value) -> Option<(&str, Vec<&str>, usize)> {
+    match operation(expression)? {
+        ("Var", variable) => Some((variable.as_str()?, Vec::new(), 0)),
+        (operator @ ("." | "has"), operands) => {
+            let (variable, mut path, 0) = access(operands.get("left")?)? else { return None };
+            let names = names(operands.get("attr")?)?;
+            path.extend(&names);
+            Some((variable, path, if operator == "has" { names.len() } else { 0 }))
+        }
+        _ => None,
+    }
+}
+
+fn operation(expression: &Value) -> Option<(&str, &Value)> {
+    let members = expression.as_object().filter(|members| members.len() == 1)?;
+    members.iter().next().map(|(operator, operands)| (operator.as_str(), operands))
+}
+
+fn names(attr: &Value) -> Option<Vec<&str>> {
+    attr.as_str().map(|name| vec![name]).or_else(|| attr.as_array()?.iter().map(Value::as_str).collect())
+}
+
+fn split<'a>(expression: &'a Value, conjuncts: &mut Vec<&'a Value>) {
+    match expression.pointer("/&&/left").zip(expression.pointer("/&&/right")) {
+        Some((left, right)) => [left, right].into_iter().for_each(|side| split(side, conjuncts)),
+        None => conjuncts.push(expression),
+    }
+}
+
+/// `context has …`, which cannot fail.
+fn is_presence_test(expression: &Value) -> bool {
+    access(expression).is_some_and(|(variable, path, tested)| variable == "context" && tested == path.len())
+}
+
+fn selector(conjunct: &Value) -> Option<Selector> {
+    let (operator, operands) = operation(conjunct)?;
+    let (left, right) = (operands.get("left")?, operands.get("right")?);
+    let sides = [(left, right), (right, left)];
+    sides.into_iter().take(if operator == "==" { 2 } else { 1 }).find_map(|(subject, other)| {
+        let (variable, path, 0) = access(subject)? else { return None };
+        let value = other.get("Value")?;
+        let text = || value.as_str().map(str::to_owned);
+        match (operator, variable, path.as_slice()) {
+            ("==", "context", ["spiffe_id"]) => text().map(Selector::SpiffeId),
+            ("contains", "context", ["certificate", "san_uris"]) => text().map(Selector::SanUri),
+            ("==", "principal", ["tenant"]) => text().map(Selector::Tenant),
+            ("==" | "in", "principal", []) => EntityUid::from_json(value.clone()).ok().map(Selector::Entity),
+            _ => None,
+        }
+    })
+}

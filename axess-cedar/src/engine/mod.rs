@@ -1,0 +1,192 @@
+//! Decides a request: finds the policies that could apply, and remembers what they said.
+
+mod analysis;
+mod index;
+mod inputs;
+mod shape;
+mod world;
+
+use std::sync::{Arc, OnceLock};
+
+pub(crate) use analysis::Analysis;
+use axess_core::{
+    Limits, Reason, Rejection, WorkloadPrincipal,
+    internal::{Cache, Call, Target, Verdict},
+};
+use cedar_policy::{AuthorizationError, Decision, Effect, Entities, Request};
+use index::{Bucket, Index};
+use inputs::{Key, Reads};
+use serde_json::{Value, json};
+pub(crate) use shape::Shape;
+use world::{Names, World};
+
+use crate::{
+    Entity,
+    load::{Data, Loaded, Schema},
+    route::Params,
+};
+
+/// One policy set. Its caches end with it, so a reload cannot leave a stale decision.
+pub(crate) struct Engine {
+    pub(crate) schema: Schema,
+    pub(crate) digest: Arc<str>,
+    pub(crate) policy_ids: Vec<String>,
+    data: Data,
+    names: Names,
+    index: Index,
+    plans: Cache<Plan>,
+    verdicts: Cache<Arc<Verdict>>,
+}
+
+pub(crate) struct Question<'a> {
+    pub(crate) call: &'a Call,
+    pub(crate) principal: &'a WorkloadPrincipal,
+    pub(crate) target: &'a Target,
+    /// The resource is the same for every request on the route.
+    pub(crate) is_fixed: bool,
+    pub(crate) params: &'a Params,
+    pub(crate) entities: &'a [Entity],
+}
+
+/// The policies that could apply to one caller and action.
+struct Plan {
+    buckets: Vec<Arc<Bucket>>,
+    reads: Reads,
+    /// Most callers repeat one request, which then needs no second look-up.
+    first: OnceLock<(Box<[u8]>, Arc<Verdict>)>,
+}
+
+/// The most that a plan keeps beside itself.
+const FIRST_BYTES: usize = 768;
+
+impl Engine {
+    pub(crate) fn new(
+        schema: Schema,
+        policies: Vec<Loaded>,
+        data: Data,
+        digest: Arc<str>,
+        limits: &Limits,
+    ) -> Result<Self, String> {
+        Ok(Self {
+            policy_ids: policies.iter().map(|loaded| name_of(loaded.policy.id())).collect(),
+            index: Index::new(policies, &schema, &data)?,
+            names: Names::new()?,
+            plans: Cache::new("policy", limits),
+            verdicts: Cache::new("decision", limits),
+            schema,
+            data,
+            digest,
+        })
+    }
+
+    pub(crate) fn decide(&self, question: &Question<'_>) -> Result<Arc<Verdict>, Rejection> {
+        if !question.entities.is_empty() {
+            let world = World::new(self, question)?;
+            return Ok(self.evaluate(&self.plan(&world, question)?, &world, question));
+        }
+        let (now, mut key) = (question.call.now, Key::of_caller(question));
+        let (plan, world) = match self.plans.get(key.as_bytes(), now) {
+            Some(plan) => (plan, None),
+            None => {
+                let world = World::new(self, question)?;
+                let plan = Arc::new(self.plan(&world, question)?);
+                self.plans.insert(
+                    key.as_bytes(),
+                    plan.clone(),
+                    FIRST_BYTES + 8 * plan.buckets.capacity(),
+                    now,
+                );
+                (plan, Some(world))
+            }
+        };
+        let evaluate = || {
+            let world = world.map_or_else(|| World::new(self, question), Ok)?;
+            Ok(self.evaluate(&plan, &world, question))
+        };
+        if plan.reads.contains(Reads::TIME) {
+            return evaluate();
+        }
+        let shared = key.as_bytes().len();
+        key.add_inputs(plan.reads, question, &self.schema);
+        let own = key.as_bytes().get(shared..).unwrap_or_default();
+        match plan.first.get() {
+            Some((inputs, verdict)) if **inputs == *own => return Ok(verdict.clone()),
+            _ => {}
+        }
+        if let Some(verdict) = plan.first.get().and_then(|_| self.verdicts.get(key.as_bytes(), now)) {
+            return Ok(Arc::clone(&verdict));
+        }
+        let verdict = evaluate()?;
+        let bytes =
+            160 + verdict.policies.iter().chain(&verdict.errors).map(|text| 40 + text.len()).sum::<usize>();
+        let is_small = own.len() + bytes <= FIRST_BYTES;
+        // A large one leaves a mark that fits no key, so that the cache is asked from now on.
+        let first =
+            if is_small { (own.into(), verdict.clone()) } else { (Key::NOTHING.into(), Arc::default()) };
+        if plan.first.set(first).is_err() || !is_small {
+            self.verdicts.insert(key.as_bytes(), Arc::new(verdict.clone()), bytes, now);
+        }
+        Ok(verdict)
+    }
+
+    pub(crate) fn describe(&self, question: &Question<'_>) -> Value {
+        let Question { principal, target, .. } = question;
+        json!({
+            "principal": format!("Workload::{:?}", principal.workload_id.as_str()),
+            "action": format!("Action::{:?}", target.action),
+            "resource": format!("{}::{:?}", target.resource_type, target.resource_id),
+            "resource_tenant": target.tenant,
+            "context": inputs::describe(question, &self.schema),
+        })
+    }
+
+    fn plan(&self, world: &World<'_>, question: &Question<'_>) -> Result<Plan, Rejection> {
+        self.schema.check(question.target).map_err(|why| Reason::Misconfigured.because(why))?;
+        let buckets = self.index.candidates(world, question);
+        let mut reads = buckets.iter().fold(Reads::default(), |reads, bucket| reads | bucket.reads);
+        if self.index.depends_on_id(&question.target.resource_type) {
+            reads = reads | Reads::RESOURCE_ID;
+        }
+        Ok(Plan { buckets, reads, first: OnceLock::new() })
+    }
+
+    fn evaluate(&self, plan: &Plan, world: &World<'_>, question: &Question<'_>) -> Arc<Verdict> {
+        let mut verdict = Verdict { digest: self.digest.clone(), ..Verdict::default() };
+        match world.request(plan.reads, &plan.buckets, question) {
+            Ok((request, entities)) => combine(&plan.buckets, &request, &entities, &mut verdict),
+            Err(why) => verdict.errors.push(why),
+        }
+        Arc::new(verdict)
+    }
+}
+
+/// Cedar's own rule, except that a `forbid` that fails denies.
+fn combine(buckets: &[Arc<Bucket>], request: &Request, entities: &Entities, verdict: &mut Verdict) {
+    let (mut permits, mut forbids) = (Vec::new(), Vec::new());
+    let authorizer = cedar_policy::Authorizer::new();
+    for bucket in buckets {
+        let response = authorizer.is_authorized(request, &bucket.policies, entities);
+        let deciding = if response.decision() == Decision::Allow { &mut permits } else { &mut forbids };
+        deciding.extend(response.diagnostics().reason().map(name_of));
+        for error in response.diagnostics().errors() {
+            let AuthorizationError::PolicyEvaluationError(error) = error;
+            verdict.errors.push(format!("{}: {}", name_of(error.policy_id()), error.inner()));
+            if bucket
+                .policies
+                .policy(error.policy_id())
+                .is_none_or(|policy| policy.effect() == Effect::Forbid)
+            {
+                forbids.push(name_of(error.policy_id()));
+            }
+        }
+    }
+    verdict.allowed = forbids.is_empty() && !permits.is_empty();
+    verdict.policies = if verdict.allowed { permits } else { forbids };
+    verdict.policies.sort();
+    verdict.errors.sort();
+}
+
+/// `Display` would escape it.
+fn name_of(id: &cedar_policy::PolicyId) -> String {
+    AsRef::<str>::as_ref(id).to_owned()
+}

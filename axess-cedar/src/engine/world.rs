@@ -1,0 +1,194 @@
+//! The entities that one request can reach.
+
+use std::{collections::HashSet, sync::Arc};
+
+use axess_core::{Reason, Rejection, internal::quote};
+use cedar_policy::{Entities, Entity, EntityId, EntityTypeName, EntityUid, Request, RestrictedExpression};
+use serde_json::{Value, json};
+
+use super::{Engine, Question, index::Bucket, inputs, inputs::Reads};
+use crate::load::{Data, Node};
+
+/// Our type names, parsed once.
+pub(super) struct Names {
+    workload: EntityTypeName,
+    tenant: EntityTypeName,
+    trust_domain: EntityTypeName,
+    action: EntityTypeName,
+}
+
+pub(super) struct World<'a> {
+    engine: &'a Engine,
+    /// The application's entities, which hide static ones of the same name.
+    own: Data,
+    principal: EntityUid,
+    parents: HashSet<EntityUid>,
+}
+
+impl Names {
+    pub(super) fn new() -> Result<Self, String> {
+        let name = |text: &str| text.parse::<EntityTypeName>().map_err(|error| error.to_string());
+        Ok(Self {
+            workload: name("Workload")?,
+            tenant: name("Tenant")?,
+            trust_domain: name("TrustDomain")?,
+            action: name("Action")?,
+        })
+    }
+}
+
+fn uid(kind: &EntityTypeName, id: &str) -> EntityUid {
+    EntityUid::from_type_name_and_id(kind.clone(), EntityId::new(id))
+}
+
+impl<'a> World<'a> {
+    pub(super) fn new(engine: &'a Engine, question: &Question<'_>) -> Result<Self, Rejection> {
+        let mut own = Data::default();
+        for entity in question.entities {
+            let is_resource =
+                *entity.kind == *question.target.resource_type && entity.id == question.target.resource_id;
+            let mut entry = entity.to_json();
+            // The schema may require the tenant that only the route gives.
+            let from_route = question
+                .target
+                .tenant
+                .as_ref()
+                .filter(|_| is_resource && entry.pointer("/attrs/tenant").is_none());
+            let added =
+                entity.tenant.as_ref().or(from_route).map_or(Ok(()), |tenant| set_tenant(&mut entry, tenant));
+            added.and_then(|()| own.add(entry, &engine.schema)).map_err(|why| {
+                Reason::Misconfigured
+                    .because(format!("an entity of the application does not fit the schema: {why}"))
+            })?;
+        }
+        let (names, caller) = (&engine.names, question.principal);
+        let principal = uid(&names.workload, caller.workload_id.as_str());
+        let mut parents = HashSet::from([
+            uid(&names.tenant, &caller.tenant_id),
+            uid(&names.trust_domain, caller.trust_domain.as_str()),
+        ]);
+        parents.extend(
+            [&own, &engine.data]
+                .into_iter()
+                .filter_map(|data| data.groups.get(&principal))
+                .flatten()
+                .cloned(),
+        );
+        Ok(Self { engine, own, principal, parents })
+    }
+
+    pub(super) fn principal_and_ancestors(&self) -> HashSet<EntityUid> {
+        let (mut found, mut next) = (HashSet::from([self.principal.clone()]), Vec::from_iter(&self.parents));
+        while let Some(uid) = next.pop() {
+            if found.insert(uid.clone()) {
+                next.extend(self.node(uid).into_iter().flat_map(|node| &node.parents));
+            }
+        }
+        found
+    }
+
+    /// An error denies the request.
+    pub(super) fn request(
+        &self,
+        reads: Reads,
+        buckets: &[Arc<Bucket>],
+        question: &Question<'_>,
+    ) -> Result<(Request, Entities), String> {
+        let (schema, target) = (&self.engine.schema, question.target);
+        let kind =
+            schema.resource_type(&target.resource_type).ok_or("the resource type is not in the schema")?;
+        let (action, resource) =
+            (uid(&self.engine.names.action, &target.action), uid(kind, &target.resource_id));
+        let mut entities = vec![self.principal(reads, question)?];
+        let mut next: Vec<_> =
+            self.parents.iter().chain([&action]).chain(self.own.nodes.keys()).cloned().collect();
+        next.extend(
+            self.own.groups.keys().chain(buckets.iter().flat_map(|bucket| &bucket.literals)).cloned(),
+        );
+        let mut seen = HashSet::from([self.principal.clone()]);
+        if let Some(tenant) = &target.tenant {
+            entities.push(self.in_tenant(&resource, tenant)?);
+            seen.insert(resource.clone());
+            next.push(uid(&self.engine.names.tenant, tenant));
+            next.extend(self.node(&resource).into_iter().flat_map(Node::neighbours));
+        }
+        next.push(resource.clone());
+        while let Some(uid) = next.pop() {
+            let groups = || {
+                [&self.own, &self.engine.data].into_iter().filter_map(|data| data.groups.get(&uid)).flatten()
+            };
+            if let Some(node) = self.node(&uid).filter(|_| seen.insert(uid.clone())) {
+                entities.push(node.entity.clone());
+                next.extend(node.neighbours());
+            } else if groups().next().is_some() && seen.insert(uid.clone()) {
+                entities.push(Entity::new_no_attrs(uid.clone(), groups().cloned().collect()));
+                next.extend(groups().cloned());
+            }
+        }
+        let context = inputs::context(reads, question, schema)?;
+        let request = Request::new(self.principal.clone(), action, resource, context, None)
+            .map_err(|error| error.to_string())?;
+        Ok((request, Entities::from_entities(entities, None).map_err(|error| error.to_string())?))
+    }
+
+    fn node(&self, uid: &EntityUid) -> Option<&Node> {
+        self.own.nodes.get(uid).or_else(|| self.engine.data.nodes.get(uid))
+    }
+
+    fn principal(&self, reads: Reads, question: &Question<'_>) -> Result<Entity, String> {
+        let caller = question.principal;
+        let fixed = [
+            ("tenant", caller.tenant_id.as_str()),
+            ("service", &caller.service_name),
+            ("trust_domain", caller.trust_domain.as_str()),
+            ("issuer", caller.issuer.as_str()),
+        ];
+        let mut attributes = Vec::from(
+            fixed.map(|(name, text)| (name.to_owned(), RestrictedExpression::new_string(text.to_owned()))),
+        );
+        if reads.contains(Reads::ATTRIBUTES) {
+            attributes
+                .push(("attributes".into(), inputs::principal_attributes(question, &self.engine.schema)?));
+        }
+        Entity::new_with_tags(self.principal.clone(), attributes, self.parents.iter().cloned(), [])
+            .map_err(|error| error.to_string())
+    }
+
+    fn in_tenant(&self, resource: &EntityUid, tenant: &str) -> Result<Entity, String> {
+        if let Some(node) = self.node(resource) {
+            let mut entry = node.json.clone();
+            set_tenant(&mut entry, tenant)?;
+            return Entity::from_json_value(entry, None).map_err(|error| error.to_string());
+        }
+        let attributes = [("tenant".to_owned(), RestrictedExpression::new_string(tenant.to_owned()))];
+        let parents = [uid(&self.engine.names.tenant, tenant)];
+        Entity::new_with_tags(resource.clone(), attributes, parents, []).map_err(|error| error.to_string())
+    }
+}
+
+/// A URL must not move a resource into the caller's tenant.
+fn set_tenant(entry: &mut Value, tenant: &str) -> Result<(), String> {
+    let parent = json!({ "type": "Tenant", "id": tenant });
+    let parents = entry.get("parents").and_then(Value::as_array).into_iter().flatten();
+    let as_parent = parents
+        .filter(|parent| parent.get("type").is_some_and(|kind| kind == "Tenant"))
+        .filter_map(|parent| parent.get("id"));
+    let known: Vec<_> =
+        entry.pointer("/attrs/tenant").map_or_else(|| as_parent.collect(), |attribute| vec![attribute]);
+    if let Some(other) = known.first().filter(|_| !known.iter().any(|known| *known == tenant)) {
+        return Err(format!(
+            "the request names the tenant {}, but the resource is in {other}",
+            quote(tenant)
+        ));
+    }
+    entry
+        .get_mut("attrs")
+        .and_then(Value::as_object_mut)
+        .map(|attributes| attributes.insert("tenant".into(), tenant.into()));
+    entry
+        .get_mut("parents")
+        .and_then(Value::as_array_mut)
+        .into_iter()
+        .for_each(|parents| parents.push(parent.clone()));
+    Ok(())
+}

@@ -1,0 +1,42 @@
+//! From files to a validated [`Engine`].
+
+mod entities;
+mod files;
+mod policies;
+mod report;
+mod schema;
+
+use axess_core::{
+    ConfigError, Limits,
+    internal::{about, no_faults},
+};
+pub(crate) use entities::{Data, Node};
+pub(crate) use files::{Origin, Origins, Texts};
+pub(crate) use policies::Loaded;
+pub(crate) use schema::Schema;
+
+use crate::{engine::Engine, route::Table};
+
+pub(crate) fn compile(texts: &Texts, table: &Table, limits: &Limits) -> Result<Engine, ConfigError> {
+    let schema = Schema::merge(texts.schema.as_ref(), table)?;
+    let unfit = table
+        .targets()
+        .filter_map(|(route, target)| Some(format!("{route}: {}", schema.check(target).err()?)));
+    let mut faults: Vec<_> = unfit.collect();
+    let policies = policies::load(texts, &schema, &mut faults);
+    let data = match &texts.entities {
+        Some(file) => {
+            Data::parse(&file.text, &schema).map_err(|why| about(&file.shown, ConfigError::new(why)))
+        }
+        None => Data::parse("[]", &schema).map_err(ConfigError::new),
+    };
+    let data = data.map_err(|error| with_faults(faults.clone(), &error))?;
+    no_faults(faults)?;
+    let digest = texts.digest(&schema.text);
+    Engine::new(schema, policies, data, digest, limits).map_err(ConfigError::new)
+}
+
+pub(crate) fn with_faults(mut faults: Vec<String>, error: &ConfigError) -> ConfigError {
+    faults.extend(error.faults().map(str::to_owned));
+    no_faults(faults).err().unwrap_or_else(|| error.clone())
+}

@@ -1,0 +1,144 @@
+use std::sync::Arc;
+
+use axess_core::{Rejection, internal::Target};
+use cedar_policy::EntityUid;
+
+use super::{Params, template::Template};
+
+/// What a route asks of its callers.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[must_use]
+pub struct Requirement {
+    kind: Kind,
+    tenant: Option<String>,
+    requires_binding: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Kind {
+    Public,
+    Authenticated,
+    Permit { action: String, resource: String },
+}
+
+/// A parsed [`Requirement`].
+pub(crate) struct Rule {
+    pub(crate) need: Need,
+    pub(crate) requires_binding: bool,
+}
+
+pub(crate) enum Need {
+    Nothing,
+    Caller,
+    Permit(TargetTemplate),
+}
+
+pub(crate) struct TargetTemplate {
+    /// The target itself, where no parameter is in it.
+    unfilled: Arc<Target>,
+    id: Template,
+    tenant: Option<Template>,
+}
+
+impl Requirement {
+    /// A policy must permit `action` on `resource`, which is in Cedar's syntax. Its ID may hold
+    /// the route's parameters, as in `Invoice::"{id}"`.
+    pub fn new(action: impl Into<String>, resource: impl Into<String>) -> Self {
+        Self::of(Kind::Permit { action: action.into(), resource: resource.into() })
+    }
+
+    /// Anybody may call, with no credential. A bad credential is still refused.
+    pub fn public() -> Self {
+        Self::of(Kind::Public)
+    }
+
+    /// Every authenticated workload may call, and no policy is asked.
+    pub fn authenticated() -> Self {
+        Self::of(Kind::Authenticated)
+    }
+
+    /// The resource's tenant, usually a parameter such as `{tenant}`.
+    pub fn tenant(self, tenant: impl Into<String>) -> Self {
+        Self { tenant: Some(tenant.into()), ..self }
+    }
+
+    /// The caller must also present a certificate-bound token, or gets 401 `binding_required`.
+    pub fn require_binding(self) -> Self {
+        Self { requires_binding: true, ..self }
+    }
+
+    fn of(kind: Kind) -> Self {
+        Self { kind, tenant: None, requires_binding: false }
+    }
+}
+
+impl Rule {
+    pub(crate) fn compile(requirement: &Requirement) -> Result<Self, String> {
+        let Requirement { kind, tenant, requires_binding } = requirement;
+        let need = match kind {
+            Kind::Public if *requires_binding => {
+                return Err("a public route cannot require a bound token".into());
+            }
+            Kind::Public | Kind::Authenticated if tenant.is_some() => {
+                return Err("a tenant needs an action and a resource".into());
+            }
+            Kind::Public => Need::Nothing,
+            Kind::Authenticated => Need::Caller,
+            Kind::Permit { action, .. } if action.is_empty() || action.contains("::\"") => {
+                return Err(format!("the action {action:?} must be a bare name, such as ReadInvoice"));
+            }
+            Kind::Permit { action, resource } => {
+                let uid: EntityUid = resource.trim().parse().map_err(|_| {
+                    format!("the resource `{resource}` must be a type and a quoted ID, such as Invoice::\"{{id}}\"")
+                })?;
+                let (id, tenant) = (
+                    Template::parse(uid.id().unescaped())?,
+                    tenant.as_deref().map(Template::parse).transpose()?,
+                );
+                let unfilled = Arc::new(Target {
+                    action: action.as_str().into(),
+                    resource_type: uid.type_name().to_string().into(),
+                    resource_id: id.literal(),
+                    tenant: tenant.as_ref().map(Template::literal),
+                });
+                Need::Permit(TargetTemplate { unfilled, id, tenant })
+            }
+        };
+        Ok(Self { need, requires_binding: *requires_binding })
+    }
+
+    /// Its action and resource type, and whether it names a tenant.
+    pub(crate) fn target(&self) -> Option<&Target> {
+        match &self.need {
+            Need::Permit(template) => Some(&template.unfilled),
+            Need::Nothing | Need::Caller => None,
+        }
+    }
+
+    pub(crate) fn parameters(&self) -> Vec<&str> {
+        match &self.need {
+            Need::Permit(template) => template.parameters().collect(),
+            Need::Nothing | Need::Caller => Vec::new(),
+        }
+    }
+}
+
+impl TargetTemplate {
+    /// The target, and whether it is the same for every request on the route.
+    pub(crate) fn fill(&self, params: &Params) -> Result<(Arc<Target>, bool), Rejection> {
+        if self.parameters().next().is_none() {
+            return Ok((self.unfilled.clone(), true));
+        }
+        let target = Target {
+            action: self.unfilled.action.clone(),
+            resource_type: self.unfilled.resource_type.clone(),
+            resource_id: self.id.fill(params)?,
+            tenant: self.tenant.as_ref().map(|tenant| tenant.fill(params)).transpose()?,
+        };
+        Ok((Arc::new(target), false))
+    }
+
+    fn parameters(&self) -> impl Iterator<Item = &str> {
+        self.id.parameters().chain(self.tenant.iter().flat_map(Template::parameters))
+    }
+}

@@ -1,0 +1,130 @@
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use aws_lc_rs::{
+    rand::SystemRandom,
+    signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair},
+};
+use axess_core::Thumbprint;
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use serde_json::{Map, Value, json};
+
+/// A token issuer with one ES256 key. A second one with the same URL stands for a rotated key, or a forger.
+#[derive(Clone)]
+pub struct TestIssuer {
+    url: String,
+    key: Arc<EcdsaKeyPair>,
+}
+
+/// A token that is not signed yet.
+#[derive(Clone)]
+#[must_use]
+pub struct Jwt {
+    issuer: TestIssuer,
+    header: Map<String, Value>,
+    claims: Map<String, Value>,
+}
+
+impl TestIssuer {
+    /// An issuer whose `iss` is `url`, with a new key.
+    pub fn new(url: impl Into<String>) -> Self {
+        let key = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)
+            .expect("the system gives random numbers");
+        Self { url: url.into(), key: Arc::new(key) }
+    }
+
+    /// Its `iss`.
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// Its key set.
+    pub fn jwks(&self) -> String {
+        json!({ "keys": [self.jwk("sig")] }).to_string()
+    }
+
+    /// An access token that is valid for five minutes.
+    pub fn token(&self, subject: &str, audience: &str) -> Jwt {
+        let (jwt, now) =
+            (Jwt { issuer: self.clone(), header: Map::new(), claims: Map::new() }, SystemTime::now());
+        let jwt = jwt.header("alg", "ES256").header("kid", self.kid()).header("typ", "at+jwt");
+        let jwt = jwt.claim("iss", self.url()).claim("sub", subject).claim("aud", audience);
+        jwt.time("iat", now).time("exp", now + Duration::from_secs(300))
+    }
+
+    /// Signs this header and these claims as they are, valid JSON or not.
+    pub fn sign_raw(&self, header: &str, claims: &str) -> String {
+        let signed = format!("{}.{}", URL_SAFE_NO_PAD.encode(header), URL_SAFE_NO_PAD.encode(claims));
+        let signature =
+            self.key.sign(&SystemRandom::new(), signed.as_bytes()).expect("the system gives random numbers");
+        format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature))
+    }
+
+    pub(crate) fn jwk(&self, usage: &str) -> Value {
+        jwk(self.key.public_key().as_ref(), json!({ "use": usage, "kid": self.kid() }))
+    }
+
+    fn kid(&self) -> String {
+        Thumbprint::of(self.key.public_key().as_ref()).to_string()
+    }
+}
+
+impl Jwt {
+    /// Sets a claim.
+    pub fn claim(mut self, name: &str, value: impl Into<Value>) -> Self {
+        self.claims.insert(name.into(), value.into());
+        self
+    }
+
+    /// Sets a claim that is a time, such as `exp`.
+    pub fn time(self, name: &str, time: SystemTime) -> Self {
+        self.claim(name, time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs())
+    }
+
+    /// Binds it to a certificate.
+    pub fn bound_to(self, thumbprint: Thumbprint) -> Self {
+        self.claim("cnf", json!({ "x5t#S256": thumbprint.to_string() }))
+    }
+
+    /// Sets a member of the header.
+    pub fn header(mut self, name: &str, value: impl Into<Value>) -> Self {
+        self.header.insert(name.into(), value.into());
+        self
+    }
+
+    /// Removes a claim, or a member of the header.
+    pub fn without(mut self, name: &str) -> Self {
+        self.claims.remove(name).or_else(|| self.header.remove(name));
+        self
+    }
+
+    /// The signed token.
+    pub fn sign(&self) -> String {
+        self.issuer.sign_raw(&json!(self.header).to_string(), &json!(self.claims).to_string())
+    }
+
+    /// The signed token as the value of `Authorization`.
+    pub fn bearer(&self) -> String {
+        format!("Bearer {}", self.sign())
+    }
+}
+
+/// Adds an uncompressed P-256 point to the members of a JWK.
+pub(crate) fn jwk(point: &[u8], mut members: Value) -> Value {
+    let (x, y) = point.get(1..).and_then(|both| both.split_at_checked(32)).expect("it is a P-256 point");
+    let key = [
+        ("kty", "EC".into()),
+        ("crv", "P-256".into()),
+        ("x", URL_SAFE_NO_PAD.encode(x)),
+        ("y", URL_SAFE_NO_PAD.encode(y)),
+    ];
+    members
+        .as_object_mut()
+        .expect("it is an object")
+        .extend(key.map(|(name, value)| (name.into(), value.into())));
+    members
+}
+
+axess_core::opaque_debug!(TestIssuer, Jwt);
