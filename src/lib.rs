@@ -1,1 +1,127 @@
-//! x
+//! Tells an axum or tower service which workload is calling, and whether it may.
+//!
+//! [`Axess`] puts the stages together, from code or from a config file. Each stage is also a layer
+//! that works alone. No feature is on by default:
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `mtls` | `workload::MtlsResolver`, and the modules `tls` and `terminator` |
+//! | `jwt-svid` | the module `token`: JWT-SVIDs, issuers' tokens and `cnf` |
+//! | `cedar` | the module `cedar` |
+//! | `fetch` | bundle endpoints, discovery, JWKS URLs and introspection |
+//! | `workload-api` | the SPIFFE Workload API |
+//! | `config` | the config file, with `mtls` and `jwt-svid` |
+//! | `client-auth` | the module `oauth`, for token endpoints |
+//! | `axum-server` | an acceptor for that crate |
+//! | `full` | all of them |
+
+#[cfg(feature = "config")]
+mod config;
+#[cfg(feature = "client-auth")]
+pub mod oauth;
+mod stack;
+
+pub use axess_core::{
+    AuditEvent, BoxError, Clock, ConfigError, Decision, Guard, Guarded, Health, Limits, Reason, Rejection,
+    ResponseFuture, SourceStatus, async_trait,
+};
+#[cfg(feature = "config")]
+pub use config::Config;
+pub use stack::{Axess, AxessBuilder};
+
+/// What the `axess` command needs. None of it is public API.
+#[cfg(feature = "config")]
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::config::{Purpose, build_from_file, document};
+}
+
+/// Who is calling: IDs, principals, credentials and tenants.
+///
+/// With the `mtls` feature, a service that has its own TLS terminator needs only this:
+///
+/// ```
+/// use axess::workload::{MtlsResolver, MtlsResolverConfig, PathTemplates, PeerCertChain, Principal};
+///
+/// # #[tokio::main] async fn main() -> Result<(), axess::BoxError> {
+/// # let chain = axess_testkit::Ca::new("prod.example.com").svid("/svc/billing/tenant-acme").chain();
+/// # let mut request = http::Request::new(());
+/// request.extensions_mut().insert(PeerCertChain::from(chain));
+/// let resolver = MtlsResolver::new(MtlsResolverConfig {
+///     trust_domain: "prod.example.com".parse()?,
+///     tenant_resolver: Box::new(PathTemplates::new(["/svc/{service}/tenant-{tenant}"])?),
+/// });
+/// let Principal::Workload(caller) = resolver.resolve(&request).await? else { unreachable!() };
+/// assert_eq!((caller.service_name.as_str(), caller.tenant_id.as_str()), ("billing", "acme"));
+/// # Ok(()) }
+/// ```
+pub mod workload {
+    pub use axess_core::{
+        Attributes, Certificate, Credentials, FixedTenant, IdError, IdPattern, Issuer, PathTemplates,
+        PeerCertChain, Principal, Revision, SpiffeId, Tenant, TenantError, TenantFn, TenantResolver,
+        TenantTable, Thumbprint, Token, TrustDomain, User, VerifiedBy, WorkloadId, WorkloadPrincipal,
+    };
+    #[cfg(feature = "mtls")]
+    pub use axess_mtls::{CertificateField, HasExtensions, MtlsError, MtlsResolver, MtlsResolverConfig};
+}
+
+/// Whom we trust, and our own credentials.
+pub mod trust {
+    #[cfg(feature = "fetch")]
+    pub use axess_trust::BundleEndpoint;
+    #[cfg(feature = "workload-api")]
+    pub use axess_trust::WorkloadApi;
+    pub use axess_trust::{Bundle, Identity, TlsClient, Trust, TrustBuilder, TrustStore, select_endpoint};
+}
+
+/// In-process TLS.
+#[cfg(feature = "mtls")]
+pub mod tls {
+    #[cfg(feature = "axum-server")]
+    pub use axess_mtls::{Acceptor, WithConnection};
+    pub use axess_mtls::{ClientCertificates, Connection, Listener, Stream, Tls};
+}
+
+/// Identity from the headers of a proxy that ends TLS.
+#[cfg(feature = "mtls")]
+pub mod terminator {
+    pub use axess_mtls::{Encoding, HeaderFormat, Terminator};
+}
+
+/// JWT-SVIDs, issuers' tokens and proof of possession.
+#[cfg(feature = "jwt-svid")]
+pub mod token {
+    #[cfg(feature = "fetch")]
+    pub use axess_jwt_svid::Introspection;
+    pub use axess_jwt_svid::{JwtSvid, TokenIssuer, Tokens, require_bound_token};
+}
+
+/// Authorization with Cedar.
+#[cfg(feature = "cedar")]
+pub mod cedar {
+    pub use axess_cedar::{
+        Access, Authorizer, Caller, Cedar, Entity, EntityProvider, Requirement, RouteMatch,
+    };
+}
+
+/// Compiles and runs the Rust in the manual.
+#[cfg(doctest)]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident $path:literal)*) => {$(
+            #[doc = include_str!($path)]
+            struct $name;
+        )*};
+    }
+
+    pages! {
+        Readme "../README.md"
+        Services "../docs/services.md"
+        Trust "../docs/trust.md"
+        Terminators "../docs/terminators.md"
+        Tokens "../docs/tokens.md"
+        Policies "../docs/policies.md"
+        Oauth "../docs/oauth.md"
+        Config "../docs/config.md"
+    }
+}

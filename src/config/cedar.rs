@@ -1,0 +1,111 @@
+use std::path::PathBuf;
+
+use axess_cedar::{Cedar, Requirement};
+use serde::Deserialize;
+
+use super::{Config, Faults, values::With};
+use crate::AxessBuilder;
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a [cedar] table")]
+pub(super) struct CedarTable {
+    policies: Option<PathBuf>,
+    schema: Option<PathBuf>,
+    entities: Option<PathBuf>,
+    links: Option<PathBuf>,
+    dry_run: Option<PathBuf>,
+    route: Vec<Route>,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a [[cedar.route]] table")]
+struct Route {
+    method: Option<String>,
+    path: Option<String>,
+    grpc: Option<String>,
+    action: Option<String>,
+    resource: Option<String>,
+    tenant: Option<String>,
+    public: bool,
+    authenticated: bool,
+    require_binding: bool,
+}
+
+pub(super) fn apply(config: &Config, builder: AxessBuilder, faults: &mut Faults<'_>) -> AxessBuilder {
+    let Some(table) = &config.cedar else {
+        if config.code.cedar.is_some() {
+            faults.add("cedar", "the program expects policies; add a [cedar] table");
+        }
+        return builder;
+    };
+    faults.required("cedar.policies", &table.policies, "a .cedar file, or a folder of them");
+    let mut file = |name, path: &Option<PathBuf>| {
+        path.as_ref().map(|path| faults.file(format_args!("cedar.{name}"), path))
+    };
+    let mut cedar = file("policies", &table.policies)
+        .map_or_else(|| Cedar::policies(""), Cedar::policies_path)
+        .with(file("schema", &table.schema), Cedar::schema_file)
+        .with(file("entities", &table.entities), Cedar::entities_file)
+        .with(file("links", &table.links), Cedar::links_file)
+        .with(file("dry_run", &table.dry_run), Cedar::dry_run_path);
+
+    for (index, route) in table.route.iter().enumerate() {
+        cedar = route.add_to(cedar, &format!("cedar.route[{index}]"), faults);
+    }
+    builder.cedar(cedar.with(config.code.cedar.as_ref(), |cedar, add| add(cedar)))
+}
+
+impl Route {
+    fn add_to(&self, cedar: Cedar, key: &str, faults: &mut Faults<'_>) -> Cedar {
+        let requirement = self.requirement(key, faults);
+        if let Some(name) = &self.grpc {
+            faults.at_most_one(
+                key,
+                &[("grpc", true), ("method", self.method.is_some()), ("path", self.path.is_some())],
+            );
+            faults.subject(key, format_args!("the route gRPC {name}"));
+            return cedar.with(requirement, |cedar, requirement| cedar.grpc(name, requirement));
+        }
+        let method =
+            faults.required(format_args!("{key}.method"), &self.method, "a method such as GET, or * for any");
+        let path = faults.required(
+            format_args!("{key}.path"),
+            &self.path,
+            "the router's path, such as /invoices/{id}",
+        );
+        cedar.with(method.zip(path).zip(requirement), |cedar, ((method, path), requirement)| {
+            faults.subject(key, format_args!("the route {method} {path}"));
+            cedar.route(method, path, requirement)
+        })
+    }
+
+    fn requirement(&self, key: &str, faults: &mut Faults<'_>) -> Option<Requirement> {
+        let has_action = self.action.is_some() || self.resource.is_some();
+        faults.at_most_one(
+            key,
+            &[("action", has_action), ("public", self.public), ("authenticated", self.authenticated)],
+        );
+        let requirement = if self.public {
+            Requirement::public()
+        } else if self.authenticated {
+            Requirement::authenticated()
+        } else {
+            let action = faults.required(
+                format_args!("{key}.action"),
+                &self.action,
+                "a name such as ReadInvoice, or set public = true",
+            );
+            let resource = faults.required(
+                format_args!("{key}.resource"),
+                &self.resource,
+                r#"an entity such as 'Invoice::"{id}"'"#,
+            );
+            Requirement::new(action?, resource?)
+        };
+        Some(
+            requirement
+                .with(self.tenant.clone(), Requirement::tenant)
+                .when(self.require_binding, Requirement::require_binding),
+        )
+    }
+}

@@ -1,0 +1,139 @@
+//! `[tls]`, `[identity]` and `[certificate_attributes]`.
+
+use std::path::{Path, PathBuf};
+
+use axess_core::ConfigError;
+use axess_mtls::{CertificateField, ClientCertificates, Tls};
+use axess_trust::Identity;
+use serde::Deserialize;
+
+use super::{
+    Config, Faults,
+    values::{Switch, Time, With},
+};
+use crate::AxessBuilder;
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "an [identity] table")]
+pub(super) struct IdentityTable {
+    cert_file: Option<PathBuf>,
+    key_file: Option<PathBuf>,
+    workload_api: Switch,
+    google: Switch,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a [tls] table")]
+pub(super) struct TlsTable {
+    cert_file: Option<PathBuf>,
+    key_file: Option<PathBuf>,
+    workload_api: Switch,
+    google: Switch,
+    client_certificates: Option<Clients>,
+    handshake_timeout: Option<Time>,
+    max_handshakes: Option<usize>,
+    danger_allow_tls12: bool,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Clients {
+    Request,
+    Verify,
+}
+
+/// Also gives the identity that we call others with.
+pub(super) async fn apply(
+    config: &Config,
+    mut builder: AxessBuilder,
+    faults: &mut Faults<'_>,
+) -> (AxessBuilder, Option<Identity>) {
+    for (name, field) in &config.certificate_attributes {
+        let field = faults.take(format_args!("certificate_attributes.{name}"), certificate_field(field));
+        builder = builder.with(field, |builder, field| builder.attribute(name, field));
+    }
+    let mut own = None;
+    if let Some(table) = config.tls.clone() {
+        let TlsTable { cert_file, key_file, workload_api, google, .. } = table;
+        let identity = IdentityTable { cert_file, key_file, workload_api, google }.load("tls", faults).await;
+        let clients = table.client_certificates.map(|clients| match clients {
+            Clients::Request => ClientCertificates::Request,
+            Clients::Verify => ClientCertificates::Verify,
+        });
+        let tls = Tls::new(identity.clone())
+            .with(clients, Tls::client_certificates)
+            .with(table.max_handshakes, Tls::max_handshakes);
+        let tls = tls
+            .with_time(table.handshake_timeout, Tls::handshake_timeout)
+            .when(table.danger_allow_tls12, Tls::danger_allow_tls12);
+        (builder, own) = (builder.tls(tls), Some(identity));
+    }
+    if let Some(table) = &config.identity {
+        own = Some(table.load("identity", faults).await);
+    }
+    (builder, own)
+}
+
+impl IdentityTable {
+    /// After a fault it gives one with no certificate, so that the other checks go on.
+    async fn load(&self, table: &str, faults: &mut Faults<'_>) -> Identity {
+        self.try_load(table, faults).await.unwrap_or_else(axess_trust::internal::no_identity)
+    }
+
+    async fn try_load(&self, table: &str, faults: &mut Faults<'_>) -> Option<Identity> {
+        let key = |name| format!("{table}.{name}");
+        let has_files = self.cert_file.is_some() || self.key_file.is_some();
+        faults.at_most_one(
+            table,
+            &[
+                ("cert_file", has_files),
+                ("workload_api", self.workload_api.is_on()),
+                ("google", self.google.is_on()),
+            ],
+        );
+        if self.workload_api.is_on() {
+            #[cfg(feature = "workload-api")]
+            return faults
+                .agent(key("workload_api"), self.workload_api.place())
+                .and_then(|agent| faults.take(table, agent.identity()));
+            #[cfg(not(feature = "workload-api"))]
+            return {
+                faults.needs_feature(key("workload_api"), true, "workload-api");
+                None
+            };
+        }
+        if self.google.is_on() {
+            let found = match self.google.place() {
+                Some(path) => Identity::from_google_config(faults.file(key("google"), Path::new(path))).await,
+                None => Identity::from_google_default().await,
+            };
+            let none = || ConfigError::new("no certificate_config.json with a `workload` section was found");
+            return faults.take(key("google"), found.and_then(|found| found.ok_or_else(none)));
+        }
+        let mut file = |name, path, what| {
+            faults.required(key(name), path, what).map(|path: &PathBuf| faults.file(key(name), path))
+        };
+        let chain =
+            file("cert_file", &self.cert_file, "our certificate chain, or use workload_api or google");
+        let (chain, private) = (chain, file("key_file", &self.key_file, "our private key"));
+        faults.take(table, Identity::from_files(chain?, private?).await)
+    }
+}
+
+fn certificate_field(name: &str) -> Result<CertificateField, ConfigError> {
+    Ok(match name {
+        "serial" => CertificateField::Serial,
+        "not_after" => CertificateField::NotAfter,
+        "subject" => CertificateField::Subject,
+        "issuer" => CertificateField::Issuer,
+        "thumbprint" => CertificateField::Thumbprint,
+        oid if oid.contains('.') && oid.split('.').all(|arc| arc.parse::<u128>().is_ok()) => {
+            CertificateField::Extension(oid.into())
+        }
+        _ => {
+            return Err(ConfigError::new(
+                "expected serial, not_after, subject, issuer, thumbprint or a dotted OID",
+            ));
+        }
+    })
+}

@@ -1,0 +1,38 @@
+use axess_core::Limits;
+use serde::Deserialize;
+
+use super::values::{Size, Time};
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a [limits] table")]
+pub(super) struct LimitsTable {
+    header_bytes: Option<Size>,
+    token_bytes: Option<Size>,
+    xfcc_elements: Option<usize>,
+    chain_certificates: Option<usize>,
+    spiffe_id_bytes: Option<Size>,
+    document_bytes: Option<Size>,
+    fetch_timeout: Option<Time>,
+    cache_bytes: Option<Size>,
+    cache_duration: Option<Time>,
+}
+
+impl LimitsTable {
+    pub(super) fn limits(&self) -> Limits {
+        let mut limits = Limits::default();
+        for (limit, given) in [
+            (&mut limits.header_bytes, self.header_bytes),
+            (&mut limits.token_bytes, self.token_bytes),
+            (&mut limits.xfcc_elements, self.xfcc_elements.map(Size)),
+            (&mut limits.chain_certificates, self.chain_certificates.map(Size)),
+            (&mut limits.spiffe_id_bytes, self.spiffe_id_bytes),
+            (&mut limits.document_bytes, self.document_bytes),
+            (&mut limits.cache_bytes, self.cache_bytes),
+        ] {
+            *limit = given.map_or(*limit, |size| size.0);
+        }
+        limits.fetch_timeout = self.fetch_timeout.map_or(limits.fetch_timeout, |time| time.0);
+        limits.cache_duration = self.cache_duration.map_or(limits.cache_duration, |time| time.0);
+        limits
+    }
+}

@@ -1,0 +1,249 @@
+//! `[jwt_svid]` and `[[issuer]]`.
+
+use std::{collections::BTreeMap, path::PathBuf};
+
+use axess_core::FixedTenant;
+use axess_jwt_svid::{JwtSvid, TokenIssuer, Tokens};
+use axess_trust::{Identity, Trust};
+use serde::Deserialize;
+
+use super::{
+    Config, Faults,
+    values::{Time, With},
+};
+use crate::AxessBuilder;
+
+const AUDIENCE: &str = "this service's own name, as tokens have it in `aud`";
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a [jwt_svid] table")]
+pub(super) struct JwtSvidTable {
+    audience: Option<String>,
+    leeway: Option<Time>,
+    max_age: Option<Time>,
+    require_binding: bool,
+    danger_allow_other_audiences: bool,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "an [[issuer]] table")]
+pub(super) struct IssuerTable {
+    kind: Option<Kind>,
+    url: Option<String>,
+    entra_tenant: Option<String>,
+    audience: Option<String>,
+    jwks_file: Option<PathBuf>,
+    jwks_url: Option<String>,
+    introspection: Option<IntrospectionTable>,
+    ca_file: Option<PathBuf>,
+    server_id: Option<String>,
+    present_identity: bool,
+    bearer_token_file: Option<PathBuf>,
+    refresh_interval: Option<Time>,
+    max_stale: Option<Time>,
+    leeway: Option<Time>,
+    max_age: Option<Time>,
+    require_binding: bool,
+    require_at_jwt: bool,
+    speaks_for: Vec<String>,
+    allow: Vec<BTreeMap<String, String>>,
+    tenant: Option<String>,
+    tenant_claim: Option<String>,
+    user_claim: Option<String>,
+    groups_claim: Option<String>,
+    attributes: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Kind {
+    Google,
+    EntraV1,
+    EntraV2,
+    Kubernetes,
+    GithubActions,
+}
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "an [issuer.introspection] table")]
+#[cfg_attr(not(feature = "fetch"), allow(dead_code))]
+struct IntrospectionTable {
+    url: Option<String>,
+    client_id: Option<String>,
+    secret_file: Option<PathBuf>,
+    cache_duration: Option<Time>,
+    max_calls: Option<usize>,
+}
+
+pub(super) fn apply(
+    config: &Config,
+    builder: AxessBuilder,
+    trust: &Trust,
+    own: Option<&Identity>,
+    faults: &mut Faults<'_>,
+) -> AxessBuilder {
+    let svid = config.jwt_svid.as_ref().and_then(|table| table.build(faults));
+    let issuers = config
+        .issuer
+        .iter()
+        .enumerate()
+        .filter_map(|(index, table)| table.build(&format!("issuer[{index}]"), trust, own, faults));
+    let issuers: Vec<_> = issuers.collect();
+    if config.danger_bind_unverified_certificates && config.issuer.is_empty() && config.jwt_svid.is_none() {
+        faults
+            .add("danger_bind_unverified_certificates", "it has no effect without [[issuer]] or [jwt_svid]");
+    }
+    if svid.is_none() && issuers.is_empty() {
+        return builder;
+    }
+    let tokens = Tokens::new().with(svid, Tokens::jwt_svid).with_each(issuers, Tokens::issuer);
+    builder.tokens(
+        tokens.when(config.danger_bind_unverified_certificates, Tokens::danger_bind_unverified_certificates),
+    )
+}
+
+impl JwtSvidTable {
+    fn build(&self, faults: &mut Faults<'_>) -> Option<JwtSvid> {
+        let svid = JwtSvid::new(faults.required("jwt_svid.audience", &self.audience, AUDIENCE)?)
+            .with_time(self.leeway, JwtSvid::leeway)
+            .with_time(self.max_age, JwtSvid::max_age)
+            .when(self.require_binding, JwtSvid::require_binding)
+            .when(self.danger_allow_other_audiences, JwtSvid::danger_allow_other_audiences);
+        Some(svid)
+    }
+}
+
+impl IssuerTable {
+    fn build(
+        &self,
+        key: &str,
+        trust: &Trust,
+        own: Option<&Identity>,
+        faults: &mut Faults<'_>,
+    ) -> Option<TokenIssuer> {
+        let origins = [
+            ("jwks_file", self.jwks_file.is_some()),
+            ("jwks_url", self.jwks_url.is_some()),
+            ("introspection", self.introspection.is_some()),
+        ];
+        faults.at_most_one(key, &origins);
+        faults.at_most_one(
+            key,
+            &[("tenant", self.tenant.is_some()), ("tenant_claim", self.tenant_claim.is_some())],
+        );
+        let jwks_file =
+            self.jwks_file.as_ref().map(|path| faults.file(format_args!("{key}.jwks_file"), path));
+        let domains = faults.parse_each(format_args!("{key}.speaks_for"), &self.speaks_for);
+        let issuer = self.preset(key, faults)?.with(self.url.clone(), TokenIssuer::url);
+        faults.subject(key, format_args!("the issuer {}", axess_jwt_svid::internal::url_of(&issuer)));
+        let issuer = issuer
+            .with_time(self.leeway, TokenIssuer::leeway)
+            .with_time(self.max_age, TokenIssuer::max_age)
+            .when(self.require_binding, TokenIssuer::require_binding)
+            .when(self.require_at_jwt, TokenIssuer::require_at_jwt)
+            .with_each(domains, TokenIssuer::speaks_for)
+            .with_each(self.allow.clone(), TokenIssuer::allow)
+            .with(self.tenant.as_ref().map(FixedTenant::new), TokenIssuer::tenants)
+            .with(self.tenant_claim.clone(), TokenIssuer::tenant_claim)
+            .with(self.user_claim.clone(), TokenIssuer::user_claim)
+            .with(self.groups_claim.clone(), TokenIssuer::groups_claim)
+            .with_each(&self.attributes, |issuer, (name, claim)| issuer.attribute(name, claim));
+        let Some(jwks_file) = jwks_file else { return self.remote(issuer, key, trust, own, faults) };
+        let of_fetching = [
+            ("ca_file", self.ca_file.is_some()),
+            ("server_id", self.server_id.is_some()),
+            ("present_identity", self.present_identity),
+            ("bearer_token_file", self.bearer_token_file.is_some()),
+            ("refresh_interval", self.refresh_interval.is_some()),
+            ("max_stale", self.max_stale.is_some()),
+        ];
+        faults.unused(key, &of_fetching, "discovery, jwks_url or introspection");
+        Some(issuer.jwks_file(jwks_file))
+    }
+
+    fn preset(&self, key: &str, faults: &mut Faults<'_>) -> Option<TokenIssuer> {
+        let is_entra = matches!(self.kind, Some(Kind::EntraV1 | Kind::EntraV2));
+        faults.unused(
+            key,
+            &[("entra_tenant", self.entra_tenant.is_some() && !is_entra)],
+            "the kind entra-v1 or entra-v2",
+        );
+        let mut required = |name, value, what| faults.required(format_args!("{key}.{name}"), value, what);
+        let audience = required("audience", &self.audience, AUDIENCE);
+        let name = match self.kind {
+            None | Some(Kind::Kubernetes) => required("url", &self.url, "the tokens' `iss`"),
+            Some(_) if is_entra => {
+                required("entra_tenant", &self.entra_tenant, "the tenant's GUID, or organizations")
+            }
+            Some(_) => None,
+        };
+        Some(match self.kind {
+            None => TokenIssuer::new(name?, audience?),
+            Some(Kind::Kubernetes) => TokenIssuer::kubernetes(name?, audience?),
+            Some(Kind::EntraV1) => TokenIssuer::entra_v1(name?, audience?),
+            Some(Kind::EntraV2) => TokenIssuer::entra_v2(name?, audience?),
+            Some(Kind::Google) => TokenIssuer::google(audience?),
+            Some(Kind::GithubActions) => TokenIssuer::github_actions(audience?),
+        })
+    }
+
+    #[cfg(not(feature = "fetch"))]
+    fn remote(
+        &self,
+        _: TokenIssuer,
+        key: &str,
+        _: &Trust,
+        _: Option<&Identity>,
+        faults: &mut Faults<'_>,
+    ) -> Option<TokenIssuer> {
+        faults.needs_feature(key, true, "fetch");
+        None
+    }
+
+    #[cfg(feature = "fetch")]
+    fn remote(
+        &self,
+        issuer: TokenIssuer,
+        key: &str,
+        trust: &Trust,
+        own: Option<&Identity>,
+        faults: &mut Faults<'_>,
+    ) -> Option<TokenIssuer> {
+        use axess_jwt_svid::Introspection;
+        use axess_trust::TlsClient;
+
+        let at = |name: &str| format!("{key}.{name}");
+        faults.at_most_one(
+            key,
+            &[("ca_file", self.ca_file.is_some()), ("server_id", self.server_id.is_some())],
+        );
+        faults.unused(
+            key,
+            &[("present_identity", self.present_identity && own.is_none())],
+            "a [tls] or [identity] table",
+        );
+        let tls = match (&self.ca_file, &self.server_id) {
+            (Some(path), _) => TlsClient::private_ca_file(faults.file(at("ca_file"), path)),
+            (None, Some(id)) => TlsClient::spiffe(trust, faults.parse(at("server_id"), id)?),
+            (None, None) => TlsClient::web_pki(),
+        };
+        let bearer = self.bearer_token_file.as_ref().map(|path| faults.file(at("bearer_token_file"), path));
+        let issuer = issuer
+            .tls(tls.with(own.filter(|_| self.present_identity), TlsClient::identity))
+            .with(self.jwks_url.clone(), TokenIssuer::jwks_url)
+            .with(bearer, TokenIssuer::bearer_token_file)
+            .with_time(self.refresh_interval, TokenIssuer::refresh_interval)
+            .with_time(self.max_stale, TokenIssuer::max_stale);
+        let Some(table) = &self.introspection else { return Some(issuer) };
+        let url = faults.required(at("introspection.url"), &table.url, "the introspection endpoint");
+        let client_id =
+            faults.required(at("introspection.client_id"), &table.client_id, "our client ID at the issuer");
+        let secret =
+            table.secret_file.as_ref().map(|path| faults.file(at("introspection.secret_file"), path));
+        let introspection = Introspection::new(url?, client_id?)
+            .with(secret, Introspection::secret_file)
+            .with_time(table.cache_duration, Introspection::cache_duration)
+            .with(table.max_calls, Introspection::max_calls);
+        Some(issuer.introspection(introspection))
+    }
+}

@@ -1,0 +1,12 @@
+//! Authenticates OAuth clients at a token endpoint: by X.509-SVID, JWT-SVID, registered certificate or secret.
+
+mod authenticator;
+mod client;
+mod error;
+mod form;
+mod registry;
+
+pub use authenticator::ClientAuthenticator;
+pub use client::AuthenticatedClient;
+pub use error::OAuthError;
+pub use registry::{Client, ClientRegistry, ClientTable};

@@ -1,0 +1,138 @@
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, PoisonError, RwLock},
+};
+
+use axess_core::{
+    BoxError, IdPattern, SpiffeId, Tenant, Thumbprint, async_trait,
+    internal::{same_secret, sha256},
+};
+
+/// An OAuth client, and the ways in which it may authenticate.
+#[derive(Clone)]
+#[must_use]
+pub struct Client {
+    pub(super) id: String,
+    pub(super) x509_svids: Vec<IdPattern>,
+    pub(super) jwt_svids: Vec<IdPattern>,
+    pub(super) certificates: Vec<Thumbprint>,
+    pub(super) tenant: Tenant,
+    secret: Option<[u8; 32]>,
+}
+
+/// Finds clients. It is asked on every request, and an error is a 503.
+#[async_trait]
+pub trait ClientRegistry: Send + Sync + 'static {
+    /// The client with this ID.
+    async fn client(&self, client_id: &str) -> Result<Option<Client>, BoxError>;
+
+    /// The clients that may list this SPIFFE ID, for a request without `client_id`. Giving more does no harm.
+    async fn candidates(&self, id: &SpiffeId) -> Result<Vec<Client>, BoxError>;
+}
+
+/// A registry in memory. Clones share it, and a change applies to the next request.
+#[derive(Clone, Debug, Default)]
+pub struct ClientTable(Arc<RwLock<BTreeMap<String, Client>>>);
+
+impl Client {
+    /// A client that cannot authenticate yet.
+    pub fn new(id: impl Into<String>) -> Self {
+        let tenant = Tenant::default();
+        Self {
+            id: id.into(),
+            x509_svids: Vec::new(),
+            jwt_svids: Vec::new(),
+            certificates: Vec::new(),
+            tenant,
+            secret: None,
+        }
+    }
+
+    /// Admits these workloads by their X.509-SVID, over mTLS.
+    pub fn x509_svid(mut self, pattern: IdPattern) -> Self {
+        self.x509_svids.push(pattern);
+        self
+    }
+
+    /// Admits these workloads by a JWT-SVID in `client_assertion`.
+    pub fn jwt_svid(mut self, pattern: IdPattern) -> Self {
+        self.jwt_svids.push(pattern);
+        self
+    }
+
+    /// Admits this certificate, self-signed or from any PKI, within its validity. While the client
+    /// has one that is not revoked, even an expired one, its secret is not enough.
+    pub fn certificate(mut self, thumbprint: Thumbprint) -> Self {
+        self.certificates.push(thumbprint);
+        self
+    }
+
+    /// Admits this secret, as `client_secret_basic` or `client_secret_post`. Only its SHA-256 is kept, so make it random.
+    pub fn secret(self, secret: impl AsRef<[u8]>) -> Self {
+        Self { secret: Some(sha256(secret.as_ref())), ..self }
+    }
+
+    /// Its tenant when it uses a registered certificate or a secret. An SVID has its trust domain's mapping.
+    pub fn tenant(self, tenant: Tenant) -> Self {
+        Self { tenant, ..self }
+    }
+
+    pub(super) fn has_secret(&self, sent: &str) -> bool {
+        self.secret.is_some_and(|secret| same_secret(&secret, &sha256(sent.as_bytes())))
+    }
+}
+
+impl ClientTable {
+    /// An empty table.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds or replaces a client.
+    pub fn insert(&self, client: Client) {
+        self.change(|clients| clients.insert(client.id.clone(), client));
+    }
+
+    /// Removes a client, and tells whether there was one.
+    pub fn remove(&self, client_id: &str) -> bool {
+        self.change(|clients| clients.remove(client_id).is_some())
+    }
+
+    /// Adds a certificate beside the client's others, and tells whether there is such a client.
+    pub fn register_certificate(&self, client_id: &str, thumbprint: Thumbprint) -> bool {
+        self.change(|clients| {
+            clients.get_mut(client_id).map(|client| client.certificates.push(thumbprint)).is_some()
+        })
+    }
+
+    /// Takes a certificate from a client, and tells whether it had it.
+    pub fn revoke_certificate(&self, client_id: &str, thumbprint: &Thumbprint) -> bool {
+        let revoke =
+            |client: &mut Client| client.certificates.extract_if(.., |known| known == thumbprint).count() > 0;
+        self.change(|clients| clients.get_mut(client_id).is_some_and(revoke))
+    }
+
+    fn change<R>(&self, change: impl FnOnce(&mut BTreeMap<String, Client>) -> R) -> R {
+        change(&mut self.0.write().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+#[async_trait]
+impl ClientRegistry for ClientTable {
+    async fn client(&self, client_id: &str) -> Result<Option<Client>, BoxError> {
+        Ok(self.0.read().unwrap_or_else(PoisonError::into_inner).get(client_id).cloned())
+    }
+
+    async fn candidates(&self, id: &SpiffeId) -> Result<Vec<Client>, BoxError> {
+        let lists = |client: &&Client| {
+            client.x509_svids.iter().chain(&client.jwt_svids).any(|pattern| pattern.matches(id))
+        };
+        Ok(self.0.read().unwrap_or_else(PoisonError::into_inner).values().filter(lists).cloned().collect())
+    }
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Client").field("id", &self.id).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,103 @@
+//! All the stages, in their order.
+
+mod builder;
+
+use std::sync::Arc;
+
+use axess_core::{Guard, Health, internal::Source};
+use axess_trust::{Identity, Trust, internal::State};
+pub use builder::AxessBuilder;
+#[cfg(feature = "config")]
+pub(crate) use builder::Part;
+
+/// A whole stack: terminator, certificate, token and Cedar, as one layer, and its listener.
+///
+/// Clones share their state. Background work ends when the last clone, layer and listener is dropped.
+#[derive(Clone)]
+pub struct Axess {
+    guard: Guard,
+    trust: Trust,
+    sources: Vec<Arc<dyn Source>>,
+    identity: Option<Identity>,
+    #[cfg(feature = "mtls")]
+    tls: Option<axess_mtls::Tls>,
+    #[cfg(feature = "cedar")]
+    authorizer: Option<axess_cedar::Authorizer>,
+}
+
+impl Axess {
+    /// A builder for a stack that trusts `trust`, and takes its clock and limits.
+    pub fn builder(trust: &Trust) -> AxessBuilder {
+        AxessBuilder::new(trust)
+    }
+
+    /// The layer. With axum, add it by `Router::layer` after the routes.
+    pub fn layer(&self) -> Guard {
+        self.guard.clone()
+    }
+
+    /// Listens on `address`: with TLS if the stack has it, and else with plain HTTP.
+    ///
+    /// Serve `app.into_make_service_with_connect_info::<Connection>()` on it.
+    #[cfg(feature = "mtls")]
+    pub async fn bind(
+        &self,
+        address: impl tokio::net::ToSocketAddrs,
+    ) -> std::io::Result<axess_mtls::Listener> {
+        let tcp = tokio::net::TcpListener::bind(address).await?;
+        match self.tls.clone() {
+            Some(tls) => axess_mtls::Listener::tls(tcp, tls, &self.trust).map_err(std::io::Error::other),
+            None => Ok(axess_mtls::Listener::plain(tcp)),
+        }
+    }
+
+    /// The trust, through which stores, bans and registered certificates change while serving.
+    pub fn trust(&self) -> &Trust {
+        &self.trust
+    }
+
+    /// Our own certificate and key, for calling other workloads.
+    pub fn identity(&self) -> Option<&Identity> {
+        self.identity.as_ref()
+    }
+
+    /// The TLS settings, for a listener or acceptor of your own.
+    #[cfg(feature = "mtls")]
+    pub fn tls(&self) -> Option<&axess_mtls::Tls> {
+        self.tls.as_ref()
+    }
+
+    /// The policies, for checks inside handlers.
+    #[cfg(feature = "cedar")]
+    pub fn authorizer(&self) -> Option<&axess_cedar::Authorizer> {
+        self.authorizer.as_ref()
+    }
+
+    /// The state of every source, for a health route.
+    pub fn health(&self) -> Health {
+        self.sources().map(|source| source.status()).collect()
+    }
+
+    /// Waits until every source has material. It waits for ever if one never does, so add a time-out.
+    pub async fn ready(&self) {
+        axess_trust::internal::until(|| self.health().ready).await;
+    }
+
+    /// Reads every watched file now. A file that is bad leaves its last good content in place.
+    pub fn reload(&self) -> Result<(), axess_core::ConfigError> {
+        axess_core::internal::all_faults(self.sources().filter_map(|source| source.poll(true).err()))
+    }
+
+    /// For an identity other than the listener's.
+    #[cfg(feature = "config")]
+    pub(crate) fn use_identity(&mut self, identity: Identity) {
+        self.sources.push(axess_trust::internal::source_of(&identity));
+        self.identity = Some(identity);
+    }
+
+    fn sources(&self) -> impl Iterator<Item = Arc<dyn Source>> {
+        State::of(&self.trust).sources().into_iter().chain(self.sources.iter().cloned())
+    }
+}
+
+axess_core::opaque_debug!(Axess);
