@@ -136,7 +136,8 @@ fn decide(shared: &Shared, asked: Asked, call: &mut Call) -> Step {
     if decision.is_allowed() {
         return Ok(Flow::Pass);
     }
-    let what = format!("{} on {}", decision.action(), quote(&decision.resource()));
+    let Target { action, resource_type, resource_id, .. } = Target::of(decision);
+    let what = format!("{action} on {resource_type}::{}", quote(resource_id));
     Err(Reason::Forbidden.because(match (decision.policies(), decision.errors()) {
         ([], []) => format!("no policy permits {what}"),
         (policies, []) => format!("{} forbids {what}", policies.join(", ")),

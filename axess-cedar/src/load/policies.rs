@@ -156,7 +156,8 @@ impl Loader<'_> {
             }
         }
         problems.sort();
-        problems.dedup();
+        // One slip is found once for each action.
+        problems.dedup_by(|a, b| a.split(": ").next() == b.split(": ").next());
         problems
     }
 

@@ -1,0 +1,63 @@
+use axess::Reason;
+
+/// What to try first.
+pub(crate) fn for_reason(reason: Reason) -> &'static str {
+    match reason {
+        Reason::InvalidRequest => {
+            "Send one Authorization header with one token, and a path whose parameters are UTF-8."
+        }
+        Reason::NoCredential => {
+            "Present a client certificate or a token. Behind a terminator, check that it asks for a certificate and forwards it."
+        }
+        Reason::UntrustedTerminator => {
+            "Make the terminator overwrite the token header with a token from token_file, and check its other gates."
+        }
+        Reason::MalformedHeader => {
+            "Check that [terminator] `kind` fits the product, and that the product overwrites a client's own headers."
+        }
+        Reason::MalformedCertificate => {
+            "Check that the terminator forwards the whole certificate, in the encoding of [terminator] `kind`."
+        }
+        Reason::NoSpiffeId => {
+            "Issue the certificate with a URI SAN such as spiffe://<domain>/<path>, or list it as a [[registered_certificate]]."
+        }
+        Reason::MalformedSpiffeId => {
+            "A SPIFFE ID is spiffe://<domain>/<path> of letters, digits, `.`, `-` and `_`, with no port, query or final slash."
+        }
+        Reason::InvalidSvid => {
+            "Issue the leaf with one URI SAN, digitalSignature, clientAuth and CA:FALSE, and its issuers with keyCertSign."
+        }
+        Reason::UntrustedChain => {
+            "Put the caller's root in the bundle of its own trust domain, and have it send its intermediates."
+        }
+        Reason::CertificateExpired => {
+            "Renew the certificate and reconnect, or correct the clock. --at judges at another time."
+        }
+        Reason::TrustDomainMismatch => {
+            "Correct `domain`, or add a [[trust]] table for the caller's domain if you mean to trust it."
+        }
+        Reason::InvalidToken => {
+            "Compare the token's iss, aud and kid with [[issuer]] or [jwt_svid]. They must be equal to the letter."
+        }
+        Reason::TokenExpired => "Get a new token, or correct the clock. --at judges at another time.",
+        Reason::BindingRequired => {
+            "Get the token over mTLS, so that its issuer binds it to the caller's certificate."
+        }
+        Reason::BindingMismatch => {
+            "Use the token with the certificate that it was issued to. After a rotation, get a new one."
+        }
+        Reason::IdentityConflict => {
+            "Send a certificate and a token of one workload, or list the certificate's ID in `relays`."
+        }
+        Reason::TooLarge => "Send less, or raise the bound in [limits].",
+        Reason::Banned => "If the ban is no longer wanted, remove it from `banned` or from ban_file.",
+        Reason::UnknownTenant => {
+            "Add a template that fits the ID's path to [tenant] `paths`, or correct the ID."
+        }
+        Reason::Forbidden => {
+            "Add a [[cedar.route]] for the request and a `permit` for the caller, or change the deciding `forbid`."
+        }
+        Reason::Unavailable => "Run `axess check` to see which source fails.",
+        _ => "The detail names what to change.",
+    }
+}

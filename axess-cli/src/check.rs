@@ -1,0 +1,55 @@
+use std::{path::Path, time::SystemTime};
+
+use axess::Axess;
+use axess_trust::internal::{Facts, State, Store};
+
+use crate::{
+    Outcome,
+    output::{mark, say},
+    stack,
+};
+
+pub(crate) async fn run(config: &Path) -> Outcome {
+    let axess = Axess::from_file(config).await?;
+    stack::settle(&axess).await;
+    let mut findings = vec![(true, format!("config {}", config.display()))];
+    findings.extend(axess.health().sources.into_iter().map(|source| {
+        match (source.ready, source.last_error) {
+            (true, None) => (true, source.name),
+            (_, error) => {
+                (false, format!("{}: {}", source.name, error.as_deref().unwrap_or("it has not answered")))
+            }
+        }
+    }));
+    findings.extend(State::of(axess.trust()).stores().iter().filter_map(|store| authorities(store)));
+    findings.push(match axess.authorizer() {
+        Some(authorizer) => {
+            (true, format!("{} policies, digest {}", authorizer.policy_ids().len(), authorizer.digest()))
+        }
+        None => (true, "no [cedar] table: callers are authenticated only".into()),
+    });
+    for (is_good, finding) in &findings {
+        say!("{}  {finding}", mark(*is_good, if *is_good { "ok  " } else { "FAIL" }));
+    }
+    Ok(findings.iter().all(|(is_good, _)| *is_good))
+}
+
+fn authorities(store: &Store) -> Option<(bool, String)> {
+    let (bundle, now) = (store.bundle()?, SystemTime::now());
+    let roots: Vec<_> = bundle.x509_authorities().filter_map(|der| Facts::parse(der).ok()).collect();
+    let usable = roots
+        .iter()
+        .filter(|root| (root.is_ca || root.is_v1) && root.not_before <= now && now <= root.not_after)
+        .count();
+    let keys = bundle.jwt_key_ids().count();
+    let is_good = usable > 0 || roots.is_empty() && keys > 0;
+    let verdict = if is_good { "" } else { "; no certificate of this domain can be verified" };
+    Some((
+        is_good,
+        format!(
+            "{}: {usable} of {} X.509 authorities are valid CAs, {keys} JWT keys{verdict}",
+            store.domain,
+            roots.len()
+        ),
+    ))
+}

@@ -1,0 +1,252 @@
+//! One request, step by step.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    path::{Path, PathBuf},
+    time::SystemTime,
+};
+
+use axess::{
+    AuditEvent, Axess, BoxError, Clock, Decision,
+    internal::{Purpose, build_from_file},
+    workload::PeerCertChain,
+};
+use axess_core::internal::{Call, Pipeline, about, read_file, rfc3339, stage_of};
+use axum::{
+    extract::{ConnectInfo, Request},
+    http::{HeaderName, HeaderValue, Method, Uri},
+};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::{
+    ConfigFile, Outcome, advice,
+    output::{mark, say},
+    stack,
+};
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The chain that the peer presented: PEM or DER, leaf first
+    #[arg(long, value_name = "FILE")]
+    cert: Option<PathBuf>,
+    /// A header of the request. It can be given several times
+    #[arg(long, short = 'H', value_name = "NAME: VALUE")]
+    header: Vec<String>,
+    /// Judge at this time, and not now
+    #[arg(long, value_name = "RFC3339", value_parser = crate::time::parse)]
+    at: Option<SystemTime>,
+    /// The peer's address, for a gate on networks
+    #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
+    from: IpAddr,
+    /// The request comes over a Unix socket
+    #[arg(long, conflicts_with = "from")]
+    unix: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Such as GET
+    method: String,
+    /// Such as /invoices/42
+    path: String,
+}
+
+#[derive(Serialize)]
+struct Report {
+    allowed: bool,
+    status: u16,
+    reason: Option<&'static str>,
+    detail: Option<String>,
+    advice: Option<&'static str>,
+    principal: Option<axess::workload::WorkloadPrincipal>,
+    steps: Vec<Step>,
+    request: Option<Value>,
+    decision: Option<Value>,
+    dry_run: Option<Value>,
+}
+
+#[derive(Serialize)]
+struct Step {
+    name: &'static str,
+    result: &'static str,
+    detail: String,
+}
+
+pub(crate) async fn run(options: Options) -> Outcome {
+    let request = options.request()?;
+    let clock = options.at.map_or_else(Clock::system, |time| Clock::from_fn(move || time));
+    let axess = build_from_file(&options.file.config, clock, Purpose::Serving).await?;
+    stack::settle(&axess).await;
+    let (reader, has_cert) = (axess.clone(), options.cert.is_some());
+    let report =
+        stack::observe(&axess, axess.layer(), request, move |event| Report::of(event, &reader, has_cert))
+            .await?;
+    if options.json {
+        say!("{}", serde_json::to_string_pretty(&report)?);
+    } else {
+        report.print()?;
+    }
+    Ok(report.allowed)
+}
+
+impl Options {
+    fn request(&self) -> Result<Request<()>, BoxError> {
+        let mut request = request_for(&self.method, &self.path)?;
+        for (number, line) in (1..).zip(&self.header) {
+            // The value may be a secret, so it stays out of the message.
+            let bad = || format!("--header number {number} must look like 'Name: value', on one line");
+            let (name, value) = line.split_once(':').ok_or_else(bad)?;
+            let name: HeaderName = name.trim().parse().map_err(|_| bad())?;
+            request
+                .headers_mut()
+                .append(name, HeaderValue::from_bytes(value.trim().as_bytes()).map_err(|_| bad())?);
+        }
+        let (remote, chain) = (
+            (!self.unix).then(|| SocketAddr::new(self.from, 0)),
+            self.cert.as_deref().map(read_chain).transpose()?,
+        );
+        request
+            .extensions_mut()
+            .insert(ConnectInfo(axess_mtls::internal::imagined_connection(remote, chain)));
+        Ok(request)
+    }
+}
+
+pub(crate) fn request_for(method: &str, path: &str) -> Result<Request<()>, String> {
+    let uri = path.parse::<Uri>().ok().filter(|uri| uri.path().starts_with('/'));
+    let mut request = Request::new(());
+    *request.uri_mut() = uri.ok_or_else(|| format!("{path:?} is not a path such as /invoices/42"))?;
+    *request.method_mut() = method
+        .to_ascii_uppercase()
+        .parse::<Method>()
+        .map_err(|_| format!("{method:?} is not a method such as GET"))?;
+    Ok(request)
+}
+
+fn read_chain(path: &Path) -> Result<PeerCertChain, BoxError> {
+    let chain = axess_trust::internal::certificates::parse_beside_key(&read_file(path)?);
+    Ok(PeerCertChain::unverified(chain.map_err(|error| about(path.display(), error))?))
+}
+
+impl Report {
+    fn of(event: &AuditEvent<'_>, axess: &Axess, has_cert: bool) -> Self {
+        let (rejection, guard) = (event.rejection(), axess.layer());
+        let mut has_stopped = false;
+        let steps = Pipeline::of(&guard).stages.iter().map(|stage| {
+            let name = stage.name();
+            match rejection.filter(|rejection| stage_of(rejection) == name) {
+                _ if has_stopped => Step { name, result: "skipped", detail: "not reached".into() },
+                Some(rejection) => {
+                    has_stopped = true;
+                    Step { name, result: "refused", detail: rejection.detail().into() }
+                }
+                None => Step { name, result: "passed", detail: findings(name, event, has_cert) },
+            }
+        });
+        let describe = |decision: &Decision| json!({ "allowed": decision.is_allowed(), "policies": decision.policies(), "errors": decision.errors(), "digest": decision.digest() });
+        Self {
+            allowed: rejection.is_none(),
+            status: rejection.map_or(200, |rejection| rejection.reason().status().as_u16()),
+            reason: rejection.map(|rejection| rejection.reason().as_str()),
+            detail: rejection.map(|rejection| rejection.detail().into()),
+            advice: rejection.map(|rejection| advice::for_reason(rejection.reason())),
+            principal: event.principal().cloned(),
+            steps: steps.collect(),
+            request: axess
+                .authorizer()
+                .and_then(|authorizer| axess_cedar::internal::request_of(authorizer, event)),
+            decision: event.decision().map(describe),
+            dry_run: event.dry_run().map(describe),
+        }
+    }
+
+    fn print(&self) -> Result<(), BoxError> {
+        for Step { name, result, detail } in &self.steps {
+            let result = if *result == "skipped" {
+                "-      ".into()
+            } else {
+                mark(*result == "passed", &format!("{result:7}"))
+            };
+            say!("{result}  {name:11}  {detail}");
+        }
+        if let Some(caller) = &self.principal {
+            say!(
+                "\nCaller: {} (tenant {}, service {}, by {})",
+                caller.workload_id,
+                caller.tenant_id,
+                caller.service_name,
+                caller.issuer
+            );
+        }
+        if let Some(request) = &self.request {
+            say!("\nCedar request:");
+            for name in ["principal", "action", "resource", "resource_tenant"] {
+                request
+                    .get(name)
+                    .and_then(Value::as_str)
+                    .into_iter()
+                    .for_each(|value| say!("  {name}: {value}"));
+            }
+            say!(
+                "  context: {}",
+                serde_json::to_string_pretty(&request.get("context"))?.replace('\n', "\n  ")
+            );
+        }
+        if let Some(policies) = self.decision.as_ref().and_then(|decision| decision.get("policies")) {
+            say!("Deciding policies: {policies}");
+        }
+        if let Some(dry_run) = &self.dry_run {
+            say!("The dry run differs: {dry_run}");
+        }
+        match self.reason.zip(self.advice) {
+            Some((reason, advice)) => {
+                say!("\n{} {} {reason}\nTry: {advice}", mark(false, "Refused:"), self.status)
+            }
+            None => say!("\n{}", mark(true, "Allowed")),
+        }
+        Ok(())
+    }
+}
+
+/// What a stage that passed has found.
+fn findings(stage: &str, event: &AuditEvent<'_>, has_cert: bool) -> String {
+    let evidence = &Call::of(event).evidence;
+    let relay = event.relay().map(|relay| format!(", through the relay {relay}")).unwrap_or_default();
+    match (stage, event.certificate(), event.token(), event.decision()) {
+        ("terminator", ..) if evidence.peer.is_some() => {
+            "the gate is passed, and its header names a client".into()
+        }
+        ("terminator", ..) if has_cert => {
+            "no header names a client; here --cert is the terminator's own certificate".into()
+        }
+        ("terminator", ..) => "no header names a client".into(),
+        ("certificate", Some(certificate), ..) => {
+            let name = certificate.san_uris.first().map_or("a registered certificate", String::as_str);
+            let store = certificate
+                .trust_store
+                .as_ref()
+                .map(|store| format!(", verified by the trust store {store}"));
+            let expiry = certificate.not_after.map(|time| format!(", valid until {}", rfc3339(time)));
+            format!("{name}{}{}{relay}", store.unwrap_or_default(), expiry.unwrap_or_default())
+        }
+        ("certificate", ..) if evidence.peer.is_some() => format!("it does not name the caller{relay}"),
+        ("token", _, Some(token), _) => {
+            format!(
+                "{:?} from {}, {}",
+                token.subject,
+                token.issuer,
+                if token.bound { "bound to the certificate" } else { "not bound" }
+            )
+        }
+        ("cedar", _, _, Some(decision)) => format!(
+            "{} permits {} on {}",
+            decision.policies().join(", "),
+            decision.action(),
+            decision.resource()
+        ),
+        ("cedar", ..) => "the route asks no policy".into(),
+        _ => "none was presented".into(),
+    }
+}

@@ -1,0 +1,45 @@
+//! The library's own layer, around a stand-in for the application.
+
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use axess::{AuditEvent, Axess, BoxError, Guard};
+use axess_core::internal::lock;
+use axum::{Router, body::Body, extract::Request, handler::Handler, routing::any};
+use tower::ServiceExt;
+
+/// Longer than any one fetch may take.
+const PATIENCE: Duration = Duration::from_secs(35);
+
+/// A router with the paths of the route table, so that requests match as they do in the application.
+pub(crate) fn router<T: 'static>(axess: &Axess, guard: Guard, handler: impl Handler<T, ()>) -> Router {
+    let paths: BTreeSet<_> =
+        axess.authorizer().map(axess_cedar::internal::paths).into_iter().flatten().collect();
+    let routed = paths.iter().fold(Router::new(), |router, path| router.route(path, any(handler.clone())));
+    routed.fallback(handler).layer(guard)
+}
+
+/// Sends one request through `guard`, and gives what `read` makes of its audit event.
+pub(crate) async fn observe<T: Send + 'static>(
+    axess: &Axess,
+    guard: Guard,
+    request: Request<()>,
+    read: impl Fn(&AuditEvent<'_>) -> T + Send + Sync + 'static,
+) -> Result<T, BoxError> {
+    let seen = Arc::new(Mutex::new(None));
+    let kept = seen.clone();
+    let guard = guard.audit(move |event| *lock(&kept) = Some(read(event)));
+    router(axess, guard, async || ()).oneshot(request.map(|()| Body::empty())).await?;
+    Ok(lock(&seen).take().ok_or("the request reached no layer")?)
+}
+
+/// Waits until each background source has loaded, or has failed once.
+pub(crate) async fn settle(axess: &Axess) {
+    let is_settled =
+        || axess.health().sources.iter().all(|source| source.ready || source.last_error.is_some());
+    // One that is still silent shows as not ready.
+    let _ = tokio::time::timeout(PATIENCE, axess_trust::internal::until(is_settled)).await;
+}

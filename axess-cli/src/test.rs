@@ -1,0 +1,93 @@
+//! Runs a policy author's cases through the real Cedar layer.
+
+use std::{collections::HashSet, path::Path, time::SystemTime};
+
+use axess::{
+    Axess, BoxError, Reason, Rejection,
+    cedar::Authorizer,
+    internal::{Purpose, build_from_file, document::Document},
+};
+use axess_testkit::TestClock;
+
+use crate::{
+    Outcome,
+    cases::{Case, Cases},
+    output::{mark, say},
+    stack,
+};
+
+struct Found {
+    rejection: Option<Rejection>,
+    policies: Vec<String>,
+}
+
+pub(crate) async fn run(config: &Path, path: &Path) -> Outcome {
+    let (cases, document) = Document::read::<Cases>(path)?;
+    let faults = cases.case.iter().enumerate().flat_map(|(index, case)| {
+        case.faults().into_iter().map(move |(key, why)| (format!("case[{index}].{key}"), why))
+    });
+    document.error(faults.collect())?;
+    if cases.case.is_empty() {
+        return Err(format!("{} holds no [[case]]", path.display()).into());
+    }
+    let clock = TestClock::new();
+    let axess = build_from_file(config, clock.clock(), Purpose::Policies).await?;
+    let authorizer =
+        axess.authorizer().ok_or_else(|| format!("{} has no [cedar] table to test", config.display()))?;
+    let (mut failed, mut reached) = (0, HashSet::new());
+    for (index, case) in cases.case.iter().enumerate() {
+        clock.set(case.time()?.unwrap_or_else(SystemTime::now));
+        let found = ask(case, &axess, authorizer).await?;
+        let name = case.name.clone().unwrap_or_else(|| {
+            format!("{} {}", case.caller.as_deref().unwrap_or("(anonymous)"), case.request)
+        });
+        match mismatch(case, &found) {
+            None => say!("{}  {name}", mark(true, "ok  ")),
+            Some(why) => {
+                failed += 1;
+                let line = document.line(&format!("case[{index}]")).unwrap_or_default();
+                say!("{}  {name}\n      {}:{line}: {why}", mark(false, "FAIL"), path.display());
+            }
+        }
+        reached.extend(found.policies);
+    }
+    say!("\n{} passed, {failed} failed", cases.case.len() - failed);
+    let unreached: Vec<_> = authorizer.policy_ids().into_iter().filter(|id| !reached.contains(id)).collect();
+    if !unreached.is_empty() {
+        say!("Policies that no case reached: {}", unreached.join(", "));
+    }
+    Ok(failed == 0)
+}
+
+async fn ask(case: &Case, axess: &Axess, authorizer: &Authorizer) -> Result<Found, BoxError> {
+    let mut request = case.bare_request()?;
+    if let Err(rejection) = case.authenticate(axess, request.extensions_mut()).await {
+        return Ok(Found { rejection: Some(rejection), policies: Vec::new() });
+    }
+    stack::observe(axess, authorizer.layer(), request, |event| Found {
+        rejection: event.rejection().cloned(),
+        policies: event.decision().map(|decision| decision.policies().to_vec()).unwrap_or_default(),
+    })
+    .await
+}
+
+fn mismatch(case: &Case, found: &Found) -> Option<String> {
+    let reason = found.rejection.as_ref().map(Rejection::reason);
+    let is_expected = match case.expect.as_str() {
+        "allow" => reason.is_none(),
+        "deny" => reason.is_some_and(|reason| reason != Reason::Misconfigured),
+        code => reason.is_some_and(|reason| reason == code),
+    };
+    if !is_expected {
+        let outcome = found
+            .rejection
+            .as_ref()
+            .map_or_else(|| format!("allow by {:?}", found.policies), ToString::to_string);
+        return Some(format!("expected {}, found {outcome}", case.expect));
+    }
+    let wanted = case
+        .policies
+        .as_ref()
+        .filter(|wanted| HashSet::<&String>::from_iter(*wanted) != HashSet::from_iter(&found.policies))?;
+    Some(format!("expected the deciding policies {wanted:?}, found {:?}", found.policies))
+}
