@@ -1,0 +1,143 @@
+//! Bundle formats, watched files, stores and bans.
+
+use axess::{
+    Axess,
+    terminator::HeaderFormat,
+    trust::{Bundle, Trust, TrustStore, WorkloadApi},
+};
+use axess_testkit::{Ca, TestIssuer};
+use serde_json::json;
+
+use crate::support::*;
+
+fn watching(path: &std::path::Path) -> Axess {
+    let store = TrustStore::new(DOMAIN.parse().unwrap()).bundle_file(path);
+    Axess::builder(&Trust::builder().store(store).build().unwrap()).build().unwrap()
+}
+
+#[test]
+fn every_format_gives_the_same_authorities() {
+    let (a, b) = (Ca::new(DOMAIN), Ca::new(DOMAIN));
+    let roots = |bundle: Bundle| bundle.x509_authorities().map(|der| der.to_vec()).collect::<Vec<_>>();
+    let expected = [roots(a.bundle()), roots(b.bundle())].concat();
+    let pem = format!("# roots\n{}subject=CN = the second\n{}", a.pem(), b.pem());
+    let spiffe = json!({ "keys": [a.bundle_json()["keys"][0], b.bundle_json()["keys"][0]], "spiffe_sequence": 7, "spiffe_refresh_hint": 60 });
+    let indented = pem.replace('\n', "\n    ").into_bytes();
+    for bytes in
+        [as_saved(&pem), as_saved(&format!("{spiffe:#}")), vec![expected.concat(), indented]].concat()
+    {
+        assert_eq!(roots(Bundle::parse(bytes).unwrap()), expected);
+    }
+    let bundle = Bundle::parse(spiffe.to_string()).unwrap();
+    assert_eq!((bundle.sequence(), bundle.refresh_hint()), (Some(7), Some(MINUTE)));
+    let map = Bundle::parse_map(json!({ "trust_domains": { DOMAIN: spiffe } }).to_string()).unwrap();
+    assert_eq!(roots(map[a.domain()].clone()), expected);
+}
+
+#[test]
+fn what_is_no_bundle_is_named_and_an_unusable_key_is_skipped() {
+    let ca = Ca::new(DOMAIN);
+    fails(Bundle::parse(ca.key_pem()), "private key");
+    fails(Bundle::parse(ca.pem() + &ca.key_pem()), "private key");
+    fails(Bundle::parse(TestIssuer::new(ISSUER).jwks()), "ordinary JWKS");
+    fails(Bundle::parse(""), "empty");
+    fails(Bundle::parse(ca.pem() + &ca.pem()[..200]), "cut short");
+    fails(Bundle::parse_map(r#"{"trust_domains":{"a.test":{"keys":[]},"a.test":{"keys":[]}}}"#), "repeated");
+    fails(Bundle::parse_map(r#"{"trust_domains":{"a.test":{"keys":[]},"A.test":{"keys":[]}}}"#), "repeated");
+
+    let mut document = ca.bundle_json();
+    let unusable = [
+        json!({ "use": "x509-svid", "kty": "EC", "x5c": ["AAAA"] }),
+        json!({ "use": "jwt-svid", "kid": "k", "kty": "oct" }),
+        json!({ "use": "new" }),
+    ];
+    document["keys"].as_array_mut().unwrap().extend(unusable);
+    let bundle = Bundle::parse(document.to_string()).unwrap();
+    assert_eq!((bundle.x509_authorities().count(), bundle.jwt_key_ids().count()), (1, 1));
+}
+
+#[cfg(unix)]
+#[tokio::test]
+async fn a_file_is_followed_through_kubernetes_symlink_swap() {
+    let (old, new, folder) = (Ca::new(DOMAIN), Ca::new(DOMAIN), Folder::new());
+    let link = |target: &str, name: &str| std::os::unix::fs::symlink(target, folder.at(name)).unwrap();
+    folder.write("..1/bundle.pem", old.pem());
+    link("..1", "..data");
+    link("..data/bundle.pem", "bundle.pem");
+    let app = guarded(watching(&folder.at("bundle.pem")).layer());
+    send(&app, from(&old.svid(BILLING))).await.is("ok");
+
+    folder.write("..2/bundle.pem", new.pem());
+    link("..2", "..data_tmp");
+    std::fs::rename(folder.at("..data_tmp"), folder.at("..data")).unwrap();
+    eventually("the new root is trusted", async || send(&app, from(&new.svid(BILLING))).await.reason == "ok")
+        .await;
+    send(&app, from(&old.svid(BILLING))).await.is("untrusted_chain");
+}
+
+#[tokio::test]
+async fn a_half_written_or_missing_file_keeps_the_last_good_bundle() {
+    let (ca, folder) = (Ca::new(DOMAIN), Folder::new());
+    let axess = watching(&folder.write("bundle.pem", ca.pem()));
+    for length in [0, 10, 100, ca.pem().len() - 10] {
+        folder.write("bundle.pem", &ca.pem()[..length]);
+        fails(axess.reload(), "bundle.pem");
+        send(&guarded(axess.layer()), from(&ca.svid(BILLING))).await.is("ok");
+    }
+    std::fs::remove_file(folder.at("bundle.pem")).unwrap();
+    fails(axess.reload(), "cannot read");
+    assert!(axess.health().ready && axess.health().sources[0].last_error.is_some());
+    folder.write("bundle.pem", ca.pem());
+    axess.reload().unwrap();
+    assert_eq!(axess.health().sources[0].last_error, None);
+}
+
+#[tokio::test]
+async fn stores_come_and_go_while_serving() {
+    let (w, partner) = (World::new(), Ca::new("partner.example.org"));
+    let (app, chain) = (w.app(), axess::workload::PeerCertChain::unverified(partner.svid("/a").chain()));
+    let ask = || send(&app, anonymous().extension(chain.clone()));
+    ask().await.is("trust_domain_mismatch");
+    w.trust.add_store(partner.store()).unwrap();
+    ask().await.is("ok");
+    fails(w.trust.add_store(Ca::new(DOMAIN).store()), "has a trust store already");
+    assert!(w.trust.remove_store(partner.domain()));
+    ask().await.is("trust_domain_mismatch");
+}
+
+#[tokio::test]
+async fn a_ban_from_a_file_holds_for_certificates_headers_and_tokens() {
+    let folder = Folder::new();
+    let w = World::with(|trust| trust.ban_file(folder.write("bans.txt", "# nobody yet\n")));
+    let (direct, mesh, axess) = (w.app(), w.behind(HeaderFormat::istio()), w.stack().build().unwrap());
+    let (xfcc, token) = (w.billing.xfcc(), w.ca.jwt_svid(BILLING, API).sign());
+    let all_are = async |reason, detail| {
+        send(&direct, from(&w.billing)).await.says(reason, detail);
+        send(&direct, bearer(&token)).await.says(reason, detail);
+        send(&mesh, gated().header(XFCC, &xfcc)).await.says(reason, detail);
+        send(&direct, from(&w.ledger)).await.is("ok");
+    };
+    for bytes in as_saved(&format!("# bans\n{}  key leaked\n", w.ca.id("/svc/billing/*"))) {
+        all_are("ok", "").await;
+        folder.write("bans.txt", bytes);
+        axess.reload().unwrap();
+        all_are("banned", "key leaked").await;
+        folder.write("bans.txt", "not an ID\n");
+        fails(axess.reload(), "line 1");
+        all_are("banned", "key leaked").await;
+        folder.write("bans.txt", "# nobody\n");
+        axess.reload().unwrap();
+    }
+}
+
+#[tokio::test]
+async fn an_absent_agent_is_not_ready_and_gives_503() {
+    let (ca, folder) = (Ca::new(DOMAIN), Folder::new());
+    let api = WorkloadApi::new(&format!("unix://{}", folder.at("agent.sock").display())).unwrap();
+    let trust =
+        Trust::builder().store(TrustStore::new(ca.domain().clone()).workload_api(&api)).build().unwrap();
+    eventually("the failure is reported", async || trust.health().sources[0].last_error.is_some()).await;
+    assert!(!trust.health().ready);
+    send(&app_of(Axess::builder(&trust)), from(&ca.svid(BILLING))).await.says("unavailable", "out of reach");
+    fails(WorkloadApi::new("/run/agent.sock"), "unix:///");
+}

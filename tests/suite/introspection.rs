@@ -1,0 +1,114 @@
+//! Opaque tokens, against a stand-in for the issuer.
+
+use axess::{
+    tls::Tls,
+    token::{Introspection, TokenIssuer, Tokens},
+    trust::TlsClient,
+    workload::WorkloadPrincipal,
+};
+use axum::{Json, Router, routing::post};
+use serde_json::{Value, json};
+
+use crate::support::{net::Server, stand_in::StandIn, *};
+
+async fn asking(w: &World, adjust: impl FnOnce(Introspection) -> Introspection) -> (StandIn, Router) {
+    let server = StandIn::http().await;
+    server.serve("/", active(json!({})));
+    let introspection = adjust(Introspection::new(&server.url, "api").secret("s:é"));
+    (server, w.accepting(TokenIssuer::new(ISSUER, API).introspection(introspection)))
+}
+
+fn active(more: Value) -> Value {
+    let mut answer = json!({ "active": true, "client_id": "job", "aud": API, "scope": "read" });
+    answer.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+    answer
+}
+
+#[tokio::test]
+async fn an_answer_is_checked_like_a_token() {
+    let w = World::new();
+    let (server, app) = asking(&w, |introspection| introspection).await;
+    let bound = json!({ "cnf": { "x5t#S256": w.billing.thumbprint().to_string() } });
+    for (number, (answer, reason)) in [
+        (active(json!({ "iss": ISSUER, "token_type": "bearer" })), "ok"),
+        (json!({ "active": false }), "invalid_token"),
+        (json!({ "active": true, "sub": "a" }), "invalid_token"),
+        (active(json!({ "aud": "other" })), "invalid_token"),
+        (active(json!({ "iss": "https://other.example" })), "invalid_token"),
+        (active(json!({ "token_type": "refresh_token" })), "invalid_token"),
+        (active(json!({ "exp": 1 })), "token_expired"),
+        (active(json!({ "active": "true" })), "unavailable"),
+        (json!("<html>"), "unavailable"),
+        (active(bound), "binding_mismatch"),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        server.serve("/", answer);
+        send(&app, bearer(format!("opaque+{number}"))).await.is(reason);
+    }
+    send(&app, from(&w.billing).header("authorization", "Bearer opaque+9")).await.names(&w.ca.id(BILLING));
+    let first = &server.asked("/")[0];
+    assert_eq!(first.body, "token=opaque%2B0&token_type_hint=access_token");
+    assert_eq!(first.headers["authorization"], "Basic YXBpOnMlM0ElQzMlQTk=");
+    server.answer("/", 307, server.at("/elsewhere"));
+    assert_eq!(send(&app, bearer("another")).await.is("unavailable").status, 503);
+    assert!(server.asked("/elsewhere").is_empty());
+}
+
+#[tokio::test]
+async fn answers_are_remembered_but_never_past_their_time() {
+    let w = World::new();
+    let (server, app) = asking(&w, |introspection| introspection).await;
+    let in_twenty_seconds =
+        (w.clock.now() + 20 * SECOND).duration_since(std::time::UNIX_EPOCH).unwrap().as_secs();
+    send(&app, bearer("long")).await.names(&format!("{ISSUER}#job"));
+    server.serve("/", active(json!({ "exp": in_twenty_seconds })));
+    send(&app, bearer("short")).await.is("ok");
+    server.serve("/", json!({ "active": false }));
+    w.clock.advance(30 * SECOND);
+    send(&app, bearer("long")).await.is("ok");
+    send(&app, bearer("short")).await.is("invalid_token");
+    send(&app, bearer("short")).await.is("invalid_token");
+    assert_eq!(server.asked("/").len(), 3);
+    w.clock.advance(31 * SECOND);
+    send(&app, bearer("long")).await.is("invalid_token");
+}
+
+#[tokio::test]
+async fn calls_are_shared_and_capped() {
+    let w = World::new();
+    let (server, app) = asking(&w, |introspection| introspection.max_calls(2)).await;
+    server.stall(true);
+    let mut waiting = tokio::task::JoinSet::new();
+    for token in ["a", "b"].repeat(10) {
+        let app = app.clone();
+        waiting.spawn(async move { send(&app, bearer(token)).await.is("ok") });
+    }
+    eventually("both calls are under way", async || server.asked("/").len() == 2).await;
+    send(&app, bearer("c")).await.says("unavailable", "under way");
+    server.stall(false);
+    waiting.join_all().await;
+    assert_eq!(server.asked("/").len(), 2);
+    send(&app, bearer("c")).await.is("ok");
+}
+
+#[tokio::test]
+async fn our_svid_can_stand_in_for_a_secret() {
+    let w = World::new();
+    let issuer = w.stack().tls(Tls::new(w.ca.svid("/issuer").identity())).build().unwrap();
+    let answer = async |caller: WorkloadPrincipal| {
+        Json(active(json!({ "sub": format!("asked-by-{}", caller.service_name) })))
+    };
+    let server = Server::start(
+        issuer.bind("127.0.0.1:0").await.unwrap(),
+        Router::new().route("/", post(answer)).layer(issuer.layer()),
+    );
+    let tls = TlsClient::spiffe(&w.trust, w.ca.id("/issuer").parse().unwrap());
+    let with =
+        |tls| TokenIssuer::new(ISSUER, API).introspection(Introspection::new(server.https(), "api")).tls(tls);
+    send(&w.accepting(with(tls.clone().identity(&w.ledger.identity()))), bearer("opaque"))
+        .await
+        .names(&format!("{ISSUER}#asked-by-ledger"));
+    fails(Tokens::new().issuer(with(tls)).layer(&w.trust), "needs a secret");
+}

@@ -1,0 +1,36 @@
+//! Every test that needs no other program.
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::string_slice,
+    clippy::type_complexity
+)]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod binding;
+mod bundles;
+mod config;
+mod data;
+mod differential;
+mod endpoints;
+mod gates;
+mod identity;
+mod introspection;
+mod issuers;
+mod jwt_svid;
+mod layers;
+mod oauth;
+mod policies;
+mod presets;
+mod properties;
+mod reload;
+mod reported_faults;
+mod routes;
+mod rules;
+mod terminators;
+mod tls;
+mod x509;

@@ -1,0 +1,194 @@
+//! The schema, what policies can read, and what is refused at load.
+
+use axess::{
+    cedar::{Cedar, Requirement},
+    terminator::{HeaderFormat, Terminator},
+    token::Tokens,
+    workload::{CertificateField, User},
+};
+use axum::Router;
+use serde_json::json;
+
+use crate::support::*;
+
+pub fn reading(policies: &str) -> Cedar {
+    Cedar::policies(policies).route("GET", "/", Requirement::new("IssueAccessToken", format!("Api::{API:?}")))
+}
+
+fn when(condition: &str) -> Cedar {
+    reading(&format!("permit (principal, action, resource) when {{ {condition} }};"))
+}
+
+fn deciding(w: &World, cedar: Cedar) -> Router {
+    app_of(w.stack().tokens(w.tokens()).cedar(cedar))
+}
+
+#[test]
+fn the_shipped_schema_is_one_that_cedar_takes_and_the_whole_one_can_be_saved_and_loaded() {
+    cedar_policy::Schema::from_cedarschema_str(&project_file("axess-cedar/axess.cedarschema"))
+        .map(drop)
+        .unwrap();
+    let cedar = Cedar::policies("").route("GET", "/{id}", Requirement::new("Read it", r#"Invoice::"{id}""#));
+    let whole = cedar.clone().build().unwrap().schema();
+    cedar_policy::Schema::from_cedarschema_str(&whole).map(drop).unwrap();
+    assert_eq!(cedar.schema(&whole).build().unwrap().schema(), whole);
+}
+
+#[tokio::test]
+async fn the_two_promised_shapes_work_as_written() {
+    let w = World::new();
+    let id = w.ca.id(BILLING);
+    let shape = |condition: String| {
+        reading(&format!(
+            r#"permit (principal, action == Action::"IssueAccessToken", resource == Api::"{API}") when {{ {condition} }};"#
+        ))
+    };
+    let either = shape(format!(r#"context has spiffe_id && context.spiffe_id == "{id}""#));
+    let x509 = shape(format!(r#"context has certificate && context.certificate.san_uris.contains("{id}")"#));
+    for (cedar, by_jwt) in [(either, "ok"), (x509, "forbidden")] {
+        let app = deciding(&w, cedar.clone());
+        send(&app, from(&w.billing)).await.is("ok");
+        send(&app, bearer(w.ca.jwt_svid(BILLING, API).sign())).await.is(by_jwt);
+        send(&app, from(&w.ledger)).await.says("forbidden", "no policy permits");
+        send(&app, bearer(w.issuer.token("billing", API).claim("spiffe_id", &*id).sign()))
+            .await
+            .is("forbidden");
+        let sidecar =
+            app_of(w.stack().terminator(Terminator::new(HeaderFormat::istio()).token(GATE)).cedar(cedar));
+        send(&sidecar, gated().header(XFCC, w.billing.xfcc())).await.is("ok");
+    }
+}
+
+#[test]
+fn a_slip_never_reaches_traffic() {
+    for (condition, fault) in [
+        (r#"context.spiffe_id == "a""#, "optional attribute `spiffe_id`"),
+        (r#"principal.tennant == "a""#, "tennant"),
+        (r#"principal.tenant == 1"#, "policies:1:"),
+        (r#"action == Action::"Isue""#, "Isue"),
+        (r#"context has spiffeid"#, "impossible"),
+        (r#"!(context has tokn)"#, "no attribute `tokn`"),
+        (r#"!(context has subject)"#, "no attribute `subject`"),
+        (r#"context has user || context has token.claims.admin"#, "no attribute `admin`"),
+        (r#"context has user || principal has tennant"#, "no attribute `tennant`"),
+        (&format!("{}true{}", "!(".repeat(5000), ")".repeat(5000)), "depth"),
+    ] {
+        fails(when(condition).build(), fault);
+    }
+    let folder = Folder::new();
+    let path = folder.write(
+        "team/a.cedar",
+        "// first\npermit (principal, action, resource)\nwhen { principal.servce == \"a\" };\n",
+    );
+    let fault = Cedar::policies_path(folder.path()).build().unwrap_err().to_string();
+    assert!(
+        fault.starts_with(&format!("{}:3:8: ", path.display()))
+            && fault.contains("when { principal.servce == \"a\" };\n           ^^^"),
+        "{fault}"
+    );
+    fails(reading("permit (principal, action, resource)\n\n").build(), "policies:1:");
+    fails(reading(&r#"@id("a") permit (principal, action, resource);"#.repeat(2)).build(), "used twice");
+    fails(Cedar::policies_path(Folder::new().path()).build(), "holds no .cedar file");
+}
+
+#[test]
+fn a_users_schema_adds_to_ours_and_cannot_change_it() {
+    let own = "entity Invoice; action Read appliesTo { principal: Workload, resource: Invoice };";
+    let with = |schema: &str, requirement| {
+        Cedar::policies("").schema(schema).route("GET", "/{id}", requirement).build()
+    };
+    let read = || Requirement::new("Read", r#"Invoice::"{id}""#);
+    with(own, read()).unwrap();
+    fails(
+        with(own, Requirement::new("Raed", r#"Invoice::"a""#)),
+        r#"the action "Raed" is not in the schema"#,
+    );
+    fails(with(own, Requirement::new("Read", r#"Api::"a""#)), "not to Api");
+    fails(with(own, read().tenant("{id}")), "cannot have a tenant");
+    for (more, fault) in [
+        ("entity Workload { tenant: Long };", "cannot be changed"),
+        ("type Context = {};", "cannot be changed"),
+        ("type Tenant = String;", "cannot be changed"),
+        (
+            "action Other appliesTo { principal: Workload, resource: Invoice, context: { a: String } };",
+            "must be `Context`",
+        ),
+        ("type TokenClaims = { at: datetime };", "must be a record made of"),
+        ("type RouteParams = { id: Long };", "must be a String"),
+        ("entity Other { owner: Nobody };", "schema:2:"),
+        ("entity", "schema:2:"),
+    ] {
+        fails(with(&format!("{own}\n{more}"), read()), fault);
+    }
+}
+
+#[tokio::test]
+async fn policies_can_read_the_whole_context() {
+    let w = World::new();
+    let condition = format!(
+        r#"principal in Tenant::"acme" && principal in TrustDomain::"{DOMAIN}" && principal.tenant == "acme" &&
+        principal.service == "billing" && principal.trust_domain == "{DOMAIN}" && principal.issuer == "mtls" &&
+        principal.attributes.tenant == "" &&
+        context has certificate.thumbprint && context.certificate.thumbprint == "{}" &&
+        context.certificate.san_dns == ["localhost"] && context.certificate has issuer && context.certificate has serial &&
+        context.certificate has trust_store && context.certificate.trust_store == "{DOMAIN}" &&
+        context.certificate has not_after && context.certificate.not_after > context.request.time &&
+        context has token && context.token.issuer == "{ISSUER}" && context.token.subject == "user-7" && context.token.bound &&
+        context.token.scopes.contains("read") && context.token has client_id && context.token.client_id == "web" &&
+        context.token.claims == {{ level: 3, org: {{ teams: ["a"] }} }} &&
+        context has user && context.user.id == "user-7" && context.user has issuer && context.user.groups.isEmpty() &&
+        !(context has relay) && context.request.method == "GET" && context.request.path == "/" && context.request.route == "/""#,
+        w.billing.thumbprint()
+    );
+    let schema = "type TokenClaims = { level: Long, org: { teams: Set<String> } }; type WorkloadAttributes = { tenant: String };";
+    let stack = w
+        .stack()
+        .attribute("tenant", CertificateField::Subject)
+        .tokens(Tokens::new().issuer(w.token_issuer().user_claim("sub")));
+    let app = app_of(stack.cedar(when(&condition).schema(schema)));
+    let token = w
+        .issuer
+        .token("user-7", API)
+        .bound_to(w.billing.thumbprint())
+        .claim("scope", "read")
+        .claim("client_id", "web");
+    let token = token.claim("level", 3).claim("org", json!({ "teams": ["a"], "undeclared": 1.5 }));
+    send(&app, from(&w.billing).header("authorization", token.bearer())).await.is("ok");
+    send(&app, from(&w.billing).header("authorization", token.claim("level", 2).bearer()))
+        .await
+        .is("forbidden");
+}
+
+#[tokio::test]
+async fn a_claim_of_another_type_denies_and_cannot_pose_as_an_entity() {
+    let w = World::new();
+    let policies = r#"permit (principal, action, resource);
+        forbid (principal, action, resource) when { context has token.claims.risk && context.token.claims.risk == "high" };"#;
+    let app = deciding(&w, reading(policies).schema("type TokenClaims = { risk?: String };"));
+    let with = |risk| bearer(w.issuer.token("a", API).claim("risk", risk).sign());
+    send(&app, with(json!("low"))).await.is("ok");
+    send(&app, with(json!("high"))).await.says("forbidden", "policies#2 forbids");
+    for risk in [json!(["high"]), json!(9), json!({ "__entity": { "type": "Tenant", "id": "acme" } })] {
+        send(&app, with(risk)).await.says("forbidden", "context.token.claims.risk does not have the type");
+    }
+}
+
+#[tokio::test]
+async fn a_session_layer_can_supply_the_person_and_time_is_never_remembered() {
+    let w = World::new();
+    let app = deciding(
+        &w,
+        when(
+            r#"principal.service == "billing" && context has user && context.user.groups.contains("finance")"#,
+        ),
+    );
+    send(&app, from(&w.billing).extension(User::new("u").group("finance"))).await.is("ok");
+    send(&app, from(&w.billing).extension(User::new("u"))).await.is("forbidden");
+    send(&app, from(&w.ledger).extension(User::new("u").group("finance"))).await.is("forbidden");
+
+    let end = humantime::format_rfc3339_millis(w.clock.now() + SECOND);
+    let app = deciding(&w, when(&format!(r#"context.request.time < datetime("{end}")"#)));
+    send(&app, from(&w.billing)).await.is("ok");
+    w.clock.advance(SECOND);
+    send(&app, from(&w.billing)).await.is("forbidden");
+}

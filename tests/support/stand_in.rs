@@ -1,0 +1,94 @@
+//! A server whose answers a test sets, for issuers' and bundle endpoints' faults.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex},
+};
+
+use axess::{
+    tls::{Listener, Tls},
+    trust::Trust,
+};
+use axess_testkit::Svid;
+use axum::{Router, extract::State};
+use http::{HeaderMap, StatusCode, Uri};
+use tokio::sync::watch;
+
+use super::net::Server;
+
+pub struct StandIn {
+    pub url: String,
+    shared: Arc<Shared>,
+    _server: Server,
+}
+
+#[derive(Clone, Debug)]
+pub struct Asked {
+    pub uri: Uri,
+    pub headers: HeaderMap,
+    pub body: String,
+}
+
+#[derive(Default)]
+struct Shared {
+    answers: Mutex<HashMap<String, (u16, String)>>,
+    asked: Mutex<Vec<Asked>>,
+    is_stalled: watch::Sender<bool>,
+}
+
+impl StandIn {
+    pub async fn http() -> Self {
+        Self::start(None).await
+    }
+
+    pub async fn https(svid: &Svid) -> Self {
+        Self::start(Some(svid)).await
+    }
+
+    pub fn at(&self, path: &str) -> String {
+        format!("{}{path}", self.url)
+    }
+
+    pub fn serve(&self, path: &str, body: impl ToString) {
+        self.answer(path, 200, body);
+    }
+
+    /// A redirect's body is its location.
+    pub fn answer(&self, path: &str, status: u16, body: impl ToString) {
+        self.shared.answers.lock().unwrap().insert(path.into(), (status, body.to_string()));
+    }
+
+    /// Holds each answer back until it is called with `false`.
+    pub fn stall(&self, is_stalled: bool) {
+        self.shared.is_stalled.send_replace(is_stalled);
+    }
+
+    pub fn asked(&self, path: &str) -> Vec<Asked> {
+        self.shared.asked.lock().unwrap().iter().filter(|asked| asked.uri.path() == path).cloned().collect()
+    }
+
+    async fn start(svid: Option<&Svid>) -> Self {
+        let (shared, tcp) =
+            (Arc::<Shared>::default(), tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
+        let listener = match svid {
+            Some(svid) => Listener::tls(tcp, Tls::new(svid.identity()), &Trust::default()).unwrap(),
+            None => Listener::plain(tcp),
+        };
+        let server = Server::start(listener, Router::new().fallback(respond).with_state(shared.clone()));
+        Self { url: if svid.is_some() { server.https() } else { server.http() }, shared, _server: server }
+    }
+}
+
+async fn respond(
+    State(shared): State<Arc<Shared>>,
+    uri: Uri,
+    headers: HeaderMap,
+    body: String,
+) -> (StatusCode, HeaderMap, String) {
+    shared.asked.lock().unwrap().push(Asked { uri: uri.clone(), headers, body });
+    shared.is_stalled.subscribe().wait_for(|is_stalled| !is_stalled).await.unwrap();
+    let (status, body) =
+        shared.answers.lock().unwrap().get(uri.path()).cloned().unwrap_or((404, String::new()));
+    let location = (status / 100 == 3).then(|| (http::header::LOCATION, body.parse().unwrap()));
+    (StatusCode::from_u16(status).unwrap(), location.into_iter().collect(), body)
+}
