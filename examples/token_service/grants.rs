@@ -25,7 +25,10 @@ pub async fn token(
         Some("client_credentials") => now() + LIFETIME,
         Some(TOKEN_EXCHANGE) => exchanged(&service, &client, subject, cnf.as_ref()).await?,
         _ => {
-            return Err(OAuthError::new("unsupported_grant_type", "use client_credentials or token exchange"));
+            return Err(OAuthError::new(
+                "unsupported_grant_type",
+                "use client_credentials or token exchange",
+            ));
         }
     };
     let resource =

@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashMap,
+    net::SocketAddr,
     sync::{Arc, Mutex},
 };
 
@@ -19,7 +20,9 @@ use super::net::Server;
 pub struct StandIn {
     pub url: String,
     shared: Arc<Shared>,
-    _server: Server,
+    server: Option<Server>,
+    address: SocketAddr,
+    svid: Option<Svid>,
 }
 
 #[derive(Clone, Debug)]
@@ -67,15 +70,30 @@ impl StandIn {
         self.shared.asked.lock().unwrap().iter().filter(|asked| asked.uri.path() == path).cloned().collect()
     }
 
-    async fn start(svid: Option<&Svid>) -> Self {
-        let (shared, tcp) =
-            (Arc::<Shared>::default(), tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
-        let listener = match svid {
+    /// Stops listening.
+    pub fn kill(&mut self) {
+        self.server = None;
+    }
+
+    /// Listens again, on the same port.
+    pub async fn revive(&mut self) {
+        let tcp = tokio::net::TcpListener::bind(self.address).await.unwrap();
+        let listener = match &self.svid {
             Some(svid) => Listener::tls(tcp, Tls::new(svid.identity()), &Trust::default()).unwrap(),
             None => Listener::plain(tcp),
         };
-        let server = Server::start(listener, Router::new().fallback(respond).with_state(shared.clone()));
-        Self { url: if svid.is_some() { server.https() } else { server.http() }, shared, _server: server }
+        let server = Server::start(listener, Router::new().fallback(respond).with_state(self.shared.clone()));
+        (self.address, self.url) =
+            (server.address, if self.svid.is_some() { server.https() } else { server.http() });
+        self.server = Some(server);
+    }
+
+    async fn start(svid: Option<&Svid>) -> Self {
+        let address = ([127, 0, 0, 1], 0).into();
+        let mut stand_in =
+            Self { url: String::new(), shared: Arc::default(), server: None, address, svid: svid.cloned() };
+        stand_in.revive().await;
+        stand_in
     }
 }
 

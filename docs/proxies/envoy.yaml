@@ -1,0 +1,44 @@
+# Envoy as an Istio sidecar has it. For `kind = "envoy"` or "istio"; with `format: JSON`, "envoy-json".
+# Run it with TERMINATOR_TOKEN in its environment.
+static_resources:
+  listeners:
+    - address: { socket_address: { address: 127.0.0.1, port_value: 8443 } }
+      filter_chains:
+        - transport_socket:
+            name: envoy.transport_sockets.tls
+            typed_config:
+              "@type": type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.DownstreamTlsContext
+              # A caller with no certificate gets Axess's 401. `true` ends its handshake instead.
+              require_client_certificate: false
+              common_tls_context:
+                tls_certificates:
+                  - certificate_chain: { filename: /etc/axess/server.pem }
+                    private_key: { filename: /etc/axess/server.key }
+                validation_context:
+                  trusted_ca: { filename: /etc/axess/bundle.pem }
+          filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: inbound
+                # At the edge, take SANITIZE_SET, and add `cert: true` and `chain: true`.
+                forward_client_cert_details: APPEND_FORWARD
+                set_current_client_cert_details: { subject: true, uri: true, dns: true, format: TEXT }
+                route_config:
+                  virtual_hosts:
+                    - name: app
+                      domains: ["*"]
+                      routes: [{ match: { prefix: / }, route: { cluster: app } }]
+                      request_headers_to_add:
+                        - header: { key: x-terminator-token, value: "%ENVIRONMENT(TERMINATOR_TOKEN)%" }
+                          append_action: OVERWRITE_IF_EXISTS_OR_ADD
+                http_filters:
+                  - name: envoy.filters.http.router
+                    typed_config: { "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router }
+  clusters:
+    - name: app
+      load_assignment:
+        cluster_name: app
+        endpoints:
+          - lb_endpoints:
+              - endpoint: { address: { socket_address: { address: 127.0.0.1, port_value: 8080 } } }

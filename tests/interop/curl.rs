@@ -1,0 +1,73 @@
+//! curl and openssl against the listener, and the quickstart's commands.
+
+use axess::Axess;
+
+use crate::{
+    openssl::*,
+    programs::*,
+    support::{net::Server, *},
+};
+
+pub const TRUST: &str = r#"
+[[trust]]
+domain = "prod.example.com"
+bundle_file = "bundle.pem"
+[tenant]
+paths = ["/svc/{service}/tenant-{tenant}"]
+"#;
+pub const TLS: &str = "[tls]\ncert_file = 'server.pem'\nkey_file = 'server.key'\n";
+
+pub async fn serve(folder: &Folder, config: &str) -> Server {
+    Server::of(&Axess::from_file(folder.write("axess.toml", config)).await.unwrap()).await
+}
+
+#[tokio::test]
+#[ignore = "needs curl and openssl"]
+async fn curl_calls_the_listener() {
+    let folder = pki().await;
+    folder.write("a.cedar", r#"permit (principal in Tenant::"acme", action, resource);"#);
+    let cedar = "[cedar]\npolicies = 'a.cedar'\n[[cedar.route]]\nmethod = 'GET'\npath = '/'\naction = 'Read'\nresource = 'Api::\"a\"'";
+    let server = serve(&folder, &format!("{TRUST}{TLS}{cedar}")).await;
+    let strict = serve(&folder, &format!("{TRUST}{TLS}client_certificates = 'verify'")).await;
+    let ask = async |server: &Server, options: &str| {
+        curl(&folder, &format!("{options} {}", server.https()), &[]).await
+    };
+    self_signed(&folder, "own").await;
+    for protocol in ["--http1.1", "--http2"] {
+        let seen = ask(&server, &format!("{protocol} {}", as_client("billing")))
+            .await
+            .names(&format!("spiffe://{DOMAIN}{BILLING}"));
+        assert_eq!(seen.body["certificate"]["thumbprint"], thumbprint(&folder, "billing").await.to_string());
+        for (client, reason) in [
+            ("nested", "forbidden"),
+            ("stranger", "untrusted_chain"),
+            ("own", "no_spiffe_id"),
+            ("server", "unknown_tenant"),
+        ] {
+            ask(&server, &format!("{protocol} {}", as_client(client))).await.is(reason);
+        }
+        ask(&server, protocol).await.is("no_credential");
+    }
+    ask(&server, &format!("--tls-max 1.2 {}", as_client("billing"))).await.is("no_answer");
+    ask(&strict, &as_client("nested")).await.is("ok");
+    ask(&strict, &as_client("stranger")).await.says("no_answer", "unknown ca");
+    ask(&strict, "").await.says("no_answer", "certificate required");
+}
+
+#[tokio::test]
+#[ignore = "needs curl"]
+async fn the_quickstarts_curl_commands_give_what_it_printed() {
+    let folder = Folder::new();
+    let mut quickstart = Daemon::start(command(example("quickstart"), "--serve", &folder));
+    quickstart.until(async |log| log.contains("Ctrl-C")).await;
+    let log = quickstart.log();
+    let commands: Vec<_> = log.lines().filter(|line| line.starts_with("curl ")).collect();
+    assert_eq!(commands.len(), 6);
+    for (line, printed) in commands.iter().zip(log.lines()) {
+        let mut shell = command("sh", "-c", &folder);
+        shell.arg(line);
+        assert!(run(shell).await.contains(printed.rsplit(' ').next().unwrap()), "{line}");
+    }
+    quickstart.signal("INT");
+    quickstart.child.wait().unwrap();
+}

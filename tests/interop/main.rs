@@ -1,0 +1,27 @@
+//! Every test that needs another program, or the data in `../shared`. Run them with `tests/interop/run`.
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::string_slice
+)]
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod curl;
+mod meshes;
+mod oauth_loop;
+mod oidc;
+mod openssl;
+mod programs;
+mod proxies;
+mod soak;
+mod spire;
+mod spire_setup;
+mod vectors;
+
+/// For the soak's account of memory.
+#[global_allocator]
+static ALLOCATOR: &stats_alloc::StatsAlloc<std::alloc::System> = &stats_alloc::INSTRUMENTED_SYSTEM;

@@ -1,0 +1,135 @@
+//! Memory, by counting allocations. It is a binary of its own because the count covers the whole process.
+#![allow(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic)]
+
+mod support;
+
+use axess::{
+    Axess, Limits,
+    cedar::{Cedar, Requirement},
+    terminator::{HeaderFormat, Terminator},
+    trust::{Bundle, Trust, TrustStore},
+    workload::PeerCertChain,
+};
+use axess_testkit::Ca;
+use serde_json::json;
+use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
+use support::*;
+
+#[global_allocator]
+static ALLOCATOR: &StatsAlloc<std::alloc::System> = &INSTRUMENTED_SYSTEM;
+static ALONE: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
+
+#[tokio::test]
+async fn input_just_past_a_limit_is_refused_before_it_is_copied() {
+    let (_alone, w, limits) = (ALONE.lock().await, World::new(), Limits::default());
+    let (mesh, direct) = (w.behind(HeaderFormat::envoy()), w.app());
+    for (app, request) in [
+        (&mesh, gated().header(XFCC, "a".repeat(limits.header_bytes + 1))),
+        (&mesh, gated().header(XFCC, vec!["a=b"; limits.xfcc_elements + 1].join(","))),
+        (&mesh, gated().header(XFCC, format!("URI={:a<2049}", w.ca.id("/")))),
+        (&direct, bearer("a".repeat(limits.token_bytes + 1))),
+        (
+            &direct,
+            anonymous().extension(PeerCertChain::unverified(vec![
+                w.billing.chain()[0].clone();
+                limits.chain_certificates + 1
+            ])),
+        ),
+    ] {
+        let region = Region::new(ALLOCATOR);
+        send(app, request).await.is("too_large");
+        assert!(region.change().bytes_allocated < 32 << 10, "{:?}", region.change());
+    }
+}
+
+#[tokio::test]
+async fn ten_times_the_input_costs_no_more_than_ten_times_the_allocations() {
+    let (_alone, folder, ca) = (ALONE.lock().await, Folder::new(), Ca::new(DOMAIN));
+    let keys: Vec<_> =
+        (0..500).flat_map(|_| Ca::new(DOMAIN).bundle_json()["keys"].as_array().unwrap().clone()).collect();
+    let bundle_keys =
+        |count: usize| drop(Bundle::parse(json!({ "keys": keys[..count] }).to_string()).unwrap());
+    let domains = |count: usize| {
+        let stores = (0..count)
+            .map(|at| TrustStore::new(format!("d{at}.example").parse().unwrap()).bundle(ca.bundle()));
+        Axess::builder(&stores.fold(Trust::builder(), |trust, store| trust.store(store)).build().unwrap())
+            .build()
+            .unwrap();
+    };
+    let bans = |count: usize| {
+        let lines: String = (0..count).map(|at| format!("spiffe://{DOMAIN}/{at}/* reason\n")).collect();
+        Trust::builder().ban_file(folder.write("bans", lines)).build().unwrap();
+    };
+    let policies = |count: usize| {
+        let text: String = (0..count)
+            .map(|at| format!("permit (principal in Tenant::\"{at}\", action, resource);\n"))
+            .collect();
+        Cedar::policies(text).build().unwrap();
+    };
+    let loads: [(_, &dyn Fn(usize)); 4] =
+        [("bundle keys", &bundle_keys), ("domains", &domains), ("bans", &bans), ("policies", &policies)];
+    for (what, load) in loads {
+        let [_warm, usual, tenfold] = [100, 100, 1000].map(|count| {
+            let region = Region::new(ALLOCATOR);
+            load(count);
+            region.change()
+        });
+        // Tables double as they grow, which moves the bytes by up to a factor of two.
+        assert!(
+            tenfold.allocations <= 11 * usual.allocations
+                && tenfold.bytes_allocated <= 20 * usual.bytes_allocated,
+            "{what}: {usual:?} {tenfold:?}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn memory_levels_off_at_the_caches_bound() {
+    const BOUND: usize = 256 << 10;
+    let (_alone, mut limits) = (ALONE.lock().await, Limits::default());
+    limits.cache_bytes = BOUND;
+    let w = World::with(|trust| trust.limits(limits));
+    let cedar = Cedar::policies("permit (principal, action, resource);").route(
+        "GET",
+        "/",
+        Requirement::new("Read", r#"Api::"a""#),
+    );
+    let app = app_of(
+        w.stack()
+            .terminator(Terminator::new(HeaderFormat::envoy()).token(GATE))
+            .tokens(w.tokens())
+            .cedar(cedar),
+    );
+    let region = Region::new(ALLOCATOR);
+    for number in 0..3000 {
+        let svid = w.ca.svid(&format!("/ns/n{number}/sa/a"));
+        let token = w
+            .issuer
+            .token("a", API)
+            .bound_to(svid.thumbprint())
+            .claim("wide", json!(vec![json!({ "a": [] }); number % 50]));
+        send(&app, gated().header(XFCC, svid.xfcc_with_cert()).header("authorization", token.bearer()))
+            .await
+            .is("ok");
+    }
+    let held = region.change().bytes_allocated.saturating_sub(region.change().bytes_deallocated);
+    assert!((BOUND..3 * BOUND + (64 << 10)).contains(&held), "three caches hold {held} bytes");
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn the_watching_thread_ends_with_the_last_stack() {
+    let _alone = ALONE.lock().await;
+    let is_watching = || {
+        let names = std::fs::read_dir("/proc/self/task")
+            .unwrap()
+            .filter_map(|task| std::fs::read_to_string(task.ok()?.path().join("comm")).ok());
+        names.into_iter().any(|name| name.trim() == "axess-watch")
+    };
+    let w = World::new();
+    let app = w.behind(HeaderFormat::envoy());
+    send(&app, gated().header(XFCC, w.billing.xfcc())).await.is("ok");
+    eventually("the thread runs", async || is_watching()).await;
+    drop((w, app));
+    eventually("the thread has ended", async || !is_watching()).await;
+}
