@@ -216,7 +216,7 @@ fn the_manuals_snippets_have_only_known_keys_and_its_tables_every_key() {
         "docs/tokens.md",
         "docs/policies.md",
         "docs/istio.md",
-        "docs/linkerd.md",
+        "docs/linkerd.md", "docs/oauth.md",
     ] {
         for block in blocks(page, "toml")
             .iter()

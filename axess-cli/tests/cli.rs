@@ -1,0 +1,211 @@
+//! The command, as a new user runs it.
+#![allow(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic)]
+
+use std::{
+    fs,
+    io::{BufRead, BufReader},
+    path::Path,
+    process::{Child, Command, Stdio},
+    time::{Duration, SystemTime},
+};
+
+use axess_testkit::{Ca, Svid};
+use serde_json::{Value, json};
+
+const INVOICE: &str = "/tenants/acme/invoices/42";
+const TOKEN: &str = "0123456789abcdef-terminator";
+
+struct Project(tempfile::TempDir);
+
+impl Project {
+    fn new() -> Self {
+        let project = Self(tempfile::tempdir().unwrap());
+        project.expect(0, "init .", "axess serve");
+        project
+    }
+
+    fn command(&self, program: &str, line: &str) -> Command {
+        let mut command = Command::new(program);
+        // `~` stands for a space inside an argument.
+        command.args(line.split(' ').map(|word| word.replace('~', " "))).current_dir(self.0.path()).env_remove("RUST_LOG");
+        command
+    }
+
+    #[track_caller]
+    fn expect(&self, status: i32, line: &str, text: &str) -> String {
+        let output = self.command(env!("CARGO_BIN_EXE_axess"), line).output().unwrap();
+        let [out, errors] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        let shown = if status == 2 { &errors } else { &out };
+        assert!(output.status.code() == Some(status) && shown.contains(text) && !shown.contains('\x1b'), "{line}: {:?}\n{out}{errors}", output.status);
+        out
+    }
+
+    fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.0.path().join(name)).unwrap()
+    }
+
+    fn write(&self, name: &str, text: impl AsRef<[u8]>) {
+        fs::write(self.0.path().join(name), text).unwrap();
+    }
+
+    fn behind_istio(&self) {
+        self.write("terminator.token", format!("{TOKEN}\n"));
+        self.write("mesh.toml", "[[trust]]\ndomain = 'dev.example.com'\n[terminator]\nkind = 'istio'\ntoken_file = 'terminator.token'");
+    }
+}
+
+fn manual(page: &str) -> String {
+    fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs").join(page)).unwrap()
+}
+
+fn fenced(page: &str, language: &str) -> Vec<String> {
+    manual(page).split("```").filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n')).map(str::to_owned).collect()
+}
+
+#[test]
+fn init_works_as_it_is_and_overwrites_nothing() {
+    let project = Project::new();
+    project.expect(0, "check --config axess.toml", "2 policies");
+    assert!(!project.expect(0, "test cases.toml", "5 passed, 0 failed").contains("no case reached"));
+    project.expect(0, "schema", "action \"ReadInvoice\"");
+    project.expect(0, "completions bash", "explain");
+    #[cfg(unix)]
+    for name in ["ca", "server", "billing", "reports"] {
+        let permissions = fs::metadata(project.0.path().join(format!("certs/{name}.key"))).unwrap().permissions();
+        assert_eq!(std::os::unix::fs::PermissionsExt::mode(&permissions) & 0o077, 0);
+    }
+    let key = project.read("certs/server.key");
+    fs::remove_file(project.0.path().join("axess.toml")).unwrap();
+    project.expect(2, "init .", "exists already");
+    assert_eq!(project.read("certs/server.key"), key);
+    project.expect(2, "check", "cannot read axess.toml");
+}
+
+#[test]
+fn explain_names_five_ways_to_break_it() {
+    let (project, ca, now, hour) = (Project::new(), Ca::new("dev.example.com"), SystemTime::now(), Duration::from_secs(3600));
+    project.write("certs/bundle.pem", project.read("certs/bundle.pem") + &ca.pem());
+    let expired = ca.certificate().uri(ca.id("/svc/a/tenant-acme")).valid(now - 3 * hour, now - hour).issue();
+    let broken: [(&Svid, _, _); 4] = [
+        (&Ca::new("other.example").svid("/a"), "trust_domain_mismatch", r#"expected a trust domain of ["dev.example.com"], found "other.example""#),
+        (&ca.certificate().dns("a.example").issue(), "no_spiffe_id", "found no URI SAN"),
+        (&ca.svid("/team/a"), "unknown_tenant", "fits \"spiffe://dev.example.com/team/a\""),
+        (&expired, "certificate_expired", "expired at"),
+    ];
+    for (svid, reason, cause) in broken {
+        project.write("client.pem", svid.chain_pem());
+        let text = project.expect(1, &format!("explain --cert client.pem GET {INVOICE}"), cause);
+        assert!(text.contains("refused  certificate") && text.contains(reason) && text.contains("Try: "), "{text}");
+    }
+    project.write("client.der", &expired.chain()[0]);
+    let then = humantime::format_rfc3339(now - 2 * hour);
+    project.expect(0, &format!("explain --cert client.der --at {then} GET {INVOICE}"), "read-own-invoices permits ReadInvoice");
+
+    project.behind_istio();
+    let through_mesh = format!("explain --config mesh.toml --header x-forwarded-client-cert:~{}", ca.svid("/a").xfcc());
+    project.expect(1, &format!("{through_mesh} GET /"), "expected the terminator's token in x-terminator-token, found no such header");
+    assert!(!project.expect(0, &format!("{through_mesh} -H x-terminator-token:~{TOKEN} GET /any"), "Allowed").contains(TOKEN));
+}
+
+#[test]
+fn explain_gives_json() {
+    let project = Project::new();
+    let explain = |status, options: &str| serde_json::from_str::<Value>(&project.expect(status, &format!("explain --json {options}GET {INVOICE}"), "")).unwrap();
+    let report = explain(0, "--cert certs/billing.pem ");
+    let principal = json!({
+        "workload_id": "spiffe://dev.example.com/svc/billing/tenant-acme", "trust_domain": "dev.example.com", "issuer": "mtls",
+        "tenant_id": "acme", "tenant_slug": "acme", "service_name": "billing", "attributes": {},
+    });
+    assert_eq!([&report["allowed"], &report["reason"], &report["principal"]], [&json!(true), &json!(null), &principal]);
+    assert_eq!([&report["decision"]["policies"][0], &report["request"]["context"]["request"]["params"]["id"]], ["read-own-invoices", "42"]);
+    let report = explain(1, "--cert certs/reports.pem ");
+    assert_eq!([&report["reason"], &report["principal"]["tenant_id"]], ["forbidden", "globex"]);
+    let report = explain(1, "");
+    assert_eq!([&report["allowed"], &report["reason"], &report["principal"]], [&json!(false), &json!("no_credential"), &json!(null)]);
+}
+
+#[test]
+fn a_bad_call_or_config_is_2_and_a_failure_1() {
+    let project = Project::new();
+    project.expect(2, "explain GET invoices", "is not a path");
+    project.expect(2, "explain --at yesterday GET /", "expected a time");
+    project.expect(2, "explain -H no-colon GET /", "'Name: value'");
+    project.expect(2, "explain --cert certs/billing.key GET /", "no certificate");
+    project.expect(2, "serve --listen nowhere", "--listen nowhere");
+
+    project.write("one.toml", "[[case]]\ncaller = 'spiffe://dev.example.com/ns/a/sa/b'\nrequest = 'GET /tenants/b/invoices/1'\nexpect = 'allow'");
+    let text = project.expect(1, "test one.toml", "one.toml:1: expected allow, found forbidden");
+    assert!(text.contains("no case reached: read-own-invoices, billing-deletes-own-invoices"), "{text}");
+    project.write("bad.toml", "[[case]]\ncaler = 'a'\nrequest = 'GET /'\nexpect = 'alow'");
+    project.expect(2, "test bad.toml", "bad.toml:2: case[0].caler: unknown key; the nearest known one is `caller`\nbad.toml:4: case[0].expect");
+
+    project.write("certs/bundle.pem", project.read("certs/billing.pem"));
+    project.expect(1, "check", "0 of 1 X.509 authorities");
+    fs::remove_dir_all(project.0.path().join("certs")).unwrap();
+    project.expect(0, "test cases.toml", "5 passed");
+    project.write("policies/slip.cedar", "permit (principal, action == Action::\"RaedInvoice\", resource);");
+    project.expect(2, "check", "slip.cedar:1:");
+}
+
+#[test]
+fn every_recipe_of_the_cookbook_decides_a_case() {
+    let project = Project::new();
+    project.write("axess.toml", include_str!("cookbook/axess.toml"));
+    project.write("cases.toml", include_str!("cookbook/cases.toml"));
+    project.write("cookbook.cedar", fenced("cookbook.md", "cedar").concat());
+    assert!(!project.expect(0, "test cases.toml", " 0 failed").contains("no case reached"));
+}
+
+#[test]
+fn the_policy_authors_page_works_as_written() {
+    let (project, [config, cases]) = (Project::new(), <[_; 2]>::try_from(fenced("policies.md", "toml")).unwrap());
+    let trust = "[[trust]]\ndomain = 'prod.example.com'\ntenant.paths = ['/svc/{service}/tenant-{tenant}']\n";
+    project.write("axess.toml", trust.to_owned() + &config.replace("[cedar]", "[cedar]\nschema = 'own.cedarschema'\nentities = 'entities.json'"));
+    project.write("own.cedarschema", &fenced("policies.md", "cedarschema")[0]);
+    project.write("entities.json", &fenced("policies.md", "json")[0]);
+    project.write("policies/invoices.cedar", &fenced("policies.md", "cedar")[0]);
+    project.write("cases.toml", cases);
+    project.expect(0, "test cases.toml", "1 passed");
+}
+
+#[test]
+fn troubleshooting_has_a_row_for_each_reason() {
+    let page = manual("troubleshooting.md");
+    for reason in axess::Reason::ALL {
+        assert!(page.contains(&format!("| {} | `{reason}` |", reason.status().as_u16())), "{reason}");
+    }
+}
+
+struct Serving(Child);
+
+impl Drop for Serving {
+    fn drop(&mut self) {
+        drop(self.0.kill());
+    }
+}
+
+#[test]
+#[ignore = "needs curl"]
+fn serve_answers_curl_over_tls_or_behind_a_mesh_and_stops_on_sigterm() {
+    let project = Project::new();
+    project.behind_istio();
+    let meshed = format!("-H x-forwarded-client-cert:URI=spiffe://dev.example.com/billing -H x-terminator-token:{TOKEN}");
+    for (config, credentials) in [("axess.toml", "--cert certs/billing.pem --key certs/billing.key"), ("mesh.toml", &meshed)] {
+        let mut command = project.command(env!("CARGO_BIN_EXE_axess"), &format!("serve --config {config} --listen 127.0.0.1:0"));
+        let mut serving = Serving(command.stderr(Stdio::piped()).spawn().unwrap());
+        let mut log = BufReader::new(serving.0.stderr.take().unwrap()).lines().map(Result::unwrap);
+        let url = log.find_map(|line| Some(line.split_once("listening on ")?.1.to_owned())).unwrap();
+        let curl = |options: &str, path: &str| {
+            let line = format!("-sS --noproxy * --cacert certs/bundle.pem -w ~%{{http_code}} {options} {url}{path}");
+            String::from_utf8(project.command("curl", &line).output().unwrap().stdout).unwrap()
+        };
+        assert!(curl(credentials, INVOICE).ends_with(r#""service_name":"billing","attributes":{}} 200"#));
+        assert!(curl("-g", INVOICE).ends_with(r#""reason":"no_credential"} 401"#));
+        assert_eq!(curl("-H x-forwarded-client-cert:forged", "/healthz"), "ok\n 200");
+        assert!(curl("-g", "/readyz").starts_with(r#"{"ready":true"#));
+
+        project.command("sh", &format!("-c kill~-TERM~{}", serving.0.id())).status().unwrap();
+        assert_eq!(log.filter(|line| line.contains("axess::audit")).count(), 2);
+        assert!(serving.0.wait().unwrap().success());
+    }
+}

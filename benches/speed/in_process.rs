@@ -1,0 +1,251 @@
+//! Requests through a router, with no socket. Contenders take turns, and each figure is a median of rounds.
+
+use std::{
+    hint::black_box,
+    task::{Context, Poll, Waker},
+    time::{Duration, Instant},
+};
+
+use aws_lc_rs::signature::{self, EcdsaKeyPair, KeyPair, ParsedPublicKey};
+use axess::{
+    Limits,
+    trust::{Bundle, Trust, TrustStore},
+    workload::{MtlsResolver, PeerCertChain},
+};
+use axess_testkit::Ca;
+use axum::{Router, body::Body};
+use http::{HeaderMap, Request};
+use tower::Service;
+
+use crate::{by_hand, scene::*, summary};
+
+const ROUNDS: usize = 15;
+
+pub fn run(only: &[&str]) {
+    let groups: [(_, fn(&Scene)); 6] = [
+        ("memory", memory),
+        ("seen", seen),
+        ("unseen", unseen),
+        ("policies", many_policies),
+        ("threads", threads),
+        ("loading", loading),
+    ];
+    for (name, group) in groups.into_iter().filter(|(name, _)| only.is_empty() || only.contains(name)) {
+        println!("\n{name}");
+        group(&Scene::new());
+    }
+}
+
+fn request(headers: &HeaderMap) -> Request<Body> {
+    let mut request = Request::new(Body::empty());
+    (*request.uri_mut(), *request.headers_mut()) = (http::Uri::from_static(PATH), headers.clone());
+    request
+}
+
+/// Nothing here waits, so no runtime is needed.
+fn call(app: &mut Router, request: Request<Body>) {
+    let Poll::Ready(Ok(response)) =
+        std::pin::pin!(app.call(request)).poll(&mut Context::from_waker(Waker::noop()))
+    else {
+        panic!("it waits")
+    };
+    assert_eq!(response.status(), 200);
+}
+
+fn guarded(scene: &Scene) -> Router {
+    behind_envoy(&scene.ca.pem(), &scene.issuer.jwks()).with_state(())
+}
+
+/// Microseconds for each of `count` runs.
+fn time(count: usize, mut run: impl FnMut(usize)) -> f64 {
+    let start = Instant::now();
+    (0..count).for_each(&mut run);
+    start.elapsed().as_secs_f64() * 1e6 / count as f64
+}
+
+fn cycle(app: &mut Router, callers: &[HeaderMap], count: usize) -> f64 {
+    time(count, |at| call(app, request(&callers[at % callers.len()])))
+}
+
+fn in_turns<const N: usize>(unit: &str, mut contenders: [(&str, &mut dyn FnMut() -> f64); N]) -> [f64; N] {
+    let rounds: Vec<_> =
+        (0..=ROUNDS).map(|_| contenders.each_mut().map(|(_, measure)| measure())).skip(1).collect();
+    std::array::from_fn(|at| {
+        let [median, least, most] = summary(rounds.iter().map(|round| round[at]).collect());
+        println!("  {:44} {median:8.2} {unit}  ({least:.2} to {most:.2})", contenders[at].0);
+        median
+    })
+}
+
+fn seen(scene: &Scene) {
+    let callers: Vec<_> = (0..10_000).map(|number| scene.headers(number)).collect();
+    let (plain, ours, wired) =
+        (bare().with_state(()), guarded(scene), by_hand::app(&scene.issuer.jwks()).with_state(()));
+    let empty =
+        bare().layer(tower::util::MapRequestLayer::new(|request: Request<Body>| request)).with_state(());
+    let [bare_one, _, one, bare_many, many, _] = in_turns(
+        "µs",
+        [
+            ("bare axum", &mut || cycle(&mut plain.clone(), &callers[..1], 50_000)),
+            ("with a layer that does nothing", &mut || cycle(&mut empty.clone(), &callers[..1], 50_000)),
+            ("Axess", &mut || cycle(&mut ours.clone(), &callers[..1], 50_000)),
+            ("bare axum, 10,000 callers in turn", &mut || cycle(&mut plain.clone(), &callers, 50_000)),
+            ("Axess, 10,000 callers in turn", &mut || cycle(&mut ours.clone(), &callers, 50_000)),
+            ("wired by hand", &mut || cycle(&mut wired.clone(), &callers[..1], 500)),
+        ],
+    );
+    println!("  Axess adds {:.2} µs, and {:.2} µs with 10,000 callers", one - bare_one, many - bare_many);
+}
+
+fn unseen(scene: &Scene) {
+    let callers: Vec<_> = (0..2000).map(|number| scene.headers(number)).collect();
+    let pair = EcdsaKeyPair::generate(&signature::ECDSA_P256_SHA256_FIXED_SIGNING).unwrap();
+    let key = ParsedPublicKey::new(&signature::ECDSA_P256_SHA256_FIXED, pair.public_key()).unwrap();
+    let signed: Vec<_> =
+        (0..2000).map(|_| pair.sign(&aws_lc_rs::rand::SystemRandom::new(), &[7; 300]).unwrap()).collect();
+    let [floor, plain, ours] = in_turns(
+        "µs",
+        [
+            ("one ES256 check", &mut || {
+                time(2000, |at| key.verify_sig(black_box(&[7; 300]), signed[at].as_ref()).unwrap())
+            }),
+            ("bare axum", &mut || cycle(&mut bare().with_state(()), &callers, 2000)),
+            ("Axess: a new workload, certificate and token", &mut || {
+                cycle(&mut guarded(scene), &callers, 2000)
+            }),
+        ],
+    );
+    println!("  Axess adds {:.2} signature checks", (ours - plain) / floor);
+}
+
+fn many_policies(scene: &Scene) {
+    let (resolver, mut limits) = (MtlsResolver::from_trust(&trust(&scene.ca.pem())), Limits::default());
+    limits.cache_duration = Duration::ZERO;
+    let path = |number: usize| format!("/svc/s/tenant-t{number}");
+    let chains: Vec<_> =
+        (0..10).map(|number| PeerCertChain::unverified(scene.ca.svid(&path(number)).chain())).collect();
+    let shapes = [
+        (
+            "by workload",
+            r#"permit (principal == Workload::"ID", action == Action::"ReadInvoice", resource);"#,
+        ),
+        (
+            "by tenant",
+            r#"permit (principal in Tenant::"tNUMBER", action == Action::"ReadInvoice", resource);"#,
+        ),
+        (
+            "by context.spiffe_id",
+            r#"permit (principal, action, resource) when { context has spiffe_id && context.spiffe_id == "ID" };"#,
+        ),
+    ];
+    for (name, shape) in shapes {
+        let [mut few, mut many] = [10, 10_000].map(|count| {
+            let policies = (0..count).map(|number| {
+                shape.replace("NUMBER", &number.to_string()).replace("ID", &scene.ca.id(&path(number)))
+            });
+            let authorizer = cedar(policies.collect()).limits(limits.clone()).build().unwrap();
+            let (mut app, chains) =
+                (bare().layer(authorizer.layer()).layer(resolver.layer()).with_state(()), &chains);
+            move || {
+                time(2000, |at| {
+                    call(
+                        &mut app,
+                        Request::get(PATH).extension(chains[at % 10].clone()).body(Body::empty()).unwrap(),
+                    )
+                })
+            }
+        });
+        let [few, many] = in_turns(
+            "µs",
+            [
+                (&format!("uncached, 10 policies {name}"), &mut few),
+                (&format!("uncached, 10,000 policies {name}"), &mut many),
+            ],
+        );
+        println!("  ratio {:.2}", many / few);
+    }
+}
+
+fn threads(scene: &Scene) {
+    let callers: Vec<_> = (0..200).map(|number| scene.headers(number)).collect();
+    // A thread owns its bytes, as it does behind a socket.
+    let copied = |headers: &HeaderMap| {
+        headers.iter().map(|(name, value)| (name.clone(), value.as_bytes().try_into().unwrap())).collect()
+    };
+    let speed_up = |app: &Router, shares: [&[HeaderMap]; 2]| {
+        let shares = shares.map(|share| share.iter().map(copied).collect::<Vec<HeaderMap>>());
+        let on = |count: usize| {
+            time(1, |_| {
+                std::thread::scope(|scope| {
+                    shares[..count]
+                        .iter()
+                        .for_each(|share| _ = scope.spawn(|| cycle(&mut app.clone(), share, 100_000)))
+                })
+            })
+        };
+        2.0 * on(1) / on(2)
+    };
+    let (plain, ours, apart) = (bare().with_state(()), guarded(scene), [&callers[..100], &callers[100..]]);
+    in_turns(
+        "times one thread",
+        [
+            ("bare axum", &mut || speed_up(&plain, apart)),
+            ("Axess, 100 callers on each thread", &mut || speed_up(&ours, apart)),
+            ("Axess, one and the same caller on both", &mut || speed_up(&ours, [&callers[..1]; 2])),
+        ],
+    );
+}
+
+fn memory(scene: &Scene) {
+    let resident = || {
+        let status = std::fs::read_to_string("/proc/self/status").unwrap();
+        status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmRSS:")?.trim_end_matches("kB").trim().parse::<usize>().ok())
+            .unwrap()
+            >> 10
+    };
+    let (mut app, before) = (guarded(scene), resident());
+    println!("  three caches are in use, of {} MiB each", Limits::default().cache_bytes >> 20);
+    for number in 1..=1_000_000 {
+        call(&mut app, request(&scene.headers(number)));
+        if [10_000, 100_000, 250_000, 500_000, 1_000_000].contains(&number) {
+            println!(
+                "  {number:>9} distinct certificates and tokens: {:4} MiB more are resident",
+                resident() - before
+            );
+        }
+    }
+}
+
+fn loading(scene: &Scene) {
+    let keys: Vec<_> =
+        (0..500).flat_map(|_| Ca::new(DOMAIN).bundle_json()["keys"].as_array().unwrap().clone()).collect();
+    let bundle = scene.ca.bundle();
+    let store = |at| TrustStore::new(format!("d{at}.example").parse().unwrap()).bundle(bundle.clone());
+    let ban = |trust: axess::trust::TrustBuilder, at| {
+        trust.ban(&scene.ca.id(&format!("/{at}")).parse().unwrap(), "")
+    };
+    let loads: [(_, &dyn Fn(usize)); 4] = [
+        ("bundle keys", &|count| {
+            drop(Bundle::parse(serde_json::json!({ "keys": keys[..count] }).to_string()).unwrap())
+        }),
+        ("trust domains", &|count| {
+            drop(
+                (0..count)
+                    .map(store)
+                    .fold(Trust::builder(), |trust, store| trust.store(store))
+                    .build()
+                    .unwrap(),
+            )
+        }),
+        ("bans", &|count| drop((0..count).fold(Trust::builder(), ban).build().unwrap())),
+        ("policies", &|count| drop(cedar(policies().repeat(count / TENANTS)).build().unwrap())),
+    ];
+    for (name, load) in loads {
+        let mut timed = [100, 1000].map(|count| move || time(1, |_| load(count)) / 1000.0);
+        let [few, many] = timed.each_mut();
+        let [few, many] = in_turns("ms", [(&format!("100 {name}"), few), (&format!("1,000 {name}"), many)]);
+        println!("  ratio {:.1}", many / few);
+    }
+}
