@@ -89,6 +89,7 @@ impl Case {
             || Reason::ALL.iter().any(|reason| *reason == &*self.expect);
         let describes_caller =
             self.via.is_some() || self.tenant.is_some() || self.certificate.is_some() || self.token.is_some();
+        let is_foreign = matches!(self.name_of_caller(), Ok(Some(Name::Foreign(..))));
         let faults = [
             ("request", self.bare_request().err()),
             (
@@ -102,10 +103,12 @@ impl Case {
                 (describes_caller && self.caller.is_none())
                     .then(|| "it is missing, though the case describes a caller".into()),
             ),
+            ("via", (self.via.is_some() && is_foreign).then(|| "it is for a SPIFFE ID only".into())),
             (
-                "via",
-                (self.via.is_some() && matches!(self.name_of_caller(), Ok(Some(Name::Foreign(..)))))
-                    .then(|| "it is for a SPIFFE ID only".into()),
+                "tenant",
+                (self.tenant.is_none() && is_foreign).then(|| {
+                    "a caller from outside SPIFFE needs it, since no credential here says it".into()
+                }),
             ),
             ("at", self.time().err()),
             ("certificate", self.certificate.as_ref().and_then(|table| time(&table.not_after).err())),

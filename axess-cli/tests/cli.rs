@@ -27,7 +27,10 @@ impl Project {
     fn command(&self, program: &str, line: &str) -> Command {
         let mut command = Command::new(program);
         // `~` stands for a space inside an argument.
-        command.args(line.split(' ').map(|word| word.replace('~', " "))).current_dir(self.0.path()).env_remove("RUST_LOG");
+        command
+            .args(line.split(' ').map(|word| word.replace('~', " ")))
+            .current_dir(self.0.path())
+            .env_remove("RUST_LOG");
         command
     }
 
@@ -36,7 +39,11 @@ impl Project {
         let output = self.command(env!("CARGO_BIN_EXE_axess"), line).output().unwrap();
         let [out, errors] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
         let shown = if status == 2 { &errors } else { &out };
-        assert!(output.status.code() == Some(status) && shown.contains(text) && !shown.contains('\x1b'), "{line}: {:?}\n{out}{errors}", output.status);
+        assert!(
+            output.status.code() == Some(status) && shown.contains(text) && !shown.contains('\x1b'),
+            "{line}: {:?}\n{out}{errors}",
+            output.status
+        );
         out
     }
 
@@ -59,7 +66,11 @@ fn manual(page: &str) -> String {
 }
 
 fn fenced(page: &str, language: &str) -> Vec<String> {
-    manual(page).split("```").filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n')).map(str::to_owned).collect()
+    manual(page)
+        .split("```")
+        .filter_map(|block| block.strip_prefix(language)?.strip_prefix('\n'))
+        .map(str::to_owned)
+        .collect()
 }
 
 #[test]
@@ -71,7 +82,8 @@ fn init_works_as_it_is_and_overwrites_nothing() {
     project.expect(0, "completions bash", "explain");
     #[cfg(unix)]
     for name in ["ca", "server", "billing", "reports"] {
-        let permissions = fs::metadata(project.0.path().join(format!("certs/{name}.key"))).unwrap().permissions();
+        let permissions =
+            fs::metadata(project.0.path().join(format!("certs/{name}.key"))).unwrap().permissions();
         assert_eq!(std::os::unix::fs::PermissionsExt::mode(&permissions) & 0o077, 0);
     }
     let key = project.read("certs/server.key");
@@ -83,11 +95,16 @@ fn init_works_as_it_is_and_overwrites_nothing() {
 
 #[test]
 fn explain_names_five_ways_to_break_it() {
-    let (project, ca, now, hour) = (Project::new(), Ca::new("dev.example.com"), SystemTime::now(), Duration::from_secs(3600));
+    let (project, ca, now, hour) =
+        (Project::new(), Ca::new("dev.example.com"), SystemTime::now(), Duration::from_secs(3600));
     project.write("certs/bundle.pem", project.read("certs/bundle.pem") + &ca.pem());
-    let expired = ca.certificate().uri(ca.id("/svc/a/tenant-acme")).valid(now - 3 * hour, now - hour).issue();
+    let expired = ca.certificate().uri(ca.id("/svc/a/tenant-acme")).valid(now - hour, now - hour / 4).issue();
     let broken: [(&Svid, _, _); 4] = [
-        (&Ca::new("other.example").svid("/a"), "trust_domain_mismatch", r#"expected a trust domain of ["dev.example.com"], found "other.example""#),
+        (
+            &Ca::new("other.example").svid("/a"),
+            "trust_domain_mismatch",
+            r#"expected a trust domain of ["dev.example.com"], found "other.example""#,
+        ),
         (&ca.certificate().dns("a.example").issue(), "no_spiffe_id", "found no URI SAN"),
         (&ca.svid("/team/a"), "unknown_tenant", "fits \"spiffe://dev.example.com/team/a\""),
         (&expired, "certificate_expired", "expired at"),
@@ -95,33 +112,65 @@ fn explain_names_five_ways_to_break_it() {
     for (svid, reason, cause) in broken {
         project.write("client.pem", svid.chain_pem());
         let text = project.expect(1, &format!("explain --cert client.pem GET {INVOICE}"), cause);
-        assert!(text.contains("refused  certificate") && text.contains(reason) && text.contains("Try: "), "{text}");
+        assert!(
+            text.contains("refused  certificate") && text.contains(reason) && text.contains("Try: "),
+            "{text}"
+        );
     }
     project.write("client.der", &expired.chain()[0]);
-    let then = humantime::format_rfc3339(now - 2 * hour);
-    project.expect(0, &format!("explain --cert client.der --at {then} GET {INVOICE}"), "read-own-invoices permits ReadInvoice");
+    let then = humantime::format_rfc3339(now - hour / 2);
+    project.expect(
+        0,
+        &format!("explain --cert client.der --at {then} GET {INVOICE}"),
+        "read-own-invoices permits ReadInvoice",
+    );
 
     project.behind_istio();
-    let through_mesh = format!("explain --config mesh.toml --header x-forwarded-client-cert:~{}", ca.svid("/a").xfcc());
-    project.expect(1, &format!("{through_mesh} GET /"), "expected the terminator's token in x-terminator-token, found no such header");
-    assert!(!project.expect(0, &format!("{through_mesh} -H x-terminator-token:~{TOKEN} GET /any"), "Allowed").contains(TOKEN));
+    let through_mesh =
+        format!("explain --config mesh.toml --header x-forwarded-client-cert:~{}", ca.svid("/a").xfcc());
+    project.expect(
+        1,
+        &format!("{through_mesh} GET /"),
+        "expected the terminator's token in x-terminator-token, found no such header",
+    );
+    assert!(
+        !project
+            .expect(0, &format!("{through_mesh} -H x-terminator-token:~{TOKEN} GET /any"), "Allowed")
+            .contains(TOKEN)
+    );
 }
 
 #[test]
 fn explain_gives_json() {
     let project = Project::new();
-    let explain = |status, options: &str| serde_json::from_str::<Value>(&project.expect(status, &format!("explain --json {options}GET {INVOICE}"), "")).unwrap();
+    let explain = |status, options: &str| {
+        serde_json::from_str::<Value>(&project.expect(
+            status,
+            &format!("explain --json {options}GET {INVOICE}"),
+            "",
+        ))
+        .unwrap()
+    };
     let report = explain(0, "--cert certs/billing.pem ");
     let principal = json!({
         "workload_id": "spiffe://dev.example.com/svc/billing/tenant-acme", "trust_domain": "dev.example.com", "issuer": "mtls",
         "tenant_id": "acme", "tenant_slug": "acme", "service_name": "billing", "attributes": {},
     });
-    assert_eq!([&report["allowed"], &report["reason"], &report["principal"]], [&json!(true), &json!(null), &principal]);
-    assert_eq!([&report["decision"]["policies"][0], &report["request"]["context"]["request"]["params"]["id"]], ["read-own-invoices", "42"]);
+    assert_eq!(
+        [&report["allowed"], &report["reason"], &report["principal"]],
+        [&json!(true), &json!(null), &principal]
+    );
+    assert_eq!(
+        [&report["decision"]["policies"][0], &report["request"]["context"]["request"]["params"]["id"]],
+        ["read-own-invoices", "42"]
+    );
     let report = explain(1, "--cert certs/reports.pem ");
     assert_eq!([&report["reason"], &report["principal"]["tenant_id"]], ["forbidden", "globex"]);
     let report = explain(1, "");
-    assert_eq!([&report["allowed"], &report["reason"], &report["principal"]], [&json!(false), &json!("no_credential"), &json!(null)]);
+    assert_eq!(
+        [&report["allowed"], &report["reason"], &report["principal"]],
+        [&json!(false), &json!("no_credential"), &json!(null)]
+    );
 }
 
 #[test]
@@ -158,9 +207,14 @@ fn every_recipe_of_the_cookbook_decides_a_case() {
 
 #[test]
 fn the_policy_authors_page_works_as_written() {
-    let (project, [config, cases]) = (Project::new(), <[_; 2]>::try_from(fenced("policies.md", "toml")).unwrap());
+    let (project, [config, cases]) =
+        (Project::new(), <[_; 2]>::try_from(fenced("policies.md", "toml")).unwrap());
     let trust = "[[trust]]\ndomain = 'prod.example.com'\ntenant.paths = ['/svc/{service}/tenant-{tenant}']\n";
-    project.write("axess.toml", trust.to_owned() + &config.replace("[cedar]", "[cedar]\nschema = 'own.cedarschema'\nentities = 'entities.json'"));
+    project.write(
+        "axess.toml",
+        trust.to_owned()
+            + &config.replace("[cedar]", "[cedar]\nschema = 'own.cedarschema'\nentities = 'entities.json'"),
+    );
     project.write("own.cedarschema", &fenced("policies.md", "cedarschema")[0]);
     project.write("entities.json", &fenced("policies.md", "json")[0]);
     project.write("policies/invoices.cedar", &fenced("policies.md", "cedar")[0]);
@@ -189,14 +243,20 @@ impl Drop for Serving {
 fn serve_answers_curl_over_tls_or_behind_a_mesh_and_stops_on_sigterm() {
     let project = Project::new();
     project.behind_istio();
-    let meshed = format!("-H x-forwarded-client-cert:URI=spiffe://dev.example.com/billing -H x-terminator-token:{TOKEN}");
-    for (config, credentials) in [("axess.toml", "--cert certs/billing.pem --key certs/billing.key"), ("mesh.toml", &meshed)] {
-        let mut command = project.command(env!("CARGO_BIN_EXE_axess"), &format!("serve --config {config} --listen 127.0.0.1:0"));
+    let meshed = format!(
+        "-H x-forwarded-client-cert:URI=spiffe://dev.example.com/billing -H x-terminator-token:{TOKEN}"
+    );
+    for (config, credentials) in
+        [("axess.toml", "--cert certs/billing.pem --key certs/billing.key"), ("mesh.toml", &meshed)]
+    {
+        let mut command = project
+            .command(env!("CARGO_BIN_EXE_axess"), &format!("serve --config {config} --listen 127.0.0.1:0"));
         let mut serving = Serving(command.stderr(Stdio::piped()).spawn().unwrap());
         let mut log = BufReader::new(serving.0.stderr.take().unwrap()).lines().map(Result::unwrap);
         let url = log.find_map(|line| Some(line.split_once("listening on ")?.1.to_owned())).unwrap();
         let curl = |options: &str, path: &str| {
-            let line = format!("-sS --noproxy * --cacert certs/bundle.pem -w ~%{{http_code}} {options} {url}{path}");
+            let line =
+                format!("-sS --noproxy * --cacert certs/bundle.pem -w ~%{{http_code}} {options} {url}{path}");
             String::from_utf8(project.command("curl", &line).output().unwrap().stdout).unwrap()
         };
         assert!(curl(credentials, INVOICE).ends_with(r#""service_name":"billing","attributes":{}} 200"#));

@@ -4,16 +4,22 @@ use std::{
         Arc,
         atomic::{AtomicU8, Ordering},
     },
+    time::{Duration, SystemTime},
 };
 
 use axess_core::{PeerCertChain, Reason, internal::Call};
+use axess_trust::internal::Facts;
 use axum::{
     extract::{ConnectInfo, connect_info::Connected},
     serve::IncomingStream,
 };
 use http::{Extensions, Version};
+use rustls::pki_types::CertificateDer;
 
 use crate::Listener;
+
+/// How long before its expiry a peer is asked to reconnect, at most.
+const DRAIN: Duration = Duration::from_secs(30);
 
 /// The connect info that Axess reads: where a connection comes from, and what its peer presented.
 ///
@@ -67,6 +73,23 @@ impl Closing {
     /// Whether a new handshake, with the peer's next certificate, could end this refusal.
     pub(crate) fn mends(reason: Reason) -> bool {
         matches!(reason, Reason::CertificateExpired | Reason::UntrustedChain | Reason::TrustDomainMismatch)
+    }
+
+    /// Issuers rotate at about half of a certificate's life, so by its last tenth the peer has the next one.
+    pub(crate) fn drain_at(chain: &[CertificateDer<'_>], now: SystemTime) -> Option<SystemTime> {
+        let valid =
+            chain.iter().filter_map(|der| Facts::parse(der).ok()).filter(|facts| now <= facts.not_after);
+        let times = valid.filter_map(|facts| {
+            let life = facts.not_after.duration_since(facts.not_before).ok()?;
+            facts.not_after.checked_sub(DRAIN.min(life / 10))
+        });
+        times.min()
+    }
+
+    pub(crate) fn drain_if_due(drain_at: Option<SystemTime>, call: &mut Call) {
+        if drain_at.is_some_and(|time| time <= call.now) {
+            Self::Drain.begin(call);
+        }
     }
 
     /// Ends the request's connection, if it is one of our TLS connections.

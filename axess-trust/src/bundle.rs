@@ -68,7 +68,7 @@ impl Bundle {
     }
 
     fn from_json(document: &Map<String, Value>) -> Result<Self, String> {
-        let keys = document.get("keys").and_then(Value::as_array).ok_or("it has no `keys` list")?;
+        let keys = KeySet::listed_in(document).ok_or("it has no `keys` list")?;
         let number = |name: &str| match document.get(name) {
             None | Some(Value::Null) => Ok(None),
             Some(value) => value.as_u64().map(Some).ok_or(format!("`{name}` is not a whole number")),

@@ -77,6 +77,11 @@ impl TlsClient {
         self.identity.as_ref()
     }
 
+    #[cfg(feature = "fetch")]
+    pub(crate) fn uses_svids(&self) -> bool {
+        self.identity.is_some() || matches!(self.server, Server::Spiffe(..))
+    }
+
     fn verifier(&self) -> Result<Arc<dyn ServerCertVerifier>, ConfigError> {
         let authorities = match &self.server {
             Server::Spiffe(trust, pattern) => return Ok(Arc::new(SpiffeServer::trusted_by(trust, pattern))),

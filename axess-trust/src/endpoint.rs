@@ -121,7 +121,7 @@ impl BundleEndpoint {
             Profile::Spiffe(server, bootstrap) => {
                 let verifier = spiffe_server(server, bootstrap.clone(), domain, state, live)?;
                 let tls = client_config(Arc::new(verifier), None, false)?;
-                (Fetcher::with_config(tls, &limits, &url)?, bootstrap.as_ref().and_then(Bundle::sequence))
+                (Fetcher::with_config(tls, &limits, &url, 0)?, bootstrap.as_ref().and_then(Bundle::sequence))
             }
         };
         task::spawn(live, self.follow(Arc::downgrade(live), fetcher, url, sequence))

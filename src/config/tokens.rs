@@ -46,7 +46,7 @@ pub(super) struct IssuerTable {
     require_binding: bool,
     require_at_jwt: bool,
     speaks_for: Vec<String>,
-    allow: Vec<BTreeMap<String, String>>,
+    allow: Option<Vec<BTreeMap<String, String>>>,
     tenant: Option<String>,
     tenant_claim: Option<String>,
     user_claim: Option<String>,
@@ -134,6 +134,12 @@ impl IssuerTable {
         let jwks_file =
             self.jwks_file.as_ref().map(|path| faults.file(format_args!("{key}.jwks_file"), path));
         let domains = faults.parse_each(format_args!("{key}.speaks_for"), &self.speaks_for);
+        if self.allow.as_ref().is_some_and(Vec::is_empty) {
+            faults.add(
+                format_args!("{key}.allow"),
+                "it is empty; add a rule, or remove it to allow every subject",
+            );
+        }
         let issuer = self.preset(key, faults)?.with(self.url.clone(), TokenIssuer::url);
         faults.subject(key, format_args!("the issuer {}", axess_jwt_svid::internal::url_of(&issuer)));
         let issuer = issuer
@@ -142,7 +148,7 @@ impl IssuerTable {
             .when(self.require_binding, TokenIssuer::require_binding)
             .when(self.require_at_jwt, TokenIssuer::require_at_jwt)
             .with_each(domains, TokenIssuer::speaks_for)
-            .with_each(self.allow.clone(), TokenIssuer::allow)
+            .with_each(self.allow.clone().unwrap_or_default(), TokenIssuer::allow)
             .with(self.tenant.as_ref().map(FixedTenant::new), TokenIssuer::tenants)
             .with(self.tenant_claim.clone(), TokenIssuer::tenant_claim)
             .with(self.user_claim.clone(), TokenIssuer::user_claim)
@@ -235,6 +241,13 @@ impl IssuerTable {
             .with_time(self.refresh_interval, TokenIssuer::refresh_interval)
             .with_time(self.max_stale, TokenIssuer::max_stale);
         let Some(table) = &self.introspection else { return Some(issuer) };
+        let of_keys = [
+            ("require_at_jwt", self.require_at_jwt),
+            ("bearer_token_file", self.bearer_token_file.is_some()),
+            ("refresh_interval", self.refresh_interval.is_some()),
+            ("max_stale", self.max_stale.is_some()),
+        ];
+        faults.unused(key, &of_keys, "keys; for JWTs, list the issuer again with no introspection");
         let url = faults.required(at("introspection.url"), &table.url, "the introspection endpoint");
         let client_id =
             faults.required(at("introspection.client_id"), &table.client_id, "our client ID at the issuer");

@@ -58,8 +58,17 @@ pub(super) async fn build(config: &Config, purpose: Purpose, faults: &mut Faults
     let (mut stores, mut bans) = (Vec::new(), Vec::<IdPattern>::new());
     for (index, table) in config.trust.iter().enumerate() {
         let key = format!("trust[{index}]");
-        bans.extend(faults.parse_each(format_args!("{key}.banned"), &table.banned));
+        let banned: Vec<IdPattern> = faults.parse_each(format_args!("{key}.banned"), &table.banned);
         let store = table.store(&key, purpose, faults).await;
+        if let Some(domain) = store.as_ref().map(TrustStore::domain) {
+            for ban in banned.iter().filter(|ban| !ban.as_str().starts_with(&format!("spiffe://{domain}/"))) {
+                faults.add(
+                    format_args!("{key}.banned"),
+                    format!("{ban} is outside {domain}; correct it, or move it to its own domain's table"),
+                );
+            }
+        }
+        bans.extend(banned);
         let tenants = match (&table.tenant, config.tenant.as_ref().filter(|_| index == 0)) {
             (Some(own), first) => {
                 faults.at_most_one(
@@ -109,6 +118,9 @@ pub(super) async fn build(config: &Config, purpose: Purpose, faults: &mut Faults
         if let Some((thumbprint, name)) =
             fingerprint.and_then(|text| faults.parse(key("fingerprint"), text)).zip(name)
         {
+            if trust.revoke_certificate(&thumbprint) {
+                faults.add(key("fingerprint"), "this certificate is registered twice; keep one");
+            }
             trust.register_certificate(
                 thumbprint,
                 name,

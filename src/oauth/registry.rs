@@ -78,7 +78,7 @@ impl Client {
     }
 
     pub(super) fn has_secret(&self, sent: &str) -> bool {
-        self.secret.is_some_and(|secret| same_secret(&secret, &sha256(sent.as_bytes())))
+        !sent.is_empty() && self.secret.is_some_and(|secret| same_secret(&secret, &sha256(sent.as_bytes())))
     }
 }
 

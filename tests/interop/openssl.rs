@@ -5,6 +5,7 @@ use axess::workload::Thumbprint;
 use crate::{programs::*, support::*};
 
 pub const NEW_KEY: &str = "-nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256";
+const SUBJECT: &str = "/C=NL/DC=d/O=a,b;c\"d/emailAddress=a@example.com/serialNumber=7/UID=u/street=s";
 const AUTHORITY: &str =
     "-addext basicConstraints=critical,CA:TRUE -addext keyUsage=critical,keyCertSign,cRLSign";
 const LEAF: &str = "-addext basicConstraints=critical,CA:FALSE -addext keyUsage=critical,digitalSignature \
@@ -15,7 +16,7 @@ async fn request(folder: &Folder, name: &str, issuer: Option<&str>, options: &st
     let signed = issuer.map(|issuer| format!("-CA {issuer}.pem -CAkey {issuer}.key")).unwrap_or_default();
     run(command(
         "openssl",
-        &format!("req -x509 -subj /CN={name} -keyout {name}.key -out {name}.pem {signed} {options}"),
+        &format!("req -x509 -subj {SUBJECT}/CN={name} -keyout {name}.key -out {name}.pem {signed} {options}"),
         folder,
     ))
     .await;

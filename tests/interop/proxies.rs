@@ -104,6 +104,9 @@ pub async fn exercise(product: &str, kind: &str, config: &str, more: &str) {
         !["token", "client", "ssl"].iter().any(|word| seen.body["headers"].to_string().contains(word)),
         "{seen:?}"
     );
+    let subject =
+        run(command("openssl", "x509 -in billing.pem -noout -subject -nameopt RFC2253", &folder)).await;
+    assert_eq!(seen.body["certificate"]["subject"], subject.trim().trim_start_matches("subject="));
     ask("nested", &[]).await.names(&ledger);
     ask("", &[]).await.is("no_credential");
     let untrusted = ask("stranger", &[]).await;

@@ -41,6 +41,8 @@ fn what_is_no_bundle_is_named_and_an_unusable_key_is_skipped() {
     fails(Bundle::parse(ca.pem() + &ca.key_pem()), "private key");
     fails(Bundle::parse(TestIssuer::new(ISSUER).jwks()), "ordinary JWKS");
     fails(Bundle::parse(""), "empty");
+    fails(Bundle::parse("{}"), "no `keys`");
+    assert_eq!(Bundle::parse(r#"{"keys":null}"#).unwrap().x509_authorities().count(), 0);
     fails(Bundle::parse(ca.pem() + &ca.pem()[..200]), "cut short");
     fails(Bundle::parse_map(r#"{"trust_domains":{"a.test":{"keys":[]},"a.test":{"keys":[]}}}"#), "repeated");
     fails(Bundle::parse_map(r#"{"trust_domains":{"a.test":{"keys":[]},"A.test":{"keys":[]}}}"#), "repeated");

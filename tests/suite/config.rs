@@ -135,6 +135,27 @@ async fn each_slip_is_named() {
         (format!("{TRUST}max_stale = \"1h\""), "4: trust[0].max_stale: it has no effect without bundle_url"),
         (format!("{TRUST}cache_duration = \"5M\""), "4: trust[0].cache_duration: expected a duration"),
         (format!("{TRUST}banned = \"spiffe://a/b\""), "write a list"),
+        (
+            format!("{TRUST}banned = [\"spiffe://prod.exmaple.com/a\"]"),
+            "4: trust[0].banned: spiffe://prod.exmaple.com/a is outside",
+        ),
+        (
+            format!("{TRUST}[terminator]\nkind = 'caddy'\nunix_socket = true\nverified_values = ['a']"),
+            "needs verify_header",
+        ),
+        (
+            "[[issuer]]\nurl = 'a'\naudience = 'a'\njwks_file = 'as.jwks'\nallow = []".into(),
+            "5: issuer[0].allow: it is empty",
+        ),
+        (
+            "[[issuer]]\nurl = 'a'\naudience = 'a'\nrequire_at_jwt = true\n[issuer.introspection]".into(),
+            "4: issuer[0].require_at_jwt: it has no effect",
+        ),
+        (
+            format!("[[registered_certificate]]\nname = 'a'\nfingerprint = '{}'\n", "ab".repeat(32))
+                .repeat(2),
+            "6: registered_certificate[1].fingerprint",
+        ),
         (format!("{TRUST}[tenant]"), "4: tenant.paths: the table maps nobody"),
         (format!("{TRUST}[tenant]\npaths = [\"/{{team}}\"]"), "5: tenant.paths: the path template"),
         (format!("{TRUST}[limits]\nfetch_timeout = \"1s\""), "4: limits: fetch_timeout must be from"),
@@ -216,7 +237,8 @@ fn the_manuals_snippets_have_only_known_keys_and_its_tables_every_key() {
         "docs/tokens.md",
         "docs/policies.md",
         "docs/istio.md",
-        "docs/linkerd.md", "docs/oauth.md",
+        "docs/linkerd.md",
+        "docs/oauth.md",
     ] {
         for block in blocks(page, "toml")
             .iter()

@@ -16,7 +16,7 @@ use serde_json::json;
 
 use crate::{policies::reading, support::*};
 
-const SCHEMA: &str = "entity Invoice in [Tenant] { tenant: String, amount: Long, owner?: Workload };
+const SCHEMA: &str = "entity Folder in [Tenant]; entity Invoice in [Tenant, Folder] { tenant: String, amount: Long, owner?: Workload };
     action Manage; action Approve in Manage appliesTo { principal: Workload, resource: Invoice };";
 const SMALL_ONES: &str = r#"permit (principal, action in Action::"Manage", resource)
     when { resource.tenant == principal.tenant && resource.amount < 100 || resource has owner && resource.owner == principal };"#;
@@ -73,6 +73,9 @@ async fn a_provider_is_asked_each_time_and_a_url_cannot_move_its_resource() {
     let app = Router::new()
         .route("/{tenant}/{id}", get(echo))
         .layer(w.stack().cedar(cedar.clone().provider("Invoice", database.clone())).build().unwrap().layer());
+    let unowned = || Entity::new("Invoice", "42").attribute("amount", 1);
+    let in_folder_of =
+        |tenant| vec![unowned().parent("Folder", "f"), Entity::new("Folder", "f").parent("Tenant", tenant)];
     for (stored, svid, path, reason, detail) in [
         (Ok(vec![invoice(99)]), &w.billing, "/acme/42", "ok", ""),
         (Ok(vec![invoice(100)]), &w.billing, "/acme/42", "forbidden", "no policy permits"),
@@ -84,6 +87,15 @@ async fn a_provider_is_asked_each_time_and_a_url_cannot_move_its_resource() {
             "",
         ),
         (Ok(vec![invoice(1)]), &w.ledger, "/globex/42", "forbidden", "but the resource is in"),
+        (
+            Ok(vec![unowned().parent("Tenant", "globex")]),
+            &w.billing,
+            "/acme/42",
+            "forbidden",
+            "but the resource is in",
+        ),
+        (Ok(in_folder_of("globex")), &w.billing, "/acme/42", "forbidden", "but the resource is in"),
+        (Ok(in_folder_of("acme")), &w.billing, "/acme/42", "ok", ""),
         (Ok(vec![]), &w.billing, "/acme/42", "forbidden", "amount"),
         (
             Ok(vec![invoice(1).attribute("amount", "1")]),

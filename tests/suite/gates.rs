@@ -97,6 +97,13 @@ async fn a_wrong_token_is_refused_even_with_no_identity_header() {
 }
 
 #[tokio::test]
+async fn a_second_terminator_layer_is_not_passed_over_in_silence() {
+    let w = World::new();
+    let app = w.behind(HeaderFormat::istio()).layer(istio().token(GATE).layer(&w.trust).unwrap());
+    send(&app, gated().header(XFCC, w.billing.xfcc())).await.says("misconfigured", "two terminator layers");
+}
+
+#[tokio::test]
 async fn networks_know_mapped_addresses_and_combine_with_the_token() {
     let w = World::new();
     let networks = || istio().network("127.0.0.6").network("::6").network("::ffff:10.1.0.0/112");
@@ -135,6 +142,8 @@ async fn the_terminator_proves_its_own_identity_and_is_never_the_caller() {
         ask(&client(&w.ca, other)).await.is("untrusted_terminator");
     }
     ask(&second).await.is("ok");
+    w.clock.advance(HOUR - 20 * SECOND);
+    assert_eq!(ask(&edge()).await.is("ok").headers["connection"], "close");
     w.ban("/ns/edge/*");
     assert!(!ask(&first).await.is("untrusted_terminator").headers.contains_key("connection"));
     w.clock.advance(2 * HOUR);

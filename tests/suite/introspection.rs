@@ -107,8 +107,9 @@ async fn our_svid_can_stand_in_for_a_secret() {
     let tls = TlsClient::spiffe(&w.trust, w.ca.id("/issuer").parse().unwrap());
     let with =
         |tls| TokenIssuer::new(ISSUER, API).introspection(Introspection::new(server.https(), "api")).tls(tls);
-    send(&w.accepting(with(tls.clone().identity(&w.ledger.identity()))), bearer("opaque"))
-        .await
-        .names(&format!("{ISSUER}#asked-by-ledger"));
+    let app = w.accepting(with(tls.clone().identity(&w.ledger.identity())));
+    send(&app, bearer("opaque")).await.names(&format!("{ISSUER}#asked-by-ledger"));
+    w.ban("/issuer");
+    send(&app, bearer("opaque")).await.says("unavailable", "banned");
     fails(Tokens::new().issuer(with(tls)).layer(&w.trust), "needs a secret");
 }

@@ -214,6 +214,12 @@ async fn a_jwks_url_takes_a_private_ca_and_a_bearer_token_and_refreshes_by_itsel
     let token = w.issuer.token("a", API).sign();
     send(&app, bearer(&token)).await.is("ok");
     assert_eq!(server.asked("/jwks")[0].headers["authorization"], "Bearer secret");
+    server.answer("/moved", 302, server.at("/elsewhere"));
+    let redirected = w.token_issuer().jwks_url(server.at("/moved")).tls(TlsClient::private_ca(w.ca.pem()));
+    send(&w.accepting(redirected.bearer_token_file(folder.at("token"))), bearer(&token))
+        .await
+        .says("unavailable", "302");
+    assert!(server.asked("/elsewhere").is_empty());
     server.serve("/jwks", r#"{"keys":[]}"#);
     eventually("the key is withdrawn", async || send(&app, bearer(&token)).await.reason == "invalid_token")
         .await;

@@ -115,6 +115,8 @@ async fn a_registered_certificate_shuts_the_secret_out_until_it_is_revoked() {
     });
     assert!(endpoint.post(anonymous(), secret).await.names("client:acme").body["secret"].is_null());
     endpoint.post(basic(), "").await.is("ok");
+    endpoint.clients.insert(Client::new("unset").secret(""));
+    endpoint.post(anonymous().header("authorization", "Basic dW5zZXQ6"), "").await.is("invalid_client");
     endpoint.post(anonymous(), "client_id=acme&client_secret=wrong").await.is("invalid_client");
     endpoint.post(from(&first), named).await.is("invalid_client");
 

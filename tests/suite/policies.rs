@@ -70,6 +70,10 @@ fn a_slip_never_reaches_traffic() {
         (r#"!(context has tokn)"#, "no attribute `tokn`"),
         (r#"!(context has subject)"#, "no attribute `subject`"),
         (r#"context has user || context has token.claims.admin"#, "no attribute `admin`"),
+        (r#"!(principal has subject)"#, "no attribute `subject`"),
+        (r#"!(principal.attributes has tenant)"#, "no attribute `tenant`"),
+        (r#"!(context.request.params has id)"#, "no attribute `id`"),
+        (r#"!(Tenant::"a" has nothing)"#, "no attribute `nothing`"),
         (r#"context has user || principal has tennant"#, "no attribute `tennant`"),
         (&format!("{}true{}", "!(".repeat(5000), ")".repeat(5000)), "depth"),
     ] {
@@ -157,6 +161,22 @@ async fn policies_can_read_the_whole_context() {
     send(&app, from(&w.billing).header("authorization", token.claim("level", 2).bearer()))
         .await
         .is("forbidden");
+}
+
+#[test]
+fn a_long_policy_is_decided_alike_on_a_small_stack() {
+    let (w, others) =
+        (World::new(), (0..150).map(|at| format!(r#" || principal.service == "s{at}""#)).collect::<String>());
+    let load = || deciding(&w, when(&format!(r#"principal.service == "billing"{others}"#)));
+    std::thread::scope(|scope| {
+        let with_stack = |bytes| std::thread::Builder::new().stack_size(bytes);
+        let app = with_stack(2 << 20).spawn_scoped(scope, load).unwrap().join().unwrap();
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let request = from(&w.billing);
+        with_stack(512 << 10)
+            .spawn_scoped(scope, move || runtime.block_on(send(&app, request)).is("ok"))
+            .unwrap();
+    });
 }
 
 #[tokio::test]

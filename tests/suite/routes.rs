@@ -89,6 +89,9 @@ async fn a_path_has_one_spelling_and_parameters_cannot_trade_places() {
         ("/files/secret%2Fa", "forbidden"),
         ("/files/public/../secret/a", "invalid_request"),
         ("/files/public/%2e%2e%2fsecret/a", "invalid_request"),
+        ("/files//secret/a", "invalid_request"),
+        ("/files/./secret/a", "invalid_request"),
+        ("/files/public/", "ok"),
         ("/acme/item/a%2Fb", "ok"),
         ("/acme%2Fa/item/b", "invalid_request"),
         ("/acme/item/1%33", "forbidden"),
@@ -143,6 +146,13 @@ fn a_route_that_could_never_match_does_not_start() {
         ("GTE", "/", read(r#"A::"a""#), "method is unknown"),
         ("GET", "/{id}", read(r#"A::"{name}""#), "no parameter {name}"),
         ("GET", "/{a}/{b}", read(r#"A::"{a}{b}""#), "separator"),
+        ("GET", "/t/{id}/i/{id}", read(r#"A::"a""#), "one name"),
+        (
+            "GET",
+            &(0..27).map(|at| format!("/{{p{at}}}")).collect::<String>(),
+            read(r#"A::"a""#),
+            "at most 25",
+        ),
         ("GET", "/", read("invoices"), "a type and a quoted ID"),
         ("GET", "/", Requirement::new(r#"Action::"Read""#, r#"A::"a""#), "bare name"),
         ("GET", "/", Requirement::public().require_binding(), "public route cannot"),
@@ -181,6 +191,11 @@ async fn a_function_or_a_layer_on_one_route_maps_too() {
         send(app, w.billing.request("GET", "/acme/1")).await.is("ok");
         send(app, w.billing.request("GET", "/globex/1")).await.is("forbidden");
     }
+    let twice = Router::new()
+        .route("/{tenant}/{id}/{tenant}", get(echo).layer(authorizer.route_layer(read_invoice()).unwrap()));
+    send(&twice.layer(w.stack().build().unwrap().layer()), w.billing.request("GET", "/globex/1/acme"))
+        .await
+        .says("misconfigured", "one name");
     send(&by_function, from(&w.billing)).await.says("forbidden", "no route maps");
     send(&by_function, w.billing.request("PUT", "/acme/1")).await.says("misconfigured", "Undeclared");
     fails(authorizer.route_layer(Requirement::new("Undeclared", r#"Api::"a""#)), "not in the schema");
@@ -228,6 +243,23 @@ async fn grpc_methods_map_in_tonics_own_server_and_in_axums() {
             (tonic::Code::Unauthenticated, "no_credential".into())
         );
     }
+}
+
+#[tokio::test]
+async fn no_other_method_or_content_type_gets_round_a_grpc_rule() {
+    let w = World::new();
+    let cedar = Cedar::policies("").route("*", "/pkg.Service/{*rest}", Requirement::authenticated());
+    let guard = w
+        .stack()
+        .cedar(cedar.grpc("pkg.Service/Delete", Requirement::new("Delete", r#"Api::"a""#)))
+        .build()
+        .unwrap()
+        .layer();
+    let app = Router::new().route("/pkg.Service/{*rest}", any(echo)).layer(guard);
+    send(&app, w.billing.request("POST", "/pkg.Service/List")).await.is("ok");
+    send(&app, w.billing.request("PUT", "/pkg.Service/Delete").header("content-type", "text/plain"))
+        .await
+        .is("forbidden");
 }
 
 #[tokio::test]

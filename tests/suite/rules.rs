@@ -300,7 +300,8 @@ async fn rule_12_nothing_is_unbounded() {
         ] {
             send(&app, gated().header(XFCC, value)).await.is(reason);
         }
-        let chain = vec![w.billing.chain()[0].clone(); limits.chain_certificates + extra];
+        let issuer = (1..limits.chain_certificates + extra).fold(w.ca.clone(), |ca, _| ca.certificate().issue_intermediate());
+        let chain = issuer.svid(BILLING).chain();
         send(&w.app(), anonymous().extension(PeerCertChain::unverified(chain))).await.is(reason);
     }
     send(&app, bearer("a".repeat(limits.token_bytes))).await.is("invalid_token");

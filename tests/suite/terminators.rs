@@ -130,6 +130,11 @@ async fn the_verify_header_is_honoured() {
     for verdict in ["FAILED:self-signed certificate", "GENEROUS", "NONE", "success"] {
         send(&app, with_cert().header("ssl-client-verify", verdict)).await.says("untrusted_chain", verdict);
     }
+    w.trust.register_certificate(w.billing.thumbprint(), "partner", Default::default());
+    send(&app, with_cert().header("ssl-client-verify", "FAILED:self-signed certificate"))
+        .await
+        .names("registered:partner");
+    send(&app, with_cert().header("ssl-client-verify", "NONE")).await.is("untrusted_chain");
     send(&app, with_cert()).await.says("untrusted_chain", "no such header");
     send(&app, gated().header("ssl-client-verify", "SUCCESS"))
         .await

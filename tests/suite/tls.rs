@@ -219,6 +219,23 @@ async fn a_pooled_client_moves_to_its_new_certificate_before_the_old_one_fails()
 }
 
 #[tokio::test]
+async fn an_intermediate_near_its_end_drains_too_but_an_upgrade_keeps_its_header() {
+    let w = World::new();
+    let (axess, now) = (stack(&w, |tls| tls), w.clock.now());
+    let upgrade =
+        async || (http::StatusCode::SWITCHING_PROTOCOLS, [("connection", "upgrade"), ("upgrade", "a")]);
+    let app = Router::new().route("/", get(echo)).route("/upgrade", get(upgrade)).layer(axess.layer());
+    let server = Server::start(axess.bind("127.0.0.1:0").await.unwrap(), app);
+    let svid = w.ca.certificate().valid(now - HOUR, now + 20 * SECOND).issue_intermediate().svid(BILLING);
+    for (path, connection) in [("/", "close"), ("/upgrade", "upgrade")] {
+        assert_eq!(
+            fetch(client(&w.ca, Some(&svid)).get(server.https() + path)).await.headers["connection"],
+            connection
+        );
+    }
+}
+
+#[tokio::test]
 async fn the_axum_server_acceptor_does_the_same() {
     let w = World::new();
     let (axess, handle) = (stack(&w, |tls| tls), axum_server::Handle::new());

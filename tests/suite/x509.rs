@@ -83,6 +83,11 @@ async fn a_nested_chain_needs_only_its_root_and_sound_intermediates() {
     send(&app, anonymous().extension(PeerCertChain::unverified(nested.chain()[..1].to_vec())))
         .await
         .is("untrusted_chain");
+    let namesake = || w.ca.certificate().common_name("twin").issue_intermediate().svid(BILLING).chain();
+    for (more, reason, detail) in [(1, "ok", ""), (2, "untrusted_chain", "one subject")] {
+        let chain = [namesake(), (0..more).map(|_| namesake().remove(1)).collect()].concat();
+        send(&app, anonymous().extension(PeerCertChain::unverified(chain))).await.says(reason, detail);
+    }
     for (intermediate, reason, detail) in [
         (w.ca.certificate().flaw(Flaw::CertSign), "invalid_svid", "lacks keyCertSign"),
         (w.ca.certificate().flaw(Flaw::NoKeyUsage), "invalid_svid", "lacks keyCertSign"),

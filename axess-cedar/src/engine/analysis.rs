@@ -11,10 +11,8 @@ pub(crate) struct Analysis {
     /// For a caller that this does not fit, the conditions are false.
     pub(super) selector: Option<Selector>,
     pub(super) literals: Vec<EntityUid>,
-    /// The names after `has`.
-    pub(crate) tested: Vec<String>,
-    /// Those of them that are tested on a part of the context which does not hold them.
-    pub(crate) misplaced: Vec<String>,
+    /// What each `has` tests: a variable, or nothing for another expression, and the attributes after it.
+    pub(crate) tested: Vec<(Option<String>, Vec<String>)>,
 }
 
 impl Analysis {
@@ -43,7 +41,7 @@ impl Analysis {
 
     fn walk(&mut self, expression: &Value) {
         if let Some((variable, path, tested)) = access(expression) {
-            self.tested.extend(path.iter().rev().take(tested).map(|name| (*name).to_owned()));
+            self.tested.extend((tested > 0).then(|| (Some(variable.to_owned()), owned(&path))));
             return self.read(variable, &path, tested > 0);
         }
         match expression {
@@ -57,7 +55,7 @@ impl Analysis {
                     self.reads = self.reads | Reads::ATTRIBUTES;
                 }
                 let tested = members.get("has").and_then(|has| has.get("attr")).and_then(self::names);
-                self.tested.extend(tested.into_iter().flatten().map(str::to_owned));
+                self.tested.extend(tested.map(|path| (None, owned(&path))));
                 members.values().for_each(|member| self.walk(member));
             }
             _ => {}
@@ -70,14 +68,11 @@ impl Analysis {
         }
         let reads = match (variable, path) {
             ("context", _) => Reads::of_context(path, is_test),
-            ("resource", ["tenant"]) => Some(Reads::RESOURCE_TENANT),
-            ("resource", _) => Some(Reads::RESOURCE_ID),
-            _ => Some(Reads::default()),
+            ("resource", ["tenant"]) => Reads::RESOURCE_TENANT,
+            ("resource", _) => Reads::RESOURCE_ID,
+            _ => Reads::default(),
         };
-        match reads {
-            Some(reads) => self.reads = self.reads | reads,
-            None => self.misplaced.extend(path.last().map(|name| (*name).to_owned())),
-        }
+        self.reads = self.reads | reads;
     }
 }
 
@@ -93,6 +88,10 @@ fn access(expression: &Value) -> Option<(&str, Vec<&str>, usize)> {
         }
         _ => None,
     }
+}
+
+fn owned(path: &[&str]) -> Vec<String> {
+    path.iter().map(|name| (*name).to_owned()).collect()
 }
 
 fn operation(expression: &Value) -> Option<(&str, &Value)> {

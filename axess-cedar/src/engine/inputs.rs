@@ -104,14 +104,12 @@ impl Reads {
     pub(super) const RESOURCE_ID: Self = Self(3 << 30);
     const CONTEXT: Self = Self((1 << TABLE.len()) - 1);
 
-    /// The entries on the way to `path`, and those below it unless it is only tested. `None` if there is no such path.
-    pub(super) fn of_context(path: &[&str], is_test: bool) -> Option<Self> {
+    /// The entries on the way to `path`, and those below it unless it is only tested.
+    pub(super) fn of_context(path: &[&str], is_test: bool) -> Self {
         let bits = (0..)
             .zip(&TABLE)
             .filter(|(_, (entry, _))| path.starts_with(entry) || !is_test && entry.starts_with(path));
-        let known = path.get(..2).unwrap_or(path);
-        (path.is_empty() || TABLE.iter().any(|(entry, _)| *entry == known))
-            .then(|| Self(bits.map(|(bit, _)| 1 << bit).sum()))
+        Self(bits.map(|(bit, _)| 1 << bit).sum())
     }
 
     pub(super) fn contains(self, other: Self) -> bool {

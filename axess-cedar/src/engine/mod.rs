@@ -13,7 +13,7 @@ use axess_core::{
     Limits, Reason, Rejection, WorkloadPrincipal,
     internal::{Cache, Call, Target, Verdict},
 };
-use cedar_policy::{AuthorizationError, Decision, Effect, Entities, Request};
+use cedar_policy::{AuthorizationError, Decision, Effect, Entities, EvaluationError, Request};
 use index::{Bucket, Index};
 use inputs::{Key, Reads};
 use serde_json::{Value, json};
@@ -58,6 +58,9 @@ struct Plan {
 
 /// The most that a plan keeps beside itself.
 const FIRST_BYTES: usize = 768;
+
+/// Enough for the deepest policy that loads, in a build without optimisation.
+pub(crate) const AMPLE_STACK: usize = 64 << 20;
 
 impl Engine {
     pub(crate) fn new(
@@ -165,7 +168,15 @@ fn combine(buckets: &[Arc<Bucket>], request: &Request, entities: &Entities, verd
     let (mut permits, mut forbids) = (Vec::new(), Vec::new());
     let authorizer = cedar_policy::Authorizer::new();
     for bucket in buckets {
-        let response = authorizer.is_authorized(request, &bucket.policies, entities);
+        let ask = || authorizer.is_authorized(request, &bucket.policies, entities);
+        let mut response = ask();
+        // Cedar gives up when the stack runs low, and a decision must not depend on the thread that makes it.
+        let ran_low = |AuthorizationError::PolicyEvaluationError(error): &_| {
+            matches!(error.inner(), EvaluationError::RecursionLimit(_))
+        };
+        if response.diagnostics().errors().any(ran_low) {
+            response = stacker::grow(AMPLE_STACK, ask);
+        }
         let deciding = if response.decision() == Decision::Allow { &mut permits } else { &mut forbids };
         deciding.extend(response.diagnostics().reason().map(name_of));
         for error in response.diagnostics().errors() {

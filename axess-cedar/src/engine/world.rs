@@ -48,15 +48,15 @@ impl<'a> World<'a> {
             let is_resource =
                 *entity.kind == *question.target.resource_type && entity.id == question.target.resource_id;
             let mut entry = entity.to_json();
-            // The schema may require the tenant that only the route gives.
-            let from_route = question
-                .target
-                .tenant
-                .as_ref()
-                .filter(|_| is_resource && entry.pointer("/attrs/tenant").is_none());
-            let added =
-                entity.tenant.as_ref().or(from_route).map_or(Ok(()), |tenant| set_tenant(&mut entry, tenant));
-            added.and_then(|()| own.add(entry, &engine.schema)).map_err(|why| {
+            entity.tenant.iter().for_each(|tenant| set_tenant(&mut entry, tenant));
+            // The schema may require the attribute that only the route gives.
+            let from_route = question.target.tenant.as_deref().filter(|_| is_resource);
+            if let Some((attributes, tenant)) =
+                entry.get_mut("attrs").and_then(Value::as_object_mut).zip(from_route)
+            {
+                attributes.entry("tenant").or_insert(tenant.into());
+            }
+            own.add(entry, &engine.schema).map_err(|why| {
                 Reason::Misconfigured
                     .because(format!("an entity of the application does not fit the schema: {why}"))
             })?;
@@ -78,7 +78,11 @@ impl<'a> World<'a> {
     }
 
     pub(super) fn principal_and_ancestors(&self) -> HashSet<EntityUid> {
-        let (mut found, mut next) = (HashSet::from([self.principal.clone()]), Vec::from_iter(&self.parents));
+        self.with_ancestors(self.parents.iter().chain([&self.principal]).collect())
+    }
+
+    fn with_ancestors<'u>(&'u self, mut next: Vec<&'u EntityUid>) -> HashSet<EntityUid> {
+        let mut found = HashSet::new();
         while let Some(uid) = next.pop() {
             if found.insert(uid.clone()) {
                 next.extend(self.node(uid).into_iter().flat_map(|node| &node.parents));
@@ -156,8 +160,24 @@ impl<'a> World<'a> {
 
     fn in_tenant(&self, resource: &EntityUid, tenant: &str) -> Result<Entity, String> {
         if let Some(node) = self.node(resource) {
+            // A URL must not move a resource into the caller's tenant.
+            let above = self.with_ancestors(vec![resource]);
+            let owners: Vec<_> = above
+                .iter()
+                .filter(|uid| *uid.type_name() == self.engine.names.tenant)
+                .map(|uid| uid.id().unescaped())
+                .collect();
+            let stated =
+                node.json.pointer("/attrs/tenant").and_then(Value::as_str).filter(|stated| *stated != tenant);
+            if let Some(other) = stated.or(owners.first().copied().filter(|_| !owners.contains(&tenant))) {
+                return Err(format!(
+                    "the request names the tenant {}, but the resource is in {}",
+                    quote(tenant),
+                    quote(other)
+                ));
+            }
             let mut entry = node.json.clone();
-            set_tenant(&mut entry, tenant)?;
+            set_tenant(&mut entry, tenant);
             return Entity::from_json_value(entry, None).map_err(|error| error.to_string());
         }
         let attributes = [("tenant".to_owned(), RestrictedExpression::new_string(tenant.to_owned()))];
@@ -166,29 +186,11 @@ impl<'a> World<'a> {
     }
 }
 
-/// A URL must not move a resource into the caller's tenant.
-fn set_tenant(entry: &mut Value, tenant: &str) -> Result<(), String> {
-    let parent = json!({ "type": "Tenant", "id": tenant });
-    let parents = entry.get("parents").and_then(Value::as_array).into_iter().flatten();
-    let as_parent = parents
-        .filter(|parent| parent.get("type").is_some_and(|kind| kind == "Tenant"))
-        .filter_map(|parent| parent.get("id"));
-    let known: Vec<_> =
-        entry.pointer("/attrs/tenant").map_or_else(|| as_parent.collect(), |attribute| vec![attribute]);
-    if let Some(other) = known.first().filter(|_| !known.iter().any(|known| *known == tenant)) {
-        return Err(format!(
-            "the request names the tenant {}, but the resource is in {other}",
-            quote(tenant)
-        ));
+fn set_tenant(entry: &mut Value, tenant: &str) {
+    if let Some(attributes) = entry.get_mut("attrs").and_then(Value::as_object_mut) {
+        attributes.insert("tenant".into(), tenant.into());
     }
-    entry
-        .get_mut("attrs")
-        .and_then(Value::as_object_mut)
-        .map(|attributes| attributes.insert("tenant".into(), tenant.into()));
-    entry
-        .get_mut("parents")
-        .and_then(Value::as_array_mut)
-        .into_iter()
-        .for_each(|parents| parents.push(parent.clone()));
-    Ok(())
+    if let Some(parents) = entry.get_mut("parents").and_then(Value::as_array_mut) {
+        parents.push(json!({ "type": "Tenant", "id": tenant }));
+    }
 }

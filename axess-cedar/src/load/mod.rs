@@ -1,5 +1,6 @@
 //! From files to a validated [`Engine`].
 
+mod declared;
 mod entities;
 mod files;
 mod policies;
@@ -15,9 +16,17 @@ pub(crate) use files::{Origin, Origins, Texts};
 pub(crate) use policies::Loaded;
 pub(crate) use schema::Schema;
 
-use crate::{engine::Engine, route::Table};
+use crate::{
+    engine::{AMPLE_STACK, Engine},
+    route::Table,
+};
 
+/// Cedar's parser recurses, and a policy must not load on one thread and overflow another.
 pub(crate) fn compile(texts: &Texts, table: &Table, limits: &Limits) -> Result<Engine, ConfigError> {
+    stacker::grow(AMPLE_STACK, || compile_here(texts, table, limits))
+}
+
+fn compile_here(texts: &Texts, table: &Table, limits: &Limits) -> Result<Engine, ConfigError> {
     let schema = Schema::merge(texts.schema.as_ref(), table)?;
     let unfit = table
         .targets()

@@ -11,7 +11,7 @@ use serde_json::Value;
 use super::{Schema, Texts, files::File};
 use crate::engine::Analysis;
 
-/// Far above what people write, and far below what overflows a thread's stack.
+/// Far above what people write, and far below what overflows the stack.
 const DEEPEST_EXPRESSION: usize = 200;
 
 /// A policy with no slots, and what it reads.
@@ -164,10 +164,11 @@ impl Loader<'_> {
     fn analyse(&mut self, file: &File, policy: Option<Policy>, form: &Value, checks_names: bool) {
         let analysis = Analysis::of(form);
         // Cedar takes `has` with an unknown name as false, which turns a `forbid` off in silence.
-        let unknown = analysis.tested.iter().filter(|name| !self.schema.declares_attribute(name));
-        for name in unknown.chain(&analysis.misplaced).filter(|_| checks_names).take(1) {
-            let at =
-                file.text.find(&format!("has {name}")).or_else(|| file.text.find(name.as_str())).unwrap_or(0);
+        let mut tested = analysis.tested.iter().filter(|_| checks_names);
+        if let Some(name) =
+            tested.find_map(|(variable, path)| self.schema.declared.first_unknown(variable.as_deref(), path))
+        {
+            let at = file.text.find(&format!("has {name}")).or_else(|| file.text.find(name)).unwrap_or(0);
             let message =
                 format!("the schema has no attribute `{name}` there, so this `has` is always false");
             self.faults.push(file.report_at(at, name.len() + 4, &message));

@@ -9,7 +9,7 @@ use axess_core::{
 use cedar_policy::{EntityTypeName, SchemaFragment};
 use serde_json::{Map, Value, json};
 
-use super::files::File;
+use super::{declared::Declared, files::File};
 use crate::{engine::Shape, route::Table};
 
 const BASE: &str = include_str!("../../axess.cedarschema");
@@ -28,7 +28,7 @@ pub(crate) struct Schema {
     actions: BTreeMap<String, BTreeSet<String>>,
     resource_types: BTreeMap<String, EntityTypeName>,
     tenanted: BTreeSet<String>,
-    attribute_names: BTreeSet<String>,
+    pub(super) declared: Declared,
 }
 
 /// The declarations outside any namespace, by section and name.
@@ -66,8 +66,7 @@ impl Schema {
         let cedar = cedar_policy::Schema::from_json_value(document.clone())
             .map_err(|error| locate(own, shown, &error))?;
         let fragment = SchemaFragment::from_json_value(document.clone()).map_err(|error| fault(&error))?;
-        let mut attribute_names = BTreeSet::new();
-        collect_attribute_names(&document, &mut attribute_names);
+
         Ok(Self {
             text: fragment.to_cedarschema().map_err(|error| fault(&error))?,
             actions: actions_of(&cedar),
@@ -77,7 +76,7 @@ impl Schema {
             claims,
             attributes,
             params,
-            attribute_names,
+            declared: Declared(document),
         })
     }
 
@@ -102,10 +101,6 @@ impl Schema {
 
     pub(crate) fn resource_type(&self, kind: &str) -> Option<&EntityTypeName> {
         self.resource_types.get(kind)
-    }
-
-    pub(super) fn declares_attribute(&self, name: &str) -> bool {
-        self.attribute_names.contains(name)
     }
 }
 
@@ -220,14 +215,4 @@ fn tenanted(schema: &cedar_policy::Schema) -> BTreeSet<String> {
         |kind: &&_| schema.ancestors(kind).into_iter().flatten().any(|above| above.to_string() == "Tenant");
     let kinds = schema.entity_types().filter(in_tenant).map(ToString::to_string);
     kinds.filter(|kind| !OUR_TYPES.contains(&kind.as_str())).collect()
-}
-
-fn collect_attribute_names(value: &Value, names: &mut BTreeSet<String>) {
-    let Value::Object(members) = value else { return };
-    if members.get("type").is_some_and(|kind| kind == "Record") {
-        names.extend(
-            members.get("attributes").and_then(Value::as_object).into_iter().flat_map(Map::keys).cloned(),
-        );
-    }
-    members.values().for_each(|member| collect_attribute_names(member, names));
 }

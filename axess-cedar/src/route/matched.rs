@@ -11,6 +11,9 @@ use http::{HeaderMap, Method, request::Parts};
 
 use super::template::Template;
 
+pub(super) const REPEATED_NAME: &str =
+    "two parameters of the route have one name; rename one, in the router too";
+
 /// A request as the router matched it, for [`Cedar::route_with`](crate::Cedar::route_with).
 #[derive(Clone, Copy)]
 pub struct RouteMatch<'a> {
@@ -49,11 +52,11 @@ pub(crate) fn method_of(parts: &Parts) -> &Method {
     if parts.method == Method::HEAD { &Method::GET } else { &parts.method }
 }
 
-/// tonic routes `/<service>/{*rest}`, and then compares the whole raw path by itself.
+/// tonic routes `/<service>/{*rest}`, and then goes by the raw path alone, whatever the method or content type.
 pub(super) fn is_tonic_route(route: &str, parts: &Parts) -> bool {
-    let is_grpc =
-        || parts.headers.get("content-type").is_some_and(|v| v.as_bytes().starts_with(b"application/grpc"));
-    route.strip_suffix("/{*rest}").is_some_and(|service| service.rfind('/') == Some(0)) && is_grpc()
+    let service =
+        parts.uri.path().rsplit_once('/').map(|(service, _)| service).filter(|service| !service.is_empty());
+    route.strip_suffix("/{*rest}").zip(service).is_some_and(|(prefix, service)| prefix.ends_with(service))
 }
 
 pub(super) fn matched(parts: &Parts) -> Option<&str> {
@@ -73,17 +76,26 @@ impl Params {
         let Poll::Ready(Ok(params)) = extracting.poll(&mut Context::from_waker(Waker::noop())) else {
             return Err(Reason::InvalidRequest.because("a path parameter is not UTF-8"));
         };
-        // A policy would see `public/../secret` as below `public/`, and a handler might not.
+        if params
+            .iter()
+            .enumerate()
+            .any(|(at, (name, _))| params.iter().take(at).any(|(earlier, _)| earlier == name))
+        {
+            return Err(Reason::Misconfigured.because(REPEATED_NAME));
+        }
+        // A handler may take `public/../secret`, `./secret` or `/secret` for `secret`, and a policy would not.
         let tail = params.iter().last().filter(|_| has_tail);
-        if tail.is_some_and(|(_, tail)| tail.split(['/', '\\']).any(|segment| segment == "..")) {
-            return Err(Reason::InvalidRequest.because("the path's wildcard part holds a `..` segment"));
+        if tail.is_some_and(|(_, tail)| {
+            tail.split_terminator(['/', '\\']).any(|segment| ["", ".", ".."].contains(&segment))
+        }) {
+            return Err(Reason::InvalidRequest
+                .because("the path's wildcard part holds an empty, `.` or `..` segment"));
         }
         Ok(Self(Some(params)))
     }
 
     pub(crate) fn get(&self, name: &str) -> Option<&str> {
-        // As in axum's own extractors, an inner router's parameter hides an outer one's.
-        self.0.iter().flatten().filter(|(key, _)| *key == name).last().map(|(_, value)| value)
+        self.0.iter().flatten().find(|(key, _)| *key == name).map(|(_, value)| value)
     }
 
     pub(crate) fn path(&self, parts: &Parts) -> String {

@@ -10,11 +10,14 @@ use http::{Method, request::Parts};
 
 use super::{
     Params, Requirement, RouteMatch, Rule,
-    matched::{is_tonic_route, matched},
+    matched::{REPEATED_NAME, is_tonic_route, matched},
     method_of,
     template::Template,
 };
 use crate::Access;
+
+/// matchit panics past this.
+const MOST_PARAMETERS: usize = 25;
 
 pub(crate) type RouteFn = dyn Fn(&RouteMatch<'_>) -> Option<Access> + Send + Sync;
 
@@ -76,7 +79,7 @@ impl Table {
                 "the Cedar layer cannot see the router's match; add it with `Router::layer`, after the routes",
             ));
         }
-        let is_grpc = method == Method::POST && route.is_none_or(|route| is_tonic_route(route, parts));
+        let is_grpc = !self.grpc.is_empty() && route.is_none_or(|route| is_tonic_route(route, parts));
         let by_name = is_grpc.then(|| self.grpc.get(parts.uri.path())).flatten();
         Ok(by_name.or(by_method.map(|(_, rule)| rule)).map(|rule| &**rule))
     }
@@ -111,6 +114,14 @@ impl Table {
             rule.parameters().into_iter().find(|name| !template.parameters().any(|known| known == *name))
         {
             return Err(format!("its path has no parameter {{{name}}}"));
+        }
+        if rule.target().is_some()
+            && template.parameters().collect::<BTreeSet<_>>().len() < template.parameters().count()
+        {
+            return Err(REPEATED_NAME.into());
+        }
+        if template.parameters().count() > MOST_PARAMETERS {
+            return Err(format!("a router takes at most {MOST_PARAMETERS} parameters"));
         }
         let is_new = match endpoint {
             Endpoint::Grpc(_)

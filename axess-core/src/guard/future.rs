@@ -54,7 +54,7 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         match self.project().state.project() {
             StateProjection::Admitted { inner, additions } => inner.poll(cx).map_ok(|mut response| {
-                additions.apply(response.headers_mut());
+                additions.apply(&mut response);
                 // A body that is axum's already is not boxed again.
                 response.map(Body::new)
             }),

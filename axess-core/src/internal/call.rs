@@ -1,6 +1,6 @@
 use std::{sync::Arc, time::SystemTime};
 
-use http::{HeaderMap, HeaderValue, header, request::Parts};
+use http::{HeaderValue, Response, StatusCode, header, request::Parts};
 
 use super::{Peer, pipeline::Sink};
 use crate::{
@@ -31,8 +31,11 @@ pub struct Additions {
 }
 
 impl Additions {
-    pub(crate) fn apply(self, headers: &mut HeaderMap) {
-        if self.close {
+    pub(crate) fn apply<B>(self, response: &mut Response<B>) {
+        // An upgrade needs its own `Connection`, and carries no further request anyway.
+        let (is_upgrade, headers) =
+            (response.status() == StatusCode::SWITCHING_PROTOCOLS, response.headers_mut());
+        if self.close && !is_upgrade {
             headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         if self.vary_client_cert {

@@ -113,7 +113,7 @@ impl Pipeline {
             Some(respond) => respond(&rejection, &call.parts),
             None => rejection.response_to(&call.parts.headers),
         };
-        call.additions.apply(response.headers_mut());
+        call.additions.apply(&mut response);
         response.extensions_mut().insert(rejection);
         Some(response)
     }

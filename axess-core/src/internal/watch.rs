@@ -103,8 +103,7 @@ pub(super) fn register(source: Weak<dyn Source>) {
     let mut registry = lock(&REGISTRY);
     registry.sources.push(source);
     if !registry.running {
-        // Cedar's parser recurses, and should have as much stack here as on the main thread.
-        match std::thread::Builder::new().name("axess-watch".into()).stack_size(8 << 20).spawn(run) {
+        match std::thread::Builder::new().name("axess-watch".into()).spawn(run) {
             Ok(_) => registry.running = true,
             Err(error) => {
                 tracing::error!(target: "axess", %error, "cannot start the thread that watches files")

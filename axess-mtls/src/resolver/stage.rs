@@ -1,4 +1,4 @@
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use axess_core::{
     PeerCertChain, Reason, Rejection, Tenant, WorkloadPrincipal,
@@ -35,6 +35,13 @@ struct Memo {
     named: Option<(Lease, WorkloadPrincipal)>,
 }
 
+/// Remembered briefly, so that tiny requests on one connection cannot each cost a search for a path.
+struct Refused {
+    options: Arc<Options>,
+    lease: Lease,
+    rejection: Rejection,
+}
+
 /// The caller's end of TLS: the terminator's account, a chain in the extensions, or our own connection's.
 pub fn peer_of<'a>(evidence: &'a Evidence, extensions: &'a Extensions) -> Option<&'a Arc<Peer>> {
     let peer = match evidence.behind_terminator {
@@ -67,7 +74,7 @@ impl Stage for ResolverStage {
                 return Ok(Flow::Pass);
             }
             Some(memo) if memo.verified.lease.holds(call.now) => memo.verified.clone(),
-            _ => match self.options.verify(peer, call.now) {
+            _ => match self.verify(peer, call) {
                 Ok(verified) => Arc::new(verified),
                 Err(rejection) => return self.refuse(call, rejection),
             },
@@ -103,6 +110,28 @@ impl Stage for ResolverStage {
 }
 
 impl ResolverStage {
+    fn verify(&self, peer: &Peer, call: &Call) -> Result<Verified, Rejection> {
+        let memo = peer.memo.load();
+        let refused = memo.as_ref().and_then(|memo| memo.downcast_ref::<Refused>());
+        if let Some(refused) =
+            refused.filter(|old| Arc::ptr_eq(&old.options, &self.options) && old.lease.holds(call.now))
+        {
+            return Err(refused.rejection.clone());
+        }
+        let mut lease = self.options.state(peer).lease(call.now);
+        let mut verified = self.options.verify(peer, &mut lease).inspect_err(|rejection| {
+            if matches!(rejection.reason(), Reason::UntrustedChain | Reason::InvalidSvid) {
+                lease.at_most(Duration::from_secs(1));
+                let refused = Refused { options: self.options.clone(), lease, rejection: rejection.clone() };
+                peer.memo.store(Some(Arc::new(Box::new(refused))));
+            }
+        })?;
+        if !call.evidence.behind_terminator {
+            verified.drain_at = Closing::drain_at(&peer.chain, call.now);
+        }
+        Ok(verified)
+    }
+
     fn without_peer(&self, call: &Call) -> Step {
         let extensions = &call.parts.extensions;
         let has_source = || {
@@ -146,9 +175,7 @@ fn record(call: &mut Call, verified: &Verified) {
     call.evidence.spiffe_id = verified.id.as_spiffe_id().cloned();
     call.evidence.certificate = Some(verified.certificate.clone());
     call.evidence.relay.clone_from(&verified.relay);
-    if !call.evidence.behind_terminator && verified.drain_at.is_some_and(|time| time <= call.now) {
-        Closing::Drain.begin(call);
-    }
+    Closing::drain_if_due(verified.drain_at, call);
 }
 
 fn name(verified: &Verified, tenant: Tenant) -> WorkloadPrincipal {

@@ -1,9 +1,6 @@
 //! Every check on a peer that does not wait.
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{sync::Arc, time::SystemTime};
 
 use axess_core::{
     Attributes, Certificate, Issuer, Reason, Rejection, SpiffeId, Tenant, TrustDomain, VerifiedBy,
@@ -16,9 +13,6 @@ use axess_trust::{
 };
 
 use super::{CertificateField, Options};
-
-/// How long before its expiry a peer is asked to reconnect, at most.
-const DRAIN: Duration = Duration::from_secs(30);
 
 /// Proof that a peer passed.
 pub(super) struct Verified {
@@ -46,21 +40,24 @@ struct Svid {
 }
 
 impl Options {
-    pub(super) fn verify(&self, peer: &Peer, now: SystemTime) -> Result<Verified, Rejection> {
+    pub(super) fn state<'a>(&'a self, peer: &'a Peer) -> &'a State {
         let origin = peer.origin.as_ref().and_then(|origin| origin.downcast_ref::<Trust>());
-        let state = State::of(origin.filter(|_| !self.trust_is_given).unwrap_or(&self.trust));
-        let mut lease = state.lease(now);
+        State::of(origin.filter(|_| !self.trust_is_given).unwrap_or(&self.trust))
+    }
+
+    pub(super) fn verify(&self, peer: &Peer, lease: &mut Lease) -> Result<Verified, Rejection> {
+        let state = self.state(peer);
         let relay = match &peer.relay {
-            Some(relay) => Some(self.svid(state, relay, leaf(state, relay)?.as_ref(), &mut lease)?.id),
+            Some(relay) => Some(self.svid(state, relay, leaf(state, relay)?.as_ref(), lease)?.id),
             None => None,
         };
         let leaf = leaf(state, peer)?;
         let mut certificate = describe(peer, leaf.as_ref());
         let registration = peer.thumbprint.and_then(|thumbprint| state.registration(&thumbprint));
         let (id, domain, issuer, naming) = match (&leaf, registration) {
-            (Some(leaf), Some(registration)) => registered(state, leaf, &registration, &mut lease)?,
+            (Some(leaf), Some(registration)) => registered(state, leaf, &registration, lease)?,
             _ => {
-                let Svid { id, store, tenants } = self.svid(state, peer, leaf.as_ref(), &mut lease)?;
+                let Svid { id, store, tenants } = self.svid(state, peer, leaf.as_ref(), lease)?;
                 certificate.san_uris = vec![id.to_string()];
                 certificate.san_dns = match (&leaf, &peer.forwarded) {
                     (Some(leaf), _) => leaf.dns.clone(),
@@ -80,12 +77,9 @@ impl Options {
         Ok(Verified {
             attributes: self.pick(peer, &certificate, &issuer),
             is_relay: id.as_spiffe_id().is_some_and(|id| state.is_relay(id)),
-            drain_at: leaf
-                .as_ref()
-                .and_then(drain_at)
-                .filter(|_| leaf.as_ref().is_some_and(|l| now <= l.not_after)),
+            drain_at: None,
             certificate: Arc::new(certificate),
-            lease,
+            lease: lease.clone(),
             id,
             domain,
             issuer,
@@ -197,10 +191,4 @@ fn describe(peer: &Peer, leaf: Option<&Facts>) -> Certificate {
     certificate.serial = leaf.map(|leaf| leaf.serial.clone());
     certificate.not_after = leaf.map(|leaf| leaf.not_after);
     certificate
-}
-
-/// Issuers rotate at about half of a certificate's life, so by its last tenth the peer has the next one.
-fn drain_at(leaf: &Facts) -> Option<SystemTime> {
-    let life = leaf.not_after.duration_since(leaf.not_before).ok()?;
-    leaf.not_after.checked_sub(DRAIN.min(life / 10))
 }

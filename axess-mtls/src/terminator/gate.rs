@@ -4,10 +4,11 @@ use std::{
     net::{IpAddr, SocketAddr},
     path::PathBuf,
     sync::Arc,
+    time::SystemTime,
 };
 
 use axess_core::{
-    ConfigError, IdPattern, Reason, Rejection,
+    ConfigError, IdPattern, Reason, Rejection, SpiffeId,
     internal::{Call, Lease, Live, Peer, Source, about, no_faults, same_secret, text},
 };
 use axess_trust::internal::State;
@@ -51,7 +52,8 @@ pub(super) struct Gate {
 struct VerifiedTerminator {
     state: Arc<State>,
     lease: Lease,
-    id: axess_core::SpiffeId,
+    id: SpiffeId,
+    drain_at: Option<SystemTime>,
 }
 
 impl Gate {
@@ -169,8 +171,11 @@ impl Gate {
             chain.ok_or_else(|| refuse("expected the terminator's certificate, found none".into()))?,
         );
         match self.identify(peer, call.now) {
-            Ok(id) if self.peers.iter().any(|pattern| pattern.matches(&id)) => Ok(()),
-            Ok(id) => Err(refuse(format!("expected a terminator in {:?}, found {id}", self.peers))),
+            Ok((id, drain_at)) if self.peers.iter().any(|pattern| pattern.matches(&id)) => {
+                Closing::drain_if_due(drain_at, call);
+                Ok(())
+            }
+            Ok((id, _)) => Err(refuse(format!("expected a terminator in {:?}, found {id}", self.peers))),
             Err(rejection) if rejection.reason() == Reason::Unavailable => Err(rejection),
             Err(rejection) => {
                 if Closing::mends(rejection.reason()) {
@@ -181,23 +186,22 @@ impl Gate {
         }
     }
 
-    fn identify(&self, peer: &Peer, now: std::time::SystemTime) -> Result<axess_core::SpiffeId, Rejection> {
+    /// Its ID, and when to ask it to reconnect.
+    fn identify(&self, peer: &Peer, now: SystemTime) -> Result<(SpiffeId, Option<SystemTime>), Rejection> {
         let memo = peer.memo.load();
         let known = memo.as_ref().and_then(|memo| memo.downcast_ref::<VerifiedTerminator>());
         if let Some(known) =
             known.filter(|known| Arc::ptr_eq(&known.state, &self.state) && known.lease.holds(now))
         {
-            return Ok(known.id.clone());
+            return Ok((known.id.clone(), known.drain_at));
         }
         let mut lease = self.state.lease(now);
         let id = self.state.verify_client(&peer.chain, &mut lease)?;
         self.state.check_ban(&id, &mut lease)?;
-        peer.memo.store(Some(Arc::new(Box::new(VerifiedTerminator {
-            state: self.state.clone(),
-            lease,
-            id: id.clone(),
-        }))));
-        Ok(id)
+        let drain_at = Closing::drain_at(&peer.chain, now);
+        let known = VerifiedTerminator { state: self.state.clone(), lease, id: id.clone(), drain_at };
+        peer.memo.store(Some(Arc::new(Box::new(known))));
+        Ok((id, drain_at))
     }
 }
 

@@ -6,7 +6,7 @@ use axess_core::{
 };
 use axess_trust::{
     Trust,
-    internal::{Facts, State, spiffe_id_of},
+    internal::{Facts, State, check_chain_length, spiffe_id_of},
 };
 use http::{HeaderMap, HeaderName, HeaderValue, header::Entry};
 
@@ -82,6 +82,9 @@ impl TerminatorStage {
             () if format.verify_header.is_some() && format.verified.is_empty() => {
                 Some("verify_header needs the value that means success")
             }
+            () if format.verify_header.is_none() && !format.verified.is_empty() => {
+                Some("a value that means success needs verify_header")
+            }
             () if format.chain_header.is_some() && !decode::is_certificate(format.encoding) => {
                 Some("chain_header does not fit this encoding")
             }
@@ -134,6 +137,9 @@ impl TerminatorStage {
         }
         let peer = self.read(taken)?.map(Arc::new);
         if let Some(peer) = &peer {
+            for peer in peer.relay.iter().chain([peer]) {
+                check_chain_length(peer.chain.len(), &State::of(&self.trust).limits)?;
+            }
             self.peers.insert(key, peer.clone(), MEMO_BYTES + weight(peer), call.now);
         }
         Ok(peer)
@@ -158,6 +164,12 @@ impl TerminatorStage {
                 _ => Ok(None),
             };
         };
+        // The client showed no certificate, so it proved no key, and this one is its own writing.
+        let is_unpresented =
+            verdict.is_none_or(|verdict| self.format.unpresented.iter().any(|value| value == verdict));
+        if let Some(refusal) = self.refusal(verdict).filter(|_| is_unpresented) {
+            return Err(Reason::UntrustedChain.because(refusal));
+        }
         let mut peer = match self.format.encoding {
             Encoding::Xfcc => self.caller_in(xfcc::parse_text(value, self.max_elements())?)?,
             Encoding::XfccJson => self.caller_in(xfcc::parse_json(value, self.max_elements())?)?,
@@ -246,9 +258,9 @@ impl Stage for TerminatorStage {
         let verify = Taken::from(headers, self.verify_header.as_ref());
         self.also_removed.iter().for_each(|name| drop(headers.remove(name)));
         let claims = [&identity, &chain, &verify].iter().any(|taken| !taken.values().is_empty());
-        // An outer layer has taken the headers already, and what it found stands.
-        if call.evidence.behind_terminator && !claims {
-            return Ok(Flow::Pass);
+        // An outer layer has taken the headers already, so ours could check neither gate nor chain.
+        if call.evidence.behind_terminator {
+            return Err(Reason::Misconfigured.because("the request passes two terminator layers; keep one"));
         }
         call.parts.extensions.remove::<PeerCertChain>();
         (call.evidence.behind_terminator, call.evidence.peer) = (true, None);

@@ -66,7 +66,7 @@ impl Tls {
         Self { handshake_timeout, ..self }
     }
 
-    /// The handshakes under way at once. One more drops the oldest, so silent clients keep nobody out. Default 1,024.
+    /// The handshakes under way at once. One more drops the oldest, so that stalled ones keep nobody out. Default 1,024.
     pub fn max_handshakes(self, max_handshakes: usize) -> Self {
         Self { max_handshakes, ..self }
     }

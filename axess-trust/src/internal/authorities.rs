@@ -66,6 +66,7 @@ impl Authorities {
         let Some((der, presented)) = chain.split_first() else {
             return Err(Reason::UntrustedChain.because("there is no certificate to verify"));
         };
+        check_distinct(presented)?;
         let others = presented.iter().chain(&store.intermediates);
         let intermediates: Vec<_> = others.map(|der| CertificateDer::from(der.as_ref())).collect();
         let time =
@@ -162,6 +163,16 @@ impl Authorities {
             }
         }
     }
+}
+
+/// webpki tries every order of intermediates that share a name, before it checks a signature. A
+/// cross-signed CA makes two.
+fn check_distinct(presented: &[CertificateDer<'_>]) -> Result<(), Rejection> {
+    let parsed: Vec<_> = presented.iter().filter_map(|der| EndEntityCert::try_from(der).ok()).collect();
+    if parsed.iter().any(|one| parsed.iter().filter(|other| other.subject() == one.subject()).count() > 2) {
+        return Err(Reason::UntrustedChain.because("more than two of its intermediates have one subject"));
+    }
+    Ok(())
 }
 
 fn check_signer(issuer: &Facts) -> Result<(), Rejection> {

@@ -1,4 +1,4 @@
-use std::time::SystemTime;
+use std::{borrow::Cow, time::SystemTime};
 
 use axess_core::{
     Reason, Rejection,
@@ -7,9 +7,28 @@ use axess_core::{
 use x509_parser::{
     asn1_rs::Tag,
     extensions::{GeneralName, KeyUsage},
-    objects::{oid_registry, oid2abbrev},
     prelude::{FromDer, X509Certificate, X509Name, X509Version},
 };
+
+/// OpenSSL's names for the attributes of a subject, by their OIDs in DER.
+const NAMES: [(&[u8], &str); 16] = [
+    (b"\x55\x04\x03", "CN"),
+    (b"\x55\x04\x04", "SN"),
+    (b"\x55\x04\x05", "serialNumber"),
+    (b"\x55\x04\x06", "C"),
+    (b"\x55\x04\x07", "L"),
+    (b"\x55\x04\x08", "ST"),
+    (b"\x55\x04\x09", "street"),
+    (b"\x55\x04\x0a", "O"),
+    (b"\x55\x04\x0b", "OU"),
+    (b"\x55\x04\x0c", "title"),
+    (b"\x55\x04\x11", "postalCode"),
+    (b"\x55\x04\x2a", "GN"),
+    (b"\x55\x04\x2e", "dnQualifier"),
+    (b"\x2a\x86\x48\x86\xf7\x0d\x01\x09\x01", "emailAddress"),
+    (b"\x09\x92\x26\x89\x93\xf2\x2c\x64\x01\x01", "UID"),
+    (b"\x09\x92\x26\x89\x93\xf2\x2c\x64\x01\x19", "DC"),
+];
 
 /// What a certificate says. webpki checks no key usage and skips URIs that it cannot read, so we look ourselves.
 pub struct Facts {
@@ -117,7 +136,8 @@ fn rfc2253(name: &X509Name<'_>) -> String {
     for rdn in name.iter_rdn() {
         let attributes = rdn.iter().map(|attribute| {
             let oid = attribute.attr_type();
-            let key = oid2abbrev(oid, oid_registry()).map_or_else(|_| oid.to_id_string(), str::to_owned);
+            let known = NAMES.iter().find(|(known, _)| *known == oid.as_bytes());
+            let key = known.map_or_else(|| oid.to_id_string().into(), |(_, name)| Cow::from(*name));
             let value = attribute.as_str().map_or_else(|_| format!("#{}", hex(attribute.as_slice())), escape);
             format!("{key}={value}")
         });

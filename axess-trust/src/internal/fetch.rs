@@ -13,8 +13,8 @@ const MOST_REDIRECTS: usize = 3;
 pub struct Fetcher {
     /// Follows redirects, and keeps no connection, so that each fetch verifies the server anew.
     documents: Client,
-    /// Follows none, because a form holds a caller's token.
-    forms: Client,
+    /// Follows none, for requests that hold a secret. reqwest would send a bearer token on after a second redirect.
+    direct: Client,
     max_bytes: usize,
 }
 
@@ -53,10 +53,17 @@ fn is_loopback(url: &Url) -> bool {
 
 impl Fetcher {
     pub fn new(tls: &TlsClient, limits: &Limits, first: &Url) -> Result<Self, ConfigError> {
-        Self::with_config(tls.build_for_fetch(first.scheme() == "https")?, limits, first)
+        // A kept connection would outlive a ban on the server's SVID, or a rotation of ours.
+        let idle = if tls.uses_svids() { 0 } else { 8 };
+        Self::with_config(tls.build_for_fetch(first.scheme() == "https")?, limits, first, idle)
     }
 
-    pub(crate) fn with_config(tls: ClientConfig, limits: &Limits, first: &Url) -> Result<Self, ConfigError> {
+    pub(crate) fn with_config(
+        tls: ClientConfig,
+        limits: &Limits,
+        first: &Url,
+        idle: usize,
+    ) -> Result<Self, ConfigError> {
         let client = |redirects, idle| {
             let builder = Client::builder()
                 .tls_backend_preconfigured(tls.clone())
@@ -78,13 +85,13 @@ impl Fetcher {
         });
         Ok(Self {
             documents: client(redirects, 0)?,
-            forms: client(Policy::none(), 8)?,
+            direct: client(Policy::none(), idle)?,
             max_bytes: limits.document_bytes,
         })
     }
 
     pub async fn get(&self, url: &Url, bearer: Option<&str>) -> Result<Vec<u8>, String> {
-        let request = self.documents.get(url.clone());
+        let request = if bearer.is_some() { &self.direct } else { &self.documents }.get(url.clone());
         self.send(url, bearer.into_iter().fold(request, RequestBuilder::bearer_auth)).await
     }
 
@@ -95,7 +102,7 @@ impl Fetcher {
         form: &[(&str, &str)],
         basic: Option<(&str, &str)>,
     ) -> Result<Vec<u8>, String> {
-        let request = self.forms.post(url.clone()).form(form);
+        let request = self.direct.post(url.clone()).form(form);
         self.send(
             url,
             basic.into_iter().fold(request, |request, (user, secret)| request.basic_auth(user, Some(secret))),

@@ -8,7 +8,7 @@ use axess_core::{
     internal::{base64url, json, text},
 };
 use foldhash::HashMap;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 /// Bounds the signature checks that one token can cost.
 const MOST_CANDIDATES: usize = 4;
@@ -53,12 +53,18 @@ impl KeySet {
     /// An issuer's JWKS.
     pub fn parse(bytes: &[u8]) -> Result<Self, ConfigError> {
         let document = json::object(text::decode(bytes)?.as_bytes()).map_err(ConfigError::new)?;
-        let keys = document.get("keys").and_then(Value::as_array);
+        let keys = Self::listed_in(&document);
         let keys = keys.ok_or_else(|| ConfigError::new("it is not a JWKS: it has no `keys` list"))?;
         if keys.iter().any(|key| key.get("d").is_some()) {
             return Err(ConfigError::new(super::certificates::PRIVATE_KEY));
         }
         Ok(Self::from_keys(keys))
+    }
+
+    /// go-spiffe writes no keys as `null`, and that must revoke too.
+    pub(crate) fn listed_in(document: &Map<String, Value>) -> Option<&[Value]> {
+        let keys = document.get("keys")?;
+        keys.as_array().map(Vec::as_slice).or(keys.is_null().then_some(&[]))
     }
 
     pub(crate) fn from_keys(keys: &[Value]) -> Self {
