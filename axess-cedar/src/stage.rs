@@ -29,7 +29,8 @@ pub(crate) enum Mapping {
 struct Asked {
     target: Arc<Target>,
     is_fixed: bool,
-    params: Params,
+    /// Not read until something needs them.
+    params: Option<Params>,
     entities: Vec<Entity>,
 }
 
@@ -67,9 +68,13 @@ impl CedarStage {
             call.evidence.require_bound_token()?;
         }
         let Need::Permit(template) = &rule.need else { return Ok(Flow::Pass) };
-        let params = Params::of(&mut call.parts)?;
-        let (target, is_fixed) = template.fill(&params)?;
-        self.provide(Asked { target, is_fixed, params, entities: Vec::new() }, true, call)
+        let (target, params) = match template.fixed() {
+            Some(target) => (target.clone(), None),
+            None => {
+                Params::of(&mut call.parts).and_then(|params| Ok((template.fill(&params)?, Some(params))))?
+            }
+        };
+        self.provide(Asked { target, is_fixed: params.is_none(), params, entities: Vec::new() }, true, call)
     }
 
     fn by_access(&self, access: Access, params: Params, call: &mut Call) -> Step {
@@ -82,7 +87,7 @@ impl CedarStage {
         });
         let is_name_only = resource.is_name_only();
         entities.extend((!is_name_only).then_some(resource));
-        self.provide(Asked { target, is_fixed: false, params, entities }, is_name_only, call)
+        self.provide(Asked { target, is_fixed: false, params: Some(params), entities }, is_name_only, call)
     }
 
     fn provide(&self, mut asked: Asked, needs_loading: bool, call: &mut Call) -> Step {
@@ -119,19 +124,30 @@ fn require_caller(call: &Call) -> Result<(), Rejection> {
 }
 
 fn decide(shared: &Shared, asked: Asked, call: &mut Call) -> Step {
-    let Asked { target, is_fixed, params, entities } = asked;
-    let principal = call.principal.as_ref().ok_or_else(|| call.evidence.no_credential())?;
-    let question =
-        Question { call, principal, target: &target, is_fixed, params: &params, entities: &entities };
-    let ask = |live: &Live<Engine>| {
+    let Asked { target, is_fixed, mut params, entities } = asked;
+    let mut ask = |live: &Live<Engine>| {
         live.with(|engine| {
-            engine.ok_or_else(|| Reason::Unavailable.because("no policies"))?.decide(&question)
+            let engine = engine.ok_or_else(|| Reason::Unavailable.because("no policies"))?;
+            if engine.needs_params && params.is_none() {
+                params = Some(Params::of(&mut call.parts)?);
+            }
+            let principal = call.principal.as_ref().ok_or_else(|| call.evidence.no_credential())?;
+            let params = params.as_ref().unwrap_or(&Params::NONE);
+            engine.decide(&Question {
+                call,
+                principal,
+                target: &target,
+                is_fixed,
+                params,
+                entities: &entities,
+            })
         })
     };
     let verdict = ask(&shared.enforced)?;
     let candidate = shared.candidate.as_ref().and_then(|candidate| ask(candidate).ok());
-    call.dry_run =
-        candidate.filter(|other| other.allowed != verdict.allowed).map(|other| other.on(target.clone()));
+    if let Some(other) = candidate.filter(|other| other.allowed != verdict.allowed) {
+        call.dry_run = Some(other.on(target.clone()));
+    }
     let decision = call.decision.insert(verdict.on(target));
     if decision.is_allowed() {
         return Ok(Flow::Pass);

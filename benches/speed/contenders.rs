@@ -41,13 +41,7 @@ pub fn serve(contender: &str, folder: &Path, port: u16) {
                 )
                 .await
             }
-            _ => {
-                axum::serve(
-                    Listener::plain(tcp),
-                    behind_envoy(&root, &jwks).into_make_service_with_connect_info::<Connection>(),
-                )
-                .await
-            }
+            _ => axum::serve(without_delay(tcp), behind_envoy(&root, &jwks).into_make_service()).await,
         }
     };
     crate::runtime().block_on(serving).unwrap();

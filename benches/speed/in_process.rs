@@ -19,7 +19,7 @@ use tower::Service;
 
 use crate::{by_hand, scene::*, summary};
 
-const ROUNDS: usize = 15;
+const ROUNDS: usize = 41;
 
 pub fn run(only: &[&str]) {
     let groups: [(_, fn(&Scene)); 6] = [
@@ -67,14 +67,23 @@ fn cycle(app: &mut Router, callers: &[HeaderMap], count: usize) -> f64 {
     time(count, |at| call(app, request(&callers[at % callers.len()])))
 }
 
-fn in_turns<const N: usize>(unit: &str, mut contenders: [(&str, &mut dyn FnMut() -> f64); N]) -> [f64; N] {
+/// Prints each contender's figure, and gives all rounds but the first, which warms up.
+fn in_turns<const N: usize>(
+    unit: &str,
+    mut contenders: [(&str, &mut dyn FnMut() -> f64); N],
+) -> Vec<[f64; N]> {
     let rounds: Vec<_> =
         (0..=ROUNDS).map(|_| contenders.each_mut().map(|(_, measure)| measure())).skip(1).collect();
-    std::array::from_fn(|at| {
-        let [median, least, most] = summary(rounds.iter().map(|round| round[at]).collect());
-        println!("  {:44} {median:8.2} {unit}  ({least:.2} to {most:.2})", contenders[at].0);
-        median
-    })
+    for (at, (name, _)) in contenders.iter().enumerate() {
+        report(name, unit, &rounds, |round| round[at]);
+    }
+    rounds
+}
+
+/// A difference or ratio is taken within each round, so that the machine's drift cancels.
+fn report<const N: usize>(name: &str, unit: &str, rounds: &[[f64; N]], figure: impl Fn([f64; N]) -> f64) {
+    let [median, least, most] = summary(rounds.iter().copied().map(figure).collect());
+    println!("  {name:48} {median:8.2} {unit}  ({least:.2} to {most:.2})");
 }
 
 fn seen(scene: &Scene) {
@@ -83,39 +92,51 @@ fn seen(scene: &Scene) {
         (bare().with_state(()), guarded(scene), by_hand::app(&scene.issuer.jwks()).with_state(()));
     let empty =
         bare().layer(tower::util::MapRequestLayer::new(|request: Request<Body>| request)).with_state(());
-    let [bare_one, _, one, bare_many, many, _] = in_turns(
+    let rounds = in_turns(
         "µs",
         [
-            ("bare axum", &mut || cycle(&mut plain.clone(), &callers[..1], 50_000)),
-            ("with a layer that does nothing", &mut || cycle(&mut empty.clone(), &callers[..1], 50_000)),
-            ("Axess", &mut || cycle(&mut ours.clone(), &callers[..1], 50_000)),
-            ("bare axum, 10,000 callers in turn", &mut || cycle(&mut plain.clone(), &callers, 50_000)),
-            ("Axess, 10,000 callers in turn", &mut || cycle(&mut ours.clone(), &callers, 50_000)),
+            ("bare axum", &mut || cycle(&mut plain.clone(), &callers[..1], 20_000)),
+            ("with a layer that does nothing", &mut || cycle(&mut empty.clone(), &callers[..1], 20_000)),
+            ("Axess", &mut || cycle(&mut ours.clone(), &callers[..1], 20_000)),
+            ("bare axum, 10,000 callers in turn", &mut || cycle(&mut plain.clone(), &callers, 20_000)),
+            ("Axess, 10,000 callers in turn", &mut || cycle(&mut ours.clone(), &callers, 20_000)),
             ("wired by hand", &mut || cycle(&mut wired.clone(), &callers[..1], 500)),
         ],
     );
-    println!("  Axess adds {:.2} µs, and {:.2} µs with 10,000 callers", one - bare_one, many - bare_many);
+    report("added by Axess", "µs", &rounds, |round| round[2] - round[0]);
+    report("added by Axess, 10,000 callers in turn", "µs", &rounds, |round| round[4] - round[3]);
 }
 
 fn unseen(scene: &Scene) {
-    let callers: Vec<_> = (0..2000).map(|number| scene.headers(number)).collect();
+    const COUNT: usize = 500;
+    let callers: Vec<_> = (0..COUNT).map(|number| scene.headers(number)).collect();
+    let renewed: Vec<_> = (0..COUNT).map(|number| scene.headers(number)).collect();
     let pair = EcdsaKeyPair::generate(&signature::ECDSA_P256_SHA256_FIXED_SIGNING).unwrap();
     let key = ParsedPublicKey::new(&signature::ECDSA_P256_SHA256_FIXED, pair.public_key()).unwrap();
     let signed: Vec<_> =
-        (0..2000).map(|_| pair.sign(&aws_lc_rs::rand::SystemRandom::new(), &[7; 300]).unwrap()).collect();
-    let [floor, plain, ours] = in_turns(
+        (0..COUNT).map(|_| pair.sign(&aws_lc_rs::rand::SystemRandom::new(), &[7; 300]).unwrap()).collect();
+    let after_rotation = &mut || {
+        let mut app = guarded(scene);
+        cycle(&mut app, &callers, COUNT);
+        cycle(&mut app, &renewed, COUNT)
+    };
+    let rounds = in_turns(
         "µs",
         [
+            ("bare axum", &mut || cycle(&mut bare().with_state(()), &callers, COUNT)),
+            ("Axess: a new certificate and token", after_rotation),
             ("one ES256 check", &mut || {
-                time(2000, |at| key.verify_sig(black_box(&[7; 300]), signed[at].as_ref()).unwrap())
+                time(COUNT, |at| key.verify_sig(black_box(&[7; 300]), signed[at].as_ref()).unwrap())
             }),
-            ("bare axum", &mut || cycle(&mut bare().with_state(()), &callers, 2000)),
-            ("Axess: a new workload, certificate and token", &mut || {
-                cycle(&mut guarded(scene), &callers, 2000)
-            }),
+            ("Axess: and no decision remembered", &mut || cycle(&mut guarded(scene), &callers, TENANTS)),
         ],
     );
-    println!("  Axess adds {:.2} signature checks", (ours - plain) / floor);
+    report("added for a new certificate and token", "checks", &rounds, |[bare, ours, check, _]| {
+        (ours - bare) / check
+    });
+    report("added with no decision remembered", "checks", &rounds, |[bare, _, check, ours]| {
+        (ours - bare) / check
+    });
 }
 
 fn many_policies(scene: &Scene) {
@@ -155,14 +176,14 @@ fn many_policies(scene: &Scene) {
                 })
             }
         });
-        let [few, many] = in_turns(
+        let rounds = in_turns(
             "µs",
             [
                 (&format!("uncached, 10 policies {name}"), &mut few),
                 (&format!("uncached, 10,000 policies {name}"), &mut many),
             ],
         );
-        println!("  ratio {:.2}", many / few);
+        report("ratio", "", &rounds, |[few, many]| many / few);
     }
 }
 
@@ -179,7 +200,7 @@ fn threads(scene: &Scene) {
                 std::thread::scope(|scope| {
                     shares[..count]
                         .iter()
-                        .for_each(|share| _ = scope.spawn(|| cycle(&mut app.clone(), share, 100_000)))
+                        .for_each(|share| _ = scope.spawn(|| cycle(&mut app.clone(), share, 30_000)))
                 })
             })
         };
@@ -209,7 +230,7 @@ fn memory(scene: &Scene) {
     println!("  three caches are in use, of {} MiB each", Limits::default().cache_bytes >> 20);
     for number in 1..=1_000_000 {
         call(&mut app, request(&scene.headers(number)));
-        if [10_000, 100_000, 250_000, 500_000, 1_000_000].contains(&number) {
+        if [10_000, 100_000, 220_000, 500_000, 1_000_000].contains(&number) {
             println!(
                 "  {number:>9} distinct certificates and tokens: {:4} MiB more are resident",
                 resident() - before
@@ -245,7 +266,7 @@ fn loading(scene: &Scene) {
     for (name, load) in loads {
         let mut timed = [100, 1000].map(|count| move || time(1, |_| load(count)) / 1000.0);
         let [few, many] = timed.each_mut();
-        let [few, many] = in_turns("ms", [(&format!("100 {name}"), few), (&format!("1,000 {name}"), many)]);
-        println!("  ratio {:.1}", many / few);
+        let rounds = in_turns("ms", [(&format!("100 {name}"), few), (&format!("1,000 {name}"), many)]);
+        report("ratio", "", &rounds, |[few, many]| many / few);
     }
 }

@@ -12,8 +12,9 @@ pub const GATE: &str = "0123456789abcdef";
 
 pub static CA: LazyLock<Ca> = LazyLock::new(|| Ca::new("td.test"));
 pub static SVID: LazyLock<Svid> = LazyLock::new(|| CA.certificate().issue_intermediate().svid("/a"));
-pub static RUNTIME: LazyLock<Runtime> =
-    LazyLock::new(|| tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap());
+pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+    tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap()
+});
 
 /// With no caches, so that each input takes the whole way, and a clock under which nothing expires.
 pub fn trust() -> Trust {
@@ -32,7 +33,8 @@ pub fn admitted(app: &Router, request: Builder, body: &[u8]) -> Option<String> {
     RUNTIME.block_on(async {
         let response = app.clone().oneshot(request.body(Body::from(body.to_vec())).ok()?).await.unwrap();
         assert!(!response.status().is_server_error());
-        let body = response.status().is_success().then(|| axum::body::to_bytes(response.into_body(), usize::MAX))?;
+        let body =
+            response.status().is_success().then(|| axum::body::to_bytes(response.into_body(), usize::MAX))?;
         Some(String::from_utf8(body.await.unwrap().into()).unwrap())
     })
 }

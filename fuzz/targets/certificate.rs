@@ -7,7 +7,8 @@ use axess::workload::{CertificateField, PeerCertChain};
 use axess_fuzz::*;
 use axum::{Router, http::Request};
 
-static APP: LazyLock<Router> = LazyLock::new(|| app(|stack| stack.attribute("a", CertificateField::Extension("2.5.29.17".into()))));
+static APP: LazyLock<Router> =
+    LazyLock::new(|| app(|stack| stack.attribute("a", CertificateField::Extension("2.5.29.17".into()))));
 
 libfuzzer_sys::fuzz_target!(init: seed("certificate", SVID.chain()), |der: &[u8]| {
     let with = |chain: PeerCertChain| admitted(&APP, Request::get("/").extension(chain), b"");

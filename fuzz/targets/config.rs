@@ -5,7 +5,10 @@ use std::sync::LazyLock;
 
 static FILE: LazyLock<tempfile::NamedTempFile> = LazyLock::new(|| tempfile::NamedTempFile::new().unwrap());
 
-const SEEDS: [&str; 2] = [include_str!("../../tests/suite/config/whole.toml"), include_str!("../../tests/suite/config/fetching.toml")];
+const SEEDS: [&str; 2] = [
+    include_str!("../../tests/suite/config/whole.toml"),
+    include_str!("../../tests/suite/config/fetching.toml"),
+];
 
 libfuzzer_sys::fuzz_target!(init: axess_fuzz::seed("config", SEEDS), |bytes: &[u8]| {
     std::fs::write(FILE.path(), bytes).unwrap();

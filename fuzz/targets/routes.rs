@@ -15,9 +15,15 @@ const ROUTE: &str = "/{tenant}/x{id}/{*rest}";
 
 static APP: LazyLock<Router> = LazyLock::new(|| {
     let policy = r#"permit (principal, action, resource) when { resource.tenant == "mine" && context.request.path like "/mine/*" };"#;
-    let cedar = Cedar::policies(policy).route("GET", ROUTE, Requirement::new("A", r#"R::"{id}::{rest}""#).tenant("{tenant}"));
+    let cedar = Cedar::policies(policy).route(
+        "GET",
+        ROUTE,
+        Requirement::new("A", r#"R::"{id}::{rest}""#).tenant("{tenant}"),
+    );
     let guard = Axess::builder(&trust()).cedar(cedar).build().unwrap().layer();
-    Router::new().route(ROUTE, get(async |Path((tenant, _, _)): Path<(String, String, String)>| tenant)).layer(guard)
+    Router::new()
+        .route(ROUTE, get(async |Path((tenant, _, _)): Path<(String, String, String)>| tenant))
+        .layer(guard)
 });
 
 libfuzzer_sys::fuzz_target!(init: seed("routes", ["/mine/x1/a%2Fb?c", "/{a}/{{b}}/{*c}\nR::\"{a}-{c}\""]), |bytes: &[u8]| {

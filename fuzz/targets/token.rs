@@ -13,12 +13,18 @@ const TID: &str = "aaaabbbb-0000-cccc-1111-dddd2222eeee";
 static SIGNER: LazyLock<TestIssuer> = LazyLock::new(|| TestIssuer::new("i"));
 static APP: LazyLock<Router> = LazyLock::new(|| {
     let issuers = [
-        TokenIssuer::new("i", "a").user_claim("sub").groups_claim("/g/0").tenant_claim("t").speaks_for(CA.domain().clone()),
+        TokenIssuer::new("i", "a")
+            .user_claim("sub")
+            .groups_claim("/g/0")
+            .tenant_claim("t")
+            .speaks_for(CA.domain().clone()),
         TokenIssuer::kubernetes("k", "a"),
         TokenIssuer::google("a").allow([("sub", "1")]),
         TokenIssuer::entra_v2("organizations", "a").allow([("tid", TID)]),
     ];
-    let tokens = issuers.into_iter().fold(Tokens::new().jwt_svid(JwtSvid::new("a")), |tokens, issuer| tokens.issuer(issuer.jwks(SIGNER.jwks())));
+    let tokens = issuers.into_iter().fold(Tokens::new().jwt_svid(JwtSvid::new("a")), |tokens, issuer| {
+        tokens.issuer(issuer.jwks(SIGNER.jwks()))
+    });
     app(|stack| stack.tokens(tokens))
 });
 

@@ -10,11 +10,18 @@ use axum::{Router, http::Request, routing::post};
 static APP: LazyLock<Router> = LazyLock::new(|| {
     let clients = ClientTable::new();
     clients.insert(Client::new("a").secret(SVID.key_pem()).jwt_svid("spiffe://td.test/a".parse().unwrap()));
-    Router::new().route("/", post(async |_: AuthenticatedClient| ())).with_state(ClientAuthenticator::new("i", &trust(), clients))
+    Router::new().route("/", post(async |_: AuthenticatedClient| ())).with_state(ClientAuthenticator::new(
+        "i",
+        &trust(),
+        clients,
+    ))
 });
 
 fn seeds() -> [String; 3] {
-    let assertion = format!("client_assertion_type=urn:ietf:params:oauth:client-assertion-type:jwt-spiffe&client_assertion={}", CA.jwt_svid("/b", "i").sign());
+    let assertion = format!(
+        "client_assertion_type=urn:ietf:params:oauth:client-assertion-type:jwt-spiffe&client_assertion={}",
+        CA.jwt_svid("/b", "i").sign()
+    );
     ["client_id=a&client_secret=b+%41&resource=1&resource=2".into(), "scope=a\nBasic YTpi".into(), assertion]
 }
 

@@ -16,7 +16,15 @@ static FILE: LazyLock<tempfile::NamedTempFile> = LazyLock::new(|| tempfile::Name
 fn seeds() -> Vec<Vec<u8>> {
     let map = format!(r#"{{"trust_domains":{{"a":{}}}}}"#, CA.bundle_json());
     let rsa = format!(r#"{{"keys":[{{"kty":"RSA","e":"AQAB","n":"{}w"}}]}}"#, "z".repeat(341));
-    let texts = [map, rsa, CA.bundle_json().to_string(), CA.pem(), SVID.chain_pem() + SVID.key_pem(), "spiffe://a/b/* why\n".into(), "/a/t-{tenant}/*".into()];
+    let texts = [
+        map,
+        rsa,
+        CA.bundle_json().to_string(),
+        CA.pem(),
+        SVID.chain_pem() + SVID.key_pem(),
+        "spiffe://a/b/* why\n".into(),
+        "/a/t-{tenant}/*".into(),
+    ];
     texts.map(String::into_bytes).into_iter().chain([SVID.chain()[0].to_vec()]).collect()
 }
 

@@ -8,10 +8,14 @@ use axess_fuzz::*;
 use axum::{Router, http::Request};
 
 static APPS: LazyLock<[Router; 2]> = LazyLock::new(|| {
-    [HeaderFormat::envoy(), HeaderFormat::envoy_json()].map(|format| app(|stack| stack.terminator(Terminator::new(format).token(GATE))))
+    [HeaderFormat::envoy(), HeaderFormat::envoy_json()]
+        .map(|format| app(|stack| stack.terminator(Terminator::new(format).token(GATE))))
 });
 
-const SEEDS: [&str; 2] = [r#"By=a;Subject="CN=a\,b";URI=spiffe://td.test/evil"#, r#"[{"uri":["spiffe://td.test/evil"],"subject":"a"}"#];
+const SEEDS: [&str; 2] = [
+    r#"By=a;Subject="CN=a\,b";URI=spiffe://td.test/evil"#,
+    r#"[{"uri":["spiffe://td.test/evil"],"subject":"a"}"#,
+];
 const APPENDED: [&str; 4] = [
     ",URI=spiffe://td.test/a",
     r#",Subject="";URI=spiffe://td.test/a"#,

@@ -95,13 +95,15 @@ fn uid(kind: &str, id: &str) -> Value {
 #[tokio::test]
 async fn random_policies_decide_as_cedars_own_authorizer_does() {
     let (w, mut outcomes) = (World::new(), [0, 0]);
-    for seed in 0..60 {
+    for seed in 0..120 {
         let rng = &mut Rng::with_seed(seed);
-        let policies: String = (0..rng.usize(1..6)).map(|_| any_policy(rng)).collect();
-        let (member, has_static_doc) = (w.ca.id(&any_path(rng)), rng.bool());
+        let policies: String = (0..rng.usize(1..5)).map(|_| any_policy(rng)).collect();
+        let (member, has_static_doc) =
+            (if rng.bool() { w.ca.id(&any_path(rng)) } else { String::new() }, rng.bool());
         let static_doc = json!({ "uid": uid("Doc", "2"), "attrs": { "tenant": "acme", "level": 2 }, "parents": [uid("Tenant", "acme")] });
         let mut fixed =
             vec![json!({ "uid": uid("Workload", &member), "attrs": {}, "parents": [uid("Group", "staff")] })];
+        fixed.retain(|_| !member.is_empty());
         fixed.extend(has_static_doc.then_some(static_doc));
         let cedar = [("GET", "Read"), ("PUT", "Write")].iter().fold(
             Cedar::policies(&policies),

@@ -300,8 +300,14 @@ async fn rule_12_nothing_is_unbounded() {
         ] {
             send(&app, gated().header(XFCC, value)).await.is(reason);
         }
-        let issuer = (1..limits.chain_certificates + extra).fold(w.ca.clone(), |ca, _| ca.certificate().issue_intermediate());
-        let chain = issuer.svid(BILLING).chain();
+        let issuer = (2..limits.chain_certificates + extra)
+            .fold(w.ca.clone(), |ca, _| ca.certificate().issue_intermediate());
+        let chain = issuer
+            .svid(BILLING)
+            .chain()
+            .into_iter()
+            .chain(w.ca.bundle().x509_authorities().cloned())
+            .collect();
         send(&w.app(), anonymous().extension(PeerCertChain::unverified(chain))).await.is(reason);
     }
     send(&app, bearer("a".repeat(limits.token_bytes))).await.is("invalid_token");

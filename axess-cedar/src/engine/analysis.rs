@@ -70,6 +70,8 @@ impl Analysis {
             ("context", _) => Reads::of_context(path, is_test),
             ("resource", ["tenant"]) => Reads::RESOURCE_TENANT,
             ("resource", _) => Reads::RESOURCE_ID,
+            ("principal", ["tenant" | "trust_domain"]) => Reads::default(),
+            ("principal", _) => Reads::WORKLOAD,
             _ => Reads::default(),
         };
         self.reads = self.reads | reads;

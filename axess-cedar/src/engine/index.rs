@@ -34,10 +34,12 @@ pub(super) struct Index {
     /// Types of which some entity is static or named in a condition, and so could be the resource.
     known_types: HashSet<String>,
     has_references: bool,
+    /// What any policy reads, or selects its callers by.
+    pub(super) reads: Reads,
 }
 
 impl Selector {
-    /// Lower fits fewer callers.
+    /// Lower fits fewer callers, and zero a single workload.
     pub(super) fn breadth(&self) -> u8 {
         match self {
             Self::SpiffeId(_) | Self::SanUri(_) => 0,
@@ -56,6 +58,7 @@ impl Index {
     pub(super) fn new(policies: Vec<Loaded>, schema: &Schema, data: &Data) -> Result<Self, String> {
         let mut known_types: HashSet<_> = data.nodes.keys().map(|uid| uid.type_name().to_string()).collect();
         let mut buckets = HashMap::<_, ByAction<Bucket>>::default();
+        let mut reads = Reads::default();
         for Loaded { policy, analysis } in policies {
             let in_scope = match policy.principal_constraint() {
                 PrincipalConstraint::Eq(uid)
@@ -63,6 +66,10 @@ impl Index {
                 | PrincipalConstraint::IsIn(_, uid) => Selector::Entity(uid),
                 PrincipalConstraint::Any | PrincipalConstraint::Is(_) => Selector::Anyone,
             };
+            let selects_workload =
+                analysis.selector.iter().chain([&in_scope]).any(|selector| selector.breadth() == 0);
+            reads =
+                reads | analysis.reads | if selects_workload { Reads::WORKLOAD } else { Reads::default() };
             let selector =
                 analysis.selector.filter(|found| found.breadth() < in_scope.breadth()).unwrap_or(in_scope);
             known_types.extend(analysis.literals.iter().map(|uid| uid.type_name().to_string()));
@@ -88,7 +95,11 @@ impl Index {
             by_action.into_iter().map(|(action, bucket)| (action, Arc::new(bucket))).collect()
         };
         let buckets = buckets.into_iter().map(|(selector, by_action)| (selector, share(by_action))).collect();
-        Ok(Self { buckets, known_types, has_references: data.has_references })
+        // Data and literals can name a workload too.
+        if data.has_references || !data.groups.is_empty() || known_types.contains("Workload") {
+            reads = reads | Reads::WORKLOAD;
+        }
+        Ok(Self { buckets, known_types, has_references: data.has_references, reads })
     }
 
     /// No policy is in two of them: it has one selector, and a request has one action.

@@ -23,12 +23,12 @@ use crate::{
     route::{method_of, route_of},
 };
 
-/// A set of inputs: a bit for each entry of the table, and three for what is outside the context.
+/// A set of inputs: a bit for each entry of the table, and four for what is outside the context.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Reads(u32);
 
 /// The inputs of a decision, written so that no two lists of them give the same bytes.
-pub(super) struct Key(SmallVec<[u8; 512]>);
+pub(super) struct Key(Vec<u8>);
 
 enum Input<'a> {
     /// The record is there. Its members are entries of their own.
@@ -99,7 +99,9 @@ fn attributes<'a>(question: &Question<'a>, schema: &'a Schema) -> Option<Input<'
 
 impl Reads {
     pub(super) const TIME: Self = Self(1);
-    pub(super) const ATTRIBUTES: Self = Self(1 << 29);
+    /// More of the principal than its tenant and trust domain.
+    pub(super) const WORKLOAD: Self = Self(1 << 28);
+    pub(super) const ATTRIBUTES: Self = Self(3 << 28);
     pub(super) const RESOURCE_TENANT: Self = Self(1 << 30);
     pub(super) const RESOURCE_ID: Self = Self(3 << 30);
     const CONTEXT: Self = Self((1 << TABLE.len()) - 1);
@@ -110,6 +112,10 @@ impl Reads {
             .zip(&TABLE)
             .filter(|(_, (entry, _))| path.starts_with(entry) || !is_test && entry.starts_with(path));
         Self(bits.map(|(bit, _)| 1 << bit).sum())
+    }
+
+    pub(super) fn needs_params(self) -> bool {
+        ["path", "params"].into_iter().any(|name| self.contains(Self::of_context(&["request", name], true)))
     }
 
     pub(super) fn contains(self, other: Self) -> bool {
@@ -135,24 +141,28 @@ impl Key {
     /// No list of inputs is written like this.
     pub(super) const NOTHING: &[u8] = &[0xff];
 
-    /// All that picks the candidate policies, and all of the principal but its attributes.
-    pub(super) fn of_caller(question: &Question<'_>) -> Self {
+    /// All that picks the candidate policies, and all of the principal but its attributes. Where
+    /// no policy tells one workload from another, a tenant's workloads share their decisions.
+    pub(super) fn of_caller(question: &Question<'_>, by_workload: bool) -> Self {
         let Question { principal, target, call, .. } = question;
-        let (mut key, id) = (Self(SmallVec::new()), principal.workload_id.as_str());
-        let names = [id, principal.trust_domain.as_str(), &principal.tenant_id, &principal.service_name];
+        let mut key = Self(Vec::with_capacity(384));
+        key.0.extend_from_slice(&[by_workload, target.tenant.is_some(), question.is_fixed].map(u8::from));
         for name in
-            names.into_iter().chain([principal.issuer.as_str(), &target.action, &target.resource_type])
+            [principal.trust_domain.as_str(), &principal.tenant_id, &target.action, &target.resource_type]
         {
             key.add_bytes(name.as_bytes());
         }
-        key.0.extend_from_slice(&[
-            call.evidence.spiffe_id.is_some().into(),
-            target.tenant.is_some().into(),
-            question.is_fixed.into(),
-        ]);
         if question.is_fixed {
             key.add_resource(Reads::RESOURCE_ID, question);
         }
+        if !by_workload {
+            return key;
+        }
+        let id = principal.workload_id.as_str();
+        for name in [id, &principal.service_name, principal.issuer.as_str()] {
+            key.add_bytes(name.as_bytes());
+        }
+        key.0.push(call.evidence.spiffe_id.is_some().into());
         let uris = certificate(question).into_iter().flat_map(|certificate| &certificate.san_uris);
         for uri in call.evidence.spiffe_id.iter().map(|id| id.as_str()).chain(uris.map(String::as_str)) {
             // Nearly always the ID again.

@@ -31,6 +31,7 @@ pub(crate) struct Engine {
     pub(crate) schema: Schema,
     pub(crate) digest: Arc<str>,
     pub(crate) policy_ids: Vec<String>,
+    pub(crate) needs_params: bool,
     data: Data,
     names: Names,
     index: Index,
@@ -70,9 +71,12 @@ impl Engine {
         digest: Arc<str>,
         limits: &Limits,
     ) -> Result<Self, String> {
+        let policy_ids = policies.iter().map(|loaded| name_of(loaded.policy.id())).collect();
+        let index = Index::new(policies, &schema, &data)?;
         Ok(Self {
-            policy_ids: policies.iter().map(|loaded| name_of(loaded.policy.id())).collect(),
-            index: Index::new(policies, &schema, &data)?,
+            policy_ids,
+            needs_params: index.reads.needs_params(),
+            index,
             names: Names::new()?,
             plans: Cache::new("policy", limits),
             verdicts: Cache::new("decision", limits),
@@ -87,7 +91,9 @@ impl Engine {
             let world = World::new(self, question)?;
             return Ok(self.evaluate(&self.plan(&world, question)?, &world, question));
         }
-        let (now, mut key) = (question.call.now, Key::of_caller(question));
+        let by_workload =
+            self.index.reads.contains(Reads::WORKLOAD) || *question.target.resource_type == *"Workload";
+        let (now, mut key) = (question.call.now, Key::of_caller(question, by_workload));
         let (plan, world) = match self.plans.get(key.as_bytes(), now) {
             Some(plan) => (plan, None),
             None => {

@@ -1,9 +1,10 @@
 //! The entities that one request can reach.
 
-use std::{collections::HashSet, sync::Arc};
+use std::sync::Arc;
 
 use axess_core::{Reason, Rejection, internal::quote};
 use cedar_policy::{Entities, Entity, EntityId, EntityTypeName, EntityUid, Request, RestrictedExpression};
+use foldhash::HashSet;
 use serde_json::{Value, json};
 
 use super::{Engine, Question, index::Bucket, inputs, inputs::Reads};
@@ -63,7 +64,7 @@ impl<'a> World<'a> {
         }
         let (names, caller) = (&engine.names, question.principal);
         let principal = uid(&names.workload, caller.workload_id.as_str());
-        let mut parents = HashSet::from([
+        let mut parents = HashSet::from_iter([
             uid(&names.tenant, &caller.tenant_id),
             uid(&names.trust_domain, caller.trust_domain.as_str()),
         ]);
@@ -82,7 +83,7 @@ impl<'a> World<'a> {
     }
 
     fn with_ancestors<'u>(&'u self, mut next: Vec<&'u EntityUid>) -> HashSet<EntityUid> {
-        let mut found = HashSet::new();
+        let mut found = HashSet::default();
         while let Some(uid) = next.pop() {
             if found.insert(uid.clone()) {
                 next.extend(self.node(uid).into_iter().flat_map(|node| &node.parents));
@@ -109,7 +110,7 @@ impl<'a> World<'a> {
         next.extend(
             self.own.groups.keys().chain(buckets.iter().flat_map(|bucket| &bucket.literals)).cloned(),
         );
-        let mut seen = HashSet::from([self.principal.clone()]);
+        let mut seen = HashSet::from_iter([self.principal.clone()]);
         if let Some(tenant) = &target.tenant {
             entities.push(self.in_tenant(&resource, tenant)?);
             seen.insert(resource.clone());

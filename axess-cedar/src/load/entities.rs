@@ -36,7 +36,9 @@ impl Data {
         let all = data.nodes.values().map(|node| node.entity.clone());
         Entities::from_entities(all, None).map_err(|error| causes(&error))?;
         for action in schema.cedar.action_entities().map_err(|error| causes(&error))? {
-            data.nodes.insert(action.uid(), Node::new(action)?);
+            // One that is in no group says nothing, and each entity costs time on an uncached decision.
+            let (uid, node) = (action.uid(), Node::new(action)?);
+            data.nodes.extend((!node.parents.is_empty()).then_some((uid, node)));
         }
         Ok(data)
     }

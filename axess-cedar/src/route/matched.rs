@@ -23,7 +23,6 @@ pub struct RouteMatch<'a> {
 }
 
 /// The route's parameters, decoded as a handler gets them.
-#[derive(Default)]
 pub(crate) struct Params(Option<RawPathParams>);
 
 impl<'a> RouteMatch<'a> {
@@ -68,6 +67,8 @@ pub(crate) fn route_of(parts: &Parts) -> &str {
 }
 
 impl Params {
+    pub(crate) const NONE: Self = Self(None);
+
     pub(crate) fn of(parts: &mut Parts) -> Result<Self, Rejection> {
         let Some(route) = matched(parts).filter(|route| route.contains('{')) else { return Ok(Self(None)) };
         let has_tail = route.contains("{*");

@@ -124,18 +124,19 @@ impl Rule {
 }
 
 impl TargetTemplate {
-    /// The target, and whether it is the same for every request on the route.
-    pub(crate) fn fill(&self, params: &Params) -> Result<(Arc<Target>, bool), Rejection> {
-        if self.parameters().next().is_none() {
-            return Ok((self.unfilled.clone(), true));
-        }
+    /// The target, if it is the same for every request on the route.
+    pub(crate) fn fixed(&self) -> Option<&Arc<Target>> {
+        self.parameters().next().is_none().then_some(&self.unfilled)
+    }
+
+    pub(crate) fn fill(&self, params: &Params) -> Result<Arc<Target>, Rejection> {
         let target = Target {
             action: self.unfilled.action.clone(),
             resource_type: self.unfilled.resource_type.clone(),
             resource_id: self.id.fill(params)?,
             tenant: self.tenant.as_ref().map(|tenant| tenant.fill(params)).transpose()?,
         };
-        Ok((Arc::new(target), false))
+        Ok(Arc::new(target))
     }
 
     fn parameters(&self) -> impl Iterator<Item = &str> {

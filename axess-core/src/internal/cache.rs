@@ -3,17 +3,22 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use metrics::{Key, Level, Metadata};
 use quick_cache::{Weighter, sync::DefaultLifecycle};
 
 use super::later;
 use crate::Limits;
+
+static METADATA: Metadata<'_> = Metadata::new(module_path!(), Level::INFO, Some(module_path!()));
 
 /// What the map and the allocator spend on an entry, beside its key and value.
 const ENTRY_OVERHEAD: usize = 192;
 
 /// A cache that is bounded in bytes and in time. Keys compare by their whole bytes, never by a hash.
 pub struct Cache<V> {
-    name: &'static str,
+    /// Made once, because a key with a label is costly to make.
+    hits: Key,
+    misses: Key,
     duration: Duration,
     entries: quick_cache::sync::Cache<Box<[u8]>, Entry<V>, ByBytes, foldhash::fast::RandomState>,
 }
@@ -37,15 +42,15 @@ impl<V> Cache<V> {
             Default::default(),
             DefaultLifecycle::default(),
         );
-        Self { name, duration: limits.cache_duration, entries }
+        let [hits, misses] = ["axess_cache_hits_total", "axess_cache_misses_total"]
+            .map(|metric| Key::from_parts(metric, &[("cache", name)]));
+        Self { hits, misses, duration: limits.cache_duration, entries }
     }
 
     pub fn get(&self, key: &[u8], now: SystemTime) -> Option<Arc<V>> {
         let value = self.entries.get(key).filter(|entry| now < entry.until).map(|entry| entry.value);
-        match value {
-            Some(_) => metrics::counter!("axess_cache_hits_total", "cache" => self.name).increment(1),
-            None => metrics::counter!("axess_cache_misses_total", "cache" => self.name).increment(1),
-        }
+        let counted = if value.is_some() { &self.hits } else { &self.misses };
+        metrics::with_recorder(|recorder| recorder.register_counter(counted, &METADATA)).increment(1);
         value
     }
 

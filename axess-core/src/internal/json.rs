@@ -3,7 +3,7 @@
 use std::fmt;
 
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, map::Entry};
 
 pub fn parse(bytes: &[u8]) -> Result<Value, serde_json::Error> {
     serde_json::from_slice(bytes).map(|Unique(value)| value)
@@ -74,10 +74,15 @@ impl<'de> Visitor<'de> for UniqueVisitor {
     fn visit_map<A: MapAccess<'de>>(self, mut access: A) -> Result<Value, A::Error> {
         let mut members = Map::new();
         while let Some((name, Unique(value))) = access.next_entry::<String, _>()? {
-            if members.contains_key(&name) {
-                return Err(A::Error::custom(format_args!("the key {} is repeated", super::quote(&name))));
+            match members.entry(name) {
+                Entry::Vacant(free) => _ = free.insert(value),
+                Entry::Occupied(taken) => {
+                    return Err(A::Error::custom(format_args!(
+                        "the key {} is repeated",
+                        super::quote(taken.key())
+                    )));
+                }
             }
-            members.insert(name, value);
         }
         Ok(Value::Object(members))
     }

@@ -67,7 +67,8 @@ impl Options {
                 };
                 certificate.trust_store =
                     (peer.verified_by != VerifiedBy::Terminator).then(|| store.name.clone());
-                (id.clone().into(), store.domain.clone(), Issuer::Mtls, Naming::Resolve(tenants))
+                // The ID's own copy of the name, whose reference count no other caller's thread touches.
+                (id.clone().into(), id.trust_domain().clone(), Issuer::Mtls, Naming::Resolve(tenants))
             }
         };
         if issuer == Issuer::RegisteredCertificate {

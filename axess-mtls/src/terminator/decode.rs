@@ -2,7 +2,7 @@
 
 use axess_core::{Rejection, internal::base64};
 use axess_trust::internal::certificates::split_der;
-use percent_encoding::percent_decode_str;
+use percent_encoding::percent_decode;
 use rustls::pki_types::CertificateDer;
 
 use super::{Encoding, stage::malformed};
@@ -39,11 +39,21 @@ pub(super) fn followed_by(mut chain: Chain, rest: Chain) -> Chain {
 
 /// Only `%XX` is decoded. Form decoding would turn base64's `+` into a space.
 pub(super) fn escaped_pem(text: &str) -> Result<Chain, Rejection> {
-    pem(&percent_decode_str(text).decode_utf8().map_err(|_| malformed("its PEM is not text"))?)
+    // The library goes byte by byte, so it gets the escapes alone.
+    let (mut decoded, mut rest) = (Vec::with_capacity(text.len()), text.as_bytes());
+    while let Some(at) = memchr::memchr(b'%', rest) {
+        let (plain, escaped) = rest.split_at(at);
+        let (escape, after) = escaped.split_at(escaped.len().min(3));
+        decoded.extend_from_slice(plain);
+        decoded.extend(percent_decode(escape));
+        rest = after;
+    }
+    decoded.extend_from_slice(rest);
+    pem(str::from_utf8(&decoded).map_err(|_| malformed("its PEM is not text"))?)
 }
 
 /// Takes any white space for a line end, which Apache's form needs and PEM readers refuse.
-pub(super) fn pem(text: &str) -> Result<Chain, Rejection> {
+fn pem(text: &str) -> Result<Chain, Rejection> {
     let (mut chain, mut rest) = (Vec::new(), text.trim_ascii());
     loop {
         let block = rest.strip_prefix("-----BEGIN CERTIFICATE-----");

@@ -9,8 +9,8 @@ use axess::{
     token::{JwtSvid, TokenIssuer, Tokens},
     trust::{BundleEndpoint, TlsClient, Trust, TrustStore, WorkloadApi},
     workload::{
-        MtlsError, MtlsResolver, MtlsResolverConfig, PeerCertChain, Principal, Tenant, TenantError, TenantResolver,
-        WorkloadId, WorkloadPrincipal,
+        MtlsError, MtlsResolver, MtlsResolverConfig, PeerCertChain, Principal, Tenant, TenantError,
+        TenantResolver, WorkloadId, WorkloadPrincipal,
     },
 };
 use axess_testkit::{Ca, TestClock, TestIssuer};
@@ -34,27 +34,44 @@ impl TenantResolver for MyTenantResolver {
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
-    let (ca, partner, issuer) = (Ca::new("prod.example.com"), Ca::new("partner.example.org"), TestIssuer::new("https://as.example.com"));
+    let (ca, partner, issuer) = (
+        Ca::new("prod.example.com"),
+        Ca::new("partner.example.org"),
+        TestIssuer::new("https://as.example.com"),
+    );
     let billing = ca.svid("/svc/billing/tenant-acme");
 
-    let resolver = MtlsResolver::new(MtlsResolverConfig { trust_domain: "prod.example.com".parse()?, tenant_resolver: Box::new(MyTenantResolver) });
+    let resolver = MtlsResolver::new(MtlsResolverConfig {
+        trust_domain: "prod.example.com".parse()?,
+        tenant_resolver: Box::new(MyTenantResolver),
+    });
     let mut request = axum::http::Request::new(());
     assert_eq!(resolver.resolve(&request).await, Err(MtlsError::NoPeerCert));
     assert_eq!(Rejection::from(MtlsError::NoPeerCert).reason(), Reason::NoCredential);
     request.extensions_mut().insert(PeerCertChain::from(billing.chain()));
-    assert!(matches!(resolver.resolve(&request).await?, Principal::Workload(caller) if caller.tenant_slug == "acme"));
+    assert!(
+        matches!(resolver.resolve(&request).await?, Principal::Workload(caller) if caller.tenant_slug == "acme")
+    );
 
     let (tls, handle) = (Tls::new(ca.svid("/server").identity()), axum_server::Handle::new());
     let (jwks, bundle) = (issuer.jwks(), partner.bundle_json().to_string());
     let documents = Router::new().route("/jwks", get(jwks)).route("/bundle", get(bundle));
     let server = axum_server::bind("127.0.0.1:0".parse::<std::net::SocketAddr>()?).handle(handle.clone());
-    tokio::spawn(server.acceptor(Acceptor::new(tls.clone(), &ca.trust())?).serve(documents.into_make_service()));
-    let (documents, by_ca) = (format!("https://{}", handle.listening().await.ok_or("no listener")?), TlsClient::private_ca(ca.pem()));
+    tokio::spawn(
+        server.acceptor(Acceptor::new(tls.clone(), &ca.trust())?).serve(documents.into_make_service()),
+    );
+    let (documents, by_ca) = (
+        format!("https://{}", handle.listening().await.ok_or("no listener")?),
+        TlsClient::private_ca(ca.pem()),
+    );
 
     let trust = Trust::builder()
         .clock(TestClock::new().clock())
         .store(ca.store().tenants(MyTenantResolver))
-        .store(TrustStore::new(partner.domain().clone()).bundle_endpoint(BundleEndpoint::https_web(format!("{documents}/bundle"), by_ca.clone())))
+        .store(
+            TrustStore::new(partner.domain().clone())
+                .bundle_endpoint(BundleEndpoint::https_web(format!("{documents}/bundle"), by_ca.clone())),
+        )
         .build()?;
     let keys = TokenIssuer::new(issuer.url(), API).jwks_url(format!("{documents}/jwks")).tls(by_ca.clone());
     let axess = Axess::builder(&trust)
@@ -77,13 +94,31 @@ async fn main() -> Result<(), BoxError> {
         .with_state(ClientAuthenticator::new(issuer.url(), &trust, clients));
     let listener = axess.bind("127.0.0.1:0").await?;
     let url = format!("https://{}", listener.local_addr()?);
-    tokio::spawn(axum::serve(listener, app.into_make_service_with_connect_info::<Connection>()).into_future());
+    tokio::spawn(
+        axum::serve(listener, app.into_make_service_with_connect_info::<Connection>()).into_future(),
+    );
 
-    let http = reqwest::Client::builder().no_proxy().tls_backend_preconfigured(by_ca.identity(&billing.identity()).build()?).build()?;
-    for token in [issuer.token("a", API).bound_to(billing.thumbprint()), ca.jwt_svid("/svc/billing/tenant-acme", API)] {
-        assert_eq!(http.get(format!("{url}/42")).bearer_auth(token.sign()).send().await?.text().await?, "billing");
+    let http = reqwest::Client::builder()
+        .no_proxy()
+        .tls_backend_preconfigured(by_ca.identity(&billing.identity()).build()?)
+        .build()?;
+    for token in
+        [issuer.token("a", API).bound_to(billing.thumbprint()), ca.jwt_svid("/svc/billing/tenant-acme", API)]
+    {
+        assert_eq!(
+            http.get(format!("{url}/42")).bearer_auth(token.sign()).send().await?.text().await?,
+            "billing"
+        );
     }
-    assert_eq!(http.post(format!("{url}/token")).form(&[("grant_type", "client_credentials")]).send().await?.text().await?, "billing");
+    assert_eq!(
+        http.post(format!("{url}/token"))
+            .form(&[("grant_type", "client_credentials")])
+            .send()
+            .await?
+            .text()
+            .await?,
+        "billing"
+    );
 
     assert!(Terminator::new(HeaderFormat::istio()).layer(&trust).is_err());
     assert!(Config::default().build().await.is_err());
@@ -91,7 +126,10 @@ async fn main() -> Result<(), BoxError> {
 
     // The premise: this build's defaults do panic, and Axess has installed none.
     std::panic::set_hook(Box::new(|_| ()));
-    let sign = || jsonwebtoken::encode(&Default::default(), &(), &jsonwebtoken::EncodingKey::from_secret(b"secret")).is_ok();
+    let sign = || {
+        jsonwebtoken::encode(&Default::default(), &(), &jsonwebtoken::EncodingKey::from_secret(b"secret"))
+            .is_ok()
+    };
     if std::panic::catch_unwind(sign).is_ok() || rustls::crypto::CryptoProvider::get_default().is_some() {
         return Err("a process-wide provider is in place".into());
     }
