@@ -1,7 +1,23 @@
-use axess::Reason;
+use axess::{AuditEvent, Reason};
 
 /// What to try first.
-pub(crate) fn for_reason(reason: Reason) -> &'static str {
+pub(crate) fn for_event(event: &AuditEvent<'_>) -> Option<&'static str> {
+    let reason = event.rejection()?.reason();
+    Some(match event.decision() {
+        Some(decision) if !decision.errors().is_empty() => {
+            "Supply what the failing policy reads, or guard it with `has`."
+        }
+        Some(decision) if !decision.policies().is_empty() => {
+            "If this caller should pass, narrow the deciding `forbid`."
+        }
+        Some(_) => {
+            "Compare the caller's tenant and the Cedar request with your `permit` policies, or add one."
+        }
+        None => for_reason(reason),
+    })
+}
+
+fn for_reason(reason: Reason) -> &'static str {
     match reason {
         Reason::InvalidRequest => {
             "Send one Authorization header with one token, and a path whose parameters are UTF-8."
@@ -55,7 +71,7 @@ pub(crate) fn for_reason(reason: Reason) -> &'static str {
             "Add a template that fits the ID's path to [tenant] `paths`, or correct the ID."
         }
         Reason::Forbidden => {
-            "Add a [[cedar.route]] for the request and a `permit` for the caller, or change the deciding `forbid`."
+            "If no route maps the request, add a [[cedar.route]]. If no `allow` rule fits the token, add one to [[issuer]]."
         }
         Reason::Unavailable => "Run `axess check` to see which source fails.",
         _ => "The detail names what to change.",

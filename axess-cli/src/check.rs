@@ -23,9 +23,10 @@ pub(crate) async fn run(config: &Path) -> Outcome {
     }));
     findings.extend(State::of(axess.trust()).stores().iter().filter_map(|store| authorities(store)));
     findings.push(match axess.authorizer() {
-        Some(authorizer) => {
-            (true, format!("{} policies, digest {}", authorizer.policy_ids().len(), authorizer.digest()))
-        }
+        Some(authorizer) => (
+            true,
+            format!("policies: {}, with the digest {}", authorizer.policy_ids().len(), authorizer.digest()),
+        ),
         None => (true, "no [cedar] table: callers are authenticated only".into()),
     });
     for (is_good, finding) in &findings {

@@ -145,15 +145,21 @@ impl Report {
                 None => Step { name, result: "passed", detail: findings(name, event, has_cert) },
             }
         });
+        let call = Call::of(event);
+        let is_unread = call.parts.headers.contains_key("authorization")
+            && Pipeline::of(&guard).stages.iter().all(|stage| stage.name() != "token");
+        let detail =
+            "no [[issuer]] or [jwt_svid] is configured, so Authorization is left to the application".into();
+        let unread_token = is_unread.then_some(Step { name: "token", result: "skipped", detail });
         let describe = |decision: &Decision| json!({ "allowed": decision.is_allowed(), "policies": decision.policies(), "errors": decision.errors(), "digest": decision.digest() });
         Self {
             allowed: rejection.is_none(),
             status: rejection.map_or(200, |rejection| rejection.reason().status().as_u16()),
             reason: rejection.map(|rejection| rejection.reason().as_str()),
             detail: rejection.map(|rejection| rejection.detail().into()),
-            advice: rejection.map(|rejection| advice::for_reason(rejection.reason())),
+            advice: advice::for_event(event),
             principal: event.principal().cloned(),
-            steps: steps.collect(),
+            steps: steps.chain(unread_token).collect(),
             request: axess
                 .authorizer()
                 .and_then(|authorizer| axess_cedar::internal::request_of(authorizer, event)),
@@ -247,6 +253,6 @@ fn findings(stage: &str, event: &AuditEvent<'_>, has_cert: bool) -> String {
             decision.resource()
         ),
         ("cedar", ..) => "the route asks no policy".into(),
-        _ => "none was presented".into(),
+        _ => "none was presented, so there is nothing to refuse yet".into(),
     }
 }

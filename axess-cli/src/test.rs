@@ -19,6 +19,7 @@ use crate::{
 struct Found {
     rejection: Option<Rejection>,
     policies: Vec<String>,
+    caller: Option<axess::workload::WorkloadPrincipal>,
 }
 
 pub(crate) async fn run(config: &Path, path: &Path) -> Outcome {
@@ -42,7 +43,12 @@ pub(crate) async fn run(config: &Path, path: &Path) -> Outcome {
             format!("{} {}", case.caller.as_deref().unwrap_or("(anonymous)"), case.request)
         });
         match mismatch(case, &found) {
-            None => say!("{}  {name}", mark(true, "ok  ")),
+            None => {
+                // A slip in the caller or path is denied too, so show why it was.
+                let why =
+                    found.rejection.iter().filter(|_| case.expect == "deny").map(|why| format!("  ({why})"));
+                say!("{}  {name}{}", mark(true, "ok  "), why.collect::<String>());
+            }
             Some(why) => {
                 failed += 1;
                 let line = document.line(&format!("case[{index}]")).unwrap_or_default();
@@ -62,10 +68,11 @@ pub(crate) async fn run(config: &Path, path: &Path) -> Outcome {
 async fn ask(case: &Case, axess: &Axess, authorizer: &Authorizer) -> Result<Found, BoxError> {
     let mut request = case.bare_request()?;
     if let Err(rejection) = case.authenticate(axess, request.extensions_mut()).await {
-        return Ok(Found { rejection: Some(rejection), policies: Vec::new() });
+        return Ok(Found { rejection: Some(rejection), policies: Vec::new(), caller: None });
     }
     stack::observe(axess, authorizer.layer(), request, |event| Found {
         rejection: event.rejection().cloned(),
+        caller: event.principal().cloned(),
         policies: event.decision().map(|decision| decision.policies().to_vec()).unwrap_or_default(),
     })
     .await
@@ -83,7 +90,11 @@ fn mismatch(case: &Case, found: &Found) -> Option<String> {
             .rejection
             .as_ref()
             .map_or_else(|| format!("allow by {:?}", found.policies), ToString::to_string);
-        return Some(format!("expected {}, found {outcome}", case.expect));
+        let caller = found
+            .caller
+            .as_ref()
+            .map(|caller| format!(" (tenant {}, service {})", caller.tenant_id, caller.service_name));
+        return Some(format!("expected {}, found {outcome}{}", case.expect, caller.unwrap_or_default()));
     }
     let wanted = case
         .policies

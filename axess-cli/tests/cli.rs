@@ -76,7 +76,7 @@ fn fenced(page: &str, language: &str) -> Vec<String> {
 #[test]
 fn init_works_as_it_is_and_overwrites_nothing() {
     let project = Project::new();
-    project.expect(0, "check --config axess.toml", "2 policies");
+    project.expect(0, "check --config axess.toml", "policies: 2,");
     assert!(!project.expect(0, "test cases.toml", "5 passed, 0 failed").contains("no case reached"));
     project.expect(0, "schema", "action \"ReadInvoice\"");
     project.expect(0, "completions bash", "explain");
@@ -197,6 +197,46 @@ fn a_bad_call_or_config_is_2_and_a_failure_1() {
 }
 
 #[test]
+fn the_environment_names_the_token_the_agent_and_googles_credentials() {
+    let project = Project::new();
+    let (home, trust) = (project.0.path(), "[[trust]]\ndomain = 'dev.example.com'\n");
+    let google = json!({ "cert_configs": { "workload": { "cert_path": home.join("certs/server.pem"), "key_path": home.join("certs/server.key") } } });
+    fs::create_dir_all(home.join("user/.config/gcloud")).unwrap();
+    project.write("user/.config/gcloud/certificate_config.json", google.to_string());
+    project.write("named.json", google.to_string());
+    let (by_token, by_google) =
+        ("[terminator]\nkind = 'istio'\ntoken_env = 'GATE'", "[identity]\ngoogle = true");
+    let socket = format!("unix://{}", home.join("no-agent.sock").display());
+    for (table, variable, value, status, text) in [
+        (by_token, "GATE", TOKEN, 0, "terminator"),
+        (by_token, "GATE", "short", 2, "$GATE: line 1: the terminator token is too short"),
+        (by_google, "GOOGLE_API_CERTIFICATE_CONFIG", "named.json", 0, "ok    own certificate"),
+        (by_google, "GOOGLE_API_CERTIFICATE_CONFIG", "gone.json", 2, "cannot read gone.json"),
+        (by_google, "HOME", "user", 0, "ok    own certificate"),
+        (by_google, "HOME", "policies", 2, "no certificate_config.json"),
+        ("workload_api = true", "SPIFFE_ENDPOINT_SOCKET", &socket, 1, "out of reach"),
+        ("workload_api = true", "OTHER", "", 2, "SPIFFE_ENDPOINT_SOCKET is not set"),
+    ] {
+        project.write("axess.toml", format!("{trust}{table}"));
+        let call = if status == 0 && table == by_token {
+            format!(
+                "explain -H x-terminator-token:{TOKEN} -H x-forwarded-client-cert:URI=spiffe://dev.example.com/a GET /"
+            )
+        } else {
+            "check".into()
+        };
+        let output = project
+            .command(env!("CARGO_BIN_EXE_axess"), &call)
+            .env_clear()
+            .env(variable, value)
+            .output()
+            .unwrap();
+        let shown = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+        assert!(output.status.code() == Some(status) && shown.contains(text), "{variable}={value}: {shown}");
+    }
+}
+
+#[test]
 fn every_recipe_of_the_cookbook_decides_a_case() {
     let project = Project::new();
     project.write("axess.toml", include_str!("cookbook/axess.toml"));
@@ -209,11 +249,10 @@ fn every_recipe_of_the_cookbook_decides_a_case() {
 fn the_policy_authors_page_works_as_written() {
     let (project, [config, cases]) =
         (Project::new(), <[_; 2]>::try_from(fenced("policies.md", "toml")).unwrap());
-    let trust = "[[trust]]\ndomain = 'prod.example.com'\ntenant.paths = ['/svc/{service}/tenant-{tenant}']\n";
+
     project.write(
         "axess.toml",
-        trust.to_owned()
-            + &config.replace("[cedar]", "[cedar]\nschema = 'own.cedarschema'\nentities = 'entities.json'"),
+        config.replace("[cedar]", "[cedar]\nschema = 'own.cedarschema'\nentities = 'entities.json'"),
     );
     project.write("own.cedarschema", &fenced("policies.md", "cedarschema")[0]);
     project.write("entities.json", &fenced("policies.md", "json")[0]);

@@ -138,7 +138,7 @@ impl TrustBuilder {
         };
         let ban_file = self.ban_file.map(|path| {
             let live = Live::new("ban file", &self.clock);
-            note(live.watch_file(&path, bans::parse));
+            note(bans::watch(&live, &path));
             live
         });
         let mut state = State::default();

@@ -7,7 +7,7 @@ mod assertion;
 mod grant;
 mod session;
 
-use std::path::PathBuf;
+use std::{path::PathBuf, process::ExitCode};
 
 use assertion::{AssertionFile, AssertionSource, GoogleIdentity};
 use axess::{
@@ -92,7 +92,7 @@ struct Source {
 }
 
 #[tokio::main]
-async fn main() -> Result<(), BoxError> {
+async fn main() -> Result<ExitCode, BoxError> {
     let options = Options::parse();
     let (grant, identity) = match options.way {
         Way::X509 { server, cert } => (server.grant(None), Some(Identity::from_files(&cert, &cert).await?)),
@@ -103,14 +103,17 @@ async fn main() -> Result<(), BoxError> {
     };
     let mut session =
         Session::new(options.ca.map_or_else(TlsClient::web_pki, TlsClient::private_ca_file), identity, grant);
-    let mut lines = BufReader::new(tokio::io::stdin()).lines();
+    let (mut lines, mut status) = (BufReader::new(tokio::io::stdin()).lines(), ExitCode::SUCCESS);
     while let Some(url) = lines.next_line().await? {
         match session.get(url.trim()).await {
             Ok((status, body)) => println!("{} {}", status.as_u16(), body.trim().replace('\n', " ")),
-            Err(error) => println!("error {error}"),
+            Err(error) => {
+                println!("error {error}");
+                status = ExitCode::FAILURE;
+            }
         }
     }
-    Ok(())
+    Ok(status)
 }
 
 impl Server {

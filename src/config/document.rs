@@ -10,6 +10,7 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
+const TOP_LEVEL: [&str; 3] = ["relays", "ban_file", "danger_bind_unverified_certificates"];
 /// Each costs another pass over the file.
 const MOST_BAD_KEYS: usize = 100;
 
@@ -32,6 +33,9 @@ impl Document {
             let source = text.lines().nth(line - 1).unwrap_or_default();
             let hint = match () {
                 () if source.contains(['“', '”', '‘', '’']) => "; use straight quotes",
+                () if source.contains('\u{a0}') => {
+                    "; the line holds a no-break space, so type its spaces again"
+                }
                 () if source.contains('\\') => "; put a Windows path in single quotes, or write it with /",
                 () => "",
             };
@@ -119,6 +123,9 @@ fn remove(value: &mut Value, path: &[Segment]) -> Option<Value> {
 fn advise(message: &str) -> String {
     let mut names = message.split('`').skip(1).step_by(2);
     match message {
+        _ if TOP_LEVEL.iter().any(|key| message.starts_with(&format!("unknown field `{key}`"))) => {
+            "this key belongs to no table; move it above the first one".into()
+        }
         _ if message.starts_with("unknown field") => {
             let found = names.next().unwrap_or_default().to_lowercase();
             let nearest = names

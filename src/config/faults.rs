@@ -98,6 +98,9 @@ impl<'a> Faults<'a> {
     }
 
     pub(super) fn file(&mut self, key: impl Display, path: &Path) -> PathBuf {
+        if path.as_os_str().is_empty() {
+            self.add(&key, "it is empty; give a path");
+        }
         let path = self.config.code.folder.join(path);
         if let Err(error) = path.metadata() {
             let why = format!(

@@ -25,10 +25,8 @@ impl Proxy {
             .replace("8443", "<listen>")
             .replace("8080", &upstream.address.port().to_string())
             .replace("<listen>", &port.to_string());
-        folder.write(
-            &format!("{product}.yaml"),
-            ports.replace("/etc/axess", &dir).replace("REPLACE_WITH_TOKEN", GATE),
-        );
+        folder
+            .write(&format!("{product}.yaml"), ports.replace("/etc/axess", &dir).replace("REPLACE_ME", GATE));
         let mut command = match product {
             "envoy" => command(
                 cache().join("bin/envoy"),

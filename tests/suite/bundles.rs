@@ -40,6 +40,7 @@ fn what_is_no_bundle_is_named_and_an_unusable_key_is_skipped() {
     fails(Bundle::parse(ca.key_pem()), "private key");
     fails(Bundle::parse(ca.pem() + &ca.key_pem()), "private key");
     fails(Bundle::parse(TestIssuer::new(ISSUER).jwks()), "ordinary JWKS");
+    fails(Bundle::parse(ca.pem() + &ca.pem().replace("CERTIFICATE", "TRUSTED CERTIFICATE")), "openssl x509");
     fails(Bundle::parse(""), "empty");
     fails(Bundle::parse("{}"), "no `keys`");
     assert_eq!(Bundle::parse(r#"{"keys":null}"#).unwrap().x509_authorities().count(), 0);
@@ -110,7 +111,7 @@ async fn stores_come_and_go_while_serving() {
 #[tokio::test]
 async fn a_ban_from_a_file_holds_for_certificates_headers_and_tokens() {
     let folder = Folder::new();
-    let w = World::with(|trust| trust.ban_file(folder.write("bans.txt", "# nobody yet\n")));
+    let w = World::with(|trust| trust.ban_file(folder.write("bans.txt", "")));
     let (direct, mesh, axess) = (w.app(), w.behind(HeaderFormat::istio()), w.stack().build().unwrap());
     let (xfcc, token) = (w.billing.xfcc(), w.ca.jwt_svid(BILLING, API).sign());
     let all_are = async |reason, detail| {
@@ -126,6 +127,8 @@ async fn a_ban_from_a_file_holds_for_certificates_headers_and_tokens() {
         all_are("banned", "key leaked").await;
         folder.write("bans.txt", "not an ID\n");
         fails(axess.reload(), "line 1");
+        folder.write("bans.txt", "");
+        fails(axess.reload(), "has become empty");
         all_are("banned", "key leaked").await;
         folder.write("bans.txt", "# nobody\n");
         axess.reload().unwrap();

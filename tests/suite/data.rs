@@ -60,6 +60,7 @@ async fn a_file_puts_workloads_and_tenants_in_groups_and_can_do_no_more() {
         (json!([circle("a", "b"), circle("b", "a")]), "cycle"),
         (json!([circle("a", "b"), circle("a", "c")]), "listed twice"),
         (json!({}), "not a JSON list"),
+        (json!([{ "uid": uid("Workload", "spiffe://a/b ") }]), "not a SPIFFE ID"),
     ] {
         fails(cedar(entities).build(), fault);
     }

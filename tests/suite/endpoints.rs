@@ -105,6 +105,17 @@ async fn the_last_good_bundle_serves_through_each_failure_until_max_stale() {
 }
 
 #[tokio::test]
+async fn a_stalled_endpoint_times_out_and_holds_up_no_request() {
+    let f = Federation::new().await;
+    f.server.stall(true);
+    let (trust, app) = f.follow(f.endpoint().timeout(3 * SECOND));
+    send(&app, from(&f.ca.svid("/a"))).await.says("unavailable", "has not loaded");
+    last_error_holds(&trust, "timed out").await;
+    f.server.stall(false);
+    trust.ready().await;
+}
+
+#[tokio::test]
 async fn max_stale_of_zero_refuses_at_the_first_failure() {
     let f = Federation::new().await;
     let (trust, app) = f.follow(f.endpoint().max_stale(std::time::Duration::ZERO));

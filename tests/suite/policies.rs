@@ -67,6 +67,11 @@ fn a_slip_never_reaches_traffic() {
         (r#"principal.tenant == 1"#, "policies:1:"),
         (r#"action == Action::"Isue""#, "Isue"),
         (r#"context has spiffeid"#, "impossible"),
+        (
+            r#"principal == Workload::"spiffe://PROD.example.com/a""#,
+            r#"write it as "spiffe://prod.example.com/a""#,
+        ),
+        (r#"!(context has spiffe_id && context.spiffe_id == "spiffe://a/b/*")"#, "no pattern here"),
         (r#"!(context has tokn)"#, "no attribute `tokn`"),
         (r#"!(context has subject)"#, "no attribute `subject`"),
         (r#"context has user || context has token.claims.admin"#, "no attribute `admin`"),
@@ -89,6 +94,10 @@ fn a_slip_never_reaches_traffic() {
         fault.starts_with(&format!("{}:3:8: ", path.display()))
             && fault.contains("when { principal.servce == \"a\" };\n           ^^^"),
         "{fault}"
+    );
+    fails(
+        reading(r#"forbid (principal == Workload::"spiffe://a/b/", action, resource);"#).build(),
+        "not a SPIFFE ID",
     );
     fails(reading("permit (principal, action, resource)\n\n").build(), "policies:1:");
     fails(reading(&r#"@id("a") permit (principal, action, resource);"#.repeat(2)).build(), "used twice");

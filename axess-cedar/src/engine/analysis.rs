@@ -11,6 +11,8 @@ pub(crate) struct Analysis {
     /// For a caller that this does not fit, the conditions are false.
     pub(super) selector: Option<Selector>,
     pub(super) literals: Vec<EntityUid>,
+    /// The texts that it compares with a workload's ID.
+    pub(crate) workload_ids: Vec<String>,
     /// What each `has` tests: a variable, or nothing for another expression, and the attributes after it.
     pub(crate) tested: Vec<(Option<String>, Vec<String>)>,
 }
@@ -21,6 +23,9 @@ impl Analysis {
         let on_resource = |key| policy.get("resource").and_then(|scope| scope.get(key));
         if on_resource("in").is_some() || on_resource("op").is_some_and(|op| op != "All" && op != "is") {
             analysis.reads = Reads::RESOURCE_ID;
+        }
+        for pointer in ["/principal/entity", "/principal/in/entity"] {
+            analysis.note_workload(policy.pointer(pointer));
         }
         let mut conjuncts = Vec::new();
         for condition in policy.get("conditions").and_then(Value::as_array).into_iter().flatten() {
@@ -49,6 +54,10 @@ impl Analysis {
             Value::Object(members) => {
                 let literal = members.get("__entity").and_then(|uid| EntityUid::from_json(uid.clone()).ok());
                 self.literals.extend(literal);
+                self.note_workload(members.get("__entity"));
+                if let Some(Selector::SpiffeId(id) | Selector::SanUri(id)) = selector(expression) {
+                    self.workload_ids.push(id);
+                }
                 // Any entity may turn out to be the principal.
                 let names = members.get("attr").and_then(names).unwrap_or_default();
                 if names.contains(&"attributes") {
@@ -60,6 +69,11 @@ impl Analysis {
             }
             _ => {}
         }
+    }
+
+    fn note_workload(&mut self, uid: Option<&Value>) {
+        let workload = uid.filter(|uid| uid.get("type").is_some_and(|kind| kind == "Workload"));
+        self.workload_ids.extend(workload.and_then(|uid| uid.get("id")?.as_str()).map(str::to_owned));
     }
 
     fn read(&mut self, variable: &str, path: &[&str], is_test: bool) {

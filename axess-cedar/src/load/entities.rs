@@ -2,7 +2,10 @@
 
 use std::collections::HashSet;
 
-use axess_core::internal::{causes, json};
+use axess_core::{
+    SpiffeId,
+    internal::{causes, json},
+};
 use cedar_policy::{Entities, Entity, EntityUid};
 use foldhash::HashMap;
 use serde_json::{Value, json};
@@ -63,6 +66,7 @@ impl Data {
                 .insert(uid.clone(), node)
                 .map_or(Ok(()), |_| Err(format!("{uid} is listed twice")));
         }
+        check_spelling(uid.id().unescaped())?;
         let parents = parents_of(&entry)?;
         let is_empty = |key| entry.get(key).is_none_or(|members| *members == json!({}));
         if !is_empty("attrs") || !is_empty("tags") || !parents.iter().all(|parent| is_a(parent, "Group")) {
@@ -91,13 +95,28 @@ impl Node {
     }
 }
 
+/// A SPIFFE ID that no caller can have would turn a `forbid` off in silence.
+pub(super) fn check_spelling(text: &str) -> Result<(), String> {
+    if !text.is_ascii() || !text.trim_start().to_ascii_lowercase().starts_with("spiffe:") {
+        return Ok(());
+    }
+    match text.parse::<SpiffeId>() {
+        Ok(id) if id == text => Ok(()),
+        Ok(id) => Err(format!("no caller has the ID {text:?}; write it as {id:?}")),
+        Err(_) if text.contains('*') => {
+            Err(format!("{text:?} is no pattern here; use `context.spiffe_id like` in a policy"))
+        }
+        Err(error) => Err(error.to_string()),
+    }
+}
+
 fn is_a(uid: &EntityUid, kind: &str) -> bool {
     uid.type_name().basename() == kind && uid.type_name().namespace().is_empty()
 }
 
 fn uid_of(value: &Value) -> Result<EntityUid, String> {
     EntityUid::from_json(value.clone())
-        .map_err(|_| format!(r#"expected {{"type": …, "id": …}}, found {value}"#))
+        .map_err(|_| format!(r#"expected {{"type": a type's name, "id": a string}}, found {value}"#))
 }
 
 fn parents_of(entry: &Value) -> Result<Vec<EntityUid>, String> {

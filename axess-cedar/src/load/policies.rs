@@ -8,7 +8,7 @@ use cedar_policy::{
 };
 use serde_json::Value;
 
-use super::{Schema, Texts, files::File};
+use super::{Schema, Texts, entities::check_spelling, files::File};
 use crate::engine::Analysis;
 
 /// Far above what people write, and far below what overflows the stack.
@@ -172,6 +172,9 @@ impl Loader<'_> {
             let message =
                 format!("the schema has no attribute `{name}` there, so this `has` is always false");
             self.faults.push(file.report_at(at, name.len() + 4, &message));
+        }
+        for (id, why) in analysis.workload_ids.iter().filter_map(|id| Some((id, check_spelling(id).err()?))) {
+            self.faults.push(file.report_at(file.text.find(id).unwrap_or(0), id.len(), &why));
         }
         self.loaded.extend(policy.map(|policy| Loaded { policy, analysis }));
     }

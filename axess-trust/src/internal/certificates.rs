@@ -70,6 +70,9 @@ fn from_pem(text: &str) -> Result<Vec<CertificateDer<'static>>, String> {
     let certificates: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes())
         .collect::<Result<_, _>>()
         .map_err(|_| "a PEM block is cut short or damaged")?;
+    if text.contains("BEGIN TRUSTED CERTIFICATE") {
+        return Err("it holds a TRUSTED CERTIFICATE; make a plain one of it with `openssl x509`".into());
+    }
     let last_line = text.trim_end().rsplit('\n').next().unwrap_or_default();
     if certificates.len() < text.matches("END CERTIFICATE-----").count()
         || !last_line.is_empty()

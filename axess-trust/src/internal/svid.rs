@@ -108,7 +108,15 @@ impl Store {
     pub fn jwt_keys(&self, lease: &mut Lease) -> Result<Arc<KeySet>, Rejection> {
         let no_bundle =
             || Reason::InvalidToken.because(format!("{} has no bundle to verify a JWT-SVID", self.domain));
-        Ok(self.jwt.as_ref().ok_or_else(no_bundle)?.get(lease)?.get(&self.domain).jwt)
+        let keys = self.jwt.as_ref().ok_or_else(no_bundle)?.get(lease)?.get(&self.domain).jwt;
+        if keys.is_empty() {
+            let detail = format!(
+                "the bundle of {} has no keys for JWT-SVIDs; PEM and DER never hold any",
+                self.domain
+            );
+            return Err(Reason::InvalidToken.because(detail));
+        }
+        Ok(keys)
     }
 
     pub(crate) fn authorities(&self, lease: &mut Lease) -> Result<Arc<Authorities>, Rejection> {
