@@ -80,11 +80,8 @@ impl Authorizer {
         let (table, mut faults) = Table::compile(&routes, route_fn);
         let table = Arc::new(table);
         let watch = |name, origins: Origins| {
-            let (live, table, limits) = (Live::new(name, &clock), table.clone(), limits.clone());
-            let apply = move |live: &Live<Engine>, texts: &_| {
-                load::compile(texts, &table, &limits).map(|new| live.set(new))
-            };
-            live.watch(move || origins.read(), apply).map(|()| live)
+            let live = Live::new(name, &clock);
+            load::watch(&live, origins, table.clone(), limits.clone()).map(|()| live)
         };
         let enforced = match watch("policies", origins.clone()) {
             Ok(enforced) => enforced,

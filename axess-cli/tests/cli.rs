@@ -141,6 +141,18 @@ fn explain_names_five_ways_to_break_it() {
 }
 
 #[test]
+fn explain_shows_what_became_of_a_token() {
+    let (project, ca) = (Project::new(), Ca::new("dev.example.com"));
+    let line =
+        format!("explain -H authorization:Bearer~{} GET /", ca.jwt_svid("/ns/acme/sa/a", "api").sign());
+    project.expect(1, &line, "Authorization is left to the application");
+    project.write("axess.toml", project.read("axess.toml") + "[jwt_svid]\naudience = 'api'");
+    project.expect(1, &line, "refused  token        the bundle of dev.example.com has no keys for JWT-SVIDs");
+    project.write("certs/bundle.pem", ca.bundle_json().to_string());
+    project.expect(0, &line, "passed   token");
+}
+
+#[test]
 fn explain_gives_json() {
     let project = Project::new();
     let explain = |status, options: &str| {

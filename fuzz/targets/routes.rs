@@ -14,7 +14,7 @@ use axum::{Router, extract::Path, http::Request, routing::get};
 const ROUTE: &str = "/{tenant}/x{id}/{*rest}";
 
 static APP: LazyLock<Router> = LazyLock::new(|| {
-    let policy = r#"permit (principal, action, resource) when { resource.tenant == "mine" && context.request.path like "/mine/*" };"#;
+    let policy = r#"permit (principal, action, resource is R) when { resource.tenant == "mine" && context.request.path like "/mine/*" };"#;
     let cedar = Cedar::policies(policy).route(
         "GET",
         ROUTE,

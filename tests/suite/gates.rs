@@ -81,6 +81,32 @@ async fn tokens_rotate_through_a_watched_file() {
 }
 
 #[tokio::test]
+async fn a_token_that_is_listed_twice_still_counts() {
+    let (w, folder) = (World::new(), Folder::new());
+    for terminator in
+        [istio().token(GATE).token(GATE), istio().token(GATE).token_file(folder.write("token", GATE))]
+    {
+        send(&app_of(w.stack().terminator(terminator)), gated().header(XFCC, w.billing.xfcc()))
+            .await
+            .is("ok");
+    }
+}
+
+#[tokio::test]
+async fn a_terminator_that_cannot_be_verified_yet_gets_503() {
+    let (w, folder) = (World::new(), Folder::new());
+    let absent =
+        axess::trust::WorkloadApi::new(&format!("unix://{}", folder.at("agent.sock").display())).unwrap();
+    let trust = Trust::builder().store(w.ca.store().workload_api(&absent)).build().unwrap();
+    let stack = axess::Axess::builder(&trust).tls(Tls::new(w.billing.identity()));
+    let server =
+        Server::of(&stack.terminator(istio().peer(w.ca.id(LEDGER).parse().unwrap())).build().unwrap()).await;
+    fetch(client(&w.ca, Some(&w.ledger)).get(server.https()).header(XFCC, w.billing.xfcc()))
+        .await
+        .is("unavailable");
+}
+
+#[tokio::test]
 async fn a_wrong_token_is_refused_even_with_no_identity_header() {
     let w = World::new();
     let app = guarded(
@@ -175,6 +201,9 @@ async fn a_unix_socket_is_a_gate_and_tcp_does_not_pass_it() {
             .await
             .contains("untrusted_terminator")
     );
+    let over_tcp =
+        gated().header(XFCC, w.billing.xfcc()).extension(ConnectInfo(SocketAddr::from(([127, 0, 0, 1], 1))));
+    send(&app, over_tcp).await.says("untrusted_terminator", "expected a Unix socket");
     let server = Server::plain(app).await;
     fetch(client(&w.ca, None).get(server.http()).header(XFCC, w.billing.xfcc()))
         .await

@@ -48,6 +48,10 @@ async fn a_folder_reloads_as_a_whole_and_reaches_open_connections() {
         assert_eq!(axess.authorizer().unwrap().digest(), digest);
     }
 
+    folder.write("policies/b.cedar", "");
+    axess.reload().unwrap();
+    folder.write("policies/b.cedar", permit("third"));
+    axess.reload().unwrap();
     for broken in ["", "permit (", "permit (principal, action, resource) when { principal.nope };"] {
         folder.write("policies/b.cedar", broken);
         folder.write("policies/a.cedar", permit("globex"));
@@ -84,7 +88,7 @@ async fn a_dry_run_reports_where_it_differs_and_decides_nothing() {
     );
 
     folder.write("next.cedar", "broken");
-    folder.write("policies/a.cedar", "// nobody");
+    folder.write("policies/a.cedar", "");
     fails(axess.authorizer().unwrap().reload(), "next.cedar");
     send(&app, from(&w.billing)).await.is("forbidden");
     fails(reading("").dry_run("broken").build(), "dry run");

@@ -104,6 +104,10 @@ async fn fault_06_by_may_repeat_and_uri_may_not() {
     xfcc("By=A;By=urn:p;Hash=H;URI=B;Issuer=\"CN=new\";new_key-1=x").await.names(B);
     xfcc("By=A;By=urn:p;Hash=H;URI=B;URI=urn:q").await.is("invalid_svid");
     xfcc("Hash=H;URI=").await.is("no_spiffe_id");
+    assert_eq!(
+        xfcc("URI=A;DNS=a.test;DNS=b.test").await.body["certificate"]["dns"],
+        serde_json::json!(["a.test", "b.test"])
+    );
 }
 
 #[tokio::test]
@@ -186,6 +190,13 @@ async fn fault_16_uri_name_constraints_get_a_clear_error() {
     send(&app_of(Axess::builder(&ca.trust())), from(&constrained.svid("/a")))
         .await
         .says("untrusted_chain", "URI name constraints");
+    let by_dns = ca
+        .certificate()
+        .extension(&[2, 5, 29, 30], b"\x30\x0d\xa0\x0b\x30\x09\x82\x07td.test")
+        .issue_intermediate();
+    send(&app_of(Axess::builder(&ca.trust())), from(&by_dns.svid("/a")))
+        .await
+        .says("untrusted_chain", "NameConstraintViolation");
 }
 
 #[tokio::test]

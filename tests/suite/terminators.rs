@@ -180,7 +180,10 @@ async fn a_chain_is_read_in_each_encoding() {
     let [leaf, first, second] = [0, 1, 2].map(|at| STANDARD.encode(&svid.chain()[at]));
     let app = |format| app_of(w.stack().terminator(Terminator::new(format).token(GATE).reverify()));
     let rfc9440 = || gated().header("client-cert", format!(":{leaf}:"));
+    let pem = svid.chain_pem();
+    let in_json = json!([{ "chain": pem.split_inclusive("END CERTIFICATE-----\n").collect::<Vec<_>>() }]);
     for (format, request) in [
+        (HeaderFormat::envoy_json(), gated().header(XFCC, in_json.to_string())),
         (
             HeaderFormat::traefik(),
             gated().header("x-forwarded-tls-client-cert", format!("{leaf},{first},{second}")),

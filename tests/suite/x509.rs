@@ -99,6 +99,20 @@ async fn a_nested_chain_needs_only_its_root_and_sound_intermediates() {
 }
 
 #[tokio::test]
+async fn a_strangers_chain_is_blamed_on_a_flaw_only_where_there_is_one() {
+    let (w, root) = (World::new(), |flaw| CertificateBuilder::self_signed().flaw(flaw).issue_root(DOMAIN));
+    for (ca, reason) in [
+        (root(Flaw::NoKeyUsage), "untrusted_chain"),
+        (root(Flaw::CertSign), "invalid_svid"),
+        (Ca::new(DOMAIN).certificate().flaw(Flaw::NoKeyUsage).issue_intermediate(), "invalid_svid"),
+    ] {
+        let chain =
+            ca.svid(BILLING).chain().into_iter().chain(ca.bundle().x509_authorities().cloned()).collect();
+        send(&w.app(), anonymous().extension(PeerCertChain::unverified(chain))).await.is(reason);
+    }
+}
+
+#[tokio::test]
 async fn a_root_must_be_a_valid_ca_and_its_own_san_plays_no_part() {
     let (root, now) = (CertificateBuilder::self_signed, std::time::SystemTime::now());
     for (root, reason) in [

@@ -1,4 +1,5 @@
 use std::{
+    collections::HashSet,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -51,13 +52,7 @@ impl Origins {
             Origin::Path(folder) if folder.is_dir() => read_folder(folder)?,
             origin => vec![origin.read("policies")?],
         };
-        // A writer truncates a file first, and the `forbid` that was in it must not lapse meanwhile.
-        if let Some(file) =
-            policies.iter().find(|file| matches!(self.policies, Origin::Path(_)) && file.text.is_empty())
-        {
-            let fault = format!("{}: it is empty; remove it, or put a `//` comment in it", file.shown);
-            return Err(ConfigError::new(fault));
-        }
+
         Ok(Texts {
             policies,
             schema: optional(&self.schema, "schema")?,
@@ -79,6 +74,24 @@ impl Origin {
 }
 
 impl Texts {
+    /// The policy files that hold something.
+    pub(super) fn filled(&self) -> HashSet<String> {
+        self.policies.iter().filter(|file| !file.text.is_empty()).map(|file| file.shown.clone()).collect()
+    }
+
+    /// A writer truncates a file first, and the `forbid` that was in it must not lapse meanwhile.
+    /// If nothing else is left, all is denied, which is safe.
+    pub(super) fn check_after(&self, filled_before: &HashSet<String>) -> Result<(), ConfigError> {
+        let emptied =
+            self.policies.iter().find(|file| file.text.is_empty() && filled_before.contains(&file.shown));
+        emptied.filter(|_| !self.filled().is_empty()).map_or(Ok(()), |file| {
+            Err(ConfigError::new(format!(
+                "{}: it has become empty; remove it, or put a `//` comment in it",
+                file.shown
+            )))
+        })
+    }
+
     pub(super) fn digest(&self, schema: &str) -> Arc<str> {
         let named = self.policies.iter().flat_map(|file| [file.name.as_str(), &file.text]);
         let others = [&self.entities, &self.links].map(|file| file.as_ref().map_or("", |file| &file.text));

@@ -7,9 +7,11 @@ mod policies;
 mod report;
 mod schema;
 
+use std::{cell::RefCell, sync::Arc};
+
 use axess_core::{
     ConfigError, Limits,
-    internal::{about, no_faults},
+    internal::{Live, about, no_faults},
 };
 pub(crate) use entities::{Data, Node};
 pub(crate) use files::{Origin, Origins, Texts};
@@ -21,12 +23,27 @@ use crate::{
     route::Table,
 };
 
-/// Cedar's parser recurses, and a policy must not load on one thread and overflow another.
-pub(crate) fn compile(texts: &Texts, table: &Table, limits: &Limits) -> Result<Engine, ConfigError> {
-    stacker::grow(AMPLE_STACK, || compile_here(texts, table, limits))
+/// Loads the policies now, and again whenever a file changes.
+pub(crate) fn watch(
+    live: &Live<Engine>,
+    origins: Origins,
+    table: Arc<Table>,
+    limits: Limits,
+) -> Result<(), ConfigError> {
+    let filled = RefCell::default();
+    live.watch(
+        move || origins.read(),
+        move |live, texts| {
+            texts.check_after(&filled.borrow())?;
+            // Cedar's parser recurses, and a policy must not load on one thread and overflow another.
+            live.set(stacker::grow(AMPLE_STACK, || compile(texts, &table, &limits))?);
+            filled.replace(texts.filled());
+            Ok(())
+        },
+    )
 }
 
-fn compile_here(texts: &Texts, table: &Table, limits: &Limits) -> Result<Engine, ConfigError> {
+fn compile(texts: &Texts, table: &Table, limits: &Limits) -> Result<Engine, ConfigError> {
     let schema = Schema::merge(texts.schema.as_ref(), table)?;
     let unfit = table
         .targets()
