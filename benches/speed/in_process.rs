@@ -230,7 +230,7 @@ fn memory(scene: &Scene) {
     println!("  three caches are in use, of {} MiB each", Limits::default().cache_bytes >> 20);
     for number in 1..=1_000_000 {
         call(&mut app, request(&scene.headers(number)));
-        if [10_000, 100_000, 220_000, 500_000, 1_000_000].contains(&number) {
+        if [10_000, 100_000, 250_000, 500_000, 1_000_000].contains(&number) {
             println!(
                 "  {number:>9} distinct certificates and tokens: {:4} MiB more are resident",
                 resident() - before

@@ -58,8 +58,10 @@ impl Loop {
     }
 
     async fn admin(&self, method: &str, path: &str, body: serde_json::Value) -> Seen {
+        // Over HTTP/2, curl 7.88 can take an answer that comes before its body is read for an error.
         self.folder.write("body.json", body.to_string());
-        let line = format!("--cert demo/admin.pem -X {method} -d @body.json {}/admin/{path}", self.mtls);
+        let line =
+            format!("--http1.1 --cert demo/admin.pem -X {method} -d @body.json {}/admin/{path}", self.mtls);
         curl(&self.folder, &line, &[("content-type", "application/json")]).await
     }
 

@@ -2,6 +2,7 @@ use std::{
     collections::BTreeMap,
     io,
     sync::{Arc, Mutex},
+    time::Duration,
 };
 
 use axess_core::{
@@ -17,11 +18,14 @@ use rustls::{
     server::NoServerSessionStorage,
     version::{TLS12, TLS13},
 };
-use tokio::{net::TcpStream, sync::oneshot};
-use tokio_rustls::TlsAcceptor;
+use tokio::{io::AsyncReadExt, net::TcpStream, sync::oneshot};
+use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
 use super::{ClientCertificates, Stream, Tls, verifier::ClientVerifier};
 use crate::Connection;
+
+const LINGER: Duration = Duration::from_secs(1);
+const LINGER_BYTES: u64 = 64 << 10;
 
 /// Runs handshakes, each within its time and all within their cap.
 pub(super) struct Handshaker {
@@ -65,7 +69,7 @@ impl Handshaker {
         tcp.set_nodelay(true)?;
         let (_slot, displaced) = self.take_slot();
         let outcome = tokio::select! {
-            outcome = tokio::time::timeout(self.settings.handshake_timeout, self.acceptor.accept(tcp)) => {
+            outcome = tokio::time::timeout(self.settings.handshake_timeout, self.shake_hands(tcp)) => {
                 outcome.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
             }
             _ = displaced => Err(io::Error::other("newer handshakes have taken its place")),
@@ -82,6 +86,17 @@ impl Handshaker {
             peer.into()
         });
         Ok(Stream::tls(tls, Connection::new(Some(remote), chain)))
+    }
+
+    async fn shake_hands(&self, tcp: TcpStream) -> io::Result<TlsStream<TcpStream>> {
+        let (error, mut tcp) = match self.acceptor.accept(tcp).into_fallible().await {
+            Ok(tls) => return Ok(tls),
+            Err(failed) => failed,
+        };
+        // Closing with bytes unread sends a reset, which can overtake the alert that says why.
+        let (mut unread, mut nowhere) = ((&mut tcp).take(LINGER_BYTES), tokio::io::sink());
+        drop(tokio::time::timeout(LINGER, tokio::io::copy(&mut unread, &mut nowhere)).await);
+        Err(error)
     }
 
     fn take_slot(&self) -> (Slot<'_>, oneshot::Receiver<()>) {
