@@ -127,8 +127,8 @@ async fn main() -> Result<(), BoxError> {
     // The premise: this build's defaults do panic, and Axess has installed none.
     std::panic::set_hook(Box::new(|_| ()));
     let sign = || {
-        jsonwebtoken::encode(&Default::default(), &(), &jsonwebtoken::EncodingKey::from_secret(b"secret"))
-            .is_ok()
+        let key = jsonwebtoken::EncodingKey::from_secret(&[7; 32]);
+        key.and_then(|key| jsonwebtoken::encode(&Default::default(), &(), &key)).is_ok()
     };
     if std::panic::catch_unwind(sign).is_ok() || rustls::crypto::CryptoProvider::get_default().is_some() {
         return Err("a process-wide provider is in place".into());
