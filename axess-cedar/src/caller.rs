@@ -1,7 +1,4 @@
-use axess_core::{
-    Credentials, Rejection,
-    internal::{Call, missing_layer},
-};
+use axess_core::{Credentials, Rejection, internal::Call};
 use axum::extract::FromRequestParts;
 use http::{Request, request::Parts};
 
@@ -28,12 +25,9 @@ impl Caller {
 impl<S: Sync> FromRequestParts<S> for Caller {
     type Rejection = Rejection;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Rejection> {
-        if parts.extensions.get::<Credentials>().is_none() {
-            return Err(missing_layer(
-                "a handler asks for the caller, but no Axess layer ran; add `.layer(axess.layer())` after the routes",
-            ));
-        }
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Rejection> {
+        // Refuses where no Axess layer ran.
+        Credentials::from_request_parts(parts, state).await?;
         Ok(Self::of(parts))
     }
 }

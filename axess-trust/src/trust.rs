@@ -2,7 +2,7 @@ use std::{path::PathBuf, sync::Arc};
 
 use axess_core::{
     Clock, ConfigError, Health, IdPattern, Limits, Tenant, Thumbprint, TrustDomain,
-    internal::{Live, no_faults},
+    internal::{Live, all_faults},
 };
 
 use crate::{
@@ -132,13 +132,10 @@ impl TrustBuilder {
     /// Loads the files and starts the background sources, which need a tokio runtime.
     pub fn build(self) -> Result<Trust, ConfigError> {
         self.limits.validate()?;
-        let mut faults = Vec::new();
-        let mut note = |result: Result<(), ConfigError>| {
-            faults.extend(result.err().iter().flat_map(ConfigError::faults).map(str::to_owned));
-        };
+        let mut errors = Vec::new();
         let ban_file = self.ban_file.map(|path| {
             let live = Live::new("ban file", &self.clock);
-            note(bans::watch(&live, &path));
+            errors.extend(bans::watch(&live, &path).err());
             live
         });
         let mut state = State::default();
@@ -146,10 +143,10 @@ impl TrustBuilder {
             (self.clock, self.limits, self.relays, ban_file);
         let (state, mut rules) = (Arc::new(state), self.rules);
         for store in self.stores {
-            note(store.start(&state).and_then(|store| rules.add(Arc::new(store))));
+            errors.extend(store.start(&state).and_then(|store| rules.add(Arc::new(store))).err());
         }
         state.change(|empty| *empty = rules);
-        no_faults(faults).map(|()| Trust(state))
+        all_faults(errors).map(|()| Trust(state))
     }
 }
 
