@@ -133,7 +133,7 @@ impl BundleEndpoint {
                     limits: trust.limits.clone(),
                 };
                 let tls = client_config(Arc::new(verifier), None, TlsVersions::Tls13Only)?;
-                (Fetcher::with_config(tls, &limits, &url, 0)?, bootstrap.as_ref().and_then(Bundle::sequence))
+                (Fetcher::with_config(tls, &limits, &url, 0), bootstrap.as_ref().and_then(Bundle::sequence))
             }
         };
         bundles.spawn_feeder(self.follow(Arc::downgrade(bundles), fetcher, url, first_sequence))

@@ -105,6 +105,19 @@ async fn the_last_good_bundle_serves_through_each_failure_until_max_stale() {
 }
 
 #[tokio::test]
+async fn three_redirects_are_followed_and_none_is_told_where_the_fetch_began() {
+    let f = Federation::new().await;
+    f.server.answer("/bundle", 301, "first");
+    f.server.answer("/first", 307, "/second?signed");
+    f.server.answer("/second", 308, f.server.at("/third"));
+    f.server.serve("/third", numbered(&f.ca, 1));
+    let (trust, app) = f.follow(f.endpoint());
+    eventually("the bundle has loaded", async || trust.health().ready).await;
+    send(&app, from(&f.ca.svid("/a"))).await.is("ok");
+    assert!(!f.server.asked("/third")[0].headers.contains_key("referer"));
+}
+
+#[tokio::test]
 async fn a_stalled_endpoint_times_out_and_holds_up_no_request() {
     let f = Federation::new().await;
     f.server.stall(true);
