@@ -65,6 +65,7 @@ pub mod workload {
     };
     #[cfg(feature = "mtls")]
     pub use axess_mtls::{CertificateField, HasExtensions, MtlsError, MtlsResolver, MtlsResolverConfig};
+    pub use axess_reload::TenantCache;
 }
 
 /// Whom we trust, and our own credentials.

@@ -118,7 +118,9 @@ impl Proof {
         let Reverified { mut lease, tenants } = self.credential.verify_again(now).await?;
         if let (Some(principal), Some(tenants)) = (&self.principal, tenants) {
             tenants.watch(&mut lease);
-            if tenants.ask(&principal.workload_id).await?.id != principal.tenant_id {
+            // The resolver shortens a copy. Otherwise a stream would ask an uncached one every second.
+            let tenant = tenants.resolve(&principal.workload_id, now, &mut lease.clone()).await?;
+            if tenant.id != principal.tenant_id {
                 let detail = format!("{} has moved to another tenant since it called", principal.workload_id);
                 return Err(Reason::UnknownTenant.because(detail));
             }

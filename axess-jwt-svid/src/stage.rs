@@ -167,7 +167,8 @@ impl TokenStage {
         let (workload, mut lease) = (token.verified.workload.clone(), token.verified.lease.clone());
         let mut proof_lease = lease.clone();
         workload.tenants.watch(&mut proof_lease);
-        let asking = async move { (workload.to_principal(&mut lease).await, lease) };
+        let now = call.now;
+        let asking = async move { (workload.to_principal(now, &mut lease).await, lease) };
         Flow::after(asking, move |(own, lease), call| {
             let (own, workload) = (own?, token.verified.workload.clone());
             let proof = Proof::with_tenant(token.proof.credential().clone(), own.clone(), proof_lease);

@@ -155,7 +155,7 @@ pub async fn verify_assertion(
     binding.check(presented)?;
     let mut proof_lease = lease.clone();
     workload.tenants.watch(&mut proof_lease);
-    let principal = workload.to_principal(&mut lease).await?;
+    let principal = workload.to_principal(lease.now(), &mut lease).await?;
     let id = workload.vouched_id().ok_or_else(not_an_svid)?.clone();
     let proof = Proof::with_tenant(credential, principal.clone(), proof_lease);
     Ok(VerifiedAssertion { id, principal, token, proof })

@@ -1,6 +1,6 @@
 //! What a verifier gives for a good token.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::SystemTime};
 
 use axess_core::{
     Issuer, Reason, Rejection, SpiffeId, Token, WorkloadPrincipal, json, lease::Lease,
@@ -65,11 +65,15 @@ impl TokenWorkload {
     }
 
     /// Finds the workload's tenant, and shortens `lease` to the time for which the answer stands.
-    pub(crate) async fn to_principal(&self, lease: &mut Lease) -> Result<WorkloadPrincipal, Rejection> {
+    pub(crate) async fn to_principal(
+        &self,
+        now: SystemTime,
+        lease: &mut Lease,
+    ) -> Result<WorkloadPrincipal, Rejection> {
         let id = &self.workload.id;
-        let principal = self.workload.in_tenant(self.tenants.resolve(id, lease).await?);
+        let principal = self.workload.in_tenant(self.tenants.resolve(id, now, lease).await?);
         if let TenantCheck::OwnTenantAndIssuerMapping(issuers_mapping) = &self.tenant_check {
-            let by_issuer = self.workload.in_tenant(issuers_mapping.resolve(id, lease).await?);
+            let by_issuer = self.workload.in_tenant(issuers_mapping.resolve(id, now, lease).await?);
             check_in_tenant(&principal, &by_issuer.tenant_id)?;
         }
         Ok(principal)

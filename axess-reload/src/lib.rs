@@ -15,8 +15,10 @@ pub mod reloadable;
 pub mod source;
 #[cfg(feature = "tasks")]
 pub mod task;
+mod tenant_cache;
 pub mod text;
 pub mod timer;
 mod watch;
 
 pub use health::{Health, SourceStatus};
+pub use tenant_cache::TenantCache;

@@ -44,6 +44,7 @@ mod revocation_lists;
 mod routes;
 mod rules;
 mod streams;
+mod tenant_cache;
 mod terminators;
 mod tls;
 mod validity;

@@ -1,6 +1,6 @@
 //! Asks a tenant resolver on behalf of a stage.
 
-use std::{sync::Arc, time::Duration};
+use std::{sync::Arc, time::SystemTime};
 
 use super::resolver::{FixedTenant, Tenant, TenantError, TenantResolver};
 use crate::{
@@ -29,13 +29,20 @@ impl TenantMapping {
     }
 
     /// Asks the resolver, and shortens `lease` to the time for which the answer may be remembered.
-    pub async fn resolve(&self, id: &WorkloadId, lease: &mut Lease) -> Result<Tenant, Rejection> {
+    ///
+    /// `now` may be later than the start of the lease, whose credential was verified for an earlier request.
+    pub async fn resolve(
+        &self,
+        id: &WorkloadId,
+        now: SystemTime,
+        lease: &mut Lease,
+    ) -> Result<Tenant, Rejection> {
         self.watch(lease);
-        if self.revision.is_none() {
-            // Nothing would tell us when the answer changes.
-            lease.end_within(Duration::ZERO);
-        }
-        self.ask(id).await
+        self.resolver.resolve_leased(id, now, lease).await.map_err(|error| match error {
+            TenantError::NotFound => Reason::UnknownTenant
+                .because(format!("no tenant template, table entry or look-up fits {}", quote(id.as_str()))),
+            TenantError::Unavailable(_) => Reason::Unavailable.because(error.to_string()),
+        })
     }
 
     /// Ends `lease` when the resolver says that its answers have changed. Call it before asking.
@@ -43,14 +50,6 @@ impl TenantMapping {
         if let Some(revision) = &self.revision {
             lease.watch(revision);
         }
-    }
-
-    pub(crate) async fn ask(&self, id: &WorkloadId) -> Result<Tenant, Rejection> {
-        self.resolver.resolve(id).await.map_err(|error| match error {
-            TenantError::NotFound => Reason::UnknownTenant
-                .because(format!("no tenant template, table entry or look-up fits {}", quote(id.as_str()))),
-            TenantError::Unavailable(_) => Reason::Unavailable.because(error.to_string()),
-        })
     }
 }
 

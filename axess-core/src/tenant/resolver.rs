@@ -1,10 +1,18 @@
 //! The trait that maps a workload to its tenant, and its simplest implementations.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use async_trait::async_trait;
 
-use crate::{error::BoxError, id::WorkloadId, lease::Revision};
+use crate::{
+    error::BoxError,
+    id::WorkloadId,
+    lease::{Lease, Revision},
+};
 
 /// Facts about a workload that the deployment picks.
 pub type Attributes = BTreeMap<String, serde_json::Value>;
@@ -35,9 +43,25 @@ pub trait TenantResolver: Send + Sync + 'static {
     async fn resolve(&self, id: &WorkloadId) -> Result<Tenant, TenantError>;
 
     /// Lets Axess remember answers until the revision advances, for the cache duration at most.
-    /// By default there is none, and the resolver is asked on every request.
+    /// By default there is none, and the resolver is asked on every request. For a database, see `TenantCache`.
     fn revision(&self) -> Option<Revision> {
         None
+    }
+
+    /// Resolves as of `now`, and shortens the lease to the time for which the answer stands.
+    /// It is not public API.
+    #[doc(hidden)]
+    async fn resolve_leased(
+        &self,
+        id: &WorkloadId,
+        _now: SystemTime,
+        lease: &mut Lease,
+    ) -> Result<Tenant, TenantError> {
+        if self.revision().is_none() {
+            // Nothing would tell us when the answer changes.
+            lease.end_within(Duration::ZERO);
+        }
+        self.resolve(id).await
     }
 }
 
@@ -49,6 +73,8 @@ pub trait TenantResolver: Send + Sync + 'static {
 /// use axess::workload::Tenant;
 ///
 /// let tenant = Tenant::new("7f3a").slug("acme").service("billing").attribute("plan", "gold");
+/// assert_eq!((tenant.id(), tenant.get_slug(), tenant.get_service()), ("7f3a", "acme", Some("billing")));
+/// assert_eq!(tenant.attributes()["plan"], "gold");
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Tenant {
@@ -122,6 +148,26 @@ impl Tenant {
         self.attributes.insert(name.into(), value.into());
         self
     }
+
+    /// The stable ID.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// The readable name, which is the ID unless it was set.
+    pub fn get_slug(&self) -> &str {
+        self.slug.as_deref().unwrap_or(&self.id)
+    }
+
+    /// The workload's service name, if it was set.
+    pub fn get_service(&self) -> Option<&str> {
+        self.service.as_deref()
+    }
+
+    /// The attributes that it adds to the principal.
+    pub fn attributes(&self) -> &Attributes {
+        &self.attributes
+    }
 }
 
 impl Default for Tenant {
@@ -188,6 +234,10 @@ macro_rules! resolve_through {
 
             fn revision(&self) -> Option<Revision> {
                 (**self).revision()
+            }
+
+            async fn resolve_leased(&self, id: &WorkloadId, now: SystemTime, lease: &mut Lease) -> Result<Tenant, TenantError> {
+                (**self).resolve_leased(id, now, lease).await
             }
         }
     )*};

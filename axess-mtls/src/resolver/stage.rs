@@ -147,9 +147,10 @@ impl ResolverStage {
         let credential = Arc::new(CertificateCredential { settings: self.settings.clone(), peer, workload });
         let mut proof_lease = verified.lease.clone();
         verified.tenants.watch(&mut proof_lease);
+        let now = call.now;
         let asking = async move {
             let mut lease = verified.lease.clone();
-            let tenant = verified.tenants.resolve(&verified.workload.id, &mut lease).await;
+            let tenant = verified.tenants.resolve(&verified.workload.id, now, &mut lease).await;
             (verified, lease, tenant)
         };
         Flow::after(asking, move |(verified, lease, tenant), call| {

@@ -1,0 +1,187 @@
+//! Shields a slow tenant resolver, such as a database, from the rate of requests.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex},
+    time::{Duration, SystemTime},
+};
+
+use axess_core::{
+    Limits, Revision, Tenant, TenantError, TenantResolver, WorkloadId, async_trait,
+    cache::Cache,
+    error::with_causes,
+    lease::Lease,
+    sync::{BoxFuture, lock},
+};
+use futures_util::{FutureExt, future::Shared};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+/// A new tenant's first request should not wait out a whole duration.
+const NOT_FOUND_DURATION: Duration = Duration::from_secs(1);
+
+/// Remembers a resolver's answers for a duration, and gives it a time-out.
+///
+/// Concurrent requests of one workload share one look-up. `NotFound` is remembered for a second at
+/// most, and a failure never. If the resolver has a [`Revision`], advancing it ends all answers at once.
+///
+/// A workload that has left its tenant stays in it for up to the duration. A ban does not wait for that.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// use axess::workload::{Tenant, TenantCache, TenantFn};
+///
+/// let database = TenantFn::new(async |_workload| Ok(Tenant::new("acme")));
+/// let tenants = TenantCache::new(database, Duration::from_secs(30)).timeout(Duration::from_secs(2));
+/// ```
+#[must_use]
+pub struct TenantCache {
+    timeout: Duration,
+    state: Arc<State>,
+}
+
+struct State {
+    resolver: Box<dyn TenantResolver>,
+    revision: Option<Revision>,
+    duration: Duration,
+    answers: Cache<Answer>,
+    /// Each ends within the time-out, and removes itself.
+    under_way: Mutex<HashMap<WorkloadId, LookUp>>,
+}
+
+#[derive(Clone)]
+struct Answer {
+    outcome: Outcome,
+    lease: Lease,
+}
+
+/// A resolver's result, in a form that many requests can share.
+#[derive(Clone)]
+enum Outcome {
+    Found(Tenant),
+    NotFound,
+    Failed(String),
+}
+
+type LookUp = Shared<BoxFuture<Answer>>;
+
+impl TenantCache {
+    /// Remembers each answer of `resolver` for `duration`. With zero, only the sharing and the time-out remain.
+    pub fn new(resolver: impl TenantResolver, duration: Duration) -> Self {
+        let mut limits = Limits::default();
+        limits.cache_duration = duration;
+        let state = State {
+            revision: resolver.revision(),
+            resolver: Box::new(resolver),
+            duration,
+            answers: Cache::new("tenant", &limits),
+            under_way: Mutex::default(),
+        };
+        Self { timeout: DEFAULT_TIMEOUT, state: Arc::new(state) }
+    }
+
+    /// How long a look-up may take. It is then dropped, and its requests get 503 `unavailable`. Default 5 seconds.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    async fn answer(&self, id: &WorkloadId, now: SystemTime) -> Answer {
+        if let Some(answer) = self.state.answers.get(id.as_str().as_bytes(), now)
+            && answer.lease.holds(now)
+        {
+            return Answer::clone(&answer);
+        }
+        let answer = self.join_or_start(id, now).await;
+        if !answer.lease.has_source_changed() {
+            return answer;
+        }
+        // That look-up may have read the data before a change that came before this request. The next one cannot have.
+        self.join_or_start(id, now).await
+    }
+
+    fn join_or_start(&self, id: &WorkloadId, now: SystemTime) -> LookUp {
+        let mut under_way = lock(&self.state.under_way);
+        if let Some(look_up) = under_way.get(id) {
+            return look_up.clone();
+        }
+        // It runs in its own task, so that a caller who hangs up neither stalls the others nor leaves it in the map.
+        let task = tokio::spawn(self.state.clone().look_up(id.clone(), now, self.timeout));
+        let cut_off = move |_| Answer {
+            outcome: Outcome::Failed("it was cut off".into()),
+            lease: Lease::new(now, Duration::ZERO),
+        };
+        let look_up: BoxFuture<Answer> = Box::pin(task.map(move |ended| ended.unwrap_or_else(cut_off)));
+        under_way.entry(id.clone()).or_insert(look_up.shared()).clone()
+    }
+}
+
+impl State {
+    async fn look_up(self: Arc<Self>, id: WorkloadId, now: SystemTime, timeout: Duration) -> Answer {
+        let mut lease = Lease::new(now, self.duration);
+        if let Some(revision) = &self.revision {
+            lease.watch(revision);
+        }
+        // A panic must not skip the removal below, or this workload could never be looked up again.
+        let resolving = std::panic::AssertUnwindSafe(self.resolver.resolve(&id)).catch_unwind();
+        let outcome = match tokio::time::timeout(timeout, resolving).await {
+            Ok(Ok(Ok(tenant))) => Outcome::Found(tenant),
+            Ok(Ok(Err(TenantError::NotFound))) => Outcome::NotFound,
+            Ok(Ok(Err(TenantError::Unavailable(cause)))) => Outcome::Failed(with_causes(&*cause)),
+            Ok(Ok(Err(other))) => Outcome::Failed(other.to_string()),
+            Ok(Err(_)) => Outcome::Failed("the resolver panicked".into()),
+            Err(_) => Outcome::Failed(format!("it has not answered in {timeout:?}")),
+        };
+        let bytes = match &outcome {
+            Outcome::Found(tenant) => heap_bytes_of(tenant),
+            Outcome::NotFound => {
+                lease.end_within(NOT_FOUND_DURATION);
+                0
+            }
+            Outcome::Failed(_) => {
+                lease.end_within(Duration::ZERO);
+                0
+            }
+        };
+        let answer = Answer { outcome, lease };
+        if answer.lease.holds(now) {
+            self.answers.insert(id.as_str().as_bytes(), Arc::new(answer.clone()), bytes, now);
+        }
+        lock(&self.under_way).remove(&id);
+        answer
+    }
+}
+
+#[async_trait]
+impl TenantResolver for TenantCache {
+    async fn resolve(&self, id: &WorkloadId) -> Result<Tenant, TenantError> {
+        let now = SystemTime::now();
+        self.resolve_leased(id, now, &mut Lease::new(now, Duration::ZERO)).await
+    }
+
+    fn revision(&self) -> Option<Revision> {
+        self.state.revision.clone()
+    }
+
+    async fn resolve_leased(
+        &self,
+        id: &WorkloadId,
+        now: SystemTime,
+        lease: &mut Lease,
+    ) -> Result<Tenant, TenantError> {
+        let answer = self.answer(id, now).await;
+        // A stage remembers the tenant too, and must not do so for longer than this cache.
+        lease.end_by(answer.lease.ends_at());
+        match answer.outcome {
+            Outcome::Found(tenant) => Ok(tenant),
+            Outcome::NotFound => Err(TenantError::NotFound),
+            Outcome::Failed(why) => Err(TenantError::Unavailable(why.into())),
+        }
+    }
+}
+
+fn heap_bytes_of(tenant: &Tenant) -> usize {
+    let names = [tenant.id(), tenant.get_slug(), tenant.get_service().unwrap_or_default()];
+    names.iter().map(|name| name.len()).sum::<usize>() + axess_core::json::heap_bytes(tenant.attributes())
+}
+
+axess_core::opaque_debug!(TenantCache);
