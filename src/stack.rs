@@ -56,7 +56,7 @@ impl Axess {
         }
     }
 
-    /// Serves `app` on `listener`, and gives each request its [`Connection`](crate::tls::Connection).
+    /// Serves `app` on `listener`, and gives each request `ConnectInfo` of both `SocketAddr` and [`Connection`](crate::tls::Connection).
     ///
     /// It does not add the [`layer`](Self::layer), so that health routes can stay outside it.
     #[cfg(feature = "mtls")]

@@ -145,6 +145,10 @@ async fn answer(
         closing: connection.closing_header(request.version()),
         ..ResponseHeaders::default()
     };
+    // Rate limiters and access logs look for this one.
+    if let Some(remote) = connection.remote_addr() {
+        request.extensions_mut().insert(ConnectInfo(remote));
+    }
     request.extensions_mut().insert(ConnectInfo(connection));
     // A router is always ready.
     let mut response = app.call(request).await?;
