@@ -13,6 +13,7 @@
 //! | `config` | the config file, with `mtls` and `jwt-svid` |
 //! | `client-auth` | the module `oauth`, for token endpoints |
 //! | `axum-server` | an acceptor for that crate |
+//! | `tonic` | the listener for tonic's own server |
 //! | `full` | all of them |
 
 mod builder;
@@ -21,8 +22,8 @@ mod config;
 mod stack;
 
 pub use axess_core::{
-    AuditEvent, BoxError, Clock, ConfigError, ConfigErrorKind, Decision, Guard, Guarded, Limits, Reason,
-    Rejection, ResponseFuture, async_trait,
+    AuditEvent, AuditRecord, BoxError, Clock, ConfigError, ConfigErrorKind, Decision, Guard, Guarded, Limits,
+    Reason, Rejection, ResponseFuture, async_trait,
 };
 pub use axess_reload::{Health, SourceStatus};
 pub use builder::AxessBuilder;

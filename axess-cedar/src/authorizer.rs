@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axess_core::{
     AuditEvent, ConfigError, ConfigErrorKind, Guard, Rejection,
     audit::{self, call_of},
+    call::Subject,
     decision::Target,
     error::{combine, from_typed},
     pipeline::Pipeline,
@@ -78,6 +79,7 @@ impl Authorizer {
     /// [valid](axess_core::Validity), for example after a ban or the expiry of its credential.
     pub async fn check(&self, caller: &Caller, access: Access) -> Result<(), Rejection> {
         let mut call = caller.to_call(self.0.clock.now());
+        call.subject = Subject::Check;
         let outcome = match call.evidence.validity().check().await {
             Ok(()) => {
                 // The check may have waited for an issuer.

@@ -1,12 +1,14 @@
 //! A request while the stages work on it.
 
+use core::net::SocketAddr;
 use std::{sync::Arc, time::SystemTime};
 
-use http::{HeaderValue, Response, StatusCode, header, request::Parts};
+use axum::extract::{ConnectInfo, OriginalUri};
+use http::{HeaderValue, Response, StatusCode, Uri, header, request::Parts};
 
 use crate::{
     credentials::{Credentials, Evidence},
-    decision::Decision,
+    decision::{Decision, ListDecision},
     principal::{Principal, WorkloadPrincipal},
     token::User,
     transport::Transport,
@@ -19,6 +21,8 @@ use crate::{
 pub struct Call {
     /// The request, without its body.
     pub parts: Parts,
+    /// What is being judged.
+    pub subject: Subject,
     /// The time by which its credentials are judged.
     pub now: SystemTime,
     /// Who is calling, once a stage has proved it.
@@ -31,6 +35,19 @@ pub struct Call {
     pub dry_run: Option<Decision>,
     /// What the stages want added to the response.
     pub response_headers: ResponseHeaders,
+}
+
+/// What a call judges. One request can have several calls, and each gives an audit event.
+#[derive(Debug)]
+pub enum Subject {
+    /// The request, in a layer.
+    Request,
+    /// One resource, in a handler.
+    Check,
+    /// The rows of a list, in a handler. It has no decision if it was refused as a whole.
+    Filter(Option<Box<ListDecision>>),
+    /// The caller of a response stream.
+    Stream,
 }
 
 /// Headers that go into the response, whether or not the request is admitted.
@@ -49,6 +66,7 @@ impl Call {
         let evidence = parts.extensions.remove().map(|Credentials(evidence)| evidence).unwrap_or_default();
         Self {
             parts,
+            subject: Subject::Request,
             now,
             principal,
             evidence,
@@ -74,10 +92,32 @@ impl Call {
         }
     }
 
+    /// A nested router takes its prefix off the request's own URI, and this keeps it.
+    pub(crate) fn uri_as_sent(&self) -> &Uri {
+        self.parts.extensions.get().map_or(&self.parts.uri, |OriginalUri(uri)| uri)
+    }
+
+    /// The other end of the connection, by our connect info or else by axum's.
+    pub(crate) fn peer_addr(&self) -> Option<SocketAddr> {
+        self.evidence.peer_addr.or_else(|| self.parts.extensions.get().map(|ConnectInfo(address)| *address))
+    }
+
     /// The token's person, or else the one from the application's session layer.
     pub fn user(&self) -> Option<&User> {
         let from_token = self.evidence.token.as_ref().and_then(|token| token.user.as_ref());
         from_token.or_else(|| self.parts.extensions.get::<User>())
+    }
+}
+
+impl Subject {
+    /// The audit event's `kind`.
+    pub(crate) fn name(&self) -> &'static str {
+        match self {
+            Self::Request => "request",
+            Self::Check => "check",
+            Self::Filter(_) => "filter",
+            Self::Stream => "stream",
+        }
     }
 }
 

@@ -1,10 +1,12 @@
 //! What the caller has proved. Stages write it as [`Evidence`], and handlers read it as [`Credentials`].
 
+use core::net::SocketAddr;
 use std::{fmt, sync::Arc};
 
 use smallvec::SmallVec;
 
 use crate::{
+    call_id::CallId,
     certificate::Certificate,
     id::SpiffeId,
     peer::Peer,
@@ -51,6 +53,10 @@ pub struct Evidence {
     pub proofs: SmallVec<[Arc<Proof>; 2]>,
     /// The request's connection, if one of our listeners has accepted it.
     pub transport: Option<Arc<dyn Transport>>,
+    /// The other end of that connection, if our connect info tells it.
+    pub peer_addr: Option<SocketAddr>,
+    /// The first layer makes it, and every audit event of the request has it.
+    pub call_id: CallId,
 }
 
 impl Credentials {

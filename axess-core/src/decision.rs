@@ -35,6 +35,25 @@ pub struct Verdict {
     pub digest: Arc<str>,
 }
 
+/// What the policies made of the rows of a list.
+#[derive(Debug, Default)]
+pub struct ListDecision {
+    /// The rows' actions, with commas between them. An empty list has none.
+    pub action: Option<String>,
+    /// How many rows were asked about.
+    pub rows: usize,
+    /// How many of them are permitted.
+    pub rows_allowed: usize,
+    /// On how many the dry run's outcome differs.
+    pub dry_run_rows: usize,
+    /// The names of all policies that decided a row.
+    pub policies: Vec<String>,
+    /// The first error that a policy raised, with its row's resource.
+    pub first_error: Option<String>,
+    /// The digest of the policy set.
+    pub digest: String,
+}
+
 impl Decision {
     /// Whether the policies allow the request.
     pub fn is_allowed(&self) -> bool {

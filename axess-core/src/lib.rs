@@ -40,6 +40,7 @@
 pub mod audit;
 pub mod cache;
 pub mod call;
+pub mod call_id;
 pub mod certificate;
 pub mod chain;
 pub mod clock;
@@ -74,7 +75,7 @@ pub mod transport;
 pub mod validity;
 
 pub use async_trait::async_trait;
-pub use audit::AuditEvent;
+pub use audit::{AuditEvent, AuditRecord};
 pub use certificate::Certificate;
 pub use chain::PeerCertChain;
 pub use clock::Clock;

@@ -16,7 +16,7 @@ use crate::{
 
 /// The connect info that Axess reads: where a connection comes from, and what its peer presented.
 ///
-/// `Axess::serve` supplies it. With `axum::serve`, use `app.into_make_service_with_connect_info::<Connection>()`,
+/// `Axess::serve` supplies it, beside `ConnectInfo<SocketAddr>`. With `axum::serve`, use `app.into_make_service_with_connect_info::<Connection>()`,
 /// on an Axess [`Listener`](crate::Listener) or on tokio's TCP or Unix listener.
 ///
 /// ```
@@ -31,13 +31,15 @@ use crate::{
 #[derive(Clone, Debug)]
 pub struct Connection(Arc<Inner>);
 
-#[derive(Debug)]
+#[derive(Clone, Debug, Default)]
 struct Inner {
     remote: Option<SocketAddr>,
     chain: Option<PeerCertChain>,
     /// `None` means that none of our listeners has accepted it, so that we cannot close it.
     control: Option<Arc<Control>>,
     drain: Option<Drain>,
+    #[cfg(feature = "tonic")]
+    is_under_tonic: bool,
 }
 
 impl Connection {
@@ -58,7 +60,20 @@ impl Connection {
         control: Arc<Control>,
         drain: Option<Drain>,
     ) -> Self {
-        Self(Arc::new(Inner { remote: Some(remote), chain, control: Some(control), drain }))
+        Self(Arc::new(Inner {
+            remote: Some(remote),
+            chain,
+            control: Some(control),
+            drain,
+            #[cfg(feature = "tonic")]
+            is_under_tonic: false,
+        }))
+    }
+
+    /// The same connection, for tonic's own server.
+    #[cfg(feature = "tonic")]
+    pub(crate) fn under_tonic(&self) -> Self {
+        Self(Arc::new(Inner { is_under_tonic: true, ..Inner::clone(&self.0) }))
     }
 
     pub(crate) fn of(extensions: &Extensions) -> Option<&Self> {
@@ -102,7 +117,7 @@ impl Connection {
     }
 
     fn new(remote: Option<SocketAddr>, chain: Option<PeerCertChain>) -> Self {
-        Self(Arc::new(Inner { remote, chain, control: None, drain: None }))
+        Self(Arc::new(Inner { remote, chain, ..Inner::default() }))
     }
 }
 
@@ -113,7 +128,17 @@ pub(crate) fn attach_connection(call: &mut Call) {
     if call.evidence.transport.is_none() {
         call.evidence.transport = connection.transport();
     }
+    call.evidence.peer_addr = connection.remote_addr();
     call.response_headers.closing = connection.closing_header(call.parts.version);
+    // tonic gives a request one connect info, and that is ours. Its `Request::remote_addr` reads this one.
+    #[cfg(feature = "tonic")]
+    if connection.0.is_under_tonic {
+        let info = tonic::transport::server::TcpConnectInfo {
+            local_addr: None,
+            remote_addr: connection.remote_addr(),
+        };
+        call.parts.extensions.insert(info);
+    }
 }
 
 /// A connection that does not exist, for `axess explain`. With no address it stands for a Unix socket.

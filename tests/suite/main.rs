@@ -11,6 +11,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod audit;
 mod binding;
 mod bundles;
 mod claims;
@@ -23,6 +24,7 @@ mod differential;
 mod draining;
 mod endpoints;
 mod gates;
+mod grpc;
 mod header_readings;
 mod identity;
 mod introspection;

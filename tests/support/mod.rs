@@ -1,6 +1,7 @@
 //! What the test binaries share.
 #![allow(dead_code)]
 
+pub mod audit;
 pub mod log;
 pub mod net;
 pub mod roles;

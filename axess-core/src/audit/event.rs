@@ -1,20 +1,23 @@
-//! The record of each admission and refusal: a metric, and an event for the log or the application's sink.
+//! What a sink can read of a judged request, and its line in the log.
 
-use std::{fmt, sync::Arc, time::SystemTime};
+use core::net::SocketAddr;
+use std::{fmt, time::SystemTime};
 
+use axum::extract::MatchedPath;
 use http::Method;
 
 use crate::{
-    call::Call,
+    call::{Call, Subject},
     certificate::Certificate,
-    decision::Decision,
+    decision::{Decision, ListDecision},
     id::SpiffeId,
     principal::WorkloadPrincipal,
     rejection::{Reason, Rejection},
+    thumbprint::Thumbprint,
     token::Token,
 };
 
-/// One admission or refusal, as an audit sink receives it.
+/// One admission or refusal, as an audit sink receives it. [`to_record`](Self::to_record) has all its fields.
 ///
 /// ```
 /// # let axess = axess::Axess::builder(&axess_testkit::Ca::new("prod.example.com").trust()).build()?;
@@ -27,35 +30,8 @@ use crate::{
 /// ```
 #[derive(Clone, Copy)]
 pub struct AuditEvent<'a> {
-    call: &'a Call,
-    rejection: Option<&'a Rejection>,
-}
-
-/// The application's receiver of audit events.
-///
-/// It travels in the request's extensions, so that later layers and handlers report to the same place.
-#[derive(Clone)]
-pub struct AuditSink(pub(crate) Arc<dyn Fn(&AuditEvent<'_>) + Send + Sync>);
-
-/// Counts a request's outcome, and sends its audit event. No rejection means that it was admitted.
-pub fn report(call: &Call, rejection: Option<&Rejection>) {
-    let counter = match rejection.map(|rejection| rejection.reason().as_str()) {
-        None => metrics::counter!("axess_requests_total", "outcome" => "allowed", "reason" => "none"),
-        Some(reason) => metrics::counter!("axess_requests_total", "outcome" => "refused", "reason" => reason),
-    };
-    counter.increment(1);
-    let event = AuditEvent { call, rejection };
-    match call.parts.extensions.get::<AuditSink>() {
-        Some(AuditSink(sink)) => sink(&event),
-        None => event.log(),
-    }
-}
-
-/// Counts and logs a refused TLS handshake. There is no request yet, so no sink gets an event.
-pub fn report_refused_handshake(rejection: &Rejection) {
-    let reason = rejection.reason().as_str();
-    metrics::counter!("axess_handshakes_refused_total", "reason" => reason).increment(1);
-    tracing::warn!(target: "axess::audit", outcome = "handshake refused", reason, detail = rejection.detail());
+    pub(super) call: &'a Call,
+    pub(super) rejection: Option<&'a Rejection>,
 }
 
 /// The call that an event is about, for `axess explain`.
@@ -76,7 +52,17 @@ impl<'a> AuditEvent<'a> {
 
     /// The request's path, as it was sent and without the query.
     pub fn path(&self) -> &'a str {
-        self.call.parts.uri.path()
+        self.call.uri_as_sent().path()
+    }
+
+    /// The route that the router matched, such as `/invoices/{id}`.
+    pub fn route(&self) -> Option<&'a str> {
+        self.call.parts.extensions.get().map(MatchedPath::as_str)
+    }
+
+    /// The other end of the connection. Behind a terminator, that is the terminator.
+    pub fn peer_addr(&self) -> Option<SocketAddr> {
+        self.call.peer_addr()
     }
 
     /// The request's `x-request-id`.
@@ -124,40 +110,83 @@ impl<'a> AuditEvent<'a> {
         self.call.dry_run.as_ref()
     }
 
-    fn log(&self) {
+    pub(super) fn outcome(&self) -> &'static str {
+        if self.rejection.is_none() { "allowed" } else { "refused" }
+    }
+
+    pub(super) fn list(&self) -> Option<&'a ListDecision> {
+        match &self.call.subject {
+            Subject::Filter(list) => list.as_deref(),
+            Subject::Request | Subject::Check | Subject::Stream => None,
+        }
+    }
+
+    pub(super) fn detail(&self) -> Option<&'a str> {
+        self.rejection.map(Rejection::detail).or_else(|| self.list()?.first_error.as_deref())
+    }
+
+    pub(super) fn thumbprint(&self) -> Option<Thumbprint> {
+        self.certificate()?.thumbprint
+    }
+
+    pub(super) fn action(&self) -> Option<&'a str> {
+        self.decision().map(Decision::action).or_else(|| self.list()?.action.as_deref())
+    }
+
+    pub(super) fn policies(&self) -> Option<&'a [String]> {
+        self.decision().map(Decision::policies).or_else(|| Some(&self.list()?.policies))
+    }
+
+    pub(super) fn digest(&self) -> Option<&'a str> {
+        self.decision().map(Decision::digest).or_else(|| Some(&self.list()?.digest))
+    }
+
+    pub(super) fn dry_run_rows(&self) -> Option<usize> {
+        self.list().map(|list| list.dry_run_rows).filter(|rows| *rows > 0)
+    }
+
+    pub(super) fn log(&self) {
         // tracing needs the level at compile time, so the fields are listed once in a macro.
         macro_rules! event {
-            ($level:ident, $message:literal) => {
+            ($level:ident) => {
                 tracing::$level!(
                     target: "axess::audit",
-                    outcome = $message,
+                    outcome = self.outcome(),
                     reason = self.rejection.map(|r| r.reason().as_str()),
-                    detail = self.rejection.map(Rejection::detail),
+                    detail = self.detail(),
                     method = self.method().as_str(),
                     path = self.path(),
+                    route = self.route(),
+                    peer = self.peer_addr().map(tracing::field::display),
                     request_id = self.request_id(),
+                    call_id = %self.call.evidence.call_id,
+                    kind = self.call.subject.name(),
                     workload = self.principal().map(|p| p.workload_id.as_str()),
                     tenant = self.principal().map(|p| p.tenant_id.as_str()),
                     credential = self.principal().map(|p| p.issuer.as_str()),
-                    thumbprint = self.certificate().and_then(|c| c.thumbprint).map(tracing::field::display),
+                    thumbprint = self.thumbprint().map(tracing::field::display),
                     token_issuer = self.token().map(|t| t.issuer.as_str()),
                     user = self.user(),
                     relay = self.relay().map(SpiffeId::as_str),
-                    action = self.decision().map(Decision::action),
+                    action = self.action(),
                     resource = self.decision().map(Decision::resource),
-                    policies = self.decision().map(|d| tracing::field::debug(d.policies())),
-                    digest = self.decision().map(Decision::digest),
+                    policies = self.policies().map(tracing::field::debug),
+                    digest = self.digest(),
+                    rows = self.list().map(|list| list.rows),
+                    rows_allowed = self.list().map(|list| list.rows_allowed),
+                    dry_run_rows = self.dry_run_rows(),
                     dry_run_allowed = self.dry_run().map(Decision::is_allowed),
                     dry_run_policies = self.dry_run().map(|d| tracing::field::debug(d.policies())),
                     dry_run_digest = self.dry_run().map(Decision::digest),
                 )
             };
         }
+        let needs_attention =
+            self.dry_run().is_some() || self.dry_run_rows().is_some() || self.detail().is_some();
         match self.rejection.map(Rejection::reason) {
-            None if self.dry_run().is_none() => event!(info, "allowed"),
-            None => event!(warn, "allowed"),
-            Some(Reason::Misconfigured | Reason::Unavailable) => event!(error, "refused"),
-            Some(_) => event!(warn, "refused"),
+            None if !needs_attention => event!(info),
+            Some(Reason::Misconfigured | Reason::Unavailable) => event!(error),
+            None | Some(_) => event!(warn),
         }
     }
 }
@@ -171,5 +200,3 @@ impl fmt::Debug for AuditEvent<'_> {
             .finish_non_exhaustive()
     }
 }
-
-crate::opaque_debug!(AuditSink);

@@ -8,12 +8,14 @@
 //!
 //! A short response is never judged again. Its handler has done the work, and the caller should hear so.
 
+use core::net::SocketAddr;
 use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
 };
 
+use axum::extract::MatchedPath;
 use axum_core::{body::Body, response::Response};
 use bytes::Bytes;
 use http::{HeaderValue, Method, Request, StatusCode, Uri, header::CONTENT_TYPE};
@@ -21,7 +23,8 @@ use http_body::{Body as _, Frame, SizeHint};
 
 use crate::{
     audit::{self, AuditSink},
-    call::Call,
+    call::{Call, Subject},
+    call_id::CallId,
     error::BoxError,
     id::WorkloadId,
     pipeline::Pipeline,
@@ -43,6 +46,9 @@ pub(super) struct StreamWatch {
     workload: WorkloadId,
     method: Method,
     uri: Uri,
+    route: Option<MatchedPath>,
+    peer_addr: Option<SocketAddr>,
+    call_id: CallId,
     request_id: Option<HeaderValue>,
     sink: Option<AuditSink>,
 }
@@ -72,7 +78,10 @@ impl StreamWatch {
             transport: call.evidence.transport.clone(),
             pipeline: pipeline.clone(),
             method: call.parts.method.clone(),
-            uri: call.parts.uri.clone(),
+            uri: call.uri_as_sent().clone(),
+            route: call.parts.extensions.get().cloned(),
+            peer_addr: call.peer_addr(),
+            call_id: call.evidence.call_id,
             request_id: call.parts.headers.get("x-request-id").cloned(),
             sink: call.parts.extensions.get().cloned(),
         })
@@ -112,7 +121,12 @@ impl StreamWatch {
         if let Some(sink) = self.sink {
             parts.extensions.insert(sink);
         }
+        if let Some(route) = self.route {
+            parts.extensions.insert(route);
+        }
         let mut call = Call::new(parts, self.pipeline.clock.now());
+        call.subject = Subject::Stream;
+        (call.evidence.peer_addr, call.evidence.call_id) = (self.peer_addr, self.call_id);
         call.principal = self.validity.principal(&self.workload).cloned();
         call
     }

@@ -14,6 +14,8 @@
 #[cfg(feature = "axum-server")]
 mod acceptor;
 mod capacity;
+#[cfg(feature = "tonic")]
+mod grpc;
 mod handshake;
 mod http1;
 mod http2;
