@@ -9,7 +9,7 @@ use crate::{
     audit::AuditSink,
     call::Call,
     clock::Clock,
-    rejection::Rejection,
+    rejection::{DefaultResponse, Rejection},
     stage::{Continuation, Flow, Stage},
     sync::BoxFuture,
 };
@@ -97,11 +97,10 @@ impl Pipeline {
     /// The response to a refused request.
     pub(crate) fn respond(&self, call: &Call, rejection: Rejection) -> Response {
         let mut response = match &self.responder {
-            Some(responder) => responder(&rejection, &call.parts),
+            Some(responder) => respond_with(&**responder, rejection, &call.parts),
             None => rejection.response_to(&call.parts.headers),
         };
         call.response_headers.add_to(&mut response);
-        response.extensions_mut().insert(rejection);
         response
     }
 
@@ -112,6 +111,14 @@ impl Pipeline {
         }
         rejection
     }
+}
+
+/// The application's response to a refusal. No layer further out replaces it.
+pub(crate) fn respond_with(responder: &Responder, rejection: Rejection, request: &Parts) -> Response {
+    let mut response = responder(&rejection, request);
+    response.extensions_mut().remove::<DefaultResponse>();
+    response.extensions_mut().insert(rejection);
+    response
 }
 
 crate::opaque_debug!(Pipeline);

@@ -38,6 +38,10 @@ pub struct Rejection {
     challenge: bool,
 }
 
+/// Marks the default response to a refusal, which `on_rejection` may replace. It holds the status that it was made with.
+#[derive(Clone)]
+pub(crate) struct DefaultResponse(pub(crate) StatusCode);
+
 macro_rules! reasons {
     ($($name:ident $code:literal $status:ident $doc:literal;)*) => {
         /// The stable cause of a refusal.
@@ -128,7 +132,13 @@ impl Rejection {
         let mut response = Response::new(Body::empty());
         *response.headers_mut() = grpc_status(self.reason);
         response.headers_mut().insert(header::CONTENT_TYPE, grpc.clone());
-        response.extensions_mut().insert(self.clone());
+        self.clone().attach_to(response)
+    }
+
+    fn attach_to(self, mut response: Response) -> Response {
+        let mark = DefaultResponse(response.status());
+        response.extensions_mut().insert(mark);
+        response.extensions_mut().insert(self);
         response
     }
 
@@ -189,8 +199,7 @@ impl IntoResponse for Rejection {
         if let Some(challenge) = self.www_authenticate() {
             headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
         }
-        response.extensions_mut().insert(self);
-        response
+        self.attach_to(response)
     }
 }
 

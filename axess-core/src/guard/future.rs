@@ -9,7 +9,7 @@ use axum_core::{body::Body, response::Response};
 use bytes::Bytes;
 use pin_project_lite::pin_project;
 
-use super::streams::StreamWatch;
+use super::{responder::WaitingResponder, streams::StreamWatch};
 use crate::{call::ResponseHeaders, error::BoxError, sync::BoxFuture};
 
 pin_project! {
@@ -23,15 +23,35 @@ pin_project! {
 pin_project! {
     #[project = StateProjection]
     enum State<F, E> {
-        Admitted { #[pin] inner: F, headers: ResponseHeaders, watch: Option<StreamWatch> },
+        Admitted { #[pin] inner: F, finishing: Finishing },
         Refused { response: Option<Response> },
         Waiting { rest: BoxFuture<Result<Response, E>> },
     }
 }
 
+/// What is left to do on the inner service's response.
+pub(super) struct Finishing {
+    pub(super) responder: Option<Box<WaitingResponder>>,
+    pub(super) headers: ResponseHeaders,
+    pub(super) watch: Option<StreamWatch>,
+}
+
+impl Finishing {
+    fn apply_to(&mut self, mut response: Response) -> Response {
+        if let Some(responder) = self.responder.take() {
+            response = responder.apply_to(response);
+        }
+        self.headers.add_to(&mut response);
+        match self.watch.take() {
+            Some(watch) => watch.apply_to(response),
+            None => response,
+        }
+    }
+}
+
 impl<F, E> ResponseFuture<F, E> {
-    pub(super) fn admitted(inner: F, headers: ResponseHeaders, watch: Option<StreamWatch>) -> Self {
-        Self { state: State::Admitted { inner, headers, watch } }
+    pub(super) fn admitted(inner: F, finishing: Finishing) -> Self {
+        Self { state: State::Admitted { inner, finishing } }
     }
 
     pub(super) fn refused(response: Response) -> Self {
@@ -53,15 +73,10 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         match self.project().state.project() {
-            StateProjection::Admitted { inner, headers, watch } => inner.poll(cx).map_ok(|mut response| {
-                headers.add_to(&mut response);
+            StateProjection::Admitted { inner, finishing } => {
                 // `Body::new` does not box a body that is already axum's.
-                let response = response.map(Body::new);
-                match watch.take() {
-                    Some(watch) => watch.apply_to(response),
-                    None => response,
-                }
-            }),
+                inner.poll(cx).map_ok(|response| finishing.apply_to(response.map(Body::new)))
+            }
             StateProjection::Refused { response } => match response.take() {
                 Some(response) => Poll::Ready(Ok(response)),
                 // The future was polled again after it had finished.

@@ -1,6 +1,7 @@
 //! The one tower layer, which runs any list of stages.
 
 mod future;
+mod responder;
 mod service;
 mod streams;
 
@@ -55,6 +56,9 @@ impl Guard {
     }
 
     /// Replaces the response to a refused request. [`Rejection::response_to`] gives the default one.
+    ///
+    /// It also applies to a [`Rejection`] that a handler, an extractor or a later layer returns. For that,
+    /// the layer keeps a copy of each admitted request's head until its response.
     ///
     /// ```
     /// use axum::response::IntoResponse;

@@ -10,7 +10,11 @@ use bytes::Bytes;
 use http::Request;
 use tower_service::Service;
 
-use super::{future::ResponseFuture, streams::StreamWatch};
+use super::{
+    future::{Finishing, ResponseFuture},
+    responder::WaitingResponder,
+    streams::StreamWatch,
+};
 use crate::{audit, call::Call, error::BoxError, pipeline::Pipeline, rejection::Rejection};
 
 /// The service that a [`Guard`](crate::Guard) makes.
@@ -72,7 +76,14 @@ fn admit<S: Service<Request<B>>, B>(
     }
     let headers = std::mem::take(&mut call.response_headers);
     let watch = if pipeline.ends_streams { StreamWatch::of(&call, pipeline) } else { None };
-    ResponseFuture::admitted(inner.call(Request::from_parts(call.into_parts(), body)), headers, watch)
+    let parts = call.into_parts();
+    let responder = pipeline.responder.clone();
+    let responder =
+        responder.map(|responder| Box::new(WaitingResponder { responder, request: parts.clone() }));
+    ResponseFuture::admitted(
+        inner.call(Request::from_parts(parts, body)),
+        Finishing { responder, headers, watch },
+    )
 }
 
 fn refuse(pipeline: &Pipeline, call: &Call, rejection: Rejection) -> Response {
