@@ -43,6 +43,7 @@ use crate::stack::Axess;
 pub struct AxessBuilder {
     trust: Trust,
     ends_streams: bool,
+    observes_only: bool,
     #[cfg(feature = "mtls")]
     resolver: MtlsResolver,
     #[cfg(feature = "mtls")]
@@ -129,6 +130,15 @@ impl AxessBuilder {
         Self { ends_streams: true, ..self }
     }
 
+    /// Judges and audits each request, and then **lets it through**. It is for adding Axess to a live service.
+    ///
+    /// A request that would have been refused carries no principal, and its audit event says `observed`.
+    /// What your own code demands behind the layer is still enforced: a `WorkloadPrincipal` that is not an
+    /// `Option`, a route's own layer, and a check in a handler. No stream is ended.
+    pub fn danger_observe_only(self) -> Self {
+        Self { observes_only: true, ..self }
+    }
+
     /// Starts every part, and reports all faults at once.
     pub fn build(self) -> Result<Axess, ConfigError> {
         let (axess, faults) = self.assemble();
@@ -140,6 +150,7 @@ impl AxessBuilder {
         Self {
             trust: trust.clone(),
             ends_streams: false,
+            observes_only: false,
             #[cfg(feature = "mtls")]
             resolver: MtlsResolver::from_trust(trust),
             #[cfg(feature = "mtls")]
@@ -178,7 +189,8 @@ impl AxessBuilder {
             // Cedar demands a caller itself, on each route that is not public.
             requires_principal: !has_cedar,
             reports_admissions: true,
-            ends_streams: self.ends_streams,
+            ends_streams: self.ends_streams && !self.observes_only,
+            observes_only: self.observes_only,
             ..Pipeline::default()
         };
         let axess = Axess {
@@ -194,6 +206,10 @@ impl AxessBuilder {
             authorizer,
             trust: self.trust,
         };
+        if self.observes_only {
+            tracing::warn!(target: "axess", "danger_observe_only is on: requests are judged and audited, and all are let through");
+            axess.set_observe_only_gauge();
+        }
         (axess, assembly.faults)
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use axess_core::{ConfigError, Guard, error::combine};
+use axess_core::{ConfigError, Guard, error::combine, pipeline::Pipeline};
 use axess_reload::{Health, change::wait_until, source::Source};
 use axess_trust::{Identity, Trust, state::TrustState};
 
@@ -61,7 +61,7 @@ impl Axess {
     /// It does not add the [`layer`](Self::layer), so that health routes can stay outside it.
     #[cfg(feature = "mtls")]
     pub fn serve(&self, listener: axess_mtls::Listener, app: axum::Router) -> axess_mtls::Serve {
-        axess_mtls::tls::serve(listener, app, axess_core::pipeline::Pipeline::of(&self.guard).ends_streams)
+        axess_mtls::tls::serve(listener, app, Pipeline::of(&self.guard).ends_streams)
     }
 
     /// The trust, through which stores, bans and registered certificates change while serving.
@@ -88,7 +88,11 @@ impl Axess {
 
     /// The state of every source, for a health route.
     pub fn health(&self) -> Health {
-        self.sources().map(|source| source.status()).collect()
+        let mut health: Health = self.sources().map(|source| source.status()).collect();
+        health.observe_only = Pipeline::of(&self.guard).observes_only;
+        // The application may have installed its recorder after the start.
+        self.set_observe_only_gauge();
+        health
     }
 
     /// Waits until every source has material. It waits for ever if one never does, so add a time-out.
@@ -106,6 +110,13 @@ impl Axess {
     pub(crate) fn use_identity(&mut self, identity: Identity) {
         self.sources.push(axess_trust::identity::source_of(&identity));
         self.identity = Some(identity);
+    }
+
+    /// A stack that enforces leaves the gauge alone, so that it cannot hide another one that does not.
+    pub(crate) fn set_observe_only_gauge(&self) {
+        if Pipeline::of(&self.guard).observes_only {
+            metrics::gauge!("axess_observe_only").set(1);
+        }
     }
 
     fn sources(&self) -> impl Iterator<Item = Arc<dyn Source>> {

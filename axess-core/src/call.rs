@@ -10,6 +10,8 @@ use crate::{
     credentials::{Credentials, Evidence},
     decision::{Decision, ListDecision},
     principal::{Principal, WorkloadPrincipal},
+    progress::Progress,
+    rejection::Rejection,
     token::User,
     transport::Transport,
 };
@@ -23,6 +25,8 @@ pub struct Call {
     pub parts: Parts,
     /// What is being judged.
     pub subject: Subject,
+    /// Whether the layer lets it through even if a stage refuses it.
+    pub is_observed: bool,
     /// The time by which its credentials are judged.
     pub now: SystemTime,
     /// Who is calling, once a stage has proved it.
@@ -67,6 +71,7 @@ impl Call {
         Self {
             parts,
             subject: Subject::Request,
+            is_observed: false,
             now,
             principal,
             evidence,
@@ -83,6 +88,14 @@ impl Call {
             self.parts.extensions.insert(Principal::Workload(workload));
         }
         self.parts
+    }
+
+    /// Forgets all that the caller has proved, so that the request goes on as a stranger's.
+    pub(crate) fn waive(&mut self, refusal: Rejection) {
+        let Evidence { transport, peer_addr, call_id, .. } = std::mem::take(&mut self.evidence);
+        let progress = Progress::Waived(Box::new(refusal));
+        self.evidence = Evidence { progress, transport, peer_addr, call_id, ..Evidence::default() };
+        self.principal = None;
     }
 
     /// Tells the connection if the caller has proved who it is, whether or not it may do what it asks.

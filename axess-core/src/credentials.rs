@@ -119,7 +119,12 @@ impl Evidence {
     }
 
     /// The refusal for a caller that presented nothing. It names what the layers looked for.
+    ///
+    /// For a request whose refusal was only observed, it is that refusal.
     pub fn no_credential(&self) -> Rejection {
+        if let Progress::Waived(refusal) = &self.progress {
+            return Rejection::clone(refusal);
+        }
         let certificate = match self.progress.peer_source() {
             PeerSource::Connection => "a client certificate",
             PeerSource::Terminator => "the terminator's identity header",

@@ -31,6 +31,8 @@ pub struct Pipeline {
     pub reports_admissions: bool,
     /// Whether a response stream ends when its caller stops being valid.
     pub ends_streams: bool,
+    /// Whether a refused request goes on to the inner service, with no principal.
+    pub observes_only: bool,
     /// Where audit events go, in place of tracing.
     pub sink: Option<AuditSink>,
     /// Replaces the default response to a refusal.

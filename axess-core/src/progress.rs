@@ -30,6 +30,9 @@ pub enum Progress {
     PastRouteCheck(Authentication),
     /// The Cedar layer has applied the route table.
     PastCedar(Authentication),
+    /// A layer that only observes has let it through despite this refusal. Whatever behind that layer
+    /// demands a caller gives the refusal.
+    Waived(Box<Rejection>),
 }
 
 /// Where the caller's certificate is to be found.
@@ -82,6 +85,7 @@ impl Progress {
             | Self::PastToken(_)
             | Self::PastRouteCheck(_)
             | Self::PastCedar(_) => return Err(self.out_of_order(Layer::Terminator)),
+            Self::Waived(refusal) => return Err(Rejection::clone(refusal)),
         };
         Ok(())
     }
@@ -96,6 +100,7 @@ impl Progress {
             | Self::PastToken(_)
             | Self::PastRouteCheck(_)
             | Self::PastCedar(_) => return Err(self.out_of_order(Layer::Mtls)),
+            Self::Waived(refusal) => return Err(Rejection::clone(refusal)),
         };
         *self = Self::PastMtls(source);
         Ok(source)
@@ -118,6 +123,7 @@ impl Progress {
             Self::PastToken(_) | Self::PastRouteCheck(_) | Self::PastCedar(_) => {
                 return Err(self.out_of_order(Layer::Token));
             }
+            Self::Waived(refusal) => return Err(Rejection::clone(refusal)),
         };
         *self = Self::PastToken(Authentication { source, sought });
         Ok(deferred)
@@ -131,7 +137,7 @@ impl Progress {
             | Self::PastMtls(_)
             | Self::PastToken(_)
             | Self::PastRouteCheck(_) => Self::PastCedar(self.authentication()),
-            Self::AwaitingToken(_, refusal) => return Err(Rejection::clone(refusal)),
+            Self::AwaitingToken(_, refusal) | Self::Waived(refusal) => return Err(Rejection::clone(refusal)),
             Self::PastCedar(_) => return Err(self.out_of_order(Layer::Cedar)),
         };
         Ok(())
@@ -144,7 +150,7 @@ impl Progress {
                 *self = Self::PastRouteCheck(self.authentication());
                 Ok(())
             }
-            Self::AwaitingToken(_, refusal) => Err(Rejection::clone(refusal)),
+            Self::AwaitingToken(_, refusal) | Self::Waived(refusal) => Err(Rejection::clone(refusal)),
             Self::PastRouteCheck(_) | Self::PastCedar(_) => Ok(()),
         }
     }
@@ -169,6 +175,8 @@ impl Progress {
             Self::Arrived => (PeerSource::Connection, Sought::Nothing),
             Self::PastTerminator => (PeerSource::Terminator, Sought::Nothing),
             Self::PastMtls(source) | Self::AwaitingToken(source, _) => (source, Sought::Certificate),
+            // The connection's certificate may be a terminator's, so nothing may take it for the caller's.
+            Self::Waived(_) => (PeerSource::Terminator, Sought::Both),
             Self::PastToken(done) | Self::PastRouteCheck(done) | Self::PastCedar(done) => return done,
         };
         Authentication { source, sought }

@@ -22,6 +22,8 @@ use std::time::Duration;
 pub struct Health {
     /// Whether every source has usable material.
     pub ready: bool,
+    /// Whether `danger_observe_only` is on, so that the layer refuses nobody.
+    pub observe_only: bool,
     /// Each bundle, source of revocation lists, key set, credential, ban file and policy set.
     pub sources: Vec<SourceStatus>,
 }
@@ -44,7 +46,7 @@ pub struct SourceStatus {
 impl FromIterator<SourceStatus> for Health {
     fn from_iter<I: IntoIterator<Item = SourceStatus>>(sources: I) -> Self {
         let sources: Vec<_> = sources.into_iter().collect();
-        Self { ready: sources.iter().all(|source| source.ready), sources }
+        Self { ready: sources.iter().all(|source| source.ready), observe_only: false, sources }
     }
 }
 

@@ -53,6 +53,7 @@ pub struct Config {
     ban_file: Option<PathBuf>,
     end_streams: bool,
     danger_bind_unverified_certificates: bool,
+    danger_observe_only: bool,
     trust: Vec<trust::TrustTable>,
     tenant: Option<tenants::TenantsTable>,
     registered_certificate: Vec<trust::RegisteredTable>,
@@ -153,6 +154,7 @@ impl Config {
             (Axess::builder(&trust).when(self.end_streams, AxessBuilder::end_streams), None);
         match purpose {
             Purpose::Serving => {
+                builder = builder.when(self.danger_observe_only, AxessBuilder::danger_observe_only);
                 builder = identity::apply_attributes(&self.certificate_attributes, builder, faults);
                 if let Some(table) = &self.tls {
                     let tls = table.build(faults).await;

@@ -35,6 +35,7 @@ mod layer_order;
 mod layers;
 mod layout;
 mod oauth;
+mod observe_only;
 mod own_responses;
 mod paths;
 mod policies;

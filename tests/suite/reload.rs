@@ -1,18 +1,11 @@
 //! Reloads, dry runs, audit events and metrics.
 
-use std::{
-    collections::BTreeMap,
-    sync::{
-        Arc, Mutex,
-        atomic::{AtomicU64, Ordering},
-    },
-};
+use std::sync::{Arc, Mutex};
 
 use axess::{
     cedar::{Cedar, Requirement},
     tls::Tls,
 };
-use metrics::{Counter, Gauge, Histogram, Key, KeyName, Metadata, Recorder, SharedString, Unit};
 use serde_json::json;
 
 use crate::{
@@ -123,43 +116,10 @@ async fn each_request_has_one_audit_event() {
     assert_eq!(*events.lock().unwrap(), expected);
 }
 
-#[derive(Default)]
-struct Metrics(Mutex<BTreeMap<String, Arc<AtomicU64>>>);
-
-impl Metrics {
-    fn cell(&self, key: &Key) -> Arc<AtomicU64> {
-        let labels: String =
-            key.labels().map(|label| format!(" {}={}", label.key(), label.value())).collect();
-        self.0.lock().unwrap().entry(format!("{}{labels}", key.name())).or_default().clone()
-    }
-
-    fn get(&self, name: &str) -> u64 {
-        self.0.lock().unwrap()[name].load(Ordering::SeqCst)
-    }
-}
-
-impl Recorder for Metrics {
-    fn describe_counter(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
-    fn describe_gauge(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
-    fn describe_histogram(&self, _: KeyName, _: Option<Unit>, _: SharedString) {}
-
-    fn register_counter(&self, key: &Key, _: &Metadata<'_>) -> Counter {
-        Counter::from_arc(self.cell(key))
-    }
-
-    fn register_gauge(&self, key: &Key, _: &Metadata<'_>) -> Gauge {
-        Gauge::from_arc(self.cell(key))
-    }
-
-    fn register_histogram(&self, _: &Key, _: &Metadata<'_>) -> Histogram {
-        Histogram::noop()
-    }
-}
-
 #[tokio::test]
 async fn metrics_count_outcomes_and_no_caller_adds_a_label() {
-    let metrics = Metrics::default();
-    let (_recording, w) = (metrics::set_default_local_recorder(&metrics), World::new());
+    let metrics = metrics::Metrics::default();
+    let (_recording, w) = (::metrics::set_default_local_recorder(&metrics), World::new());
     let axess = w
         .stack()
         .tls(Tls::new(w.billing.identity()))

@@ -3,6 +3,7 @@
 
 pub mod audit;
 pub mod log;
+pub mod metrics;
 pub mod net;
 pub mod roles;
 pub mod stand_in;

@@ -100,6 +100,11 @@ impl<'a> AuditEvent<'a> {
         self.rejection
     }
 
+    /// Whether the request was let through despite its [`rejection`](Self::rejection), under `danger_observe_only`.
+    pub fn is_observed(&self) -> bool {
+        self.call.is_observed && self.rejection.is_some()
+    }
+
     /// The enforced policies' decision, if they were asked.
     pub fn decision(&self) -> Option<&'a Decision> {
         self.call.decision.as_ref()
@@ -111,7 +116,11 @@ impl<'a> AuditEvent<'a> {
     }
 
     pub(super) fn outcome(&self) -> &'static str {
-        if self.rejection.is_none() { "allowed" } else { "refused" }
+        match self.rejection {
+            None => "allowed",
+            Some(_) if self.is_observed() => "observed",
+            Some(_) => "refused",
+        }
     }
 
     pub(super) fn list(&self) -> Option<&'a ListDecision> {

@@ -33,7 +33,7 @@ pub struct AuditRecord {
     pub call_id: String,
     /// What was judged: `request` in a layer, `check` or `filter` in a handler, or a `stream` that was ended.
     pub kind: &'static str,
-    /// `allowed` or `refused`.
+    /// `allowed`, `refused`, or `observed` for a refusal that `danger_observe_only` let through.
     pub outcome: &'static str,
     /// The cause of a refusal.
     pub reason: Option<Reason>,

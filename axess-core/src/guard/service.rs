@@ -1,4 +1,6 @@
 //! The service that runs the pipeline, and calls the inner service only if every stage has passed.
+//!
+//! The one exception is `danger_observe_only`.
 
 use std::{
     sync::Arc,
@@ -43,12 +45,13 @@ where
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let (parts, body) = request.into_parts();
         let mut call = Call::new(parts, self.pipeline.clock.now());
+        call.is_observed = self.pipeline.observes_only;
         if let Some(sink) = &self.pipeline.sink {
             call.parts.extensions.insert(sink.clone());
         }
         let paused = match self.pipeline.run_from(0, &mut call) {
-            Ok(None) => return admit(&self.pipeline, call, body, &mut self.inner),
-            Err(rejection) => return ResponseFuture::refused(refuse(&self.pipeline, &call, rejection)),
+            Ok(None) => return conclude(&self.pipeline, call, Ok(()), body, &mut self.inner),
+            Err(rejection) => return conclude(&self.pipeline, call, Err(rejection), body, &mut self.inner),
             Ok(Some(paused)) => paused,
         };
         // Only the service that was polled is ready, so the future takes that one and leaves a clone here.
@@ -56,23 +59,27 @@ where
         let mut inner = std::mem::replace(&mut self.inner, clone);
         let pipeline = self.pipeline.clone();
         ResponseFuture::waiting(Box::pin(async move {
-            match pipeline.resume(paused, &mut call).await {
-                Ok(()) => admit(&pipeline, call, body, &mut inner).await,
-                Err(rejection) => Ok(refuse(&pipeline, &call, rejection)),
-            }
+            let outcome = pipeline.resume(paused, &mut call).await;
+            conclude(&pipeline, call, outcome, body, &mut inner).await
         }))
     }
 }
 
 /// The one place where a request reaches the inner service.
-fn admit<S: Service<Request<B>>, B>(
+fn conclude<S: Service<Request<B>>, B>(
     pipeline: &Arc<Pipeline>,
     mut call: Call,
+    outcome: Result<(), Rejection>,
     body: B,
     inner: &mut S,
 ) -> ResponseFuture<S::Future, S::Error> {
-    if pipeline.reports_admissions {
-        audit::report(&call, None);
+    if outcome.is_err() || pipeline.reports_admissions {
+        audit::report(&call, outcome.as_ref().err());
+    }
+    match outcome {
+        Ok(()) => {}
+        Err(rejection) if pipeline.observes_only => call.waive(rejection),
+        Err(rejection) => return ResponseFuture::refused(pipeline.respond(&call, rejection)),
     }
     let headers = std::mem::take(&mut call.response_headers);
     let watch = if pipeline.ends_streams { StreamWatch::of(&call, pipeline) } else { None };
@@ -84,11 +91,6 @@ fn admit<S: Service<Request<B>>, B>(
         inner.call(Request::from_parts(parts, body)),
         Finishing { responder, headers, watch },
     )
-}
-
-fn refuse(pipeline: &Pipeline, call: &Call, rejection: Rejection) -> Response {
-    audit::report(call, Some(&rejection));
-    pipeline.respond(call, rejection)
 }
 
 impl<S: std::fmt::Debug> std::fmt::Debug for Guarded<S> {

@@ -200,6 +200,7 @@ impl ResolverStage {
             return Ok(Flow::Pass);
         }
         if source == PeerSource::Connection
+            && !call.is_observed
             && let Some(connection) = Connection::of(&call.parts.extensions)
         {
             connection.evict_if_reconnecting_may_help(&refusal);

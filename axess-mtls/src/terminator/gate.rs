@@ -160,7 +160,9 @@ impl Gate {
         let (id, proof) = match self.verify_terminator(Peer::of(chain), call.now) {
             Ok(verified) => verified,
             Err(refusal) => {
-                connection.evict_if_reconnecting_may_help(&refusal);
+                if !call.is_observed {
+                    connection.evict_if_reconnecting_may_help(&refusal);
+                }
                 return Err(refuse_terminator(refusal));
             }
         };

@@ -11,7 +11,7 @@
 //! | leaves a quote open, to swallow the proxy's element | The whole value must obey the grammar. | `xfcc` |
 //! | goes through a proxy that adds a second header line | A repeated header is refused. | `reader` |
 //! | has a certificate with a comma in a SAN | Envoy's text format does not escape it, so the rest reads as a new last element. **Nothing stops this by default.** Set `max_elements` or `reverify`, use the JSON format, or have the CA refuse such names. | `xfcc` |
-//! | hopes that a handler reads the header | The headers of the configured format are removed from every request. | `stage` |
+//! | hopes that a handler reads the header | The headers of the configured format are removed from every request, unless `danger_observe_only` is on. | `stage` |
 //!
 //! One thing is the proxy's duty: it must replace or extend the header on every request that it lets
 //! through the gate, also when the client has no certificate. A header that the proxy passes on

@@ -111,7 +111,12 @@ impl Stage for TerminatorStage {
     fn check(&self, call: &mut Call) -> StageResult {
         // The headers are removed first, so that no handler, response hook or log can see them.
         let gate_token = HeaderValues::take(&mut call.parts.headers, Some(self.gate.token_header()))?;
-        let headers = self.take_identity_headers(&mut call.parts.headers)?;
+        let headers = if call.is_observed {
+            // The service's own checks still guard it, and they may read these headers.
+            self.take_identity_headers(&mut call.parts.headers.clone())?
+        } else {
+            self.take_identity_headers(&mut call.parts.headers)?
+        };
         call.evidence.progress.enter_terminator()?;
         attach_connection(call);
         // A chain from the application's own TLS code is the terminator's, and must not name the caller.
