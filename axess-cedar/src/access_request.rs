@@ -6,10 +6,9 @@ use axess_core::{
     Decision, Reason, Rejection, WorkloadPrincipal, call::Call, decision::Target, error::with_causes,
     quoting::quote,
 };
-use axess_reload::reloadable::Reloadable;
 
 use crate::{
-    engine::{Engine, Existence, Query},
+    engine::{Engine, Existence, ListMemo, Query},
     entity::{Access, Entity, EntityProvider},
     route::{Params, Spellings},
     state::AuthorizerState,
@@ -83,27 +82,31 @@ impl AccessRequest {
     /// The first denial among the spellings, or else the decision on the path as it was sent.
     pub(crate) fn decide(
         &mut self,
-        policies: &Reloadable<Engine>,
+        engine: &Engine,
         call: &mut Call,
+        list: Option<&mut ListMemo>,
     ) -> Result<Outcome, Rejection> {
-        policies.with_last(|engine| {
-            let engine = engine.ok_or_else(|| Reason::Unavailable.because("no policies"))?;
-            if engine.reads_path() && self.spellings.is_none() {
-                self.spellings = Some(Spellings::of_path(&mut call.parts)?);
-            }
-            let Spellings { as_sent, others } = self.spellings.as_ref().unwrap_or(Spellings::UNREAD);
-            let decision = self.resource.decide(engine, as_sent, call)?;
-            if decision.is_allowed() {
-                for (index, params) in others.iter().enumerate() {
-                    let resource = self.other_resources.get(index).unwrap_or(&self.resource);
-                    let decision = resource.decide(engine, params, call)?;
-                    if !decision.is_allowed() {
-                        return Ok(Outcome { decision, denied_spelling: Some(params.path(&call.parts)) });
-                    }
+        if engine.reads_path() && self.spellings.is_none() {
+            self.spellings = Some(Spellings::of_path(&mut call.parts)?);
+        }
+        let Spellings { as_sent, others } = self.spellings.as_ref().unwrap_or(Spellings::UNREAD);
+        let decision = self.resource.decide(engine, as_sent, call, list)?;
+        if decision.is_allowed() {
+            for (index, params) in others.iter().enumerate() {
+                let resource = self.other_resources.get(index).unwrap_or(&self.resource);
+                // Another spelling has another context, so it cannot use the list's.
+                let decision = resource.decide(engine, params, call, None)?;
+                if !decision.is_allowed() {
+                    return Ok(Outcome { decision, denied_spelling: Some(params.path(&call.parts)) });
                 }
             }
-            Ok(Outcome { decision, denied_spelling: None })
-        })
+        }
+        Ok(Outcome { decision, denied_spelling: None })
+    }
+
+    /// The path's spellings, for the next row of a list.
+    pub(crate) fn into_spellings(self) -> Option<Spellings> {
+        self.spellings
     }
 }
 
@@ -173,8 +176,14 @@ impl Resource {
         Ok(())
     }
 
-    fn decide(&self, engine: &Engine, params: &Params, call: &Call) -> Result<Decision, Rejection> {
-        let verdict = engine.decide(&Query {
+    fn decide(
+        &self,
+        engine: &Engine,
+        params: &Params,
+        call: &Call,
+        list: Option<&mut ListMemo>,
+    ) -> Result<Decision, Rejection> {
+        let query = Query {
             call,
             principal: call.principal.as_ref().ok_or_else(|| call.evidence.no_credential())?,
             target: &self.target,
@@ -182,7 +191,11 @@ impl Resource {
             params,
             entities: &self.entities,
             existence: self.existence.unwrap_or(Existence::Assumed),
-        })?;
+        };
+        let verdict = match list {
+            Some(memo) => engine.decide_row(&query, memo)?,
+            None => engine.decide(&query)?,
+        };
         Ok(verdict.into_decision(self.target.clone()))
     }
 }

@@ -74,6 +74,7 @@ impl Authorizer {
     }
 
     /// Decides inside a handler, on a resource that it has just loaded. The error is a response.
+    /// For the rows of a list, use [`filter`](Self::filter).
     ///
     /// The caller is judged as of now. One that a job has kept is refused once it is no longer
     /// [valid](axess_core::Validity), for example after a ban or the expiry of its credential.

@@ -8,7 +8,7 @@
 //! | On loading | `load`, `schema`, `entity_store` | Read and validate the files. |
 //! | | `analysis` | Find what each policy reads, and which callers it can apply to. |
 //! | On a request | `route` | Map the router's match to an action and a resource. |
-//! | | `stage`, `access_request` | Load the application's entities, and ask the engine. |
+//! | | `stage`, `filter`, `access_request` | Load the application's entities, and ask the engine. |
 //! | | `engine` | Decide. `engine/cache.rs` says when a cached decision is used again, and why that is sound. |
 
 mod access_request;
@@ -18,6 +18,7 @@ pub mod caller;
 mod engine;
 mod entity;
 mod entity_store;
+mod filter;
 mod load;
 pub mod route;
 mod schema;

@@ -3,15 +3,17 @@
 use std::sync::Arc;
 
 use axess_core::{
-    Reason, Rejection,
+    Reason, Rejection, WorkloadPrincipal,
     call::Call,
     decision::Target,
     quoting::quote,
     stage::{Flow, Stage, StageResult},
 };
+use axess_reload::reloadable::Reloadable;
 
 use crate::{
     access_request::{AccessRequest, Outcome, Resource},
+    engine::Engine,
     entity::Access,
     route::{Demand, RouteRule, Spellings, may_create},
     state::AuthorizerState,
@@ -96,7 +98,7 @@ impl CedarStage {
         if !request.needs_provider(&self.state) {
             return decide(&self.state, request, call);
         }
-        let caller = call.principal.clone().ok_or_else(|| call.evidence.no_credential())?;
+        let caller = require_caller(call)?.clone();
         let (state, may_create) = (self.state.clone(), may_create(&call.parts.method));
         let loading = async move {
             request.load(&state, &caller, may_create).await?;
@@ -109,9 +111,9 @@ impl CedarStage {
     }
 }
 
-fn require_caller(call: &Call) -> Result<(), Rejection> {
-    if call.principal.is_some() {
-        return Ok(());
+pub(crate) fn require_caller(call: &Call) -> Result<&WorkloadPrincipal, Rejection> {
+    if let Some(principal) = &call.principal {
+        return Ok(principal);
     }
     if call.evidence.progress.has_sought_credential() {
         return Err(call.evidence.no_credential());
@@ -122,10 +124,15 @@ fn require_caller(call: &Call) -> Result<(), Rejection> {
 }
 
 fn decide(state: &AuthorizerState, mut request: AccessRequest, call: &mut Call) -> StageResult {
-    let enforced = request.decide(&state.enforced, call)?;
+    let mut ask = |policies: &Reloadable<Engine>| {
+        policies.with_last(|engine| {
+            request.decide(engine.ok_or_else(|| Reason::Unavailable.because("no policies"))?, call, None)
+        })
+    };
+    let enforced = ask(&state.enforced)?;
     // The dry run decides nothing, so its failure is ignored too.
     if let Some(candidate) = &state.candidate
-        && let Ok(dry_run) = request.decide(candidate, call)
+        && let Ok(dry_run) = ask(candidate)
         && dry_run.decision.is_allowed() != enforced.decision.is_allowed()
     {
         call.dry_run = Some(dry_run.decision);

@@ -22,11 +22,12 @@ use crate::{by_hand, scene::*, summary};
 const ROUNDS: usize = 41;
 
 pub fn run(only: &[&str]) {
-    let groups: [(_, fn(&Scene)); 6] = [
+    let groups: [(_, fn(&Scene)); 7] = [
         ("memory", memory),
         ("seen", seen),
         ("unseen", unseen),
         ("policies", many_policies),
+        ("lists", crate::lists::run),
         ("threads", threads),
         ("loading", loading),
     ];
@@ -57,7 +58,7 @@ fn guarded(scene: &Scene) -> Router {
 }
 
 /// Microseconds for each of `count` runs.
-fn time(count: usize, mut run: impl FnMut(usize)) -> f64 {
+pub fn time(count: usize, mut run: impl FnMut(usize)) -> f64 {
     let start = Instant::now();
     (0..count).for_each(&mut run);
     start.elapsed().as_secs_f64() * 1e6 / count as f64
@@ -68,7 +69,7 @@ fn cycle(app: &mut Router, callers: &[HeaderMap], count: usize) -> f64 {
 }
 
 /// Prints each contender's figure, and gives all rounds but the first, which warms up.
-fn in_turns<const N: usize>(
+pub fn in_turns<const N: usize>(
     unit: &str,
     mut contenders: [(&str, &mut dyn FnMut() -> f64); N],
 ) -> Vec<[f64; N]> {
@@ -81,7 +82,7 @@ fn in_turns<const N: usize>(
 }
 
 /// A difference or ratio is taken within each round, so that the machine's drift cancels.
-fn report<const N: usize>(name: &str, unit: &str, rounds: &[[f64; N]], figure: impl Fn([f64; N]) -> f64) {
+pub fn report<const N: usize>(name: &str, unit: &str, rounds: &[[f64; N]], figure: impl Fn([f64; N]) -> f64) {
     let [median, least, most] = summary(rounds.iter().copied().map(figure).collect());
     println!("  {name:48} {median:8.2} {unit}  ({least:.2} to {most:.2})");
 }

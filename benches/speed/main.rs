@@ -6,6 +6,7 @@ mod chart;
 mod compare;
 mod contenders;
 mod in_process;
+mod lists;
 mod scene;
 mod tls_load;
 

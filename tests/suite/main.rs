@@ -23,6 +23,7 @@ mod decision_cache;
 mod differential;
 mod draining;
 mod endpoints;
+mod filter;
 mod gates;
 mod grpc;
 mod header_readings;

@@ -40,13 +40,7 @@ use std::{
 
 use axess_core::{Limits, Rejection, cache::Cache, decision::Verdict};
 
-use super::{
-    entities::RequestEntities,
-    evaluator::Evaluator,
-    index::Plan,
-    key::CacheKey,
-    query::{Existence, Query},
-};
+use super::{entities::RequestEntities, evaluator::Evaluator, index::Plan, key::CacheKey, query::Query};
 use crate::analysis::ContextInput;
 
 /// The most bytes that a plan keeps for its first verdict.
@@ -81,9 +75,9 @@ impl DecisionCache {
     }
 
     pub(super) fn decide(&self, evaluator: &Evaluator, query: &Query<'_>) -> Result<Arc<Verdict>, Rejection> {
-        if !query.entities.is_empty() || query.existence != Existence::Assumed {
+        if query.depends_on_data() {
             let entities = RequestEntities::new(&evaluator.data, query)?;
-            return Ok(evaluator.evaluate(&evaluator.plan(&entities, query), &entities, query));
+            return Ok(evaluator.evaluate(&evaluator.plan(&entities, query), &entities, None, query));
         }
 
         let now = query.call.now;
@@ -110,7 +104,7 @@ impl DecisionCache {
             Some(entities) => entities,
             None => RequestEntities::new(&evaluator.data, query)?,
         };
-        let verdict = evaluator.evaluate(&cached.plan, &entities, query);
+        let verdict = evaluator.evaluate(&cached.plan, &entities, None, query);
         if is_cacheable && verdict.errors.is_empty() {
             self.remember_verdict(&cached, &key, &verdict, now);
         }
@@ -166,7 +160,7 @@ mod tests {
     use super::*;
     use crate::{
         analysis::{AnalysedPolicy, Analysis},
-        engine::Engine,
+        engine::{Engine, Existence},
         entity::Entity,
         entity_store::EntityStore,
         route::{Params, RouteTable},

@@ -11,7 +11,7 @@ use super::{
     entities::{RequestEntities, StaticData},
     index::{Bucket, Plan, PolicyIndex},
     query::Query,
-    request::build_request,
+    request::{CallerInputs, build_request},
     tenancy::{Placement, other_placements},
 };
 
@@ -35,12 +35,13 @@ impl Evaluator {
         &self,
         plan: &Plan,
         entities: &RequestEntities<'_>,
+        caller: Option<&CallerInputs>,
         query: &Query<'_>,
     ) -> Arc<Verdict> {
-        let verdict = self.evaluate_placed(plan, entities, query, Placement::AsDeclared);
+        let verdict = self.evaluate_placed(plan, entities, caller, query, Placement::AsDeclared);
         if verdict.allowed {
             for placement in other_placements(entities, plan, query) {
-                let mut other = self.evaluate_placed(plan, entities, query, placement);
+                let mut other = self.evaluate_placed(plan, entities, caller, query, placement);
                 if !other.allowed {
                     other.errors.extend(placement.explanation().map(str::to_owned));
                     return Arc::new(other);
@@ -54,11 +55,12 @@ impl Evaluator {
         &self,
         plan: &Plan,
         entities: &RequestEntities<'_>,
+        caller: Option<&CallerInputs>,
         query: &Query<'_>,
         placement: Placement,
     ) -> Verdict {
         let digest = self.digest.clone();
-        match build_request(entities, plan, query, placement) {
+        match build_request(entities, plan, caller, query, placement) {
             Ok((request, entities)) => combine_responses(&plan.buckets, &request, &entities, digest),
             Err(error) => {
                 Verdict { allowed: false, policies: Vec::new(), errors: vec![error.to_string()], digest }

@@ -1,7 +1,8 @@
 //! Decides a request under one policy set.
 //!
 //! `index` finds the policies that could apply. `entities`, `tenancy`, `context` and `request` build
-//! what Cedar needs for them, and `evaluator` asks Cedar. `cache` stands in front of all that.
+//! what Cedar needs for them, and `evaluator` asks Cedar. `cache` stands in front of all that, and
+//! `list` shares the caller's part among the rows of a list.
 
 mod cache;
 mod context;
@@ -9,6 +10,7 @@ mod entities;
 mod evaluator;
 mod index;
 mod key;
+mod list;
 mod query;
 mod request;
 mod scope;
@@ -22,6 +24,7 @@ use entities::StaticData;
 pub(crate) use evaluator::AMPLE_STACK;
 use evaluator::{Evaluator, policy_name};
 use index::PolicyIndex;
+pub(crate) use list::ListMemo;
 pub(crate) use query::{Existence, Query};
 use serde_json::{Value, json};
 
@@ -70,6 +73,15 @@ impl Engine {
     /// A denial is a verdict. An error means that the service asks what its schema does not allow.
     pub(crate) fn decide(&self, query: &Query<'_>) -> Result<Arc<Verdict>, Rejection> {
         self.cache.decide(&self.evaluator, query)
+    }
+
+    /// Gives what [`decide`](Self::decide) gives, with less work for each row after a list's first.
+    pub(crate) fn decide_row(
+        &self,
+        query: &Query<'_>,
+        memo: &mut ListMemo,
+    ) -> Result<Arc<Verdict>, Rejection> {
+        if query.depends_on_data() { memo.decide(&self.evaluator, query) } else { self.decide(query) }
     }
 
     /// The whole request as JSON, with the parts that no policy reads.

@@ -32,6 +32,13 @@ pub(crate) enum Existence {
     NotProvided,
 }
 
+impl Query<'_> {
+    /// Whether the application's data for this one request plays a part, so that no cache can answer.
+    pub(super) fn depends_on_data(&self) -> bool {
+        !self.entities.is_empty() || self.existence != Existence::Assumed
+    }
+}
+
 impl Existence {
     pub(crate) fn from_must_exist(must_exist: bool) -> Self {
         if must_exist { Self::Required } else { Self::Assumed }

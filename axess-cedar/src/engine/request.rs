@@ -1,6 +1,6 @@
 //! Builds Cedar's request, with only the inputs and entities that the candidate policies can reach.
 
-use cedar_policy::{Entities, Entity, EntityUid, Request, RestrictedExpression};
+use cedar_policy::{Context, Entities, Entity, EntityUid, Request, RestrictedExpression};
 use foldhash::HashSet;
 
 use super::{
@@ -17,19 +17,44 @@ use crate::{
     schema::SchemaMismatch,
 };
 
+/// The parts of Cedar's request that do not depend on the resource.
+#[derive(Clone)]
+pub(super) struct CallerInputs {
+    principal: Entity,
+    context: Context,
+    /// The members that were left out of those two, because they do not fit the schema.
+    mismatches: Vec<SchemaMismatch>,
+}
+
+pub(super) fn caller_inputs(
+    entities: &RequestEntities<'_>,
+    plan: &Plan,
+    query: &Query<'_>,
+) -> Result<CallerInputs, RequestError> {
+    let mut mismatches = Vec::new();
+    let principal = principal_entity(entities, plan.inputs, query, &mut mismatches)?;
+    let context = cedar_context(plan.inputs, query, &entities.data.schema, &mut mismatches)?;
+    Ok(CallerInputs { principal, context, mismatches })
+}
+
+/// `known` holds the caller's inputs, if an earlier row of a list has built them.
 pub(super) fn build_request(
     entities: &RequestEntities<'_>,
     plan: &Plan,
+    known: Option<&CallerInputs>,
     query: &Query<'_>,
     placement: Placement,
 ) -> Result<(Request, Entities), RequestError> {
     let (data, target) = (entities.data, query.target);
     data.schema.check_resource_id(target)?;
     let action = data.action(&target.action);
-    let mut mismatches = Vec::new();
+    let CallerInputs { principal, context, mismatches } = match known {
+        Some(known) => known.clone(),
+        None => caller_inputs(entities, plan, query)?,
+    };
 
     // These two are made for this request, and take the place of any stored entry.
-    let mut made = vec![principal_entity(entities, plan.inputs, query, &mut mismatches)?];
+    let mut made = vec![principal];
     let mut starts = vec![action.clone(), entities.resource.clone()];
     if let Some(resource) = placed_resource(entities, query, placement)? {
         made.push(resource);
@@ -42,7 +67,6 @@ pub(super) fn build_request(
         starts.extend(data.entities.uids().cloned());
     }
 
-    let context = cedar_context(plan.inputs, query, &data.schema, &mut mismatches)?;
     let reachable = Entities::from_entities(with_reachable(entities, made, starts), None)
         .map_err(RequestError::from_cedar)?;
     // A member that does not fit the schema was left out, which could turn a `forbid` off.

@@ -27,7 +27,7 @@ pub(crate) struct Member {
 /// A member that does not conform to the schema, and that is therefore left out.
 ///
 /// Leaving it out silently could turn a `forbid` off. So it denies each request whose policies read it.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct SchemaMismatch {
     /// From the variable on, such as `context`, `token`, `claims`, `risk`.
     path: Vec<String>,
