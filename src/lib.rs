@@ -38,6 +38,13 @@ pub mod for_cli {
     pub use crate::config::{Document, Purpose, build_from_file};
 }
 
+/// What `axess-testkit` needs. None of it is public API.
+#[cfg(feature = "config")]
+#[doc(hidden)]
+pub mod for_testkit {
+    pub use crate::config::{Expectations, StandIns, build_for_tests, route_samples};
+}
+
 /// Who is calling: IDs, principals, credentials and tenants.
 ///
 /// With the `mtls` feature, a service whose own TLS code verifies each chain needs only this:
@@ -119,7 +126,7 @@ pub mod token {
 #[cfg(feature = "cedar")]
 pub mod cedar {
     pub use axess_cedar::{
-        Access, Authorizer, Caller, Cedar, Entity, EntityProvider, Requirement, RouteMatch,
+        Access, Authorizer, Caller, Cedar, Entity, EntityProvider, Requirement, RouteMatch, Routes,
     };
 }
 

@@ -41,6 +41,33 @@ impl Axess {
         self.guard.clone()
     }
 
+    /// The whole stack with one requirement in place of the route table, for a fallback or a nested service.
+    ///
+    /// Add it beside [`layer`](Self::layer), and not behind it. An action that no route has must be in your schema.
+    ///
+    /// ```
+    /// use axess::cedar::{Cedar, Requirement};
+    /// use axum::{Router, handler::Handler, http::StatusCode};
+    ///
+    /// # let trust = axess_testkit::Ca::new("prod.example.com").trust();
+    /// # let (axess, routes) = (axess::Axess::builder(&trust).cedar(Cedar::policies("")).build()?, Router::new());
+    /// let not_found = async || (StatusCode::NOT_FOUND, "see the API's documentation");
+    /// let app: Router =
+    ///     routes.layer(axess.layer()).fallback(not_found.layer(axess.layer_for(Requirement::authenticated())?));
+    /// # Ok::<_, axess::BoxError>(())
+    /// ```
+    #[cfg(feature = "cedar")]
+    pub fn layer_for(&self, requirement: axess_cedar::Requirement) -> Result<Guard, ConfigError> {
+        let Some(authorizer) = &self.authorizer else {
+            return Err(ConfigError::new("a requirement needs policies; add them, or use `Axess::layer`"));
+        };
+        let mut pipeline = Pipeline::of(&self.guard).clone();
+        // The last stage is Cedar's, which goes by the route table.
+        pipeline.stages.pop();
+        pipeline.stages.extend(Pipeline::of(&authorizer.route_layer(requirement)?).stages.iter().cloned());
+        Ok(pipeline.into_guard())
+    }
+
     /// Listens on `address`: with TLS if the stack has it, and else with plain HTTP.
     ///
     /// Give the listener to [`serve`](Self::serve).

@@ -145,6 +145,11 @@ pub fn route_paths(authorizer: &Authorizer) -> Vec<String> {
     authorizer.0.routes.paths()
 }
 
+/// For the test kit: each HTTP route's method (`None` for any) and path, and a request's path that fits it.
+pub fn route_samples(authorizer: &Authorizer) -> Vec<(Option<http::Method>, String, String)> {
+    authorizer.0.routes.samples().map(|(method, path, sample)| (method, path.to_owned(), sample)).collect()
+}
+
 /// The whole request that Cedar was asked, with the parts that no policy read. It is for `axess explain`.
 pub fn describe_request(authorizer: &Authorizer, event: &AuditEvent<'_>) -> Option<Value> {
     let call = call_of(event);

@@ -12,7 +12,7 @@ use crate::{
     authorizer::Authorizer,
     entity::{Access, EntityProvider},
     load::{self, Origin, PolicyOrigins},
-    route::{Endpoint, Requirement, RouteFn, RouteMatch, RouteTable},
+    route::{DeclaredRoutes, Endpoint, Requirement, RouteFn, RouteMatch, RouteTable, Routes},
     state::AuthorizerState,
 };
 
@@ -21,6 +21,7 @@ use crate::{
 /// A request that no route and no function maps is denied.
 ///
 /// A route's path must be the router's own, letter for letter, with the same names for its parameters.
+/// With [`Routes`] you write it only once.
 ///
 /// ```
 /// use axess::cedar::{Cedar, Requirement};
@@ -40,6 +41,7 @@ pub struct Cedar {
     dry_run: Option<Origin>,
     routes: Vec<(Endpoint, Requirement)>,
     route_fn: Option<Arc<RouteFn>>,
+    answers_not_found: bool,
     providers: Vec<(String, Arc<dyn EntityProvider>)>,
     clock: Clock,
     limits: Limits,
@@ -116,6 +118,19 @@ impl Cedar {
         self
     }
 
+    /// Maps each of these routes.
+    pub fn routes<S>(self, routes: &Routes<S>) -> Self {
+        add_routes(self, DeclaredRoutes::of(routes))
+    }
+
+    /// Gives an authenticated caller 404 for an unknown path and 405 for a wrong method, as a router does.
+    ///
+    /// Axess answers in the router's place, so no handler or fallback runs. A path that the router has and
+    /// the table lacks is still 403.
+    pub fn answer_not_found(self) -> Self {
+        Self { answers_not_found: true, ..self }
+    }
+
     /// Maps a gRPC method, named as `package.Service/Method`.
     pub fn grpc(mut self, method: impl Into<String>, requirement: Requirement) -> Self {
         self.routes.push((Endpoint::Grpc(method.into()), requirement));
@@ -157,9 +172,10 @@ impl Cedar {
 
     /// Loads everything, and validates the policies strictly against the schema.
     pub fn build(self) -> Result<Authorizer, ConfigError> {
-        let Self { origins, dry_run, routes, route_fn, providers, clock, limits } = self;
+        let Self { origins, dry_run, routes, route_fn, answers_not_found, providers, clock, limits } = self;
         limits.validate()?;
-        let (routes, mut errors) = RouteTable::compile(&routes, route_fn);
+        let (mut routes, mut errors) = RouteTable::compile(&routes, route_fn);
+        routes.answers_not_found = answers_not_found;
         let routes = Arc::new(routes);
         let enforced = Reloadable::new("policies", &clock);
         if let Err(error) = load::watch(&enforced, origins.clone(), routes.clone(), limits.clone()) {
@@ -197,11 +213,19 @@ impl Cedar {
             dry_run: None,
             routes: Vec::new(),
             route_fn: None,
+            answers_not_found: false,
             providers: Vec::new(),
             clock: Clock::default(),
             limits: Limits::default(),
         }
     }
+}
+
+/// [`Cedar::routes`], for a table that has been parted from its router.
+pub fn add_routes(cedar: Cedar, routes: &DeclaredRoutes) -> Cedar {
+    routes
+        .iter()
+        .fold(cedar, |cedar, (method, path, requirement)| cedar.route(method, path, requirement.clone()))
 }
 
 axess_core::opaque_debug!(Cedar);

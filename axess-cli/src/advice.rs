@@ -76,6 +76,9 @@ fn for_reason(reason: Reason) -> &'static str {
         Reason::Forbidden => {
             "If no route maps the request, add a [[cedar.route]]. If no `allow` rule fits the token, add one to [[issuer]]."
         }
+        Reason::NotFound | Reason::MethodNotAllowed => {
+            "Correct the method or the path, or add a route for them."
+        }
         Reason::Unavailable => "Run `axess check` to see which source fails.",
         _ => "The detail names what to change.",
     }

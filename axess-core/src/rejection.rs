@@ -97,6 +97,8 @@ reasons! {
     Misconfigured "misconfigured" INTERNAL_SERVER_ERROR "The service has put its layers together wrongly.";
     Unavailable "unavailable" SERVICE_UNAVAILABLE "Something that the check needs cannot be reached.";
     CertificateRevoked "certificate_revoked" UNAUTHORIZED "A certificate is on its issuer's revocation list.";
+    NotFound "not_found" NOT_FOUND "No route has this path. It needs `answer_not_found`.";
+    MethodNotAllowed "method_not_allowed" METHOD_NOT_ALLOWED "The route lacks this method. It needs `answer_not_found`.";
 }
 
 impl Reason {
@@ -159,11 +161,12 @@ impl Rejection {
 /// The headers or trailers that end a gRPC call for this reason.
 pub(crate) fn grpc_status(reason: Reason) -> HeaderMap {
     let status = match reason.status() {
-        StatusCode::BAD_REQUEST => "3",          // INVALID_ARGUMENT
-        StatusCode::UNAUTHORIZED => "16",        // UNAUTHENTICATED
-        StatusCode::FORBIDDEN => "7",            // PERMISSION_DENIED
+        StatusCode::BAD_REQUEST => "3",   // INVALID_ARGUMENT
+        StatusCode::UNAUTHORIZED => "16", // UNAUTHENTICATED
+        StatusCode::FORBIDDEN => "7",     // PERMISSION_DENIED
+        StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED => "12", // UNIMPLEMENTED
         StatusCode::SERVICE_UNAVAILABLE => "14", // UNAVAILABLE
-        _ => "13",                               // INTERNAL
+        _ => "13",                        // INTERNAL
     };
     let mut fields = HeaderMap::new();
     fields.insert("grpc-status", HeaderValue::from_static(status));
@@ -182,9 +185,13 @@ pub fn stage_of(rejection: &Rejection) -> &'static str {
 }
 
 /// The body is a problem document (RFC 9457). It has the reason, and never the detail.
+/// A 404 or 405 has no body, like the router's own.
 impl IntoResponse for Rejection {
     fn into_response(self) -> Response {
         let status = self.reason.status();
+        if matches!(self.reason, Reason::NotFound | Reason::MethodNotAllowed) {
+            return self.attach_to(status.into_response());
+        }
         let body = serde_json::json!({
             "type": "about:blank",
             "title": status.canonical_reason(),
@@ -249,5 +256,6 @@ mod tests {
             invalid_svid untrusted_chain certificate_expired trust_domain_mismatch invalid_token token_expired binding_required \
             binding_mismatch identity_conflict invalid_client too_large certificate_revoked";
         assert_eq!(with(401), unauthorized);
+        assert_eq!([with(404), with(405)], ["not_found", "method_not_allowed"]);
     }
 }

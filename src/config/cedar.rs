@@ -1,11 +1,18 @@
 //! `[cedar]` and its routes.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use axess_cedar::{Cedar, Requirement, route::Endpoint};
+use axess_cedar::{
+    Cedar, Requirement,
+    route::{DeclaredRoutes, Endpoint},
+    settings::add_routes,
+};
+use axess_reload::file::read_text;
 use serde::Deserialize;
 
-use super::{faults::Faults, purpose::Purpose, values::BuilderExt};
+use super::{document::Document, faults::Faults, purpose::Purpose, values::BuilderExt};
+
+const ROUTES_FILE: &str = "cedar.routes_file";
 
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [cedar] table")]
@@ -15,10 +22,19 @@ pub(super) struct CedarTable {
     entities: Option<PathBuf>,
     links: Option<PathBuf>,
     dry_run: Option<PathBuf>,
+    answer_not_found: bool,
+    routes_file: Option<PathBuf>,
     route: Vec<Route>,
 }
 
-#[derive(Clone, Default, Deserialize)]
+/// What `Routes::to_toml` writes.
+#[derive(Default, Deserialize, PartialEq)]
+#[serde(default, deny_unknown_fields)]
+struct RoutesFile {
+    route: Vec<Route>,
+}
+
+#[derive(Clone, Default, Deserialize, PartialEq)]
 #[serde(default, deny_unknown_fields, expecting = "a [[cedar.route]] table")]
 struct Route {
     method: Option<String>,
@@ -34,25 +50,78 @@ struct Route {
 }
 
 impl CedarTable {
-    pub(super) fn build(&self, purpose: Purpose, faults: &mut Faults<'_>) -> Cedar {
+    /// `declared` holds the program's own routes, which take the place of `routes_file`.
+    pub(super) fn build(
+        &self,
+        declared: Option<&DeclaredRoutes>,
+        purpose: Purpose<'_>,
+        faults: &mut Faults<'_>,
+    ) -> Cedar {
         faults.required("cedar.policies", &self.policies, "a .cedar file, or a folder of them");
         let mut file = |name, path: &Option<PathBuf>| {
             path.as_ref().map(|path| faults.file(format_args!("cedar.{name}"), path))
         };
-        let mut cedar = file("policies", &self.policies)
+        let cedar = file("policies", &self.policies)
             .map_or_else(|| Cedar::policies(""), Cedar::policies_path)
             .with(file("schema", &self.schema), Cedar::schema_file)
             .with(file("entities", &self.entities), Cedar::entities_file)
             .with(file("links", &self.links), Cedar::links_file)
-            .with(file("dry_run", &self.dry_run), Cedar::dry_run_path);
-
-        for (index, route) in self.route.iter().enumerate() {
-            // A policy author's case has no provider to ask, so it takes the resource to exist.
-            let must_exist = route.must_exist.map(|must_exist| must_exist && purpose == Purpose::Serving);
-            cedar =
-                Route { must_exist, ..route.clone() }.add_to(cedar, &format!("cedar.route[{index}]"), faults);
+            .with(file("dry_run", &self.dry_run), Cedar::dry_run_path)
+            .when(self.answer_not_found, Cedar::answer_not_found);
+        let cedar = add_each(cedar, &self.route, "cedar.route", purpose, faults);
+        match (declared, &self.routes_file) {
+            (None, None) => cedar,
+            (None, Some(path)) => add_from_file(cedar, &faults.file(ROUTES_FILE, path), purpose, faults),
+            (Some(declared), path) => {
+                if let Some(path) = path {
+                    check_is_current(&faults.path(path), declared, purpose, faults);
+                }
+                add_routes(cedar, declared)
+            }
         }
-        cedar
+    }
+}
+
+fn add_each(
+    mut cedar: Cedar,
+    routes: &[Route],
+    key: &str,
+    purpose: Purpose<'_>,
+    faults: &mut Faults<'_>,
+) -> Cedar {
+    for (index, route) in routes.iter().enumerate() {
+        // A policy author's case has no provider to ask, so it takes the resource to exist.
+        let must_exist =
+            route.must_exist.map(|must_exist| must_exist && !matches!(purpose, Purpose::Policies));
+        cedar = Route { must_exist, ..route.clone() }.add_to(cedar, &format!("{key}[{index}]"), faults);
+    }
+    cedar
+}
+
+fn add_from_file(cedar: Cedar, path: &Path, purpose: Purpose<'_>, faults: &mut Faults<'_>) -> Cedar {
+    let Some((file, document)) = faults.record(ROUTES_FILE, Document::read::<RoutesFile>(path)) else {
+        return cedar;
+    };
+    // Its faults have that file's lines.
+    let mut own_faults = Faults::new(path, Some(&document));
+    let cedar = add_each(cedar, &file.route, "route", purpose, &mut own_faults);
+    faults.record(ROUTES_FILE, own_faults.finish());
+    cedar
+}
+
+/// With a stale file, policy authors would test against other routes than the service has.
+fn check_is_current(path: &Path, declared: &DeclaredRoutes, purpose: Purpose<'_>, faults: &mut Faults<'_>) {
+    let parse = |text: &str| toml::from_str::<RoutesFile>(text).ok();
+    let stored = read_text(path).ok().and_then(|text| parse(&text));
+    if stored.is_some() && stored == parse(&declared.to_toml()) {
+        return;
+    }
+    let message =
+        format!("{} does not hold the program's routes; write `Routes::to_toml` to it", path.display());
+    match purpose {
+        Purpose::Testing(_) => faults.add(ROUTES_FILE, message),
+        // The service does not need the file.
+        Purpose::Serving | Purpose::Policies => tracing::warn!(target: "axess", "{message}"),
     }
 }
 

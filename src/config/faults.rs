@@ -109,7 +109,6 @@ impl<'a> Faults<'a> {
         }
     }
 
-    #[cfg(not(all(feature = "cedar", feature = "fetch", feature = "workload-api")))]
     pub(super) fn needs_feature(&mut self, key: impl Display, is_set: bool, feature: &str) {
         if is_set {
             self.add(
@@ -119,12 +118,17 @@ impl<'a> Faults<'a> {
         }
     }
 
-    /// The path from the config's folder. A missing file is recorded here, where its key is known.
+    /// The path from the config's folder.
+    pub(super) fn path(&self, path: &Path) -> PathBuf {
+        self.folder.join(path)
+    }
+
+    /// Like [`path`](Self::path), for a file that must exist. A missing file is recorded here, where its key is known.
     pub(super) fn file(&mut self, key: impl Display, path: &Path) -> PathBuf {
         if path.as_os_str().is_empty() {
             self.add(&key, "it is empty; give a path");
         }
-        let path = self.folder.join(path);
+        let path = self.path(path);
         if let Err(error) = path.metadata() {
             let fault =
                 with_advice(unreadable(&path, error), "create it, or give its path from the config file");

@@ -12,6 +12,7 @@ use serde::Deserialize;
 
 use super::{
     faults::Faults,
+    purpose::Purpose,
     values::{BuilderExt, DurationValue, Location},
 };
 use crate::builder::AxessBuilder;
@@ -64,9 +65,10 @@ pub(super) fn apply_attributes(
 }
 
 impl TlsTable {
-    pub(super) async fn build(&self, faults: &mut Faults<'_>) -> Tls {
+    pub(super) async fn build(&self, purpose: Purpose<'_>, faults: &mut Faults<'_>) -> Tls {
         let Self { cert_file, key_file, workload_api, google, .. } = self.clone();
-        let identity = IdentityTable { cert_file, key_file, workload_api, google }.load("tls", faults).await;
+        let identity =
+            IdentityTable { cert_file, key_file, workload_api, google }.load("tls", purpose, faults).await;
         let clients = self.client_certificates.map(|clients| match clients {
             Clients::Request => ClientCertificates::Request,
             Clients::Verify => ClientCertificates::Verify,
@@ -84,7 +86,12 @@ impl TlsTable {
 
 impl IdentityTable {
     /// After a fault it gives one with no certificate, so that the other checks go on.
-    pub(super) async fn load(&self, table: &str, faults: &mut Faults<'_>) -> Identity {
+    pub(super) async fn load(&self, table: &str, purpose: Purpose<'_>, faults: &mut Faults<'_>) -> Identity {
+        if let Purpose::Testing(stand_ins) = purpose {
+            let lacks_feature = self.workload_api.is_on() && !cfg!(feature = "workload-api");
+            faults.needs_feature(format_args!("{table}.workload_api"), lacks_feature, "workload-api");
+            return stand_ins.identity();
+        }
         self.try_load(table, faults).await.unwrap_or_else(axess_trust::identity::without_certificate)
     }
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use axess_mtls::{Encoding, HeaderFormat, Terminator};
 use serde::Deserialize;
 
-use super::{faults::Faults, values::BuilderExt};
+use super::{faults::Faults, purpose::Purpose, values::BuilderExt};
 
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [terminator] table")]
@@ -42,26 +42,35 @@ enum EncodingName {
 }
 
 impl TerminatorTable {
-    pub(super) fn build(&self, has_tls: bool, faults: &mut Faults<'_>) -> Terminator {
+    pub(super) fn build(&self, has_tls: bool, purpose: Purpose<'_>, faults: &mut Faults<'_>) -> Terminator {
         // After a fault any format will do, so that the gate is checked too.
         let format = self.format(faults).unwrap_or_else(HeaderFormat::envoy);
-        let token_file = self.token_file.as_ref().map(|path| faults.file("terminator.token_file", path));
-        let has_token = token_file.is_some() || self.token_env.is_some();
+        let has_token = self.token_file.is_some() || self.token_env.is_some();
         faults.unused(
             "terminator",
             &[("token_header", self.token_header.is_some() && !has_token)],
             "token_file or token_env",
         );
         faults.unused("terminator", &[("peers", !self.peers.is_empty() && !has_tls)], "a [tls] table");
-        Terminator::new(format)
-            .with(token_file, Terminator::token_file)
-            .with(self.token_env.clone(), Terminator::token_env)
+        let terminator = Terminator::new(format)
             .with(self.token_header.clone(), Terminator::token_header)
+            .when(self.require_gate, Terminator::require_gate)
+            .when(self.reverify, Terminator::reverify);
+        if let Purpose::Testing(stand_ins) = purpose {
+            // A config with no gate must fail in a test, as it does in the service.
+            let has_gate =
+                has_token || !self.peers.is_empty() || self.unix_socket || !self.networks.is_empty();
+            return terminator.when(has_gate, |terminator| terminator.token(stand_ins.gate_token()));
+        }
+        terminator
+            .with(
+                self.token_file.as_ref().map(|path| faults.file("terminator.token_file", path)),
+                Terminator::token_file,
+            )
+            .with(self.token_env.clone(), Terminator::token_env)
             .with_each(faults.parse_each("terminator.peers", &self.peers), Terminator::peer)
             .with_each(self.networks.clone(), Terminator::network)
             .when(self.unix_socket, Terminator::unix_socket)
-            .when(self.require_gate, Terminator::require_gate)
-            .when(self.reverify, Terminator::reverify)
     }
 
     fn format(&self, faults: &mut Faults<'_>) -> Option<HeaderFormat> {

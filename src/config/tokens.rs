@@ -9,6 +9,7 @@ use serde::Deserialize;
 
 use super::{
     faults::Faults,
+    purpose::Purpose,
     values::{BuilderExt, DurationValue, OneOrMore},
 };
 
@@ -81,6 +82,7 @@ pub(super) struct TokenSettings<'a> {
     pub(super) jwt_svid: Option<&'a JwtSvidTable>,
     pub(super) issuers: &'a [IssuerTable],
     pub(super) binds_unverified: bool,
+    pub(super) purpose: Purpose<'a>,
 }
 
 impl TokenSettings<'_> {
@@ -94,7 +96,17 @@ impl TokenSettings<'_> {
         let svid = self.jwt_svid.and_then(|table| table.build(faults));
         let mut issuers = Vec::new();
         for (index, table) in self.issuers.iter().enumerate() {
-            issuers.extend(table.build(&format!("issuer[{index}]"), trust, own_identity, faults));
+            let key = format!("issuer[{index}]");
+            let Purpose::Testing(stand_ins) = self.purpose else {
+                issuers.extend(table.build(&key, trust, own_identity, faults));
+                continue;
+            };
+            faults.needs_feature(&key, table.jwks_file.is_none() && !cfg!(feature = "fetch"), "fetch");
+            // In a test each issuer has keys, and one URL cannot have them twice.
+            let has_keys = |other: &IssuerTable| other.introspection.is_none() && other.url == table.url;
+            if table.introspection.is_none() || !self.issuers.iter().any(has_keys) {
+                issuers.extend(table.rules(&key, faults).map(|issuer| issuer.jwks(stand_ins.jwks())));
+            }
         }
         if self.binds_unverified && self.issuers.is_empty() && self.jwt_svid.is_none() {
             faults.add(
@@ -111,6 +123,10 @@ impl TokenSettings<'_> {
 }
 
 impl JwtSvidTable {
+    pub(super) fn first_audience(&self) -> Option<String> {
+        self.audience.as_ref().map(|names| names.first.clone())
+    }
+
     fn build(&self, faults: &mut Faults<'_>) -> Option<JwtSvid> {
         let audience = faults.required("jwt_svid.audience", &self.audience, AUDIENCE)?;
         let svid = JwtSvid::new(&audience.first)
@@ -131,6 +147,24 @@ impl IssuerTable {
         own_identity: Option<&Identity>,
         faults: &mut Faults<'_>,
     ) -> Option<TokenIssuer> {
+        let jwks_file =
+            self.jwks_file.as_ref().map(|path| faults.file(format_args!("{key}.jwks_file"), path));
+        let issuer = self.rules(key, faults)?;
+        let Some(jwks_file) = jwks_file else { return self.remote(issuer, key, trust, own_identity, faults) };
+        let fetch_settings = [
+            ("ca_file", self.ca_file.is_some()),
+            ("server_id", self.server_id.is_some()),
+            ("present_identity", self.present_identity),
+            ("bearer_token_file", self.bearer_token_file.is_some()),
+            ("refresh_interval", self.refresh_interval.is_some()),
+            ("max_stale", self.max_stale.is_some()),
+        ];
+        faults.unused(key, &fetch_settings, "discovery, jwks_url or introspection");
+        Some(issuer.jwks_file(jwks_file))
+    }
+
+    /// The issuer with all its settings but where its keys come from.
+    pub(super) fn rules(&self, key: &str, faults: &mut Faults<'_>) -> Option<TokenIssuer> {
         let origins = [
             ("jwks_file", self.jwks_file.is_some()),
             ("jwks_url", self.jwks_url.is_some()),
@@ -147,8 +181,6 @@ impl IssuerTable {
             &[("require_same_tenant", self.require_same_tenant && !has_tenant)],
             "tenant or tenant_claim",
         );
-        let jwks_file =
-            self.jwks_file.as_ref().map(|path| faults.file(format_args!("{key}.jwks_file"), path));
         let domains = faults.parse_each(format_args!("{key}.speaks_for"), &self.speaks_for);
         if self.allow.as_ref().is_some_and(Vec::is_empty) {
             faults.add(
@@ -173,17 +205,7 @@ impl IssuerTable {
             .with(self.user_claim.clone(), TokenIssuer::user_claim)
             .with(self.groups_claim.clone(), TokenIssuer::groups_claim)
             .with_each(&self.attributes, |issuer, (name, claim)| issuer.attribute(name, claim));
-        let Some(jwks_file) = jwks_file else { return self.remote(issuer, key, trust, own_identity, faults) };
-        let fetch_settings = [
-            ("ca_file", self.ca_file.is_some()),
-            ("server_id", self.server_id.is_some()),
-            ("present_identity", self.present_identity),
-            ("bearer_token_file", self.bearer_token_file.is_some()),
-            ("refresh_interval", self.refresh_interval.is_some()),
-            ("max_stale", self.max_stale.is_some()),
-        ];
-        faults.unused(key, &fetch_settings, "discovery, jwks_url or introspection");
-        Some(issuer.jwks_file(jwks_file))
+        Some(issuer)
     }
 
     fn preset(&self, key: &str, faults: &mut Faults<'_>) -> Option<TokenIssuer> {

@@ -12,7 +12,7 @@ use serde::Deserialize;
 
 use super::{
     faults::Faults,
-    purpose::Purpose,
+    purpose::{Purpose, StandIns},
     revocation::RevocationKeys,
     tenants::TenantsTable,
     values::{BuilderExt, DurationValue, Location, OneOrMore},
@@ -72,7 +72,7 @@ pub(super) struct TrustSettings<'a> {
 
 impl TrustSettings<'_> {
     /// After a fault it gives a stand-in, so that the other tables can be checked too.
-    pub(super) async fn build(&self, purpose: Purpose, faults: &mut Faults<'_>) -> Trust {
+    pub(super) async fn build(&self, purpose: Purpose<'_>, faults: &mut Faults<'_>) -> Trust {
         let limits = match faults.record("limits", self.limits.validate()) {
             Some(()) => self.limits.clone(),
             None => Limits::default(),
@@ -96,7 +96,8 @@ impl TrustSettings<'_> {
             }
         }
         self.check_tables_fit_together(&stores, purpose, faults);
-        let ban_file = self.ban_file.map(|path| faults.file("ban_file", path));
+        let ban_file = self.ban_file.filter(|_| !matches!(purpose, Purpose::Testing(_)));
+        let ban_file = ban_file.map(|path| faults.file("ban_file", path));
         let builder = builder
             .with_each(faults.parse_each("relays", self.relays), TrustBuilder::relay)
             .with(ban_file.clone(), TrustBuilder::ban_file);
@@ -124,12 +125,12 @@ impl TrustSettings<'_> {
     fn check_tables_fit_together(
         &self,
         stores: &[(String, TrustStore)],
-        purpose: Purpose,
+        purpose: Purpose<'_>,
         faults: &mut Faults<'_>,
     ) {
         if self.stores.is_empty() {
             let has_other_callers = self.has_issuers || !self.registered.is_empty();
-            if purpose == Purpose::Serving && (!has_other_callers || self.has_jwt_svid) {
+            if !matches!(purpose, Purpose::Policies) && (!has_other_callers || self.has_jwt_svid) {
                 faults.add(
                     "trust",
                     "no trust domain is set; add a [[trust]] table with `domain` and its bundle",
@@ -208,7 +209,7 @@ impl TrustTable {
         self.bundle_file.is_some() || self.bundle_url.is_some() || self.workload_api.is_on()
     }
 
-    async fn store(&self, key: &str, purpose: Purpose, faults: &mut Faults<'_>) -> Option<TrustStore> {
+    async fn store(&self, key: &str, purpose: Purpose<'_>, faults: &mut Faults<'_>) -> Option<TrustStore> {
         let (has_url, uses_agent) = (self.bundle_url.is_some(), self.workload_api.is_on());
         faults.at_most_one(
             key,
@@ -239,9 +240,51 @@ impl TrustTable {
             faults.required(&at, &self.domain, "a name such as prod.example.com")
         };
         let store = domain.and_then(|domain| faults.parse::<TrustDomain>(&at, domain)).map(TrustStore::new);
-        if purpose == Purpose::Policies {
-            return store;
+        let store = match purpose {
+            Purpose::Policies => return store,
+            Purpose::Serving => self.with_sources(store, key, faults).await?,
+            Purpose::Testing(stand_ins) => self.with_stand_ins(store, stand_ins, key, faults)?,
+        };
+        let store = store
+            .with(self.name.clone(), TrustStore::name)
+            .with_duration(self.cache_duration, TrustStore::cache_duration)
+            .when(self.danger_skip_leaf_use_check, TrustStore::danger_skip_leaf_use_check);
+        Some(store.when(self.danger_skip_expiry_check, TrustStore::danger_skip_expiry_check))
+    }
+
+    fn with_stand_ins(
+        &self,
+        store: Option<TrustStore>,
+        stand_ins: &dyn StandIns,
+        key: &str,
+        faults: &mut Faults<'_>,
+    ) -> Option<TrustStore> {
+        let fetches = self.bundle_url.is_some() || self.crl_url.is_some();
+        faults.needs_feature(key, fetches && !cfg!(feature = "fetch"), "fetch");
+        faults.needs_feature(
+            key,
+            self.workload_api.is_on() && !cfg!(feature = "workload-api"),
+            "workload-api",
+        );
+        if self.discover_domain {
+            faults.add(
+                format_args!("{key}.discover_domain"),
+                "a test asks no endpoint for the name; set `domain` in its place",
+            );
         }
+        let store = store?;
+        let bundle = self.has_bundle().then(|| stand_ins.bundle(store.domain()));
+        Some(store.with(bundle, TrustStore::bundle))
+    }
+
+    /// `store` is `None` if the domain has a fault, or is still to be discovered.
+    async fn with_sources(
+        &self,
+        store: Option<TrustStore>,
+        key: &str,
+        faults: &mut Faults<'_>,
+    ) -> Option<TrustStore> {
+        let (has_url, uses_agent) = (self.bundle_url.is_some(), self.workload_api.is_on());
         let bundle_file =
             self.bundle_file.as_ref().map(|path| faults.file(format_args!("{key}.bundle_file"), path));
         let intermediates = self
@@ -269,13 +312,7 @@ impl TrustTable {
         let store = store?
             .with(bundle_file, TrustStore::bundle_file)
             .with(intermediates, TrustStore::intermediates_file);
-        let store = self
-            .revocation_keys()
-            .apply(store, key, faults)
-            .with(self.name.clone(), TrustStore::name)
-            .with_duration(self.cache_duration, TrustStore::cache_duration);
-        let store = store.when(self.danger_skip_leaf_use_check, TrustStore::danger_skip_leaf_use_check);
-        Some(store.when(self.danger_skip_expiry_check, TrustStore::danger_skip_expiry_check))
+        Some(self.revocation_keys().apply(store, key, faults))
     }
 
     fn revocation_keys(&self) -> RevocationKeys<'_> {

@@ -4,18 +4,24 @@
 //! gets. So the policy and the handler cannot mean different resources. The raw path is read only where
 //! the application reads it too: for a gRPC method, and where no route has matched.
 
+mod declared;
+mod endpoint;
 mod error;
 mod matched;
+mod nearest;
 mod params;
 mod requirement;
 mod route_match;
+mod routes;
 mod table;
 mod template;
 
+pub use declared::DeclaredRoutes;
+pub use endpoint::Endpoint;
 pub(crate) use matched::{method_of, route_of};
 pub(crate) use params::{Params, Spellings};
 pub use requirement::Requirement;
 pub(crate) use requirement::{Demand, RouteRule};
 pub use route_match::RouteMatch;
-pub use table::Endpoint;
+pub use routes::Routes;
 pub(crate) use table::{RouteFn, RouteTable, may_create};

@@ -98,6 +98,23 @@ impl Requirement {
         Self { requires_binding: true, ..self }
     }
 
+    /// The keys that say the same in a config file.
+    #[cfg(feature = "toml")]
+    pub(super) fn toml_keys(&self) -> Vec<(&'static str, toml::Value)> {
+        let Self { kind, tenant, must_exist, requires_binding } = self.clone();
+        let mut keys = match kind {
+            Kind::Public => vec![("public", true.into())],
+            Kind::Authenticated => vec![("authenticated", true.into())],
+            Kind::Permit { action, resource } => {
+                vec![("action", action.into()), ("resource", resource.into())]
+            }
+        };
+        keys.extend(tenant.map(|tenant| ("tenant", tenant.into())));
+        keys.extend(must_exist.map(|must_exist| ("must_exist", must_exist.into())));
+        keys.extend(requires_binding.then(|| ("require_binding", true.into())));
+        keys
+    }
+
     fn of(kind: Kind) -> Self {
         Self { kind, tenant: None, must_exist: None, requires_binding: false }
     }

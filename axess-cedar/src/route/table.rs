@@ -1,6 +1,6 @@
 //! The routes and their requirements.
 
-use std::{collections::BTreeSet, fmt, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc};
 
 use axess_core::{
     ConfigError, ConfigErrorKind, Reason, Rejection,
@@ -13,8 +13,10 @@ use foldhash::HashMap;
 use http::{Method, request::Parts};
 
 use super::{
+    endpoint::Endpoint,
     error::RouteError,
     matched::{is_tonic_route, matched, method_of},
+    nearest::{nearest_grpc_method, nearest_route},
     params::Params,
     requirement::{Requirement, RouteRule},
     route_match::RouteMatch,
@@ -30,21 +32,6 @@ pub(crate) type RouteFn = dyn Fn(&RouteMatch<'_>) -> Option<Access> + Send + Syn
 /// `None` is any method.
 type ByMethod = Vec<(Option<Method>, Arc<RouteRule>)>;
 
-/// What a route maps. As text it is the subject of each fault about that route, by which the config
-/// file finds the route's table.
-#[derive(Clone, Debug)]
-pub enum Endpoint {
-    /// A route of the router.
-    Http {
-        /// A method, or `*` for any.
-        method: String,
-        /// The router's pattern.
-        path: String,
-    },
-    /// A gRPC method, as `package.Service/Method`.
-    Grpc(String),
-}
-
 #[derive(Default)]
 pub(crate) struct RouteTable {
     /// By the router's path.
@@ -55,6 +42,8 @@ pub(crate) struct RouteTable {
     rules: Vec<(Endpoint, Arc<RouteRule>)>,
     /// The names of all routes' parameters.
     pub(crate) parameters: BTreeSet<String>,
+    /// Whether an unknown path gets 404 and a wrong method 405, in place of 403.
+    pub(crate) answers_not_found: bool,
 }
 
 impl RouteTable {
@@ -105,6 +94,15 @@ impl RouteTable {
         self.http.keys().cloned().collect()
     }
 
+    /// The method and the path of each route but those of gRPC, with a path that a router would match to it.
+    pub(crate) fn samples(&self) -> impl Iterator<Item = (Option<Method>, &str, String)> {
+        self.rules.iter().filter_map(|(endpoint, _)| {
+            let Endpoint::Http { method, path } = endpoint else { return None };
+            let sample = Template::parse(path).ok()?.fill_path(|_| Some("axess-sample"));
+            Some((parse_method(method).ok()?, path.as_str(), sample))
+        })
+    }
+
     pub(crate) fn requires_binding(&self) -> bool {
         self.rules.iter().any(|(_, rule)| rule.requires_binding)
     }
@@ -139,12 +137,28 @@ impl RouteTable {
         {
             return Ok(access);
         }
-        let path = route.filter(|route| !is_tonic_route(route, parts)).unwrap_or(parts.uri.path());
-        Err(Reason::Forbidden.because(format!(
-            "no route maps {} {} to an action",
-            method_of(parts),
-            quote(path)
-        )))
+        Err(self.refuse_unmapped(parts))
+    }
+
+    /// Whatever the reason, it is a refusal. A layer cannot tell the router's own 404 from a fallback or a
+    /// nested service that would do work, so it never passes such a request on.
+    fn refuse_unmapped(&self, parts: &Parts) -> Rejection {
+        let is_mapped = |route: &str| self.http.contains_key(route);
+        let route = matched(parts).filter(|route| is_mapped(route) || !is_tonic_route(route, parts));
+        let reason = match route {
+            _ if !self.answers_not_found => Reason::Forbidden,
+            None => Reason::NotFound,
+            Some(route) if is_mapped(route) => Reason::MethodNotAllowed,
+            // The router has this path and the table lacks it, which is the service's mistake.
+            Some(_) => Reason::Forbidden,
+        };
+        let (method, endpoints) = (method_of(parts), self.rules.iter().map(|(endpoint, _)| endpoint));
+        let (path, nearest) = match route {
+            Some(route) => (route, nearest_route(endpoints, method, route)),
+            None => (parts.uri.path(), nearest_grpc_method(endpoints, parts.uri.path())),
+        };
+        let hint = nearest.map(|endpoint| format!("; the nearest is {endpoint}")).unwrap_or_default();
+        reason.because(format!("no route maps {method} {} to an action{hint}", quote(path)))
     }
 
     fn add(
@@ -231,13 +245,4 @@ fn check_path(path: &str, router: &mut matchit::Router<()>) -> Result<(), RouteE
         return Err(RouteError::OldParameterSyntax);
     }
     Ok(router.insert(path, ())?)
-}
-
-impl fmt::Display for Endpoint {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Http { method, path } => write!(f, "the route {method} {path}"),
-            Self::Grpc(name) => write!(f, "the route gRPC {name}"),
-        }
-    }
 }

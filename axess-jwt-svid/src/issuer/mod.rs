@@ -16,3 +16,4 @@ mod well_known;
 pub(crate) use presets::differ_only_in_spelling;
 pub use settings::{TokenIssuer, fault_subject};
 pub(crate) use verifier::IssuerVerifier;
+pub use well_known::audience_for;

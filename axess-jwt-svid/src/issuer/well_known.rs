@@ -224,6 +224,12 @@ fn is_guid(text: &str) -> bool {
         && text.bytes().all(|byte| byte == b'-' || byte.is_ascii_hexdigit())
 }
 
+/// For the test kit: the claim that holds the audience, and its value, if this issuer takes tokens with this `iss`.
+pub fn audience_for<'a>(issuer: &'a TokenIssuer, iss: &str) -> Option<(&'a str, &'a str)> {
+    let audience = issuer.rules.audiences.first().filter(|_| issuer.has_iss(iss))?;
+    Some((&issuer.rules.audience_claim, audience))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -70,6 +70,23 @@ pub struct Terminator {
     reverify: bool,
 }
 
+/// What a request must hold to pass for a terminator's. It is for the test kit.
+#[derive(Debug)]
+pub struct HeaderLayout {
+    /// The header of the gate's token.
+    pub gate_header: String,
+    /// The header that names the client.
+    pub identity_header: String,
+    /// How it does so.
+    pub encoding: Encoding,
+    /// The header with the result of verification, and a value that means success.
+    pub verify_header: Option<(String, String)>,
+    /// Whether the product forwards the certificate, or at least its hash.
+    pub has_thumbprint: bool,
+    /// Whether we verify the certificate ourselves, so that a hash is not enough.
+    pub needs_certificate: bool,
+}
+
 impl Terminator {
     /// A terminator that writes this format, with no gate yet.
     pub fn new(format: HeaderFormat) -> Self {
@@ -155,6 +172,19 @@ pub fn start_terminator(terminator: Terminator, trust: &Trust) -> Result<Started
 /// Whether its headers tell the certificate's thumbprint, without which no bound token can be checked.
 pub fn forwards_thumbprint(terminator: &Terminator) -> bool {
     terminator.format.has_thumbprint
+}
+
+/// The headers that this terminator reads.
+pub fn layout_of(terminator: &Terminator) -> HeaderLayout {
+    let Terminator { format, gate, reverify } = terminator;
+    HeaderLayout {
+        gate_header: gate.token_header().to_owned(),
+        identity_header: format.header.clone(),
+        encoding: format.encoding,
+        verify_header: format.verify_header.clone().zip(format.verified_values.first().cloned()),
+        has_thumbprint: format.has_thumbprint,
+        needs_certificate: *reverify || !format.verifies,
+    }
 }
 
 axess_core::opaque_debug!(Terminator);

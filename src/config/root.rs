@@ -1,0 +1,243 @@
+//! The config file's top level, and the order in which its tables are started.
+
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use axess_core::{Clock, ConfigError, TenantResolver, TrustDomain};
+use axess_jwt_svid::{JwtSvid, Tokens};
+use axess_mtls::tls::identity_of;
+use serde::Deserialize;
+
+#[cfg(feature = "cedar")]
+use super::cedar;
+use super::{
+    document::Document,
+    faults::Faults,
+    identity, limits,
+    purpose::Purpose,
+    tenants, terminator,
+    tokens::{self, TokenSettings},
+    trust::{self, TrustSettings},
+    values::BuilderExt,
+};
+use crate::{builder::AxessBuilder, stack::Axess};
+
+/// The config file's content. It deserializes from any serde format, so it nests in an application's own config.
+///
+/// [`Axess::from_file`] is the short way. Use this type to add what a file cannot hold.
+///
+/// ```no_run
+/// use axess::{Config, workload::TenantTable};
+///
+/// # #[tokio::main] async fn main() -> Result<(), axess::BoxError> {
+/// let tenants = TenantTable::new();
+/// let axess = Config::load("axess.toml")?.tenants("prod.example.com".parse()?, tenants.clone()).build().await?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[must_use]
+pub struct Config {
+    relays: Vec<String>,
+    ban_file: Option<PathBuf>,
+    end_streams: bool,
+    danger_bind_unverified_certificates: bool,
+    danger_observe_only: bool,
+    trust: Vec<trust::TrustTable>,
+    tenant: Option<tenants::TenantsTable>,
+    registered_certificate: Vec<trust::RegisteredTable>,
+    certificate_attributes: BTreeMap<String, String>,
+    tls: Option<identity::TlsTable>,
+    identity: Option<identity::IdentityTable>,
+    pub(super) terminator: Option<terminator::TerminatorTable>,
+    pub(super) jwt_svid: Option<tokens::JwtSvidTable>,
+    pub(super) issuer: Vec<tokens::IssuerTable>,
+    #[cfg(feature = "cedar")]
+    cedar: Option<cedar::CedarTable>,
+    #[cfg(not(feature = "cedar"))]
+    cedar: Option<serde::de::IgnoredAny>,
+    limits: limits::LimitsTable,
+    #[serde(skip)]
+    code: Additions,
+}
+
+/// What the application adds to the file.
+#[derive(Clone, Default)]
+struct Additions {
+    document: Option<Arc<Document>>,
+    folder: PathBuf,
+    clock: Clock,
+    tenants: BTreeMap<TrustDomain, Arc<dyn TenantResolver>>,
+    #[cfg(feature = "cedar")]
+    cedar: Option<Arc<dyn Fn(axess_cedar::Cedar) -> axess_cedar::Cedar + Send + Sync>>,
+    #[cfg(feature = "cedar")]
+    routes: Option<axess_cedar::route::DeclaredRoutes>,
+}
+
+impl Axess {
+    /// Reads a config file and starts all that it describes. The error lists every fault, each with its line.
+    pub async fn from_file(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        build_from_file(path.as_ref(), Clock::system(), Purpose::Serving).await
+    }
+}
+
+/// Unlike [`Config::load`], it goes on after a bad key, so that it can report the other faults with it.
+pub async fn build_from_file(path: &Path, clock: Clock, purpose: Purpose<'_>) -> Result<Axess, ConfigError> {
+    Config::read(path)?.clock(clock).build_for(purpose).await
+}
+
+impl Config {
+    /// Reads a TOML file, whose paths are relative to it.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let config = Self::read(path.as_ref())?;
+        config.faults().finish()?;
+        Ok(config)
+    }
+
+    /// The folder that paths are relative to. For a config that was deserialized, it is the working directory by default.
+    pub fn relative_to(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.code.folder = folder.into();
+        self
+    }
+
+    /// Sets the clock of every stage.
+    pub fn clock(mut self, clock: Clock) -> Self {
+        self.code.clock = clock;
+        self
+    }
+
+    /// Maps a configured trust domain's workloads with your own resolver, in place of the file's mapping.
+    pub fn tenants(mut self, domain: TrustDomain, resolver: impl TenantResolver) -> Self {
+        self.code.tenants.insert(domain, Arc::new(resolver));
+        self
+    }
+
+    /// Adds to the `[cedar]` table's settings, for example a provider.
+    #[cfg(feature = "cedar")]
+    pub fn cedar(
+        mut self,
+        add: impl Fn(axess_cedar::Cedar) -> axess_cedar::Cedar + Send + Sync + 'static,
+    ) -> Self {
+        self.code.cedar = Some(Arc::new(add));
+        self
+    }
+
+    /// Maps each of these routes, beside any `[[cedar.route]]`. They take the place of `routes_file`.
+    #[cfg(feature = "cedar")]
+    pub fn routes<S>(mut self, routes: &axess_cedar::Routes<S>) -> Self {
+        self.code
+            .routes
+            .get_or_insert_default()
+            .merge(axess_cedar::route::DeclaredRoutes::of(routes).clone());
+        self
+    }
+
+    /// Loads the files and starts the background sources, without waiting for those.
+    pub async fn build(&self) -> Result<Axess, ConfigError> {
+        self.build_for(Purpose::Serving).await
+    }
+
+    fn read(path: &Path) -> Result<Self, ConfigError> {
+        let (mut config, document) = Document::read::<Self>(path)?;
+        config.code.document = Some(Arc::new(document));
+        Ok(config.relative_to(path.parent().unwrap_or(path)))
+    }
+
+    pub(super) fn faults(&self) -> Faults<'_> {
+        Faults::new(&self.code.folder, self.code.document.as_deref())
+    }
+
+    /// Each step goes on after a fault, with a stand-in for what it could not build.
+    pub(super) async fn build_for(&self, purpose: Purpose<'_>) -> Result<Axess, ConfigError> {
+        let faults = &mut self.faults();
+        let trust = self.trust_settings().build(purpose, faults).await;
+        let (mut builder, mut own_identity) =
+            (Axess::builder(&trust).when(self.end_streams, AxessBuilder::end_streams), None);
+        match purpose {
+            Purpose::Serving | Purpose::Testing(_) => {
+                builder = builder.when(self.danger_observe_only, AxessBuilder::danger_observe_only);
+                builder = identity::apply_attributes(&self.certificate_attributes, builder, faults);
+                if let Some(table) = &self.tls {
+                    let tls = table.build(purpose, faults).await;
+                    own_identity = Some(identity_of(&tls).clone());
+                    builder = builder.tls(tls);
+                }
+                if let Some(table) = &self.identity {
+                    own_identity = Some(table.load("identity", purpose, faults).await);
+                }
+                if let Some(table) = &self.terminator {
+                    builder = builder.terminator(table.build(self.tls.is_some(), purpose, faults));
+                }
+                let binds_unverified = self.danger_bind_unverified_certificates;
+                let settings = TokenSettings {
+                    jwt_svid: self.jwt_svid.as_ref(),
+                    issuers: &self.issuer,
+                    binds_unverified,
+                    purpose,
+                };
+                builder =
+                    builder.with(settings.build(&trust, own_identity.as_ref(), faults), AxessBuilder::tokens);
+            }
+            // No token is verified, but a route may require a bound one only if the stack has a token stage.
+            Purpose::Policies if self.jwt_svid.is_some() || !self.issuer.is_empty() => {
+                builder = builder.tokens(Tokens::new().jwt_svid(JwtSvid::new("unused")));
+            }
+            Purpose::Policies => {}
+        }
+        let (mut axess, builder_faults) = self.apply_cedar(builder, purpose, faults).assemble();
+        for (part, error) in builder_faults {
+            faults.add_from_builder(part, &error);
+        }
+        if self.identity.is_some()
+            && let Some(identity) = own_identity
+        {
+            axess.use_identity(identity);
+        }
+        // This is what keeps a stack with a stand-in from ever serving.
+        faults.finish()?;
+        Ok(axess)
+    }
+
+    fn trust_settings(&self) -> TrustSettings<'_> {
+        TrustSettings {
+            stores: &self.trust,
+            top_level_tenants: self.tenant.as_ref(),
+            tenants_in_code: &self.code.tenants,
+            registered: &self.registered_certificate,
+            relays: &self.relays,
+            ban_file: self.ban_file.as_deref(),
+            limits: self.limits.limits(),
+            clock: &self.code.clock,
+            has_issuers: !self.issuer.is_empty(),
+            has_jwt_svid: self.jwt_svid.is_some(),
+        }
+    }
+
+    #[cfg(feature = "cedar")]
+    fn apply_cedar(
+        &self,
+        builder: AxessBuilder,
+        purpose: Purpose<'_>,
+        faults: &mut Faults<'_>,
+    ) -> AxessBuilder {
+        let Some(table) = &self.cedar else {
+            if self.code.cedar.is_some() || self.code.routes.is_some() {
+                faults.add("cedar", "the program expects policies; add a [cedar] table");
+            }
+            return builder;
+        };
+        let cedar = table.build(self.code.routes.as_ref(), purpose, faults);
+        builder.cedar(cedar.with(self.code.cedar.as_ref(), |cedar, add| add(cedar)))
+    }
+
+    #[cfg(not(feature = "cedar"))]
+    fn apply_cedar(&self, builder: AxessBuilder, _: Purpose<'_>, faults: &mut Faults<'_>) -> AxessBuilder {
+        faults.needs_feature("cedar", self.cedar.is_some(), "cedar");
+        builder
+    }
+}
+
+axess_core::opaque_debug!(Config);

@@ -1,0 +1,48 @@
+//! Starts a config for the test kit, and tells the kit what its requests must look like.
+
+use axess_core::ConfigError;
+use axess_jwt_svid::TokenIssuer;
+use axess_mtls::terminator::{HeaderLayout, layout_of};
+
+use super::{
+    purpose::{Purpose, StandIns},
+    root::Config,
+};
+use crate::stack::Axess;
+
+/// What a config expects of a caller's credentials.
+#[derive(Debug)]
+pub struct Expectations {
+    /// The first audience of `[jwt_svid]`.
+    pub jwt_svid_audience: Option<String>,
+    /// Each `[[issuer]]`.
+    pub issuers: Vec<TokenIssuer>,
+    /// The headers of `[terminator]`.
+    pub terminator: Option<HeaderLayout>,
+}
+
+/// Starts `config` with these stand-ins.
+pub async fn build_for_tests(
+    config: Config,
+    stand_ins: &dyn StandIns,
+) -> Result<(Axess, Expectations), ConfigError> {
+    let purpose = Purpose::Testing(stand_ins);
+    let axess = config.build_for(purpose).await?;
+    // The build above has shown that these find no fault.
+    let faults = &mut config.faults();
+    let expectations = Expectations {
+        jwt_svid_audience: config.jwt_svid.as_ref().and_then(|table| table.first_audience()),
+        issuers: config.issuer.iter().filter_map(|table| table.rules("issuer", faults)).collect(),
+        terminator: config.terminator.as_ref().map(|table| layout_of(&table.build(true, purpose, faults))),
+    };
+    Ok((axess, expectations))
+}
+
+/// Each HTTP route's method and path, and a request's path that fits it. `None` means that there are no policies.
+#[cfg_attr(not(feature = "cedar"), allow(unused_variables))]
+pub fn route_samples(axess: &Axess) -> Option<Vec<(Option<axum::http::Method>, String, String)>> {
+    #[cfg(feature = "cedar")]
+    return axess.authorizer().map(axess_cedar::authorizer::route_samples);
+    #[cfg(not(feature = "cedar"))]
+    None
+}
