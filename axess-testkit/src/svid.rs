@@ -29,9 +29,12 @@ impl Svid {
 
     /// `x-forwarded-client-cert` with `Cert`, and with `Chain` if there are intermediates.
     pub fn xfcc_with_cert(&self) -> String {
-        let escape = |pem: String| utf8_percent_encode(&pem, ESCAPED).to_string();
-        let chain = (self.chain.len() > 1).then(|| format!(";Chain=\"{}\"", escape(self.chain_pem())));
-        self.element(&format!(";Cert=\"{}\"{}", escape(to_pem([self.leaf()])), chain.unwrap_or_default()))
+        let chain = (self.chain.len() > 1).then(|| format!(";Chain=\"{}\"", escape_pem(&self.chain_pem())));
+        self.element(&format!(
+            ";Cert=\"{}\"{}",
+            escape_pem(&to_pem([self.leaf()])),
+            chain.unwrap_or_default()
+        ))
     }
 
     /// The leaf and its intermediates.
@@ -59,7 +62,7 @@ impl Svid {
         Identity::new(self.chain_pem(), &self.key_pem).expect("the key belongs to the certificate")
     }
 
-    fn leaf(&self) -> &CertificateDer<'static> {
+    pub(crate) fn leaf(&self) -> &CertificateDer<'static> {
         self.chain.first().expect("a chain has a leaf")
     }
 
@@ -69,6 +72,10 @@ impl Svid {
         let (hash, uris) = (hex::encode(self.thumbprint().as_bytes()), leaf.uris.join(";URI="));
         format!("Hash={hash}{certificates};Subject=\"{}\";URI={uris}{dns}", leaf.subject)
     }
+}
+
+pub(crate) fn escape_pem(pem: &str) -> String {
+    utf8_percent_encode(pem, ESCAPED).to_string()
 }
 
 pub(crate) fn to_pem<'a>(certificates: impl IntoIterator<Item = &'a CertificateDer<'static>>) -> String {

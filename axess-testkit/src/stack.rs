@@ -1,0 +1,154 @@
+//! A service's own config, with the kit's authorities in place of a deployment's.
+
+use std::{collections::BTreeMap, net::SocketAddr, sync::Mutex, time::Duration};
+
+use axess::{
+    Axess, Config,
+    for_testkit::{Expectations, StandIns, build_for_tests},
+    trust::{Bundle, Identity},
+};
+use axess_core::{PeerCertChain, SpiffeId, TrustDomain, sync::lock};
+use axess_jwt_svid::issuer::audience_for;
+use axess_mtls::connection::simulated_connection;
+use axum::extract::ConnectInfo;
+use http::request::Builder;
+
+use crate::{
+    ca::Ca,
+    clock::TestClock,
+    headers::forward,
+    svid::Svid,
+    token::{Jwt, TestIssuer},
+};
+
+const GATE_TOKEN: &str = "the test kit's terminator";
+const CERTIFICATE_LIFE: Duration = Duration::from_secs(3600);
+const TOKEN_LIFE: Duration = Duration::from_secs(300);
+
+/// A service's real config, started for a test. It needs the `config` feature.
+///
+/// The routes, tenants, policies and rules for tokens are the config's. The kit puts in its own CA for each
+/// trust domain, a key for the issuers, a token as the terminator's gate, and a clock. It reads no bundle,
+/// key, secret, CRL or ban file, and opens no socket.
+///
+/// ```no_run
+/// use axess_testkit::TestStack;
+/// use axum::body::Body;
+/// use tower::ServiceExt;
+///
+/// # fn app(_: &axess::Axess) -> axum::Router { axum::Router::new() }
+/// # async fn test() -> Result<(), axess::BoxError> {
+/// let kit = TestStack::new(axess::Config::load("axess.toml")?).await;
+/// let request = kit.request(&kit.svid("spiffe://prod.example.com/svc/billing"), "GET", "/invoices/42");
+/// assert_eq!(app(kit.axess()).oneshot(request.body(Body::empty())?).await?.status(), 200);
+/// # Ok(()) }
+/// ```
+pub struct TestStack {
+    axess: Axess,
+    clock: TestClock,
+    authorities: Authorities,
+    expectations: Expectations,
+}
+
+struct Authorities {
+    /// Each is made when it is first asked for. One that the config did not ask for is not trusted.
+    by_domain: Mutex<BTreeMap<TrustDomain, Ca>>,
+    issuer: TestIssuer,
+}
+
+impl TestStack {
+    /// Starts `config`, with all that your code has added to it. A fault in it panics.
+    pub async fn new(config: Config) -> Self {
+        let (clock, authorities) =
+            (TestClock::new(), Authorities { by_domain: Mutex::default(), issuer: TestIssuer::new("") });
+        let (axess, expectations) = match build_for_tests(config.clock(clock.clock()), &authorities).await {
+            Ok(built) => built,
+            // `expect` would print the faults on one line.
+            Err(faults) => panic!("the config has faults:\n{faults}"),
+        };
+        Self { axess, clock, authorities, expectations }
+    }
+
+    /// The stack, for building your router. Ban a caller through its `trust()`.
+    pub fn axess(&self) -> &Axess {
+        &self.axess
+    }
+
+    /// The clock by which the stack judges, and by which this kit dates its credentials.
+    pub fn clock(&self) -> &TestClock {
+        &self.clock
+    }
+
+    /// An X.509-SVID for this SPIFFE ID, valid for an hour.
+    pub fn svid(&self, spiffe_id: &str) -> Svid {
+        let now = self.clock.now();
+        self.ca_for(spiffe_id).certificate().uri(spiffe_id).valid(now, now + CERTIFICATE_LIFE).issue()
+    }
+
+    /// A JWT-SVID for this SPIFFE ID and the config's audience, valid for five minutes.
+    pub fn jwt_svid(&self, spiffe_id: &str) -> Jwt {
+        let audience =
+            self.expectations.jwt_svid_audience.as_ref().expect("the config has a [jwt_svid] table");
+        self.dated(self.ca_for(spiffe_id).jwt_svid("", audience).claim("sub", spiffe_id))
+    }
+
+    /// A token for the config's audience from the `[[issuer]]` with this `iss`, valid for five minutes.
+    ///
+    /// Add the claims that the issuer's rules need. An issuer that introspects takes this signed token too.
+    pub fn token(&self, issuer: &str, subject: &str) -> Jwt {
+        let audience =
+            self.expectations.issuers.iter().find_map(|configured| audience_for(configured, issuer));
+        let (claim, audience) = audience.expect("the config has an [[issuer]] with this URL");
+        self.dated(
+            self.authorities.issuer.token(subject, audience).claim("iss", issuer).claim(claim, audience),
+        )
+    }
+
+    /// A request from the holder of `svid`, or with `None` from a caller that has no certificate.
+    ///
+    /// It comes as the config expects: on a TLS connection, or in the terminator's headers and through its
+    /// gate. It has the `ConnectInfo` of `Axess::serve`, with a loopback address.
+    pub fn request<'a>(&self, svid: impl Into<Option<&'a Svid>>, method: &str, uri: &str) -> Builder {
+        let (svid, address) = (svid.into(), SocketAddr::from(([127, 0, 0, 1], 49152)));
+        let request = http::Request::builder().method(method).uri(uri).extension(ConnectInfo(address));
+        let (request, chain) = match &self.expectations.terminator {
+            Some(layout) => (forward(request.header(&layout.gate_header, GATE_TOKEN), layout, svid), None),
+            None => (request, svid.map(|svid| PeerCertChain::unverified(svid.chain()))),
+        };
+        request.extension(ConnectInfo(simulated_connection(Some(address), chain)))
+    }
+
+    fn ca_for(&self, spiffe_id: &str) -> Ca {
+        self.authorities.ca(spiffe_id.parse::<SpiffeId>().expect("it is a whole SPIFFE ID").trust_domain())
+    }
+
+    fn dated(&self, token: Jwt) -> Jwt {
+        token.time("iat", self.clock.now()).time("exp", self.clock.now() + TOKEN_LIFE)
+    }
+}
+
+impl Authorities {
+    fn ca(&self, domain: &TrustDomain) -> Ca {
+        lock(&self.by_domain).entry(domain.clone()).or_insert_with(|| Ca::new(domain.as_str())).clone()
+    }
+}
+
+impl StandIns for Authorities {
+    fn bundle(&self, domain: &TrustDomain) -> Bundle {
+        self.ca(domain).bundle()
+    }
+
+    fn identity(&self) -> Identity {
+        Ca::new("testkit.example").svid("/service").identity()
+    }
+
+    fn jwks(&self) -> String {
+        self.issuer.jwks()
+    }
+
+    fn gate_token(&self) -> &str {
+        GATE_TOKEN
+    }
+}
+
+axess_core::opaque_debug!(TestStack);
