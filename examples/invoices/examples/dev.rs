@@ -1,0 +1,46 @@
+//! Starts the service for development, with throwaway certificates and a few rows in `var`.
+//!
+//! It is apart from `main`, so that the test kit's CA is never built into the real service.
+
+use std::{
+    fs,
+    time::{Duration, SystemTime},
+};
+
+use axess::BoxError;
+use axess_testkit::Ca;
+use invoices::{database::Database, server};
+
+const WORKLOADS: [(&str, &str); 3] = [("acme", "billing"), ("acme", "reports"), ("globex", "billing")];
+const CERTIFICATE_LIFE: Duration = Duration::from_secs(30 * 24 * 3600);
+
+#[tokio::main]
+async fn main() -> Result<(), BoxError> {
+    // `cargo run` stays in the folder that it was called from.
+    if !fs::exists("invoices.cedarschema")? {
+        std::env::set_current_dir(env!("CARGO_MANIFEST_DIR"))?;
+    }
+    fs::create_dir_all("var")?;
+    let (ca, database) = (Ca::new("prod.example.com"), Database::open(&server::database_url()).await?);
+    fs::write("var/bundle.pem", ca.pem())?;
+    write_svid(&ca, "/invoices", "invoices")?;
+    for (tenant, service) in WORKLOADS {
+        let path = format!("/{tenant}/{service}");
+        write_svid(&ca, &path, &format!("{tenant}-{service}"))?;
+        database.set_tenant(&ca.id(&path), tenant).await?;
+    }
+    if database.invoice(1).await?.is_none() {
+        for (tenant, cents) in [("acme", 12_000), ("acme", 2_500_000), ("globex", 9_900)] {
+            database.create(tenant, cents).await?;
+        }
+    }
+    database.close().await;
+    server::run().await
+}
+
+fn write_svid(ca: &Ca, path: &str, name: &str) -> std::io::Result<()> {
+    let now = SystemTime::now();
+    let svid = ca.certificate().uri(ca.id(path)).dns("localhost").valid(now, now + CERTIFICATE_LIFE).issue();
+    fs::write(format!("var/{name}.pem"), svid.chain_pem())?;
+    fs::write(format!("var/{name}.key"), svid.key_pem())
+}

@@ -1,0 +1,19 @@
+@id("list-own")
+permit (principal, action == Action::"ListInvoices", resource)
+when { principal in resource };
+
+@id("read-own")
+permit (principal, action == Action::"ReadInvoice", resource)
+when { resource.tenant == principal.tenant };
+
+@id("billing-creates")
+permit (principal, action == Action::"CreateInvoice", resource)
+when { principal in resource && principal.service == "billing" };
+
+@id("billing-pays")
+permit (principal, action == Action::"PayInvoice", resource)
+when { resource.tenant == principal.tenant && principal.service == "billing" };
+
+@id("large-invoices-are-private")
+forbid (principal, action == Action::"ReadInvoice", resource)
+when { principal.service != "billing" && resource.cents >= 1000000 };

@@ -1,0 +1,155 @@
+//! The routes, each with its requirement, and their handlers.
+
+use axess::{
+    AuditRecord, Axess, BoxError,
+    cedar::{Authorizer, Caller, Requirement, Routes},
+};
+use axum::{
+    Json, Router,
+    extract::{Path, Query, State},
+    http::StatusCode,
+    response::sse::{Event, KeepAlive, Sse},
+};
+use futures_util::{Stream, StreamExt, stream};
+use serde::Deserialize;
+use tokio::sync::{broadcast, mpsc};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    access::reading,
+    database::{Database, Invoice},
+    error::{ApiError, refusal},
+};
+
+/// The stream of a client that falls further behind ends, so that it knows to list again.
+const CHANGES_KEPT: usize = 256;
+
+#[derive(Clone)]
+pub struct Service {
+    database: Database,
+    authorizer: Authorizer,
+    changes: broadcast::Sender<Invoice>,
+    stopping: CancellationToken,
+}
+
+#[derive(Deserialize)]
+struct Page {
+    #[serde(default)]
+    after: i64,
+}
+
+#[derive(Deserialize)]
+struct NewInvoice {
+    cents: u32,
+}
+
+pub fn routes() -> Routes<Service> {
+    let on_tenant = |action| Requirement::new(action, r#"Tenant::"{tenant}""#);
+    // The database must have the invoice, and in the tenant that the URL names.
+    let on_invoice =
+        |action| Requirement::new(action, r#"Invoice::"{id}""#).tenant("{tenant}").must_exist(true);
+    let invoices = Routes::new()
+        .get("/", list, on_tenant("ListInvoices"))
+        .post("/", create, on_tenant("CreateInvoice"))
+        .get("/{id}", read, on_invoice("ReadInvoice"))
+        .post("/{id}/payment", pay, on_invoice("PayInvoice"));
+    let events = Routes::new().get("/events", watch, on_tenant("ListInvoices"));
+    Routes::new().nest("/v1/tenants/{tenant}", events.nest("/invoices", invoices))
+}
+
+/// The guarded router. Its audit records go to `audit`, and its streams end with `stopping`.
+pub fn router(
+    axess: &Axess,
+    database: Database,
+    audit: mpsc::Sender<AuditRecord>,
+    stopping: CancellationToken,
+) -> Result<Router, BoxError> {
+    let authorizer = axess.authorizer().ok_or("axess.toml has no [cedar] table")?.clone();
+    let service = Service { database, authorizer, changes: broadcast::Sender::new(CHANGES_KEPT), stopping };
+    let guard = axess.layer().on_rejection(refusal).audit(move |event| {
+        if let Err(error) = audit.try_send(event.to_record()) {
+            tracing::error!(%error, "an audit record is lost");
+        }
+    });
+    Ok(routes().into_router().with_state(service).layer(guard))
+}
+
+async fn list(
+    State(service): State<Service>,
+    caller: Caller,
+    Path(tenant): Path<String>,
+    Query(page): Query<Page>,
+) -> Result<Json<serde_json::Value>, ApiError> {
+    let rows = service.database.invoices(&tenant, page.after).await?;
+    // This is taken before the filter, so that a page of hidden rows does not end the list.
+    let last = rows.last().map(|invoice| invoice.id);
+    let invoices = service.authorizer.filter(&caller, rows, reading).await?;
+    Ok(Json(serde_json::json!({ "invoices": invoices, "after": last })))
+}
+
+async fn create(
+    State(service): State<Service>,
+    Path(tenant): Path<String>,
+    Json(new): Json<NewInvoice>,
+) -> Result<(StatusCode, Json<Invoice>), ApiError> {
+    let invoice = service.database.create(&tenant, new.cents.into()).await?;
+    Ok((StatusCode::CREATED, service.announce(invoice)))
+}
+
+async fn read(
+    State(service): State<Service>,
+    Path((_, id)): Path<(String, i64)>,
+) -> Result<Json<Invoice>, ApiError> {
+    service.database.invoice(id).await?.map(Json).ok_or(ApiError::Gone)
+}
+
+async fn pay(
+    State(service): State<Service>,
+    Path((_, id)): Path<(String, i64)>,
+) -> Result<Json<Invoice>, ApiError> {
+    let invoice = service.database.pay(id).await?.ok_or(ApiError::NotOpen)?;
+    Ok(service.announce(invoice))
+}
+
+/// Each changed invoice that the caller may read. It needs no code for a ban, because of `end_streams`.
+async fn watch(
+    State(service): State<Service>,
+    caller: Caller,
+    Path(tenant): Path<String>,
+) -> Sse<impl Stream<Item = Result<Event, axum::Error>>> {
+    let (changes, stopping) = (service.changes.subscribe(), service.stopping.cancelled_owned());
+    let watcher = Watcher { authorizer: service.authorizer, caller, tenant, changes };
+    let events = stream::unfold(watcher, async |mut watcher| Some((watcher.next().await?, watcher)));
+    Sse::new(events.take_until(stopping)).keep_alive(KeepAlive::new())
+}
+
+struct Watcher {
+    authorizer: Authorizer,
+    caller: Caller,
+    tenant: String,
+    changes: broadcast::Receiver<Invoice>,
+}
+
+impl Watcher {
+    async fn next(&mut self) -> Option<Result<Event, axum::Error>> {
+        loop {
+            let invoice = self.changes.recv().await.ok()?;
+            if invoice.tenant != self.tenant {
+                continue;
+            }
+            match self.authorizer.filter(&self.caller, vec![invoice], reading).await.as_deref() {
+                Ok([]) => {}
+                Ok([invoice, ..]) => return Some(Event::default().json_data(invoice)),
+                Err(refusal) => return Some(Err(axum::Error::new(refusal.clone()))),
+            }
+        }
+    }
+}
+
+impl Service {
+    fn announce(&self, invoice: Invoice) -> Json<Invoice> {
+        // This fails only if nobody is watching.
+        let _ = self.changes.send(invoice.clone());
+        Json(invoice)
+    }
+}

@@ -1,0 +1,147 @@
+//! The service under its real `axess.toml`, with no certificate file and no socket.
+
+use std::time::Duration;
+
+use axess::AuditRecord;
+use axess_testkit::TestStack;
+use axum::{Router, body::Body, response::Response};
+use futures_util::StreamExt;
+use invoices::{access, api, database::Database};
+use serde_json::{Value, json};
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+use tower::ServiceExt;
+
+const BILLING: &str = "spiffe://prod.example.com/acme/billing";
+const REPORTS: &str = "spiffe://prod.example.com/acme/reports";
+
+struct Service {
+    kit: TestStack,
+    app: Router,
+    database: Database,
+    audit: mpsc::Receiver<AuditRecord>,
+    stopping: CancellationToken,
+}
+
+impl Service {
+    /// Invoice 1 is acme's, 2 is a large one of acme's, and 3 is globex's.
+    async fn start() -> Self {
+        let database = Database::open("sqlite::memory:").await.unwrap();
+        for workload in [BILLING, REPORTS] {
+            database.set_tenant(workload, "acme").await.unwrap();
+        }
+        for (tenant, cents) in [("acme", 100), ("acme", 1_000_000), ("globex", 100)] {
+            database.create(tenant, cents).await.unwrap();
+        }
+        // This also fails if `routes.toml` is out of date.
+        let kit = TestStack::new(access::config(&database, &api::routes()).unwrap()).await;
+        let ((sender, audit), stopping) = (mpsc::channel(100), CancellationToken::new());
+        let app = api::router(kit.axess(), database.clone(), sender, stopping.clone()).unwrap();
+        Self { kit, app, database, audit, stopping }
+    }
+
+    async fn send(&self, caller: &str, method: &str, path: &str, body: Value) -> Response {
+        let request = self.kit.request(&self.kit.svid(caller), method, &format!("/v1/tenants{path}"));
+        let request = request.header("content-type", "application/json").body(Body::from(body.to_string()));
+        self.app.clone().oneshot(request.unwrap()).await.unwrap()
+    }
+
+    async fn call(&self, caller: &str, method: &str, path: &str) -> (u16, Value) {
+        let (head, body) = self.send(caller, method, path, Value::Null).await.into_parts();
+        let body = axum::body::to_bytes(body, usize::MAX).await.unwrap();
+        (head.status.as_u16(), serde_json::from_slice(&body).unwrap())
+    }
+}
+
+fn error(status: u16, code: &str) -> (u16, Value) {
+    (status, json!({ "error": code }))
+}
+
+#[tokio::test]
+async fn a_workload_reads_its_own_tenants_invoice() {
+    let service = Service::start().await;
+    let invoice = json!({ "id": 1, "tenant": "acme", "cents": 100, "status": "open" });
+    assert_eq!(service.call(REPORTS, "GET", "/acme/invoices/1").await, (200, invoice));
+}
+
+#[tokio::test]
+async fn no_url_leads_to_another_tenants_invoice_or_tells_that_it_exists() {
+    let service = Service::start().await;
+    for path in [
+        "/globex/invoices/3",
+        "/acme/invoices/3",
+        "/acme/invoices/03",
+        "/acme/invoices/99",
+        "/globex/invoices",
+    ] {
+        assert_eq!(service.call(BILLING, "GET", path).await, error(403, "forbidden"), "{path}");
+    }
+}
+
+#[tokio::test]
+async fn only_billing_pays_and_only_once() {
+    let service = Service::start().await;
+    assert_eq!(service.call(REPORTS, "POST", "/acme/invoices/1/payment").await, error(403, "forbidden"));
+    assert_eq!(service.call(BILLING, "POST", "/acme/invoices/1/payment").await.1["status"], "paid");
+    assert_eq!(service.call(BILLING, "POST", "/acme/invoices/1/payment").await, error(409, "not_open"));
+}
+
+#[tokio::test]
+async fn a_list_hides_large_invoices_and_its_two_audit_records_can_be_joined() {
+    let mut service = Service::start().await;
+    for (caller, count) in [(REPORTS, 1), (BILLING, 2)] {
+        let (_, page) = service.call(caller, "GET", "/acme/invoices").await;
+        assert_eq!(page["invoices"].as_array().unwrap().len(), count);
+        let (request, filter) = (service.audit.try_recv().unwrap(), service.audit.try_recv().unwrap());
+        assert_eq!(
+            (filter.call_id, filter.rows, filter.rows_allowed),
+            (request.call_id, Some(2), Some(count))
+        );
+    }
+}
+
+#[tokio::test]
+async fn an_unknown_path_or_method_is_404_or_405() {
+    let service = Service::start().await;
+    assert_eq!(service.call(BILLING, "GET", "/acme/receipts").await, error(404, "not_found"));
+    assert_eq!(service.call(BILLING, "DELETE", "/acme/invoices/1").await, error(405, "method_not_allowed"));
+}
+
+#[tokio::test]
+async fn the_database_says_which_tenant_a_workload_is_in() {
+    let service = Service::start().await;
+    let stranger = "spiffe://prod.example.com/acme/stranger";
+    assert_eq!(service.call(stranger, "GET", "/acme/invoices").await, error(403, "unknown_tenant"));
+    assert_eq!(service.call(REPORTS, "GET", "/acme/invoices").await.0, 200);
+    service.database.set_tenant(REPORTS, "globex").await.unwrap();
+    service.kit.clock().advance(Duration::from_secs(30));
+    assert_eq!(service.call(REPORTS, "GET", "/acme/invoices").await, error(403, "forbidden"));
+    service.database.close().await;
+    assert_eq!(service.call(BILLING, "GET", "/acme/invoices").await, error(503, "unavailable"));
+}
+
+#[tokio::test]
+async fn a_stream_shows_what_its_caller_may_read_and_ends_on_a_ban() {
+    let service = Service::start().await;
+    let mut events =
+        service.send(REPORTS, "GET", "/acme/events", Value::Null).await.into_body().into_data_stream();
+    for cents in [5_000_000, 700] {
+        assert_eq!(
+            service.send(BILLING, "POST", "/acme/invoices", json!({ "cents": cents })).await.status(),
+            201
+        );
+    }
+    let first = events.next().await.unwrap().unwrap();
+    assert!(str::from_utf8(&first).unwrap().contains(r#""cents":700"#));
+    service.kit.axess().trust().ban(&REPORTS.parse().unwrap(), "its key has leaked");
+    assert!(events.next().await.unwrap().unwrap_err().to_string().starts_with("banned"));
+}
+
+#[tokio::test]
+async fn a_stream_ends_in_good_order_when_the_service_stops() {
+    let service = Service::start().await;
+    let mut events =
+        service.send(REPORTS, "GET", "/acme/events", Value::Null).await.into_body().into_data_stream();
+    service.stopping.cancel();
+    assert!(events.next().await.is_none());
+}
