@@ -25,6 +25,7 @@ fn files(w: &World) -> Folder {
     );
     folder.write("own.cedarschema", "action ReadInvoice appliesTo { principal: Workload, resource: Api };");
     folder.write("empty.json", "[]");
+    folder.write("routes.toml", "[[route]]\nmethod = \"GET\"\npath = \"/version\"\npublic = true");
     folder
 }
 
@@ -240,6 +241,8 @@ fn the_manuals_snippets_have_only_known_keys_and_its_tables_every_key() {
         "docs/terminators.md",
         "docs/tokens.md",
         "docs/policies.md",
+        "docs/routes.md",
+        "docs/adopting.md",
         "docs/istio.md",
         "docs/linkerd.md",
         "docs/oauth.md",

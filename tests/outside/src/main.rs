@@ -1,5 +1,7 @@
 //! Uses each feature from outside the workspace, in a build with two crypto back ends.
 
+mod service;
+
 use axess::{
     Axess, BoxError, Config, Reason, Rejection, async_trait,
     cedar::{Access, Cedar, Entity, Requirement},
@@ -161,6 +163,8 @@ async fn main() -> Result<(), BoxError> {
     assert!(unreadable.split().all(|fault| fault.kind() == axess::ConfigErrorKind::Io));
     assert!(std::error::Error::source(&unreadable).is_some_and(|cause| cause.is::<std::io::Error>()));
     assert!(!WorkloadApi::new("unix:///nonexistent/agent.sock")?.identity()?.status().ready);
+
+    service::run().await?;
 
     // The premise: this build's defaults do panic, and Axess has installed none.
     std::panic::set_hook(Box::new(|_| ()));
