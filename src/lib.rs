@@ -155,6 +155,9 @@ mod manual {
     pages! {
         Readme "../README.md"
         Services "../docs/services.md"
+        Routes "../docs/routes.md"
+        Testing "../docs/testing.md"
+        Audit "../docs/audit.md"
         Connections "../docs/connections.md"
         Trust "../docs/trust.md"
         Terminators "../docs/terminators.md"
