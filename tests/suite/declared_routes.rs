@@ -26,7 +26,7 @@ fn routes() -> Routes {
         .get("/", route, Requirement::authenticated())
         .get("/{id}", route, read.clone())
         .put("/{id}", route, read.must_exist(false))
-        .delete("/{id}", route, Requirement::new("Delete", r#"Invoice::"\"\'{id}""#));
+        .delete("/{id}", route, Requirement::new("Delete", r#"Invoice::"\"\'{id}""#).tenant("{tenant}"));
     let status = Routes::new()
         .any("/status", async |State(text): State<&'static str>| text, Requirement::public())
         .map_router(|router| router.with_state("up"));

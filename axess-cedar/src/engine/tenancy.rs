@@ -81,6 +81,11 @@ pub(super) fn placed_resource(
         return unstored_resource(entities, tenant, attribute).map(Some);
     };
     check_owner(entities, tenant, must_exist)?;
+    // The application's entity is usually in place already, and parsing it again is a fifth of a decision.
+    let lacks_attribute = attribute.value(tenant).is_some() && stored.json.pointer("/attrs/tenant").is_none();
+    if !lacks_attribute && stored.parents.contains(&entities.data.tenant(tenant)) {
+        return Ok(Some(stored.entity.clone()));
+    }
     let mut entry = stored.json.clone();
     put_in_tenant(&mut entry, tenant, attribute);
     Entity::from_json_value(entry, None).map(Some).map_err(RequestError::from_cedar)
