@@ -42,6 +42,8 @@ pub struct Revision(Arc<AtomicU64>);
 pub struct Lease {
     checked_at: SystemTime,
     ends_at: SystemTime,
+    /// Whether a later request may use the result. A stream that it has admitted goes on either way.
+    is_reusable: bool,
     /// Each revision, with the value that it had before the check read its source.
     watched: SmallVec<[(Revision, u64); 5]>,
 }
@@ -72,7 +74,7 @@ impl Revision {
 impl Lease {
     /// The lease of a check that begins `now`. The check can only shorten it.
     pub fn new(now: SystemTime, longest: Duration) -> Self {
-        Self { checked_at: now, ends_at: later(now, longest), watched: SmallVec::new() }
+        Self { checked_at: now, ends_at: later(now, longest), is_reusable: true, watched: SmallVec::new() }
     }
 
     /// The time by which the check judges validity.
@@ -98,6 +100,16 @@ impl Lease {
     /// Ends the lease this long after the check, unless it ends sooner.
     pub fn end_within(&mut self, duration: Duration) {
         self.end_by(later(self.checked_at, duration));
+    }
+
+    /// Makes each later request check again. The request that has made the check stays admitted while the lease holds.
+    pub fn forbid_reuse(&mut self) {
+        self.is_reusable = false;
+    }
+
+    /// Whether another request may use the result at this time.
+    pub fn allows_reuse(&self, now: SystemTime) -> bool {
+        self.is_reusable && self.holds(now)
     }
 
     /// Whether the result may be used at this time.
@@ -126,7 +138,7 @@ impl<T> Leased<T> {
 
     /// The value, if its lease holds at this time.
     pub fn get(&self, now: SystemTime) -> Option<&T> {
-        self.lease.holds(now).then_some(&self.value)
+        self.lease.allows_reuse(now).then_some(&self.value)
     }
 }
 

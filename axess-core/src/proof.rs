@@ -72,7 +72,7 @@ impl Proof {
 
     /// The proof of a credential whose workload must also stay in the tenant of `principal`.
     ///
-    /// `lease` must be one that [`TenantMapping::watch`] has seen before the tenant was looked up.
+    /// `lease` must be one that [`TenantMapping::resolve`] has shortened.
     pub fn with_tenant(
         credential: Arc<dyn Credential>,
         principal: WorkloadPrincipal,
@@ -117,9 +117,7 @@ impl Proof {
         let now = self.credential.timer().now();
         let Reverified { mut lease, tenants } = self.credential.verify_again(now).await?;
         if let (Some(principal), Some(tenants)) = (&self.principal, tenants) {
-            tenants.watch(&mut lease);
-            // The resolver shortens a copy. Otherwise a stream would ask an uncached one every second.
-            let tenant = tenants.resolve(&principal.workload_id, now, &mut lease.clone()).await?;
+            let tenant = tenants.resolve(&principal.workload_id, now, &mut lease).await?;
             if tenant.id != principal.tenant_id {
                 let detail = format!("{} has moved to another tenant since it called", principal.workload_id);
                 return Err(Reason::UnknownTenant.because(detail));

@@ -165,14 +165,12 @@ impl TokenStage {
         }
         let (stage, mut token) = (self.clone(), token.clone());
         let (workload, mut lease) = (token.verified.workload.clone(), token.verified.lease.clone());
-        let mut proof_lease = lease.clone();
-        workload.tenants.watch(&mut proof_lease);
         let now = call.now;
         let asking = async move { (workload.to_principal(now, &mut lease).await, lease) };
         Flow::after(asking, move |(own, lease), call| {
             let (own, workload) = (own?, token.verified.workload.clone());
-            let proof = Proof::with_tenant(token.proof.credential().clone(), own.clone(), proof_lease);
-            if lease.holds(call.now) {
+            let proof = Proof::with_tenant(token.proof.credential().clone(), own.clone(), lease.clone());
+            if lease.allows_reuse(call.now) {
                 token.in_tenant = Some(Leased::new(proof.clone(), lease));
                 stage.remember(Arc::new(token), call);
             }

@@ -153,11 +153,9 @@ pub async fn verify_assertion(
     let credential = TokenCredential::new(svid.clone(), trust, text.as_bytes().to_vec().into(), &verified);
     let VerifiedToken { mut lease, token, binding, workload } = verified;
     binding.check(presented)?;
-    let mut proof_lease = lease.clone();
-    workload.tenants.watch(&mut proof_lease);
     let principal = workload.to_principal(lease.now(), &mut lease).await?;
     let id = workload.vouched_id().ok_or_else(not_an_svid)?.clone();
-    let proof = Proof::with_tenant(credential, principal.clone(), proof_lease);
+    let proof = Proof::with_tenant(credential, principal.clone(), lease);
     Ok(VerifiedAssertion { id, principal, token, proof })
 }
 

@@ -9,8 +9,8 @@ use std::{
 };
 
 use axess::{
-    async_trait,
-    workload::{Revision, Tenant, TenantCache, TenantError, TenantResolver, WorkloadId},
+    Reason, async_trait,
+    workload::{Revision, Tenant, TenantCache, TenantError, TenantResolver, Validity, WorkloadId},
 };
 use axum::Router;
 use futures_util::future::join_all;
@@ -86,6 +86,26 @@ async fn an_answer_stands_for_its_duration_and_no_other_cache_extends_it() {
     assert_eq!(database.calls(), 2);
     w.ban(BILLING);
     send(&app, bearer(&token)).await.is("banned");
+}
+
+#[tokio::test]
+async fn a_stream_or_a_job_leaves_its_tenant_when_the_answer_ends() {
+    let (w, _, database) = service(MINUTE, HOUR);
+    let (sender, kept) = std::sync::mpsc::channel();
+    let keep = async move |validity: Validity| sender.send(validity).unwrap();
+    let app = Router::new()
+        .route("/", axum::routing::get(keep))
+        .layer(w.stack().tokens(w.tokens()).build().unwrap().layer());
+    send(&app, from(&w.billing)).await.is("ok");
+    send(&app, bearer(w.ca.jwt_svid(BILLING, API).sign())).await.is("ok");
+    let validities = [kept.try_recv().unwrap(), kept.try_recv().unwrap()];
+    for (tenant, expected) in [("acme", Ok(())), ("globex", Err(Reason::UnknownTenant))] {
+        database.set(tenant);
+        w.clock.advance(MINUTE);
+        for validity in &validities {
+            assert_eq!(validity.check().await.map_err(|refusal| refusal.reason()), expected);
+        }
+    }
 }
 
 #[tokio::test]

@@ -37,19 +37,14 @@ impl TenantMapping {
         now: SystemTime,
         lease: &mut Lease,
     ) -> Result<Tenant, Rejection> {
-        self.watch(lease);
+        if let Some(revision) = &self.revision {
+            lease.watch(revision);
+        }
         self.resolver.resolve_leased(id, now, lease).await.map_err(|error| match error {
             TenantError::NotFound => Reason::UnknownTenant
                 .because(format!("no tenant template, table entry or look-up fits {}", quote(id.as_str()))),
             TenantError::Unavailable(_) => Reason::Unavailable.because(error.to_string()),
         })
-    }
-
-    /// Ends `lease` when the resolver says that its answers have changed. Call it before asking.
-    pub fn watch(&self, lease: &mut Lease) {
-        if let Some(revision) = &self.revision {
-            lease.watch(revision);
-        }
     }
 }
 

@@ -1,10 +1,6 @@
 //! The trait that maps a workload to its tenant, and its simplest implementations.
 
-use std::{
-    collections::BTreeMap,
-    sync::Arc,
-    time::{Duration, SystemTime},
-};
+use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
 
 use async_trait::async_trait;
 
@@ -59,7 +55,7 @@ pub trait TenantResolver: Send + Sync + 'static {
     ) -> Result<Tenant, TenantError> {
         if self.revision().is_none() {
             // Nothing would tell us when the answer changes.
-            lease.end_within(Duration::ZERO);
+            lease.forbid_reuse();
         }
         self.resolve(id).await
     }

@@ -145,8 +145,6 @@ impl ResolverStage {
         let token_may_take_over = verified.is_relay && self.position.next != NextStage::NoTokens;
         let workload = verified.workload.id.clone();
         let credential = Arc::new(CertificateCredential { settings: self.settings.clone(), peer, workload });
-        let mut proof_lease = verified.lease.clone();
-        verified.tenants.watch(&mut proof_lease);
         let now = call.now;
         let asking = async move {
             let mut lease = verified.lease.clone();
@@ -156,9 +154,9 @@ impl ResolverStage {
         Flow::after(asking, move |(verified, lease, tenant), call| {
             let (proof, refusal) = match tenant {
                 Ok(tenant) => {
-                    (Proof::with_tenant(credential, verified.workload.in_tenant(tenant), proof_lease), None)
+                    (Proof::with_tenant(credential, verified.workload.in_tenant(tenant), lease.clone()), None)
                 }
-                Err(refusal) => (Proof::new(credential, proof_lease), Some(refusal)),
+                Err(refusal) => (Proof::new(credential, lease.clone()), Some(refusal)),
             };
             if let Some(peer) = &call.evidence.peer {
                 let in_tenant = refusal.is_none().then(|| Leased::new(proof.clone(), lease));
