@@ -14,6 +14,7 @@ use axess_core::{
     sync::{BoxFuture, lock},
 };
 use futures_util::{FutureExt, future::Shared};
+use tokio::task::AbortHandle;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 /// A new tenant's first request should not wait out a whole duration.
@@ -46,7 +47,7 @@ struct State {
     duration: Duration,
     answers: Cache<Answer>,
     /// Each ends within the time-out, and removes itself.
-    under_way: Mutex<HashMap<WorkloadId, LookUp>>,
+    under_way: Mutex<HashMap<WorkloadId, (AbortHandle, LookUp)>>,
 }
 
 #[derive(Clone)]
@@ -101,7 +102,10 @@ impl TenantCache {
 
     fn join_or_start(&self, id: &WorkloadId, now: SystemTime) -> LookUp {
         let mut under_way = lock(&self.state.under_way);
-        if let Some(look_up) = under_way.get(id) {
+        // A task that has finished and is still listed was cut off, as when its runtime stopped.
+        if let Some((task, look_up)) = under_way.get(id)
+            && !task.is_finished()
+        {
             return look_up.clone();
         }
         // It runs in its own task, so that a caller who hangs up neither stalls the others nor leaves it in the map.
@@ -110,8 +114,11 @@ impl TenantCache {
             outcome: Outcome::Failed("it was cut off".into()),
             lease: Lease::new(now, Duration::ZERO),
         };
+        let handle = task.abort_handle();
         let look_up: BoxFuture<Answer> = Box::pin(task.map(move |ended| ended.unwrap_or_else(cut_off)));
-        under_way.entry(id.clone()).or_insert(look_up.shared()).clone()
+        let look_up = look_up.shared();
+        under_way.insert(id.clone(), (handle, look_up.clone()));
+        look_up
     }
 }
 
@@ -121,7 +128,7 @@ impl State {
         if let Some(revision) = &self.revision {
             lease.watch(revision);
         }
-        // A panic must not skip the removal below, or this workload could never be looked up again.
+        // A panic must not skip the removal below.
         let resolving = std::panic::AssertUnwindSafe(self.resolver.resolve(&id)).catch_unwind();
         let outcome = match tokio::time::timeout(timeout, resolving).await {
             Ok(Ok(Ok(tenant))) => Outcome::Found(tenant),

@@ -167,11 +167,25 @@ async fn a_revision_ends_both_a_remembered_answer_and_one_that_is_on_its_way() {
 async fn a_caller_that_hangs_up_does_not_fail_those_that_share_its_look_up() {
     let (w, app, database) = service(MINUTE, HOUR);
     database.is_stalled.send_replace(true);
-    tokio::select! {
-        _ = send(&app, from(&w.billing)) => panic!("the database has not answered"),
-        () = eventually("it is looked up", async || database.calls() == 1) => {}
-    }
+    hang_up_during_look_up(&w, &app, &database).await;
     let (tenant, _) =
         tokio::join!(tenant_of(&app, from(&w.billing)), async { database.is_stalled.send_replace(false) });
     assert_eq!((tenant, database.calls()), ("acme".into(), 1));
+}
+
+#[test]
+fn a_look_up_that_died_with_its_runtime_is_begun_again() {
+    let (w, app, database) = service(MINUTE, HOUR);
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    database.is_stalled.send_replace(true);
+    runtime().block_on(hang_up_during_look_up(&w, &app, &database));
+    database.is_stalled.send_replace(false);
+    assert_eq!(runtime().block_on(tenant_of(&app, from(&w.billing))), "acme");
+}
+
+async fn hang_up_during_look_up(w: &World, app: &Router, database: &Database) {
+    tokio::select! {
+        _ = send(app, from(&w.billing)) => panic!("the database has not answered"),
+        () = eventually("it is looked up", async || database.calls() == 1) => {}
+    }
 }
