@@ -64,7 +64,7 @@ impl Axess {
         let mut pipeline = Pipeline::of(&self.guard).clone();
         // The last stage is Cedar's, which goes by the route table.
         pipeline.stages.pop();
-        pipeline.stages.extend(Pipeline::of(&authorizer.route_layer(requirement)?).stages.iter().cloned());
+        pipeline.stages.push(axess_cedar::authorizer::service_stage(authorizer, &requirement)?);
         Ok(pipeline.into_guard())
     }
 

@@ -9,6 +9,7 @@ use axess_core::{
     decision::Target,
     error::{combine, from_typed},
     pipeline::Pipeline,
+    stage::Stage,
 };
 use axess_reload::{Health, source::Source};
 use serde_json::Value;
@@ -61,8 +62,12 @@ impl Authorizer {
     /// }
     /// ```
     pub fn route_layer(&self, requirement: Requirement) -> Result<Guard, ConfigError> {
+        Ok(self.pipeline(Mapping::Rule(self.compile(&requirement)?)).into_guard())
+    }
+
+    fn compile(&self, requirement: &Requirement) -> Result<Arc<RouteRule>, ConfigError> {
         let rule =
-            RouteRule::compile(&requirement).map_err(|error| from_typed(ConfigErrorKind::Setting, error))?;
+            RouteRule::compile(requirement).map_err(|error| from_typed(ConfigErrorKind::Setting, error))?;
         if let Some((engine, target)) = self.0.enforced.last().zip(rule.target()) {
             engine
                 .schema()
@@ -70,7 +75,7 @@ impl Authorizer {
                 .map_err(|error| from_typed(ConfigErrorKind::Policy, error))?;
         }
         self.0.warn_if_must_exist_is_unset(&"a route's own layer", &rule);
-        Ok(self.pipeline(Mapping::Rule(Arc::new(rule))).into_guard())
+        Ok(Arc::new(rule))
     }
 
     /// Decides inside a handler, on a resource that it has just loaded. The error is a response.
@@ -127,6 +132,15 @@ impl Authorizer {
             ..Pipeline::default()
         }
     }
+}
+
+/// The stage that applies one requirement to a fallback or a nested service.
+pub fn service_stage(
+    authorizer: &Authorizer,
+    requirement: &Requirement,
+) -> Result<Arc<dyn Stage>, ConfigError> {
+    let mapping = Mapping::ServiceRule(authorizer.compile(requirement)?);
+    Ok(Arc::new(CedarStage { state: authorizer.0.clone(), mapping }))
 }
 
 /// Its policy sets as sources, for a stack's health and reloads.

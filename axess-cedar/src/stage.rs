@@ -15,7 +15,7 @@ use crate::{
     access_request::{AccessRequest, Outcome, Resource},
     engine::Engine,
     entity::Access,
-    route::{Demand, RouteRule, Spellings, may_create},
+    route::{Demand, RouteRule, Spellings, WithPrefix, may_create},
     state::AuthorizerState,
 };
 
@@ -30,6 +30,8 @@ pub(crate) enum Mapping {
     RouteTable,
     /// The one rule of a route's own layer.
     Rule(Arc<RouteRule>),
+    /// The one rule of a whole stack around a fallback or a nested service.
+    ServiceRule(Arc<RouteRule>),
     /// A handler's own check.
     Access(Box<Access>),
 }
@@ -50,6 +52,12 @@ impl Stage for CedarStage {
             }
             Mapping::Rule(rule) => {
                 call.evidence.progress.enter_route_check()?;
+                self.check_rule(rule, call)
+            }
+            Mapping::ServiceRule(rule) => {
+                call.evidence.progress.enter_route_check()?;
+                // Without its prefix, the path would miss a `forbid` on it, or fit another route's `permit`.
+                call.parts.extensions.insert(WithPrefix);
                 self.check_rule(rule, call)
             }
             // A handler works on a copy of the request, and no layer follows it. So progress plays no part.

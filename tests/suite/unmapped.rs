@@ -98,7 +98,8 @@ async fn files_are_served_under_a_policy_for_each_or_for_all() {
     folder.write("terms.txt", "the terms");
     folder.write("internal/plan.txt", "the plan");
     let policies = r#"permit (principal in Tenant::"acme", action, resource);
-        forbid (principal, action, resource == File::"internal/plan.txt");"#;
+        forbid (principal, action, resource == File::"internal/plan.txt");
+        forbid (principal, action, resource) when { context.request.path like "/all/internal/*" };"#;
     let each = Requirement::new("Download", r#"File::"{path}""#);
     let routes = Routes::new()
         .nest("/each", Routes::new().get("/{*path}", get_service(ServeDir::new(folder.path())), each));
@@ -123,7 +124,9 @@ async fn files_are_served_under_a_policy_for_each_or_for_all() {
         ("./internal/plan.txt", "invalid_request"),
         ("internal//plan.txt", "invalid_request"),
     ] {
-        send(&app, w.billing.request("GET", &format!("/each/{path}"))).await.is(reason);
+        for prefix in ["/each", "/all"] {
+            send(&app, w.billing.request("GET", &format!("{prefix}/{path}"))).await.is(reason);
+        }
     }
 }
 

@@ -1,6 +1,6 @@
 //! What the router matched. The raw URL is never read where the router has read it.
 
-use axum::extract::MatchedPath;
+use axum::extract::{MatchedPath, OriginalUri};
 use http::{Method, request::Parts};
 
 /// axum gives a `HEAD` request to the `GET` handler, so it is authorized as `GET`.
@@ -24,5 +24,17 @@ pub(super) fn matched(parts: &Parts) -> Option<&str> {
 }
 
 pub(crate) fn route_of(parts: &Parts) -> &str {
-    matched(parts).unwrap_or_else(|| parts.uri.path())
+    matched(parts).unwrap_or_else(|| unmatched_path(parts))
+}
+
+/// Marks a request whose policies see the prefix that `nest_service` has taken off its path.
+#[derive(Clone)]
+pub(crate) struct WithPrefix;
+
+/// The path that policies see where no route has matched.
+pub(super) fn unmatched_path(parts: &Parts) -> &str {
+    match (parts.extensions.get(), parts.extensions.get()) {
+        (Some(WithPrefix), Some(OriginalUri(as_sent))) => as_sent.path(),
+        _ => parts.uri.path(),
+    }
 }

@@ -18,7 +18,7 @@ mod template;
 
 pub use declared::DeclaredRoutes;
 pub use endpoint::Endpoint;
-pub(crate) use matched::{method_of, route_of};
+pub(crate) use matched::{WithPrefix, method_of, route_of};
 pub(crate) use params::{Params, Spellings};
 pub use requirement::Requirement;
 pub(crate) use requirement::{Demand, RouteRule};

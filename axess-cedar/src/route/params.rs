@@ -14,7 +14,11 @@ use axum::extract::{FromRequestParts, RawPathParams};
 use http::request::Parts;
 use percent_encoding::percent_decode_str;
 
-use super::{error::RouteError, matched::matched, template::Template};
+use super::{
+    error::RouteError,
+    matched::{matched, unmatched_path},
+    template::Template,
+};
 
 /// The route's parameters, decoded as a handler gets them.
 pub(crate) struct Params {
@@ -58,7 +62,7 @@ impl Spellings {
         if let Some(spellings) = Self::of_route(parts)? {
             return Ok(spellings);
         }
-        let path = parts.uri.path();
+        let path = unmatched_path(parts);
         let raw = path.strip_prefix('/').unwrap_or(path);
         let decoded = percent_decode_str(raw).decode_utf8().map_err(|_| not_utf8())?;
         let mut tails = other_spellings(&decoded)?;
@@ -99,7 +103,7 @@ impl Params {
                 Err(_) => parts.uri.path().into(),
             },
             (None, Some(tail)) => format!("/{tail}"),
-            (None, None) => parts.uri.path().into(),
+            (None, None) => unmatched_path(parts).into(),
         }
     }
 }
