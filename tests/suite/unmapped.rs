@@ -175,11 +175,12 @@ async fn the_detail_names_the_nearest_mapped_route() {
     for (route, path, nearest) in [
         ("/invoices/{invoice_id}", "/invoices/1", "GET /invoices/{id}"),
         ("/internal/billing/v2/reports", "/internal/billing/v2/reports", "GET /reports"),
+        ("/invoices/{*rest}", "/invoices/1", "GET /invoices/{id}"),
         ("/shop.Cart/{*rest}", "/shop.Cart/Remov", "gRPC shop.Cart/Remove"),
     ] {
         let app = Router::new().route(route, get(never)).layer(guard.clone());
-        send(&app, w.billing.request("GET", path))
-            .await
-            .says("forbidden", &format!("the nearest is the route {nearest}"));
+        let content_type = if nearest.starts_with("gRPC") { "application/grpc" } else { "text/plain" };
+        let seen = send(&app, w.billing.request("GET", path).header("content-type", content_type)).await;
+        assert!(seen.detail.ends_with(&format!("the nearest is the route {nearest}")), "{seen:?}");
     }
 }

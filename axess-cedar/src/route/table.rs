@@ -10,7 +10,7 @@ use axess_core::{
 };
 use axum::extract::OriginalUri;
 use foldhash::HashMap;
-use http::{Method, request::Parts};
+use http::{Method, header::CONTENT_TYPE, request::Parts};
 
 use super::{
     endpoint::Endpoint,
@@ -144,7 +144,11 @@ impl RouteTable {
     /// nested service that would do work, so it never passes such a request on.
     fn refuse_unmapped(&self, parts: &Parts) -> Rejection {
         let is_mapped = |route: &str| self.http.contains_key(route);
-        let route = matched(parts).filter(|route| is_mapped(route) || !is_tonic_route(route, parts));
+        let content_type = parts.headers.get(CONTENT_TYPE);
+        let is_grpc = content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"));
+        // tonic has one route for a whole service, so there the path names what is missing.
+        let route =
+            matched(parts).filter(|route| is_mapped(route) || !(is_grpc && is_tonic_route(route, parts)));
         let reason = match route {
             _ if !self.answers_not_found => Reason::Forbidden,
             None => Reason::NotFound,
@@ -155,7 +159,8 @@ impl RouteTable {
         let (method, endpoints) = (method_of(parts), self.rules.iter().map(|(endpoint, _)| endpoint));
         let (path, nearest) = match route {
             Some(route) => (route, nearest_route(endpoints, method, route)),
-            None => (parts.uri.path(), nearest_grpc_method(endpoints, parts.uri.path())),
+            None if is_grpc => (parts.uri.path(), nearest_grpc_method(endpoints, parts.uri.path())),
+            None => (parts.uri.path(), None),
         };
         let hint = nearest.map(|endpoint| format!("; the nearest is {endpoint}")).unwrap_or_default();
         reason.because(format!("no route maps {method} {} to an action{hint}", quote(path)))
