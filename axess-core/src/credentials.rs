@@ -122,8 +122,8 @@ impl Evidence {
     ///
     /// For a request whose refusal was only observed, it is that refusal.
     pub fn no_credential(&self) -> Rejection {
-        if let Progress::Waived(refusal) = &self.progress {
-            return Rejection::clone(refusal);
+        if let Err(refusal) = self.progress.check_not_waived() {
+            return refusal;
         }
         let certificate = match self.progress.peer_source() {
             PeerSource::Connection => "a client certificate",

@@ -155,6 +155,14 @@ impl Progress {
         }
     }
 
+    /// Gives the refusal of a request that was only let through. It is for checks that do not enter a state.
+    pub fn check_not_waived(&self) -> Result<(), Rejection> {
+        match self {
+            Self::Waived(refusal) => Err(Rejection::clone(refusal)),
+            _ => Ok(()),
+        }
+    }
+
     /// Where the caller's certificate is to be found.
     pub fn peer_source(&self) -> PeerSource {
         self.authentication().source

@@ -56,6 +56,7 @@ impl ClientAuthenticator {
     async fn authenticate(&self, request: Request) -> Result<AuthenticatedClient, OAuthError> {
         let (parts, body) = request.into_parts();
         let mut call = Call::new(parts, self.0.trust.clock.now());
+        call.evidence.progress.check_not_waived()?;
         let source = call.evidence.progress.peer_source();
         // Whom an earlier layer took the caller for is not the client's proof. The peer stays, to be verified
         // anew, and so does the relay that the request came through.

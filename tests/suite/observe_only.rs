@@ -1,11 +1,12 @@
 //! `danger_observe_only`.
 
 use axess::{
-    Axess,
+    Axess, Rejection,
     cedar::{Access, Caller, Cedar, Entity, Requirement},
+    oauth::{AuthenticatedClient, ClientAuthenticator, ClientTable},
     terminator::{HeaderFormat, Terminator},
     tls::Tls,
-    workload::{MtlsError, MtlsResolver, WorkloadPrincipal},
+    workload::{MtlsResolver, WorkloadPrincipal},
 };
 use axess_testkit::Ca;
 use axum::{Router, extract::Request, routing::get};
@@ -60,7 +61,11 @@ async fn what_the_application_demands_behind_it_gives_the_refusal() {
     };
     let banned = w.ca.svid("/svc/leaked/tenant-acme");
     w.ban("/svc/leaked/tenant-acme");
-    for handler in [get(async |_: WorkloadPrincipal| ""), get("").layer(own_layer), get(check)] {
+    let resolver = MtlsResolver::from_trust(&w.trust);
+    let resolve =
+        async move |request: Request| resolver.resolve(&request).await.map(drop).map_err(Rejection::from);
+    for handler in [get(async |_: WorkloadPrincipal| ""), get("").layer(own_layer), get(check), get(resolve)]
+    {
         let app = Router::new().route("/", handler).layer(axess.layer());
         send(&app, from(&w.billing)).await.is("ok");
         send(&app, from(&w.ledger)).await.says("forbidden", "no policy permits");
@@ -69,11 +74,10 @@ async fn what_the_application_demands_behind_it_gives_the_refusal() {
     let enforcing = guarded(w.stack().build().unwrap().layer()).layer(axess.layer());
     send(&enforcing, from(&w.ledger)).await.is("forbidden");
 
-    let resolver = MtlsResolver::from_trust(&w.trust);
-    let resolve = async move |request: Request| {
-        assert_eq!(resolver.resolve(&request).await, Err(MtlsError::NoPeerCert))
-    };
-    send(&Router::new().route("/", get(resolve)).layer(axess.layer()), from(&w.ledger)).await.is("ok");
+    let authenticator = ClientAuthenticator::new(ISSUER, &w.trust, ClientTable::new());
+    let token_endpoint =
+        Router::new().route("/", get(async |_: AuthenticatedClient| "")).with_state(authenticator);
+    send(&token_endpoint.layer(axess.layer()), from(&banned)).await.says("invalid_client", "a test says so");
 }
 
 #[tokio::test]

@@ -140,9 +140,12 @@ impl MtlsResolver {
             Some(from_earlier_layers) => peer_of(Evidence::of(from_earlier_layers), extensions).cloned(),
             None => peer_of(&Evidence::default(), extensions).cloned(),
         };
+        let waived =
+            extensions.get().map_or(Ok(()), |earlier| Evidence::of(earlier).progress.check_not_waived());
         let connection = Connection::of(extensions).cloned();
         let pipeline = self.pipeline(StackPosition::default());
         async move {
+            waived?;
             let (parts, ()) = Request::new(()).into_parts();
             let mut call = Call::new(parts, pipeline.clock.now());
             // In this state the stage takes the peer from the evidence, and looks for no connection.
