@@ -108,11 +108,18 @@ impl TestStack {
     ///
     /// It comes as the config expects: on a TLS connection, or in the terminator's headers and through its
     /// gate. It has the `ConnectInfo` of `Axess::serve`, with a loopback address.
+    ///
+    /// With an SVID it panics if the config has neither. If your own code ends TLS, use [`Svid::request`].
     pub fn request<'a>(&self, svid: impl Into<Option<&'a Svid>>, method: &str, uri: &str) -> Builder {
         let (svid, address) = (svid.into(), SocketAddr::from(([127, 0, 0, 1], 49152)));
         let request = http::Request::builder().method(method).uri(uri).extension(ConnectInfo(address));
         let (request, chain) = match &self.expectations.terminator {
             Some(layout) => (forward(request.header(&layout.gate_header, GATE_TOKEN), layout, svid), None),
+            None if svid.is_some() && !self.expectations.has_tls => {
+                panic!(
+                    "the config has neither [tls] nor [terminator], so no certificate can reach the service"
+                )
+            }
             None => (request, svid.map(|svid| PeerCertChain::unverified(svid.chain()))),
         };
         request.extension(ConnectInfo(simulated_connection(Some(address), chain)))

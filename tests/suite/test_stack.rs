@@ -122,8 +122,15 @@ async fn a_request_comes_through_each_kind_of_terminator_and_gate() {
 async fn what_the_program_adds_stays() {
     let config = Config::load(Folder::new().write("axess.toml", TRUST)).unwrap();
     let kit = TestStack::new(config.tenants(DOMAIN.parse().unwrap(), FixedTenant::new("own"))).await;
-    let seen = send(&guarded(kit.axess().layer()), kit.request(&kit.svid(CALLER), "GET", "/")).await;
+    let seen = send(&guarded(kit.axess().layer()), from(&kit.svid(CALLER))).await;
     assert_eq!(seen.body["caller"]["tenant_id"], "own");
+}
+
+#[tokio::test]
+#[should_panic = "neither [tls] nor [terminator]"]
+async fn a_certificate_cannot_reach_a_service_that_listens_without_tls() {
+    let (kit, _) = start(&Folder::new(), TRUST).await;
+    drop(kit.request(&kit.svid(CALLER), "GET", "/"));
 }
 
 #[tokio::test]

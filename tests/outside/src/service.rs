@@ -15,6 +15,7 @@ const CALLER: &str = "spiffe://prod.example.com/billing";
 const POLICY: &str = r#"permit (principal, action, resource) when { resource.tenant == principal.tenant };"#;
 const CONFIG: &str = "
     trust = [{ domain = 'prod.example.com', bundle_file = 'absent.pem' }]
+    tls = { cert_file = 'absent.pem', key_file = 'absent.key' }
     jwt_svid.audience = 'api'
     issuer = [{ url = 'https://127.0.0.1:1', audience = 'api' }]
     cedar = { policies = 'own.cedar', routes_file = 'routes.toml', answer_not_found = true }";
