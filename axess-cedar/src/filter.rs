@@ -32,7 +32,8 @@ struct Tally {
 impl Authorizer {
     /// Keeps the rows that the caller may access, in their order. It gives one audit event, with the counts.
     ///
-    /// A row is kept exactly when [`check`](Self::check) would permit it, and one policy set decides all rows.
+    /// A row is kept exactly when [`check`](Self::check) would permit it. One policy set decides all
+    /// rows, as of the time at which the call begins.
     /// The error is for the whole list: the caller is not valid, a provider has failed, or a row does not fit the schema.
     ///
     /// Give each entity its attributes. For one that has only a name, its type's provider is asked, row by row.

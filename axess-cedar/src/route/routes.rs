@@ -77,7 +77,8 @@ impl<S: Clone + Send + Sync + 'static> Routes<S> {
         Self { router: self.router.merge(routes.router), ..self }
     }
 
-    /// Changes the router, to give these routes a layer or their state. A route that `change` adds is not mapped.
+    /// Changes the router, to give these routes a layer or their state. Add no route in `change`: it would have no
+    /// requirement of its own.
     ///
     /// ```
     /// use axess::cedar::{Requirement, Routes};

@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     access::reading,
-    database::{Database, Invoice},
+    database::{Database, Invoice, PAGE_ROWS},
     error::{ApiError, refusal},
 };
 
@@ -81,8 +81,8 @@ async fn list(
     Query(page): Query<Page>,
 ) -> Result<Json<serde_json::Value>, ApiError> {
     let rows = service.database.invoices(&tenant, page.after).await?;
-    // This is taken before the filter, so that a page of hidden rows does not end the list.
-    let last = rows.last().map(|invoice| invoice.id);
+    // The next page begins after the last row, also if that is hidden. So the caller may learn that one ID.
+    let last = rows.last().filter(|_| rows.len() == usize::from(PAGE_ROWS)).map(|invoice| invoice.id);
     let invoices = service.authorizer.filter(&caller, rows, reading).await?;
     Ok(Json(serde_json::json!({ "invoices": invoices, "after": last })))
 }

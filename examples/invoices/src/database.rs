@@ -6,7 +6,7 @@ use sqlx::{
     sqlite::{SqliteConnectOptions, SqliteRow},
 };
 
-const PAGE_ROWS: i64 = 1000;
+pub const PAGE_ROWS: u16 = 1000;
 
 #[derive(Clone)]
 pub struct Database(SqlitePool);

@@ -92,6 +92,7 @@ async fn a_list_hides_large_invoices_and_its_two_audit_records_can_be_joined() {
     for (caller, count) in [(REPORTS, 1), (BILLING, 2)] {
         let (_, page) = service.call(caller, "GET", "/acme/invoices").await;
         assert_eq!(page["invoices"].as_array().unwrap().len(), count);
+        assert_eq!(page["after"], Value::Null);
         let (request, filter) = (service.audit.try_recv().unwrap(), service.audit.try_recv().unwrap());
         assert_eq!(
             (filter.call_id, filter.rows, filter.rows_allowed),
