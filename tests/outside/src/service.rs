@@ -12,7 +12,8 @@ use axum::{body::Body, extract::State, handler::Handler};
 use tower::ServiceExt;
 
 const CALLER: &str = "spiffe://prod.example.com/billing";
-const POLICY: &str = r#"permit (principal, action, resource) when { resource.tenant == principal.tenant };"#;
+const POLICY: &str =
+    r#"permit (principal, action, resource is Invoice) when { resource.tenant == principal.tenant };"#;
 const CONFIG: &str = "
     trust = [{ domain = 'prod.example.com', bundle_file = 'absent.pem' }]
     tls = { cert_file = 'absent.pem', key_file = 'absent.key' }
