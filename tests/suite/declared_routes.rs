@@ -56,6 +56,17 @@ async fn each_route_gets_its_own_requirement_through_nesting_and_merging() {
 }
 
 #[tokio::test]
+async fn no_declared_handler_runs_unless_the_table_was_applied_or_observed() {
+    let (w, bare) = (World::new(), routes().into_router());
+    let request = || w.ledger.request("GET", "/v1/acme/invoices/1");
+    for app in [bare.clone(), bare.clone().layer(w.stack().build().unwrap().layer())] {
+        send(&app, request()).await.says("misconfigured", "no layer with policies ran");
+    }
+    let observing = w.stack().cedar(Cedar::policies(OWN_TENANT).routes(&routes())).danger_observe_only();
+    send(&bare.layer(observing.build().unwrap().layer()), request()).await.is("ok");
+}
+
+#[tokio::test]
 async fn a_nested_path_is_joined_as_axum_joins_it() {
     let w = World::new();
     for prefix in ["/a", "/a/", "/{a}", "/a/{b}/", "/{{a}}"] {

@@ -7,6 +7,7 @@
 mod declared;
 mod endpoint;
 mod error;
+mod guarded;
 mod matched;
 mod nearest;
 mod params;

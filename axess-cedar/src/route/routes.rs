@@ -2,7 +2,7 @@
 
 use axum::{Router, handler::Handler, routing};
 
-use super::{declared::DeclaredRoutes, requirement::Requirement};
+use super::{declared::DeclaredRoutes, guarded::GuardedHandler, requirement::Requirement};
 
 /// Routes, each with its handler and its [`Requirement`]. They give both the router and the route table.
 ///
@@ -37,7 +37,7 @@ macro_rules! methods {
         #[track_caller]
         pub fn $name<T: 'static>(mut self, path: &str, handler: impl Handler<T, S>, requirement: Requirement) -> Self {
             self.declared.add($method, path, requirement);
-            Self { router: self.router.route(path, routing::$name(handler)), ..self }
+            Self { router: self.router.route(path, routing::$name(GuardedHandler(handler))), ..self }
         }
     )*};
 }
@@ -92,7 +92,7 @@ impl<S: Clone + Send + Sync + 'static> Routes<S> {
         Routes { router: change(self.router), declared: self.declared }
     }
 
-    /// The router. It is not guarded until you add the Axess layer.
+    /// The router. Add the Axess layer to it: without that, each of these routes answers 500.
     pub fn into_router(self) -> Router<S> {
         self.router
     }
