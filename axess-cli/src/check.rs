@@ -2,7 +2,10 @@
 
 use std::{path::Path, time::SystemTime};
 
-use axess::{Axess, SourceStatus};
+use axess::{
+    Clock, SourceStatus,
+    for_cli::{Purpose, build_from_file},
+};
 use axess_trust::{domain::TrustedDomain, state::TrustState, x509::parsed::ParsedCertificate};
 
 use crate::{
@@ -28,7 +31,7 @@ impl Finding {
 }
 
 pub(crate) async fn run(config: &Path) -> Outcome {
-    let axess = Axess::from_file(config).await?;
+    let axess = build_from_file(config, Clock::system(), Purpose::Serving).await?;
     stack::settle(&axess).await;
     let mut findings = vec![Finding::good(format!("config {}", config.display()))];
     findings.extend(axess.health().sources.into_iter().map(check_source));

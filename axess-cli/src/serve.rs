@@ -2,7 +2,11 @@
 
 use std::{path::Path, time::Duration};
 
-use axess::{Axess, workload::WorkloadPrincipal};
+use axess::{
+    Axess, Clock,
+    for_cli::{Purpose, build_from_file},
+    workload::WorkloadPrincipal,
+};
 use axum::{
     Json, Router,
     body::Body,
@@ -26,7 +30,7 @@ const GRACE: Duration = Duration::from_secs(5);
 const MAX_BODY_BYTES: usize = 64 << 10;
 
 pub(crate) async fn run(config: &Path, address: &str) -> Outcome {
-    let axess = Axess::from_file(config).await?;
+    let axess = build_from_file(config, Clock::system(), Purpose::Serving).await?;
     // A query may hold a secret, so the span has the path alone.
     let trace = TraceLayer::new_for_http()
         .make_span_with(|request: &Request| tracing::debug_span!("request", path = request.uri().path()));

@@ -7,6 +7,7 @@ use axess_cedar::{
     route::{DeclaredRoutes, Endpoint},
     settings::add_routes,
 };
+use axess_core::ConfigError;
 use axess_reload::file::read_text;
 use serde::Deserialize;
 
@@ -49,11 +50,19 @@ struct Route {
     require_binding: bool,
 }
 
+/// What is known of the routes that a program declares in its code.
+pub(super) enum ProgramRoutes<'a> {
+    /// The program has declared none.
+    Absent,
+    Declared(&'a DeclaredRoutes),
+    /// This is the `axess` command, which has only `routes_file` to go by.
+    InFile,
+}
+
 impl CedarTable {
-    /// `declared` holds the program's own routes, which take the place of `routes_file`.
     pub(super) fn build(
         &self,
-        declared: Option<&DeclaredRoutes>,
+        program: ProgramRoutes<'_>,
         purpose: Purpose<'_>,
         faults: &mut Faults<'_>,
     ) -> Cedar {
@@ -69,10 +78,21 @@ impl CedarTable {
             .with(file("dry_run", &self.dry_run), Cedar::dry_run_path)
             .when(self.answer_not_found, Cedar::answer_not_found);
         let cedar = add_each(cedar, &self.route, "cedar.route", purpose, faults);
-        match (declared, &self.routes_file) {
-            (None, None) => cedar,
-            (None, Some(path)) => add_from_file(cedar, &faults.file(ROUTES_FILE, path), purpose, faults),
-            (Some(declared), path) => {
+        match (program, &self.routes_file) {
+            (ProgramRoutes::Absent | ProgramRoutes::InFile, None) => cedar,
+            (ProgramRoutes::Absent, Some(_)) => {
+                // The file may be older than the code, and more lenient.
+                faults.add(
+                    ROUTES_FILE,
+                    "only the `axess` command reads it; give the program's routes to `Config::routes`",
+                );
+                without_policies()
+            }
+            (ProgramRoutes::InFile, Some(path)) => {
+                let added = add_from_file(cedar, &faults.path(path), purpose);
+                faults.record(ROUTES_FILE, added).unwrap_or_else(without_policies)
+            }
+            (ProgramRoutes::Declared(declared), path) => {
                 if let Some(path) = path {
                     check_is_current(&faults.path(path), declared, purpose, faults);
                 }
@@ -98,26 +118,41 @@ fn add_each(
     cedar
 }
 
-fn add_from_file(cedar: Cedar, path: &Path, purpose: Purpose<'_>, faults: &mut Faults<'_>) -> Cedar {
-    let Some((file, document)) = faults.record(ROUTES_FILE, Document::read::<RoutesFile>(path)) else {
-        return cedar;
-    };
+/// The stand-in after a fault in the routes. Without them, each policy would seem to have a fault too.
+fn without_policies() -> Cedar {
+    Cedar::policies("")
+}
+
+fn add_from_file(cedar: Cedar, path: &Path, purpose: Purpose<'_>) -> Result<Cedar, ConfigError> {
+    let (file, document) = Document::read::<RoutesFile>(path)?;
     // Its faults have that file's lines.
-    let mut own_faults = Faults::new(path, Some(&document));
-    let cedar = add_each(cedar, &file.route, "route", purpose, &mut own_faults);
-    faults.record(ROUTES_FILE, own_faults.finish());
-    cedar
+    let mut faults = Faults::new(path, Some(&document));
+    let cedar = add_each(cedar, &file.route, "route", purpose, &mut faults);
+    faults.finish()?;
+    if file.route.is_empty() {
+        return Err(ConfigError::new(format!(
+            "{} holds no route; have the program write it again",
+            path.display()
+        )));
+    }
+    Ok(cedar)
 }
 
 /// With a stale file, policy authors would test against other routes than the service has.
 fn check_is_current(path: &Path, declared: &DeclaredRoutes, purpose: Purpose<'_>, faults: &mut Faults<'_>) {
     let parse = |text: &str| toml::from_str::<RoutesFile>(text).ok();
-    let stored = read_text(path).ok().and_then(|text| parse(&text));
-    if stored.is_some() && stored == parse(&declared.to_toml()) {
-        return;
-    }
-    let message =
-        format!("{} does not hold the program's routes; write `Routes::to_toml` to it", path.display());
+    let own = parse(&declared.to_toml()).unwrap_or_default();
+    let difference = match read_text(path).ok().and_then(|text| parse(&text)) {
+        Some(stored) if stored == own => return,
+        Some(stored) => {
+            match declared.iter().zip(&own.route).find(|(_, route)| !stored.route.contains(route)) {
+                Some(((method, path, _), _)) => format!("differs from the program at {method} {path}"),
+                None => "has more routes than the program, or has them in another order".into(),
+            }
+        }
+        None => "cannot be read".into(),
+    };
+    let message = format!("{} {difference}; write `Routes::to_toml` to it", path.display());
     match purpose {
         Purpose::Testing(_) => faults.add(ROUTES_FILE, message),
         // The service does not need the file.

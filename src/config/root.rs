@@ -70,6 +70,8 @@ struct Additions {
     document: Option<Arc<Document>>,
     folder: PathBuf,
     clock: Clock,
+    #[cfg_attr(not(feature = "cedar"), allow(dead_code))]
+    is_for_command: bool,
     tenants: BTreeMap<TrustDomain, Arc<dyn TenantResolver>>,
     #[cfg(feature = "cedar")]
     cedar: Option<Arc<dyn Fn(axess_cedar::Cedar) -> axess_cedar::Cedar + Send + Sync>>,
@@ -80,13 +82,16 @@ struct Additions {
 impl Axess {
     /// Reads a config file and starts all that it describes. The error lists every fault, each with its line.
     pub async fn from_file(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        build_from_file(path.as_ref(), Clock::system(), Purpose::Serving).await
+        // Unlike `Config::load`, this goes on after a bad key, so that it can report the other faults with it.
+        Config::read(path.as_ref())?.build().await
     }
 }
 
-/// Unlike [`Config::load`], it goes on after a bad key, so that it can report the other faults with it.
+/// [`Axess::from_file`] for the `axess` command, which takes a program's routes from `routes_file`.
 pub async fn build_from_file(path: &Path, clock: Clock, purpose: Purpose<'_>) -> Result<Axess, ConfigError> {
-    Config::read(path)?.clock(clock).build_for(purpose).await
+    let mut config = Config::read(path)?.clock(clock);
+    config.code.is_for_command = true;
+    config.build_for(purpose).await
 }
 
 impl Config {
@@ -229,7 +234,12 @@ impl Config {
             }
             return builder;
         };
-        let cedar = table.build(self.code.routes.as_ref(), purpose, faults);
+        let routes = match &self.code.routes {
+            Some(declared) => cedar::ProgramRoutes::Declared(declared),
+            None if self.code.is_for_command => cedar::ProgramRoutes::InFile,
+            None => cedar::ProgramRoutes::Absent,
+        };
+        let cedar = table.build(routes, purpose, faults);
         builder.cedar(cedar.with(self.code.cedar.as_ref(), |cedar, add| add(cedar)))
     }
 

@@ -25,7 +25,6 @@ fn files(w: &World) -> Folder {
     );
     folder.write("own.cedarschema", "action ReadInvoice appliesTo { principal: Workload, resource: Api };");
     folder.write("empty.json", "[]");
-    folder.write("routes.toml", "[[route]]\nmethod = \"GET\"\npath = \"/version\"\npublic = true");
     folder
 }
 

@@ -1,8 +1,9 @@
 //! `Routes`: the router and the table from one declaration, and that table as a file.
 
 use axess::{
-    Axess, Config,
+    Axess, Clock, Config,
     cedar::{Cedar, Requirement, Routes},
+    for_cli::{Purpose, build_from_file},
 };
 use axess_testkit::{TestStack, missing_routes};
 use axum::{
@@ -86,18 +87,20 @@ async fn a_nested_path_is_joined_as_axum_joins_it() {
 }
 
 #[tokio::test]
-async fn the_file_gives_a_program_without_the_routes_the_same_table() {
+async fn the_file_gives_the_command_the_same_table_and_no_service_goes_by_it() {
     let (folder, log) = (Folder::new(), Log::start());
     let path = config(&folder, "routes_file = 'routes.toml'");
+    let as_command = || build_from_file(&path, Clock::system(), Purpose::Serving);
     for saved in as_saved(&routes().to_toml()) {
         folder.write("routes.toml", saved);
-        let from_file = Axess::from_file(&path).await.unwrap();
+        let from_file = as_command().await.unwrap();
         let from_code = Config::load(&path).unwrap().routes(&routes()).build().await.unwrap();
         assert_eq!(from_file.authorizer().unwrap().schema(), from_code.authorizer().unwrap().schema());
         assert_eq!(missing_routes(&from_file, &routes().into_router()).await, [""; 0]);
         assert_eq!(missing_routes(&from_file, &Router::new()).await.len(), 5);
     }
     assert_eq!(log.warnings(), [""; 0]);
+    fails(Axess::from_file(&path).await, "give the program's routes to `Config::routes`");
     let every_key =
         Requirement::new("Pay", r#"Invoice::"{id}""#).tenant("t").must_exist(true).require_binding();
     let expected = "[[route]]\nmethod = \"POST\"\npath = \"/{id}\"\naction = \"Pay\"\nresource = 'Invoice::\"{id}\"'\n\
@@ -105,18 +108,21 @@ async fn the_file_gives_a_program_without_the_routes_the_same_table() {
     assert!(Routes::<()>::new().post("/{id}", route, every_key).to_toml().ends_with(expected));
 
     folder.write("routes.toml", "\n[[route]]\nmethod = 'GET'\npath = '/'\npublik = true");
-    fails(Axess::from_file(&path).await, "routes.toml:5: route[0].publik: unknown key");
+    fails(as_command().await, "routes.toml:5: route[0].publik: unknown key");
+    folder.write("routes.toml", "");
+    let error = as_command().await.unwrap_err();
+    assert!(error.split().count() == 1 && error.to_string().contains("holds no route"), "{error}");
 }
 
 #[tokio::test]
 async fn a_stale_or_missing_file_changes_nothing_in_the_service_but_warns_and_fails_its_tests() {
     let folder = Folder::new();
     let config = || Config::load(config(&folder, "routes_file = 'routes.toml'")).unwrap().routes(&routes());
-    for _ in ["missing", "stale"] {
+    for fault in ["cannot be read", "differs from the program at GET /v1/{tenant}/invoices;"] {
         let log = Log::start();
         let app = routes().into_router().layer(config().build().await.unwrap().layer());
         send(&app, http::Request::get("/v1/acme/invoices")).await.is("no_credential");
-        assert!(log.warnings()[0].contains("routes.toml does not hold the program's routes"));
+        assert!(log.warnings()[0].contains(fault));
         let panic = tokio::spawn(TestStack::new(config())).await.unwrap_err().into_panic();
         assert!(panic.downcast_ref::<String>().unwrap().contains("cedar.routes_file"));
         folder.write("routes.toml", routes().to_toml().replace("authenticated", "public"));
