@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use axess_core::{ConfigError, Guard, error::combine, pipeline::Pipeline};
+use axess_core::{AuditEvent, ConfigError, Guard, Rejection, error::combine, pipeline::Pipeline};
 use axess_reload::{Health, change::wait_until, source::Source};
 use axess_trust::{Identity, Trust, state::TrustState};
+use axum::{http::request::Parts, response::Response};
 
 /// A whole stack: terminator, certificate, token and Cedar, as one layer, and its listener.
 ///
@@ -39,6 +40,21 @@ impl Axess {
     /// The layer. With axum, add it by `Router::layer` after the routes.
     pub fn layer(&self) -> Guard {
         self.guard.clone()
+    }
+
+    /// [`Guard::audit`], for every layer that this stack makes from now on.
+    #[must_use]
+    pub fn audit(self, sink: impl Fn(&AuditEvent<'_>) + Send + Sync + 'static) -> Self {
+        Self { guard: self.guard.audit(sink), ..self }
+    }
+
+    /// [`Guard::on_rejection`], for every layer that this stack makes from now on.
+    #[must_use]
+    pub fn on_rejection(
+        self,
+        respond: impl Fn(&Rejection, &Parts) -> Response + Send + Sync + 'static,
+    ) -> Self {
+        Self { guard: self.guard.on_rejection(respond), ..self }
     }
 
     /// The whole stack with one requirement in place of the route table, for a fallback or a nested service.

@@ -82,13 +82,18 @@ async fn no_unmapped_handler_fallback_or_nested_service_is_reached() {
 #[tokio::test]
 async fn a_fallback_runs_under_a_requirement_of_its_own() {
     let w = World::new();
-    let axess = answering_not_found(&w);
+    let (sender, audited) = std::sync::mpsc::channel();
+    let axess = answering_not_found(&w)
+        .audit(move |event| sender.send(event.path().to_owned()).unwrap())
+        .on_rejection(|rejection, _| (rejection.reason().status(), "our own format").into_response());
     let own = async || (StatusCode::NOT_FOUND, "our own page");
     let fallback = own.layer(axess.layer_for(Requirement::authenticated()).unwrap());
     let app = routes().into_router().layer(axess.layer()).fallback(fallback);
     assert_eq!(send(&app, w.billing.request("GET", "/nothing")).await.body, "our own page");
-    send(&app, http::Request::get("/nothing")).await.is("no_credential");
-    send(&app, w.billing.request("GET", "/invoices/1")).await.is("ok");
+    for path in ["/nothing", "/invoices/1"] {
+        assert_eq!(send(&app, http::Request::get(path)).await.is("401").body, "our own format");
+    }
+    assert_eq!(audited.try_iter().collect::<Vec<_>>(), ["/nothing", "/nothing", "/invoices/1"]);
     fails(w.stack().build().unwrap().layer_for(Requirement::public()), "a requirement needs policies");
 }
 
