@@ -80,25 +80,31 @@ impl TestStack {
     }
 
     /// An X.509-SVID for this SPIFFE ID, valid for an hour.
+    #[track_caller]
     pub fn svid(&self, spiffe_id: &str) -> Svid {
         let now = self.clock.now();
         self.ca_for(spiffe_id).certificate().uri(spiffe_id).valid(now, now + CERTIFICATE_LIFE).issue()
     }
 
     /// A JWT-SVID for this SPIFFE ID and the config's audience, valid for five minutes.
+    #[track_caller]
     pub fn jwt_svid(&self, spiffe_id: &str) -> Jwt {
-        let audience =
-            self.expectations.jwt_svid_audience.as_ref().expect("the config has a [jwt_svid] table");
+        let Some(audience) = &self.expectations.jwt_svid_audience else {
+            panic!("the config has no [jwt_svid] table")
+        };
         self.dated(self.ca_for(spiffe_id).jwt_svid("", audience).claim("sub", spiffe_id))
     }
 
     /// A token for the config's audience from the `[[issuer]]` with this `iss`, valid for five minutes.
     ///
     /// Add the claims that the issuer's rules need. An issuer that introspects takes this signed token too.
+    #[track_caller]
     pub fn token(&self, issuer: &str, subject: &str) -> Jwt {
         let audience =
             self.expectations.issuers.iter().find_map(|configured| audience_for(configured, issuer));
-        let (claim, audience) = audience.expect("the config has an [[issuer]] with this URL");
+        let Some((claim, audience)) = audience else {
+            panic!("no [[issuer]] of the config has exactly the URL {issuer:?}")
+        };
         self.dated(
             self.authorities.issuer.token(subject, audience).claim("iss", issuer).claim(claim, audience),
         )
@@ -110,6 +116,7 @@ impl TestStack {
     /// gate. It has the `ConnectInfo` of `Axess::serve`, with a loopback address.
     ///
     /// With an SVID it panics if the config has neither. If your own code ends TLS, use [`Svid::request`].
+    #[track_caller]
     pub fn request<'a>(&self, svid: impl Into<Option<&'a Svid>>, method: &str, uri: &str) -> Builder {
         let (svid, address) = (svid.into(), SocketAddr::from(([127, 0, 0, 1], 49152)));
         let request = http::Request::builder().method(method).uri(uri).extension(ConnectInfo(address));
@@ -125,8 +132,14 @@ impl TestStack {
         request.extension(ConnectInfo(simulated_connection(Some(address), chain)))
     }
 
+    #[track_caller]
     fn ca_for(&self, spiffe_id: &str) -> Ca {
-        self.authorities.ca(spiffe_id.parse::<SpiffeId>().expect("it is a whole SPIFFE ID").trust_domain())
+        match spiffe_id.parse::<SpiffeId>() {
+            Ok(id) => self.authorities.ca(id.trust_domain()),
+            Err(error) => {
+                panic!("expected a whole SPIFFE ID, such as spiffe://prod.example.com/billing: {error}")
+            }
+        }
     }
 
     fn dated(&self, token: Jwt) -> Jwt {

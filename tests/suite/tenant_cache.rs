@@ -127,7 +127,9 @@ async fn concurrent_requests_of_one_workload_share_a_look_up_even_with_no_cachin
 async fn a_time_out_a_failure_and_a_panic_are_503_and_none_is_remembered() {
     let (w, app, database) = service(MINUTE, 2 * SECOND);
     database.is_stalled.send_replace(true);
-    send(&app, from(&w.billing)).await.says("unavailable", "has not answered in 2s");
+    send(&app, from(&w.billing))
+        .await
+        .says("unavailable", &format!("has not answered in 2s (for {:?})", w.ca.id(BILLING)));
     database.is_stalled.send_replace(false);
     for (answer, detail) in [("down", "no connection"), ("panic", "panicked")] {
         database.set(answer);

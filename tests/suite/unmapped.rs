@@ -75,7 +75,8 @@ async fn no_unmapped_handler_fallback_or_nested_service_is_reached() {
         ("GET", "/nested/a", "not_found"),
         ("GET", "/other", "not_found"),
     ] {
-        send(&app, w.billing.request(method, path)).await.is(reason);
+        let seen = send(&app, w.billing.request(method, path)).await.is(reason);
+        assert_eq!(seen.detail.contains("layer_for"), reason == "not_found");
     }
 }
 

@@ -162,7 +162,13 @@ impl RouteTable {
             None if is_grpc => (parts.uri.path(), nearest_grpc_method(endpoints, parts.uri.path())),
             None => (parts.uri.path(), None),
         };
-        let hint = nearest.map(|endpoint| format!("; the nearest is {endpoint}")).unwrap_or_default();
+        let hint = match nearest {
+            Some(endpoint) => format!("; the nearest is {endpoint}"),
+            None if route.is_none() && !is_grpc => {
+                "; if a fallback or a nested service should answer, give it `layer_for`".into()
+            }
+            None => String::new(),
+        };
         reason.because(format!("no route maps {method} {} to an action{hint}", quote(path)))
     }
 

@@ -43,7 +43,9 @@ impl TenantMapping {
         self.resolver.resolve_leased(id, now, lease).await.map_err(|error| match error {
             TenantError::NotFound => Reason::UnknownTenant
                 .because(format!("no tenant template, table entry or look-up fits {}", quote(id.as_str()))),
-            TenantError::Unavailable(_) => Reason::Unavailable.because(error.to_string()),
+            TenantError::Unavailable(_) => {
+                Reason::Unavailable.because(format!("{error} (for {})", quote(id.as_str())))
+            }
         })
     }
 }
