@@ -6,7 +6,10 @@ use axess::{
 };
 use axum::{
     Json, Router,
-    extract::{Path, Query, State},
+    extract::{
+        Path, Query, State,
+        rejection::{JsonRejection, QueryRejection},
+    },
     http::StatusCode,
     response::sse::{Event, KeepAlive, Sse},
 };
@@ -78,9 +81,9 @@ async fn list(
     State(service): State<Service>,
     caller: Caller,
     Path(tenant): Path<String>,
-    Query(page): Query<Page>,
+    page: Result<Query<Page>, QueryRejection>,
 ) -> Result<Json<serde_json::Value>, ApiError> {
-    let rows = service.database.invoices(&tenant, page.after).await?;
+    let rows = service.database.invoices(&tenant, page?.after).await?;
     // The next page begins after the last row, also if that is hidden. So the caller may learn that one ID.
     let last = rows.last().filter(|_| rows.len() == usize::from(PAGE_ROWS)).map(|invoice| invoice.id);
     let invoices = service.authorizer.filter(&caller, rows, reading).await?;
@@ -90,9 +93,9 @@ async fn list(
 async fn create(
     State(service): State<Service>,
     Path(tenant): Path<String>,
-    Json(new): Json<NewInvoice>,
+    new: Result<Json<NewInvoice>, JsonRejection>,
 ) -> Result<(StatusCode, Json<Invoice>), ApiError> {
-    let invoice = service.database.create(&tenant, new.cents.into()).await?;
+    let invoice = service.database.create(&tenant, new?.cents.into()).await?;
     Ok((StatusCode::CREATED, service.announce(invoice)))
 }
 

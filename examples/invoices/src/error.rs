@@ -3,6 +3,7 @@
 use axess::Rejection;
 use axum::{
     Json,
+    extract::rejection::{JsonRejection, QueryRejection},
     http::{StatusCode, request::Parts},
     response::{IntoResponse, Response},
 };
@@ -13,6 +14,10 @@ pub enum ApiError {
     Refused(#[from] Rejection),
     #[error(transparent)]
     Database(#[from] sqlx::Error),
+    #[error(transparent)]
+    Body(#[from] JsonRejection),
+    #[error(transparent)]
+    Query(#[from] QueryRejection),
     #[error("the invoice is gone")]
     Gone,
     #[error("the invoice is not open")]
@@ -28,6 +33,8 @@ impl IntoResponse for ApiError {
                 tracing::error!(%error, "a query has failed");
                 respond(StatusCode::INTERNAL_SERVER_ERROR, "internal")
             }
+            Self::Body(error) => respond(error.status(), "bad_body"),
+            Self::Query(error) => respond(error.status(), "bad_query"),
             Self::Gone => respond(StatusCode::NOT_FOUND, "not_found"),
             Self::NotOpen => respond(StatusCode::CONFLICT, "not_open"),
         }

@@ -102,8 +102,10 @@ async fn a_list_hides_large_invoices_and_its_two_audit_records_can_be_joined() {
 }
 
 #[tokio::test]
-async fn an_unknown_path_or_method_is_404_or_405() {
+async fn a_wrong_path_method_query_or_body_gets_the_one_error_format() {
     let service = Service::start().await;
+    assert_eq!(service.call(BILLING, "GET", "/acme/invoices?after=x").await, error(400, "bad_query"));
+    assert_eq!(service.call(BILLING, "POST", "/acme/invoices").await, error(422, "bad_body"));
     assert_eq!(service.call(BILLING, "GET", "/acme/receipts").await, error(404, "not_found"));
     assert_eq!(service.call(BILLING, "DELETE", "/acme/invoices/1").await, error(405, "method_not_allowed"));
 }
