@@ -103,19 +103,20 @@ async fn files_are_served_under_a_policy_for_each_or_for_all() {
     let (w, folder) = (World::new(), Folder::new());
     folder.write("terms.txt", "the terms");
     folder.write("internal/plan.txt", "the plan");
+    folder.write("guide/index.html", "the guide");
     let policies = r#"permit (principal in Tenant::"acme", action, resource);
         forbid (principal, action, resource == File::"internal/plan.txt");
         forbid (principal, action, resource) when { context.request.path like "/all/internal/*" };"#;
+    let files = |prefix| ServeDir::new(folder.path()).redirect_path_prefix(prefix);
     let each = Requirement::new("Download", r#"File::"{path}""#);
-    let routes = Routes::new()
-        .nest("/each", Routes::new().get("/{*path}", get_service(ServeDir::new(folder.path())), each));
+    let routes =
+        Routes::new().nest("/each", Routes::new().get("/{*path}", get_service(files("/each")), each));
     let axess = w.stack().cedar(Cedar::policies(policies).routes(&routes)).build().unwrap();
     let all = axess.layer_for(Requirement::new("Download", r#"File::"all""#)).unwrap();
-    let app = routes
-        .into_router()
-        .layer(axess.layer())
-        .nest_service("/all", all.layer(ServeDir::new(folder.path())));
+    let app = routes.into_router().layer(axess.layer()).nest_service("/all", all.layer(files("/all")));
     for prefix in ["/each", "/all"] {
+        let redirect = send(&app, w.billing.request("GET", &format!("{prefix}/guide"))).await;
+        assert_eq!(redirect.headers["location"], format!("{prefix}/guide/"));
         assert_eq!(
             send(&app, w.billing.request("GET", &format!("{prefix}/terms.txt"))).await.body,
             "the terms"

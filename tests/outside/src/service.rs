@@ -74,7 +74,8 @@ pub async fn run() -> Result<(), BoxError> {
 
     let cedar = Cedar::policies(POLICY).routes(&routes()).answer_not_found();
     let observing = Axess::builder(axess.trust()).cedar(cedar).danger_observe_only().build()?;
-    let observing = observing.audit(|_| ()).on_rejection(|rejection, request| rejection.response_to(&request.headers));
+    let observing =
+        observing.audit(|_| ()).on_rejection(|rejection, request| rejection.response_to(&request.headers));
     assert!(observing.health().observe_only);
     let incoming = observing.bind("127.0.0.1:0").await?.into_incoming();
     let server = tonic::transport::Server::builder().layer(observing.layer()).add_routes(Default::default());
