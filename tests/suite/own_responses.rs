@@ -23,7 +23,7 @@ fn answering(guard: Guard, format: &'static str) -> Guard {
 async fn it_answers_for_checks_extractors_handlers_and_later_layers() {
     let (w, read) = (World::new(), Requirement::new("Read", r#"Api::"a""#));
     let cedar = Cedar::policies("").route("GET", "/{any}/layer", read.clone());
-    let cedar = ["/check", "/extractor", "/handler", "/later", "/inner", "/status", "/oauth"]
+    let cedar = ["/check", "/extractor", "/handler", "/later", "/inner", "/default", "/status", "/oauth"]
         .into_iter()
         .fold(cedar, |cedar, path| cedar.route("GET", path, Requirement::public()));
     let axess = w.stack().cedar(cedar).build().unwrap();
@@ -38,6 +38,12 @@ async fn it_answers_for_checks_extractors_handlers_and_later_layers() {
         .route("/extractor", get(async |_: WorkloadPrincipal| ""))
         .route("/handler", get(async || ([("x-kept", "yes")], Reason::Forbidden.because("no"))))
         .route("/later", get("").layer(later.clone()))
+        .route(
+            "/default",
+            get("").layer(
+                later.clone().on_rejection(|rejection, request| rejection.response_to(&request.headers)),
+            ),
+        )
         .route("/inner", get("").layer(answering(later, "inner")))
         .route("/status", get(async || (StatusCode::NOT_FOUND, Reason::Forbidden.because("hidden"))))
         .route("/oauth", get(async || OAuthError::from(Reason::Forbidden.because("no"))))
@@ -57,6 +63,7 @@ async fn it_answers_for_checks_extractors_handlers_and_later_layers() {
 
     // What the application has shaped itself stays.
     assert_eq!(ask("/inner").await.body["format"], "inner");
+    assert_eq!(ask("/default").await.headers["content-type"], "application/problem+json");
     assert_eq!(ask("/status").await.status, 404);
     ask("/oauth").await.is("unauthorized_client");
 }
