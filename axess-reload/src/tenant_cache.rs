@@ -161,28 +161,25 @@ impl State {
 #[async_trait]
 impl TenantResolver for TenantCache {
     async fn resolve(&self, id: &WorkloadId) -> Result<Tenant, TenantError> {
-        let now = SystemTime::now();
-        self.resolve_leased(id, now, &mut Lease::new(now, Duration::ZERO)).await
+        self.resolve_at(id, SystemTime::now()).await.0
     }
 
     fn revision(&self) -> Option<Revision> {
         self.state.revision.clone()
     }
 
-    async fn resolve_leased(
+    async fn resolve_at(
         &self,
         id: &WorkloadId,
         now: SystemTime,
-        lease: &mut Lease,
-    ) -> Result<Tenant, TenantError> {
-        let answer = self.answer(id, now).await;
-        // A stage remembers the tenant too, and must not do so for longer than this cache.
-        lease.end_by(answer.lease.ends_at());
-        match answer.outcome {
+    ) -> (Result<Tenant, TenantError>, Option<SystemTime>) {
+        let Answer { outcome, lease } = self.answer(id, now).await;
+        let result = match outcome {
             Outcome::Found(tenant) => Ok(tenant),
             Outcome::NotFound => Err(TenantError::NotFound),
             Outcome::Failed(why) => Err(TenantError::Unavailable(why.into())),
-        }
+        };
+        (result, Some(lease.ends_at()))
     }
 }
 

@@ -40,7 +40,15 @@ impl TenantMapping {
         if let Some(revision) = &self.revision {
             lease.watch(revision);
         }
-        self.resolver.resolve_leased(id, now, lease).await.map_err(|error| match error {
+        let (answer, ends_at) = self.resolver.resolve_at(id, now).await;
+        if let Some(ends_at) = ends_at {
+            // A stage remembers the tenant too, and must not do so for longer than the resolver's cache.
+            lease.end_by(ends_at);
+        } else if self.revision.is_none() {
+            // Nothing would tell us when the answer changes.
+            lease.forbid_reuse();
+        }
+        answer.map_err(|error| match error {
             TenantError::NotFound => Reason::UnknownTenant
                 .because(format!("no tenant template, table entry or look-up fits {}", quote(id.as_str()))),
             TenantError::Unavailable(_) => {

@@ -4,11 +4,7 @@ use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
 
 use async_trait::async_trait;
 
-use crate::{
-    error::BoxError,
-    id::WorkloadId,
-    lease::{Lease, Revision},
-};
+use crate::{error::BoxError, id::WorkloadId, lease::Revision};
 
 /// Facts about a workload that the deployment picks.
 pub type Attributes = BTreeMap<String, serde_json::Value>;
@@ -44,20 +40,14 @@ pub trait TenantResolver: Send + Sync + 'static {
         None
     }
 
-    /// Resolves as of `now`, and shortens the lease to the time for which the answer stands.
-    /// It is not public API.
+    /// Resolves as of `now`. A cache also says when its answer ends. It is not public API.
     #[doc(hidden)]
-    async fn resolve_leased(
+    async fn resolve_at(
         &self,
         id: &WorkloadId,
         _now: SystemTime,
-        lease: &mut Lease,
-    ) -> Result<Tenant, TenantError> {
-        if self.revision().is_none() {
-            // Nothing would tell us when the answer changes.
-            lease.forbid_reuse();
-        }
-        self.resolve(id).await
+    ) -> (Result<Tenant, TenantError>, Option<SystemTime>) {
+        (self.resolve(id).await, None)
     }
 }
 
@@ -232,8 +222,8 @@ macro_rules! resolve_through {
                 (**self).revision()
             }
 
-            async fn resolve_leased(&self, id: &WorkloadId, now: SystemTime, lease: &mut Lease) -> Result<Tenant, TenantError> {
-                (**self).resolve_leased(id, now, lease).await
+            async fn resolve_at(&self, id: &WorkloadId, now: SystemTime) -> (Result<Tenant, TenantError>, Option<SystemTime>) {
+                (**self).resolve_at(id, now).await
             }
         }
     )*};
