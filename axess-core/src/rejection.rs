@@ -127,8 +127,7 @@ impl Rejection {
     /// The default response to a request with these headers: gRPC callers get a `grpc-status`,
     /// all others `application/problem+json`.
     pub fn response_to(&self, request: &HeaderMap) -> Response {
-        let content_type = request.get(header::CONTENT_TYPE);
-        let Some(grpc) = content_type.filter(|v| v.as_bytes().starts_with(b"application/grpc")) else {
+        let Some(grpc) = grpc_content_type(request) else {
             return self.clone().into_response();
         };
         let mut response = Response::new(Body::empty());
@@ -156,6 +155,11 @@ impl Rejection {
             _ => None,
         }
     }
+}
+
+/// The request's content type, if it is that of gRPC or gRPC-Web.
+pub fn grpc_content_type(request: &HeaderMap) -> Option<&HeaderValue> {
+    request.get(header::CONTENT_TYPE).filter(|value| value.as_bytes().starts_with(b"application/grpc"))
 }
 
 /// The headers or trailers that end a gRPC call for this reason.

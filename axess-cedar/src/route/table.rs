@@ -7,10 +7,11 @@ use axess_core::{
     decision::Target,
     error::{from_typed, with_context},
     quoting::quote,
+    rejection::grpc_content_type,
 };
 use axum::extract::OriginalUri;
 use foldhash::HashMap;
-use http::{Method, header::CONTENT_TYPE, request::Parts};
+use http::{Method, request::Parts};
 
 use super::{
     endpoint::Endpoint,
@@ -144,8 +145,7 @@ impl RouteTable {
     /// nested service that would do work, so it never passes such a request on.
     fn refuse_unmapped(&self, parts: &Parts) -> Rejection {
         let is_mapped = |route: &str| self.http.contains_key(route);
-        let content_type = parts.headers.get(CONTENT_TYPE);
-        let is_grpc = content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"));
+        let is_grpc = grpc_content_type(&parts.headers).is_some();
         // tonic has one route for a whole service, so there the path names what is missing.
         let route =
             matched(parts).filter(|route| is_mapped(route) || !(is_grpc && is_tonic_route(route, parts)));
