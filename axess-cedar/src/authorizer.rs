@@ -86,12 +86,8 @@ impl Authorizer {
     pub async fn check(&self, caller: &Caller, access: Access) -> Result<(), Rejection> {
         let mut call = caller.to_call(self.0.clock.now());
         call.subject = Subject::Check;
-        let outcome = match call.evidence.validity().check().await {
-            Ok(()) => {
-                // The check may have waited for an issuer.
-                call.now = self.0.clock.now();
-                self.pipeline(Mapping::Access(Box::new(access))).check(&mut call).await
-            }
+        let outcome = match self.0.judge_caller_again(&mut call).await {
+            Ok(()) => self.pipeline(Mapping::Access(Box::new(access))).check(&mut call).await,
             Err(rejection) => Err(rejection),
         };
         audit::report(&call, outcome.as_ref().err());

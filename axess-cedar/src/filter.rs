@@ -16,7 +16,7 @@ use crate::{
     entity::Access,
     route::{Spellings, may_create},
     stage::require_caller,
-    state::AuthorizerState,
+    state::{AuthorizerState, no_policies},
 };
 
 /// The decisions on the rows so far.
@@ -25,7 +25,7 @@ struct Tally {
     is_allowed: Vec<bool>,
     actions: BTreeSet<String>,
     policies: BTreeSet<String>,
-    first_error: Option<String>,
+    first_error: Option<Rejection>,
     dry_run_rows: usize,
 }
 
@@ -74,11 +74,9 @@ async fn decide_rows(
     accesses: Vec<Access>,
     call: &mut Call,
 ) -> Result<Vec<bool>, Rejection> {
-    call.evidence.validity().check().await?;
-    // The check may have waited for an issuer.
-    call.now = state.clock.now();
+    state.judge_caller_again(call).await?;
     let caller = require_caller(call)?.clone();
-    let enforced = state.enforced.last().ok_or_else(|| Reason::Unavailable.because("no policies"))?;
+    let enforced = state.enforced.last().ok_or_else(no_policies)?;
     let candidate = state.candidate.as_ref().and_then(|policies| policies.last());
     let (mut memo, mut dry_run_memo, mut tally) =
         (ListMemo::default(), ListMemo::default(), Tally::default());
@@ -101,7 +99,7 @@ async fn decide_rows(
             }
             // The provider has answered with another resource than this row's.
             Err(denial) if denial.reason() == Reason::Forbidden => {
-                tally.first_error.get_or_insert_with(|| denial.detail().to_owned());
+                tally.first_error.get_or_insert(denial);
                 tally.is_allowed.push(false);
             }
             Err(failure) => return Err(failure),
@@ -117,7 +115,7 @@ impl Tally {
         self.is_allowed.push(decision.is_allowed());
         self.policies.extend(decision.policies().iter().cloned());
         if let (None, Some(error)) = (&self.first_error, decision.errors().first()) {
-            self.first_error = Some(format!("{}: {error}", decision.resource()));
+            self.first_error = Some(Reason::Forbidden.because(format!("{}: {error}", decision.resource())));
         }
     }
 
@@ -132,5 +130,28 @@ impl Tally {
             first_error: self.first_error.clone(),
             digest: digest.to_owned(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use axess_core::decision::{Target, Verdict};
+
+    use super::*;
+
+    #[test]
+    fn a_policys_error_cannot_start_a_new_log_line() {
+        let target = Target {
+            action: "Read".into(),
+            resource_type: "Doc".into(),
+            resource_id: "a".into(),
+            tenant: None,
+        };
+        let verdict = Verdict { errors: vec!["no decimal: 1\nforged".into()], ..Verdict::default() };
+        let mut tally = Tally::default();
+        tally.add(&Arc::new(verdict).into_decision(Arc::new(target)));
+        assert_eq!(tally.first_error.unwrap().detail(), "Doc::\"a\": no decimal: 1\u{fffd}forged");
     }
 }

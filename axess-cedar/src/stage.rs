@@ -16,7 +16,7 @@ use crate::{
     engine::Engine,
     entity::Access,
     route::{Demand, RouteRule, Spellings, WithPrefix, may_create},
-    state::AuthorizerState,
+    state::{AuthorizerState, no_policies},
 };
 
 pub(crate) struct CedarStage {
@@ -133,9 +133,7 @@ pub(crate) fn require_caller(call: &Call) -> Result<&WorkloadPrincipal, Rejectio
 
 fn decide(state: &AuthorizerState, mut request: AccessRequest, call: &mut Call) -> StageResult {
     let mut ask = |policies: &Reloadable<Engine>| {
-        policies.with_last(|engine| {
-            request.decide(engine.ok_or_else(|| Reason::Unavailable.because("no policies"))?, call, None)
-        })
+        policies.with_last(|engine| request.decide(engine.ok_or_else(no_policies)?, call, None))
     };
     let enforced = ask(&state.enforced)?;
     // The dry run decides nothing, so its failure is ignored too.

@@ -2,7 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
-use axess_core::Clock;
+use axess_core::{Clock, Reason, Rejection, call::Call};
 use axess_reload::reloadable::Reloadable;
 
 use crate::{
@@ -26,6 +26,14 @@ impl AuthorizerState {
         self.providers.iter().find(|(own_type, _)| own_type == resource_type).map(|(_, provider)| &**provider)
     }
 
+    /// Refuses a handler's caller that is no longer valid. Its request may be long past.
+    pub(crate) async fn judge_caller_again(&self, call: &mut Call) -> Result<(), Rejection> {
+        call.evidence.validity().check().await?;
+        // The check may have waited for an issuer.
+        call.now = self.clock.now();
+        Ok(())
+    }
+
     /// Warns about a route on which the URL alone could put a missing resource in a tenant.
     pub(crate) fn warn_if_must_exist_is_unset(&self, route: &dyn fmt::Display, rule: &RouteRule) {
         if let Some(target) = rule.target()
@@ -41,4 +49,9 @@ impl AuthorizerState {
             );
         }
     }
+}
+
+/// The refusal while no policy set has loaded.
+pub(crate) fn no_policies() -> Rejection {
+    Reason::Unavailable.because("no policies")
 }

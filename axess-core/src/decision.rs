@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use crate::rejection::Rejection;
+
 /// What a policy set made of a request.
 #[derive(Clone, Debug)]
 pub struct Decision {
@@ -36,7 +38,7 @@ pub struct Verdict {
 }
 
 /// What the policies made of the rows of a list.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct ListDecision {
     /// The rows' actions, with commas between them. An empty list has none.
     pub action: Option<String>,
@@ -48,8 +50,8 @@ pub struct ListDecision {
     pub dry_run_rows: usize,
     /// The names of all policies that decided a row.
     pub policies: Vec<String>,
-    /// The first error that a policy raised, with its row's resource.
-    pub first_error: Option<String>,
+    /// The first error that a policy raised, with its row's resource. As a rejection, its text cannot start a new log line.
+    pub first_error: Option<Rejection>,
     /// The digest of the policy set.
     pub digest: String,
 }

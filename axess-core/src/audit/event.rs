@@ -131,7 +131,7 @@ impl<'a> AuditEvent<'a> {
     }
 
     pub(super) fn detail(&self) -> Option<&'a str> {
-        self.rejection.map(Rejection::detail).or_else(|| self.list()?.first_error.as_deref())
+        self.rejection.or_else(|| self.list()?.first_error.as_ref()).map(Rejection::detail)
     }
 
     pub(super) fn thumbprint(&self) -> Option<Thumbprint> {
