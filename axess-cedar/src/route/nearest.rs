@@ -38,3 +38,15 @@ pub(super) fn nearest_grpc_method<'a>(
     });
     distances.min_by_key(|(distance, _)| *distance).map(|(_, endpoint)| endpoint)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_callers_long_name_is_compared_with_no_method() {
+        let methods = [Endpoint::Grpc("shop.Cart/Add".into())];
+        let has_nearest = |bytes| nearest_grpc_method(methods.iter(), &"a".repeat(bytes)).is_some();
+        assert_eq!([MAX_NAME_BYTES, MAX_NAME_BYTES + 1].map(has_nearest), [true, false]);
+    }
+}
