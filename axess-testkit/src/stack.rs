@@ -122,7 +122,7 @@ impl TestStack {
         let request = http::Request::builder().method(method).uri(uri).extension(ConnectInfo(address));
         let (request, chain) = match &self.expectations.terminator {
             Some(layout) => (forward(request.header(&layout.gate_header, GATE_TOKEN), layout, svid), None),
-            None if svid.is_some() && !self.expectations.has_tls => {
+            None if svid.is_some() && self.axess.tls().is_none() => {
                 panic!(
                     "the config has neither [tls] nor [terminator], so no certificate can reach the service"
                 )

@@ -50,7 +50,7 @@ pub struct Config {
     tenant: Option<tenants::TenantsTable>,
     registered_certificate: Vec<trust::RegisteredTable>,
     certificate_attributes: BTreeMap<String, String>,
-    pub(super) tls: Option<identity::TlsTable>,
+    tls: Option<identity::TlsTable>,
     identity: Option<identity::IdentityTable>,
     pub(super) terminator: Option<terminator::TerminatorTable>,
     pub(super) jwt_svid: Option<tokens::JwtSvidTable>,

@@ -17,8 +17,6 @@ pub struct Expectations {
     pub jwt_svid_audience: Option<String>,
     /// Each `[[issuer]]`.
     pub issuers: Vec<TokenIssuer>,
-    /// Whether it has `[tls]`.
-    pub has_tls: bool,
     /// The headers of `[terminator]`.
     pub terminator: Option<HeaderLayout>,
 }
@@ -35,7 +33,6 @@ pub async fn build_for_tests(
     let expectations = Expectations {
         jwt_svid_audience: config.jwt_svid.as_ref().and_then(|table| table.first_audience()),
         issuers: config.issuer.iter().filter_map(|table| table.rules("issuer", faults)).collect(),
-        has_tls: config.tls.is_some(),
         terminator: config.terminator.as_ref().map(|table| layout_of(&table.build(true, purpose, faults))),
     };
     Ok((axess, expectations))

@@ -27,6 +27,8 @@ use super::{
 };
 use crate::connection::Connection;
 
+pub(super) const DEFAULT_TOKEN_HEADER: &str = "x-terminator-token";
+
 #[derive(Clone, Default)]
 pub(super) struct GateSettings {
     pub(super) tokens: Vec<TokenOrigin>,
@@ -53,19 +55,12 @@ pub(super) struct Gate {
 /// Proof that a request came through the terminator. Only [`Gate::check`] can make one.
 pub(super) struct PassedGate(());
 
-impl GateSettings {
-    pub(super) fn token_header(&self) -> &str {
-        self.token_header.as_deref().unwrap_or("x-terminator-token")
-    }
-}
-
 impl Gate {
     pub(super) fn start(settings: GateSettings, trust: &Arc<TrustState>) -> Result<Self, ConfigError> {
-        let token_header = parse_header_name(settings.token_header());
         let GateSettings {
             tokens,
             token_file,
-            token_header: _,
+            token_header,
             peers,
             unix_socket,
             networks,
@@ -87,7 +82,7 @@ impl Gate {
             ));
         }
         Ok(Self {
-            token_header: token_header?,
+            token_header: parse_header_name(token_header.as_deref().unwrap_or(DEFAULT_TOKEN_HEADER))?,
             tokens: GateTokens::load(&tokens, token_file.as_deref(), &trust.clock)?,
             networks: networks.iter().map(|network| parse_network(network)).collect::<Result<_, _>>()?,
             peers,

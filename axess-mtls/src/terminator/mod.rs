@@ -178,7 +178,7 @@ pub fn forwards_thumbprint(terminator: &Terminator) -> bool {
 pub fn layout_of(terminator: &Terminator) -> HeaderLayout {
     let Terminator { format, gate, reverify } = terminator;
     HeaderLayout {
-        gate_header: gate.token_header().to_owned(),
+        gate_header: gate.token_header.as_deref().unwrap_or(gate::DEFAULT_TOKEN_HEADER).to_owned(),
         identity_header: format.header.clone(),
         encoding: format.encoding,
         verify_header: format.verify_header.clone().zip(format.verified_values.first().cloned()),
