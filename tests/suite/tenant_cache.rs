@@ -10,7 +10,7 @@ use std::{
 
 use axess::{
     Reason, async_trait,
-    workload::{Revision, Tenant, TenantCache, TenantError, TenantResolver, Validity, WorkloadId},
+    workload::{Revision, SpiffeId, Tenant, TenantCache, TenantError, TenantResolver, Validity, WorkloadId},
 };
 use axum::Router;
 use futures_util::future::join_all;
@@ -105,6 +105,17 @@ async fn a_stream_or_a_job_leaves_its_tenant_when_the_answer_ends() {
         for validity in &validities {
             assert_eq!(validity.check().await.map_err(|refusal| refusal.reason()), expected);
         }
+    }
+}
+
+#[tokio::test]
+async fn one_path_in_two_trust_domains_has_two_answers() {
+    let database = Arc::new(Database::default());
+    let cache = TenantCache::new(database.clone(), HOUR);
+    for (domain, tenant) in [(DOMAIN, "acme"), ("partner.example.org", "globex")] {
+        database.set(tenant);
+        let id: SpiffeId = format!("spiffe://{domain}{BILLING}").parse().unwrap();
+        assert_eq!(cache.resolve(&id.into()).await.unwrap().id(), tenant);
     }
 }
 
