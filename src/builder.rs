@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use axess_core::{ConfigError, error::combine, pipeline::Pipeline, stage::Stage};
+#[cfg(feature = "jwt-svid")]
+use axess_jwt_svid::tokens::{requires_binding, start_tokens};
 #[cfg(feature = "mtls")]
 use axess_mtls::{
     CertificateField, MtlsResolver, Terminator, Tls,
@@ -110,7 +112,7 @@ impl AxessBuilder {
         Self { resolver: self.resolver.reverify(), ..self }
     }
 
-    /// Accepts bearer tokens. Without this, the `Authorization` header is the application's own business.
+    /// Accepts tokens. Without this, the `Authorization` header is the application's own business.
     #[cfg(feature = "jwt-svid")]
     pub fn tokens(self, tokens: axess_jwt_svid::Tokens) -> Self {
         Self { tokens: Some(tokens), ..self }
@@ -250,8 +252,12 @@ impl AxessBuilder {
     fn stage_after_resolver(&self) -> NextStage {
         #[cfg(feature = "jwt-svid")]
         if let Some(tokens) = &self.tokens {
-            let binds_unverified = axess_jwt_svid::tokens::binds_unverified(tokens);
-            return if binds_unverified { NextStage::TokensBindingUnverified } else { NextStage::Tokens };
+            return match axess_jwt_svid::tokens::header_of(tokens) {
+                Some(header) if axess_jwt_svid::tokens::binds_unverified(tokens) => {
+                    NextStage::TokensBindingUnverified(header)
+                }
+                Some(_) | None => NextStage::Tokens,
+            };
         }
         NextStage::NoTokens
     }
@@ -259,10 +265,21 @@ impl AxessBuilder {
     #[cfg(feature = "jwt-svid")]
     fn add_token_stage(&self, assembly: &mut Assembly) {
         let Some(tokens) = self.tokens.clone() else { return };
-        if axess_jwt_svid::tokens::requires_binding(&tokens) && !self.sees_thumbprints() {
+        if requires_binding(&tokens) && !self.sees_thumbprints() {
             assembly.fault(StackPart::Terminator, NO_THUMBPRINT);
         }
-        assembly.add(StackPart::Tokens, axess_jwt_svid::tokens::start_tokens(tokens, &self.trust));
+        // A released config may have its gate in `Authorization`, so that header is no fault.
+        #[cfg(feature = "mtls")]
+        if let (Some(terminator), Some(header)) =
+            (&self.terminator, axess_jwt_svid::tokens::header_of(&tokens))
+            && axess_mtls::terminator::removes_header(terminator, header.as_str())
+            && header != axum::http::header::AUTHORIZATION
+        {
+            let message =
+                format!("the terminator takes {header} out of each request, so no token can come in it");
+            assembly.fault(StackPart::Terminator, &message);
+        }
+        assembly.add(StackPart::Tokens, start_tokens(tokens, &self.trust));
     }
 
     #[cfg(feature = "cedar")]

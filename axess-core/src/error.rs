@@ -169,6 +169,15 @@ pub fn combine(errors: impl IntoIterator<Item = ConfigError>) -> Result<(), Conf
     if faults.is_empty() { Ok(()) } else { Err(ConfigError { faults }) }
 }
 
+/// Both values, or one error with the faults of both.
+pub fn both<A, B>(a: Result<A, ConfigError>, b: Result<B, ConfigError>) -> Result<(A, B), ConfigError> {
+    match (a, b) {
+        (Ok(a), Ok(b)) => Ok((a, b)),
+        (Err(first), Err(second)) => Err(ending_in(vec![first], second)),
+        (Err(error), Ok(_)) | (Ok(_), Err(error)) => Err(error),
+    }
+}
+
 /// One error with the faults that were found earlier, and then the one that has ended the work.
 pub fn ending_in(earlier: Vec<ConfigError>, last: ConfigError) -> ConfigError {
     ConfigError { faults: earlier.into_iter().chain([last]).flat_map(|error| error.faults).collect() }

@@ -21,9 +21,9 @@ use axess_reload::source::Source;
 use axess_trust::state::TrustState;
 
 use crate::{
-    bearer::check_is_one_token,
     claims::invalid,
     credential::VerifyToken,
+    header::check_is_one_token,
     issuer::{IssuerVerifier, TokenIssuer, differ_only_in_spelling, fault_subject},
     jws::UnverifiedJws,
     svid::{JwtSvid, looks_like_spiffe},

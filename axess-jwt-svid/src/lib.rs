@@ -7,7 +7,7 @@
 //!
 //! | Module | Step | Remembered |
 //! |---|---|---|
-//! | `bearer` | Takes it from `Authorization` | |
+//! | `header` | Takes it from `Authorization`, or from another header | |
 //! | `dispatch` | Picks its one verifier | yes |
 //! | [`svid`] or [`issuer`] | Checks its signature or asks its issuer, checks its claims, and names its workload | yes |
 //! | `binding` | Compares its `cnf` with the caller's certificate | never |
@@ -15,12 +15,12 @@
 //!
 //! `stage` runs these steps.
 
-mod bearer;
 mod binding;
 mod claim_rules;
 mod claims;
 mod credential;
 mod dispatch;
+mod header;
 mod identities;
 #[cfg(feature = "fetch")]
 mod introspection;

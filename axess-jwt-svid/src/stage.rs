@@ -13,14 +13,13 @@ use axess_core::{
     stage::{Flow, Stage, StageResult},
 };
 use axess_trust::state::TrustState;
-use http::header::AUTHORIZATION;
 use secrecy::SecretSlice;
 
 use crate::{
-    bearer::{authorization_header, bearer_token, check_size},
     claims::invalid,
     credential::{TokenCredential, VerifyToken},
     dispatch::Verifiers,
+    header::{TokenHeader, check_size},
     identities::{TokenRole, check_same_person, role_of},
     verified::{TenantCheck, TokenWorkload, Verification, VerifiedToken},
 };
@@ -32,8 +31,9 @@ pub(crate) struct TokenStage(Arc<TokenChecker>);
 struct TokenChecker {
     trust: Arc<TrustState>,
     verifiers: Arc<Verifiers>,
+    header: TokenHeader,
     binds_unverified: bool,
-    /// Keyed by the whole `Authorization` value.
+    /// Keyed by the header's whole value.
     verified: Cache<RememberedToken>,
 }
 
@@ -60,22 +60,27 @@ impl Stage for TokenStage {
 }
 
 impl TokenStage {
-    pub(crate) fn new(verifiers: Verifiers, binds_unverified: bool, trust: &Arc<TrustState>) -> Self {
+    pub(crate) fn new(
+        verifiers: Verifiers,
+        header: TokenHeader,
+        binds_unverified: bool,
+        trust: &Arc<TrustState>,
+    ) -> Self {
         let (verifiers, verified) = (Arc::new(verifiers), Cache::new("token", &trust.limits));
-        Self(Arc::new(TokenChecker { trust: trust.clone(), verifiers, binds_unverified, verified }))
+        Self(Arc::new(TokenChecker { trust: trust.clone(), verifiers, header, binds_unverified, verified }))
     }
 
     fn check_token(&self, deferred: Deferred, call: &mut Call) -> StageResult {
-        let TokenChecker { trust, verifiers, verified, .. } = &*self.0;
-        let Some(header) = authorization_header(&mut call.parts.headers)? else {
+        let TokenChecker { trust, verifiers, header, verified, .. } = &*self.0;
+        let Some(value) = header.find(&mut call.parts.headers)? else {
             return match deferred {
                 Some(refusal) => Err(*refusal),
                 None => Ok(Flow::Pass),
             };
         };
-        let text = bearer_token(header)?;
+        let text = header.read(value)?;
         check_size(text, &trust.limits)?;
-        if let Some(token) = verified.get(header.as_bytes(), call.now)
+        if let Some(token) = verified.get(value.as_bytes(), call.now)
             && token.verified.lease.holds(call.now)
         {
             return self.join_to_request(&token, deferred, call);
@@ -111,7 +116,7 @@ impl TokenStage {
     }
 
     fn remember(&self, token: Arc<RememberedToken>, call: &Call) {
-        if let Some(header) = call.parts.headers.get(AUTHORIZATION) {
+        if let Some(header) = call.parts.headers.get(self.0.header.name()) {
             // The proof keeps a copy of the token's text.
             let bytes = token.verified.heap_bytes() + header.len();
             self.0.verified.insert(header.as_bytes(), token, bytes, call.now);

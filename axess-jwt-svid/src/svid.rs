@@ -12,11 +12,11 @@ use axess_core::{
 use axess_trust::state::TrustState;
 
 use crate::{
-    bearer::check_size,
     binding::Binding,
     claim_rules::{ClaimRules, Expiry},
     claims::invalid,
     credential::{TokenCredential, VerifyToken},
+    header::check_size,
     jws::UnverifiedJws,
     kind,
     verified::{TokenWorkload, Verification, VerifiedToken},

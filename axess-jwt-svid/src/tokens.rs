@@ -2,13 +2,23 @@
 
 use std::sync::Arc;
 
-use axess_core::{ConfigError, Guard, pipeline::Pipeline};
+use axess_core::{
+    ConfigError, Guard,
+    error::{both, with_context},
+    pipeline::Pipeline,
+};
 use axess_reload::source::StartedStage;
 use axess_trust::{Trust, state::TrustState};
+use http::HeaderName;
 
-use crate::{dispatch::Verifiers, issuer::TokenIssuer, stage::TokenStage, svid::JwtSvid};
+use crate::{
+    dispatch::Verifiers, header::TokenHeader, issuer::TokenIssuer, stage::TokenStage, svid::JwtSvid,
+};
 
-/// The bearer tokens that a service accepts. A token's `cnf` is always enforced.
+/// The subject of a fault about the header's name. The config file finds its key by it.
+pub const HEADER_SUBJECT: &str = "the token's header";
+
+/// The tokens that a service accepts. A token's `cnf` is always enforced.
 ///
 /// ```
 /// use axess::{
@@ -29,6 +39,7 @@ use crate::{dispatch::Verifiers, issuer::TokenIssuer, stage::TokenStage, svid::J
 pub struct Tokens {
     svid: Option<JwtSvid>,
     issuers: Vec<TokenIssuer>,
+    header: Option<String>,
     binds_unverified: bool,
 }
 
@@ -49,6 +60,11 @@ impl Tokens {
         self
     }
 
+    /// Reads the token from this header, with or without a scheme, and leaves `Authorization` to the application.
+    pub fn header(self, name: impl Into<String>) -> Self {
+        Self { header: Some(name.into()), ..self }
+    }
+
     /// Lets a certificate that nobody vouches for, such as a self-signed one, satisfy the `cnf` of
     /// a token that is bound to it (RFC 8705, section 6.2). The token alone then names the caller.
     pub fn danger_bind_unverified_certificates(self) -> Self {
@@ -66,9 +82,19 @@ impl Tokens {
 /// The token checks as one stage of a larger pipeline.
 pub fn start_tokens(tokens: Tokens, trust: &Trust) -> Result<StartedStage, ConfigError> {
     let trust = TrustState::of(trust);
-    let verifiers = Verifiers::start(tokens.svid, tokens.issuers, trust)?;
+    let header =
+        TokenHeader::named(tokens.header.as_deref()).map_err(|error| with_context(HEADER_SUBJECT, error));
+    let (header, verifiers) = both(header, Verifiers::start(tokens.svid, tokens.issuers, trust))?;
     let sources = verifiers.sources();
-    Ok(StartedStage { stage: Arc::new(TokenStage::new(verifiers, tokens.binds_unverified, trust)), sources })
+    Ok(StartedStage {
+        stage: Arc::new(TokenStage::new(verifiers, header, tokens.binds_unverified, trust)),
+        sources,
+    })
+}
+
+/// The header that tokens come in, unless its name is a fault.
+pub fn header_of(tokens: &Tokens) -> Option<HeaderName> {
+    TokenHeader::named(tokens.header.as_deref()).ok().map(|header| header.name().clone())
 }
 
 /// Whether some kind of token is accepted only if it is bound to a certificate.

@@ -14,8 +14,14 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-const TOP_LEVEL: [&str; 5] =
-    ["relays", "ban_file", "end_streams", "danger_bind_unverified_certificates", "danger_observe_only"];
+const TOP_LEVEL: [&str; 6] = [
+    "relays",
+    "ban_file",
+    "end_streams",
+    "token_header",
+    "danger_bind_unverified_certificates",
+    "danger_observe_only",
+];
 /// Each costs another pass over the file.
 const MAX_BAD_KEYS: usize = 100;
 

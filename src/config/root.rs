@@ -44,6 +44,7 @@ pub struct Config {
     relays: Vec<String>,
     ban_file: Option<PathBuf>,
     end_streams: bool,
+    pub(super) token_header: Option<String>,
     danger_bind_unverified_certificates: bool,
     danger_observe_only: bool,
     trust: Vec<trust::TrustTable>,
@@ -180,6 +181,7 @@ impl Config {
                 let settings = TokenSettings {
                     jwt_svid: self.jwt_svid.as_ref(),
                     issuers: &self.issuer,
+                    header: self.token_header.as_deref(),
                     binds_unverified,
                     purpose,
                 };

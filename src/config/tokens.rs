@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, path::PathBuf};
 
 use axess_core::FixedTenant;
-use axess_jwt_svid::{JwtSvid, TokenIssuer, Tokens};
+use axess_jwt_svid::{JwtSvid, TokenIssuer, Tokens, tokens::HEADER_SUBJECT};
 use axess_trust::{Identity, Trust};
 use serde::Deserialize;
 
@@ -33,6 +33,7 @@ pub(super) struct IssuerTable {
     entra_tenant: Option<String>,
     audience: Option<OneOrMore>,
     audience_claim: Option<String>,
+    subject_claim: Option<String>,
     jwks_file: Option<PathBuf>,
     jwks_url: Option<String>,
     introspection: Option<IntrospectionTable>,
@@ -81,6 +82,7 @@ struct IntrospectionTable {
 pub(super) struct TokenSettings<'a> {
     pub(super) jwt_svid: Option<&'a JwtSvidTable>,
     pub(super) issuers: &'a [IssuerTable],
+    pub(super) header: Option<&'a str>,
     pub(super) binds_unverified: bool,
     pub(super) purpose: Purpose<'a>,
 }
@@ -108,16 +110,23 @@ impl TokenSettings<'_> {
                 issuers.extend(table.rules(&key, faults).map(|issuer| issuer.jwks(stand_ins.jwks())));
             }
         }
-        if self.binds_unverified && self.issuers.is_empty() && self.jwt_svid.is_none() {
-            faults.add(
-                "danger_bind_unverified_certificates",
-                "it has no effect without [[issuer]] or [jwt_svid]",
-            );
+        if self.issuers.is_empty() && self.jwt_svid.is_none() {
+            let keys = [
+                ("danger_bind_unverified_certificates", self.binds_unverified),
+                ("token_header", self.header.is_some()),
+            ];
+            for (key, _) in keys.into_iter().filter(|(_, is_set)| *is_set) {
+                faults.add(key, "it has no effect without [[issuer]] or [jwt_svid]");
+            }
         }
+        faults.note_subject("token_header", HEADER_SUBJECT);
         if svid.is_none() && issuers.is_empty() {
             return None;
         }
-        let tokens = Tokens::new().with(svid, Tokens::jwt_svid).with_each(issuers, Tokens::issuer);
+        let tokens = Tokens::new()
+            .with(svid, Tokens::jwt_svid)
+            .with_each(issuers, Tokens::issuer)
+            .with(self.header, Tokens::header);
         Some(tokens.when(self.binds_unverified, Tokens::danger_bind_unverified_certificates))
     }
 }
@@ -193,6 +202,7 @@ impl IssuerTable {
         let issuer = issuer
             .with_each(self.audience.iter().flat_map(|names| &names.others), TokenIssuer::also_audience)
             .with(self.audience_claim.clone(), TokenIssuer::audience_claim)
+            .with(self.subject_claim.clone(), TokenIssuer::subject_claim)
             .with_duration(self.leeway, TokenIssuer::leeway)
             .with_duration(self.max_age, TokenIssuer::max_age)
             .when(self.require_binding, TokenIssuer::require_binding)

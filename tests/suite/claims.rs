@@ -278,3 +278,14 @@ async fn a_person_cannot_pass_for_a_machine_by_a_chosen_name() {
         }
     }
 }
+
+#[tokio::test]
+async fn subject_claim_names_the_workload_and_has_no_fallback() {
+    let by_name = |issuer: TokenIssuer| issuer.subject_claim("name");
+    for seen in in_both_forms(by_name, json!({ "name": "job" })).await {
+        seen.names(&format!("{ISSUER}#job"));
+    }
+    for seen in in_both_forms(by_name, json!({ "client_id": "job" })).await {
+        seen.says("invalid_token", "no `name`");
+    }
+}

@@ -54,6 +54,7 @@ mod tenant_cache;
 mod terminators;
 mod test_stack;
 mod tls;
+mod token_header;
 mod unmapped;
 mod validity;
 mod workload_api;

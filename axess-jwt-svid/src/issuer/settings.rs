@@ -35,6 +35,7 @@ pub struct TokenIssuer {
     #[cfg(feature = "fetch")]
     pub(super) fetch: FetchSettings,
     pub(super) requires_at_jwt: bool,
+    pub(super) subject_claim: Option<String>,
     pub(super) speaks_for: Vec<TrustDomain>,
     pub(super) allow_rules: Vec<AllowRule>,
     pub(super) tenants: Option<TenantMapping>,
@@ -69,6 +70,7 @@ impl TokenIssuer {
             #[cfg(feature = "fetch")]
             fetch: FetchSettings::default(),
             requires_at_jwt: false,
+            subject_claim: None,
             speaks_for: Vec::new(),
             allow_rules: Vec::new(),
             tenants: None,
@@ -97,6 +99,11 @@ impl TokenIssuer {
     pub fn audience_claim(mut self, claim: impl Into<String>) -> Self {
         self.rules.audience_claim = claim.into();
         self
+    }
+
+    /// Reads the subject from this claim, and not from `sub`. Cloudflare Access names a service in `common_name`.
+    pub fn subject_claim(self, claim: impl Into<String>) -> Self {
+        Self { subject_claim: Some(claim.into()), ..self }
     }
 
     /// Uses this JWKS.

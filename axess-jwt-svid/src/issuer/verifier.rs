@@ -167,7 +167,7 @@ impl IssuerVerifier {
         let claims = jws.verify(algorithm, &candidates, self.url())?;
         kind::check_jwt(&claims, &self.issuer.rules)?;
         self.issuer.rules.check(&claims, Expiry::Required, &mut lease)?;
-        let subject = claims.required("sub")?.to_owned();
+        let subject = claims.required(self.issuer.subject_claim.as_deref().unwrap_or("sub"))?.to_owned();
         self.accept(claims, subject, lease)
     }
 
@@ -187,11 +187,15 @@ impl IssuerVerifier {
         let mut lease = self.trust.lease(self.trust.clock.now());
         lease.end_within(duration);
         self.issuer.rules.check(&claims, Expiry::Optional, &mut lease)?;
-        // A client's own token may have no subject.
-        let subject = match claims.non_empty_text("sub")? {
-            Some(subject) => subject.to_owned(),
-            None => claims.required("client_id")?.to_owned(),
+        let subject = match &self.issuer.subject_claim {
+            Some(claim) => claims.required(claim)?,
+            // A client's own token may have no subject.
+            None => match claims.non_empty_text("sub")? {
+                Some(subject) => subject,
+                None => claims.required("client_id")?,
+            },
         };
+        let subject = subject.to_owned();
         self.accept(claims, subject, lease)
     }
 

@@ -51,6 +51,10 @@ pub(super) enum IssuerError {
     BadEntraTenant,
     #[error("an `allow` rule is empty, so it would fit every token")]
     EmptyRule,
+    #[error("subject_claim is empty; set it to a claim such as common_name")]
+    EmptySubjectClaim,
+    #[error("a preset names its workloads itself; remove subject_claim")]
+    SubjectClaimOnPreset,
     #[error(
         "others can get its tokens for our audience, so it needs `allow` rules that each name one of {0:?}"
     )]
@@ -130,6 +134,11 @@ impl TokenIssuer {
             return Err(IssuerError::BadUrl);
         }
         self.validate_preset()?;
+        match self.subject_claim.as_deref().map(str::trim) {
+            Some("") => return Err(IssuerError::EmptySubjectClaim),
+            Some(_) if self.preset != Preset::None => return Err(IssuerError::SubjectClaimOnPreset),
+            Some(_) | None => {}
+        }
         if self.allow_rules.iter().any(AllowRule::is_empty) {
             return Err(IssuerError::EmptyRule);
         }

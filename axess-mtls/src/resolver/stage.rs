@@ -16,7 +16,7 @@ use axess_core::{
     proof::Proof,
     stage::{Flow, Stage, StageResult},
 };
-use http::{Extensions, header::AUTHORIZATION};
+use http::{Extensions, HeaderName};
 
 use super::credential::{CertificateCredential, ResolverSettings};
 use crate::connection::{Connection, attach_connection};
@@ -25,7 +25,7 @@ use crate::connection::{Connection, attach_connection};
 const REFUSAL_DURATION: Duration = Duration::from_secs(1);
 
 /// What the resolver may assume about the stages around it.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct StackPosition {
     /// A listener or a terminator should be in front. A request with no sign of either is then a 500.
     pub expects_listener: bool,
@@ -34,15 +34,15 @@ pub struct StackPosition {
 }
 
 /// The stage after the resolver, in the same layer.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum NextStage {
     /// No token stage follows, so every refusal is final.
     #[default]
     NoTokens,
     /// A token stage.
     Tokens,
-    /// A token stage that accepts a certificate which nobody vouches for, as the key of a bound token.
-    TokensBindingUnverified,
+    /// A token stage that accepts a certificate which nobody vouches for, as the key of a bound token in this header.
+    TokensBindingUnverified(HeaderName),
 }
 
 pub(super) struct ResolverStage {
@@ -220,10 +220,8 @@ impl ResolverStage {
         );
         // Behind a relay the refusal may be about the relay, and then nothing shows that the caller holds the key.
         let is_direct = call.evidence.peer.as_ref().is_some_and(|peer| peer.relay.is_none());
-        self.position.next == NextStage::TokensBindingUnverified
-            && is_only_unknown
-            && is_direct
-            && call.parts.headers.contains_key(AUTHORIZATION)
+        let NextStage::TokensBindingUnverified(token_header) = &self.position.next else { return false };
+        is_only_unknown && is_direct && call.parts.headers.contains_key(token_header)
     }
 }
 

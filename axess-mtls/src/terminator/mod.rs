@@ -174,6 +174,22 @@ pub fn forwards_thumbprint(terminator: &Terminator) -> bool {
     terminator.format.has_thumbprint
 }
 
+/// Whether it takes this header out of each request.
+pub fn removes_header(terminator: &Terminator, name: &str) -> bool {
+    let format = &terminator.format;
+    let gate_header = terminator.gate.token_header.as_deref().unwrap_or(gate::DEFAULT_TOKEN_HEADER);
+    let read = [
+        Some(gate_header),
+        Some(&format.header),
+        format.chain_header.as_deref(),
+        format.verify_header.as_deref(),
+    ];
+    read.into_iter()
+        .flatten()
+        .chain(format.also_removed.iter().map(String::as_str))
+        .any(|own| own.eq_ignore_ascii_case(name))
+}
+
 /// The headers that this terminator reads.
 pub fn layout_of(terminator: &Terminator) -> HeaderLayout {
     let Terminator { format, gate, reverify } = terminator;
