@@ -265,7 +265,7 @@ impl AxessBuilder {
     #[cfg(feature = "jwt-svid")]
     fn add_token_stage(&self, assembly: &mut Assembly) {
         let Some(tokens) = self.tokens.clone() else { return };
-        if requires_binding(&tokens) && !self.sees_thumbprints() {
+        if requires_binding(&tokens) && !self.can_check_binding() {
             assembly.fault(StackPart::Terminator, NO_THUMBPRINT);
         }
         // A released config may have its gate in `Authorization`, so that header is no fault.
@@ -294,7 +294,7 @@ impl AxessBuilder {
             }
         };
         if axess_cedar::authorizer::has_route_requiring_binding(&authorizer) {
-            if !self.sees_thumbprints() {
+            if !self.can_check_binding() {
                 assembly.fault(StackPart::Cedar, NO_THUMBPRINT);
             }
             if !self.accepts_tokens() {
@@ -311,7 +311,11 @@ impl AxessBuilder {
 
     /// Whether a token's `cnf` can be compared with anything.
     #[cfg(any(feature = "jwt-svid", feature = "cedar"))]
-    fn sees_thumbprints(&self) -> bool {
+    fn can_check_binding(&self) -> bool {
+        #[cfg(feature = "jwt-svid")]
+        if self.tokens.as_ref().is_some_and(axess_jwt_svid::tokens::accepts_dpop) {
+            return true;
+        }
         #[cfg(feature = "mtls")]
         if let Some(terminator) = &self.terminator {
             return axess_mtls::terminator::forwards_thumbprint(terminator);
@@ -329,8 +333,7 @@ impl AxessBuilder {
 }
 
 #[cfg(any(feature = "jwt-svid", feature = "cedar"))]
-const NO_THUMBPRINT: &str =
-    "bound tokens are required, but this terminator forwards no thumbprint; remove require_binding";
+const NO_THUMBPRINT: &str = "bound tokens are required, but this terminator forwards no thumbprint; add [dpop], or remove require_binding";
 
 impl Assembly {
     #[cfg(any(feature = "mtls", feature = "jwt-svid"))]

@@ -6,7 +6,8 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | `mtls` | `workload::MtlsResolver`, and the modules `tls` and `terminator` |
-//! | `jwt-svid` | the module `token`: JWT-SVIDs, issuers' tokens and `cnf` |
+//! | `jwt-svid` | the module `token`: JWT-SVIDs, issuers' tokens, `cnf` and DPoP |
+//! | `redis` | a store of used DPoP proofs that replicas share |
 //! | `cedar` | the module `cedar` |
 //! | `fetch` | bundle endpoints, CRL URLs, discovery, JWKS URLs and introspection |
 //! | `workload-api` | the SPIFFE Workload API |
@@ -108,15 +109,20 @@ pub mod terminator {
     pub use axess_mtls::{Encoding, HeaderFormat, Terminator};
 }
 
-/// Callers that present a bearer token: a JWT-SVID, or an access token from an OAuth or OpenID issuer.
+/// Callers that present a token: a JWT-SVID, or an access token from an OAuth or OpenID issuer.
 ///
 /// [`Tokens`](token::Tokens) lists what a service accepts. A token that is bound to a certificate by
-/// its `cnf` claim passes only together with that certificate.
+/// its `cnf` claim passes only together with that certificate. With [`Dpop`](token::Dpop), a token can be
+/// bound to the caller's own key instead.
 #[cfg(feature = "jwt-svid")]
 pub mod token {
     #[cfg(feature = "fetch")]
     pub use axess_jwt_svid::Introspection;
-    pub use axess_jwt_svid::{JwtSvid, TokenIssuer, Tokens, require_bound_token};
+    #[cfg(feature = "redis")]
+    pub use axess_jwt_svid::Redis;
+    pub use axess_jwt_svid::{
+        Dpop, JwtSvid, ProofRecord, ProofUse, ReplayStore, TokenIssuer, Tokens, require_bound_token,
+    };
 }
 
 /// Authorization with Cedar: whether an authenticated caller may do what it asks.
@@ -162,6 +168,7 @@ mod manual {
         Trust "../docs/trust.md"
         Terminators "../docs/terminators.md"
         Tokens "../docs/tokens.md"
+        Dpop "../docs/dpop.md"
         Policies "../docs/policies.md"
         Oauth "../docs/oauth.md"
         Config "../docs/config.md"

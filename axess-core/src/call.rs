@@ -61,6 +61,8 @@ pub struct ResponseHeaders {
     pub closing: Option<Arc<dyn Transport>>,
     /// `Vary: Client-Cert`, so that no cache gives one client's response to another (RFC 9440, section 2.4).
     pub vary_client_cert: bool,
+    /// `DPoP-Nonce`, for the client's next proofs (RFC 9449, section 9). It is rare, so it is boxed.
+    pub dpop_nonce: Option<Box<HeaderValue>>,
 }
 
 impl Call {
@@ -106,7 +108,7 @@ impl Call {
     }
 
     /// A nested router takes its prefix off the request's own URI, and this keeps it.
-    pub(crate) fn uri_as_sent(&self) -> &Uri {
+    pub fn uri_as_sent(&self) -> &Uri {
         self.parts.extensions.get().map_or(&self.parts.uri, |OriginalUri(uri)| uri)
     }
 
@@ -144,6 +146,9 @@ impl ResponseHeaders {
         }
         if self.vary_client_cert {
             response.headers_mut().append(header::VARY, HeaderValue::from_static("client-cert"));
+        }
+        if let Some(nonce) = &self.dpop_nonce {
+            response.headers_mut().insert("dpop-nonce", HeaderValue::clone(nonce));
         }
     }
 }

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use crate::{
     call_id::CallId,
     certificate::Certificate,
+    challenge::Challenge,
     id::SpiffeId,
     peer::Peer,
     progress::{PeerSource, Progress},
@@ -49,6 +50,8 @@ pub struct Evidence {
     pub relay: Option<SpiffeId>,
     /// How far the request has come.
     pub progress: Progress,
+    /// The schemes that a refusal offers, once the token stage has seen the request.
+    pub challenge: Challenge,
     /// One for each credential that the admission rests on.
     pub proofs: SmallVec<[Arc<Proof>; 2]>,
     /// The request's connection, if one of our listeners has accepted it.
@@ -102,7 +105,7 @@ impl Evidence {
         Validity::new(self.proofs.clone(), self.peer.clone())
     }
 
-    /// Refuses a caller that has no certificate-bound token.
+    /// Refuses a caller that has no bound token, of either kind.
     pub fn require_bound_token(&self) -> Result<(), Rejection> {
         if !self.progress.has_sought_token() {
             return Err(Reason::Misconfigured.because(
@@ -114,8 +117,8 @@ impl Evidence {
             Some(_) => "a bearer token",
             None => "no token",
         };
-        let detail = format!("expected a certificate-bound token on this route, found {found}");
-        Err(with_challenge(Reason::BindingRequired.because(detail)))
+        let detail = format!("expected a bound token on this route, found {found}");
+        Err(with_challenge(Reason::BindingRequired.because(detail), self.challenge))
     }
 
     /// The refusal for a caller that presented nothing. It names what the layers looked for.
@@ -131,7 +134,7 @@ impl Evidence {
         };
         if self.progress.has_sought_token() {
             let detail = format!("expected {certificate} or a bearer token, found neither");
-            return with_challenge(Reason::NoCredential.because(detail));
+            return with_challenge(Reason::NoCredential.because(detail), self.challenge);
         }
         Reason::NoCredential.because(format!("expected {certificate}, found none"))
     }

@@ -32,6 +32,11 @@ pub fn decode_base64url(text: &[u8]) -> Option<Vec<u8>> {
     URL_SAFE_NO_PAD.decode(text).ok()
 }
 
+/// Encodes as base64url, without padding.
+pub fn encode_base64url(bytes: &[u8]) -> String {
+    URL_SAFE_NO_PAD.encode(bytes)
+}
+
 /// Decodes a value that should be base64url, in either alphabet, padded or not.
 ///
 /// Google writes `x5t#S256` in the standard alphabet, and some issuers write their keys in it.

@@ -43,6 +43,7 @@ pub mod call;
 pub mod call_id;
 pub mod certificate;
 pub mod chain;
+pub mod challenge;
 pub mod clock;
 pub mod credentials;
 pub mod decision;

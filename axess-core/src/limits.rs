@@ -19,7 +19,7 @@ use crate::error::{ConfigError, combine};
 pub struct Limits {
     /// All identity headers of a request together. Default 64 KiB.
     pub header_bytes: usize,
-    /// A token. Default 32 KiB.
+    /// A token, or a DPoP proof. Default 32 KiB.
     pub token_bytes: usize,
     /// Elements in `x-forwarded-client-cert`. Default 16.
     pub xfcc_elements: usize,

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use axum_core::response::Response;
-use http::request::Parts;
+use http::{header::WWW_AUTHENTICATE, request::Parts};
 
 use crate::{
     audit::AuditSink,
     call::Call,
     clock::Clock,
-    rejection::{DefaultResponse, Rejection},
+    rejection::{DefaultResponse, Reason, Rejection},
     stage::{Continuation, Flow, Stage},
     sync::BoxFuture,
 };
@@ -118,6 +118,13 @@ impl Pipeline {
 /// The application's response to a refusal. No layer further out replaces it.
 pub(crate) fn respond_with(responder: &Responder, rejection: Rejection, request: &Parts) -> Response {
     let mut response = responder(&rejection, request);
+    // This challenge is a step of the protocol. Without it, no client tries again with the nonce.
+    if rejection.reason() == Reason::UseDpopNonce
+        && !response.headers().contains_key(WWW_AUTHENTICATE)
+        && let Some(challenge) = rejection.www_authenticate()
+    {
+        response.headers_mut().insert(WWW_AUTHENTICATE, challenge);
+    }
     response.extensions_mut().remove::<DefaultResponse>();
     response.extensions_mut().insert(rejection);
     response

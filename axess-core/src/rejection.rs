@@ -8,7 +8,7 @@ use axum_core::{
 };
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
-use crate::macros::impl_as_text;
+use crate::{challenge::Challenge, macros::impl_as_text};
 
 /// A refused request.
 ///
@@ -34,8 +34,8 @@ pub struct Rejection {
     detail: Cow<'static, str>,
     /// The name of the stage that refused.
     pub(crate) stage: &'static str,
-    /// Whether the response has `WWW-Authenticate`.
-    challenge: bool,
+    /// The schemes for `WWW-Authenticate`, if a token could end the refusal.
+    challenge: Option<Challenge>,
 }
 
 /// Marks the default response to a refusal, which `on_rejection` may replace. It holds the status that it was made with.
@@ -86,7 +86,7 @@ reasons! {
     TrustDomainMismatch "trust_domain_mismatch" UNAUTHORIZED "The caller's trust domain is not trusted.";
     InvalidToken "invalid_token" UNAUTHORIZED "The token is malformed, forged or meant for another service.";
     TokenExpired "token_expired" UNAUTHORIZED "The token is expired, or older than we accept.";
-    BindingRequired "binding_required" UNAUTHORIZED "A certificate-bound token is required.";
+    BindingRequired "binding_required" UNAUTHORIZED "A bound token is required.";
     BindingMismatch "binding_mismatch" UNAUTHORIZED "The token is bound to a key that the caller has not proved.";
     IdentityConflict "identity_conflict" UNAUTHORIZED "Two credentials name different callers.";
     InvalidClient "invalid_client" UNAUTHORIZED "At a token endpoint, the credential is not that of the OAuth client.";
@@ -99,6 +99,11 @@ reasons! {
     CertificateRevoked "certificate_revoked" UNAUTHORIZED "A certificate is on its issuer's revocation list.";
     NotFound "not_found" NOT_FOUND "No route has this path. It needs `answer_not_found`.";
     MethodNotAllowed "method_not_allowed" METHOD_NOT_ALLOWED "The route lacks this method. It needs `answer_not_found`.";
+    InvalidDpopProof "invalid_dpop_proof" UNAUTHORIZED "The DPoP proof is missing, malformed, forged or for another request.";
+    DpopProofExpired "dpop_proof_expired" UNAUTHORIZED "The DPoP proof is too old, or from the future.";
+    DpopProofReplayed "dpop_proof_replayed" UNAUTHORIZED "The DPoP proof has been used before.";
+    UseDpopNonce "use_dpop_nonce" UNAUTHORIZED "The DPoP proof needs the nonce in the response's `DPoP-Nonce`.";
+    TooManyProofs "too_many_proofs" TOO_MANY_REQUESTS "The client has used up its share of the store of DPoP proofs.";
 }
 
 impl Reason {
@@ -109,7 +114,7 @@ impl Reason {
         if detail.contains(char::is_control) {
             detail = detail.replace(char::is_control, "\u{fffd}").into();
         }
-        Rejection { reason: self, detail, stage: "handler", challenge: false }
+        Rejection { reason: self, detail, stage: "handler", challenge: None }
     }
 }
 
@@ -143,17 +148,19 @@ impl Rejection {
         response
     }
 
-    /// The challenge of RFC 6750, section 3, where a token was refused or would have helped.
-    fn www_authenticate(&self) -> Option<&'static str> {
-        if !self.challenge {
-            return None;
-        }
-        match self.reason {
-            Reason::NoCredential => Some("Bearer"),
-            Reason::InvalidRequest => Some(r#"Bearer error="invalid_request""#),
-            reason if reason.status() == StatusCode::UNAUTHORIZED => Some(r#"Bearer error="invalid_token""#),
-            _ => None,
-        }
+    /// The challenge, where a token was refused or would have helped.
+    pub(crate) fn www_authenticate(&self) -> Option<HeaderValue> {
+        let error = match self.reason {
+            Reason::NoCredential => None,
+            Reason::InvalidRequest => Some("invalid_request"),
+            Reason::InvalidDpopProof | Reason::DpopProofExpired | Reason::DpopProofReplayed => {
+                Some("invalid_dpop_proof")
+            }
+            Reason::UseDpopNonce => Some("use_dpop_nonce"),
+            reason if reason.status() == StatusCode::UNAUTHORIZED => Some("invalid_token"),
+            _ => return None,
+        };
+        self.challenge?.header_value(error)
     }
 }
 
@@ -169,6 +176,7 @@ pub(crate) fn grpc_status(reason: Reason) -> HeaderMap {
         StatusCode::UNAUTHORIZED => "16", // UNAUTHENTICATED
         StatusCode::FORBIDDEN => "7",     // PERMISSION_DENIED
         StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED => "12", // UNIMPLEMENTED
+        StatusCode::TOO_MANY_REQUESTS => "8", // RESOURCE_EXHAUSTED
         StatusCode::SERVICE_UNAVAILABLE => "14", // UNAVAILABLE
         _ => "13",                        // INTERNAL
     };
@@ -179,8 +187,8 @@ pub(crate) fn grpc_status(reason: Reason) -> HeaderMap {
 }
 
 /// Marks a refusal as one that a token, or a better token, could end. Its response gets `WWW-Authenticate`.
-pub fn with_challenge(rejection: Rejection) -> Rejection {
-    Rejection { challenge: true, ..rejection }
+pub fn with_challenge(rejection: Rejection, challenge: Challenge) -> Rejection {
+    Rejection { challenge: Some(challenge), ..rejection }
 }
 
 /// The name of the stage that refused, for `axess explain`.
@@ -208,7 +216,7 @@ impl IntoResponse for Rejection {
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
         if let Some(challenge) = self.www_authenticate() {
-            headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+            headers.insert(header::WWW_AUTHENTICATE, challenge);
         }
         self.attach_to(response)
     }
@@ -235,9 +243,10 @@ mod tests {
 
     #[test]
     fn only_a_refusal_that_a_token_could_end_has_a_challenge() {
-        let challenge = |reason: Reason| with_challenge(reason.because("")).www_authenticate();
-        assert_eq!(challenge(Reason::NoCredential), Some("Bearer"));
-        assert_eq!(challenge(Reason::TokenExpired), Some(r#"Bearer error="invalid_token""#));
+        let challenge =
+            |reason: Reason| with_challenge(reason.because(""), Challenge::Bearer).www_authenticate();
+        assert_eq!(challenge(Reason::NoCredential).unwrap(), "Bearer");
+        assert_eq!(challenge(Reason::TokenExpired).unwrap(), r#"Bearer error="invalid_token""#);
         assert_eq!(challenge(Reason::Banned), None);
         assert_eq!(Reason::NoCredential.because("").www_authenticate(), None);
     }
@@ -258,8 +267,9 @@ mod tests {
         );
         let unauthorized = "no_credential untrusted_terminator malformed_header malformed_certificate no_spiffe_id malformed_spiffe_id \
             invalid_svid untrusted_chain certificate_expired trust_domain_mismatch invalid_token token_expired binding_required \
-            binding_mismatch identity_conflict invalid_client too_large certificate_revoked";
+            binding_mismatch identity_conflict invalid_client too_large certificate_revoked invalid_dpop_proof dpop_proof_expired \
+            dpop_proof_replayed use_dpop_nonce";
         assert_eq!(with(401), unauthorized);
-        assert_eq!([with(404), with(405)], ["not_found", "method_not_allowed"]);
+        assert_eq!([with(404), with(405), with(429)], ["not_found", "method_not_allowed", "too_many_proofs"]);
     }
 }

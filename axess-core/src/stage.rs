@@ -39,6 +39,19 @@ impl Flow {
             Box::new(move |call: &mut Call| decide(output, call)) as Continuation
         })))
     }
+
+    /// Gives `next` the final outcome of `work`, however many waits come before it.
+    pub fn then(
+        work: StageResult,
+        call: &mut Call,
+        next: impl FnOnce(Result<(), Rejection>, &mut Call) -> StageResult + Send + 'static,
+    ) -> StageResult {
+        match work {
+            Ok(Self::Pass) => next(Ok(()), call),
+            Err(rejection) => next(Err(rejection), call),
+            Ok(Self::Wait(wait)) => Self::after(wait, |rest, call| Self::then(rest(call), call, next)),
+        }
+    }
 }
 
 crate::opaque_debug!(Flow);

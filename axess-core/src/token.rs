@@ -12,8 +12,12 @@ pub struct Token {
     pub subject: String,
     /// From `scope`, `scp` or `scopes`.
     pub scopes: Vec<String>,
-    /// Whether it is bound to the certificate that the caller presented.
+    /// Whether it is bound to a key that the caller has proved, in either of the next two ways.
     pub bound: bool,
+    /// Whether it is bound to the certificate that the caller presented.
+    pub certificate_bound: bool,
+    /// Whether it is bound to the key that signed the request's DPoP proof.
+    pub dpop_bound: bool,
     /// The OAuth client that it was issued to.
     pub client_id: Option<String>,
     /// When it expires.

@@ -24,6 +24,8 @@ pub(crate) struct ClaimRules {
     pub(crate) leeway: Duration,
     pub(crate) max_age: Option<Duration>,
     pub(crate) requires_binding: bool,
+    /// Whether the token's layer checks DPoP proofs. Only [`Tokens`](crate::Tokens) sets it.
+    pub(crate) accepts_dpop: bool,
 }
 
 /// Whether the claims must have `exp`.
@@ -45,6 +47,7 @@ impl ClaimRules {
             leeway: Duration::from_secs(5),
             max_age: None,
             requires_binding: false,
+            accepts_dpop: false,
         }
     }
 

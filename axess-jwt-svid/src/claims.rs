@@ -9,20 +9,44 @@ use axess_core::{Reason, Rejection, Token, json::Members, time::unix_time};
 use serde_json::{Map, Value};
 
 /// The members of a JWT's payload or header, or of an introspection answer.
-pub(crate) struct Claims(pub(crate) Map<String, Value>);
+pub(crate) struct Claims {
+    kind: JwtKind,
+    members: Map<String, Value>,
+}
 
+/// What is being read, which decides the reason for a fault in it.
+#[derive(Clone, Copy)]
+pub(crate) enum JwtKind {
+    Token,
+    Proof,
+}
+
+impl JwtKind {
+    pub(crate) fn invalid(self, why: impl std::fmt::Display) -> Rejection {
+        match self {
+            Self::Token => Reason::InvalidToken.because(format!("the token is invalid: {why}")),
+            Self::Proof => Reason::InvalidDpopProof.because(format!("the DPoP proof is invalid: {why}")),
+        }
+    }
+}
+
+/// The refusal of a token.
 pub(crate) fn invalid(why: impl std::fmt::Display) -> Rejection {
-    Reason::InvalidToken.because(format!("the token is invalid: {why}"))
+    JwtKind::Token.invalid(why)
 }
 
 impl Claims {
+    pub(crate) fn new(kind: JwtKind, members: Map<String, Value>) -> Self {
+        Self { kind, members }
+    }
+
     /// A claim by its name, or by a JSON pointer (RFC 6901). A name may hold dots, as `kubernetes.io` does.
     ///
     /// A pointer that leads through a value of another type is an error.
     pub(crate) fn find(&self, path: &str) -> Result<Option<&Value>, Rejection> {
-        let Some(pointer) = path.strip_prefix('/') else { return Ok(self.0.member(path)) };
+        let Some(pointer) = path.strip_prefix('/') else { return Ok(self.members.member(path)) };
         let mut names = pointer.split('/').map(|name| name.replace("~1", "/").replace("~0", "~"));
-        let mut found = names.next().and_then(|first| self.0.member(&first));
+        let mut found = names.next().and_then(|first| self.members.member(&first));
         for name in names {
             found = match (found, name.parse::<usize>()) {
                 (None, _) => return Ok(None),
@@ -31,7 +55,9 @@ impl Claims {
                 // PHP writes an empty object as an empty list.
                 (Some(Value::Array(items)), Err(_)) if items.is_empty() => None,
                 (Some(_), _) => {
-                    return Err(invalid(format!("`{path}` leads through a value that is not an object")));
+                    return Err(self
+                        .kind
+                        .invalid(format!("`{path}` leads through a value that is not an object")));
                 }
             };
         }
@@ -48,7 +74,7 @@ impl Claims {
         match self.find(path)? {
             None => Ok(None),
             Some(Value::String(text)) => Ok(Some(text)),
-            Some(_) => Err(invalid(format!("`{path}` is not a string"))),
+            Some(_) => Err(self.kind.invalid(format!("`{path}` is not a string"))),
         }
     }
 
@@ -58,7 +84,7 @@ impl Claims {
     }
 
     pub(crate) fn required(&self, path: &str) -> Result<&str, Rejection> {
-        self.non_empty_text(path)?.ok_or_else(|| invalid(format!("it has no `{path}`")))
+        self.non_empty_text(path)?.ok_or_else(|| self.kind.invalid(format!("it has no `{path}`")))
     }
 
     /// Like [`strings`](Self::strings), but a lone string holds words with spaces between them, as
@@ -89,16 +115,14 @@ impl Claims {
         (token.issuer, token.subject) = (issuer, subject);
         token.client_id = self.client_id()?.map(str::to_owned);
         token.expires_at = self.time("exp")?;
-        // No handler sees the token unless its `cnf` has been checked.
-        token.bound = self.get("cnf").is_some();
-        token.claims = self.0;
+        token.claims = self.members;
         Ok(token)
     }
 
     pub(crate) fn time(&self, name: &str) -> Result<Option<SystemTime>, Rejection> {
         let Some(value) = self.get(name) else { return Ok(None) };
         // RFC 7519, section 2, allows a fraction. The cast drops it, and saturates.
-        let seconds = value.as_f64().ok_or_else(|| invalid(format!("`{name}` is not a number")))?;
+        let seconds = value.as_f64().ok_or_else(|| self.kind.invalid(format!("`{name}` is not a number")))?;
         Ok(Some(unix_time(seconds as i64)))
     }
 
@@ -109,7 +133,7 @@ impl Claims {
             Some(Value::Array(items)) => items.iter().map(Value::as_str).collect(),
             Some(value) => value.as_str().map(|text| vec![text]),
         };
-        strings.ok_or_else(|| invalid(format!("`{path}` is neither a string nor a list of them")))
+        strings.ok_or_else(|| self.kind.invalid(format!("`{path}` is neither a string nor a list of them")))
     }
 }
 
@@ -121,7 +145,7 @@ mod tests {
 
     impl Claims {
         pub(crate) fn from_json(object: Value) -> Self {
-            Self(object.as_object().unwrap().clone())
+            Self::new(JwtKind::Token, object.as_object().unwrap().clone())
         }
     }
 

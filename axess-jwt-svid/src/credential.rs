@@ -4,6 +4,7 @@ use std::{sync::Arc, time::SystemTime};
 
 use axess_core::{
     Rejection, SpiffeId,
+    challenge::Challenge,
     proof::{Credential, LeaseTimer, Reverified},
     rejection::with_challenge,
     sync::BoxFuture,
@@ -38,6 +39,7 @@ pub(crate) struct TokenCredential {
     trust: Arc<TrustState>,
     text: SecretSlice<u8>,
     spiffe_id: Option<SpiffeId>,
+    challenge: Challenge,
 }
 
 impl TokenCredential {
@@ -47,9 +49,10 @@ impl TokenCredential {
         trust: &Arc<TrustState>,
         text: SecretSlice<u8>,
         token: &VerifiedToken,
+        challenge: Challenge,
     ) -> Arc<Self> {
         let spiffe_id = token.workload.vouched_id().or(token.workload.unvouched_id.as_ref()).cloned();
-        Arc::new(Self { verifier, trust: trust.clone(), text, spiffe_id })
+        Arc::new(Self { verifier, trust: trust.clone(), text, spiffe_id, challenge })
     }
 
     fn begin(&self, now: SystemTime) -> Result<Verification, Rejection> {
@@ -66,14 +69,15 @@ impl Credential for TokenCredential {
         &*self.trust
     }
 
-    // `cnf` and the token's part beside a certificate were checked for the request, and cannot change.
+    // `cnf`, a DPoP proof and the token's part beside a certificate were checked for the request, and cannot change.
     fn verify_again(&self, now: SystemTime) -> BoxFuture<Result<Reverified, Rejection>> {
-        let verification = self.begin(now);
+        let (verification, challenge) = (self.begin(now), self.challenge);
+        let challenged = move |refusal| with_challenge(refusal, challenge);
         Box::pin(async move {
-            let token = match verification.map_err(with_challenge)? {
+            let token = match verification.map_err(challenged)? {
                 Verification::Done(token) => *token,
                 #[cfg(feature = "fetch")]
-                Verification::Pending(verifying) => verifying.await.map_err(with_challenge)?,
+                Verification::Pending(verifying) => verifying.await.map_err(challenged)?,
             };
             Ok(Reverified { lease: token.lease, tenants: Some(token.workload.tenants.clone()) })
         })

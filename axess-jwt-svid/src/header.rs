@@ -12,6 +12,24 @@ const RESERVED: [&str; 4] = ["cookie", "dpop", "host", "content-type"];
 /// The one header that tokens come in.
 pub(crate) struct TokenHeader(HeaderName);
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Scheme {
+    /// A token with no scheme counts as a bearer token too.
+    Bearer,
+    Dpop,
+}
+
+impl Scheme {
+    /// The scheme that a header's value begins with, if we know it.
+    pub(crate) fn of(value: &HeaderValue) -> Option<Self> {
+        let name = value.as_bytes().split(|byte| *byte == b' ').next()?;
+        if name.eq_ignore_ascii_case(b"bearer") {
+            return Some(Self::Bearer);
+        }
+        name.eq_ignore_ascii_case(b"dpop").then_some(Self::Dpop)
+    }
+}
+
 impl TokenHeader {
     /// `None` is `Authorization`.
     pub(crate) fn named(name: Option<&str>) -> Result<Self, ConfigError> {
@@ -40,22 +58,32 @@ impl TokenHeader {
     /// The token in the header's value.
     ///
     /// Only `Authorization` must have a scheme. A token holds no space, so a value without one has a single reading.
-    pub(crate) fn read<'a>(&self, value: &'a HeaderValue) -> Result<&'a [u8], Rejection> {
-        let mut parts = value.as_bytes().splitn(2, |byte| *byte == b' ');
-        let (first, rest) = (parts.next().unwrap_or_default(), parts.next());
-        let token = if first.eq_ignore_ascii_case(b"bearer") {
-            rest.unwrap_or_default().trim_ascii()
-        } else if rest.is_none() && self.0 != AUTHORIZATION {
-            first
-        } else {
-            // This is refused even where credentials are optional. It is a credential, and we cannot check it.
-            return Err(Reason::NoCredential
-                .because(format!("expected the Bearer scheme in the {} header, found another", self.0)));
+    pub(crate) fn read<'a>(
+        &self,
+        value: &'a HeaderValue,
+        accepts_dpop: bool,
+    ) -> Result<(Scheme, &'a [u8]), Rejection> {
+        let after_space = value.as_bytes().splitn(2, |byte| *byte == b' ').nth(1);
+        // Another scheme is refused even where credentials are optional. It is a credential, and we cannot check it.
+        let (scheme, token) = match (Scheme::of(value), after_space) {
+            (Some(Scheme::Dpop), _) if !accepts_dpop => {
+                return Err(Reason::NoCredential
+                    .because("expected the Bearer scheme, found DPoP, which needs a [dpop] table"));
+            }
+            (Some(scheme), rest) => (scheme, rest.unwrap_or_default().trim_ascii()),
+            (None, None) if self.0 != AUTHORIZATION => (Scheme::Bearer, value.as_bytes()),
+            (None, _) => {
+                let expected = if accepts_dpop { "Bearer or DPoP" } else { "Bearer" };
+                return Err(Reason::NoCredential.because(format!(
+                    "expected the {expected} scheme in the {} header, found another",
+                    self.0
+                )));
+            }
         };
         if token.is_empty() {
             return Err(Reason::InvalidRequest.because(format!("the {} header holds no token", self.0)));
         }
-        Ok(token)
+        Ok((scheme, token))
     }
 }
 
@@ -106,8 +134,8 @@ mod tests {
     use super::*;
 
     fn read(name: Option<&str>, value: &'static str) -> Result<String, Reason> {
-        match TokenHeader::named(name).unwrap().read(&HeaderValue::from_static(value)) {
-            Ok(token) => Ok(String::from_utf8(token.to_vec()).unwrap()),
+        match TokenHeader::named(name).unwrap().read(&HeaderValue::from_static(value), false) {
+            Ok((_, token)) => Ok(String::from_utf8(token.to_vec()).unwrap()),
             Err(refusal) => Err(refusal.reason()),
         }
     }

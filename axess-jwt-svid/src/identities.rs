@@ -7,7 +7,7 @@
 use axess_core::{Reason, Rejection, Token, User, credentials::Evidence, quoting::quote};
 use axess_trust::state::TrustState;
 
-use crate::{binding::Binding, verified::VerifiedToken};
+use crate::verified::VerifiedToken;
 
 /// The part that a verified token plays in a request.
 #[derive(Debug, PartialEq)]
@@ -29,9 +29,9 @@ pub(crate) fn role_of(
 ) -> Result<TokenRole, Rejection> {
     if evidence.certificate.is_none() {
         // A certificate that nobody vouches for is tolerated only as the key that this token is bound to.
-        return match (deferred, token.binding) {
-            (Some(refusal), Binding::Unbound | Binding::Missing) => Err(*refusal),
-            (Some(_), Binding::Certificate(_)) | (None, _) => Ok(TokenRole::Principal),
+        return match (deferred, token.binding.certificate()) {
+            (Some(refusal), None) => Err(*refusal),
+            (Some(_), Some(_)) | (None, _) => Ok(TokenRole::Principal),
         };
     }
     let vouched_id = token.workload.vouched_id();

@@ -11,14 +11,13 @@ use std::{
 };
 
 use axess_core::{
-    Clock, ConfigError, ConfigErrorKind, Limits, Reason, Rejection,
+    ConfigError, Limits, Reason, Rejection,
     cache::Cache,
     encoding::sha256,
-    error::{config_error, malformed_content},
     json,
     sync::{BoxFuture, lock},
 };
-use axess_reload::{reloadable::Reloadable, source::Source, text};
+use axess_reload::{reloadable::Reloadable, source::Source};
 use axess_trust::{
     TlsClient,
     fetch::{Fetcher, Url, secure_url},
@@ -30,7 +29,10 @@ use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Map, Value};
 use tokio::sync::Semaphore;
 
-use crate::claims::{Claims, invalid};
+use crate::{
+    claims::{Claims, JwtKind, invalid},
+    secret::SecretOrigin,
+};
 
 /// How long an inactive token is refused without asking again.
 const INACTIVE_FOR: Duration = Duration::from_secs(10);
@@ -52,12 +54,6 @@ pub struct Introspection {
     secret: Option<SecretOrigin>,
     cache_duration: Duration,
     max_calls: usize,
-}
-
-#[derive(Clone)]
-enum SecretOrigin {
-    Given(SecretString),
-    File(PathBuf),
 }
 
 /// The claims of an active token.
@@ -123,7 +119,11 @@ impl Introspection {
         if self.max_calls == 0 {
             return Err(ConfigError::new("max_calls must be at least 1"));
         }
-        let secret = self.secret.as_ref().map(|origin| origin.load(&trust.clock)).transpose()?;
+        let secret = self
+            .secret
+            .as_ref()
+            .map(|origin| origin.load("introspection secret", &trust.clock))
+            .transpose()?;
         let mut inactive_limits: Limits = trust.limits.clone();
         inactive_limits.cache_duration =
             inactive_limits.cache_duration.min(INACTIVE_FOR).min(self.cache_duration);
@@ -139,22 +139,6 @@ impl Introspection {
             calls: Mutex::default(),
             inactive: Cache::new("inactive token", &inactive_limits),
         }))
-    }
-}
-
-impl SecretOrigin {
-    fn load(&self, clock: &Clock) -> Result<Arc<Reloadable<SecretString>>, ConfigError> {
-        let secret = Reloadable::new("introspection secret", clock);
-        match self {
-            Self::Given(given) => secret.set(given.clone()),
-            Self::File(path) => secret.watch_file(path, |bytes| {
-                match text::decode(bytes).map_err(malformed_content)?.trim() {
-                    "" => Err(config_error(ConfigErrorKind::Malformed, "it is empty")),
-                    text => Ok(text.into()),
-                }
-            })?,
-        }
-        Ok(secret)
     }
 }
 
@@ -174,7 +158,9 @@ impl Introspector {
             return Err(inactive());
         }
         let (this, token) = (self.clone(), String::from_utf8_lossy(token).into_owned());
-        Ok(async move { this.join_or_start_call(key, token)?.await.map(Claims) })
+        Ok(async move {
+            this.join_or_start_call(key, token)?.await.map(|members| Claims::new(JwtKind::Token, members))
+        })
     }
 
     fn join_or_start_call(

@@ -1,16 +1,18 @@
 //! A signed token in the compact form (RFC 7515, section 7.1).
 //!
-//! The keys come only from our own configuration. `jku`, `jwk`, `x5u` and `x5c` in a header are never
-//! read, so a token can neither bring its own key nor make us fetch a URL.
+//! A token's keys come only from our own configuration. `jku`, `jwk`, `x5u` and `x5c` in its header are never
+//! read, so it can neither bring its own key nor make us fetch a URL. Only a DPoP proof brings a `jwk`.
 
 use axess_core::{Rejection, encoding::decode_base64url, json, quoting::quote};
 use axess_trust::jwk::{Algorithm, Key};
+use serde_json::Value;
 
-use crate::claims::{Claims, invalid};
+use crate::claims::{Claims, JwtKind};
 
 /// A compact JWS, read but not yet verified. Its header is not judged here, because a token that goes
 /// to introspection may have any.
 pub(crate) struct UnverifiedJws<'a> {
+    kind: JwtKind,
     header: Claims,
     claims: Claims,
     /// The header and the payload as they were sent, which is what the signature covers.
@@ -35,6 +37,10 @@ impl<'a> UnverifiedClaims<'a> {
 impl<'a> UnverifiedJws<'a> {
     /// `None` is a token of another shape, which may be an opaque one.
     pub(crate) fn parse(token: &'a [u8]) -> Result<Option<Self>, Rejection> {
+        Self::parse_as(JwtKind::Token, token)
+    }
+
+    pub(crate) fn parse_as(kind: JwtKind, token: &'a [u8]) -> Result<Option<Self>, Rejection> {
         let mut parts = token.split(|byte| *byte == b'.');
         let (Some(header), Some(payload), Some(signature), None) =
             (parts.next(), parts.next(), parts.next(), parts.next())
@@ -46,10 +52,17 @@ impl<'a> UnverifiedJws<'a> {
         else {
             return Ok(None);
         };
-        let header = json::parse_object(&header).map_err(|error| invalid(format!("its header: {error}")))?;
-        let claims =
-            json::parse_object(&decode(payload)?).map_err(|error| invalid(format!("its claims: {error}")))?;
-        Ok(Some(Self { header: Claims(header), claims: Claims(claims), signed, signature }))
+        let read = |json: &[u8], part: &str| match json::parse_object(json) {
+            Ok(members) => Ok(Claims::new(kind, members)),
+            Err(error) => Err(kind.invalid(format!("its {part}: {error}"))),
+        };
+        let (header, claims) = (read(&header, "header")?, read(&decode(kind, payload)?, "claims")?);
+        Ok(Some(Self { kind, header, claims, signed, signature }))
+    }
+
+    /// The `jwk` in the header. Whoever made the JWT has chosen it.
+    pub(crate) fn embedded_key(&self) -> Option<&Value> {
+        self.header.get("jwk")
     }
 
     pub(crate) fn unverified_claims(&self) -> UnverifiedClaims<'_> {
@@ -81,7 +94,9 @@ impl<'a> UnverifiedJws<'a> {
             return Ok(());
         }
         let expected: Vec<_> = allowed.iter().flatten().collect();
-        Err(invalid(format!("expected a typ of {expected:?}, found {}", found.map_or("none".into(), quote))))
+        Err(self
+            .kind
+            .invalid(format!("expected a typ of {expected:?}, found {}", found.map_or("none".into(), quote))))
     }
 
     /// Returns the claims, if one of `keys` has signed them. `owner` names the key set in messages.
@@ -91,24 +106,42 @@ impl<'a> UnverifiedJws<'a> {
         keys: &[&Key],
         owner: &str,
     ) -> Result<Claims, Rejection> {
-        // RFC 7515, section 4.1.11.
-        if self.header.get("crit").is_some() {
-            return Err(invalid("its header has `crit`, and we know no extension"));
-        }
+        self.check_no_extension()?;
         let key_id = self.key_id()?;
         let kid = || key_id.map_or("(none)".into(), quote);
         if keys.is_empty() {
-            return Err(invalid(format!("{owner} has no key for the kid {}", kid())));
+            return Err(self.kind.invalid(format!("{owner} has no key for the kid {}", kid())));
         }
         let mut fitting = keys.iter().filter(|key| self.may_be_signed_by(key)).peekable();
         if fitting.peek().is_none() {
-            return Err(invalid(format!("the key {} of {owner} may sign only for another issuer", kid())));
+            return Err(self
+                .kind
+                .invalid(format!("the key {} of {owner} may sign only for another issuer", kid())));
         }
-        let signature = decode(self.signature)?;
+        let signature = decode(self.kind, self.signature)?;
         if !fitting.any(|key| key.verifies(algorithm, self.signed, &signature)) {
-            return Err(invalid(format!("its signature does not verify with the key {} of {owner}", kid())));
+            return Err(self
+                .kind
+                .invalid(format!("its signature does not verify with the key {} of {owner}", kid())));
         }
         Ok(self.claims)
+    }
+
+    /// Returns the claims, if `key` has signed them.
+    pub(crate) fn verify_with(self, algorithm: Algorithm, key: &Key) -> Result<Claims, Rejection> {
+        self.check_no_extension()?;
+        if !key.verifies(algorithm, self.signed, &decode(self.kind, self.signature)?) {
+            return Err(self.kind.invalid("its signature does not verify with its key and `alg`"));
+        }
+        Ok(self.claims)
+    }
+
+    /// RFC 7515, section 4.1.11.
+    fn check_no_extension(&self) -> Result<(), Rejection> {
+        if self.header.get("crit").is_some() {
+            return Err(self.kind.invalid("its header has `crit`, and we know no extension"));
+        }
+        Ok(())
     }
 
     /// An Entra key names the one issuer that it may sign for, or a template for every tenant's.
@@ -128,12 +161,13 @@ impl<'a> UnverifiedJws<'a> {
     ) -> Result<Algorithm, Rejection> {
         let name = self.header.required("alg")?;
         let algorithm = Algorithm::named(name).filter(|algorithm| is_allowed(*algorithm));
-        algorithm.ok_or_else(|| invalid(format!("expected {expected} as alg, found {}", quote(name))))
+        algorithm
+            .ok_or_else(|| self.kind.invalid(format!("expected {expected} as alg, found {}", quote(name))))
     }
 }
 
-fn decode(part: &[u8]) -> Result<Vec<u8>, Rejection> {
-    decode_base64url(part).ok_or_else(|| invalid("it is not base64url"))
+fn decode(kind: JwtKind, part: &[u8]) -> Result<Vec<u8>, Rejection> {
+    decode_base64url(part).ok_or_else(|| kind.invalid("it is not base64url"))
 }
 
 #[cfg(test)]

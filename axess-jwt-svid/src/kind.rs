@@ -61,8 +61,12 @@ pub(crate) fn check_jwt(claims: &Claims, rules: &ClaimRules) -> Result<(), Rejec
 
 /// Checks an introspection answer, in which RFC 7662 gives `token_type` no other use.
 #[cfg(feature = "fetch")]
-pub(crate) fn check_answer(claims: &Claims) -> Result<(), Rejection> {
-    check(claims, KIND_CLAIMS.into_iter().chain(["token_type"]))
+pub(crate) fn check_answer(claims: &Claims, rules: &ClaimRules) -> Result<(), Rejection> {
+    // RFC 9449, section 6.2. Without `jkt`, such a token would pass with no proof.
+    let is_dpop_token = rules.accepts_dpop
+        && claims.text("token_type")?.is_some_and(|kind| kind.eq_ignore_ascii_case("dpop"))
+        && claims.get("/cnf/jkt").is_some();
+    check(claims, KIND_CLAIMS.into_iter().chain((!is_dpop_token).then_some("token_type")))
 }
 
 fn check(claims: &Claims, kind_claims: impl Iterator<Item = &'static str>) -> Result<(), Rejection> {

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use axess_core::{
-    PeerCertChain, Rejection, Thumbprint, User, VerifiedBy, WorkloadPrincipal,
+    PeerCertChain, Reason, Rejection, Thumbprint, User, VerifiedBy, WorkloadPrincipal,
     cache::Cache,
     call::Call,
+    challenge::Challenge,
     lease::Leased,
     peer::Peer,
     proof::Proof,
@@ -16,10 +17,12 @@ use axess_trust::state::TrustState;
 use secrecy::SecretSlice;
 
 use crate::{
+    binding::Presentation,
     claims::invalid,
     credential::{TokenCredential, VerifyToken},
     dispatch::Verifiers,
-    header::{TokenHeader, check_size},
+    dpop::ProofChecker,
+    header::{Scheme, TokenHeader, check_size},
     identities::{TokenRole, check_same_person, role_of},
     verified::{TenantCheck, TokenWorkload, Verification, VerifiedToken},
 };
@@ -32,14 +35,16 @@ struct TokenChecker {
     trust: Arc<TrustState>,
     verifiers: Arc<Verifiers>,
     header: TokenHeader,
+    dpop: Option<Arc<ProofChecker>>,
     binds_unverified: bool,
-    /// Keyed by the header's whole value.
+    /// Keyed by the header's whole value, which has the scheme in it.
     verified: Cache<RememberedToken>,
 }
 
 #[derive(Clone)]
 struct RememberedToken {
     verified: VerifiedToken,
+    presentation: Presentation,
     proof: Arc<Proof>,
     /// It holds the workload in its tenant. That is looked up only when a request needs it, and has its own lease.
     in_tenant: Option<Leased<Arc<Proof>>>,
@@ -55,7 +60,10 @@ impl Stage for TokenStage {
 
     fn check(&self, call: &mut Call) -> StageResult {
         let deferred = call.evidence.progress.enter_token()?;
-        self.check_token(deferred, call).map_err(with_challenge)
+        Flow::then(self.check_token(deferred, call), call, |outcome, call| match outcome {
+            Ok(()) => Ok(Flow::Pass),
+            Err(refusal) => Err(with_challenge(refusal, call.evidence.challenge)),
+        })
     }
 }
 
@@ -63,22 +71,36 @@ impl TokenStage {
     pub(crate) fn new(
         verifiers: Verifiers,
         header: TokenHeader,
+        dpop: Option<ProofChecker>,
         binds_unverified: bool,
         trust: &Arc<TrustState>,
     ) -> Self {
         let (verifiers, verified) = (Arc::new(verifiers), Cache::new("token", &trust.limits));
-        Self(Arc::new(TokenChecker { trust: trust.clone(), verifiers, header, binds_unverified, verified }))
+        Self(Arc::new(TokenChecker {
+            trust: trust.clone(),
+            verifiers,
+            header,
+            dpop: dpop.map(Arc::new),
+            binds_unverified,
+            verified,
+        }))
     }
 
     fn check_token(&self, deferred: Deferred, call: &mut Call) -> StageResult {
-        let TokenChecker { trust, verifiers, header, verified, .. } = &*self.0;
+        let TokenChecker { trust, verifiers, header, dpop, verified, .. } = &*self.0;
+        if dpop.is_some() {
+            call.evidence.challenge = Challenge::BearerOrDpop;
+        }
         let Some(value) = header.find(&mut call.parts.headers)? else {
             return match deferred {
                 Some(refusal) => Err(*refusal),
                 None => Ok(Flow::Pass),
             };
         };
-        let text = header.read(value)?;
+        if dpop.is_some() && Scheme::of(value) == Some(Scheme::Dpop) {
+            call.evidence.challenge = Challenge::Dpop;
+        }
+        let (scheme, text) = header.read(value, dpop.is_some())?;
         check_size(text, &trust.limits)?;
         if let Some(token) = verified.get(value.as_bytes(), call.now)
             && token.verified.lease.holds(call.now)
@@ -86,16 +108,18 @@ impl TokenStage {
             return self.join_to_request(&token, deferred, call);
         }
         let verification = verifiers.verify_token(text, trust, call.now)?;
+        let presentation = match scheme {
+            Scheme::Bearer => Presentation::Bearer,
+            Scheme::Dpop => Presentation::Dpop { token_hash: Thumbprint::of(text) },
+        };
         let text = SecretSlice::from(text.to_vec());
         match verification {
-            Verification::Done(token) => self.remember_and_join(*token, text, deferred, call),
+            Verification::Done(token) => self.remember_and_join(*token, text, presentation, deferred, call),
             #[cfg(feature = "fetch")]
             Verification::Pending(verifying) => {
                 let stage = self.clone();
                 Flow::after(verifying, move |token, call| {
-                    token
-                        .and_then(|token| stage.remember_and_join(token, text, deferred, call))
-                        .map_err(with_challenge)
+                    stage.remember_and_join(token?, text, presentation, deferred, call)
                 })
             }
         }
@@ -105,12 +129,15 @@ impl TokenStage {
         &self,
         verified: VerifiedToken,
         text: SecretSlice<u8>,
+        presentation: Presentation,
         deferred: Deferred,
         call: &mut Call,
     ) -> StageResult {
-        let credential = TokenCredential::new(self.0.verifiers.clone(), &self.0.trust, text, &verified);
+        let TokenChecker { trust, verifiers, .. } = &*self.0;
+        let credential =
+            TokenCredential::new(verifiers.clone(), trust, text, &verified, call.evidence.challenge);
         let proof = Proof::new(credential, verified.lease.clone());
-        let token = Arc::new(RememberedToken { verified, proof, in_tenant: None });
+        let token = Arc::new(RememberedToken { verified, presentation, proof, in_tenant: None });
         self.remember(token.clone(), call);
         self.join_to_request(&token, deferred, call)
     }
@@ -131,7 +158,25 @@ impl TokenStage {
         call: &mut Call,
     ) -> StageResult {
         let token = &remembered.verified;
-        token.binding.check(self.proved_thumbprint(call))?;
+        let Some(demand) = token.binding.check(self.proved_thumbprint(call), remembered.presentation)? else {
+            return self.name_caller(remembered, deferred, call);
+        };
+        let Some(dpop) = self.0.dpop.clone() else {
+            return Err(
+                Reason::Misconfigured.because("a token needs a DPoP proof, and its layer checks none")
+            );
+        };
+        let proof = dpop.check(demand, &token.token, call)?;
+        // The proof is stored last, so that a caller whom this stage refuses takes no room in the store.
+        Flow::then(self.name_caller(remembered, deferred, call), call, move |named, call| {
+            named?;
+            dpop.use_up(proof, call)
+        })
+    }
+
+    /// Records a token whose `cnf` the caller has satisfied, and finds the principal.
+    fn name_caller(&self, remembered: &RememberedToken, deferred: Deferred, call: &mut Call) -> StageResult {
+        let token = &remembered.verified;
         let role = role_of(token, &call.evidence, deferred, &self.0.trust)?;
         if role == TokenRole::RelayedPrincipal {
             // Policies must not take the relay's certificate for the caller's.

@@ -6,13 +6,13 @@ use std::{
 };
 
 use axess_core::{
-    Issuer, Limits, Reason, Rejection, SpiffeId, Thumbprint, Token, WorkloadPrincipal, id::parse_caller_id,
-    proof::Proof,
+    Issuer, Limits, Reason, Rejection, SpiffeId, Thumbprint, Token, WorkloadPrincipal, challenge::Challenge,
+    id::parse_caller_id, proof::Proof,
 };
 use axess_trust::state::TrustState;
 
 use crate::{
-    binding::Binding,
+    binding::{Binding, Presentation},
     claim_rules::{ClaimRules, Expiry},
     claims::invalid,
     credential::{TokenCredential, VerifyToken},
@@ -63,7 +63,7 @@ impl JwtSvid {
         self
     }
 
-    /// Refuses a token that is not bound to the caller's certificate.
+    /// Refuses a token that is bound neither to the caller's certificate nor, by [`Dpop`](crate::Dpop), to its key.
     pub fn require_binding(mut self) -> Self {
         self.rules.requires_binding = true;
         self
@@ -96,9 +96,12 @@ impl JwtSvid {
         // Sections 3.2 and 3.3.
         self.rules.check(&claims, Expiry::Required, &mut lease)?;
         trust.check_ban(&id, &mut lease)?;
+        let binding = Binding::of(&claims, &self.rules)?;
         Ok(VerifiedToken {
-            binding: Binding::of(&claims, self.rules.requires_binding)?,
-            token: Arc::new(claims.into_token(format!("spiffe://{}", domain.name()), id.to_string())?),
+            binding,
+            token: Arc::new(
+                binding.mark(claims.into_token(format!("spiffe://{}", domain.name()), id.to_string())?),
+            ),
             workload: Arc::new(TokenWorkload::in_domain(id, &domain, Issuer::JwtSvid)),
             lease,
         })
@@ -150,9 +153,15 @@ pub async fn verify_assertion(
 ) -> Result<VerifiedAssertion, Rejection> {
     check_size(text.as_bytes(), &trust.limits)?;
     let verified = svid.verify_text(text.as_bytes(), trust, now)?;
-    let credential = TokenCredential::new(svid.clone(), trust, text.as_bytes().to_vec().into(), &verified);
+    let credential = TokenCredential::new(
+        svid.clone(),
+        trust,
+        text.as_bytes().to_vec().into(),
+        &verified,
+        Challenge::Bearer,
+    );
     let VerifiedToken { mut lease, token, binding, workload } = verified;
-    binding.check(presented)?;
+    binding.check(presented, Presentation::Bearer)?;
     let principal = workload.to_principal(lease.now(), &mut lease).await?;
     let id = workload.vouched_id().ok_or_else(not_an_svid)?.clone();
     let proof = Proof::with_tenant(credential, principal.clone(), lease);

@@ -12,11 +12,19 @@ use axess_trust::{Trust, state::TrustState};
 use http::HeaderName;
 
 use crate::{
-    dispatch::Verifiers, header::TokenHeader, issuer::TokenIssuer, stage::TokenStage, svid::JwtSvid,
+    dispatch::Verifiers,
+    dpop::{Dpop, ProofChecker},
+    header::TokenHeader,
+    issuer::TokenIssuer,
+    stage::TokenStage,
+    svid::JwtSvid,
 };
 
 /// The subject of a fault about the header's name. The config file finds its key by it.
 pub const HEADER_SUBJECT: &str = "the token's header";
+
+/// The same for a fault about DPoP.
+pub const DPOP_SUBJECT: &str = "DPoP";
 
 /// The tokens that a service accepts. A token's `cnf` is always enforced.
 ///
@@ -40,6 +48,7 @@ pub struct Tokens {
     svid: Option<JwtSvid>,
     issuers: Vec<TokenIssuer>,
     header: Option<String>,
+    dpop: Option<Dpop>,
     binds_unverified: bool,
 }
 
@@ -58,6 +67,11 @@ impl Tokens {
     pub fn issuer(mut self, issuer: TokenIssuer) -> Self {
         self.issuers.push(issuer);
         self
+    }
+
+    /// Accepts tokens that are bound to the caller's own key, each with a DPoP proof.
+    pub fn dpop(self, dpop: Dpop) -> Self {
+        Self { dpop: Some(dpop), ..self }
     }
 
     /// Reads the token from this header, with or without a scheme, and leaves `Authorization` to the application.
@@ -81,15 +95,26 @@ impl Tokens {
 
 /// The token checks as one stage of a larger pipeline.
 pub fn start_tokens(tokens: Tokens, trust: &Trust) -> Result<StartedStage, ConfigError> {
+    let Tokens { mut svid, mut issuers, header, dpop, binds_unverified } = tokens;
     let trust = TrustState::of(trust);
-    let header =
-        TokenHeader::named(tokens.header.as_deref()).map_err(|error| with_context(HEADER_SUBJECT, error));
-    let (header, verifiers) = both(header, Verifiers::start(tokens.svid, tokens.issuers, trust))?;
-    let sources = verifiers.sources();
-    Ok(StartedStage {
-        stage: Arc::new(TokenStage::new(verifiers, header, tokens.binds_unverified, trust)),
-        sources,
-    })
+    let svid_rules = svid.iter_mut().map(|svid| &mut svid.rules);
+    for rules in svid_rules.chain(issuers.iter_mut().map(|issuer| &mut issuer.rules)) {
+        rules.accepts_dpop = dpop.is_some();
+    }
+    let header = TokenHeader::named(header.as_deref()).map_err(|error| with_context(HEADER_SUBJECT, error));
+    let dpop =
+        dpop.map(|dpop| ProofChecker::start(&dpop, trust).map_err(|error| with_context(DPOP_SUBJECT, error)));
+    let (header, (verifiers, dpop)) =
+        both(header, both(Verifiers::start(svid, issuers, trust), dpop.transpose()))?;
+    let mut sources = verifiers.sources();
+    sources.extend(dpop.iter().flat_map(ProofChecker::sources));
+    let stage = Arc::new(TokenStage::new(verifiers, header, dpop, binds_unverified, trust));
+    Ok(StartedStage { stage, sources })
+}
+
+/// Whether a token can be bound without a certificate.
+pub fn accepts_dpop(tokens: &Tokens) -> bool {
+    tokens.dpop.is_some()
 }
 
 /// The header that tokens come in, unless its name is a fault.
@@ -97,7 +122,7 @@ pub fn header_of(tokens: &Tokens) -> Option<HeaderName> {
     TokenHeader::named(tokens.header.as_deref()).ok().map(|header| header.name().clone())
 }
 
-/// Whether some kind of token is accepted only if it is bound to a certificate.
+/// Whether some kind of token is accepted only if it is bound.
 pub fn requires_binding(tokens: &Tokens) -> bool {
     tokens.svid.iter().any(|svid| svid.rules.requires_binding)
         || tokens.issuers.iter().any(|issuer| issuer.rules.requires_binding)

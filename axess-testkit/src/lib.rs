@@ -1,4 +1,4 @@
-//! Certificates, revocation lists, tokens, terminator headers and a clock, for testing a service that Axess guards.
+//! Certificates, revocation lists, tokens, DPoP proofs, terminator headers and a clock, for testing a service that Axess guards.
 //! Nothing here needs a file or a socket. Bad input panics, as it should in a test.
 //!
 //! With the `config` feature, `TestStack` starts your service's own config, and `missing_routes` compares its routes with your router.
@@ -16,6 +16,7 @@ mod ca;
 mod certificate;
 mod clock;
 mod crl;
+mod dpop;
 #[cfg(feature = "config")]
 mod headers;
 #[cfg(feature = "config")]
@@ -29,6 +30,7 @@ pub use ca::Ca;
 pub use certificate::{CertificateBuilder, Flaw};
 pub use clock::TestClock;
 pub use crl::CrlBuilder;
+pub use dpop::DpopKey;
 #[cfg(feature = "config")]
 pub use routes::missing_routes;
 #[cfg(feature = "config")]

@@ -8,7 +8,7 @@ use axess::{
     trust::{Bundle, Identity},
 };
 use axess_core::{PeerCertChain, SpiffeId, TrustDomain, sync::lock};
-use axess_jwt_svid::issuer::audience_for;
+use axess_jwt_svid::{dpop::nonce_for, issuer::audience_for};
 use axess_mtls::connection::simulated_connection;
 use axum::extract::ConnectInfo;
 use http::request::Builder;
@@ -16,12 +16,14 @@ use http::request::Builder;
 use crate::{
     ca::Ca,
     clock::TestClock,
+    dpop::DpopKey,
     headers::forward,
     svid::Svid,
     token::{Jwt, TestIssuer},
 };
 
 const GATE_TOKEN: &str = "the test kit's terminator";
+const NONCE_KEY: &str = "the-test-kits-own-key-for-dpop-nonces";
 const CERTIFICATE_LIFE: Duration = Duration::from_secs(3600);
 const TOKEN_LIFE: Duration = Duration::from_secs(300);
 
@@ -29,7 +31,7 @@ const TOKEN_LIFE: Duration = Duration::from_secs(300);
 ///
 /// The routes, tenants, policies and rules for tokens are the config's. The kit puts in its own CA for each
 /// trust domain, a key for the issuers, a token as the terminator's gate, and a clock. It reads no bundle,
-/// key, secret, CRL or ban file, and opens no socket.
+/// key, secret, CRL or ban file, and opens no socket. Used DPoP proofs stay in memory.
 ///
 /// ```no_run
 /// use axess_testkit::TestStack;
@@ -132,6 +134,32 @@ impl TestStack {
         request.extension(ConnectInfo(simulated_connection(Some(address), chain)))
     }
 
+    /// Makes `request` that of a DPoP caller: it binds `token` to `key`, and adds it with a new proof.
+    ///
+    /// The proof is for the request's method and path, so set those first.
+    #[track_caller]
+    pub fn with_dpop(&self, request: Builder, key: &DpopKey, token: Jwt) -> Builder {
+        let (Some(method), Some(uri)) = (request.method_ref(), request.uri_ref()) else {
+            panic!("the request has a bad method, URI or header")
+        };
+        let token = key.bind(token).sign();
+        let proof = self.dpop_proof(key, method.as_str(), uri.path(), &token).sign();
+        request.header(&self.expectations.token_header, format!("DPoP {token}")).header("dpop", proof)
+    }
+
+    /// The proof that [`with_dpop`](Self::with_dpop) would add, for a test that changes it or sends it twice.
+    ///
+    /// It has the first of the config's public URLs, the kit's time, and a nonce if the config demands one.
+    #[track_caller]
+    pub fn dpop_proof(&self, key: &DpopKey, method: &str, path: &str, token: &str) -> Jwt {
+        let Some(public_url) = &self.expectations.public_url else {
+            panic!("the config has no [dpop] table")
+        };
+        let (url, now) = (format!("{}{path}", public_url.trim_end_matches('/')), self.clock.now());
+        let proof = key.proof(method, &url, token).time("iat", now);
+        if self.expectations.demands_nonce { proof.claim("nonce", nonce_for(NONCE_KEY, now)) } else { proof }
+    }
+
     #[track_caller]
     fn ca_for(&self, spiffe_id: &str) -> Ca {
         match spiffe_id.parse::<SpiffeId>() {
@@ -168,6 +196,10 @@ impl StandIns for Authorities {
 
     fn gate_token(&self) -> &str {
         GATE_TOKEN
+    }
+
+    fn nonce_key(&self) -> &str {
+        NONCE_KEY
     }
 }
 

@@ -31,7 +31,7 @@ pub struct TestIssuer {
     key: Arc<EcdsaKeyPair>,
 }
 
-/// A token that is not signed yet.
+/// A token or a DPoP proof that is not signed yet.
 #[derive(Clone)]
 #[must_use]
 pub struct Jwt {
@@ -60,8 +60,7 @@ impl TestIssuer {
 
     /// An access token that is valid for five minutes.
     pub fn token(&self, subject: &str, audience: &str) -> Jwt {
-        let (jwt, now) =
-            (Jwt { issuer: self.clone(), header: Map::new(), claims: Map::new() }, SystemTime::now());
+        let (jwt, now) = (self.blank(), SystemTime::now());
         let jwt = jwt.header("alg", "ES256").header("kid", self.kid()).header("typ", "at+jwt");
         let jwt = jwt.claim("iss", self.url()).claim("sub", subject).claim("aud", audience);
         jwt.time("iat", now).time("exp", now + Duration::from_secs(300))
@@ -73,6 +72,16 @@ impl TestIssuer {
         let signature =
             self.key.sign(&SystemRandom::new(), signed.as_bytes()).expect("the system gives random numbers");
         format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature))
+    }
+
+    /// A JWT with no header and no claims.
+    pub(crate) fn blank(&self) -> Jwt {
+        Jwt { issuer: self.clone(), header: Map::new(), claims: Map::new() }
+    }
+
+    /// Its key, with no member but those that a key must have.
+    pub(crate) fn bare_jwk(&self) -> Value {
+        jwk(self.key.public_key().as_ref(), json!({}))
     }
 
     pub(crate) fn jwk(&self, usage: &str) -> Value {
@@ -99,6 +108,13 @@ impl Jwt {
     /// Binds it to a certificate.
     pub fn bound_to(self, thumbprint: Thumbprint) -> Self {
         self.claim("cnf", json!({ "x5t#S256": thumbprint.to_string() }))
+    }
+
+    /// Adds `jkt` to `cnf`, beside a certificate's thumbprint if that is there.
+    pub(crate) fn with_jkt(mut self, jkt: &str) -> Self {
+        let cnf = self.claims.entry("cnf").or_insert_with(|| json!({}));
+        cnf.as_object_mut().expect("`cnf` is an object").insert("jkt".into(), jkt.into());
+        self
     }
 
     /// Sets a member of the header.

@@ -144,6 +144,11 @@ impl Key {
     }
 }
 
+/// Parses a key that comes by itself, as a DPoP proof's does.
+pub fn parse_public_key(jwk: &Value) -> Result<Key, impl std::error::Error> {
+    Key::parse(jwk, KeyUse::AccessTokens)
+}
+
 /// Reads `kid`, `alg` or `use`. Some servers write an empty string for one that is not set.
 pub(crate) fn label<'a>(jwk: &'a Value, name: &'static str) -> Result<Option<&'a str>, JwkError> {
     Ok(jwk.text_member(name)?.filter(|text| !text.is_empty()))

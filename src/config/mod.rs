@@ -3,6 +3,7 @@
 #[cfg(feature = "cedar")]
 mod cedar;
 mod document;
+mod dpop;
 mod faults;
 mod identity;
 mod limits;

@@ -27,6 +27,9 @@ pub trait StandIns: Sync {
 
     /// The secret that takes the place of the terminator's gates.
     fn gate_token(&self) -> &str;
+
+    /// The key of DPoP nonces.
+    fn nonce_key(&self) -> &str;
 }
 
 impl std::fmt::Debug for Purpose<'_> {

@@ -7,7 +7,7 @@ use std::{
 };
 
 use axess_core::{Clock, ConfigError, TenantResolver, TrustDomain};
-use axess_jwt_svid::{JwtSvid, Tokens};
+use axess_jwt_svid::{JwtSvid, ReplayStore, Tokens};
 use axess_mtls::tls::identity_of;
 use serde::Deserialize;
 
@@ -15,6 +15,7 @@ use serde::Deserialize;
 use super::cedar;
 use super::{
     document::Document,
+    dpop,
     faults::Faults,
     identity, limits,
     purpose::Purpose,
@@ -56,6 +57,7 @@ pub struct Config {
     pub(super) terminator: Option<terminator::TerminatorTable>,
     pub(super) jwt_svid: Option<tokens::JwtSvidTable>,
     pub(super) issuer: Vec<tokens::IssuerTable>,
+    pub(super) dpop: Option<dpop::DpopTable>,
     #[cfg(feature = "cedar")]
     cedar: Option<cedar::CedarTable>,
     #[cfg(not(feature = "cedar"))]
@@ -74,6 +76,7 @@ struct Additions {
     #[cfg_attr(not(feature = "cedar"), allow(dead_code))]
     is_for_command: bool,
     tenants: BTreeMap<TrustDomain, Arc<dyn TenantResolver>>,
+    replay_store: Option<Arc<dyn ReplayStore>>,
     #[cfg(feature = "cedar")]
     cedar: Option<Arc<dyn Fn(axess_cedar::Cedar) -> axess_cedar::Cedar + Send + Sync>>,
     #[cfg(feature = "cedar")]
@@ -118,6 +121,12 @@ impl Config {
     /// Maps a configured trust domain's workloads with your own resolver, in place of the file's mapping.
     pub fn tenants(mut self, domain: TrustDomain, resolver: impl TenantResolver) -> Self {
         self.code.tenants.insert(domain, Arc::new(resolver));
+        self
+    }
+
+    /// Keeps used DPoP proofs in a store of your own, in place of memory or `redis_url`.
+    pub fn replay_store(mut self, store: impl ReplayStore) -> Self {
+        self.code.replay_store = Some(Arc::new(store));
         self
     }
 
@@ -182,6 +191,8 @@ impl Config {
                     jwt_svid: self.jwt_svid.as_ref(),
                     issuers: &self.issuer,
                     header: self.token_header.as_deref(),
+                    dpop: self.dpop.as_ref(),
+                    replay_store: self.code.replay_store.as_ref(),
                     binds_unverified,
                     purpose,
                 };

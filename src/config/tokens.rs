@@ -1,13 +1,14 @@
 //! `[jwt_svid]` and `[[issuer]]`.
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
 
 use axess_core::FixedTenant;
-use axess_jwt_svid::{JwtSvid, TokenIssuer, Tokens, tokens::HEADER_SUBJECT};
+use axess_jwt_svid::{JwtSvid, ReplayStore, TokenIssuer, Tokens, tokens::HEADER_SUBJECT};
 use axess_trust::{Identity, Trust};
 use serde::Deserialize;
 
 use super::{
+    dpop::DpopTable,
     faults::Faults,
     purpose::Purpose,
     values::{BuilderExt, DurationValue, OneOrMore},
@@ -83,6 +84,8 @@ pub(super) struct TokenSettings<'a> {
     pub(super) jwt_svid: Option<&'a JwtSvidTable>,
     pub(super) issuers: &'a [IssuerTable],
     pub(super) header: Option<&'a str>,
+    pub(super) dpop: Option<&'a DpopTable>,
+    pub(super) replay_store: Option<&'a Arc<dyn ReplayStore>>,
     pub(super) binds_unverified: bool,
     pub(super) purpose: Purpose<'a>,
 }
@@ -114,19 +117,26 @@ impl TokenSettings<'_> {
             let keys = [
                 ("danger_bind_unverified_certificates", self.binds_unverified),
                 ("token_header", self.header.is_some()),
+                ("dpop", self.dpop.is_some()),
             ];
             for (key, _) in keys.into_iter().filter(|(_, is_set)| *is_set) {
                 faults.add(key, "it has no effect without [[issuer]] or [jwt_svid]");
             }
         }
         faults.note_subject("token_header", HEADER_SUBJECT);
+        if self.dpop.is_none() && self.replay_store.is_some() {
+            faults.add("dpop", "the program has a replay store; add a [dpop] table");
+        }
+        let dpop =
+            self.dpop.and_then(|table| table.build(self.replay_store, own_identity, self.purpose, faults));
         if svid.is_none() && issuers.is_empty() {
             return None;
         }
         let tokens = Tokens::new()
             .with(svid, Tokens::jwt_svid)
             .with_each(issuers, Tokens::issuer)
-            .with(self.header, Tokens::header);
+            .with(self.header, Tokens::header)
+            .with(dpop, Tokens::dpop);
         Some(tokens.when(self.binds_unverified, Tokens::danger_bind_unverified_certificates))
     }
 }

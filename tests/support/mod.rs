@@ -2,6 +2,7 @@
 #![allow(dead_code)]
 
 pub mod audit;
+pub mod dpop;
 pub mod log;
 pub mod metrics;
 pub mod net;
@@ -114,7 +115,7 @@ pub async fn echo(
     });
     let token = credentials.token().map(|t| {
         let user = t.user.as_ref().map(|user| json!({ "id": user.id, "groups": user.groups }));
-        json!({ "issuer": t.issuer, "subject": t.subject, "scopes": t.scopes, "bound": t.bound, "client_id": t.client_id, "user": user })
+        json!({ "issuer": t.issuer, "subject": t.subject, "scopes": t.scopes, "bound": t.bound, "certificate_bound": t.certificate_bound, "dpop_bound": t.dpop_bound, "client_id": t.client_id, "user": user })
     });
     let headers: Vec<_> = headers.keys().map(|name| name.as_str()).collect();
     Json(json!({

@@ -77,6 +77,8 @@ context_inputs! {
     TokenSubject => ["token", "subject"],
     TokenScopes => ["token", "scopes"],
     TokenBound => ["token", "bound"],
+    TokenCertificateBound => ["token", "certificate_bound"],
+    TokenDpopBound => ["token", "dpop_bound"],
     TokenClientId => ["token", "client_id"],
     TokenClaims => ["token", "claims"],
     User => ["user"],

@@ -66,6 +66,8 @@ pub(super) fn value_of<'a>(
         ContextInput::TokenSubject => text(&token?.subject),
         ContextInput::TokenScopes => InputValue::Texts(&token?.scopes),
         ContextInput::TokenBound => InputValue::Flag(token?.bound),
+        ContextInput::TokenCertificateBound => InputValue::Flag(token?.certificate_bound),
+        ContextInput::TokenDpopBound => InputValue::Flag(token?.dpop_bound),
         ContextInput::TokenClientId => text(token?.client_id.as_ref()?),
         ContextInput::TokenClaims => {
             let claims = &token?.claims;

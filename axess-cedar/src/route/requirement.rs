@@ -93,7 +93,7 @@ impl Requirement {
         Self { must_exist: Some(must_exist), ..self }
     }
 
-    /// The caller must also present a certificate-bound token, or gets 401 `binding_required`.
+    /// The caller must also present a bound token, or gets 401 `binding_required`.
     pub fn require_binding(self) -> Self {
         Self { requires_binding: true, ..self }
     }

@@ -12,6 +12,8 @@ const BASE: &str = include_str!("../../axess.cedarschema");
 /// Our declarations that a user's schema may replace.
 const REPLACEABLE: [&str; 5] =
     ["TokenClaims", "WorkloadAttributes", "RouteParams", "Api", "IssueAccessToken"];
+/// The members of `context.token` that a schema which was saved from the first release lacks.
+const ADDED_TO_TOKEN: [&str; 2] = ["certificate_bound", "dpop_bound"];
 const SECTIONS: [&str; 3] = ["commonTypes", "entityTypes", "actions"];
 /// The entity types that stand for callers, and so are never a tenant's resources.
 pub(super) const OUR_TYPES: [&str; 4] = ["Workload", "Tenant", "TrustDomain", "Group"];
@@ -72,6 +74,11 @@ impl SchemaDocument {
         let mut errors = Vec::new();
         for (section, declarations) in own.top_level {
             for (name, mut declaration) in declarations {
+                if (section, name.as_str()) == ("commonTypes", "Context")
+                    && self.is_earlier_context(&declaration)
+                {
+                    continue;
+                }
                 if let Some(Value::Object(applies_to)) = declaration.get_mut("appliesTo") {
                     let replaced = applies_to.insert("context".into(), json!({ "type": "Context" }));
                     if replaced.is_some_and(|context| !is_our_context_or_empty(&context)) {
@@ -86,6 +93,15 @@ impl SchemaDocument {
         }
         self.namespaces = own.namespaces;
         errors
+    }
+
+    /// A stored schema may repeat our `Context` as it was before it grew. Today's then takes its place.
+    fn is_earlier_context(&mut self, declaration: &Value) -> bool {
+        let mut earlier = self.section("commonTypes").get("Context").cloned().unwrap_or_default();
+        if let Some(Value::Object(members)) = earlier.pointer_mut("/attributes/token/attributes") {
+            members.retain(|name, _| !ADDED_TO_TOKEN.contains(&name.as_str()));
+        }
+        earlier == *declaration
     }
 
     /// Repeating one of ours exactly is no change, so that the whole schema can be saved and edited.

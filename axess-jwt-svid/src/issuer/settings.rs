@@ -172,7 +172,7 @@ impl TokenIssuer {
         self
     }
 
-    /// Refuses a token that is not bound to the caller's certificate.
+    /// Refuses a token that is bound neither to the caller's certificate nor, by [`Dpop`](crate::Dpop), to its key.
     pub fn require_binding(mut self) -> Self {
         self.rules.requires_binding = true;
         self

@@ -183,7 +183,7 @@ impl IssuerVerifier {
         {
             return Err(invalid(format!("expected the issuer {:?}, found {}", self.url(), quote(iss))));
         }
-        kind::check_answer(&claims)?;
+        kind::check_answer(&claims, &self.issuer.rules)?;
         let mut lease = self.trust.lease(self.trust.clock.now());
         lease.end_within(duration);
         self.issuer.rules.check(&claims, Expiry::Optional, &mut lease)?;
@@ -217,8 +217,8 @@ impl IssuerVerifier {
             names.copy_claim(name, &claims, claim);
         }
         let workload = Arc::new(self.workload(names, &claims, &iss, &mut lease)?);
-        let binding = Binding::of(&claims, issuer.rules.requires_binding)?;
-        let mut token = claims.into_token(iss, subject)?;
+        let binding = Binding::of(&claims, &issuer.rules)?;
+        let mut token = binding.mark(claims.into_token(iss, subject)?);
         token.user = user;
         Ok(VerifiedToken { lease, token: Arc::new(token), binding, workload })
     }

@@ -96,9 +96,12 @@ impl TlsClient {
             }
             Err(error) => return Err(error),
         };
-        // Servers on the web may lack TLS 1.3. TLS 1.2 would send a certificate of ours in the clear.
-        let versions = if self.identity.is_none() { TlsVersions::AlsoTls12 } else { TlsVersions::Tls13Only };
-        client_config(verifier, self.identity.clone(), versions)
+        client_config(verifier, self.identity.clone(), self.third_party_versions())
+    }
+
+    /// Other products' servers may lack TLS 1.3. TLS 1.2 would send a certificate of ours in the clear.
+    fn third_party_versions(&self) -> TlsVersions {
+        if self.identity.is_none() { TlsVersions::AlsoTls12 } else { TlsVersions::Tls13Only }
     }
 
     /// Whether either end of its connections is known by a certificate that rotates.
@@ -133,6 +136,11 @@ impl TlsClient {
             }
         }
     }
+}
+
+/// The config for calling another product's server, such as a database.
+pub fn config_for_third_party(client: &TlsClient) -> Result<ClientConfig, ConfigError> {
+    client_config(client.verifier()?, client.identity.clone(), client.third_party_versions())
 }
 
 /// Whether the client presents a certificate of ours.

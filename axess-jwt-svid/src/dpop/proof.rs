@@ -1,0 +1,145 @@
+//! Reads a proof, and verifies that the token's key has signed it (RFC 9449, sections 4.2 and 6.1).
+//!
+//! A proof brings its own key, which proves nothing by itself. The key counts only because its thumbprint
+//! is in the token, and that is compared before any work is spent on the key or the signature.
+
+use std::{sync::Arc, time::SystemTime};
+
+use axess_core::{Limits, Reason, Rejection, Thumbprint, cache::Cache, json::Members};
+use axess_trust::jwk::{Algorithm, Key, parse_public_key};
+use http::{HeaderMap, HeaderName, HeaderValue};
+use serde_json::Value;
+
+use crate::{
+    claims::{Claims, JwtKind},
+    header::secret_header,
+    jws::UnverifiedJws,
+};
+
+const DPOP: HeaderName = HeaderName::from_static("dpop");
+
+/// The members of private and symmetric keys (RFC 7518, section 6, and RFC 8037, section 2).
+const PRIVATE_MEMBERS: [&str; 8] = ["d", "p", "q", "dp", "dq", "qi", "oth", "k"];
+
+/// A generous estimate of what a parsed key holds for each byte of its JWK. An RSA key is parsed six times.
+const KEY_BYTES_PER_JWK_BYTE: usize = 16;
+
+/// A proof in the right form, whose signature is not verified yet.
+pub(super) struct UnverifiedProof<'a> {
+    jws: UnverifiedJws<'a>,
+    pub(super) algorithm: Algorithm,
+    /// The public key, in the one spelling that RFC 7638 gives it.
+    key: String,
+}
+
+/// Parsed public keys, under their whole JWK. Parsing one is a good part of the cost of a signature check.
+pub(super) struct ProofKeys(Cache<Key>);
+
+/// The request's one `DPoP` header.
+pub(super) fn proof_header(headers: &mut HeaderMap, limits: &Limits) -> Result<HeaderValue, Rejection> {
+    let Some(value) = secret_header(headers, &DPOP, Reason::InvalidDpopProof)? else {
+        return Err(Reason::InvalidDpopProof
+            .because("the token has the DPoP scheme, but the request has no DPoP header"));
+    };
+    let (max, size) = (limits.token_bytes, value.len());
+    if size > max {
+        return Err(
+            Reason::TooLarge.because(format!("expected a DPoP proof of at most {max} bytes, found {size}"))
+        );
+    }
+    Ok(value.clone())
+}
+
+impl<'a> UnverifiedProof<'a> {
+    pub(super) fn parse(text: &'a [u8]) -> Result<Self, Rejection> {
+        let jws =
+            UnverifiedJws::parse_as(JwtKind::Proof, text)?.ok_or_else(|| invalid("it is not one JWT"))?;
+        jws.check_type(&[Some("dpop+jwt")])?;
+        let algorithm = jws.algorithm()?;
+        let key = canonical_key(jws.embedded_key().ok_or_else(|| invalid("its header has no `jwk`"))?)?;
+        Ok(Self { jws, algorithm, key })
+    }
+
+    /// Returns the claims, if the key with the thumbprint `jkt` has signed them.
+    pub(super) fn verify(
+        self,
+        jkt: Thumbprint,
+        keys: &ProofKeys,
+        now: SystemTime,
+    ) -> Result<Claims, Rejection> {
+        let thumbprint = Thumbprint::of(self.key.as_bytes());
+        if thumbprint != jkt {
+            return Err(Reason::BindingMismatch.because(format!(
+                "the token is bound to the key {jkt}, but the DPoP proof has the key {thumbprint}"
+            )));
+        }
+        self.jws.verify_with(self.algorithm, &*keys.get(&self.key, now)?)
+    }
+}
+
+impl ProofKeys {
+    pub(super) fn new(limits: &Limits) -> Self {
+        Self(Cache::new("dpop key", limits))
+    }
+
+    fn get(&self, jwk: &str, now: SystemTime) -> Result<Arc<Key>, Rejection> {
+        if let Some(key) = self.0.get(jwk.as_bytes(), now) {
+            return Ok(key);
+        }
+        let members = serde_json::from_str(jwk).map_err(invalid)?;
+        let key =
+            Arc::new(parse_public_key(&members).map_err(|error| invalid(format!("its `jwk`: {error}")))?);
+        self.0.insert(jwk.as_bytes(), key.clone(), KEY_BYTES_PER_JWK_BYTE * jwk.len(), now);
+        Ok(key)
+    }
+}
+
+/// The JSON whose SHA-256 is the key's thumbprint: its required members, in order, with no spaces (RFC 7638, section 3).
+///
+/// The key is parsed from this text alone, so a member that the thumbprint does not cover has no effect.
+fn canonical_key(jwk: &Value) -> Result<String, Rejection> {
+    if let Some(name) = PRIVATE_MEMBERS.into_iter().find(|name| jwk.member(name).is_some()) {
+        return Err(invalid(format!(
+            "its `jwk` has the private member `{name}`; that key is no longer secret"
+        )));
+    }
+    let required: &[&str] = match jwk.member("kty").and_then(Value::as_str) {
+        Some("EC") => &["crv", "kty", "x", "y"],
+        Some("OKP") => &["crv", "kty", "x"],
+        Some("RSA") => &["e", "kty", "n"],
+        _ => return Err(invalid("its `jwk` is not a key of the type EC, OKP or RSA")),
+    };
+    let mut members = Vec::new();
+    for name in required {
+        let value = jwk.member(name).filter(|value| value.is_string());
+        let value = value.ok_or_else(|| invalid(format!("its `jwk` has no string in `{name}`")))?;
+        members.push(format!(r#""{name}":{value}"#));
+    }
+    Ok(format!("{{{}}}", members.join(",")))
+}
+
+fn invalid(why: impl std::fmt::Display) -> Rejection {
+    JwtKind::Proof.invalid(why)
+}
+
+#[cfg(test)]
+mod tests {
+    use axess_core::challenge::DPOP_ALGORITHMS;
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_thumbprint_covers_the_required_members_in_order() {
+        let jwk =
+            json!({ "y": "2", "x": "\"", "kid": "a", "kty": "EC", "ext": true, "crv": "P-256", "d": null });
+        assert_eq!(canonical_key(&jwk).unwrap(), r#"{"crv":"P-256","kty":"EC","x":"\"","y":"2"}"#);
+    }
+
+    #[test]
+    fn each_algorithm_that_a_challenge_offers_is_accepted() {
+        for name in DPOP_ALGORITHMS.split(' ') {
+            assert!(Algorithm::named(name).is_some(), "{name}");
+        }
+    }
+}

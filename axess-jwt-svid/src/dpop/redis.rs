@@ -1,0 +1,255 @@
+//! A replay store in Redis, or in Valkey. One `SET … NX PX` is the whole check.
+//!
+//! A background task keeps one connection, which all requests share. While there is none, requests are refused
+//! at once, and none of them dials. The `redis` crate speaks the protocol. We open the stream for it, because
+//! its own TLS reads rustls's process-wide provider, and cannot present a certificate that rotates.
+
+use std::{
+    io,
+    path::PathBuf,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use axess_core::{BoxError, Clock, ConfigError, async_trait, error::with_causes, sync::BoxFuture};
+use axess_reload::{reloadable::Reloadable, source::Source, task::Backoff};
+use axess_trust::{TlsClient, tls::client::config_for_third_party};
+use redis::{AsyncConnectionConfig, RedisConnectionInfo, RedisError, aio::MultiplexedConnection};
+use secrecy::{ExposeSecret, SecretString};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    net::TcpStream,
+    sync::watch,
+    time::{sleep, timeout},
+};
+use tokio_rustls::{TlsConnector, rustls::pki_types::ServerName};
+
+use super::{
+    redis_url::RedisUrl,
+    store::{ProofRecord, ProofUse, ReplayStore, STORE_TIMEOUT},
+};
+use crate::secret::SecretOrigin;
+
+const KEY_PREFIX: &str = "axess:dpop:";
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// The time between two probes of a connection, and the longest wait between two attempts to connect.
+const INTERVAL: Duration = Duration::from_secs(1);
+
+/// A Redis server that keeps the used DPoP proofs of all replicas. It needs the `redis` feature.
+///
+/// The server must not evict keys: set `maxmemory-policy noeviction`, or a used proof can pass again.
+///
+/// ```
+/// use axess::token::{Dpop, Redis};
+///
+/// let redis = Redis::new("rediss://redis.example.com:6379").password_file("redis.password");
+/// let dpop = Dpop::new("https://api.example.com").redis(redis);
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Redis {
+    url: String,
+    password: Option<SecretOrigin>,
+    tls: Option<TlsClient>,
+}
+
+/// A started [`Redis`].
+pub(super) struct RedisStore {
+    link: watch::Receiver<Link>,
+    /// The connection's state for health, which also owns the background task, and the password.
+    pub(super) sources: Vec<Arc<dyn Source>>,
+}
+
+enum Link {
+    /// The first attempt to connect is under way. Requests wait for it.
+    Connecting,
+    Up(MultiplexedConnection),
+    Down(String),
+}
+
+/// All that is needed to connect.
+struct Dialer {
+    url: RedisUrl,
+    password: Option<Arc<Reloadable<SecretString>>>,
+    tls: Option<(TlsConnector, ServerName<'static>)>,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum LinkError {
+    #[error("cannot connect: {0}")]
+    Connect(io::Error),
+    #[error("the TLS handshake failed: {0}")]
+    Handshake(io::Error),
+    #[error(transparent)]
+    Redis(#[from] RedisError),
+    #[error("it does not answer")]
+    Silent,
+    #[error("it has closed the connection")]
+    Closed,
+}
+
+impl Redis {
+    /// The server at `redis://[user@]host[:port][/database]`, or at `rediss://…` for TLS.
+    pub fn new(url: impl Into<String>) -> Self {
+        Self { url: url.into(), password: None, tls: None }
+    }
+
+    /// Logs in with this password.
+    pub fn password(self, password: impl Into<String>) -> Self {
+        Self { password: Some(SecretOrigin::Given(password.into().into())), ..self }
+    }
+
+    /// Like [`password`](Self::password), from a watched file. Each new connection takes its current content.
+    pub fn password_file(self, path: impl Into<PathBuf>) -> Self {
+        Self { password: Some(SecretOrigin::File(path.into())), ..self }
+    }
+
+    /// How to check a `rediss://` server, and which certificate to show it. The default is the web PKI, and none.
+    pub fn tls(self, tls: TlsClient) -> Self {
+        Self { tls: Some(tls), ..self }
+    }
+
+    pub(super) fn start(&self, clock: &Clock) -> Result<RedisStore, ConfigError> {
+        let url = RedisUrl::parse(&self.url)?;
+        if url.user.is_some() && self.password.is_none() {
+            return Err(ConfigError::new("the Redis URL names a user, who needs a password file"));
+        }
+        let password =
+            self.password.as_ref().map(|origin| origin.load("Redis password", clock)).transpose()?;
+        let health = Reloadable::<()>::new(format!("replay store {url}"), clock);
+        let mut sources: Vec<Arc<dyn Source>> = vec![health.clone()];
+        sources.extend(password.iter().map(|password| password.clone() as _));
+        let (sender, link) = watch::channel(Link::Connecting);
+        let dialer = Dialer { tls: self.connector(&url)?, url, password };
+        health.spawn_feeder(keep_connected(dialer, sender, Arc::downgrade(&health)))?;
+        Ok(RedisStore { link, sources })
+    }
+
+    fn connector(&self, url: &RedisUrl) -> Result<Option<(TlsConnector, ServerName<'static>)>, ConfigError> {
+        let config = match (url.has_tls, &self.tls) {
+            (false, None) => return Ok(None),
+            (false, Some(_)) => {
+                return Err(ConfigError::new("Redis has TLS settings, so its URL must begin with rediss://"));
+            }
+            (true, None) => config_for_third_party(&TlsClient::web_pki())?,
+            (true, Some(tls)) => config_for_third_party(tls)?,
+        };
+        let name = ServerName::try_from(url.host.clone())
+            .map_err(|_| ConfigError::new(format!("no certificate can name the host of {url}")))?;
+        Ok(Some((TlsConnector::from(Arc::new(config)), name)))
+    }
+}
+
+#[async_trait]
+impl ReplayStore for RedisStore {
+    async fn record(&self, proof: &ProofRecord) -> Result<ProofUse, BoxError> {
+        let mut link = self.link.clone();
+        let mut connection = match &*link.wait_for(|link| !matches!(link, Link::Connecting)).await? {
+            Link::Up(connection) => connection.clone(),
+            Link::Down(error) => return Err(error.as_str().into()),
+            Link::Connecting => return Err("it is not connected".into()),
+        };
+        // The command is never sent again. If only its answer was lost, we would take our own write for a replay.
+        let was_absent = set_if_absent(&mut connection, proof.id(), proof.keep_for()).await?;
+        Ok(if was_absent { ProofUse::First } else { ProofUse::Repeated })
+    }
+}
+
+async fn set_if_absent(
+    connection: &mut MultiplexedConnection,
+    id: &str,
+    life: Duration,
+) -> Result<bool, RedisError> {
+    let mut command = redis::cmd("SET");
+    command.arg(format!("{KEY_PREFIX}{id}")).arg(1).arg("NX").arg("PX").arg(life.as_millis() + 1);
+    let answer: Option<String> = command.query_async(connection).await?;
+    Ok(answer.is_some_and(|answer| answer == "OK"))
+}
+
+/// A write, and not a `PING`. After a failover the old primary still answers, but takes no writes.
+async fn probe(connection: &mut MultiplexedConnection) -> Result<(), LinkError> {
+    timeout(STORE_TIMEOUT, set_if_absent(connection, "probe", INTERVAL))
+        .await
+        .map_err(|_| LinkError::Silent)??;
+    Ok(())
+}
+
+/// Runs until `health` is dropped, which aborts it.
+async fn keep_connected(dialer: Dialer, link: watch::Sender<Link>, health: Weak<Reloadable<()>>) {
+    let mut backoff = Backoff::default();
+    loop {
+        let attempt = timeout(CONNECT_TIMEOUT, dialer.connect()).await.unwrap_or(Err(LinkError::Silent));
+        let error = match attempt {
+            // Dropping the driver closes the stream, and fails the requests that still wait on it.
+            Ok((connection, driver)) => tokio::select! {
+                () = driver => LinkError::Closed,
+                error = share_while_it_works(connection, &link, &health) => error,
+            },
+            Err(error) => error,
+        };
+        let message = with_causes(&error);
+        if let Link::Up(_) = link.send_replace(Link::Down(message.clone())) {
+            backoff = Backoff::default();
+        }
+        if let Some(health) = health.upgrade() {
+            health.fail(message, None);
+        }
+        sleep(backoff.next(INTERVAL)).await;
+    }
+}
+
+/// Gives the connection to requests once it has passed a probe, and returns when it fails one.
+async fn share_while_it_works(
+    mut connection: MultiplexedConnection,
+    link: &watch::Sender<Link>,
+    health: &Weak<Reloadable<()>>,
+) -> LinkError {
+    if let Err(error) = probe(&mut connection).await {
+        return error;
+    }
+    link.send_replace(Link::Up(connection.clone()));
+    if let Some(health) = health.upgrade() {
+        health.set(());
+    }
+    loop {
+        sleep(INTERVAL).await;
+        if let Err(error) = probe(&mut connection).await {
+            return error;
+        }
+    }
+}
+
+impl Dialer {
+    /// The connection works only while its driver, the second value, is polled.
+    async fn connect(&self) -> Result<(MultiplexedConnection, BoxFuture<()>), LinkError> {
+        let tcp =
+            TcpStream::connect((self.url.host.as_str(), self.url.port)).await.map_err(LinkError::Connect)?;
+        tcp.set_nodelay(true).map_err(LinkError::Connect)?;
+        match &self.tls {
+            Some((connector, name)) => {
+                self.log_in(connector.connect(name.clone(), tcp).await.map_err(LinkError::Handshake)?).await
+            }
+            None => self.log_in(tcp).await,
+        }
+    }
+
+    async fn log_in(
+        &self,
+        stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    ) -> Result<(MultiplexedConnection, BoxFuture<()>), LinkError> {
+        let mut login =
+            RedisConnectionInfo::default().set_db(self.url.database.into()).set_skip_set_lib_name();
+        if let Some(user) = &self.url.user {
+            login = login.set_username(user);
+        }
+        if let Some(password) = self.password.as_ref().and_then(|password| password.last()) {
+            login = login.set_password(password.expose_secret());
+        }
+        // Each caller has its own time limit.
+        let config = AsyncConnectionConfig::new().set_response_timeout(None);
+        let (connection, driver) = MultiplexedConnection::new_with_config(&login, stream, config).await?;
+        Ok((connection, Box::pin(driver)))
+    }
+}
+
+axess_core::opaque_debug!(Redis);

@@ -1,0 +1,132 @@
+//! Lets each proof pass once (RFC 9449, section 11.1).
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use axess_core::{
+    ConfigError, Reason, Rejection, Thumbprint, Token,
+    error::with_causes,
+    quoting::quote,
+    stage::{Flow, StageResult},
+};
+use axess_reload::source::Source;
+use axess_trust::state::TrustState;
+
+use super::{
+    memory::{DEFAULT_MAX_PROOFS, MemoryStore, NotStored},
+    store::{ProofRecord, ProofUse, ReplayStore, STORE_TIMEOUT},
+};
+
+/// Where a service wants used proofs kept.
+#[derive(Clone)]
+pub(super) enum StoreChoice {
+    Memory,
+    #[cfg(feature = "redis")]
+    Redis(super::redis::Redis),
+    Own(Arc<dyn ReplayStore>),
+}
+
+/// A proof that has passed every check but the one for a replay.
+#[must_use]
+pub(crate) struct UnusedProof {
+    /// It covers the key too, so that no client can use up another's `jti`.
+    pub(super) id: [u8; 32],
+    /// The last time at which the proof is accepted.
+    pub(super) until: SystemTime,
+    pub(super) token: Arc<Token>,
+}
+
+/// A started [`StoreChoice`].
+pub(super) struct UsedProofs {
+    store: Store,
+    pub(super) sources: Vec<Arc<dyn Source>>,
+}
+
+enum Store {
+    Memory(MemoryStore),
+    Shared(Arc<dyn ReplayStore>),
+}
+
+impl UsedProofs {
+    #[cfg_attr(not(feature = "redis"), allow(unused_variables))]
+    pub(super) fn start(
+        choice: &StoreChoice,
+        max_proofs: Option<usize>,
+        trust: &TrustState,
+    ) -> Result<Self, ConfigError> {
+        let (store, sources) = match (choice, max_proofs) {
+            (StoreChoice::Memory, Some(0)) => return Err(ConfigError::new("max_proofs must be at least 1")),
+            (StoreChoice::Memory, _) => {
+                (Store::Memory(MemoryStore::new(max_proofs.unwrap_or(DEFAULT_MAX_PROOFS))), Vec::new())
+            }
+            (_, Some(_)) => {
+                return Err(ConfigError::new(
+                    "max_proofs bounds the store in memory, which is not in use; remove it",
+                ));
+            }
+            #[cfg(feature = "redis")]
+            (StoreChoice::Redis(redis), None) => {
+                let redis = redis.start(&trust.clock)?;
+                let sources = redis.sources.clone();
+                (Store::Shared(Arc::new(redis)), sources)
+            }
+            (StoreChoice::Own(store), None) => (Store::Shared(store.clone()), Vec::new()),
+        };
+        Ok(Self { store, sources })
+    }
+
+    /// `skew` is how far another replica's clock may be behind ours.
+    pub(super) fn use_up(&self, proof: UnusedProof, skew: Duration, now: SystemTime) -> StageResult {
+        // The request may have waited for its tenant since the proof's age was checked.
+        let left = proof.until.duration_since(now).map_err(|_| too_old())?;
+        match &self.store {
+            Store::Memory(memory) => use_up_in_memory(memory, &proof, now),
+            Store::Shared(store) => {
+                // A replay can reach the store this late: its replica accepts it for longer, and then waits for its turn.
+                let keep_for = left + skew + STORE_TIMEOUT;
+                let record =
+                    ProofRecord { id: Thumbprint::from(proof.id).to_string(), keep_for, token: proof.token };
+                Flow::after(use_up_in_shared(store.clone(), record), |outcome, _| {
+                    outcome.map(|()| Flow::Pass)
+                })
+            }
+        }
+    }
+}
+
+fn use_up_in_memory(memory: &MemoryStore, proof: &UnusedProof, now: SystemTime) -> StageResult {
+    match memory.insert(&proof.id, &proof.token, proof.until, now) {
+        Ok(count) => {
+            metrics::gauge!("axess_dpop_proofs").set(count as f64);
+            Ok(Flow::Pass)
+        }
+        Err(NotStored::Repeated) => Err(replayed()),
+        Err(NotStored::TooOld) => Err(too_old()),
+        Err(NotStored::ShareIsFull) => Err(Reason::TooManyProofs.because(format!(
+            "the subject {} or its client holds its whole share of the replay store; raise max_proofs if that load is meant",
+            quote(&proof.token.subject)
+        ))),
+        Err(NotStored::StoreIsFull) => Err(Reason::Unavailable.because("the replay store is full; raise max_proofs")),
+    }
+}
+
+async fn use_up_in_shared(store: Arc<dyn ReplayStore>, record: ProofRecord) -> Result<(), Rejection> {
+    let unavailable = |why: &str| Reason::Unavailable.because(format!("the replay store failed: {why}"));
+    match tokio::time::timeout(STORE_TIMEOUT, store.record(&record)).await {
+        Ok(Ok(ProofUse::First)) => Ok(()),
+        Ok(Ok(ProofUse::Repeated)) => Err(replayed()),
+        Ok(Err(error)) => Err(unavailable(&with_causes(&*error))),
+        Err(_) => Err(unavailable("it gave no answer within a second")),
+    }
+}
+
+fn replayed() -> Rejection {
+    Reason::DpopProofReplayed.because("a DPoP proof with this key and `jti` has been used before")
+}
+
+fn too_old() -> Rejection {
+    Reason::DpopProofExpired
+        .because("the DPoP proof is too old for the replay store to know whether it has been used")
+}
