@@ -24,9 +24,7 @@ pub(crate) fn for_event(event: &AuditEvent<'_>) -> Option<&'static str> {
 
 fn for_reason(reason: Reason) -> &'static str {
     match reason {
-        Reason::InvalidRequest => {
-            "Send one Authorization header with one token, and a path whose parameters are UTF-8."
-        }
+        Reason::InvalidRequest => "Send one header with one token, and a path whose parameters are UTF-8.",
         Reason::NoCredential => {
             "Present a client certificate or a token. Behind a terminator, check that it asks for a certificate and forwards it."
         }
@@ -63,10 +61,19 @@ fn for_reason(reason: Reason) -> &'static str {
         }
         Reason::TokenExpired => "Get a new token, or correct the clock. --at judges at another time.",
         Reason::BindingRequired => {
-            "Get the token over mTLS, so that its issuer binds it to the caller's certificate."
+            "Get the token over mTLS or with a DPoP proof, so that its issuer binds it. Use the DPoP scheme only for the second kind."
         }
         Reason::BindingMismatch => {
-            "Use the token with the certificate that it was issued to. After a rotation, get a new one."
+            "Use the token with the certificate or the DPoP key that it was issued to. After a rotation, get a new one."
+        }
+        Reason::InvalidDpopProof => {
+            "Sign a new proof for this method, URL and token. If `htu` differs, compare it with [dpop] `public_urls`."
+        }
+        Reason::DpopProofExpired => {
+            "Sign a new proof, or correct the clock. --at judges at the time of the request."
+        }
+        Reason::UseDpopNonce => {
+            "A client tries again with the response's DPoP-Nonce. If that fails too, give every replica the same nonce_key_file."
         }
         Reason::IdentityConflict => {
             "Send a certificate and a token of one workload and tenant, or list the certificate's ID in `relays`."

@@ -68,7 +68,9 @@ struct TokenTable {
     issuer: Option<String>,
     subject: Option<String>,
     scopes: Vec<String>,
-    bound: bool,
+    bound: Option<bool>,
+    certificate_bound: Option<bool>,
+    dpop_bound: bool,
     client_id: Option<String>,
     claims: serde_json::Map<String, serde_json::Value>,
 }
@@ -105,6 +107,19 @@ pub(crate) enum CaseError {
     NoTenant,
     #[error("it needs an `id`")]
     NoUserId,
+    #[error("its `bound` contradicts `certificate_bound` and `dpop_bound`; remove it")]
+    ContradictoryBinding,
+}
+
+impl TokenTable {
+    /// `bound` with no kind means a certificate.
+    fn is_certificate_bound(&self) -> bool {
+        self.certificate_bound.unwrap_or(self.bound == Some(true) && !self.dpop_bound)
+    }
+
+    fn contradicts_itself(&self) -> bool {
+        self.bound.is_some_and(|bound| bound != (self.is_certificate_bound() || self.dpop_bound))
+    }
 }
 
 impl Case {
@@ -140,6 +155,9 @@ impl Case {
             && let Err(error) = parse_time(&table.not_after)
         {
             faults.push(("certificate", CaseError::Time(error)));
+        }
+        if self.token.as_ref().is_some_and(TokenTable::contradicts_itself) {
+            faults.push(("token", CaseError::ContradictoryBinding));
         }
         if self.user.as_ref().is_some_and(|user| user.id.is_empty()) {
             faults.push(("user", CaseError::NoUserId));
@@ -253,10 +271,11 @@ impl Case {
             CallerName::Foreign(issuer, subject) => ((*issuer).into(), (*subject).into()),
         };
         let mut token = Token::default();
+        (token.certificate_bound, token.dpop_bound) = (table.is_certificate_bound(), table.dpop_bound);
+        token.bound = token.certificate_bound || token.dpop_bound;
         token.issuer = table.issuer.unwrap_or(issuer);
         token.subject = table.subject.unwrap_or(subject);
         token.scopes = table.scopes;
-        token.bound = table.bound;
         token.client_id = table.client_id;
         token.claims = table.claims;
         token

@@ -13,6 +13,7 @@ use axess::{
 };
 use axess_cedar::authorizer::describe_request;
 use axess_core::{audit::call_of, pipeline::Pipeline, rejection::stage_of, time::rfc3339};
+use axess_jwt_svid::dpop::rehearsal::{Check, Rehearsal};
 use axess_mtls::connection::simulated_connection;
 use axess_reload::file::parse_file;
 use axess_trust::x509::files::parse_chain;
@@ -120,6 +121,8 @@ impl Options {
         let remote = (!self.unix).then(|| SocketAddr::new(self.from, 0));
         let chain = self.cert.as_deref().map(read_chain).transpose()?;
         request.extensions_mut().insert(ConnectInfo(simulated_connection(remote, chain)));
+        // Explaining a request must not use up its DPoP proof in the store that the service shares.
+        request.extensions_mut().insert(Rehearsal::default());
         Ok(request)
     }
 }
@@ -156,7 +159,7 @@ impl Report {
             detail: rejection.map(|rejection| rejection.detail().into()),
             advice: advice::for_event(event),
             principal: event.principal().cloned(),
-            steps: steps.chain(unread_token).collect(),
+            steps: with_proof_steps(steps.chain(unread_token).collect(), call.parts.extensions.get()),
             request: axess.authorizer().and_then(|authorizer| describe_request(authorizer, event)),
             decision: event.decision().map(describe_decision),
             dry_run: event.dry_run().map(describe_decision),
@@ -209,6 +212,27 @@ impl Report {
     }
 }
 
+/// Puts the checks of a DPoP proof after the token's step, if the request has come as far as those.
+fn with_proof_steps(mut steps: Vec<Step>, rehearsal: Option<&Rehearsal>) -> Vec<Step> {
+    let Some(rehearsal) = rehearsal.filter(|rehearsal| rehearsal.finding(Check::Form).is_some()) else {
+        return steps;
+    };
+    let proof_steps = Check::ALL.map(|(check, name)| match rehearsal.finding(check) {
+        Some(Ok(detail)) => Step { name, result: StepResult::Passed, detail },
+        Some(Err(detail)) => Step { name, result: StepResult::Refused, detail },
+        None => Step { name, result: StepResult::Skipped, detail: "not reached".into() },
+    });
+    let Some((index, token)) = steps.iter_mut().enumerate().find(|(_, step)| step.name == "token") else {
+        return steps;
+    };
+    if proof_steps.iter().any(|step| matches!(step.result, StepResult::Refused)) {
+        token.result = StepResult::Passed;
+        token.detail = "it is genuine and current, and bound to a DPoP key".into();
+    }
+    steps.splice(index + 1..index + 1, proof_steps);
+    steps
+}
+
 /// What a stage that passed has found.
 fn findings(stage: &str, event: &AuditEvent<'_>, has_cert: bool) -> String {
     let evidence = &call_of(event).evidence;
@@ -236,7 +260,12 @@ fn findings(stage: &str, event: &AuditEvent<'_>, has_cert: bool) -> String {
                 "{:?} from {}, {}",
                 token.subject,
                 token.issuer,
-                if token.bound { "bound to the certificate" } else { "not bound" }
+                match (token.certificate_bound, token.dpop_bound) {
+                    (true, true) => "bound to the certificate and to a DPoP key",
+                    (true, false) => "bound to the certificate",
+                    (false, true) => "bound to a DPoP key",
+                    (false, false) => "not bound",
+                }
             )
         }
         ("cedar", _, _, Some(decision)) => format!(

@@ -9,7 +9,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use axess_testkit::{Ca, Svid};
+use axess_testkit::{Ca, DpopKey, Svid, TestIssuer};
 use serde_json::{Value, json};
 
 const INVOICE: &str = "/tenants/acme/invoices/42";
@@ -150,6 +150,69 @@ fn explain_shows_what_became_of_a_token() {
     project.expect(1, &line, "refused  token        the bundle of dev.example.com has no keys for JWT-SVIDs");
     project.write("certs/bundle.pem", ca.bundle_json().to_string());
     project.expect(0, &line, "passed   token");
+}
+
+#[test]
+fn explain_shows_each_check_of_a_dpop_proof() {
+    let (project, issuer, key) = (Project::new(), TestIssuer::new("https://as.example"), DpopKey::new());
+    project.write("as.jwks", issuer.jwks());
+    project.write(
+        "dpop.toml",
+        "[[issuer]]\nurl = 'https://as.example'\naudience = 'api'\njwks_file = 'as.jwks'\n[dpop]\npublic_urls = ['https://api.example']",
+    );
+    let token = key.bind(issuer.token("job", "api")).sign();
+    let proof = key.proof("GET", "https://api.example/a", &token).sign();
+    let steps = |status, request: &str| {
+        let line = format!(
+            "explain --json --config dpop.toml -H authorization:DPoP~{token} -H dpop:{proof} {request}"
+        );
+        let output = project.expect(status, &line, "dpop htu");
+        assert!(!output.contains(&token) && !output.contains(&proof));
+        let report: Value = serde_json::from_str(&output).unwrap();
+        let steps = report["steps"].as_array().unwrap().iter().skip(1);
+        steps
+            .map(|step| format!("{} {}", step["name"], step["result"]).replace('"', ""))
+            .collect::<Vec<_>>()
+            .join(", ")
+    };
+    let start = "token passed, dpop form passed, dpop key passed, dpop htm passed";
+    assert_eq!(
+        steps(0, "GET /a"),
+        format!(
+            "{start}, dpop htu passed, dpop ath passed, dpop iat passed, dpop nonce passed, dpop jti passed"
+        )
+    );
+    assert_eq!(
+        steps(1, "GET /b"),
+        format!(
+            "{start}, dpop htu refused, dpop ath skipped, dpop iat skipped, dpop nonce skipped, dpop jti skipped"
+        )
+    );
+}
+
+#[test]
+fn a_case_says_how_its_token_is_bound() {
+    let project = Project::new();
+    let policies = ["bound", "certificate_bound", "dpop_bound"].map(|kind| {
+        format!("@id(\"{kind}\") permit (principal, action, resource) when {{ context has token && context.token.{kind} }};")
+    });
+    project.write("policies/invoices.cedar", policies.concat());
+    let case = |token: &str, policies: &str| {
+        let caller = "spiffe://dev.example.com/svc/a/tenant-acme";
+        format!(
+            "[[case]]\ncaller = '{caller}'\nrequest = 'GET {INVOICE}'\nexpect = 'allow'\ntoken = {{ {token} }}\npolicies = [{policies}]\n"
+        )
+    };
+    let cases = [
+        case("bound = true", "'bound', 'certificate_bound'"),
+        case("dpop_bound = true", "'bound', 'dpop_bound'"),
+        case("bound = true, dpop_bound = true", "'bound', 'dpop_bound'"),
+        case("certificate_bound = true, dpop_bound = true", "'bound', 'certificate_bound', 'dpop_bound'"),
+    ];
+    project.write("cases.toml", cases.concat());
+    project.expect(0, "test cases.toml", "4 passed, 0 failed");
+    project.write("cases.toml", case("bound = false, dpop_bound = true", ""));
+    project.expect(2, "test cases.toml", "contradicts");
 }
 
 #[test]
