@@ -11,6 +11,7 @@
 mod support;
 
 mod curl;
+mod dpop;
 mod keycloak;
 mod meshes;
 mod oauth_loop;
@@ -20,6 +21,7 @@ mod openssl;
 mod programs;
 mod proxies;
 mod proxy_connections;
+mod redis;
 mod rotation;
 mod soak;
 mod spire;

@@ -14,14 +14,19 @@ use crate::{
     support::*,
 };
 
+/// oidc-provider, and its URL.
+pub async fn start_provider(folder: &Folder) -> (Daemon, String) {
+    let (script, port) = (in_checkout("tests/interop/peers/oidc_provider.mjs"), free_port());
+    let provider =
+        Daemon::listening(command("node", &format!("{} {port}", script.display()), folder), port).await;
+    (provider, format!("https://localhost:{port}"))
+}
+
 #[tokio::test]
 #[ignore = "needs oidc-provider and Envoy"]
 async fn oidc_providers_bound_tokens_work_for_their_owner_alone() {
-    let (folder, port) = (pki().await, free_port());
-    let script = in_checkout("tests/interop/peers/oidc_provider.mjs");
-    let _provider =
-        Daemon::listening(command("node", &format!("{} {port}", script.display()), &folder), port).await;
-    let url = format!("https://localhost:{port}");
+    let folder = pki().await;
+    let (_provider, url) = start_provider(&folder).await;
     folder.write("secret", "a secret: with + signs\n");
     let issuer = format!(
         "[[issuer]]\nurl = '{url}'\naudience = '{API}'\nca_file = 'bundle.pem'\nrequire_binding = true\n"

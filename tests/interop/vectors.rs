@@ -5,7 +5,7 @@ use std::{collections::HashMap, time::UNIX_EPOCH};
 use axess::{
     Axess,
     terminator::{HeaderFormat, Terminator},
-    token::{JwtSvid, TokenIssuer, Tokens},
+    token::{Dpop, Introspection, JwtSvid, TokenIssuer, Tokens},
     trust::{Bundle, Trust, TrustStore},
     workload::{PeerCertChain, SpiffeId},
 };
@@ -214,4 +214,26 @@ async fn the_ietfs_examples_verify() {
     )
     .await
     .names("registered:bc");
+}
+
+#[tokio::test]
+#[ignore = "needs ../shared"]
+async fn the_proof_in_rfc_9449_passes_once() {
+    let rows = table("vectors/ietf/examples.tsv");
+    let proof = &rows.iter().find(|row| row["name"] == "rfc9449-dpop-proof").unwrap()["value"];
+    // The token of section 7.1, and the key's thumbprint from section 6.2.
+    let (token, jkt) =
+        ("Kz~8mXK1EalYznwH-LC-1fBAo.4Ljp~zsPE_NeO.gxU", "0ZcOCORZNYy-DWpqq30jZyJGHTN0d2HglBV3uiguA4I");
+    let server = stand_in::StandIn::http().await;
+    let answer = serde_json::json!({ "active": true, "sub": "someone", "aud": API, "cnf": { "jkt": jkt } });
+    server.play(roles::Role::Introspection, "/", answer);
+    let issuer =
+        TokenIssuer::new(ISSUER, API).introspection(Introspection::new(&server.url, "api").secret("secret"));
+    let tokens = Tokens::new().issuer(issuer).dpop(Dpop::new("https://resource.example.org"));
+    let guard = tokens.layer(&trusting("example.org", None, 1_562_262_618)).unwrap();
+    let app = axum::Router::new().fallback(echo).layer(guard);
+    for reason in ["ok", "dpop_proof_replayed"] {
+        let request = anonymous().uri("/protectedresource").header("dpop", proof);
+        send(&app, request.header("authorization", format!("DPoP {token}"))).await.is(reason);
+    }
 }

@@ -1,4 +1,4 @@
-// oidc-provider on loopback, with tls_client_auth and certificate-bound tokens.
+// oidc-provider on loopback, with tls_client_auth, certificate-bound tokens and DPoP.
 // Arguments: its port. It reads bundle.pem, server.pem and server.key. POST /rotate replaces its signing key.
 import { createPrivateKey, generateKeyPairSync, randomUUID } from 'node:crypto';
 import { readFileSync } from 'node:fs';
@@ -32,7 +32,11 @@ function withNewKey() {
       }),
       workload('api-by-svid', '/server'),
       client('api-by-secret', { client_secret: 'a secret: with + signs' }),
+      client('by-dpop', { client_secret: 'secret', grant_types: ['client_credentials'] }),
     ],
+    enabledJWA: {
+      dPoPSigningAlgValues: ['ES', 'PS', 'RS'].flatMap((kind) => [256, 384, 512].map((bits) => kind + bits)).concat('Ed25519'),
+    },
     clientAuthMethods: ['tls_client_auth', 'client_secret_basic'],
     ttl: { ClientCredentials: 600 },
     features: {

@@ -1,0 +1,208 @@
+//! Redis as the replay store of two replicas.
+
+use std::sync::{Arc, Mutex};
+
+use axess::Axess;
+use axess_testkit::{DpopKey, TestIssuer};
+
+use crate::{
+    curl::TLS,
+    openssl::*,
+    programs::*,
+    support::{
+        dpop::PUBLIC_URL,
+        net::{client, fetch},
+        *,
+    },
+};
+
+async fn start_redis(folder: &Folder, options: &str) -> Daemon {
+    let mut redis = Daemon::start(command("redis-server", &format!("--bind 127.0.0.1 {options}"), folder));
+    redis.until(async |log| log.contains("Ready to accept connections")).await;
+    redis
+}
+
+fn config(folder: &Folder, issuer: &TestIssuer, keys: &str) -> String {
+    folder.write("as.jwks", issuer.jwks());
+    format!(
+        "[[issuer]]\nurl = '{ISSUER}'\naudience = '{API}'\njwks_file = 'as.jwks'\n\
+         [dpop]\npublic_urls = ['{PUBLIC_URL}']\nmax_age = '5m'\n{keys}\n"
+    )
+}
+
+/// `axess serve`, as a process.
+async fn start_replica(folder: &Folder) -> (Daemon, String) {
+    let port = free_port();
+    let mut serve = command(axess_command(), &format!("serve --listen 127.0.0.1:{port}"), folder);
+    serve.env("RUST_LOG", "info,axess::audit=off");
+    (Daemon::listening(serve, port).await, format!("http://127.0.0.1:{port}/"))
+}
+
+#[derive(Clone)]
+struct Caller {
+    http: reqwest::Client,
+    replicas: [String; 2],
+    key: DpopKey,
+    token: String,
+}
+
+impl Caller {
+    fn proof(&self) -> String {
+        self.key.proof("GET", PUBLIC_URL, &self.token).sign()
+    }
+
+    /// Sends one proof to both replicas at once.
+    async fn ask_both(&self, proof: &str) -> [String; 2] {
+        let [first, second] = self.replicas.each_ref().map(|url| {
+            fetch(
+                self.http
+                    .get(url)
+                    .header("authorization", format!("DPoP {}", self.token))
+                    .header("dpop", proof),
+            )
+        });
+        let (first, second) = tokio::join!(first, second);
+        [first.reason, second.reason]
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Redis"]
+async fn two_replicas_accept_each_proof_at_most_once_while_redis_stops_and_starts() {
+    let (w, folder, port) = (World::new(), Folder::new(), free_port());
+    let options = format!("--port {port} --appendonly yes --appendfsync always");
+    let redis = start_redis(&folder, &options).await;
+    folder
+        .write("axess.toml", config(&folder, &w.issuer, &format!("redis_url = 'redis://127.0.0.1:{port}'")));
+    let ((_first, first), (_second, second)) = (start_replica(&folder).await, start_replica(&folder).await);
+    let (key, long_lived) = (DpopKey::new(), w.issuer.token("job", API).time("exp", w.clock.now() + HOUR));
+    let token = key.bind(long_lived.clone()).sign();
+    let caller = Caller { http: client(&w.ca, None), replicas: [first.clone(), second], key, token };
+
+    let early = caller.proof();
+    for _ in 0..2 {
+        let mut explain = command(axess_command(), "explain GET /", &folder);
+        explain.args([
+            "-H",
+            &format!("authorization: DPoP {}", caller.token),
+            "-H",
+            &format!("dpop: {early}"),
+        ]);
+        assert!(run(explain).await.contains("Allowed"));
+    }
+    let mut reasons = caller.ask_both(&early).await;
+    reasons.sort();
+    assert_eq!(reasons, ["dpop_proof_replayed", "ok"]);
+
+    let outcomes = Arc::new(Mutex::new(Vec::new()));
+    let load = [(); 16].map(|()| {
+        let (caller, outcomes) = (caller.clone(), outcomes.clone());
+        tokio::spawn(async move {
+            loop {
+                let mut reasons = caller.ask_both(&caller.proof()).await;
+                reasons.sort();
+                outcomes.lock().unwrap().push(reasons.join(" "));
+            }
+        })
+    });
+    let until_steady = async |expected: &str| {
+        let start = outcomes.lock().unwrap().len();
+        eventually(expected, async || {
+            let outcomes = outcomes.lock().unwrap();
+            outcomes[start..].iter().rev().take_while(|outcome| *outcome == expected).count() >= 300
+        })
+        .await;
+    };
+    let (healthy, down) = ("dpop_proof_replayed ok", "unavailable unavailable");
+    until_steady(healthy).await;
+
+    drop(redis);
+    until_steady(down).await;
+    fetch(caller.http.get(&first).header("authorization", long_lived.bearer())).await.is("ok");
+    let health = fetch(caller.http.get(format!("{first}readyz"))).await.is("ok").body.to_string();
+    assert!(health.contains(&format!("replay store redis://127.0.0.1:{port}")), "{health}");
+    let redis = start_redis(&folder, &options).await;
+    until_steady(healthy).await;
+    assert_eq!(caller.ask_both(&early).await, ["dpop_proof_replayed"; 2]);
+
+    // A server that keeps its connections open and says nothing.
+    redis.signal("STOP");
+    until_steady(down).await;
+    redis.signal("CONT");
+    until_steady(healthy).await;
+
+    load.iter().for_each(tokio::task::JoinHandle::abort);
+    let allowed = [healthy, down, "ok unavailable", "dpop_proof_replayed unavailable"];
+    for outcome in outcomes.lock().unwrap().iter() {
+        assert!(allowed.contains(&outcome.as_str()), "{outcome}");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs Redis and openssl"]
+async fn redis_is_reached_over_mtls_with_a_password_and_each_fault_shows_and_heals() {
+    let (w, folder, port) = (World::new(), pki().await, free_port());
+    // The application's user may do no more than the manual asks for.
+    folder.write(
+        "users.acl",
+        "user default on nopass ~* +@all\nuser app on >hunter2 ~axess:dpop:* +set +select\n",
+    );
+    let files = "--tls-cert-file server.pem --tls-key-file server.key --tls-ca-cert-file bundle.pem";
+    let _redis =
+        start_redis(&folder, &format!("--port 0 --tls-port {port} {files} --aclfile users.acl")).await;
+    let admin = async |line: &str| {
+        let options =
+            format!("-h 127.0.0.1 -p {port} -n 2 --tls --cacert bundle.pem {}", as_client("billing"));
+        run(command("redis-cli", &format!("{options} {line}"), &folder)).await
+    };
+    let start = async |more: &str| {
+        let keys = format!(
+            "redis_url = 'rediss://app@127.0.0.1:{port}/2'\nredis_password_file = 'password'\n{more}"
+        );
+        let text = format!("{}{}", config(&folder, &w.issuer, &keys), TLS.replace("[tls]", "[identity]"));
+        Axess::from_file(folder.write("axess.toml", text)).await.unwrap()
+    };
+    let holder = w.holder("job");
+    let until = async |axess: &Axess, reason: &str, cause: &str| {
+        eventually(&format!("{reason} {cause}"), async || {
+            let seen = send(&guarded(axess.layer()), holder.request()).await;
+            let errors: String =
+                axess.health().sources.into_iter().filter_map(|source| source.last_error).collect();
+            assert!(!format!("{seen:?} {errors}").contains("hunter"));
+            seen.reason == reason
+                && errors.to_lowercase().contains(cause)
+                && errors.is_empty() == cause.is_empty()
+        })
+        .await;
+    };
+    folder.write("password", "hunter3\n");
+    until(
+        &start("redis_ca_file = 'other.pem'\nredis_present_identity = true").await,
+        "unavailable",
+        "handshake",
+    )
+    .await;
+    let axess = start("redis_ca_file = 'bundle.pem'\nredis_present_identity = true").await;
+    until(&axess, "unavailable", "wrongpass").await;
+    assert!(!axess.health().ready);
+    folder.replace("password", "hunter2\r\n");
+    until(&axess, "ok", "").await;
+
+    // The proof is accepted for 5 minutes and 10 seconds, and its key must outlast that.
+    let keys = admin("keys axess:dpop:???????????????????????????????????????????").await;
+    let key = keys.lines().next().unwrap();
+    let expires_at: u64 = admin(&format!("expiretime {key}")).await.trim().parse().unwrap();
+    assert!(std::time::UNIX_EPOCH + expires_at as u32 * SECOND > w.clock.now() + 310 * SECOND);
+
+    for (fault, cause, remedy) in [
+        ("config set maxmemory 1".into(), "maxmemory", "config set maxmemory 0"),
+        (format!("replicaof 127.0.0.1 {}", free_port()), "read only", "replicaof no one"),
+    ] {
+        admin(&fault).await;
+        until(&axess, "unavailable", cause).await;
+        admin(remedy).await;
+        until(&axess, "ok", "").await;
+    }
+    drop(axess);
+    eventually("the connection is closed", async || !admin("client list").await.contains("user=app")).await;
+}
