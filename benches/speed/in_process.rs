@@ -13,7 +13,7 @@ use axess::{
     workload::{MtlsResolver, PeerCertChain},
 };
 use axess_testkit::Ca;
-use axum::{Router, body::Body};
+use axum::{Router, body::Body, response::Response};
 use http::{HeaderMap, Request};
 use tower::Service;
 
@@ -22,10 +22,11 @@ use crate::{by_hand, scene::*, summary};
 const ROUNDS: usize = 41;
 
 pub fn run(only: &[&str]) {
-    let groups: [(_, fn(&Scene)); 7] = [
+    let groups: [(_, fn(&Scene)); 8] = [
         ("memory", memory),
         ("seen", seen),
         ("unseen", unseen),
+        ("dpop", crate::dpop::run),
         ("policies", many_policies),
         ("lists", crate::lists::run),
         ("threads", threads),
@@ -37,20 +38,24 @@ pub fn run(only: &[&str]) {
     }
 }
 
-fn request(headers: &HeaderMap) -> Request<Body> {
+pub fn request(headers: &HeaderMap) -> Request<Body> {
     let mut request = Request::new(Body::empty());
     (*request.uri_mut(), *request.headers_mut()) = (http::Uri::from_static(PATH), headers.clone());
     request
 }
 
 /// Nothing here waits, so no runtime is needed.
-fn call(app: &mut Router, request: Request<Body>) {
+pub fn respond(app: &mut Router, request: Request<Body>) -> Response {
     let Poll::Ready(Ok(response)) =
         std::pin::pin!(app.call(request)).poll(&mut Context::from_waker(Waker::noop()))
     else {
         panic!("it waits")
     };
-    assert_eq!(response.status(), 200);
+    response
+}
+
+fn call(app: &mut Router, request: Request<Body>) {
+    assert_eq!(respond(app, request).status(), 200);
 }
 
 fn guarded(scene: &Scene) -> Router {
@@ -64,7 +69,7 @@ pub fn time(count: usize, mut run: impl FnMut(usize)) -> f64 {
     start.elapsed().as_secs_f64() * 1e6 / count as f64
 }
 
-fn cycle(app: &mut Router, callers: &[HeaderMap], count: usize) -> f64 {
+pub fn cycle(app: &mut Router, callers: &[HeaderMap], count: usize) -> f64 {
     time(count, |at| call(app, request(&callers[at % callers.len()])))
 }
 
@@ -108,14 +113,19 @@ fn seen(scene: &Scene) {
     report("added by Axess, 10,000 callers in turn", "µs", &rounds, |round| round[4] - round[3]);
 }
 
+/// Times the bare check of a signature, with a key that is parsed already.
+pub fn signature_checks(count: usize) -> impl FnMut() -> f64 {
+    let pair = EcdsaKeyPair::generate(&signature::ECDSA_P256_SHA256_FIXED_SIGNING).unwrap();
+    let key = ParsedPublicKey::new(&signature::ECDSA_P256_SHA256_FIXED, pair.public_key()).unwrap();
+    let signed: Vec<_> =
+        (0..count).map(|_| pair.sign(&aws_lc_rs::rand::SystemRandom::new(), &[7; 300]).unwrap()).collect();
+    move || time(count, |at| key.verify_sig(black_box(&[7; 300]), signed[at].as_ref()).unwrap())
+}
+
 fn unseen(scene: &Scene) {
     const COUNT: usize = 500;
     let callers: Vec<_> = (0..COUNT).map(|number| scene.headers(number)).collect();
     let renewed: Vec<_> = (0..COUNT).map(|number| scene.headers(number)).collect();
-    let pair = EcdsaKeyPair::generate(&signature::ECDSA_P256_SHA256_FIXED_SIGNING).unwrap();
-    let key = ParsedPublicKey::new(&signature::ECDSA_P256_SHA256_FIXED, pair.public_key()).unwrap();
-    let signed: Vec<_> =
-        (0..COUNT).map(|_| pair.sign(&aws_lc_rs::rand::SystemRandom::new(), &[7; 300]).unwrap()).collect();
     let after_rotation = &mut || {
         let mut app = guarded(scene);
         cycle(&mut app, &callers, COUNT);
@@ -126,9 +136,7 @@ fn unseen(scene: &Scene) {
         [
             ("bare axum", &mut || cycle(&mut bare().with_state(()), &callers, COUNT)),
             ("Axess: a new certificate and token", after_rotation),
-            ("one ES256 check", &mut || {
-                time(COUNT, |at| key.verify_sig(black_box(&[7; 300]), signed[at].as_ref()).unwrap())
-            }),
+            ("one ES256 check", &mut signature_checks(COUNT)),
             ("Axess: and no decision remembered", &mut || cycle(&mut guarded(scene), &callers, TENANTS)),
         ],
     );
@@ -218,23 +226,21 @@ fn threads(scene: &Scene) {
     );
 }
 
+pub fn resident_mib() -> usize {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let read = |line: &str| line.strip_prefix("VmRSS:")?.trim_end_matches("kB").trim().parse::<usize>().ok();
+    status.lines().find_map(read).unwrap() >> 10
+}
+
 fn memory(scene: &Scene) {
-    let resident = || {
-        let status = std::fs::read_to_string("/proc/self/status").unwrap();
-        status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmRSS:")?.trim_end_matches("kB").trim().parse::<usize>().ok())
-            .unwrap()
-            >> 10
-    };
-    let (mut app, before) = (guarded(scene), resident());
+    let (mut app, before) = (guarded(scene), resident_mib());
     println!("  three caches are in use, of {} MiB each", Limits::default().cache_bytes >> 20);
     for number in 1..=1_000_000 {
         call(&mut app, request(&scene.headers(number)));
         if [10_000, 100_000, 250_000, 500_000, 1_000_000].contains(&number) {
             println!(
                 "  {number:>9} distinct certificates and tokens: {:4} MiB more are resident",
-                resident() - before
+                resident_mib() - before
             );
         }
     }

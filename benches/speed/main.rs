@@ -5,6 +5,7 @@ mod by_hand;
 mod chart;
 mod compare;
 mod contenders;
+mod dpop;
 mod in_process;
 mod lists;
 mod scene;

@@ -7,7 +7,7 @@ use axess::{
     cedar::{Cedar, Requirement},
     terminator::{HeaderFormat, Terminator},
     token::{TokenIssuer, Tokens},
-    trust::{Bundle, Trust, TrustStore},
+    trust::{Bundle, Trust, TrustBuilder, TrustStore},
     workload::PathTemplates,
 };
 use axess_testkit::{Ca, Svid, TestIssuer};
@@ -74,10 +74,14 @@ pub fn cedar(policies: String) -> Cedar {
 }
 
 pub fn trust(root: &str) -> Trust {
+    trust_builder(root).build().unwrap()
+}
+
+pub fn trust_builder(root: &str) -> TrustBuilder {
     let tenants = PathTemplates::new(["/svc/{service}/tenant-{tenant}"]).unwrap();
     let store =
         TrustStore::new(DOMAIN.parse().unwrap()).bundle(Bundle::parse(root).unwrap()).tenants(tenants);
-    Trust::builder().store(store).build().unwrap()
+    Trust::builder().store(store)
 }
 
 pub fn stack(root: &str, jwks: &str) -> AxessBuilder {
