@@ -17,6 +17,7 @@ fn files(w: &World) -> Folder {
     folder.write("svid.key", own.key_pem());
     folder.write("terminator.token", format!("{GATE}\n"));
     folder.write("as.jwks", w.issuer.jwks());
+    folder.write("nonce.key", dpop::NONCE_KEY);
     folder.write("bans.txt", w.ca.id("/ns/banned/*"));
     folder.write("root.crl", w.ca.crl().pem());
     folder.write(

@@ -167,6 +167,10 @@ async fn rule_07_cnf_is_always_enforced() {
         send(&app, anonymous().header("authorization", &token)).await.is("binding_mismatch");
         send(&app, from(&w.ca.svid(BILLING)).header("authorization", &token)).await.is("binding_mismatch");
     }
+    let holder = w.holder("a");
+    for app in [app, w.with_dpop(axess::token::Dpop::new(dpop::PUBLIC_URL))] {
+        send(&app, bearer(&holder.token)).await.is("binding_mismatch");
+    }
 }
 
 #[tokio::test]

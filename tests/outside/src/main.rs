@@ -1,5 +1,6 @@
 //! Uses each feature from outside the workspace, in a build with two crypto back ends.
 
+mod dpop;
 mod service;
 
 use axess::{
@@ -165,6 +166,7 @@ async fn main() -> Result<(), BoxError> {
     assert!(!WorkloadApi::new("unix:///nonexistent/agent.sock")?.identity()?.status().ready);
 
     service::run().await?;
+    dpop::run().await?;
 
     // The premise: this build's defaults do panic, and Axess has installed none.
     std::panic::set_hook(Box::new(|_| ()));
