@@ -16,7 +16,7 @@
 //! | The credential is | Change |
 //! |---|---|
 //! | A certificate in another proxy's header | A preset in `axess_mtls::terminator`, and an `Encoding` if its format is new |
-//! | Another issuer's bearer token | A preset in `axess_jwt_svid::issuer` |
+//! | Another issuer's token | A preset in `axess_jwt_svid::issuer` |
 //! | A new format in `Authorization` | A verifier that gives a `VerifiedToken`, and its branch in `axess_jwt_svid::dispatch` |
 //! | Anything else | A new [`Stage`](stage::Stage), as below |
 //!

@@ -1,4 +1,4 @@
-//! A replay store in Redis, or in Valkey. One `SET … NX PX` is the whole check.
+//! A replay store in Redis. One `SET … NX PX` is the whole check.
 //!
 //! A background task keeps one connection, which all requests share. While there is none, requests are refused
 //! at once, and none of them dials. The `redis` crate speaks the protocol. We open the stream for it, because
