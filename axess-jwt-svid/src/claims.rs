@@ -8,6 +8,9 @@ use std::time::SystemTime;
 use axess_core::{Reason, Rejection, Token, json::Members, time::unix_time};
 use serde_json::{Map, Value};
 
+/// The claims in which issuers name the client. Okta has `cid`, and older versions of Keycloak `clientId`.
+pub(crate) const CLIENT_CLAIMS: [&str; 5] = ["client_id", "azp", "appid", "cid", "clientId"];
+
 /// The members of a JWT's payload or header, or of an introspection answer.
 pub(crate) struct Claims {
     kind: JwtKind,

@@ -16,6 +16,8 @@ use std::{
 
 use axess_core::{Token, sync::lock};
 
+use crate::claims::CLIENT_CLAIMS;
+
 pub(super) const DEFAULT_MAX_PROOFS: usize = 1_000_000;
 
 /// Half of a proof's SHA-256. Two proofs that share it could only cause a refusal.
@@ -89,7 +91,8 @@ impl MemoryStore {
 
     /// A token that names no client counts as that of a client with one subject.
     fn owners(&self, token: &Token) -> [Owner; 2] {
-        let client = token.client_id.as_ref().unwrap_or(&token.subject);
+        let mut names = CLIENT_CLAIMS.into_iter().filter_map(|claim| token.claims.get(claim)?.as_str());
+        let client = names.find(|name| !name.is_empty()).unwrap_or(&token.subject);
         [
             self.hasher.hash_one(("client", &token.issuer, client)),
             self.hasher.hash_one(("subject", &token.issuer, &token.subject)),
@@ -127,7 +130,9 @@ mod tests {
 
     fn token(client: &str, subject: &str) -> Token {
         let mut token = Token::default();
-        (token.client_id, token.subject) = (Some(client.into()), subject.into());
+        token.subject = subject.into();
+        // Okta's claim, which `Token::client_id` does not read.
+        token.claims.insert("cid".into(), client.into());
         token
     }
 
@@ -135,7 +140,7 @@ mod tests {
     fn flood(store: &MemoryStore, token_for: impl Fn(usize) -> Token) -> (usize, NotStored) {
         let insert = |number| {
             let token = token_for(number);
-            let id = sha256(format!("{:?} {} {number}", token.client_id, token.subject).as_bytes());
+            let id = sha256(format!("{:?} {} {number}", token.claims, token.subject).as_bytes());
             store.insert(&id, &token, unix_time(40), unix_time(0))
         };
         (0..).find_map(|number| Some((number, insert(number).err()?))).unwrap()

@@ -7,7 +7,7 @@ use axess_core::{Rejection, json::Members, quoting::quote};
 use serde_json::Value;
 
 use super::presets::{Preset, has_verified_email};
-use crate::claims::{Claims, invalid};
+use crate::claims::{CLIENT_CLAIMS, Claims, invalid};
 
 /// A claim, and the value by which it says that no person took part in the grant.
 const MACHINE_MARKS: [(&str, &str); 9] = [
@@ -21,9 +21,6 @@ const MACHINE_MARKS: [(&str, &str); 9] = [
     ("aut", "application"), // WSO2
     ("sub_type", "client"), // Oracle
 ];
-
-/// The claims in which issuers name the client. Okta has `cid`, and older versions of Keycloak `clientId`.
-const CLIENT_CLAIMS: [&str; 5] = ["client_id", "azp", "appid", "cid", "clientId"];
 
 /// Claims that come from a login. `auth_time` is not among them, because Authentik gives it to machines too.
 const LOGIN_CLAIMS: [&str; 3] = ["sid", "session_state", "amr"];
