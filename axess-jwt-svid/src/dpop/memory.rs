@@ -8,17 +8,21 @@
 //! subjects at half, and a client that holds nothing is served while any place is free.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet, hash_map},
+    collections::{BTreeMap, hash_map},
     hash::{BuildHasher, RandomState},
     sync::Mutex,
     time::{SystemTime, UNIX_EPOCH},
 };
 
 use axess_core::{Token, sync::lock};
+use foldhash::{HashMap, HashSet};
 
 use crate::claims::CLIENT_CLAIMS;
 
 pub(super) const DEFAULT_MAX_PROOFS: usize = 1_000_000;
+
+/// Each new proof drops this many expired ones. Dropping a whole burst at once would hold the lock for long.
+const DROPS_PER_INSERT: usize = 8;
 
 /// Half of a proof's SHA-256. Two proofs that share it could only cause a refusal.
 type ShortId = [u8; 16];
@@ -52,9 +56,9 @@ pub(super) enum NotStored {
 impl MemoryStore {
     pub(super) fn new(max_proofs: usize) -> Self {
         let proofs = LiveProofs {
-            ids: HashSet::new(),
+            ids: HashSet::default(),
             by_expiry: BTreeMap::new(),
-            held: HashMap::new(),
+            held: HashMap::default(),
             dropped_until: UNIX_EPOCH,
         };
         Self { max_proofs, hasher: RandomState::new(), proofs: Mutex::new(proofs) }
@@ -70,16 +74,21 @@ impl MemoryStore {
     ) -> Result<usize, NotStored> {
         let (id, owners) = (id.first_chunk().copied().unwrap_or_default(), self.owners(token));
         let mut proofs = lock(&self.proofs);
-        proofs.drop_expired(now);
+        for _ in 0..DROPS_PER_INSERT {
+            if !proofs.drop_one_expired(now) {
+                break;
+            }
+        }
         if until <= proofs.dropped_until {
             return Err(NotStored::TooOld);
         }
         if proofs.ids.contains(&id) {
             return Err(NotStored::Repeated);
         }
-        let held: usize = owners.iter().filter_map(|owner| proofs.held.get(owner)).sum();
-        if held >= self.max_proofs.saturating_sub(proofs.ids.len()) {
-            return Err(if held == 0 { NotStored::StoreIsFull } else { NotStored::ShareIsFull });
+        while let Err(no_room) = proofs.check_room(owners, self.max_proofs) {
+            if !proofs.drop_one_expired(now) {
+                return Err(no_room);
+            }
         }
         proofs.ids.insert(id);
         proofs.by_expiry.entry(until).or_default().push((id, owners));
@@ -101,15 +110,29 @@ impl MemoryStore {
 }
 
 impl LiveProofs {
-    fn drop_expired(&mut self, now: SystemTime) {
-        while let Some(oldest) = self.by_expiry.first_entry().filter(|oldest| *oldest.key() < now) {
-            let (until, expired) = oldest.remove_entry();
-            self.dropped_until = until;
-            for (id, owners) in expired {
-                self.ids.remove(&id);
-                owners.into_iter().for_each(|owner| self.release(owner));
-            }
+    fn check_room(&self, owners: [Owner; 2], max_proofs: usize) -> Result<(), NotStored> {
+        let held: usize = owners.iter().filter_map(|owner| self.held.get(owner)).sum();
+        if held >= max_proofs.saturating_sub(self.ids.len()) {
+            return Err(if held == 0 { NotStored::StoreIsFull } else { NotStored::ShareIsFull });
         }
+        Ok(())
+    }
+
+    /// Says whether there was one to drop.
+    fn drop_one_expired(&mut self, now: SystemTime) -> bool {
+        let Some(mut oldest) = self.by_expiry.first_entry().filter(|oldest| *oldest.key() < now) else {
+            return false;
+        };
+        self.dropped_until = *oldest.key();
+        let expired = oldest.get_mut().pop();
+        if oldest.get().is_empty() {
+            oldest.remove();
+        }
+        if let Some((id, owners)) = expired {
+            self.ids.remove(&id);
+            owners.into_iter().for_each(|owner| self.release(owner));
+        }
+        true
     }
 
     fn release(&mut self, owner: Owner) {
@@ -167,6 +190,17 @@ mod tests {
             (150, NotStored::ShareIsFull)
         );
         assert_eq!(flood(&store, |_| token("job", "job")), (150, NotStored::ShareIsFull));
+    }
+
+    #[test]
+    fn an_expired_burst_is_dropped_in_steps_and_refuses_nobody() {
+        let store = MemoryStore::new(900);
+        assert_eq!(flood(&store, |_| token("a", "a")).0, 300);
+        assert_eq!(flood(&store, |_| token("b", "b")).0, 200);
+        let insert = |id: u8, name| store.insert(&[id; 32], &token(name, name), unix_time(81), unix_time(41));
+        assert_eq!(insert(1, "c"), Ok(500 - DROPS_PER_INSERT + 1));
+        // The expired proofs of `a` are more than its share now, so more than the usual number must go.
+        assert_eq!(insert(2, "a"), Ok(301));
     }
 
     #[test]
