@@ -61,7 +61,7 @@ async fn a_jti_passes_once_for_as_long_as_its_proof_would_be_accepted() {
     // The store drops it now, and then the clock is set back.
     send(&app, holder.request()).await.is("ok");
     w.clock.set(w.clock.now() - 5 * SECOND);
-    send(&app, holder.with(&early)).await.says("dpop_proof_expired", "for the replay store");
+    send(&app, holder.with(&early)).await.says("unavailable", "the clock was set back");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -103,7 +103,9 @@ fn use_up_in_memory(memory: &MemoryStore, proof: &UnusedProof, now: SystemTime) 
             Ok(Flow::Pass)
         }
         Err(NotStored::Repeated) => Err(replayed()),
-        Err(NotStored::TooOld) => Err(too_old()),
+        Err(NotStored::TooOld) => Err(Reason::Unavailable.because(
+            "the replay store has dropped proofs of this age; if the clock was set back, wait for it or restart",
+        )),
         Err(NotStored::ShareIsFull) => Err(Reason::TooManyProofs.because(format!(
             "the subject {} or its client holds its whole share of the replay store; raise max_proofs if that load is meant",
             quote(&proof.token.subject)
