@@ -12,6 +12,7 @@ use axess::{
     workload::{Tenant, TenantError, TenantFn, Validity},
 };
 use axum::{Router, routing::get};
+use futures_util::FutureExt;
 
 use crate::support::{dpop::*, *};
 
@@ -145,6 +146,16 @@ async fn a_refused_caller_takes_no_room_and_a_slow_tenant_does_not_stretch_a_pro
     send(&app, holder.with(&holder.proof().claim("htm", "PUT"))).await.is("invalid_dpop_proof");
     send(&app, w.holder("slow").request()).await.is("dpop_proof_expired");
     assert_eq!(store.0.lock().unwrap().len(), 0);
+}
+
+#[tokio::test]
+async fn a_stores_answer_that_comes_after_the_proof_has_expired_does_not_count() {
+    let w = World::new();
+    let (app, holder) = (w.with_dpop(dpop().store(SharedStore::default())), w.holder("job"));
+    let mut answer = std::pin::pin!(send(&app, holder.request()));
+    assert!(answer.as_mut().now_or_never().is_none());
+    w.clock.advance(MINUTE);
+    answer.await.says("dpop_proof_expired", "for the replay store");
 }
 
 #[tokio::test]

@@ -10,6 +10,7 @@ use axess_core::{
     error::with_causes,
     quoting::quote,
     stage::{Flow, StageResult},
+    time::later,
 };
 use axess_reload::source::Source;
 use axess_trust::state::TrustState;
@@ -88,8 +89,13 @@ impl UsedProofs {
                 let keep_for = left + skew + STORE_TIMEOUT;
                 let record =
                     ProofRecord { id: Thumbprint::from(proof.id).to_string(), keep_for, token: proof.token };
-                Flow::after(use_up_in_shared(store.clone(), record), |outcome, _| {
-                    outcome.map(|()| Flow::Pass)
+                Flow::after(use_up_in_shared(store.clone(), record), move |outcome, call| {
+                    outcome?;
+                    // If this process has stalled, the store may have dropped the first use before it saw this one.
+                    if call.now > later(proof.until, STORE_TIMEOUT) {
+                        return Err(too_old());
+                    }
+                    Ok(Flow::Pass)
                 })
             }
         }
