@@ -3,7 +3,7 @@
 //! Behind a proxy, the request does not show the URL that the client called. `Host` and `X-Forwarded-*` claim
 //! to, but whoever has stolen a proof for another service can write them. So only configured URLs count.
 //!
-//! Both sides are normalized as in RFC 3986, section 6.2, with one exception: `.` and `..` stay as they are.
+//! Both sides are normalized much as in RFC 3986, section 6.2, but `.` and `..` stay as they are.
 //! A router does not resolve them, so `/a/../b` can reach another handler than `/b`.
 
 use std::fmt::Write;
@@ -91,15 +91,16 @@ fn normalize_url(url: &str) -> Option<String> {
     Some(format!("{scheme}://{authority}{}", normalize_path(path)))
 }
 
-/// Gives each character one spelling. A delimiter keeps both of its own: `%2F` is not `/`.
+/// Gives each character one spelling, as a router that decodes the path sees it. nginx decodes `%40` and the like
+/// on the way. Only `/` and `;`, which divide a path, differ from their escapes.
 fn normalize_path(path: &str) -> String {
     let (mut normalized, mut rest) = (String::with_capacity(path.len()), path.as_bytes());
     while let Some((&first, after)) = rest.split_first() {
         let (byte, is_delimiter, after) = match split_escape(rest) {
             Some((byte, after)) => (byte, false, after),
-            None => (first, b"/:@!$&'()*+,;=".contains(&first), after),
+            None => (first, matches!(first, b'/' | b';'), after),
         };
-        if is_delimiter || byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) {
+        if is_delimiter || byte.is_ascii_alphanumeric() || b"-._~:@!$&'()*+,=".contains(&byte) {
             normalized.push(char::from(byte));
         } else {
             // Writing to a string cannot fail.
@@ -134,6 +135,7 @@ mod tests {
             ("https://api.example.com?q=/b", "/"),
             ("https://api.example.com/%7eann", "/~ann"),
             ("https://api.example.com/~ann", "/%7Eann"),
+            ("https://api.example.com/ann%40example.com%3A1", "/ann@example.com:1"),
             ("https://api.example.com/a%2fb", "/a%2Fb"),
             ("https://api.example.com/é|", "/%c3%a9%7C"),
         ] {
@@ -155,6 +157,7 @@ mod tests {
             ("https://api.example.com/a/", "/a"),
             ("https://api.example.com//a", "/a"),
             ("https://api.example.com/a%2Fb", "/a/b"),
+            ("https://api.example.com/a%3Bb", "/a;b"),
             ("https://api.example.com/%2541", "/%41"),
             ("https://api.example.com/b", "/a/../b"),
             ("https://api.example.com", "*"),
