@@ -149,6 +149,8 @@ impl ResponseHeaders {
         }
         if let Some(nonce) = &self.dpop_nonce {
             response.headers_mut().insert("dpop-nonce", HeaderValue::clone(nonce));
+            // From a cache, this response would later give the client a stale nonce (RFC 9449, section 8.2).
+            response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
         }
     }
 }

@@ -304,7 +304,9 @@ async fn a_nonce_is_demanded_renewed_and_shared_by_its_key() {
     send(&w.with_dpop(dpop()), with("the issuer's")).await.is("ok");
 
     w.clock.advance(2 * MINUTE);
-    let renewed = nonce(&send(&first, with(&given)).await.is("ok"));
+    let seen = send(&first, with(&given)).await.is("ok");
+    assert_eq!(seen.headers["cache-control"], "no-store");
+    let renewed = nonce(&seen);
     w.clock.advance(4 * MINUTE);
     let latest = nonce(&send(&first, with(&given)).await.says("use_dpop_nonce", "has expired"));
     send(&first, with(&renewed)).await.is("ok");
