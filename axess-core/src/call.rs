@@ -61,6 +61,8 @@ pub struct ResponseHeaders {
     pub closing: Option<Arc<dyn Transport>>,
     /// `Vary: Client-Cert`, so that no cache gives one client's response to another (RFC 9440, section 2.4).
     pub vary_client_cert: bool,
+    /// The token's header, for `Vary`. A shared cache knows by itself only that `Authorization` makes a response private.
+    pub vary_token_header: Option<Arc<HeaderValue>>,
     /// `DPoP-Nonce`, for the client's next proofs (RFC 9449, section 9). It is rare, so it is boxed.
     pub dpop_nonce: Option<Box<HeaderValue>>,
 }
@@ -146,6 +148,9 @@ impl ResponseHeaders {
         }
         if self.vary_client_cert {
             response.headers_mut().append(header::VARY, HeaderValue::from_static("client-cert"));
+        }
+        if let Some(name) = &self.vary_token_header {
+            response.headers_mut().append(header::VARY, HeaderValue::clone(name));
         }
         if let Some(nonce) = &self.dpop_nonce {
             response.headers_mut().insert("dpop-nonce", HeaderValue::clone(nonce));

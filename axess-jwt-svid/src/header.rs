@@ -50,6 +50,11 @@ impl TokenHeader {
         &self.0
     }
 
+    /// What responses must name in `Vary`, so that no shared cache gives one caller's to another (RFC 9111, section 3.5).
+    pub(crate) fn vary(&self) -> Option<HeaderValue> {
+        (self.0 != AUTHORIZATION).then(|| self.0.clone().into())
+    }
+
     /// The header's value, if the request has it.
     pub(crate) fn find<'a>(&self, headers: &'a mut HeaderMap) -> Result<Option<&'a HeaderValue>, Rejection> {
         secret_header(headers, &self.0, Reason::InvalidRequest)

@@ -14,6 +14,7 @@ use axess_core::{
     stage::{Flow, Stage, StageResult},
 };
 use axess_trust::state::TrustState;
+use http::HeaderValue;
 use secrecy::SecretSlice;
 
 use crate::{
@@ -35,6 +36,7 @@ struct TokenChecker {
     trust: Arc<TrustState>,
     verifiers: Arc<Verifiers>,
     header: TokenHeader,
+    vary: Option<Arc<HeaderValue>>,
     dpop: Option<Arc<ProofChecker>>,
     binds_unverified: bool,
     /// Keyed by the header's whole value, which has the scheme in it.
@@ -79,6 +81,7 @@ impl TokenStage {
         Self(Arc::new(TokenChecker {
             trust: trust.clone(),
             verifiers,
+            vary: header.vary().map(Arc::new),
             header,
             dpop: dpop.map(Arc::new),
             binds_unverified,
@@ -87,7 +90,8 @@ impl TokenStage {
     }
 
     fn check_token(&self, deferred: Deferred, call: &mut Call) -> StageResult {
-        let TokenChecker { trust, verifiers, header, dpop, verified, .. } = &*self.0;
+        let TokenChecker { trust, verifiers, header, vary, dpop, verified, .. } = &*self.0;
+        call.response_headers.vary_token_header.clone_from(vary);
         if dpop.is_some() {
             call.evidence.challenge = Challenge::BearerOrDpop;
         }

@@ -21,8 +21,9 @@ async fn the_token_comes_from_the_named_header_alone() {
     let token = w.issuer.token("job", API);
     for value in [token.sign(), token.bearer()] {
         let request = anonymous().header(HEADER, value).header("authorization", "Basic YTpi");
-        send(&app, request).await.names(&format!("{ISSUER}#job"));
+        assert_eq!(send(&app, request).await.names(&format!("{ISSUER}#job")).headers["vary"], HEADER);
     }
+    assert!(!send(&w.app(), bearer(token.sign())).await.is("ok").headers.contains_key("vary"));
     send(&app, bearer(token.sign())).await.is("no_credential");
     let seen = send(&app, from(&w.billing).header("authorization", "Bearer a-users-own")).await.is("ok");
     assert_eq!(seen.body["token"], json!(null));
