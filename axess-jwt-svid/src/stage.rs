@@ -22,7 +22,7 @@ use crate::{
     claims::invalid,
     credential::{TokenCredential, VerifyToken},
     dispatch::Verifiers,
-    dpop::ProofChecker,
+    dpop::{ProofChecker, hide_proofs},
     header::{Scheme, TokenHeader, check_size},
     identities::{TokenRole, check_same_person, role_of},
     verified::{TenantCheck, TokenWorkload, Verification, VerifiedToken},
@@ -94,6 +94,7 @@ impl TokenStage {
         call.response_headers.vary_token_header.clone_from(vary);
         if dpop.is_some() {
             call.evidence.challenge = Challenge::BearerOrDpop;
+            hide_proofs(&mut call.parts.headers);
         }
         let Some(value) = header.find(&mut call.parts.headers)? else {
             return match deferred {

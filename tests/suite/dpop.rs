@@ -350,6 +350,14 @@ async fn neither_a_proof_nor_its_token_reaches_a_log_or_debug_output() {
     send(&app, anonymous().header("x-token", &holder.token).header("dpop", &good))
         .await
         .is("binding_mismatch");
+    let shown = w
+        .tokens()
+        .dpop(dpop())
+        .layer(&w.trust)
+        .unwrap()
+        .on_rejection(|_, request| format!("{request:?}").into_response());
+    let seen = send(&guarded(shown), bearer("forged").header("dpop", &good)).await;
+    assert!(seen.body.as_str().unwrap().contains(r#""dpop": Sensitive"#), "{seen:?}");
     let text = log.text();
     assert!(
         text.contains("invalid_dpop_proof") && !text.contains("eyJ") && !text.contains("hunter2"),

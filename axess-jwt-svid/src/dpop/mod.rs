@@ -30,6 +30,7 @@ mod target;
 
 pub(crate) use checker::ProofChecker;
 pub use nonce::nonce_for;
+pub(crate) use proof::hide_proofs;
 #[cfg(feature = "redis")]
 pub use redis::Redis;
 pub use settings::Dpop;

@@ -35,6 +35,12 @@ pub(super) struct UnverifiedProof<'a> {
 /// Parsed public keys, under their whole JWK. Parsing one is a good part of the cost of a signature check.
 pub(super) struct ProofKeys(Cache<Key>);
 
+/// Keeps proofs out of `Debug` output. One whose token is refused has not been used up, and may still work.
+pub(crate) fn hide_proofs(headers: &mut HeaderMap) {
+    // A fault in the header matters only once a token needs a proof.
+    let _ = secret_header(headers, &DPOP, Reason::InvalidDpopProof);
+}
+
 /// The request's one `DPoP` header.
 pub(super) fn proof_header(headers: &mut HeaderMap, limits: &Limits) -> Result<HeaderValue, Rejection> {
     let Some(value) = secret_header(headers, &DPOP, Reason::InvalidDpopProof)? else {
