@@ -75,6 +75,7 @@ async fn each_flaw_in_a_proof_is_refused_with_its_cause() {
         (good().claim("htu", "/"), "not an http or https URL"),
         (good().claim("ath", Thumbprint::of(b"another token").to_string()), "its `ath` is not"),
         (good().claim("iat", "now"), "not a number"),
+        (good().claim("pad", "a".repeat(32 << 10)), "at most 32768 bytes"),
         (good().claim("jti", 7), "not a string"),
         (good().claim("jti", ""), "no `jti`"),
     ];
@@ -92,7 +93,6 @@ async fn each_flaw_in_a_proof_is_refused_with_its_cause() {
             anonymous().header("authorization", format!("DPoP {}", holder.token)).header("dpop", text);
         send(&app, request).await.says("invalid_dpop_proof", "not one JWT");
     }
-    send(&app, holder.with(&good().claim("pad", "a".repeat(32 << 10)))).await.is("too_large");
     // WebCrypto exports these, and Keycloak's clients add a `kid`.
     let labelled = merged(jwk, json!({ "ext": true, "key_ops": ["verify"], "kid": "a", "d": null }));
     send(&app, holder.with(&good().header("jwk", labelled).header("typ", "application/DPoP+JWT")))

@@ -49,9 +49,7 @@ pub(super) fn proof_header(headers: &mut HeaderMap, limits: &Limits) -> Result<H
     };
     let (max, size) = (limits.token_bytes, value.len());
     if size > max {
-        return Err(
-            Reason::TooLarge.because(format!("expected a DPoP proof of at most {max} bytes, found {size}"))
-        );
+        return Err(invalid(format!("expected at most {max} bytes, found {size}")));
     }
     Ok(value.clone())
 }
