@@ -18,7 +18,7 @@ use redis::{AsyncConnectionConfig, RedisConnectionInfo, RedisError, aio::Multipl
 use secrecy::{ExposeSecret, SecretString};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
-    net::TcpStream,
+    net::{TcpStream, lookup_host},
     sync::watch,
     time::{sleep, timeout},
 };
@@ -31,7 +31,9 @@ use super::{
 use crate::secret::SecretOrigin;
 
 const KEY_PREFIX: &str = "axess:dpop:";
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// For a whole attempt, and for each address of the host. One address that drops packets must not hide the others.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+const ADDRESS_TIMEOUT: Duration = Duration::from_secs(2);
 /// The time between two probes of a connection, and the longest wait between two attempts to connect.
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -222,8 +224,7 @@ async fn share_while_it_works(
 impl Dialer {
     /// The connection works only while its driver, the second value, is polled.
     async fn connect(&self) -> Result<(MultiplexedConnection, BoxFuture<()>), LinkError> {
-        let tcp =
-            TcpStream::connect((self.url.host.as_str(), self.url.port)).await.map_err(LinkError::Connect)?;
+        let tcp = self.dial().await.map_err(LinkError::Connect)?;
         tcp.set_nodelay(true).map_err(LinkError::Connect)?;
         match &self.tls {
             Some((connector, name)) => {
@@ -231,6 +232,18 @@ impl Dialer {
             }
             None => self.log_in(tcp).await,
         }
+    }
+
+    async fn dial(&self) -> io::Result<TcpStream> {
+        let mut last_error = io::Error::other("the host has no address");
+        for address in lookup_host((self.url.host.as_str(), self.url.port)).await? {
+            match timeout(ADDRESS_TIMEOUT, TcpStream::connect(address)).await {
+                Ok(Ok(tcp)) => return Ok(tcp),
+                Ok(Err(error)) => last_error = error,
+                Err(elapsed) => last_error = elapsed.into(),
+            }
+        }
+        Err(last_error)
     }
 
     async fn log_in(
