@@ -148,7 +148,7 @@ async fn redis_is_reached_over_mtls_with_a_password_and_each_fault_shows_and_hea
         "user default on nopass ~* +@all\nuser app on >hunter2 ~axess:dpop:* +set +select\n",
     );
     let files = "--tls-cert-file server.pem --tls-key-file server.key --tls-ca-cert-file bundle.pem";
-    let _redis =
+    let redis =
         start_redis(&folder, &format!("--port 0 --tls-port {port} {files} --aclfile users.acl")).await;
     let admin = async |line: &str| {
         let options =
@@ -169,9 +169,9 @@ async fn redis_is_reached_over_mtls_with_a_password_and_each_fault_shows_and_hea
             let errors: String =
                 axess.health().sources.into_iter().filter_map(|source| source.last_error).collect();
             assert!(!format!("{seen:?} {errors}").contains("hunter"));
-            seen.reason == reason
-                && errors.to_lowercase().contains(cause)
-                && errors.is_empty() == cause.is_empty()
+            // The request names the known cause, so it has not waited for a time-out of its own.
+            let names_cause = [&errors, &seen.detail].iter().all(|text| text.to_lowercase().contains(cause));
+            seen.reason == reason && names_cause && errors.is_empty() == cause.is_empty()
         })
         .await;
     };
@@ -183,7 +183,7 @@ async fn redis_is_reached_over_mtls_with_a_password_and_each_fault_shows_and_hea
     )
     .await;
     let axess = start("redis_ca_file = 'bundle.pem'\nredis_present_identity = true").await;
-    until(&axess, "unavailable", "wrongpass").await;
+    until(&axess, "unavailable", "refused the login").await;
     assert!(!axess.health().ready);
     folder.replace("password", "hunter2\r\n");
     until(&axess, "ok", "").await;
@@ -203,6 +203,27 @@ async fn redis_is_reached_over_mtls_with_a_password_and_each_fault_shows_and_hea
         admin(remedy).await;
         until(&axess, "ok", "").await;
     }
+    redis.signal("STOP");
+    until(&axess, "unavailable", "does not answer").await;
+    redis.signal("CONT");
+    until(&axess, "ok", "").await;
     drop(axess);
     eventually("the connection is closed", async || !admin("client list").await.contains("user=app")).await;
+}
+
+#[tokio::test]
+#[ignore = "needs Redis"]
+async fn a_server_that_quotes_the_password_does_not_get_it_into_health() {
+    let (w, folder, port) = (World::new(), Folder::new(), free_port());
+    let _redis = start_redis(&folder, &format!("--port {port} --rename-command AUTH LOGIN")).await;
+    folder.write("password", "hunter2");
+    let keys = format!("redis_url = 'redis://localhost:{port}'\nredis_password_file = 'password'");
+    let axess =
+        Axess::from_file(folder.write("axess.toml", config(&folder, &w.issuer, &keys))).await.unwrap();
+    let (app, holder) = (guarded(axess.layer()), w.holder("job"));
+    eventually("it has tried", async || {
+        send(&app, holder.request()).await.detail.contains("refused the login")
+    })
+    .await;
+    assert!(!format!("{:?}", axess.health()).contains("hunter2"));
 }

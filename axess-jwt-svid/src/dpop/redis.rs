@@ -14,7 +14,7 @@ use std::{
 use axess_core::{BoxError, Clock, ConfigError, async_trait, error::with_causes, sync::BoxFuture};
 use axess_reload::{reloadable::Reloadable, source::Source, task::Backoff};
 use axess_trust::{TlsClient, tls::client::config_for_third_party};
-use redis::{AsyncConnectionConfig, RedisConnectionInfo, RedisError, aio::MultiplexedConnection};
+use redis::{AsyncConnectionConfig, ErrorKind, RedisConnectionInfo, RedisError, aio::MultiplexedConnection};
 use secrecy::{ExposeSecret, SecretString};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
@@ -82,6 +82,9 @@ enum LinkError {
     Connect(io::Error),
     #[error("the TLS handshake failed: {0}")]
     Handshake(io::Error),
+    // The server's own words are left out. One that does not know `AUTH` quotes the password in them.
+    #[error("it has refused the login; check the user and the password")]
+    Login,
     #[error(transparent)]
     Redis(#[from] RedisError),
     #[error("it does not answer")]
@@ -260,8 +263,11 @@ impl Dialer {
         }
         // Each caller has its own time limit.
         let config = AsyncConnectionConfig::new().set_response_timeout(None);
-        let (connection, driver) = MultiplexedConnection::new_with_config(&login, stream, config).await?;
-        Ok((connection, Box::pin(driver)))
+        match MultiplexedConnection::new_with_config(&login, stream, config).await {
+            Ok((connection, driver)) => Ok((connection, Box::pin(driver))),
+            Err(error) if error.kind() == ErrorKind::AuthenticationFailed => Err(LinkError::Login),
+            Err(error) => Err(error.into()),
+        }
     }
 }
 
