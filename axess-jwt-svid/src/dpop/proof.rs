@@ -3,7 +3,7 @@
 //! A proof brings its own key, which proves nothing by itself. The key counts only because its thumbprint
 //! is in the token, and that is compared before any work is spent on the key or the signature.
 
-use std::{sync::Arc, time::SystemTime};
+use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
 
 use axess_core::{Limits, Reason, Rejection, Thumbprint, cache::Cache, json::Members};
 use axess_trust::jwk::{Algorithm, Key, parse_public_key};
@@ -113,13 +113,12 @@ fn canonical_key(jwk: &Value) -> Result<String, Rejection> {
         Some("RSA") => &["e", "kty", "n"],
         _ => return Err(invalid("its `jwk` is not a key of the type EC, OKP or RSA")),
     };
-    let mut members = Vec::new();
+    let mut members = BTreeMap::new();
     for name in required {
-        let value = jwk.member(name).filter(|value| value.is_string());
-        let value = value.ok_or_else(|| invalid(format!("its `jwk` has no string in `{name}`")))?;
-        members.push(format!(r#""{name}":{value}"#));
+        let value = jwk.member(name).and_then(Value::as_str);
+        members.insert(name, value.ok_or_else(|| invalid(format!("its `jwk` has no string in `{name}`")))?);
     }
-    Ok(format!("{{{}}}", members.join(",")))
+    serde_json::to_string(&members).map_err(invalid)
 }
 
 fn invalid(why: impl std::fmt::Display) -> Rejection {
