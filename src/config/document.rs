@@ -18,7 +18,7 @@ const TOP_LEVEL: [&str; 6] = [
     "relays",
     "ban_file",
     "end_streams",
-    "token_header",
+    "caller_token_header",
     "danger_bind_unverified_certificates",
     "danger_observe_only",
 ];

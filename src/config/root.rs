@@ -45,7 +45,7 @@ pub struct Config {
     relays: Vec<String>,
     ban_file: Option<PathBuf>,
     end_streams: bool,
-    pub(super) token_header: Option<String>,
+    pub(super) caller_token_header: Option<String>,
     danger_bind_unverified_certificates: bool,
     danger_observe_only: bool,
     trust: Vec<trust::TrustTable>,
@@ -190,7 +190,7 @@ impl Config {
                 let settings = TokenSettings {
                     jwt_svid: self.jwt_svid.as_ref(),
                     issuers: &self.issuer,
-                    header: self.token_header.as_deref(),
+                    header: self.caller_token_header.as_deref(),
                     dpop: self.dpop.as_ref(),
                     replay_store: self.code.replay_store.as_ref(),
                     binds_unverified,

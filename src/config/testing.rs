@@ -39,7 +39,7 @@ pub async fn build_for_tests(
     let expectations = Expectations {
         jwt_svid_audience: config.jwt_svid.as_ref().and_then(|table| table.first_audience()),
         issuers: config.issuer.iter().filter_map(|table| table.rules("issuer", faults)).collect(),
-        token_header: config.token_header.clone().unwrap_or_else(|| "authorization".into()),
+        token_header: config.caller_token_header.clone().unwrap_or_else(|| "authorization".into()),
         public_url: config.dpop.as_ref().and_then(|table| table.first_public_url()),
         demands_nonce: config.dpop.as_ref().is_some_and(|table| table.demands_nonce()),
         terminator: config.terminator.as_ref().map(|table| layout_of(&table.build(true, purpose, faults))),

@@ -116,14 +116,14 @@ impl TokenSettings<'_> {
         if self.issuers.is_empty() && self.jwt_svid.is_none() {
             let keys = [
                 ("danger_bind_unverified_certificates", self.binds_unverified),
-                ("token_header", self.header.is_some()),
+                ("caller_token_header", self.header.is_some()),
                 ("dpop", self.dpop.is_some()),
             ];
             for (key, _) in keys.into_iter().filter(|(_, is_set)| *is_set) {
                 faults.add(key, "it has no effect without [[issuer]] or [jwt_svid]");
             }
         }
-        faults.note_subject("token_header", HEADER_SUBJECT);
+        faults.note_subject("caller_token_header", HEADER_SUBJECT);
         if self.dpop.is_none() && self.replay_store.is_some() {
             faults.add("dpop", "the program has a replay store; add a [dpop] table");
         }

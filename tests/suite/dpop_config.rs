@@ -81,8 +81,11 @@ async fn each_fault_names_its_cause_and_no_secret() {
         (format!("{TOKENS}[dpop]\npublic_urls = []"), "the list is empty"),
         (format!("{TOKENS}[dpop]\npublic_urls = 'api.example.com'"), "is not a URL such as"),
         (format!("[[trust]]\ndomain = 'a'\n{DPOP}"), "dpop: it has no effect without [[issuer]]"),
-        ("token_header = 'x-token'\n[[trust]]\ndomain = 'a'".into(), "token_header: it has no effect"),
-        (format!("token_header = 'dpop'\n{TOKENS}"), "1: token_header"),
+        (
+            "caller_token_header = 'x-token'\n[[trust]]\ndomain = 'a'".into(),
+            "caller_token_header: it has no effect",
+        ),
+        (format!("caller_token_header = 'dpop'\n{TOKENS}"), "1: caller_token_header"),
     ] {
         fails(Axess::from_file(folder.write("axess.toml", text)).await, expected);
     }
@@ -120,8 +123,9 @@ async fn a_nonce_key_rotates_with_no_refusal_however_its_file_was_saved() {
 async fn the_kit_makes_a_dpop_caller_for_a_config_with_nonces_and_redis() {
     let keys =
         "nonce_key_file = 'absent'\nredis_url = 'rediss://redis.invalid'\nredis_password_file = 'absent'";
-    let text =
-        format!("token_header = 'x-token'\n{TOKENS}[dpop]\npublic_urls = ['https://a.example/v1/']\n{keys}");
+    let text = format!(
+        "caller_token_header = 'x-token'\n{TOKENS}[dpop]\npublic_urls = ['https://a.example/v1/']\n{keys}"
+    );
     let (kit, key) = (TestStack::new(toml::from_str(&text).unwrap()).await, DpopKey::new());
     let app = guarded(kit.axess().layer());
     kit.clock().advance(HOUR);
