@@ -150,7 +150,15 @@ pub fn with_context(subject: impl fmt::Display, mut error: ConfigError) -> Confi
     error
 }
 
-/// What the first fault is about, as [`with_context`] last said it.
+/// Like [`with_context`], for messages that already say what they are about.
+pub fn with_subject(subject: &str, mut error: ConfigError) -> ConfigError {
+    for fault in &mut error.faults {
+        fault.subject = Some(subject.to_owned());
+    }
+    error
+}
+
+/// What the first fault is about, as [`with_context`] or [`with_subject`] last said it.
 pub fn subject_of(error: &ConfigError) -> Option<&str> {
     error.faults.first()?.subject.as_deref()
 }

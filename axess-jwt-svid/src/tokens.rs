@@ -23,9 +23,6 @@ use crate::{
 /// The subject of a fault about the header's name. The config file finds its key by it.
 pub const HEADER_SUBJECT: &str = "the token's header";
 
-/// The same for a fault about DPoP.
-pub const DPOP_SUBJECT: &str = "DPoP";
-
 /// The tokens that a service accepts. A token's `cnf` is always enforced.
 ///
 /// ```
@@ -102,8 +99,7 @@ pub fn start_tokens(tokens: Tokens, trust: &Trust) -> Result<StartedStage, Confi
         rules.accepts_dpop = dpop.is_some();
     }
     let header = TokenHeader::named(header.as_deref()).map_err(|error| with_context(HEADER_SUBJECT, error));
-    let dpop =
-        dpop.map(|dpop| ProofChecker::start(&dpop, trust).map_err(|error| with_context(DPOP_SUBJECT, error)));
+    let dpop = dpop.map(|dpop| ProofChecker::start(&dpop, trust));
     let (header, (verifiers, dpop)) =
         both(header, both(Verifiers::start(svid, issuers, trust), dpop.transpose()))?;
     let mut sources = verifiers.sources();

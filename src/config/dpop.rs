@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, sync::Arc};
 
-use axess_jwt_svid::{Dpop, ReplayStore, tokens::DPOP_SUBJECT};
+use axess_jwt_svid::{Dpop, ReplayStore, dpop::FAULT_SUBJECTS};
 use axess_trust::Identity;
 use serde::Deserialize;
 
@@ -43,7 +43,9 @@ impl DpopTable {
         purpose: Purpose<'_>,
         faults: &mut Faults<'_>,
     ) -> Option<Dpop> {
-        faults.note_subject("dpop", DPOP_SUBJECT);
+        for key in FAULT_SUBJECTS {
+            faults.note_subject(key, key);
+        }
         self.check_redis_keys(own_identity, faults);
         let urls = faults.required("dpop.public_urls", &self.public_urls, "the URLs that clients call")?;
         let mut dpop = Dpop::new(&urls.first)

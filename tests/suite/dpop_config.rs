@@ -54,12 +54,13 @@ async fn each_fault_names_its_cause_and_no_secret() {
     let redis = "redis_url = 'redis://127.0.0.1:1'";
     for (keys, expected) in [
         ("max_age = '0s'", "max_age must be from 1s"),
-        ("max_age = '6m'", "max_age must be from 1s"),
-        ("leeway = '6m'", "leeway must be at most"),
-        ("max_proofs = 0", "at least 1"),
+        ("max_age = '6m'", ":7: dpop.max_age: a DPoP proof's max_age must"),
+        ("leeway = '6m'", ":7: dpop.leeway: a DPoP proof's leeway must be at most"),
+        ("max_proofs = 0", ":7: dpop.max_proofs: max_proofs must be at least 1"),
         ("nonce_key_file = 'absent'", "dpop.nonce_key_file: cannot read"),
         ("nonce_key_file = 'short'", "line 2: a nonce key needs 32"),
         ("nonce_key_file = 'empty'", "holds no nonce key"),
+        ("nonce_key_file = 'empty'", ":7: dpop.nonce_key_file"),
         ("redis_password_file = 'short'", "no effect without redis_url"),
         ("redis_url = 'redis://:hunter2@127.0.0.1:1'", "must not hold a password"),
         ("redis_url = 'redis://app@127.0.0.1:1'", "needs a password file"),
@@ -71,7 +72,7 @@ async fn each_fault_names_its_cause_and_no_secret() {
         let error = load(&w, &folder, &format!("{TOKENS}{DPOP}{keys}")).build().await.unwrap_err();
         let message = error.to_string();
         assert!(
-            message.contains(expected) && message.contains("dpop") && !message.contains("hunter2"),
+            message.contains(expected) && message.contains(": dpop") && !message.contains("hunter2"),
             "{message}"
         );
         assert_eq!(error.faults().count(), 1, "{message}");

@@ -15,6 +15,7 @@
 //! No verdict on a proof is remembered. Only its parsed public key is.
 
 mod checker;
+mod fault;
 mod memory;
 mod nonce;
 mod proof;
@@ -29,6 +30,7 @@ mod store;
 mod target;
 
 pub(crate) use checker::ProofChecker;
+pub use fault::FAULT_SUBJECTS;
 pub use nonce::nonce_for;
 pub(crate) use proof::hide_proofs;
 #[cfg(feature = "redis")]

@@ -11,7 +11,11 @@ use std::{
     time::Duration,
 };
 
-use axess_core::{BoxError, Clock, ConfigError, async_trait, error::with_causes, sync::BoxFuture};
+use axess_core::{
+    BoxError, Clock, ConfigError, async_trait,
+    error::{with_causes, with_subject},
+    sync::BoxFuture,
+};
 use axess_reload::{reloadable::Reloadable, source::Source, task::Backoff};
 use axess_trust::{TlsClient, tls::client::config_for_third_party};
 use redis::{AsyncConnectionConfig, ErrorKind, RedisConnectionInfo, RedisError, aio::MultiplexedConnection};
@@ -25,6 +29,7 @@ use tokio::{
 use tokio_rustls::{TlsConnector, rustls::pki_types::ServerName};
 
 use super::{
+    fault::{REDIS_CA_FILE, REDIS_PASSWORD_FILE, REDIS_URL, fault_in},
     redis_url::RedisUrl,
     store::{ProofRecord, ProofUse, ReplayStore, STORE_TIMEOUT},
 };
@@ -115,12 +120,12 @@ impl Redis {
     }
 
     pub(super) fn start(&self, clock: &Clock) -> Result<RedisStore, ConfigError> {
-        let url = RedisUrl::parse(&self.url)?;
+        let url = RedisUrl::parse(&self.url).map_err(|error| with_subject(REDIS_URL, error))?;
         if url.user.is_some() && self.password.is_none() {
-            return Err(ConfigError::new("the Redis URL names a user, who needs a password file"));
+            return Err(fault_in(REDIS_URL, "the Redis URL names a user, who needs a password file"));
         }
-        let password =
-            self.password.as_ref().map(|origin| origin.load("Redis password", clock)).transpose()?;
+        let password = self.password.as_ref().map(|origin| origin.load("Redis password", clock)).transpose();
+        let password = password.map_err(|error| with_subject(REDIS_PASSWORD_FILE, error))?;
         let health = Reloadable::<()>::new(format!("replay store {url}"), clock);
         let mut sources: Vec<Arc<dyn Source>> = vec![health.clone()];
         sources.extend(password.iter().map(|password| password.clone() as _));
@@ -134,13 +139,17 @@ impl Redis {
         let config = match (url.has_tls, &self.tls) {
             (false, None) => return Ok(None),
             (false, Some(_)) => {
-                return Err(ConfigError::new("Redis has TLS settings, so its URL must begin with rediss://"));
+                return Err(fault_in(
+                    REDIS_URL,
+                    "Redis has TLS settings, so its URL must begin with rediss://",
+                ));
             }
-            (true, None) => config_for_third_party(&TlsClient::web_pki())?,
-            (true, Some(tls)) => config_for_third_party(tls)?,
+            (true, None) => config_for_third_party(&TlsClient::web_pki()),
+            (true, Some(tls)) => config_for_third_party(tls),
         };
+        let config = config.map_err(|error| with_subject(REDIS_CA_FILE, error))?;
         let name = ServerName::try_from(url.host.clone())
-            .map_err(|_| ConfigError::new(format!("no certificate can name the host of {url}")))?;
+            .map_err(|_| fault_in(REDIS_URL, &format!("no certificate can name the host of {url}")))?;
         Ok(Some((TlsConnector::from(Arc::new(config)), name)))
     }
 }

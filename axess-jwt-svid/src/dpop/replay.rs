@@ -16,6 +16,7 @@ use axess_reload::source::Source;
 use axess_trust::state::TrustState;
 
 use super::{
+    fault::{MAX_PROOFS, fault_in},
     memory::{DEFAULT_MAX_PROOFS, MemoryStore, NotStored},
     store::{ProofRecord, ProofUse, ReplayStore, STORE_TIMEOUT},
 };
@@ -58,12 +59,15 @@ impl UsedProofs {
         trust: &TrustState,
     ) -> Result<Self, ConfigError> {
         let (store, sources) = match (choice, max_proofs) {
-            (StoreChoice::Memory, Some(0)) => return Err(ConfigError::new("max_proofs must be at least 1")),
+            (StoreChoice::Memory, Some(0)) => {
+                return Err(fault_in(MAX_PROOFS, "max_proofs must be at least 1"));
+            }
             (StoreChoice::Memory, _) => {
                 (Store::Memory(MemoryStore::new(max_proofs.unwrap_or(DEFAULT_MAX_PROOFS))), Vec::new())
             }
             (_, Some(_)) => {
-                return Err(ConfigError::new(
+                return Err(fault_in(
+                    MAX_PROOFS,
                     "max_proofs bounds the store in memory, which is not in use; remove it",
                 ));
             }

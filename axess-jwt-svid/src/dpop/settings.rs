@@ -4,7 +4,11 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use axess_core::{ConfigError, error::combine};
 
-use super::{replay::StoreChoice, store::ReplayStore};
+use super::{
+    fault::{LEEWAY, MAX_AGE, fault_in},
+    replay::StoreChoice,
+    store::ReplayStore,
+};
 use crate::secret::SecretOrigin;
 
 /// The most that `max_age` and `leeway` may each be. The store must hold every proof of that time.
@@ -96,12 +100,12 @@ impl Dpop {
     pub(super) fn validate_times(&self) -> Result<(), ConfigError> {
         let mut faults = Vec::new();
         if !(Duration::from_secs(1)..=LONGEST).contains(&self.max_age) {
-            faults.push("max_age must be from 1s to 5m");
+            faults.push(fault_in(MAX_AGE, "a DPoP proof's max_age must be from 1s to 5m"));
         }
         if self.leeway > LONGEST {
-            faults.push("leeway must be at most 5m");
+            faults.push(fault_in(LEEWAY, "a DPoP proof's leeway must be at most 5m"));
         }
-        combine(faults.into_iter().map(ConfigError::new))
+        combine(faults)
     }
 }
 
