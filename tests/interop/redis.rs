@@ -182,6 +182,14 @@ async fn redis_is_reached_over_mtls_with_a_password_and_each_fault_shows_and_hea
         "handshake",
     )
     .await;
+    until(&start("redis_ca_file = 'bundle.pem'").await, "unavailable", "set redis_present_identity").await;
+    let plain = config(&folder, &w.issuer, &format!("redis_url = 'redis://127.0.0.1:{port}'"));
+    until(
+        &Axess::from_file(folder.write("axess.toml", plain)).await.unwrap(),
+        "unavailable",
+        "use rediss://",
+    )
+    .await;
     let axess = start("redis_ca_file = 'bundle.pem'\nredis_present_identity = true").await;
     until(&axess, "unavailable", "refused the login").await;
     assert!(!axess.health().ready);

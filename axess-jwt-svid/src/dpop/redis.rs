@@ -85,7 +85,9 @@ struct Dialer {
 enum LinkError {
     #[error("cannot connect: {0}")]
     Connect(io::Error),
-    #[error("the TLS handshake failed: {0}")]
+    #[error(
+        "the TLS handshake failed: {0}; check redis_ca_file, and that the server's certificate names this host and is no CA"
+    )]
     Handshake(io::Error),
     // The server's own words are left out. One that does not know `AUTH` quotes the password in them.
     #[error("it has refused the login; check the user and the password")]
@@ -201,8 +203,11 @@ async fn keep_connected(dialer: Dialer, link: watch::Sender<Link>, health: Weak<
             },
             Err(error) => error,
         };
-        let message = with_causes(&error);
-        if let Link::Up(_) = link.send_replace(Link::Down(message.clone())) {
+        let was_up = matches!(*link.borrow(), Link::Up(_));
+        let advice = if was_up { "" } else { error.advice(dialer.tls.is_some()) };
+        let message = format!("{}{advice}", with_causes(&error));
+        link.send_replace(Link::Down(message.clone()));
+        if was_up {
             backoff = Backoff::default();
         }
         if let Some(health) = health.upgrade() {
@@ -229,6 +234,24 @@ async fn share_while_it_works(
         sleep(INTERVAL).await;
         if let Err(error) = probe(&mut connection).await {
             return error;
+        }
+    }
+}
+
+impl LinkError {
+    /// The usual cause, where a connection has never worked. The server does not say it.
+    fn advice(&self, has_tls: bool) -> &'static str {
+        let is_closed = match self {
+            Self::Redis(error) if error.code() == Some("NOAUTH") => return "; set redis_password_file",
+            Self::Redis(error) => error.is_io_error(),
+            Self::Closed => true,
+            Self::Silent if has_tls => return "; if this port has no TLS, use redis://",
+            Self::Silent | Self::Connect(_) | Self::Handshake(_) | Self::Login => false,
+        };
+        match (is_closed, has_tls) {
+            (true, true) => "; if it wants a client certificate, set redis_present_identity",
+            (true, false) => "; if this port has TLS, use rediss://",
+            (false, _) => "",
         }
     }
 }
