@@ -198,6 +198,8 @@ impl AxessBuilder {
         let axess = Axess {
             guard: pipeline.into_guard(),
             sources: assembly.sources,
+            #[cfg(feature = "config")]
+            config_has_dpop: false,
             #[cfg(feature = "mtls")]
             identity: self.tls.as_ref().map(identity_of).cloned(),
             #[cfg(not(feature = "mtls"))]

@@ -4,6 +4,7 @@ use std::{sync::Arc, time::SystemTime};
 
 use axess::{
     Axess, Reason, Rejection,
+    for_cli::accepts_dpop,
     workload::{
         Attributes, Certificate, IdError, Issuer, MtlsResolver, Principal, SpiffeId, Tenant, Token, User,
         VerifiedBy, WorkloadPrincipal,
@@ -179,6 +180,11 @@ impl Case {
             Evidence { progress: Progress::AUTHENTICATED, relay: self.relay.clone(), ..Evidence::default() };
         if let Ok(Some(name)) = self.caller_name() {
             let caller = self.principal(&name, axess).await?;
+            if self.token.as_ref().is_some_and(|token| token.dpop_bound) && !accepts_dpop(axess) {
+                return Err(
+                    Reason::NoCredential.because("the token is bound by DPoP, which needs a [dpop] table")
+                );
+            }
             evidence.spiffe_id = caller.workload_id.as_spiffe_id().cloned();
             let by_certificate = matches!(caller.issuer, Issuer::Mtls | Issuer::RegisteredCertificate);
             evidence.certificate =

@@ -210,6 +210,9 @@ fn a_case_says_how_its_token_is_bound() {
         case("certificate_bound = true, dpop_bound = true", "'bound', 'certificate_bound', 'dpop_bound'"),
     ];
     project.write("cases.toml", cases.concat());
+    project.expect(1, "test cases.toml", "1 passed, 3 failed");
+    let tokens = "[jwt_svid]\naudience = 'api'\n[dpop]\npublic_urls = 'https://api.example'\n";
+    project.write("axess.toml", project.read("axess.toml") + tokens);
     project.expect(0, "test cases.toml", "4 passed, 0 failed");
     project.write("cases.toml", case("bound = false, dpop_bound = true", ""));
     project.expect(2, "test cases.toml", "contradicts");

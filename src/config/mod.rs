@@ -19,5 +19,5 @@ mod values;
 
 pub use document::Document;
 pub use purpose::{Purpose, StandIns};
-pub use root::{Config, build_from_file};
+pub use root::{Config, accepts_dpop, build_from_file};
 pub use testing::{Expectations, build_for_tests, route_samples};

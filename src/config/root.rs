@@ -98,6 +98,11 @@ pub async fn build_from_file(path: &Path, clock: Clock, purpose: Purpose<'_>) ->
     config.build_for(purpose).await
 }
 
+/// For `axess test`: whether the stack's config accepts a token that is bound by DPoP.
+pub fn accepts_dpop(axess: &Axess) -> bool {
+    axess.config_has_dpop
+}
+
 impl Config {
     /// Reads a TOML file, whose paths are relative to it.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
@@ -214,6 +219,7 @@ impl Config {
         {
             axess.use_identity(identity);
         }
+        axess.config_has_dpop = self.dpop.is_some();
         // This is what keeps a stack with a stand-in from ever serving.
         faults.finish()?;
         Ok(axess)
