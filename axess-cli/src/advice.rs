@@ -26,7 +26,7 @@ fn for_reason(reason: Reason) -> &'static str {
     match reason {
         Reason::InvalidRequest => "Send one header with one token, and a path whose parameters are UTF-8.",
         Reason::NoCredential => {
-            "Present a client certificate or a token. Behind a terminator, check that it asks for a certificate and forwards it."
+            "Present a client certificate, or a token in Authorization or in caller_token_header if that is set. The DPoP scheme needs [dpop]. Behind a terminator, check that it asks for a certificate and forwards it."
         }
         Reason::UntrustedTerminator => {
             "Make the terminator overwrite the token header with a token from token_file, and check its other gates."
@@ -64,13 +64,13 @@ fn for_reason(reason: Reason) -> &'static str {
             "Get the token over mTLS or with a DPoP proof, so that its issuer binds it. Use the DPoP scheme only for the second kind."
         }
         Reason::BindingMismatch => {
-            "Use the token with the certificate or the DPoP key that it was issued to. After a rotation, get a new one."
+            "Use the token with the certificate that it was issued to; after a rotation, get a new one. Send a DPoP token with the DPoP scheme, and a proof by its own key."
         }
         Reason::InvalidDpopProof => {
-            "Sign a new proof for this method, URL and token. If `htu` differs, compare it with [dpop] `public_urls`."
+            "Correct what the refused step names, and sign a new proof. For `htu`: list a path prefix in `public_urls` only if a proxy removes it, and give this command the path without it."
         }
         Reason::DpopProofExpired => {
-            "Sign a new proof, or correct the clock. --at judges at the time of the request."
+            "Sign a new proof with `iat` in seconds, or correct the clock. --at judges at the time of the request."
         }
         Reason::UseDpopNonce => {
             "A client tries again with the response's DPoP-Nonce. If that fails too, give every replica the same nonce_key_file."

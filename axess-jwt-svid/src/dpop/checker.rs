@@ -163,7 +163,7 @@ fn check_method(claims: &Claims, call: &Call) -> Result<(), Rejection> {
 fn check_token_hash(claims: &Claims, demand: KeyDemand) -> Result<(), Rejection> {
     let ath: Option<Thumbprint> = thumbprint_from_base64(claims.required("ath")?);
     if ath != Some(demand.token_hash) {
-        return Err(JwtKind::Proof.invalid("its `ath` is not the SHA-256 of this token"));
+        return Err(JwtKind::Proof.invalid("its `ath` is not the SHA-256 of this token, in base64url"));
     }
     Ok(())
 }
