@@ -4,8 +4,8 @@
 //!
 //! A client can make any number of keys and tokens, so shares go by what the issuer says: the token's
 //! OAuth client and its subject. A proof is taken only while those two together hold fewer proofs than
-//! there are free places. One subject therefore stops at a third of the store, one client with all its
-//! subjects at half, and a client that holds nothing is served while any place is free.
+//! there are free places. One subject therefore stops at a third of the room that others leave, one client
+//! with all its subjects at half, and a client that holds nothing is served while any place is free.
 
 use std::{
     collections::{BTreeMap, hash_map},

@@ -81,7 +81,7 @@ impl Dpop {
 
     /// How many live proofs the store in memory holds. Default 1,000,000.
     ///
-    /// One subject can have a third of them, and one OAuth client half.
+    /// One subject can have a third of the room that the others leave, and one OAuth client half.
     pub fn max_proofs(self, max_proofs: usize) -> Self {
         Self { max_proofs: Some(max_proofs), ..self }
     }
