@@ -171,11 +171,11 @@ impl TokenStage {
                 Reason::Misconfigured.because("a token needs a DPoP proof, and its layer checks none")
             );
         };
-        let proof = dpop.check(demand, &token.token, call)?;
+        let unused = dpop.check(demand, &token.token, call)?;
         // The proof is stored last, so that a caller whom this stage refuses takes no room in the store.
         Flow::then(self.name_caller(remembered, deferred, call), call, move |named, call| {
             named?;
-            dpop.use_up(proof, call)
+            dpop.use_up(unused, call)
         })
     }
 
