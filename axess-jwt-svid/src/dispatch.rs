@@ -100,7 +100,7 @@ impl Verifiers {
     fn issuer_for(&self, iss: &str, jws: &UnverifiedJws<'_>) -> Option<&Arc<IssuerVerifier>> {
         if let Some(introspecting) = &self.introspecting
             && introspecting.has_iss(iss)
-            && jws.algorithm().is_err()
+            && jws.header.algorithm().is_err()
         {
             return Some(introspecting);
         }
@@ -162,7 +162,7 @@ impl VerifyToken for Verifiers {
             return Ok(Verification::Done(Box::new(svid.verify(jws, trust, now)?)));
         }
         // Another issuer's token is a secret, and so is a JWT-SVID. Our issuer could replay either one.
-        let is_someone_elses = iss.is_some() || (names_spiffe_id && jws.algorithm().is_ok());
+        let is_someone_elses = iss.is_some() || (names_spiffe_id && jws.header.algorithm().is_ok());
         if is_someone_elses {
             return Err(self.unknown_issuer(iss));
         }

@@ -7,21 +7,34 @@ use axess_core::{Rejection, encoding::decode_base64url, json, quoting::quote};
 use axess_trust::jwk::{Algorithm, Key};
 use serde_json::Value;
 
-use crate::claims::{Claims, JwtKind};
+use crate::claims::{Claims, JwtKind, invalid};
 
-/// A compact JWS, read but not yet verified. Its header is not judged here, because a token that goes
-/// to introspection may have any.
-pub(crate) struct UnverifiedJws<'a> {
+/// The three parts of a compact JWS, as they were sent.
+pub(crate) struct Segments<'a> {
     kind: JwtKind,
-    header: Claims,
-    claims: Claims,
-    /// The header and the payload as they were sent, which is what the signature covers.
+    pub(crate) header: &'a [u8],
+    payload: &'a [u8],
+    /// The header and the payload, which is what the signature covers.
     signed: &'a [u8],
     signature: &'a [u8],
 }
 
+/// A JWS's header, decoded.
+pub(crate) struct JwsHeader {
+    kind: JwtKind,
+    members: Claims,
+}
+
+/// A token, read but not yet verified. Its header is not judged here, because a token that goes
+/// to introspection may have any.
+pub(crate) struct UnverifiedJws<'a> {
+    segments: Segments<'a>,
+    pub(crate) header: JwsHeader,
+    claims: Claims,
+}
+
 /// Claims that anybody may have written. They can choose the keys that must verify them, and no more:
-/// every check and every name takes [`Claims`], which a JWT gives only by [`UnverifiedJws::verify`].
+/// every check and every name takes [`Claims`], which a token gives only by [`UnverifiedJws::verify`].
 pub(crate) struct UnverifiedClaims<'a>(&'a Claims);
 
 impl<'a> UnverifiedClaims<'a> {
@@ -34,47 +47,65 @@ impl<'a> UnverifiedClaims<'a> {
     }
 }
 
-impl<'a> UnverifiedJws<'a> {
-    /// `None` is a token of another shape, which may be an opaque one.
-    pub(crate) fn parse(token: &'a [u8]) -> Result<Option<Self>, Rejection> {
-        Self::parse_as(JwtKind::Token, token)
-    }
-
-    pub(crate) fn parse_as(kind: JwtKind, token: &'a [u8]) -> Result<Option<Self>, Rejection> {
-        let mut parts = token.split(|byte| *byte == b'.');
+impl<'a> Segments<'a> {
+    /// `None` is text of another shape.
+    pub(crate) fn split(kind: JwtKind, text: &'a [u8]) -> Option<Self> {
+        let mut parts = text.split(|byte| *byte == b'.');
         let (Some(header), Some(payload), Some(signature), None) =
             (parts.next(), parts.next(), parts.next(), parts.next())
         else {
-            return Ok(None);
+            return None;
         };
-        let signed = token.get(..header.len() + ".".len() + payload.len()).unwrap_or_default();
-        let Some(header) = decode_base64url(header).filter(|json| json.trim_ascii_start().starts_with(b"{"))
+        let signed = text.get(..header.len() + ".".len() + payload.len())?;
+        Some(Self { kind, header, payload, signed, signature })
+    }
+
+    /// `None` means that it does not even begin as a header does.
+    pub(crate) fn read_header(&self) -> Result<Option<JwsHeader>, Rejection> {
+        let Some(json) =
+            decode_base64url(self.header).filter(|json| json.trim_ascii_start().starts_with(b"{"))
         else {
             return Ok(None);
         };
-        let read = |json: &[u8], part: &str| match json::parse_object(json) {
-            Ok(members) => Ok(Claims::new(kind, members)),
-            Err(error) => Err(kind.invalid(format!("its {part}: {error}"))),
-        };
-        let (header, claims) = (read(&header, "header")?, read(&decode(kind, payload)?, "claims")?);
-        Ok(Some(Self { kind, header, claims, signed, signature }))
+        Ok(Some(JwsHeader { kind: self.kind, members: self.read_json(&json, "header")? }))
     }
 
-    /// The `jwk` in the header. Whoever made the JWT has chosen it.
+    /// Returns the claims, if `key` has signed them. The header must have been checked for extensions.
+    pub(crate) fn verify_with(self, algorithm: Algorithm, key: &Key) -> Result<Claims, Rejection> {
+        if !key.verifies(algorithm, self.signed, &self.decode(self.signature)?) {
+            return Err(self.kind.invalid("its signature does not verify with its key and `alg`"));
+        }
+        self.read_claims()
+    }
+
+    fn read_claims(&self) -> Result<Claims, Rejection> {
+        self.read_json(&self.decode(self.payload)?, "claims")
+    }
+
+    fn read_json(&self, json: &[u8], part: &str) -> Result<Claims, Rejection> {
+        match json::parse_object(json) {
+            Ok(members) => Ok(Claims::new(self.kind, members)),
+            Err(error) => Err(self.kind.invalid(format!("its {part}: {error}"))),
+        }
+    }
+
+    fn decode(&self, part: &[u8]) -> Result<Vec<u8>, Rejection> {
+        decode_base64url(part).ok_or_else(|| self.kind.invalid("it is not base64url"))
+    }
+}
+
+impl JwsHeader {
+    /// Its `jwk`. Whoever made the JWT has chosen it.
     pub(crate) fn embedded_key(&self) -> Option<&Value> {
-        self.header.get("jwk")
-    }
-
-    pub(crate) fn unverified_claims(&self) -> UnverifiedClaims<'_> {
-        UnverifiedClaims(&self.claims)
+        self.members.get("jwk")
     }
 
     /// Hydra writes an empty `kid` for none.
     pub(crate) fn key_id(&self) -> Result<Option<&str>, Rejection> {
-        self.header.non_empty_text("kid")
+        self.members.non_empty_text("kid")
     }
 
-    /// The algorithm of an issuer's token.
+    /// The algorithm of an issuer's token, or of a DPoP proof.
     pub(crate) fn algorithm(&self) -> Result<Algorithm, Rejection> {
         self.algorithm_among("EdDSA, or RS, PS or ES with 256, 384 or 512,", |_| true)
     }
@@ -88,15 +119,46 @@ impl<'a> UnverifiedJws<'a> {
     ///
     /// `allowed` is in lower case, without `application/`. `None` among them admits a token with no `typ`.
     pub(crate) fn check_type(&self, allowed: &[Option<&str>]) -> Result<(), Rejection> {
-        let typ = self.header.text("typ")?.map(str::to_ascii_lowercase);
+        let typ = self.members.text("typ")?.map(str::to_ascii_lowercase);
         let found = typ.as_deref().map(|typ| typ.strip_prefix("application/").unwrap_or(typ));
         if allowed.contains(&found) {
             return Ok(());
         }
-        let expected: Vec<_> = allowed.iter().flatten().collect();
-        Err(self
-            .kind
-            .invalid(format!("expected a typ of {expected:?}, found {}", found.map_or("none".into(), quote))))
+        let (expected, found) =
+            (allowed.iter().flatten().collect::<Vec<_>>(), found.map_or("none".into(), quote));
+        Err(self.kind.invalid(format!("expected a typ of {expected:?}, found {found}")))
+    }
+
+    /// RFC 7515, section 4.1.11.
+    pub(crate) fn check_no_extension(&self) -> Result<(), Rejection> {
+        if self.members.get("crit").is_some() {
+            return Err(self.kind.invalid("its header has `crit`, and we know no extension"));
+        }
+        Ok(())
+    }
+
+    fn algorithm_among(
+        &self,
+        expected: &str,
+        is_allowed: fn(Algorithm) -> bool,
+    ) -> Result<Algorithm, Rejection> {
+        let name = self.members.required("alg")?;
+        let algorithm = Algorithm::named(name).filter(|algorithm| is_allowed(*algorithm));
+        algorithm
+            .ok_or_else(|| self.kind.invalid(format!("expected {expected} as alg, found {}", quote(name))))
+    }
+}
+
+impl<'a> UnverifiedJws<'a> {
+    /// `None` is a token of another shape, which may be an opaque one.
+    pub(crate) fn parse(token: &'a [u8]) -> Result<Option<Self>, Rejection> {
+        let Some(segments) = Segments::split(JwtKind::Token, token) else { return Ok(None) };
+        let Some(header) = segments.read_header()? else { return Ok(None) };
+        Ok(Some(Self { header, claims: segments.read_claims()?, segments }))
+    }
+
+    pub(crate) fn unverified_claims(&self) -> UnverifiedClaims<'_> {
+        UnverifiedClaims(&self.claims)
     }
 
     /// Returns the claims, if one of `keys` has signed them. `owner` names the key set in messages.
@@ -106,42 +168,21 @@ impl<'a> UnverifiedJws<'a> {
         keys: &[&Key],
         owner: &str,
     ) -> Result<Claims, Rejection> {
-        self.check_no_extension()?;
-        let key_id = self.key_id()?;
+        self.header.check_no_extension()?;
+        let key_id = self.header.key_id()?;
         let kid = || key_id.map_or("(none)".into(), quote);
         if keys.is_empty() {
-            return Err(self.kind.invalid(format!("{owner} has no key for the kid {}", kid())));
+            return Err(invalid(format!("{owner} has no key for the kid {}", kid())));
         }
         let mut fitting = keys.iter().filter(|key| self.may_be_signed_by(key)).peekable();
         if fitting.peek().is_none() {
-            return Err(self
-                .kind
-                .invalid(format!("the key {} of {owner} may sign only for another issuer", kid())));
+            return Err(invalid(format!("the key {} of {owner} may sign only for another issuer", kid())));
         }
-        let signature = decode(self.kind, self.signature)?;
-        if !fitting.any(|key| key.verifies(algorithm, self.signed, &signature)) {
-            return Err(self
-                .kind
-                .invalid(format!("its signature does not verify with the key {} of {owner}", kid())));
+        let signature = self.segments.decode(self.segments.signature)?;
+        if !fitting.any(|key| key.verifies(algorithm, self.segments.signed, &signature)) {
+            return Err(invalid(format!("its signature does not verify with the key {} of {owner}", kid())));
         }
         Ok(self.claims)
-    }
-
-    /// Returns the claims, if `key` has signed them.
-    pub(crate) fn verify_with(self, algorithm: Algorithm, key: &Key) -> Result<Claims, Rejection> {
-        self.check_no_extension()?;
-        if !key.verifies(algorithm, self.signed, &decode(self.kind, self.signature)?) {
-            return Err(self.kind.invalid("its signature does not verify with its key and `alg`"));
-        }
-        Ok(self.claims)
-    }
-
-    /// RFC 7515, section 4.1.11.
-    fn check_no_extension(&self) -> Result<(), Rejection> {
-        if self.header.get("crit").is_some() {
-            return Err(self.kind.invalid("its header has `crit`, and we know no extension"));
-        }
-        Ok(())
     }
 
     /// An Entra key names the one issuer that it may sign for, or a template for every tenant's.
@@ -153,21 +194,6 @@ impl<'a> UnverifiedJws<'a> {
             (Err(_), _) => false,
         }
     }
-
-    fn algorithm_among(
-        &self,
-        expected: &str,
-        is_allowed: fn(Algorithm) -> bool,
-    ) -> Result<Algorithm, Rejection> {
-        let name = self.header.required("alg")?;
-        let algorithm = Algorithm::named(name).filter(|algorithm| is_allowed(*algorithm));
-        algorithm
-            .ok_or_else(|| self.kind.invalid(format!("expected {expected} as alg, found {}", quote(name))))
-    }
-}
-
-fn decode(kind: JwtKind, part: &[u8]) -> Result<Vec<u8>, Rejection> {
-    decode_base64url(part).ok_or_else(|| kind.invalid("it is not base64url"))
 }
 
 #[cfg(test)]
@@ -180,7 +206,7 @@ mod tests {
     fn verify(issuer: &TestIssuer, token: &str) -> Result<Claims, Rejection> {
         let keys = KeySet::parse(issuer.jwks().as_bytes()).unwrap();
         let jws = UnverifiedJws::parse(token.as_bytes())?.unwrap();
-        let algorithm = jws.algorithm()?;
+        let algorithm = jws.header.algorithm()?;
         jws.verify(algorithm, &keys.candidates(None), "the issuer")
     }
 

@@ -82,15 +82,15 @@ impl JwtSvid {
         now: SystemTime,
     ) -> Result<VerifiedToken, Rejection> {
         // Sections 2.1 and 2.3.
-        let algorithm = jws.svid_algorithm()?;
-        jws.check_type(&[None, Some("jwt"), Some("jose")])?;
+        let algorithm = jws.header.svid_algorithm()?;
+        jws.header.check_type(&[None, Some("jwt"), Some("jose")])?;
         // The subject chooses the keys, so a domain's keys can sign only for that domain's workloads
         // (Workload API, section 6.3).
         let id = parse_subject(jws.unverified_claims().subject()?, &trust.limits)?;
         let mut lease = trust.lease(now);
         let domain = trust.domain(id.trust_domain(), &mut lease)?;
         let keys = domain.jwt_keys(&mut lease)?;
-        let candidates = keys.candidates(jws.key_id()?);
+        let candidates = keys.candidates(jws.header.key_id()?);
         let claims = jws.verify(algorithm, &candidates, domain.name().as_str())?;
         kind::check_jwt(&claims, &self.rules)?;
         // Sections 3.2 and 3.3.

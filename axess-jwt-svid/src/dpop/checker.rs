@@ -21,7 +21,7 @@ use axess_trust::state::TrustState;
 use super::{
     fault::{NONCE_KEY_FILE, PUBLIC_URLS},
     nonce::Nonces,
-    proof::{ProofKeys, UnverifiedProof, proof_header},
+    proof::{ProofHeaders, proof_header},
     rehearsal::{Check, Recorder, Rehearsal},
     replay::{UnusedProof, UsedProofs},
     settings::Dpop,
@@ -39,7 +39,7 @@ pub(crate) struct ProofChecker {
     max_age: Duration,
     leeway: Duration,
     nonces: Option<Nonces>,
-    keys: ProofKeys,
+    headers: ProofHeaders,
     used: UsedProofs,
 }
 
@@ -52,8 +52,8 @@ impl ProofChecker {
         let nonces = nonces.map_err(|error| with_subject(NONCE_KEY_FILE, error));
         let used = UsedProofs::start(&dpop.store, dpop.max_proofs, trust);
         let ((public_urls, ()), (nonces, used)) = both(settings, both(nonces, used))?;
-        let (max_age, leeway, keys) = (dpop.max_age, dpop.leeway, ProofKeys::new(&trust.limits));
-        Ok(Self { trust: trust.clone(), public_urls, max_age, leeway, nonces, keys, used })
+        let (max_age, leeway, headers) = (dpop.max_age, dpop.leeway, ProofHeaders::new(&trust.limits));
+        Ok(Self { trust: trust.clone(), public_urls, max_age, leeway, nonces, headers, used })
     }
 
     pub(crate) fn sources(&self) -> impl Iterator<Item = Arc<dyn Source>> {
@@ -72,11 +72,14 @@ impl ProofChecker {
         let proof = header
             .as_ref()
             .map_err(Clone::clone)
-            .and_then(|header| UnverifiedProof::parse(header.as_bytes()));
+            .and_then(|header| self.headers.parse(header.as_bytes(), call.now));
         let proof = recorder.note(Check::Form, proof, |proof| {
-            format!("one dpop+jwt with a public key, in {}", format!("{:?}", proof.algorithm).to_uppercase())
+            format!(
+                "one dpop+jwt with a public key, in {}",
+                format!("{:?}", proof.algorithm()).to_uppercase()
+            )
         })?;
-        let claims = recorder.note(Check::Key, proof.verify(demand.jkt, &self.keys, call.now), |_| {
+        let claims = recorder.note(Check::Key, proof.verify(demand.jkt), |_| {
             format!("the token's key {} has signed it", demand.jkt)
         })?;
         recorder.note(Check::Method, check_method(&claims, call), |()| call.parts.method.to_string())?;

@@ -12,7 +12,7 @@
 //! | `replay` | Lets each proof pass once, by `memory`, `redis` or the application's `store` |
 //! | [`rehearsal`] | Records the checks for `axess explain` |
 //!
-//! No verdict on a proof is remembered. Only its parsed public key is.
+//! No verdict on a proof is remembered. Only its decoded header is, with the public key.
 
 mod checker;
 mod fault;

@@ -1,9 +1,13 @@
 //! Reads a proof, and verifies that the token's key has signed it (RFC 9449, sections 4.2 and 6.1).
 //!
 //! A proof brings its own key, which proves nothing by itself. The key counts only because its thumbprint
-//! is in the token, and that is compared before any work is spent on the key or the signature.
+//! is in the token, and that is compared before the key is parsed or the signature checked.
 
-use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, OnceLock},
+    time::SystemTime,
+};
 
 use axess_core::{Limits, Reason, Rejection, Thumbprint, cache::Cache, json::Members};
 use axess_trust::jwk::{Algorithm, Key, parse_public_key};
@@ -13,7 +17,7 @@ use serde_json::Value;
 use crate::{
     claims::{Claims, JwtKind},
     header::secret_header,
-    jws::UnverifiedJws,
+    jws::Segments,
 };
 
 const DPOP: HeaderName = HeaderName::from_static("dpop");
@@ -24,16 +28,24 @@ const PRIVATE_MEMBERS: [&str; 8] = ["d", "p", "q", "dp", "dq", "qi", "oth", "k"]
 /// A generous estimate of what a parsed key holds for each byte of its JWK. An RSA key is parsed six times.
 const KEY_BYTES_PER_JWK_BYTE: usize = 16;
 
-/// A proof in the right form, whose signature is not verified yet.
+/// A proof whose header is in the right form. Its signature is not verified yet.
 pub(super) struct UnverifiedProof<'a> {
-    jws: UnverifiedJws<'a>,
-    pub(super) algorithm: Algorithm,
-    /// The public key, in the one spelling that RFC 7638 gives it.
-    key: String,
+    segments: Segments<'a>,
+    header: Arc<ProofHeader>,
 }
 
-/// Parsed public keys, under their whole JWK. Parsing one is a good part of the cost of a signature check.
-pub(super) struct ProofKeys(Cache<Key>);
+/// What follows from the bytes of a proof's header alone.
+struct ProofHeader {
+    algorithm: Algorithm,
+    /// The public key, in the one spelling that RFC 7638 gives it.
+    jwk: String,
+    thumbprint: Thumbprint,
+    /// It is parsed when a token is first found to name it.
+    key: OnceLock<Result<Key, Rejection>>,
+}
+
+/// Headers that have been read, under their whole text. A client sends the same one with each proof.
+pub(super) struct ProofHeaders(Cache<ProofHeader>);
 
 /// Keeps proofs out of `Debug` output. One whose token is refused has not been used up, and may still work.
 pub(crate) fn hide_proofs(headers: &mut HeaderMap) {
@@ -54,48 +66,58 @@ pub(super) fn proof_header(headers: &mut HeaderMap, limits: &Limits) -> Result<H
     Ok(value.clone())
 }
 
-impl<'a> UnverifiedProof<'a> {
-    pub(super) fn parse(text: &'a [u8]) -> Result<Self, Rejection> {
-        let jws =
-            UnverifiedJws::parse_as(JwtKind::Proof, text)?.ok_or_else(|| invalid("it is not one JWT"))?;
-        jws.check_type(&[Some("dpop+jwt")])?;
-        let algorithm = jws.algorithm()?;
-        let key = canonical_key(jws.embedded_key().ok_or_else(|| invalid("its header has no `jwk`"))?)?;
-        Ok(Self { jws, algorithm, key })
+impl ProofHeaders {
+    pub(super) fn new(limits: &Limits) -> Self {
+        Self(Cache::new("dpop header", limits))
+    }
+
+    pub(super) fn parse<'a>(
+        &self,
+        text: &'a [u8],
+        now: SystemTime,
+    ) -> Result<UnverifiedProof<'a>, Rejection> {
+        let segments = Segments::split(JwtKind::Proof, text).ok_or_else(not_a_jwt)?;
+        if let Some(header) = self.0.get(segments.header, now) {
+            return Ok(UnverifiedProof { segments, header });
+        }
+        let header = Arc::new(ProofHeader::read(&segments)?);
+        self.0.insert(segments.header, header.clone(), KEY_BYTES_PER_JWK_BYTE * header.jwk.len(), now);
+        Ok(UnverifiedProof { segments, header })
+    }
+}
+
+impl ProofHeader {
+    fn read(segments: &Segments<'_>) -> Result<Self, Rejection> {
+        let header = segments.read_header()?.ok_or_else(not_a_jwt)?;
+        header.check_type(&[Some("dpop+jwt")])?;
+        header.check_no_extension()?;
+        let algorithm = header.algorithm()?;
+        let jwk = canonical_key(header.embedded_key().ok_or_else(|| invalid("its header has no `jwk`"))?)?;
+        Ok(Self { algorithm, thumbprint: Thumbprint::of(jwk.as_bytes()), jwk, key: OnceLock::new() })
+    }
+}
+
+impl UnverifiedProof<'_> {
+    pub(super) fn algorithm(&self) -> Algorithm {
+        self.header.algorithm
     }
 
     /// Returns the claims, if the key with the thumbprint `jkt` has signed them.
-    pub(super) fn verify(
-        self,
-        jkt: Thumbprint,
-        keys: &ProofKeys,
-        now: SystemTime,
-    ) -> Result<Claims, Rejection> {
-        let thumbprint = Thumbprint::of(self.key.as_bytes());
-        if thumbprint != jkt {
+    pub(super) fn verify(self, jkt: Thumbprint) -> Result<Claims, Rejection> {
+        let ProofHeader { algorithm, jwk, thumbprint, key } = &*self.header;
+        if *thumbprint != jkt {
             return Err(Reason::BindingMismatch.because(format!(
                 "the token is bound to the key {jkt}, but the DPoP proof has the key {thumbprint}"
             )));
         }
-        self.jws.verify_with(self.algorithm, &*keys.get(&self.key, now)?)
+        let key = key.get_or_init(|| parse_key(jwk)).as_ref().map_err(Rejection::clone)?;
+        self.segments.verify_with(*algorithm, key)
     }
 }
 
-impl ProofKeys {
-    pub(super) fn new(limits: &Limits) -> Self {
-        Self(Cache::new("dpop key", limits))
-    }
-
-    fn get(&self, jwk: &str, now: SystemTime) -> Result<Arc<Key>, Rejection> {
-        if let Some(key) = self.0.get(jwk.as_bytes(), now) {
-            return Ok(key);
-        }
-        let members = serde_json::from_str(jwk).map_err(invalid)?;
-        let key =
-            Arc::new(parse_public_key(&members).map_err(|error| invalid(format!("its `jwk`: {error}")))?);
-        self.0.insert(jwk.as_bytes(), key.clone(), KEY_BYTES_PER_JWK_BYTE * jwk.len(), now);
-        Ok(key)
-    }
+fn parse_key(jwk: &str) -> Result<Key, Rejection> {
+    let members = serde_json::from_str(jwk).map_err(invalid)?;
+    parse_public_key(&members).map_err(|error| invalid(format!("its `jwk`: {error}")))
 }
 
 /// The JSON whose SHA-256 is the key's thumbprint: its required members, in order, with no spaces (RFC 7638, section 3).
@@ -119,6 +141,10 @@ fn canonical_key(jwk: &Value) -> Result<String, Rejection> {
         members.insert(name, value.ok_or_else(|| invalid(format!("its `jwk` has no string in `{name}`")))?);
     }
     serde_json::to_string(&members).map_err(invalid)
+}
+
+fn not_a_jwt() -> Rejection {
+    invalid("it is not one JWT")
 }
 
 fn invalid(why: impl std::fmt::Display) -> Rejection {

@@ -103,10 +103,10 @@ impl IssuerVerifier {
             #[cfg(feature = "fetch")]
             VerifyBy::RemoteKeys(remote) => {
                 if let Some(jws) = &jws
-                    && !remote.has_key_for(jws.key_id()?)
+                    && !remote.has_key_for(jws.header.key_id()?)
                 {
                     // A token that no key could verify must not cause a fetch.
-                    jws.algorithm()?;
+                    jws.header.algorithm()?;
                     if let Some(fetching) = remote.request_fetch(now) {
                         let (this, token) = (self.clone(), token.to_vec());
                         return Ok(Verification::Pending(Box::pin(async move {
@@ -146,15 +146,15 @@ impl IssuerVerifier {
         now: SystemTime,
     ) -> Result<VerifiedToken, Rejection> {
         let (Some(jws), Some(source)) = (jws, self.keys()) else { return Err(invalid("it is not a JWT")) };
-        let algorithm = jws.algorithm()?;
+        let algorithm = jws.header.algorithm()?;
         if self.issuer.requires_at_jwt {
-            jws.check_type(&[Some("at+jwt")])?;
+            jws.header.check_type(&[Some("at+jwt")])?;
         } else {
-            jws.check_type(&[None, Some("jwt"), Some("jose"), Some("at+jwt")])?;
+            jws.header.check_type(&[None, Some("jwt"), Some("jose"), Some("at+jwt")])?;
         }
         let mut lease = self.trust.lease(now);
         let keys = source.get(&mut lease)?;
-        let candidates = keys.candidates(jws.key_id()?);
+        let candidates = keys.candidates(jws.header.key_id()?);
         let is_fetched = !matches!(self.method, VerifyBy::LocalKeys(_));
         // The issuer may well have that key, so the caller gets a 503 and is not told to drop its token.
         if candidates.is_empty()
