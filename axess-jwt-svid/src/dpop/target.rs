@@ -6,12 +6,35 @@
 //! Both sides are normalized much as in RFC 3986, section 6.2, but `.` and `..` stay as they are.
 //! A router does not resolve them, so `/a/../b` can reach another handler than `/b`.
 
-use std::fmt::Write;
+use std::borrow::Cow;
 
 use axess_core::{ConfigError, Rejection, error::combine, quoting::quote};
 use http::Uri;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 
 use crate::claims::JwtKind;
+
+const DELIMITERS: [char; 2] = ['/', ';'];
+
+/// What a path segment cannot hold as it is (RFC 3986, section 3.3), and the delimiters.
+const ESCAPED: &AsciiSet = &CONTROLS
+    .add(b' ')
+    .add(b'"')
+    .add(b'#')
+    .add(b'%')
+    .add(b'/')
+    .add(b';')
+    .add(b'<')
+    .add(b'>')
+    .add(b'?')
+    .add(b'[')
+    .add(b'\\')
+    .add(b']')
+    .add(b'^')
+    .add(b'`')
+    .add(b'{')
+    .add(b'|')
+    .add(b'}');
 
 /// The URLs that clients call: normalized, without a final slash, and the longest first.
 pub(super) struct PublicUrls(Vec<String>);
@@ -94,28 +117,13 @@ fn normalize_url(url: &str) -> Option<String> {
 /// Gives each character one spelling, as a router that decodes the path sees it. nginx decodes `%40` and the like
 /// on the way. Only `/` and `;`, which divide a path, differ from their escapes.
 fn normalize_path(path: &str) -> String {
-    let (mut normalized, mut rest) = (String::with_capacity(path.len()), path.as_bytes());
-    while let Some((&first, after)) = rest.split_first() {
-        let (byte, is_delimiter, after) = match split_escape(rest) {
-            Some((byte, after)) => (byte, false, after),
-            None => (first, matches!(first, b'/' | b';'), after),
-        };
-        if is_delimiter || byte.is_ascii_alphanumeric() || b"-._~:@!$&'()*+,=".contains(&byte) {
-            normalized.push(char::from(byte));
-        } else {
-            // Writing to a string cannot fail.
-            let _ = write!(normalized, "%{byte:02X}");
-        }
-        rest = after;
+    let mut normalized = String::with_capacity(path.len());
+    for piece in path.split_inclusive(DELIMITERS) {
+        let text = piece.strip_suffix(DELIMITERS).unwrap_or(piece);
+        normalized.extend(percent_encode(&Cow::from(percent_decode_str(text)), ESCAPED));
+        normalized.extend(piece.strip_prefix(text));
     }
     normalized
-}
-
-/// The byte that a percent-escape at the start stands for, and what follows it.
-fn split_escape(text: &[u8]) -> Option<(u8, &[u8])> {
-    let [b'%', high, low, rest @ ..] = text else { return None };
-    let [high, low] = [high, low].map(|digit| char::from(*digit).to_digit(16));
-    Some((u8::try_from(high? * 16 + low?).ok()?, rest))
 }
 
 #[cfg(test)]
