@@ -2,10 +2,8 @@
 
 use std::{fmt, str::FromStr};
 
-use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-
 use crate::{
-    encoding::{decode_any_base64, sha256},
+    encoding::{decode_any_base64, encode_base64url, sha256},
     id::IdError,
     macros::deserialize_by_parsing,
     quoting::quote,
@@ -67,7 +65,7 @@ impl FromStr for Thumbprint {
 
 impl fmt::Display for Thumbprint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&URL_SAFE_NO_PAD.encode(self.0))
+        f.write_str(&encode_base64url(&self.0))
     }
 }
 

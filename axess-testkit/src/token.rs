@@ -9,8 +9,7 @@ use aws_lc_rs::{
     rand::SystemRandom,
     signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair},
 };
-use axess_core::Thumbprint;
-use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use axess_core::{Thumbprint, encoding::encode_base64url};
 use serde_json::{Map, Value, json};
 
 /// A token issuer with one ES256 key. A second one with the same URL stands for a rotated key, or a forger.
@@ -68,10 +67,11 @@ impl TestIssuer {
 
     /// Signs this header and these claims as they are, valid JSON or not.
     pub fn sign_raw(&self, header: &str, claims: &str) -> String {
-        let signed = format!("{}.{}", URL_SAFE_NO_PAD.encode(header), URL_SAFE_NO_PAD.encode(claims));
+        let signed =
+            format!("{}.{}", encode_base64url(header.as_bytes()), encode_base64url(claims.as_bytes()));
         let signature =
             self.key.sign(&SystemRandom::new(), signed.as_bytes()).expect("the system gives random numbers");
-        format!("{signed}.{}", URL_SAFE_NO_PAD.encode(signature))
+        format!("{signed}.{}", encode_base64url(signature.as_ref()))
     }
 
     /// A JWT with no header and no claims.
@@ -146,8 +146,8 @@ pub(crate) fn jwk(point: &[u8], mut members: Value) -> Value {
     let key = [
         ("kty", "EC".into()),
         ("crv", "P-256".into()),
-        ("x", URL_SAFE_NO_PAD.encode(x)),
-        ("y", URL_SAFE_NO_PAD.encode(y)),
+        ("x", encode_base64url(x)),
+        ("y", encode_base64url(y)),
     ];
     members
         .as_object_mut()

@@ -6,7 +6,8 @@ use std::{
 };
 
 use axess_core::{
-    ConfigError, Reason, Rejection, Thumbprint, Token,
+    ConfigError, Reason, Rejection, Token,
+    encoding::encode_base64url,
     error::with_causes,
     quoting::quote,
     stage::{Flow, StageResult},
@@ -91,8 +92,7 @@ impl UsedProofs {
             Store::Shared(store) => {
                 // A replay can reach the store this late: its replica accepts it for longer, and then waits for its turn.
                 let keep_for = left + skew + STORE_TIMEOUT;
-                let record =
-                    ProofRecord { id: Thumbprint::from(proof.id).to_string(), keep_for, token: proof.token };
+                let record = ProofRecord { id: encode_base64url(&proof.id), keep_for, token: proof.token };
                 Flow::after(use_up_in_shared(store.clone(), record), move |outcome, call| {
                     outcome?;
                     // If this process has stalled, the store may have dropped the first use before it saw this one.
