@@ -27,7 +27,7 @@ use super::{
 };
 use crate::connection::Connection;
 
-pub(super) const DEFAULT_TOKEN_HEADER: &str = "x-terminator-token";
+const DEFAULT_TOKEN_HEADER: &str = "x-terminator-token";
 
 #[derive(Clone, Default)]
 pub(super) struct GateSettings {
@@ -55,12 +55,19 @@ pub(super) struct Gate {
 /// Proof that a request came through the terminator. Only [`Gate::check`] can make one.
 pub(super) struct PassedGate(());
 
+impl GateSettings {
+    pub(super) fn token_header(&self) -> &str {
+        self.token_header.as_deref().unwrap_or(DEFAULT_TOKEN_HEADER)
+    }
+}
+
 impl Gate {
     pub(super) fn start(settings: GateSettings, trust: &Arc<TrustState>) -> Result<Self, ConfigError> {
+        let token_header = settings.token_header().to_owned();
         let GateSettings {
             tokens,
             token_file,
-            token_header,
+            token_header: _,
             peers,
             unix_socket,
             networks,
@@ -82,7 +89,7 @@ impl Gate {
             ));
         }
         Ok(Self {
-            token_header: parse_header_name(token_header.as_deref().unwrap_or(DEFAULT_TOKEN_HEADER))?,
+            token_header: parse_header_name(&token_header)?,
             tokens: GateTokens::load(&tokens, token_file.as_deref(), &trust.clock)?,
             networks: networks.iter().map(|network| parse_network(network)).collect::<Result<_, _>>()?,
             peers,

@@ -177,7 +177,7 @@ pub fn forwards_thumbprint(terminator: &Terminator) -> bool {
 /// Whether it takes this header out of each request.
 pub fn removes_header(terminator: &Terminator, name: &str) -> bool {
     let format = &terminator.format;
-    let gate_header = terminator.gate.token_header.as_deref().unwrap_or(gate::DEFAULT_TOKEN_HEADER);
+    let gate_header = terminator.gate.token_header();
     let read = [
         Some(gate_header),
         Some(&format.header),
@@ -194,7 +194,7 @@ pub fn removes_header(terminator: &Terminator, name: &str) -> bool {
 pub fn layout_of(terminator: &Terminator) -> HeaderLayout {
     let Terminator { format, gate, reverify } = terminator;
     HeaderLayout {
-        gate_header: gate.token_header.as_deref().unwrap_or(gate::DEFAULT_TOKEN_HEADER).to_owned(),
+        gate_header: gate.token_header().to_owned(),
         identity_header: format.header.clone(),
         encoding: format.encoding,
         verify_header: format.verify_header.clone().zip(format.verified_values.first().cloned()),
