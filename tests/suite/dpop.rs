@@ -347,6 +347,8 @@ async fn neither_a_proof_nor_its_token_reaches_a_log_or_debug_output() {
         (holder.proof().sign(), holder.proof().claim("htu", "https://a.example/?key=hunter2").sign());
     assert_eq!(send(&app, with(&good)).await.is("ok").body, r#"{"x-token": Sensitive, "dpop": Sensitive}"#);
     send(&app, with(&bad)).await.is("invalid_dpop_proof");
+    let with_password = holder.proof().claim("htu", "https://ann:hunter2@api.example.com/").sign();
+    send(&app, with(&with_password)).await.says("invalid_dpop_proof", "a user name");
     send(&app, anonymous().header("x-token", &holder.token).header("dpop", &good))
         .await
         .is("binding_mismatch");

@@ -50,8 +50,9 @@ impl PublicUrls {
 
     /// `path` is the request's, as it reached this service.
     pub(super) fn check(&self, htu: &str, path: &str) -> Result<(), Rejection> {
-        let signed = normalize_url(htu)
-            .ok_or_else(|| JwtKind::Proof.invalid("its `htu` is not an http or https URL"))?;
+        let signed = normalize_url(htu).ok_or_else(|| {
+            JwtKind::Proof.invalid("its `htu` is not an http or https URL, or has a user name in it")
+        })?;
         let Some((public_url, signed_path)) = self.split(&signed) else {
             return Err(JwtKind::Proof.invalid(format!(
                 "its `htu` {} is under none of the public URLs {:?}",
@@ -104,6 +105,10 @@ fn validate(url: &str) -> Result<(), ConfigError> {
 fn normalize_url(url: &str) -> Option<String> {
     let (scheme, rest) = url.split(['?', '#']).next()?.split_once("://")?;
     let (authority, path) = rest.split_at_checked(rest.find('/').unwrap_or(rest.len()))?;
+    // It could fit no public URL, and a refusal that quoted it would put its password in the log.
+    if authority.contains('@') {
+        return None;
+    }
     let (scheme, authority) = (scheme.to_ascii_lowercase(), authority.to_ascii_lowercase());
     let default_port = match scheme.as_str() {
         "https" => ":443",
