@@ -101,6 +101,28 @@ async fn each_flaw_in_a_proof_is_refused_with_its_cause() {
 }
 
 #[tokio::test]
+async fn a_proof_with_two_keys_is_refused() {
+    let w = World::new();
+    let holder = w.holder("job");
+    let (jwk, proof) = (jwk_of(&holder.proof()), holder.proof().sign());
+    let header =
+        URL_SAFE_NO_PAD.encode(format!(r#"{{"typ":"dpop+jwt","alg":"ES256","jwk":{jwk},"jwk":{jwk}}}"#));
+    let request = anonymous()
+        .header("authorization", format!("DPoP {}", holder.token))
+        .header("dpop", format!("{header}.{}", proof.split_once('.').unwrap().1));
+    send(&w.with_dpop(dpop()), request).await.says("invalid_dpop_proof", "is repeated");
+}
+
+#[tokio::test]
+async fn a_ban_stops_a_remembered_token_despite_a_good_proof() {
+    let w = World::new();
+    let (app, holder) = (w.with_dpop(dpop()), w.holder_of(w.ca.jwt_svid(BILLING, API)));
+    send(&app, holder.request()).await.is("ok");
+    w.ban(BILLING);
+    send(&app, holder.request()).await.is("banned");
+}
+
+#[tokio::test]
 async fn a_weak_key_is_refused_even_if_the_issuer_has_bound_it() {
     let w = World::new();
     let jwk = json!({ "e": "AQAB", "kty": "RSA", "n": "____".repeat(43) });
@@ -268,6 +290,7 @@ async fn behind_linkerd_binding_can_be_required_and_a_policy_sees_its_kind() {
         Router::new().route("/{kind}", get(echo)).layer(stack.build().unwrap().layer())
     };
     let meshed = app_from(stack.clone().terminator(Terminator::new(HeaderFormat::linkerd()).token(GATE)));
+    stack.clone().terminator(Terminator::new(HeaderFormat::istio_waypoint()).token(GATE)).build().unwrap();
     let through_mesh = || gated().header("l5d-client-id", w.ca.id(BILLING));
     let (direct, holder) = (app_from(stack), w.holder("job"));
     let by_certificate = w.issuer.token("job", API).bound_to(w.billing.thumbprint()).bearer();

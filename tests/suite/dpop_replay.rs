@@ -65,6 +65,19 @@ async fn a_jti_passes_once_for_as_long_as_its_proof_would_be_accepted() {
     send(&app, holder.with(&early)).await.says("unavailable", "the clock was set back");
 }
 
+#[tokio::test]
+async fn a_replay_that_is_only_observed_has_no_caller_and_takes_no_room() {
+    let (w, metrics) = (World::new(), metrics::Metrics::default());
+    let _recording = ::metrics::set_default_local_recorder(&metrics);
+    let (app, holder) =
+        (app_of(w.stack().tokens(w.tokens().dpop(dpop())).danger_observe_only()), w.holder("job"));
+    let proof = holder.proof();
+    send(&app, holder.with(&proof)).await.names(&format!("{ISSUER}#job"));
+    let seen = send(&app, holder.with(&proof)).await.is("ok");
+    assert!(seen.body["caller"].is_null() && seen.body["token"].is_null(), "{seen:?}");
+    assert_eq!(f64::from_bits(metrics.get("axess_dpop_proofs")), 1.0);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn of_many_copies_at_once_one_passes() {
     let w = World::new();
