@@ -132,7 +132,8 @@ pub mod token {
 #[cfg(feature = "cedar")]
 pub mod cedar {
     pub use axess_cedar::{
-        Access, Authorizer, Caller, Cedar, Entity, EntityProvider, Requirement, RouteMatch, Routes,
+        Access, Authorizer, Caller, Cedar, ContextValues, Entity, EntityProvider, Requirement, RouteMatch,
+        Routes,
     };
 }
 

@@ -8,6 +8,7 @@ use axess_core::{
 };
 
 use crate::{
+    context_values::ContextValues,
     engine::{Engine, Existence, ListMemo, Query},
     entity::{Access, Entity, EntityProvider},
     route::{Params, Spellings},
@@ -32,6 +33,7 @@ pub(crate) struct Resource {
     /// Whether only its name is known, so that a provider is asked for the rest.
     needs_loading: bool,
     entities: Vec<Entity>,
+    context: ContextValues,
     /// `None` means that neither the route nor a provider has said anything.
     existence: Option<Existence>,
 }
@@ -119,12 +121,13 @@ impl Resource {
     /// The resource that a route names.
     pub(crate) fn of_route(target: Arc<Target>, must_exist: Option<bool>) -> Self {
         let existence = must_exist.map(Existence::from_must_exist);
-        Self { target, is_fixed: false, needs_loading: true, entities: Vec::new(), existence }
+        let (entities, context) = (Vec::new(), ContextValues::new());
+        Self { target, is_fixed: false, needs_loading: true, entities, context, existence }
     }
 
     /// The resource that the application describes.
     pub(crate) fn of_access(access: Access) -> Self {
-        let Access { action, resource, related: mut entities, must_exist } = access;
+        let Access { action, resource, related: mut entities, must_exist, context } = access;
         let target = Arc::new(Target {
             action: action.into(),
             resource_type: resource.kind.as_str().into(),
@@ -140,6 +143,7 @@ impl Resource {
             is_fixed: false,
             needs_loading,
             entities,
+            context,
             existence: must_exist.map(Existence::from_must_exist),
         }
     }
@@ -190,6 +194,7 @@ impl Resource {
             is_fixed: self.is_fixed,
             params,
             entities: &self.entities,
+            context: &self.context,
             existence: self.existence.unwrap_or(Existence::Assumed),
         };
         let verdict = match list {

@@ -16,6 +16,7 @@ use serde_json::Value;
 
 use crate::{
     caller::Caller,
+    context_values::ContextValues,
     engine::{Existence, Query},
     entity::Access,
     route::{Requirement, RouteRule, Spellings},
@@ -170,6 +171,7 @@ pub fn describe_request(authorizer: &Authorizer, event: &AuditEvent<'_>) -> Opti
         is_fixed: false,
         params: &Spellings::of_path(&mut call.parts.clone()).ok()?.as_sent,
         entities: &[],
+        context: &ContextValues::new(),
         existence: Existence::Assumed,
     };
     Some(authorizer.0.enforced.last()?.describe(&query))

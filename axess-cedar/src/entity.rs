@@ -3,6 +3,8 @@
 use axess_core::{BoxError, WorkloadPrincipal, async_trait, decision::Target};
 use serde_json::{Map, Value, json};
 
+use crate::{action_name, context_values::ContextValues};
+
 /// A resource, or another entity of the application's. Its ID and attributes are data, and never parsed as Cedar.
 ///
 /// ```
@@ -22,6 +24,7 @@ pub struct Entity {
     pub(crate) tenant: Option<String>,
     attributes: Map<String, Value>,
     parents: Vec<Value>,
+    tags: Map<String, Value>,
 }
 
 /// An action on a resource.
@@ -39,6 +42,7 @@ pub struct Access {
     pub(crate) resource: Entity,
     pub(crate) related: Vec<Entity>,
     pub(crate) must_exist: Option<bool>,
+    pub(crate) context: ContextValues,
 }
 
 /// Loads the application's entities for a request.
@@ -68,7 +72,7 @@ pub struct Access {
 #[async_trait]
 pub trait EntityProvider: Send + Sync + 'static {
     /// The resource with this ID, if it exists, and whatever else the policies need. A `Workload`
-    /// among them may only name its groups. An error is 503 `unavailable`; set your own time-out.
+    /// among them may only have groups, and what your schema adds to that type. An error is 503 `unavailable`; set your own time-out.
     ///
     /// The resource must have exactly this ID. If the answer has other entities of its type and not
     /// the resource, as when `07` is read as `7`, the request is denied.
@@ -84,6 +88,7 @@ impl Entity {
             tenant: None,
             attributes: Map::new(),
             parents: Vec::new(),
+            tags: Map::new(),
         }
     }
 
@@ -104,6 +109,12 @@ impl Entity {
         self.attribute(name, json!({ "type": entity_type, "id": id }))
     }
 
+    /// Sets a tag, which a policy reads with `getTag`.
+    pub fn tag(mut self, name: impl Into<String>, value: impl Into<Value>) -> Self {
+        self.tags.insert(name.into(), value.into());
+        self
+    }
+
     /// Puts it in another entity.
     pub fn parent(mut self, entity_type: &str, id: &str) -> Self {
         self.parents.push(json!({ "type": entity_type, "id": id }));
@@ -112,7 +123,7 @@ impl Entity {
 
     /// Whether it says no more than a route could.
     pub(crate) fn is_name_only(&self) -> bool {
-        self.attributes.is_empty() && self.parents.is_empty()
+        self.attributes.is_empty() && self.parents.is_empty() && self.tags.is_empty()
     }
 
     pub(crate) fn is_resource_of(&self, target: &Target) -> bool {
@@ -121,14 +132,26 @@ impl Entity {
 
     /// In Cedar's JSON, without the tenant.
     pub(crate) fn to_json(&self) -> Value {
-        json!({ "uid": { "type": self.kind, "id": self.id }, "attrs": self.attributes, "parents": self.parents })
+        let uid = json!({ "type": self.kind, "id": self.id });
+        let mut entry = json!({ "uid": uid, "attrs": self.attributes, "parents": self.parents });
+        if let (false, Value::Object(members)) = (self.tags.is_empty(), &mut entry) {
+            members.insert("tags".into(), self.tags.clone().into());
+        }
+        entry
     }
 }
 
 impl Access {
-    /// The action with this name, such as `ReadInvoice`, on `resource`.
+    /// The action with this name, such as `ReadInvoice` or `Billing::Action::"Read"`, on `resource`.
     pub fn new(action: impl Into<String>, resource: Entity) -> Self {
-        Self { action: action.into(), resource, related: Vec::new(), must_exist: None }
+        let action = action_name::normalize(action.into());
+        Self { action, resource, related: Vec::new(), must_exist: None, context: ContextValues::new() }
+    }
+
+    /// Sets a member that your schema declares in this action's `context`, as [`ContextValues::value`] does.
+    /// It goes before the request's value of the same name.
+    pub fn context(self, name: impl Into<String>, value: impl Into<Value>) -> Self {
+        Self { context: self.context.value(name, value), ..self }
     }
 
     /// Adds an entity that the resource refers to, or lies in.

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use axess_core::{BoxError, error::with_causes, json, quoting::quote};
-use cedar_policy::{Entities, Entity, EntityUid};
+use cedar_policy::{Entities, Entity, EntityAttrEvaluationError, EntityUid, RestrictedExpression};
 use foldhash::HashMap;
 use serde_json::{Value, json};
 
@@ -16,8 +16,10 @@ use crate::{
 pub(crate) struct EntityStore {
     /// Every entity but the workloads.
     pub(crate) entities: HashMap<EntityUid, StoredEntity>,
-    /// The groups of each workload. A workload's entity is made from its credential, so data can add only these.
+    /// The groups of each workload. A workload's entity is made from its credential, so data can only add to it.
     pub(crate) workload_groups: HashMap<EntityUid, HashSet<EntityUid>>,
+    /// Of those workloads, the ones that have attributes or tags.
+    pub(crate) workload_data: HashMap<EntityUid, WorkloadData>,
     /// Whether some entity has another in an attribute or a tag.
     pub(crate) has_references: bool,
 }
@@ -31,6 +33,13 @@ pub(crate) struct StoredEntity {
     pub(crate) json: Value,
     /// The data says, by `null`, that it has no tenant. A URL may then not give it one.
     pub(crate) has_null_tenant: bool,
+}
+
+/// The values of the attributes and tags that the user's schema adds to `Workload`.
+pub(crate) struct WorkloadData {
+    attributes: Vec<(String, RestrictedExpression)>,
+    tags: Vec<(String, RestrictedExpression)>,
+    pub(crate) references: Vec<EntityUid>,
 }
 
 /// Why entities cannot be used.
@@ -52,8 +61,10 @@ pub(crate) enum EntityError {
     ParentsNotAList,
     #[error("{0} is listed twice")]
     Repeated(Box<EntityUid>),
-    #[error("{0} may only have parents of the type Group; its credential says the rest")]
-    WorkloadWithData(Box<EntityUid>),
+    #[error(
+        "{0} may only have parents of the type {1}, and what the schema adds to Workload; its credential says the rest"
+    )]
+    WorkloadWithData(Box<EntityUid>, String),
     #[error("it is given the tenant {}, and the attribute {}", quote(.given), quote(.attribute))]
     TwoTenants { given: String, attribute: String },
     #[error(transparent)]
@@ -98,7 +109,7 @@ impl EntityStore {
         members.entry("parents").or_insert(json!([]));
         let uid = parse_uid(entry.get("uid").ok_or(EntityError::NoUid)?)?;
         if has_type(&uid, "Workload") {
-            return self.add_workload(uid, &entry);
+            return self.add_workload(uid, entry, schema);
         }
         let entity = Entity::from_json_value(entry, Some(&schema.cedar)).map_err(from_cedar)?;
         let stored = StoredEntity { has_null_tenant, ..StoredEntity::new(entity)? };
@@ -119,17 +130,47 @@ impl EntityStore {
         self.entities.keys().chain(self.workload_groups.keys())
     }
 
-    /// Data must not be able to move a workload into another tenant, or give it attributes.
-    fn add_workload(&mut self, uid: EntityUid, entry: &Value) -> Result<(), EntityError> {
+    /// Data must not be able to move a workload into another tenant, or change what its credential says.
+    fn add_workload(&mut self, uid: EntityUid, entry: Value, schema: &Schema) -> Result<(), EntityError> {
         check_spelling(uid.id().unescaped())?;
-        let parents = parse_parents(entry)?;
+        let parents = parse_parents(&entry)?;
         let is_empty = |key| entry.get(key).is_none_or(|members| *members == json!({}));
-        if !is_empty("attrs") || !is_empty("tags") || !parents.iter().all(|parent| has_type(parent, "Group"))
-        {
-            return Err(EntityError::WorkloadWithData(Box::new(uid)));
+        let has_data = !is_empty("attrs") || !is_empty("tags");
+        let is_group = |parent: &EntityUid| schema.workload_parents.contains(&parent.type_name().to_string());
+        if (has_data && schema.application.is_none()) || !parents.iter().all(is_group) {
+            let types: Vec<_> = schema.workload_parents.iter().map(String::as_str).collect();
+            return Err(EntityError::WorkloadWithData(Box::new(uid), types.join(" or ")));
+        }
+        if has_data {
+            // In this schema a workload has none of our attributes, so data cannot set them.
+            let entity = Entity::from_json_value(entry, schema.application.as_ref()).map_err(from_cedar)?;
+            let data = WorkloadData::new(StoredEntity::new(entity)?)?;
+            self.has_references |= !data.references.is_empty();
+            if self.workload_data.insert(uid.clone(), data).is_some() {
+                return Err(EntityError::Repeated(Box::new(uid)));
+            }
         }
         self.workload_groups.entry(uid).or_default().extend(parents);
         Ok(())
+    }
+}
+
+impl WorkloadData {
+    /// The workload with these attributes and tags too.
+    pub(crate) fn add_to(&self, workload: Entity) -> Result<Entity, Box<EntityAttrEvaluationError>> {
+        let (uid, attributes, parents) = workload.into_inner();
+        let attributes = self.attributes.iter().cloned().chain(attributes);
+        Ok(Entity::new_with_tags(uid, attributes, parents, self.tags.iter().cloned())?)
+    }
+
+    fn new(stored: StoredEntity) -> Result<Self, EntityError> {
+        let StoredEntity { entity, references, json, .. } = stored;
+        // Cedar gives only attributes back as expressions, so the tags are read as another entity's attributes.
+        let tags = json.get("tags").cloned().unwrap_or_else(|| json!({}));
+        let tags = json!({ "uid": json.get("uid"), "attrs": tags, "parents": [] });
+        let tags = Entity::from_json_value(tags, None).map_err(from_cedar)?;
+        let attributes_of = |entity: Entity| entity.into_inner().1.into_iter().collect();
+        Ok(Self { attributes: attributes_of(entity), tags: attributes_of(tags), references })
     }
 }
 
@@ -169,7 +210,7 @@ fn parse_parents(entry: &Value) -> Result<Vec<EntityUid>, EntityError> {
 }
 
 /// `value` is Cedar's own output, in which every reference has the form `{"__entity": …}`.
-fn collect_references(value: &Value, found: &mut Vec<EntityUid>) {
+pub(crate) fn collect_references(value: &Value, found: &mut Vec<EntityUid>) {
     match value {
         Value::Object(members) => {
             found.extend(members.get("__entity").and_then(|uid| parse_uid(uid).ok()));

@@ -12,9 +12,11 @@
 //! | | `engine` | Decide. `engine/cache.rs` says when a cached decision is used again, and why that is sound. |
 
 mod access_request;
+pub mod action_name;
 mod analysis;
 pub mod authorizer;
 pub mod caller;
+mod context_values;
 mod engine;
 mod entity;
 mod entity_store;
@@ -30,6 +32,7 @@ mod workload_id;
 
 pub use authorizer::Authorizer;
 pub use caller::Caller;
+pub use context_values::ContextValues;
 pub use entity::{Access, Entity, EntityProvider};
 pub use route::{Requirement, RouteMatch, Routes};
 pub use settings::Cedar;

@@ -38,7 +38,7 @@ use crate::{
 #[must_use]
 pub struct Cedar {
     origins: PolicyOrigins,
-    dry_run: Option<Origin>,
+    dry_run: Option<Vec<Origin>>,
     routes: Vec<(Endpoint, Requirement)>,
     route_fn: Option<Arc<RouteFn>>,
     answers_not_found: bool,
@@ -48,18 +48,25 @@ pub struct Cedar {
 }
 
 impl Cedar {
-    /// The policies and templates in this text.
+    /// The policies and templates in this text, in Cedar's own syntax or in its JSON.
     pub fn policies(text: impl Into<String>) -> Self {
-        Self::new(Origin::Text(text.into()))
+        Self::new(vec![Origin::Text(text.into())])
     }
 
     /// The policies and templates in a file, or in the `.cedar` files of a folder and its subfolders.
     pub fn policies_path(path: impl Into<PathBuf>) -> Self {
-        Self::new(Origin::Path(path.into()))
+        Self::policies_paths([path])
     }
 
-    /// Your own actions, resource types and attributes, in Cedar's schema syntax. Without them,
-    /// the route table declares the actions and resource types.
+    /// Like [`policies_path`](Self::policies_path), for several files and folders that make one set.
+    ///
+    /// A file in Cedar's JSON is loaded only if it is named here, and never from a folder.
+    pub fn policies_paths(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Self {
+        Self::new(origins_at(paths))
+    }
+
+    /// Your own actions, resource types and attributes, in Cedar's schema syntax or in its JSON.
+    /// The route table declares the actions and resource types that they leave out.
     pub fn schema(mut self, text: impl Into<String>) -> Self {
         self.origins.schema = Some(Origin::Text(text.into()));
         self
@@ -97,12 +104,17 @@ impl Cedar {
 
     /// Candidate policies that are evaluated too, and decide nothing. The audit event tells where they differ.
     pub fn dry_run(self, text: impl Into<String>) -> Self {
-        Self { dry_run: Some(Origin::Text(text.into())), ..self }
+        Self { dry_run: Some(vec![Origin::Text(text.into())]), ..self }
     }
 
     /// Like [`dry_run`](Self::dry_run), from a file or folder.
     pub fn dry_run_path(self, path: impl Into<PathBuf>) -> Self {
-        Self { dry_run: Some(Origin::Path(path.into())), ..self }
+        self.dry_run_paths([path])
+    }
+
+    /// Like [`dry_run`](Self::dry_run), from several files and folders.
+    pub fn dry_run_paths(self, paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Self {
+        Self { dry_run: Some(origins_at(paths)), ..self }
     }
 
     /// Maps the router's route with exactly this path, such as `/invoices/{id}`, with the prefix
@@ -207,7 +219,7 @@ impl Cedar {
         Ok(Authorizer(Arc::new(state)))
     }
 
-    fn new(policies: Origin) -> Self {
+    fn new(policies: Vec<Origin>) -> Self {
         Self {
             origins: PolicyOrigins { policies, schema: None, entities: None, links: None },
             dry_run: None,
@@ -226,6 +238,10 @@ pub fn add_routes(cedar: Cedar, routes: &DeclaredRoutes) -> Cedar {
     routes
         .iter()
         .fold(cedar, |cedar, (method, path, requirement)| cedar.route(method, path, requirement.clone()))
+}
+
+fn origins_at(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Vec<Origin> {
+    paths.into_iter().map(|path| Origin::Path(path.into())).collect()
 }
 
 axess_core::opaque_debug!(Cedar);

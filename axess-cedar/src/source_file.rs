@@ -1,10 +1,10 @@
 //! A user's policy, schema, entity or link file, and errors that point into it.
 
-use std::error::Error;
+use std::{error::Error, ops::Range};
 
 use axess_core::{
     ConfigError, ConfigErrorKind,
-    error::{caused_by, config_error},
+    error::{caused_by, config_error, with_causes},
 };
 use axess_reload::text::line_at;
 use miette::Diagnostic;
@@ -27,6 +27,11 @@ impl SourceFile {
         Self { shown_path: name.into(), name: name.into(), text }
     }
 
+    /// Whether it is in one of Cedar's JSON formats. No text in Cedar's own syntax starts like this.
+    pub(crate) fn is_json(&self) -> bool {
+        self.text.trim_start().starts_with('{')
+    }
+
     /// An error about the whole file.
     pub(crate) fn error(&self, cause: impl Error + Send + Sync + 'static) -> ConfigError {
         caused_by(ConfigErrorKind::Policy, format!("{}: {cause}", self.shown_path), cause)
@@ -40,6 +45,32 @@ impl SourceFile {
         cause: impl Error + Send + Sync + 'static,
     ) -> ConfigError {
         caused_by(ConfigErrorKind::Policy, self.describe_at(offset, length, &cause.to_string()), cause)
+    }
+
+    /// An error at the first use of a name, or about the whole file if it has none.
+    pub(crate) fn error_at_word(&self, word: &str, cause: impl Error + Send + Sync + 'static) -> ConfigError {
+        match self.find(word, 0..self.text.len()) {
+            Some(offset) => self.error_at(offset, word.len(), cause),
+            None => self.error(cause),
+        }
+    }
+
+    /// The offset of the first `text` within these bytes that is neither in a comment nor a part of a longer name.
+    pub(crate) fn find(&self, text: &str, within: Range<usize>) -> Option<usize> {
+        let is_in_name = |c: char| c.is_alphanumeric() || c == '_';
+        let found = self.text.get(within.clone())?.match_indices(text);
+        found.map(|(offset, _)| within.start + offset).find(|offset| {
+            let before = self.text.get(..*offset).unwrap_or_default();
+            let after = self.text.get(offset + text.len()..).unwrap_or_default();
+            let is_part = (text.starts_with(is_in_name) && before.ends_with(is_in_name))
+                || (text.ends_with(is_in_name) && after.starts_with(is_in_name));
+            !is_part && (self.is_json() || !has_comment(before.rsplit('\n').next().unwrap_or_default()))
+        })
+    }
+
+    /// An error from Cedar's reader of JSON. As with [`Self::syntax_error`], it is not kept as the cause.
+    pub(crate) fn json_error(&self, problem: &dyn Error) -> ConfigError {
+        config_error(ConfigErrorKind::Policy, format!("{}: {}", self.shown_path, with_causes(problem)))
     }
 
     /// An error from Cedar, which knows its own place.
@@ -69,7 +100,8 @@ impl SourceFile {
         }
     }
 
-    fn describe_at(&self, offset: usize, length: usize, message: &str) -> String {
+    /// A message about `length` bytes from `offset` on, with the file, the line and the source.
+    pub(crate) fn describe_at(&self, offset: usize, length: usize, message: &str) -> String {
         // An error at the very end belongs to the last line that holds something.
         let offset = offset.min(self.text.trim_end().len());
         let (before, after) = self.text.split_at_checked(offset).unwrap_or((&self.text, ""));
@@ -86,4 +118,18 @@ impl SourceFile {
             column + 1
         )
     }
+}
+
+/// Whether a comment starts in this beginning of a line. Two slashes in a string start none.
+fn has_comment(line: &str) -> bool {
+    let (mut is_in_string, mut characters) = (false, line.chars().peekable());
+    while let Some(character) = characters.next() {
+        match character {
+            '"' => is_in_string = !is_in_string,
+            '\\' => drop(characters.next()),
+            '/' if !is_in_string && characters.peek() == Some(&'/') => return true,
+            _ => {}
+        }
+    }
+    false
 }

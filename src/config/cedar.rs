@@ -11,18 +11,23 @@ use axess_core::ConfigError;
 use axess_reload::file::read_text;
 use serde::Deserialize;
 
-use super::{document::Document, faults::Faults, purpose::Purpose, values::BuilderExt};
+use super::{
+    document::Document,
+    faults::Faults,
+    purpose::Purpose,
+    values::{BuilderExt, OneOrMore},
+};
 
 const ROUTES_FILE: &str = "cedar.routes_file";
 
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [cedar] table")]
 pub(super) struct CedarTable {
-    policies: Option<PathBuf>,
+    policies: Option<OneOrMore>,
     schema: Option<PathBuf>,
     entities: Option<PathBuf>,
     links: Option<PathBuf>,
-    dry_run: Option<PathBuf>,
+    dry_run: Option<OneOrMore>,
     answer_not_found: bool,
     routes_file: Option<PathBuf>,
     route: Vec<Route>,
@@ -67,15 +72,20 @@ impl CedarTable {
         faults: &mut Faults<'_>,
     ) -> Cedar {
         faults.required("cedar.policies", &self.policies, "a .cedar file, or a folder of them");
+        let mut places = |name, paths: &Option<OneOrMore>| {
+            let place = |path: &String| faults.file(format_args!("cedar.{name}"), Path::new(path));
+            paths.as_ref().map(|paths| paths.iter().map(place).collect::<Vec<_>>())
+        };
+        let (policies, dry_run) = (places("policies", &self.policies), places("dry_run", &self.dry_run));
         let mut file = |name, path: &Option<PathBuf>| {
             path.as_ref().map(|path| faults.file(format_args!("cedar.{name}"), path))
         };
-        let cedar = file("policies", &self.policies)
-            .map_or_else(|| Cedar::policies(""), Cedar::policies_path)
+        let cedar = policies
+            .map_or_else(|| Cedar::policies(""), Cedar::policies_paths)
             .with(file("schema", &self.schema), Cedar::schema_file)
             .with(file("entities", &self.entities), Cedar::entities_file)
             .with(file("links", &self.links), Cedar::links_file)
-            .with(file("dry_run", &self.dry_run), Cedar::dry_run_path)
+            .with(dry_run, Cedar::dry_run_paths)
             .when(self.answer_not_found, Cedar::answer_not_found);
         let cedar = add_each(cedar, &self.route, "cedar.route", purpose, faults);
         match (program, &self.routes_file) {

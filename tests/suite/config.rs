@@ -95,7 +95,7 @@ schema = "own.cedarschema"
 [[cedar.route]]
 method = "GET"
 path = "/"
-action = "Nope"
+action = "ReadInvoce"
 resource = 'Api::"a"'
 "#;
     let expected = [
@@ -108,7 +108,7 @@ resource = 'Api::"a"'
         "14: jwt_svid: no trust domain has a bundle",
         "16: jwt_svid.leeway: expected a duration",
         "17: issuer[0]: the issuer https://accounts.google.com: others can get",
-        "24: cedar.route[0]: the route GET /: the action \"Nope\" is not in the schema",
+        "24: cedar.route[0]: the route GET /: the action \"ReadInvoce\" is not in the schema",
     ];
     let found = faults(&folder, text).await;
     assert_eq!(found.len(), expected.len(), "{found:#?}");

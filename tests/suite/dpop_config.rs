@@ -159,5 +159,5 @@ fn a_schema_that_was_saved_from_the_first_release_loads_and_gains_the_kinds_of_b
         .build()
     };
     build(saved).unwrap();
-    fails(build(&saved.replace("bound: Bool", "bound: String")), "cannot be changed");
+    fails(build(&saved.replace("bound: Bool", "bound: String")), "its own `context.token`");
 }

@@ -41,6 +41,7 @@ mod layers;
 mod layout;
 mod oauth;
 mod observe_only;
+mod ordinary_cedar;
 mod own_responses;
 mod paths;
 mod policies;

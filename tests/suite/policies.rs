@@ -120,12 +120,8 @@ fn a_users_schema_adds_to_ours_and_cannot_change_it() {
     fails(with(own, read().tenant("{id}")), "cannot have a tenant");
     for (more, fault) in [
         ("entity Workload { tenant: Long };", "cannot be changed"),
-        ("type Context = {};", "cannot be changed"),
+        ("type Context = {}; entity Job { last: Context };", "cannot be changed"),
         ("type Tenant = String;", "cannot be changed"),
-        (
-            "action Other appliesTo { principal: Workload, resource: Invoice, context: { a: String } };",
-            "must be `Context`",
-        ),
         ("type TokenClaims = { at: datetime };", "must be a record made of"),
         ("type RouteParams = { id: Long };", "must be a String"),
         ("entity Other { owner: Nobody };", "schema:2:"),

@@ -154,7 +154,7 @@ fn a_route_that_could_never_match_does_not_start() {
             "at most 25",
         ),
         ("GET", "/", read("invoices"), "a type and a quoted ID"),
-        ("GET", "/", Requirement::new(r#"Action::"Read""#, r#"A::"a""#), "bare name"),
+        ("GET", "/", Requirement::new(r#"Act::"Read""#, r#"A::"a""#), "bare name"),
         ("GET", "/", Requirement::public().require_binding(), "public route cannot"),
     ] {
         fails(

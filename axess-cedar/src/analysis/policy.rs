@@ -170,7 +170,7 @@ impl Analysis {
     /// `<variable>.<path>`, or the same with `has` if `is_test`.
     fn read_variable(&mut self, variable: &Var, path: &[&str], is_test: bool) {
         match (variable, path) {
-            (Var::Context, _) => return self.read_context(path, is_test),
+            (Var::Context, _) => self.read_context(path, is_test),
             (Var::Principal, ["tenant" | "trust_domain"]) => {}
             (Var::Principal, _) => self.inputs.add_principal(PrincipalRead::Workload),
             (Var::Resource, ["tenant"]) => self.inputs.add_resource(ResourceRead::Tenant),

@@ -11,7 +11,7 @@
 //!
 //! It must also be younger than `cache_duration`. Nothing is cached in these cases:
 //!
-//! - the request has entities from the application;
+//! - the request has entities from the application, or its action has a context that the application supplies;
 //! - its resource must exist, or a provider lacks it and the request cannot be creating it;
 //! - a candidate policy reads the time;
 //! - the decision has an error.
@@ -75,7 +75,7 @@ impl DecisionCache {
     }
 
     pub(super) fn decide(&self, evaluator: &Evaluator, query: &Query<'_>) -> Result<Arc<Verdict>, Rejection> {
-        if query.depends_on_data() {
+        if query.depends_on_data(&evaluator.data.schema) {
             let entities = RequestEntities::new(&evaluator.data, query)?;
             return Ok(evaluator.evaluate(&evaluator.plan(&entities, query), &entities, None, query));
         }
@@ -160,11 +160,12 @@ mod tests {
     use super::*;
     use crate::{
         analysis::{AnalysedPolicy, Analysis},
+        context_values::ContextValues,
         engine::{Engine, Existence},
         entity::Entity,
         entity_store::EntityStore,
         route::{Params, RouteTable},
-        schema::Schema,
+        schema::{Schema, TokenAction},
         source_file::SourceFile,
     };
 
@@ -173,8 +174,12 @@ mod tests {
 
     fn engine(condition: &str, entities: &str, change: fn(&mut Analysis)) -> Engine {
         let text = "entity Doc in [Group]; action Read appliesTo { principal: Workload, resource: Doc };";
-        let schema =
-            Schema::merge(Some(&SourceFile::inline("schema", text.into())), &RouteTable::default()).unwrap();
+        let schema = Schema::merge(
+            Some(&SourceFile::inline("schema", text.into())),
+            &RouteTable::default(),
+            TokenAction::Declared,
+        )
+        .unwrap();
         let policy: Policy =
             format!("permit (principal, action, resource) when {{ {condition} }};").parse().unwrap();
         let mut analysis = Analysis::of(policy.to_pst().as_ref().map(pst::Policy::body));
@@ -216,6 +221,7 @@ mod tests {
                 is_fixed: false,
                 params: &Params::NONE,
                 entities,
+                context: &ContextValues::new(),
                 existence,
             })
             .unwrap()

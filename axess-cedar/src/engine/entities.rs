@@ -5,10 +5,13 @@ use cedar_policy::{EntityId, EntityTypeName, EntityUid};
 use foldhash::HashSet;
 use serde_json::Value;
 
-use super::query::Query;
+use super::{
+    own_context::{self, OwnContext},
+    query::Query,
+};
 use crate::{
     entity::Entity,
-    entity_store::{EntityError, EntityStore, StoredEntity, has_null_tenant},
+    entity_store::{EntityError, EntityStore, StoredEntity, WorkloadData, has_null_tenant},
     schema::{Schema, TargetError, TenantAttribute},
 };
 
@@ -19,7 +22,6 @@ pub(super) struct StaticData {
     workload_type: EntityTypeName,
     tenant_type: EntityTypeName,
     trust_domain_type: EntityTypeName,
-    action_type: EntityTypeName,
 }
 
 pub(super) struct RequestEntities<'a> {
@@ -29,7 +31,10 @@ pub(super) struct RequestEntities<'a> {
     pub(super) principal: EntityUid,
     /// The principal's tenant, trust domain and groups.
     pub(super) principal_parents: HashSet<EntityUid>,
+    pub(super) action: &'a EntityUid,
     pub(super) resource: EntityUid,
+    /// The application's part of the context, which can lead to more entities.
+    pub(super) own_context: Option<OwnContext>,
     /// How the resource's type declares its tenant.
     pub(super) tenant_attribute: TenantAttribute,
     /// The application's resource stated no tenant. Its attribute in `provided` is then the request's, and proves nothing.
@@ -45,12 +50,7 @@ impl StaticData {
             workload_type: name("Workload")?,
             tenant_type: name("Tenant")?,
             trust_domain_type: name("TrustDomain")?,
-            action_type: name("Action")?,
         })
-    }
-
-    pub(super) fn action(&self, name: &str) -> EntityUid {
-        uid(&self.action_type, name)
     }
 
     pub(super) fn tenant(&self, id: &str) -> EntityUid {
@@ -72,7 +72,11 @@ impl<'a> RequestEntities<'a> {
     pub(super) fn new(data: &'a StaticData, query: &Query<'_>) -> Result<Self, Rejection> {
         let (schema, target, caller) = (&data.schema, query.target, query.principal);
         let unfit_target = |error: TargetError| Reason::Misconfigured.because(error.to_string());
-        schema.check_target(target).map_err(unfit_target)?;
+        let action = schema.check_target(target).map_err(unfit_target)?;
+        let own_context = own_context::read(query, action, schema).map_err(|error| {
+            Reason::Misconfigured
+                .because(format!("the application's context does not fit the schema: {error}"))
+        })?;
         schema.check_tenant_attribute(target).map_err(unfit_target)?;
         let Some(resource_type) = schema.resource_type(&target.resource_type) else {
             return Err(Reason::Misconfigured.because("the resource type is not in the schema"));
@@ -82,6 +86,8 @@ impl<'a> RequestEntities<'a> {
             provided: EntityStore::default(),
             principal: uid(&data.workload_type, caller.workload_id.as_str()),
             principal_parents: HashSet::default(),
+            action: &action.uid,
+            own_context,
             resource: uid(resource_type, &target.resource_id),
             tenant_attribute: schema.entity_types.tenant_attribute(&target.resource_type),
             has_tenant_from_request: false,
@@ -129,6 +135,11 @@ impl<'a> RequestEntities<'a> {
     /// A workload's groups. Here the application adds to the static ones, and hides none.
     pub(super) fn groups_of(&self, workload: &EntityUid) -> impl Iterator<Item = &EntityUid> {
         self.stores().map(|store| store.workload_groups.get(workload)).into_iter().flatten().flatten()
+    }
+
+    /// A workload's own attributes and tags. The application's hide the static ones.
+    pub(super) fn data_of(&self, workload: &EntityUid) -> Option<&WorkloadData> {
+        self.stores().into_iter().find_map(|store| store.workload_data.get(workload))
     }
 
     pub(super) fn contains(&self, uid: &EntityUid) -> bool {

@@ -8,6 +8,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::query::Query;
 use crate::{
+    action_name,
     analysis::{AnalysedPolicy, AttributeAccess, Breadth, Inputs, PrincipalRead, ResourceRead, Selector},
     entity_store::EntityStore,
     schema::Schema,
@@ -158,7 +159,7 @@ fn actions_in(
     schema: &Schema,
     store: &EntityStore,
 ) -> HashSet<Option<String>> {
-    let name = |action: &EntityUid| Some(action.id().unescaped().to_owned());
+    let name = |action: &EntityUid| Some(action_name::name_of(action));
     match constraint {
         ActionConstraint::Any => HashSet::from_iter([None]),
         ActionConstraint::Eq(action) => HashSet::from_iter([name(action)]),

@@ -11,6 +11,7 @@ mod evaluator;
 mod index;
 mod key;
 mod list;
+mod own_context;
 mod query;
 mod request;
 mod scope;
@@ -29,6 +30,7 @@ pub(crate) use query::{Existence, Query};
 use serde_json::{Value, json};
 
 use crate::{
+    action_name,
     analysis::{AnalysedPolicy, ContextInput},
     entity_store::EntityStore,
     schema::Schema,
@@ -81,7 +83,11 @@ impl Engine {
         query: &Query<'_>,
         memo: &mut ListMemo,
     ) -> Result<Arc<Verdict>, Rejection> {
-        if query.depends_on_data() { memo.decide(&self.evaluator, query) } else { self.decide(query) }
+        if query.depends_on_data(self.schema()) {
+            memo.decide(&self.evaluator, query)
+        } else {
+            self.decide(query)
+        }
     }
 
     /// The whole request as JSON, with the parts that no policy reads.
@@ -89,7 +95,7 @@ impl Engine {
         let Query { principal, target, .. } = query;
         json!({
             "principal": format!("Workload::{:?}", principal.workload_id.as_str()),
-            "action": format!("Action::{:?}", target.action),
+            "action": action_name::parse(&target.action).map_or_else(|| format!("Action::{:?}", target.action), |uid| uid.to_string()),
             "resource": format!("{}::{:?}", target.resource_type, target.resource_id),
             "resource_tenant": target.tenant,
             "context": context::describe(query, self.schema()),

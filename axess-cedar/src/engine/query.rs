@@ -3,9 +3,10 @@
 use axess_core::{BoxError, WorkloadPrincipal, call::Call, decision::Target, quoting::quote};
 
 use crate::{
+    context_values::ContextValues,
     entity::Entity,
     route::Params,
-    schema::{SchemaMismatch, TargetError},
+    schema::{Schema, SchemaMismatch, TargetError},
 };
 
 /// One caller, one action and one resource.
@@ -18,6 +19,8 @@ pub(crate) struct Query<'a> {
     pub(crate) params: &'a Params,
     /// The application's entities for this request.
     pub(crate) entities: &'a [Entity],
+    /// What a check adds to the context. The request's own [`ContextValues`] are in `call`.
+    pub(crate) context: &'a ContextValues,
     pub(crate) existence: Existence,
 }
 
@@ -34,8 +37,11 @@ pub(crate) enum Existence {
 
 impl Query<'_> {
     /// Whether the application's data for this one request plays a part, so that no cache can answer.
-    pub(super) fn depends_on_data(&self) -> bool {
-        !self.entities.is_empty() || self.existence != Existence::Assumed
+    pub(super) fn depends_on_data(&self, schema: &Schema) -> bool {
+        !self.entities.is_empty()
+            || self.existence != Existence::Assumed
+            || !self.context.0.is_empty()
+            || schema.has_own_context(&self.target.action)
     }
 }
 

@@ -47,15 +47,25 @@ pub(super) fn build_request(
 ) -> Result<(Request, Entities), RequestError> {
     let (data, target) = (entities.data, query.target);
     data.schema.check_resource_id(target)?;
-    let action = data.action(&target.action);
-    let CallerInputs { principal, context, mismatches } = match known {
+    let action = entities.action.clone();
+    let CallerInputs { mut principal, mut context, mismatches } = match known {
         Some(known) => known.clone(),
         None => caller_inputs(entities, plan, query)?,
     };
 
-    // These two are made for this request, and take the place of any stored entry.
-    let mut made = vec![principal];
+    // These two can differ between the rows of a list, so they are no part of the caller's inputs.
     let mut starts = vec![action.clone(), entities.resource.clone()];
+    if let Some(own) = &entities.own_context {
+        context = context.merge(own.values.clone()).map_err(RequestError::from_cedar)?;
+        starts.extend(own.references.iter().cloned());
+    }
+    if let Some(own) = entities.data_of(&entities.principal) {
+        principal = own.add_to(principal).map_err(RequestError::from_cedar)?;
+        starts.extend(own.references.iter().cloned());
+    }
+
+    // The principal and the resource are made for this request, and take the place of any stored entry.
+    let mut made = vec![principal];
     if let Some(resource) = placed_resource(entities, query, placement)? {
         made.push(resource);
         starts.extend(target.tenant.iter().map(|tenant| data.tenant(tenant)));
@@ -67,7 +77,7 @@ pub(super) fn build_request(
         starts.extend(data.entities.uids().cloned());
     }
 
-    let reachable = Entities::from_entities(with_reachable(entities, made, starts), None)
+    let reachable = Entities::from_entities(with_reachable(entities, made, starts)?, None)
         .map_err(RequestError::from_cedar)?;
     // A member that does not fit the schema was left out, which could turn a `forbid` off.
     let scope = Scope { principal: &entities.principal, resource: &entities.resource, entities: &reachable };
@@ -85,7 +95,7 @@ fn with_reachable(
     entities: &RequestEntities<'_>,
     mut found: Vec<Entity>,
     mut to_visit: Vec<EntityUid>,
-) -> Vec<Entity> {
+) -> Result<Vec<Entity>, RequestError> {
     let mut seen: HashSet<_> = found.iter().map(Entity::uid).collect();
     while let Some(uid) = to_visit.pop() {
         if !entities.contains(&uid) || !seen.insert(uid.clone()) {
@@ -96,14 +106,17 @@ fn with_reachable(
             to_visit.extend(stored.neighbours());
             continue;
         }
-        // It is another workload than the caller, so only its groups are known.
+        // It is another workload than the caller, so nothing is known of it that a credential says.
         let groups: std::collections::HashSet<_> = entities.groups_of(&uid).cloned().collect();
-        if !groups.is_empty() {
-            to_visit.extend(groups.iter().cloned());
+        to_visit.extend(groups.iter().cloned());
+        if let Some(own) = entities.data_of(&uid) {
+            to_visit.extend(own.references.iter().cloned());
+            found.push(own.add_to(Entity::new_no_attrs(uid, groups)).map_err(RequestError::from_cedar)?);
+        } else if !groups.is_empty() {
             found.push(Entity::new_no_attrs(uid, groups));
         }
     }
-    found
+    Ok(found)
 }
 
 /// The caller's entity. All of it but its groups comes from its credential.

@@ -27,7 +27,7 @@ pub(crate) enum Origin {
 
 #[derive(Clone)]
 pub(crate) struct PolicyOrigins {
-    pub(crate) policies: Origin,
+    pub(crate) policies: Vec<Origin>,
     pub(crate) schema: Option<Origin>,
     pub(crate) entities: Option<Origin>,
     pub(crate) links: Option<Origin>,
@@ -40,27 +40,69 @@ pub(crate) struct PolicyFiles {
     pub(super) schema: Option<SourceFile>,
     pub(super) entities: Option<SourceFile>,
     pub(super) links: Option<SourceFile>,
+    /// The files in a folder that hold policies in JSON. Loading one unasked could grant access.
+    pub(super) skipped: Vec<PathBuf>,
 }
 
 impl PolicyOrigins {
     pub(crate) fn read(&self) -> Result<PolicyFiles, ConfigError> {
         let optional =
             |origin: &Option<Origin>, what| origin.as_ref().map(|origin| origin.read(what)).transpose();
-        let policies = match &self.policies {
-            Origin::Path(folder) if folder.is_dir() => read_folder(folder)?,
-            origin => vec![origin.read("policies")?],
-        };
-
+        let (policies, skipped) = self.read_policies()?;
         Ok(PolicyFiles {
             policies,
             schema: optional(&self.schema, "schema")?,
             entities: optional(&self.entities, "entities")?,
             links: optional(&self.links, "links")?,
+            skipped,
         })
+    }
+
+    /// The policy files, and the paths of the JSON ones that nobody has named.
+    fn read_policies(&self) -> Result<(Vec<SourceFile>, Vec<PathBuf>), ConfigError> {
+        if self.policies.is_empty() {
+            return Err(config_error(
+                ConfigErrorKind::Policy,
+                "the list of policy files and folders is empty",
+            ));
+        }
+        let others = [&self.schema, &self.entities, &self.links].into_iter().flatten();
+        let named: HashSet<_> = self.policies.iter().chain(others).filter_map(Origin::real_path).collect();
+        let (mut files, mut skipped) = (Vec::<SourceFile>::new(), Vec::new());
+        let (mut seen_paths, mut seen_names) = (HashSet::new(), HashSet::new());
+        for (position, origin) in (1..).zip(&self.policies) {
+            let Origin::Path(place) = origin else {
+                files.push(origin.read("policies")?);
+                continue;
+            };
+            let (paths, base) = if place.is_dir() {
+                (list_folder(place, &named, &mut skipped)?, place.as_path())
+            } else {
+                (vec![place.clone()], place.parent().unwrap_or(place))
+            };
+            // A file that an earlier entry of the list has too is read once.
+            let earlier = seen_paths.clone();
+            for path in paths.into_iter().filter(|path| !earlier.contains(&real_path(path))) {
+                let mut file = read_source_file(&path, base)?;
+                if !seen_names.insert(file.name.clone()) {
+                    file.name = format!("{position}:{}", file.name);
+                }
+                seen_paths.insert(real_path(&path));
+                files.push(file);
+            }
+        }
+        Ok((files, skipped))
     }
 }
 
 impl Origin {
+    fn real_path(&self) -> Option<PathBuf> {
+        match self {
+            Self::Text(_) => None,
+            Self::Path(path) => Some(real_path(path)),
+        }
+    }
+
     fn read(&self, what: &str) -> Result<SourceFile, ConfigError> {
         match self {
             Self::Text(text) => {
@@ -122,20 +164,40 @@ fn read_source_file(path: &Path, base: &Path) -> Result<SourceFile, ConfigError>
     Ok(SourceFile { shown_path: path.display().to_string(), name, text: read_text(path)? })
 }
 
-fn read_folder(folder: &Path) -> Result<Vec<SourceFile>, ConfigError> {
+/// One spelling for all the paths that lead to a file. Reading a missing file fails later, with its cause.
+fn real_path(path: &Path) -> PathBuf {
+    path.canonicalize().unwrap_or_else(|_| path.to_owned())
+}
+
+/// The `.cedar` files of a folder, in order. Its JSON policies go to `skipped`, unless they are `named`.
+fn list_folder(
+    folder: &Path,
+    named: &HashSet<PathBuf>,
+    skipped: &mut Vec<PathBuf>,
+) -> Result<Vec<PathBuf>, ConfigError> {
     let mut paths = Vec::new();
     list(folder, MAX_FOLDER_DEPTH, &mut paths)?;
     paths.sort();
+    let is_json = |path: &PathBuf| path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("json"));
+    let (mut json, paths): (Vec<_>, Vec<_>) = paths.into_iter().partition(is_json);
+    json.retain(|path| !named.contains(&real_path(path)) && looks_like_policies(path));
     if paths.is_empty() {
-        return Err(config_error(
-            ConfigErrorKind::Policy,
-            format!("{} holds no .cedar file", folder.display()),
-        ));
+        let hint = if json.is_empty() { "" } else { "; name each JSON policy file in `policies`" };
+        let message = format!("{} holds no .cedar file{hint}", folder.display());
+        return Err(config_error(ConfigErrorKind::Policy, message));
     }
-    paths.iter().map(|path| read_source_file(path, folder)).collect()
+    skipped.extend(json);
+    Ok(paths)
 }
 
-/// Collects the `.cedar` files in a folder and below it.
+/// It looks for the keys as text, so that a policy with a slip in its JSON is found too.
+fn looks_like_policies(path: &Path) -> bool {
+    let keys = [r#""effect""#, r#""staticPolicies""#];
+    // A pipe of this name would never answer.
+    path.is_file() && read_text(path).is_ok_and(|text| keys.iter().any(|key| text.contains(key)))
+}
+
+/// Collects the `.cedar` and `.json` files in a folder and below it.
 fn list(folder: &Path, depth_left: usize, paths: &mut Vec<PathBuf>) -> Result<(), ConfigError> {
     for entry in folder.read_dir().map_err(|error| unreadable(folder, error))? {
         let entry = entry.map_err(|error| unreadable(folder, error))?;
@@ -147,7 +209,7 @@ fn list(folder: &Path, depth_left: usize, paths: &mut Vec<PathBuf>) -> Result<()
         if path.is_dir() {
             let too_deep = || unreadable(folder, io::Error::other("folders are nested too deeply"));
             list(&path, depth_left.checked_sub(1).ok_or_else(too_deep)?, paths)?;
-        } else if name.ends_with(".cedar") {
+        } else if name.ends_with(".cedar") || name.ends_with(".json") {
             paths.push(path);
         } else if name.ends_with(".cedar.txt") {
             // Notepad adds this ending, and a `forbid` in such a file would silently not apply.

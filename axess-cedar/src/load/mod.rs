@@ -1,6 +1,7 @@
 //! From files to a validated [`Engine`].
 
 mod files;
+mod parse;
 mod policies;
 
 use std::{cell::RefCell, sync::Arc};
@@ -16,7 +17,7 @@ use crate::{
     engine::{AMPLE_STACK, Engine},
     entity_store::EntityStore,
     route::RouteTable,
-    schema::Schema,
+    schema::{Schema, TOKEN_ACTION, TokenAction},
     source_file::SourceFile,
 };
 
@@ -43,7 +44,28 @@ pub(crate) fn watch(
 }
 
 fn compile(files: &PolicyFiles, table: &RouteTable, limits: &Limits) -> Result<Engine, ConfigError> {
-    let schema = Schema::merge(files.schema.as_ref(), table)?;
+    let compiled = compile_with(files, table, limits, TokenAction::Declared);
+    // A policy for every action may read what only the user's own actions have. Ours must not stand in its way.
+    if compiled.is_err() && files.schema.is_some() && !uses_token_action(files, table) {
+        return compile_with(files, table, limits, TokenAction::LeftOut);
+    }
+    compiled
+}
+
+fn uses_token_action(files: &PolicyFiles, table: &RouteTable) -> bool {
+    let mentions = |file: &SourceFile, name| file.find(name, 0..file.text.len()).is_some();
+    table.targets().any(|(_, target)| *target.action == *TOKEN_ACTION)
+        || files.schema.iter().any(|file| mentions(file, TOKEN_ACTION))
+        || files.policies.iter().any(|file| mentions(file, TOKEN_ACTION) || mentions(file, "Api"))
+}
+
+fn compile_with(
+    files: &PolicyFiles,
+    table: &RouteTable,
+    limits: &Limits,
+    token_action: TokenAction,
+) -> Result<Engine, ConfigError> {
+    let schema = Schema::merge(files.schema.as_ref(), table, token_action)?;
     let mut errors = Vec::new();
     for (route, target) in table.targets() {
         if let Err(error) = schema.check_target(target) {
@@ -57,6 +79,9 @@ fn compile(files: &PolicyFiles, table: &RouteTable, limits: &Limits) -> Result<E
     };
     combine(errors)?;
     warn_about_unusable_routes(table, &schema);
+    for path in &files.skipped {
+        tracing::warn!(target: "axess", "{}:1: these policies in JSON are not loaded; to load them, name the file in `policies`", path.display());
+    }
     let digest = files.digest(&schema.text);
     Engine::new(schema, policies, entities, digest, limits)
 }

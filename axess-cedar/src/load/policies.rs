@@ -5,32 +5,22 @@ use std::collections::{HashMap, HashSet};
 use axess_core::{
     BoxError, ConfigError, ConfigErrorKind,
     error::{caused_by, with_causes},
-    json,
 };
 use cedar_policy::{
-    Policy, PolicyId, PolicySet, SlotId, Template, ValidationMode, ValidationWarning, Validator, pst,
+    Policy, PolicyId, PolicySet, SlotId, Template, ValidationMode, ValidationWarning, Validator,
 };
 use miette::Diagnostic;
 
-use super::files::PolicyFiles;
+use super::{
+    files::PolicyFiles,
+    parse::{Body, Link, ParsedFile, Statement, parse, parse_links},
+};
 use crate::{
     analysis::{AnalysedPolicy, Analysis},
     schema::Schema,
     source_file::SourceFile,
     workload_id::check_spelling,
 };
-
-/// This is far above what people write, and far below what overflows the stack.
-const MAX_EXPRESSION_DEPTH: usize = 200;
-
-/// One entry of a links file, as Cedar's own command writes it.
-#[derive(serde::Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Link {
-    template_id: String,
-    link_id: String,
-    args: HashMap<String, String>,
-}
 
 #[derive(Debug, thiserror::Error)]
 enum PolicyError {
@@ -86,40 +76,50 @@ pub(super) fn load(
         loader.load_policies(file);
     }
     if let Some(file) = &files.links {
-        loader.load_links(file);
+        match parse_links(file) {
+            Ok(links) => loader.load_links(file, links),
+            Err(error) => loader.errors.push(error),
+        }
     }
     loader.loaded
 }
 
 impl Loader<'_> {
     fn load_policies(&mut self, file: &SourceFile) {
-        let parsed = match PolicySet::from_str_with_depth_limit(&file.text, MAX_EXPRESSION_DEPTH) {
+        let ParsedFile { statements, links } = match parse(file) {
             Ok(parsed) => parsed,
-            Err(errors) => return self.errors.extend(errors.iter().map(|error| file.syntax_error(error))),
+            Err(errors) => return self.errors.extend(errors),
         };
         // `named` is for the validator. A template has an analysis, and no policy.
         let (mut named, mut analysed) = (PolicySet::new(), Vec::new());
-        for index in 0..parsed.num_of_policies() + parsed.num_of_templates() {
-            // Cedar names them by their position in the file.
-            let position = PolicyId::new(format!("policy{index}"));
-            let Some(name) = self.choose_name(file, &parsed, &position, index) else { continue };
+        for Statement { name, span, body } in statements {
+            if !self.names.insert(name.clone()) {
+                let quoted = format!("{name:?}");
+                let offset = file.text.rfind(&quoted).unwrap_or(0);
+                self.errors.push(file.error_at(offset, quoted.len(), PolicyError::RepeatedId(name)));
+                continue;
+            }
             let id = PolicyId::new(&name);
-            if let Some(policy) = parsed.policy(&position) {
-                let policy = policy.new_id(id);
-                self.errors.extend(named.add(policy.clone()).err().map(|error| file.diagnose(error)));
-                analysed.push((analyse(&policy), Some(policy)));
-            } else if let Some(template) = parsed.template(&position) {
-                let template = template.new_id(id);
-                self.errors
-                    .extend(named.add_template(template.clone()).err().map(|error| file.diagnose(error)));
-                analysed.push((Analysis::of(template.to_pst().as_ref()), None));
-                self.templates.insert(name, template);
+            match body {
+                Body::Policy(policy) => {
+                    let policy = policy.new_id(id);
+                    self.errors.extend(named.add(policy.clone()).err().map(|error| file.diagnose(error)));
+                    analysed.push((policy.to_pst().map(|tree| tree.body().clone()), Some(policy), span));
+                }
+                Body::Template(template) => {
+                    let template = template.new_id(id);
+                    self.errors
+                        .extend(named.add_template(template.clone()).err().map(|error| file.diagnose(error)));
+                    analysed.push((template.to_pst(), None, span));
+                    self.templates.insert(name, template);
+                }
             }
         }
         let invalid = self.validate(&named, |problem| file.describe(problem));
         let is_valid = invalid.is_empty();
         self.errors.extend(invalid);
-        for (analysis, policy) in analysed {
+        for (tree, policy, _span) in analysed {
+            let analysis = Analysis::of(tree.as_ref());
             // In an invalid file, the validator has probably reported the same name already.
             if is_valid {
                 self.check_has_tests(file, &analysis);
@@ -127,51 +127,21 @@ impl Loader<'_> {
             self.check_workload_ids(file, &analysis);
             self.loaded.extend(policy.map(|policy| AnalysedPolicy { policy, analysis }));
         }
+        self.load_links(file, links);
     }
 
-    /// The policy's `@id`, or else `<file>#<position>`. `None` means that the name is taken.
-    fn choose_name(
-        &mut self,
-        file: &SourceFile,
-        parsed: &PolicySet,
-        position: &PolicyId,
-        index: usize,
-    ) -> Option<String> {
-        let name =
-            match parsed.annotation(position, "id").or_else(|| parsed.template_annotation(position, "id")) {
-                Some(id) if !id.is_empty() => id.to_owned(),
-                Some(_) | None => format!("{}#{}", file.name, index + 1),
-            };
-        if self.names.insert(name.clone()) {
-            return Some(name);
-        }
-        let quoted = format!("{name:?}");
-        let offset = file.text.rfind(&quoted).unwrap_or(0);
-        self.errors.push(file.error_at(offset, quoted.len(), PolicyError::RepeatedId(name)));
-        None
-    }
-
-    fn load_links(&mut self, file: &SourceFile) {
-        let entries = json::parse(file.text.as_bytes()).map(json::without_nulls);
-        let links = match entries.and_then(serde_json::from_value::<Vec<Link>>) {
-            Ok(links) => links,
-            Err(error) => return self.errors.push(file.error(error)),
-        };
+    fn load_links(&mut self, file: &SourceFile, links: Vec<Link>) {
         for link in links {
+            let quoted = format!("{:?}", link.link_id);
+            let offset = file.text.find(&quoted).unwrap_or(0);
             match self.link(&link) {
                 Ok(policy) => {
-                    let analysis = analyse(&policy);
+                    let tree = policy.to_pst().map(|tree| tree.body().clone());
+                    let analysis = Analysis::of(tree.as_ref());
                     self.check_workload_ids(file, &analysis);
                     self.loaded.push(AnalysedPolicy { policy, analysis });
                 }
-                Err(error) => {
-                    let quoted = format!("{:?}", link.link_id);
-                    self.errors.push(file.error_at(
-                        file.text.find(&quoted).unwrap_or(0),
-                        quoted.len(),
-                        error,
-                    ));
-                }
+                Err(error) => self.errors.push(file.error_at(offset, quoted.len(), error)),
             }
         }
     }
@@ -224,7 +194,7 @@ impl Loader<'_> {
         }
         // Cedar finds one mistake once for each action, in no fixed order.
         problems.sort_by(|(a, ..), (b, ..)| a.cmp(b));
-        problems.dedup_by_key(|(_, offset, _)| *offset);
+        problems.dedup_by(|(a, at_a, _), (b, at_b, _)| at_a == at_b && (at_a.is_some() || a == b));
         problems
             .into_iter()
             .map(|(message, _, cause)| caused_by(ConfigErrorKind::Policy, message, cause))
@@ -255,10 +225,6 @@ impl Loader<'_> {
             }
         }
     }
-}
-
-fn analyse(policy: &Policy) -> Analysis {
-    Analysis::of(policy.to_pst().as_ref().map(pst::Policy::body))
 }
 
 fn from_cedar(error: impl Into<BoxError>) -> LinkError {

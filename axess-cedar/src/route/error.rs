@@ -9,7 +9,9 @@ pub(crate) enum RouteError {
     TenantWithoutResource,
     #[error("must_exist needs an action and a resource")]
     MustExistWithoutResource,
-    #[error("the action {0:?} must be a bare name, such as ReadInvoice")]
+    #[error(
+        r#"the action {0:?} must be a bare name such as Read, or a full one such as Billing::Action::"Read""#
+    )]
     BadAction(String),
     #[error("the resource `{0}` must be a type and a quoted ID, such as Invoice::\"{{id}}\"")]
     BadResource(String),

@@ -6,6 +6,7 @@ use axess_core::{Rejection, decision::Target};
 use cedar_policy::EntityUid;
 
 use super::{error::RouteError, params::Params, template::Template};
+use crate::action_name;
 
 /// What a route asks of its callers.
 ///
@@ -62,6 +63,8 @@ pub(crate) struct TargetTemplate {
 impl Requirement {
     /// A policy must permit `action` on `resource`, which is in Cedar's syntax. Its ID may hold
     /// the route's parameters, as in `Invoice::"{id}"`.
+    ///
+    /// The action is a bare name such as `Read`, or one in a namespace such as `Billing::Action::"Read"`.
     pub fn new(action: impl Into<String>, resource: impl Into<String>) -> Self {
         Self::of(Kind::Permit { action: action.into(), resource: resource.into() })
     }
@@ -135,7 +138,9 @@ impl RouteRule {
             }
             Kind::Public => Demand::Nothing,
             Kind::Authenticated => Demand::Caller,
-            Kind::Permit { action, .. } if action.is_empty() || action.contains("::\"") => {
+            Kind::Permit { action, .. }
+                if action.is_empty() || (action.contains("::\"") && action_name::parse(action).is_none()) =>
+            {
                 return Err(RouteError::BadAction(action.clone()));
             }
             Kind::Permit { action, resource } => {
@@ -146,7 +151,7 @@ impl RouteRule {
                     tenant.as_deref().map(Template::parse).transpose()?,
                 );
                 let unfilled = Arc::new(Target {
-                    action: action.as_str().into(),
+                    action: action_name::normalize(action.clone()).into(),
                     resource_type: uid.type_name().to_string().into(),
                     resource_id: id.prefix(),
                     tenant: tenant.as_ref().map(Template::prefix),

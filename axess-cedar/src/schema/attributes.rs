@@ -13,7 +13,13 @@ impl DeclaredAttributes {
     pub(crate) fn first_unknown<'p>(&self, variable: Option<&Var>, path: &'p [String]) -> Option<&'p str> {
         let mut types: Vec<_> = match variable {
             Some(Var::Principal) => self.named("Workload").collect(),
-            Some(Var::Context) => self.named("Context").collect(),
+            Some(Var::Context) => {
+                let actions = self.sections("actions").flat_map(Map::values);
+                actions
+                    .filter_map(|action| action.pointer("/appliesTo/context"))
+                    .chain(self.named("Context"))
+                    .collect()
+            }
             Some(Var::Resource | Var::Action) => self.sections("entityTypes").flat_map(Map::values).collect(),
             None => everything_in(&self.0),
         };

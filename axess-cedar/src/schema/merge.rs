@@ -1,148 +1,197 @@
-//! Merges our base schema with the user's, or with what the routes imply. It works on Cedar's JSON for schemas.
+//! Joins a user's schema to ours. It may add to ours, and may not change what Axess relies on.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use axess_core::{ConfigError, error::combine};
-use cedar_policy::SchemaFragment;
 use serde_json::{Map, Value, json};
 
+use super::{
+    contexts::{self, OwnContext, OwnContexts},
+    derive::{CALLER_TYPES, TOKEN_ACTION, declare_routes},
+    document::{ACTIONS, COMMON_TYPES, ENTITY_TYPES, SchemaDocument, members_of, record},
+};
 use crate::{route::RouteTable, source_file::SourceFile};
 
 const BASE: &str = include_str!("../../axess.cedarschema");
 /// Our declarations that a user's schema may replace.
-const REPLACEABLE: [&str; 5] =
-    ["TokenClaims", "WorkloadAttributes", "RouteParams", "Api", "IssueAccessToken"];
-/// The members of `context.token` that a schema which was saved from the first release lacks.
-const ADDED_TO_TOKEN: [&str; 2] = ["certificate_bound", "dpop_bound"];
-const SECTIONS: [&str; 3] = ["commonTypes", "entityTypes", "actions"];
-/// The entity types that stand for callers, and so are never a tenant's resources.
-pub(super) const OUR_TYPES: [&str; 4] = ["Workload", "Tenant", "TrustDomain", "Group"];
+const REPLACEABLE: [&str; 5] = ["TokenClaims", "WorkloadAttributes", "RouteParams", "Api", TOKEN_ACTION];
 
-/// A whole schema.
-pub(super) struct SchemaDocument {
-    /// The declarations outside any namespace, by section and name.
-    top_level: BTreeMap<&'static str, Map<String, Value>>,
-    namespaces: Map<String, Value>,
+/// Whether the schema has our declaration of [`TOKEN_ACTION`].
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum TokenAction {
+    Declared,
+    LeftOut,
+}
+
+/// The whole schema, and the parts of it that the application fills.
+pub(super) struct Merged {
+    pub(super) document: SchemaDocument,
+    pub(super) own_contexts: OwnContexts,
+    /// The attributes that the user's schema adds to `Workload`.
+    pub(super) own_workload_attributes: Map<String, Value>,
 }
 
 #[derive(Debug, thiserror::Error)]
 enum MergeError {
-    #[error("the context of {0:?} must be `Context`, or left out: Axess fills no other")]
-    OwnContext(String),
-    #[error("{0} is part of Axess's schema and cannot be changed; {REPLACEABLE:?} can")]
+    #[error("{0} is part of Axess's schema and cannot be changed; rename yours")]
     Reserved(String),
+    #[error(
+        "the attribute `{0}` of Workload comes from the caller's credential and cannot be changed; rename yours"
+    )]
+    ReservedAttribute(String),
+    #[error("{0} is part of Axess's schema and cannot be changed to an enum; callers bring their own IDs")]
+    Enumerated(String),
+    #[error(
+        "{name} is part of Axess's schema, and Cedar lets no namespace hide it; rename {namespace}::{name}, or \
+         move it out of the namespace if you mean Axess's"
+    )]
+    Hidden { namespace: String, name: String },
 }
 
-impl SchemaDocument {
-    pub(super) fn merge(own: Option<&SourceFile>, table: &RouteTable) -> Result<Self, ConfigError> {
-        let mut document = Self::parse(&SourceFile::inline("axess.cedarschema", BASE.into()))?;
-        let optional_string = || json!({ "type": "String", "required": false });
-        let params = table.parameters.iter().map(|name| (name.clone(), optional_string())).collect();
-        document.section("commonTypes").insert("RouteParams".into(), record(params));
-        match own {
-            Some(file) => {
-                let errors = document.add(Self::parse(file)?);
-                combine(errors.into_iter().map(|error| file.error(error)))?;
+/// `file` is the user's schema. The routes declare what it leaves out.
+pub(super) fn merge(
+    file: Option<&SourceFile>,
+    table: &RouteTable,
+    token_action: TokenAction,
+) -> Result<Merged, ConfigError> {
+    let mut document = SchemaDocument::parse(&SourceFile::inline("axess.cedarschema", BASE.into()))?;
+    let optional_string = || json!({ "type": "String", "required": false });
+    let params = table.parameters.iter().map(|name| (name.clone(), optional_string())).collect();
+    document.insert("", COMMON_TYPES, "RouteParams", record(params));
+    if token_action == TokenAction::LeftOut {
+        document.remove("", ACTIONS, TOKEN_ACTION);
+    }
+    let our_context = document.get("", COMMON_TYPES, "Context").cloned().unwrap_or_default();
+    let our_attributes = shape_of(document.get("", ENTITY_TYPES, "Workload"));
+
+    let mut own = file.map(SchemaDocument::parse).transpose()?;
+    let mut own_contexts = OwnContexts::new();
+    if let (Some(own), Some(file)) = (&mut own, file) {
+        own_contexts = contexts::add_our_members(own, &our_context);
+        remove_own_context_types(own, &our_context);
+        move_workload_to_top_level(own);
+        give_way_to_namespaces(&mut document, own);
+        let mut errors = extend_caller_types(&mut document, own);
+        errors.extend(find_reserved_names(&document, own));
+        combine(errors.into_iter().map(|(name, error)| file.error_at_word(&name, error)))?;
+        document.add(own.clone());
+    }
+    declare_routes(&mut document, own.as_ref(), table);
+
+    let mut own_workload_attributes = shape_of(document.get("", ENTITY_TYPES, "Workload"));
+    own_workload_attributes.retain(|name, _| !our_attributes.contains_key(name));
+    Ok(Merged { document, own_contexts, own_workload_attributes })
+}
+
+impl Merged {
+    /// The schema of what the application supplies: only its own part of each context and of `Workload`.
+    pub(super) fn application_schema(&self) -> Option<SchemaDocument> {
+        let has_tags = self.document.get("", ENTITY_TYPES, "Workload")?.get("tags").is_some();
+        if self.own_contexts.is_empty() && self.own_workload_attributes.is_empty() && !has_tags {
+            return None;
+        }
+        let mut document = self.document.clone();
+        for ((namespace, id), context) in &self.own_contexts {
+            if let OwnContext::Members(members) = context {
+                contexts::set_context(&mut document, namespace, id, record(members.clone()));
             }
-            None => document.declare_routes(table),
         }
-        Ok(document)
+        *document.get_mut("", ENTITY_TYPES, "Workload")?.get_mut("shape")? =
+            record(self.own_workload_attributes.clone());
+        Some(document)
     }
+}
 
-    pub(super) fn section(&mut self, name: &'static str) -> &mut Map<String, Value> {
-        self.top_level.entry(name).or_default()
+/// The actions now hold the members of a user's type `Context`, so the name is free for ours.
+fn remove_own_context_types(own: &mut SchemaDocument, our_context: &Value) {
+    let has_other_uses = own.refers_to("Context");
+    for (namespace, name) in own.names(COMMON_TYPES).into_iter().filter(|(_, name)| name == "Context") {
+        let declaration = own.get(&namespace, COMMON_TYPES, &name);
+        if !has_other_uses || declaration.is_some_and(|own| contexts::repeats_ours(own, our_context)) {
+            own.remove(&namespace, COMMON_TYPES, &name);
+        }
     }
+}
 
-    pub(super) fn into_json(mut self) -> Value {
-        self.namespaces.insert(String::new(), json!(self.top_level));
-        Value::Object(self.namespaces)
+/// A namespaced schema whose principal is renamed to `Workload` means ours.
+fn move_workload_to_top_level(own: &mut SchemaDocument) {
+    let declared: Vec<_> =
+        own.names(ENTITY_TYPES).into_iter().filter(|(_, name)| name == "Workload").collect();
+    // Two of them are reported as names that hide ours.
+    if let [(namespace, name)] = declared.as_slice()
+        && let Some(declaration) = own.remove(namespace, ENTITY_TYPES, name)
+    {
+        let declaration = own.qualified(namespace, &declaration);
+        own.insert("", ENTITY_TYPES, name, declaration);
     }
+}
 
-    fn parse(file: &SourceFile) -> Result<Self, ConfigError> {
-        let (fragment, _) =
-            SchemaFragment::from_cedarschema_str(&file.text).map_err(|error| file.syntax_error(&error))?;
-        let json = fragment.to_json_value().map_err(|error| file.diagnose(error))?;
-        let mut namespaces = json.as_object().cloned().unwrap_or_default();
-        let unnamed = namespaces.remove("").unwrap_or_default();
-        let section =
-            |name| (name, unnamed.get(name).and_then(Value::as_object).cloned().unwrap_or_default());
-        Ok(Self { top_level: SECTIONS.map(section).into(), namespaces })
+/// Cedar lets no namespace hide a top-level name. Axess needs neither `Group` nor `Api`, so ours goes.
+fn give_way_to_namespaces(ours: &mut SchemaDocument, own: &SchemaDocument) {
+    let is_in_a_namespace = |section, wanted: &str| {
+        own.names(section).iter().any(|(namespace, name)| !namespace.is_empty() && name == wanted)
+    };
+    if is_in_a_namespace(ENTITY_TYPES, "Api") {
+        ours.remove("", ENTITY_TYPES, "Api");
     }
-
-    /// Adds the user's declarations, and gives the faults in them.
-    fn add(&mut self, own: Self) -> Vec<MergeError> {
-        let mut errors = Vec::new();
-        for (section, declarations) in own.top_level {
-            for (name, mut declaration) in declarations {
-                if (section, name.as_str()) == ("commonTypes", "Context")
-                    && self.is_earlier_context(&declaration)
-                {
-                    continue;
-                }
-                if let Some(Value::Object(applies_to)) = declaration.get_mut("appliesTo") {
-                    let replaced = applies_to.insert("context".into(), json!({ "type": "Context" }));
-                    if replaced.is_some_and(|context| !is_our_context_or_empty(&context)) {
-                        errors.push(MergeError::OwnContext(name.clone()));
-                    }
-                }
-                if self.would_change_ours(section, &name, &declaration) {
-                    errors.push(MergeError::Reserved(name.clone()));
-                }
-                self.section(section).insert(name, declaration);
+    if is_in_a_namespace(ENTITY_TYPES, "Api") || is_in_a_namespace(ACTIONS, TOKEN_ACTION) {
+        ours.remove("", ACTIONS, TOKEN_ACTION);
+    }
+    if is_in_a_namespace(ENTITY_TYPES, "Group") {
+        ours.remove("", ENTITY_TYPES, "Group");
+        for (_, name) in ours.names(ENTITY_TYPES) {
+            let declaration = ours.get_mut("", ENTITY_TYPES, &name);
+            if let Some(Value::Array(parents)) = declaration.and_then(|ours| ours.get_mut("memberOfTypes")) {
+                parents.retain(|parent| parent != "Group");
             }
         }
-        self.namespaces = own.namespaces;
-        errors
-    }
-
-    /// A stored schema may repeat our `Context` as it was before it grew. Today's then takes its place.
-    fn is_earlier_context(&mut self, declaration: &Value) -> bool {
-        let mut earlier = self.section("commonTypes").get("Context").cloned().unwrap_or_default();
-        if let Some(Value::Object(members)) = earlier.pointer_mut("/attributes/token/attributes") {
-            members.retain(|name, _| !ADDED_TO_TOKEN.contains(&name.as_str()));
-        }
-        earlier == *declaration
-    }
-
-    /// Repeating one of ours exactly is no change, so that the whole schema can be saved and edited.
-    fn would_change_ours(&self, section: &str, name: &str, declaration: &Value) -> bool {
-        let ours = |section: &str| self.top_level.get(section)?.get(name);
-        // A common type would hide an entity type of the same name, and the reverse.
-        let hides_ours = match section {
-            "commonTypes" => ours("entityTypes").is_some(),
-            "entityTypes" => ours("commonTypes").is_some(),
-            _ => false,
-        };
-        hides_ours || (ours(section).is_some_and(|ours| ours != declaration) && !REPLACEABLE.contains(&name))
-    }
-
-    /// Declares each route's action and resource type. `tenant` is required if every route of the type names one.
-    fn declare_routes(&mut self, table: &RouteTable) {
-        let (mut actions, mut always_has_tenant) = (BTreeMap::<_, BTreeSet<_>>::new(), BTreeMap::new());
-        for (_, target) in table.targets() {
-            actions.entry(&*target.action).or_default().insert(&*target.resource_type);
-            *always_has_tenant.entry(&*target.resource_type).or_insert(true) &= target.tenant.is_some();
-        }
-        for (kind, required) in always_has_tenant.into_iter().filter(|(kind, _)| !OUR_TYPES.contains(kind)) {
-            let shape = record(Map::from_iter([(
-                "tenant".into(),
-                json!({ "type": "String", "required": required }),
-            )]));
-            self.section("entityTypes")
-                .insert(kind.into(), json!({ "memberOfTypes": ["Tenant", "Group"], "shape": shape }));
-        }
-        for (action, kinds) in actions {
-            let applies = json!({ "principalTypes": ["Workload"], "resourceTypes": kinds, "context": { "type": "Context" } });
-            self.section("actions").insert(action.into(), json!({ "appliesTo": applies }));
-        }
     }
 }
 
-fn is_our_context_or_empty(context: &Value) -> bool {
-    let is_ours = ["type", "name"].iter().any(|key| context.get(key).is_some_and(|name| name == "Context"));
-    is_ours || context.get("attributes").is_some_and(|members| *members == json!({}))
+/// Moves the user's parents, attributes and tags of the [`CALLER_TYPES`] into our declarations of them.
+fn extend_caller_types(ours: &mut SchemaDocument, own: &mut SchemaDocument) -> Vec<(String, MergeError)> {
+    let mut errors = Vec::new();
+    for name in CALLER_TYPES {
+        let Some(Value::Object(declaration)) = ours.get_mut("", ENTITY_TYPES, name) else { continue };
+        let Some(addition) = own.remove("", ENTITY_TYPES, name) else { continue };
+        if addition.get("enum").is_some() {
+            errors.push((name.to_owned(), MergeError::Enumerated(name.to_owned())));
+        }
+        if let Some(Value::Array(parents)) = declaration.get_mut("memberOfTypes") {
+            let known: BTreeSet<_> = parents.iter().map(Value::to_string).collect();
+            let added = addition.get("memberOfTypes").and_then(Value::as_array).into_iter().flatten();
+            parents.extend(added.filter(|parent| !known.contains(&parent.to_string())).cloned());
+        }
+        let mut attributes = declaration.get("shape").map(members_of).unwrap_or_default();
+        for (attribute, declared) in shape_of(Some(&addition)) {
+            if *attributes.entry(&attribute).or_insert_with(|| declared.clone()) != declared {
+                errors.push((name.to_owned(), MergeError::ReservedAttribute(attribute)));
+            }
+        }
+        declaration.insert("shape".into(), record(attributes));
+        declaration.extend(addition.get("tags").map(|tags| ("tags".to_owned(), tags.clone())));
+    }
+    errors
 }
 
-fn record(attributes: Map<String, Value>) -> Value {
-    json!({ "type": "Record", "attributes": attributes })
+/// The user's types that would change or hide one of ours, each with its name.
+fn find_reserved_names(ours: &SchemaDocument, own: &SchemaDocument) -> Vec<(String, MergeError)> {
+    let mut errors = Vec::new();
+    for section in [COMMON_TYPES, ENTITY_TYPES] {
+        for (namespace, name) in own.names(section).into_iter().filter(|(_, name)| ours.has_type("", name)) {
+            // A common type would hide an entity type of the same name, and the reverse.
+            let replaces_ours =
+                REPLACEABLE.contains(&name.as_str()) && ours.get("", section, &name).is_some();
+            if !namespace.is_empty() {
+                errors.push((name.clone(), MergeError::Hidden { namespace, name }));
+            } else if !replaces_ours {
+                errors.push((name.clone(), MergeError::Reserved(name)));
+            }
+        }
+    }
+    errors
+}
+
+fn shape_of(entity_type: Option<&Value>) -> Map<String, Value> {
+    entity_type.and_then(|declaration| declaration.get("shape")).map(members_of).unwrap_or_default()
 }

@@ -1,6 +1,9 @@
 //! The schema that policies are validated against, and that each request must fit.
 
 mod attributes;
+mod contexts;
+mod derive;
+mod document;
 mod entity_types;
 mod json_type;
 mod merge;
@@ -12,18 +15,25 @@ use std::{
 
 use attributes::DeclaredAttributes;
 use axess_core::{ConfigError, decision::Target, quoting::quote};
-use cedar_policy::{EntityTypeName, SchemaFragment};
+use cedar_policy::{EntityTypeName, EntityUid, SchemaFragment};
+use contexts::{OwnContext, OwnContexts};
+use derive::CALLER_TYPES;
+use document::COMMON_TYPES;
 use entity_types::EntityTypes;
-use merge::{OUR_TYPES, SchemaDocument};
+use foldhash::HashMap;
 
-use crate::{route::RouteTable, source_file::SourceFile};
+use crate::{action_name, route::RouteTable, source_file::SourceFile};
 
+pub(crate) use derive::TOKEN_ACTION;
 pub(crate) use entity_types::TenantAttribute;
 pub(crate) use json_type::{JsonType, SchemaMismatch};
+pub(crate) use merge::TokenAction;
 
 /// Our base schema, merged with the user's.
 pub(crate) struct Schema {
     pub(crate) cedar: cedar_policy::Schema,
+    /// The same with only the application's part of each context and of `Workload`, if it has any.
+    pub(crate) application: Option<cedar_policy::Schema>,
     /// All of it, in Cedar's syntax.
     pub(crate) text: String,
     /// The type of `context.token.claims`.
@@ -34,22 +44,61 @@ pub(crate) struct Schema {
     pub(crate) params: JsonType,
     pub(crate) entity_types: EntityTypes,
     pub(crate) declared_attributes: DeclaredAttributes,
-    /// The resource types of each action that a workload can take.
-    actions: BTreeMap<String, BTreeSet<String>>,
+    /// The types that data may put a workload in.
+    pub(crate) workload_parents: BTreeSet<String>,
+    /// By their [names](action_name).
+    actions: HashMap<String, DeclaredAction>,
     resource_types: BTreeMap<String, EntityTypeName>,
     /// The types whose entities can be in a tenant.
     tenant_members: BTreeSet<String>,
+}
+
+pub(crate) struct DeclaredAction {
+    pub(crate) uid: EntityUid,
+    pub(crate) resource_types: BTreeSet<String>,
+    /// The members of its context that the application supplies.
+    pub(crate) own_context: BTreeSet<String>,
+    /// Why Axess cannot ask about it.
+    pub(crate) obstacle: Option<ActionObstacle>,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum ActionObstacle {
+    #[error("is only a group of actions; name one that has `appliesTo`")]
+    Group,
+    #[error(
+        "applies to the principal types {0:?}, and a caller is always a Workload; write `principal: Workload`, \
+         and give `entity Workload` the parents and attributes of your type"
+    )]
+    OtherPrincipals(Vec<String>),
+    #[error("has its own `context.{0}`, which Axess fills; rename that member")]
+    ContextClash(String),
+}
+
+/// Data could move a workload into another tenant or trust domain through such a type.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "a Workload can be in a {parent}, so {parent} may not be in {above}: only the credential says that of a caller"
+)]
+struct CallerHierarchyError {
+    parent: String,
+    above: String,
 }
 
 /// Why the policies were not validated for a target. They could then fail, or pass by accident.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum TargetError {
     #[error(
-        "the action {action:?} is not in the schema, which has {known:?}; declare it as \
-         `action {action:?} appliesTo {{ principal: Workload, resource: {resource_type} }};`"
+        "the action {} is not in the schema, which has [{known}]; correct the action or the type \
+         {resource_type}, or declare it as \
+         `action {:?} appliesTo {{ principal: Workload, resource: {resource_type} }};`",
+        shown(.action),
+        action_name::split(.action).1
     )]
-    UnknownAction { action: Arc<str>, resource_type: Arc<str>, known: Vec<String> },
-    #[error("the schema applies {action:?} to the resource types {allowed:?}, not to {resource_type}")]
+    UnknownAction { action: Arc<str>, resource_type: Arc<str>, known: String },
+    #[error("the action {} {}", shown(.0), .1)]
+    UnusableAction(Arc<str>, ActionObstacle),
+    #[error("the schema applies {} to the resource types {allowed:?}, not to {resource_type}", shown(.action))]
     WrongResourceType { action: Arc<str>, resource_type: Arc<str>, allowed: BTreeSet<String> },
     #[error(
         "{0} cannot have a tenant; declare a type of your own as `entity Name in [Tenant] {{ tenant: String }};`"
@@ -62,20 +111,27 @@ pub(crate) enum TargetError {
 }
 
 impl Schema {
-    /// `own` is the user's schema. Without one, the routes declare the actions and resource types.
-    pub(crate) fn merge(own: Option<&SourceFile>, table: &RouteTable) -> Result<Self, ConfigError> {
+    /// `own` is the user's schema. The routes declare the actions and resource types that it leaves out.
+    pub(crate) fn merge(
+        own: Option<&SourceFile>,
+        table: &RouteTable,
+        token_action: TokenAction,
+    ) -> Result<Self, ConfigError> {
         let implied = SourceFile::inline("the schema that the routes imply", String::new());
         let file = own.unwrap_or(&implied);
-        let mut document = SchemaDocument::merge(own, table)?;
-        let common_types = document.section("commonTypes");
+        let merged = merge::merge(own, table, token_action)?;
+        let common_types = &merged.document.section("", COMMON_TYPES).cloned().unwrap_or_default();
         let claims = JsonType::of_record("TokenClaims", common_types).map_err(|error| file.error(error))?;
         let attributes =
             JsonType::of_record("WorkloadAttributes", common_types).map_err(|error| file.error(error))?;
         let params = JsonType::of_strings("RouteParams", common_types).map_err(|error| file.error(error))?;
 
-        let json = document.into_json();
-        let cedar = cedar_policy::Schema::from_json_value(json.clone())
-            .map_err(|error| locate(file, own.is_some(), error))?;
+        let parse = |json| cedar_policy::Schema::from_json_value(json).map_err(|error| locate(file, error));
+        let json = merged.document.clone().into_json();
+        let cedar = parse(json.clone())?;
+        let application = merged.application_schema().map(|own| parse(own.into_json())).transpose()?;
+        let workload_parents = workload_parents(&cedar)
+            .map_err(|error| file.error_at_word(&document::split_name(&error.parent).1.to_owned(), error))?;
         let fragment = SchemaFragment::from_json_value(json.clone()).map_err(|error| file.error(error))?;
         let text = fragment.to_cedarschema().map_err(|error| file.error(error))?;
         let (resolved, _) =
@@ -83,7 +139,9 @@ impl Schema {
         Ok(Self {
             entity_types: EntityTypes::of(&resolved).map_err(|error| file.error(error))?,
             declared_attributes: DeclaredAttributes(json),
-            actions: workload_actions(&cedar),
+            actions: declared_actions(&cedar, &merged.own_contexts),
+            workload_parents,
+            application,
             resource_types: cedar.resources().map(|name| (name.to_string(), name.clone())).collect(),
             tenant_members: tenant_members(&cedar),
             cedar,
@@ -95,16 +153,20 @@ impl Schema {
     }
 
     /// Checks that the policies were validated for this action, on this type of resource.
-    pub(crate) fn check_target(&self, target: &Target) -> Result<(), TargetError> {
+    pub(crate) fn check_target(&self, target: &Target) -> Result<&DeclaredAction, TargetError> {
         let Target { action, resource_type, tenant, .. } = target;
-        let Some(allowed) = self.actions.get(&**action) else {
-            let known = self.actions.keys().cloned().collect();
+        let Some(declared) = self.actions.get(&**action) else {
+            let usable = self.actions().into_iter().filter(|(_, declared)| declared.obstacle.is_none());
             return Err(TargetError::UnknownAction {
                 action: action.clone(),
                 resource_type: resource_type.clone(),
-                known,
+                known: usable.map(|(name, _)| shown(name)).collect::<Vec<_>>().join(", "),
             });
         };
+        if let Some(obstacle) = &declared.obstacle {
+            return Err(TargetError::UnusableAction(action.clone(), obstacle.clone()));
+        }
+        let allowed = &declared.resource_types;
         if !allowed.contains(&**resource_type) {
             let (action, resource_type) = (action.clone(), resource_type.clone());
             return Err(TargetError::WrongResourceType { action, resource_type, allowed: allowed.clone() });
@@ -112,7 +174,23 @@ impl Schema {
         if tenant.is_some() && !self.tenant_members.contains(&**resource_type) {
             return Err(TargetError::NoTenantPossible(resource_type.clone()));
         }
-        Ok(())
+        Ok(declared)
+    }
+
+    /// Every action by its name, groups included.
+    pub(crate) fn actions(&self) -> BTreeMap<&str, &DeclaredAction> {
+        self.actions.iter().map(|(name, declared)| (name.as_str(), declared)).collect()
+    }
+
+    /// Whether the application supplies a part of this action's context.
+    pub(crate) fn has_own_context(&self, action: &str) -> bool {
+        self.application.is_some()
+            && self.actions.get(action).is_some_and(|action| !action.own_context.is_empty())
+    }
+
+    /// Whether the application supplies this member for some action.
+    pub(crate) fn declares_context_member(&self, name: &str) -> bool {
+        self.actions.values().any(|action| action.own_context.contains(name))
     }
 
     /// Refuses an ID that an enumerated type does not list.
@@ -149,30 +227,65 @@ impl Schema {
 }
 
 /// Merging loses the positions in the user's file. So this points at the first use of the name in Cedar's message.
-fn locate(file: &SourceFile, is_users: bool, error: cedar_policy::SchemaError) -> ConfigError {
+fn locate(file: &SourceFile, error: cedar_policy::SchemaError) -> ConfigError {
     let message = error.to_string();
     let name = message.split('`').nth(1).or_else(|| message.rsplit(' ').next()).unwrap_or_default();
-    match file.text.find(name) {
-        Some(offset) if is_users => file.error_at(offset, name.len(), error),
-        Some(_) | None => file.error(error),
-    }
+    file.error_at_word(document::split_name(name).1, error)
 }
 
-fn workload_actions(schema: &cedar_policy::Schema) -> BTreeMap<String, BTreeSet<String>> {
-    let mut actions = BTreeMap::new();
-    for action in schema.actions().filter(|action| action.type_name().to_string() == "Action") {
-        let mut principals = schema.principals_for_action(action).into_iter().flatten();
-        if principals.any(|name| name.to_string() == "Workload") {
-            let resources = schema.resources_for_action(action).into_iter().flatten();
-            actions.insert(action.id().unescaped().to_owned(), resources.map(ToString::to_string).collect());
-        }
+/// An action's name in a message.
+fn shown(action: &str) -> String {
+    if action_name::parse(action).is_some() { action.to_owned() } else { format!("{action:?}") }
+}
+
+fn declared_actions(
+    schema: &cedar_policy::Schema,
+    contexts: &OwnContexts,
+) -> HashMap<String, DeclaredAction> {
+    let mut actions = HashMap::default();
+    for uid in schema.actions() {
+        let principals: BTreeSet<_> =
+            schema.principals_for_action(uid).into_iter().flatten().map(ToString::to_string).collect();
+        let context = contexts.get(&(uid.type_name().namespace(), uid.id().unescaped().to_owned()));
+        let (own_context, obstacle) = match context {
+            _ if principals.is_empty() => (BTreeSet::new(), Some(ActionObstacle::Group)),
+            _ if !principals.contains("Workload") => {
+                (BTreeSet::new(), Some(ActionObstacle::OtherPrincipals(principals.into_iter().collect())))
+            }
+            Some(OwnContext::Clash(name)) => {
+                (BTreeSet::new(), Some(ActionObstacle::ContextClash(name.clone())))
+            }
+            Some(OwnContext::Members(members)) => (members.keys().cloned().collect(), None),
+            None => (BTreeSet::new(), None),
+        };
+        let resource_types = schema.resources_for_action(uid).into_iter().flatten().map(ToString::to_string);
+        let declared = DeclaredAction {
+            uid: uid.clone(),
+            resource_types: resource_types.collect(),
+            own_context,
+            obstacle,
+        };
+        actions.insert(action_name::name_of(uid), declared);
     }
     actions
+}
+
+fn workload_parents(schema: &cedar_policy::Schema) -> Result<BTreeSet<String>, CallerHierarchyError> {
+    let is_from_credential = |name: &String| ["Workload", "Tenant", "TrustDomain"].contains(&name.as_str());
+    let ancestors = |name| schema.ancestors(name).into_iter().flatten();
+    let workload = schema.entity_types().filter(|name| name.to_string() == "Workload");
+    let parents: BTreeSet<_> = workload.flat_map(ancestors).collect();
+    for parent in &parents {
+        if let Some(above) = ancestors(parent).map(ToString::to_string).filter(is_from_credential).min() {
+            return Err(CallerHierarchyError { parent: parent.to_string(), above });
+        }
+    }
+    Ok(parents.iter().map(ToString::to_string).filter(|name| !is_from_credential(name)).collect())
 }
 
 fn tenant_members(schema: &cedar_policy::Schema) -> BTreeSet<String> {
     let can_be_in_tenant =
         |name: &&_| schema.ancestors(name).into_iter().flatten().any(|above| above.to_string() == "Tenant");
     let names = schema.entity_types().filter(can_be_in_tenant).map(ToString::to_string);
-    names.filter(|name| !OUR_TYPES.contains(&name.as_str())).collect()
+    names.filter(|name| !CALLER_TYPES.contains(&name.as_str())).collect()
 }
