@@ -49,6 +49,9 @@ pub struct AxessBuilder {
     #[cfg(feature = "mtls")]
     resolver: MtlsResolver,
     #[cfg(feature = "mtls")]
+    #[cfg_attr(not(feature = "cedar"), allow(dead_code))]
+    reverifies: bool,
+    #[cfg(feature = "mtls")]
     tls: Option<Tls>,
     #[cfg(feature = "mtls")]
     terminator: Option<Terminator>,
@@ -109,7 +112,7 @@ impl AxessBuilder {
     /// Verifies every chain against its domain's bundle, as [`MtlsResolver::reverify`] does.
     #[cfg(feature = "mtls")]
     pub fn reverify(self) -> Self {
-        Self { resolver: self.resolver.reverify(), ..self }
+        Self { resolver: self.resolver.reverify(), reverifies: true, ..self }
     }
 
     /// Accepts tokens. Without this, the `Authorization` header is the application's own business.
@@ -155,6 +158,8 @@ impl AxessBuilder {
             observes_only: false,
             #[cfg(feature = "mtls")]
             resolver: MtlsResolver::from_trust(trust),
+            #[cfg(feature = "mtls")]
+            reverifies: false,
             #[cfg(feature = "mtls")]
             tls: None,
             #[cfg(feature = "mtls")]
@@ -288,6 +293,18 @@ impl AxessBuilder {
     fn add_cedar_stage(&self, assembly: &mut Assembly) -> Option<axess_cedar::Authorizer> {
         let trust = TrustState::of(&self.trust);
         let cedar = self.cedar.clone()?.clock(trust.clock.clone()).limits(trust.limits.clone());
+        let parts = crate::deployment::Parts {
+            trust: &self.trust,
+            #[cfg(feature = "mtls")]
+            has_tls: self.tls.is_some(),
+            #[cfg(feature = "mtls")]
+            terminator: self.terminator.as_ref(),
+            #[cfg(feature = "mtls")]
+            reverifies: self.reverifies || trust.domains().iter().any(|domain| domain.checks_revocation()),
+            #[cfg(feature = "jwt-svid")]
+            tokens: self.tokens.as_ref(),
+        };
+        let cedar = axess_cedar::settings::with_deployment(cedar, || parts.deployment());
         let authorizer = match cedar.build() {
             Ok(authorizer) => authorizer,
             Err(error) => {

@@ -20,6 +20,8 @@
 mod builder;
 #[cfg(feature = "config")]
 mod config;
+#[cfg(feature = "cedar")]
+mod deployment;
 mod stack;
 
 pub use axess_core::{

@@ -7,6 +7,7 @@
 //! |---|---|---|
 //! | On loading | `load`, `schema`, `entity_store` | Read and validate the files. |
 //! | | `analysis` | Find what each policy reads, and which callers it can apply to. |
+//! | | `review` | Warn about what is valid and still cannot work. |
 //! | On a request | `route` | Map the router's match to an action and a resource. |
 //! | | `stage`, `filter`, `access_request` | Load the application's entities, and ask the engine. |
 //! | | `engine` | Decide. `engine/cache.rs` says when a cached decision is used again, and why that is sound. |
@@ -22,6 +23,7 @@ mod entity;
 mod entity_store;
 mod filter;
 mod load;
+mod review;
 pub mod route;
 mod schema;
 pub mod settings;

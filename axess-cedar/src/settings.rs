@@ -4,6 +4,7 @@ use std::{path::PathBuf, sync::Arc};
 
 use axess_core::{
     Clock, ConfigError, Limits,
+    deployment::Deployment,
     error::{combine, ending_in, with_context},
 };
 use axess_reload::reloadable::Reloadable;
@@ -11,7 +12,7 @@ use axess_reload::reloadable::Reloadable;
 use crate::{
     authorizer::Authorizer,
     entity::{Access, EntityProvider},
-    load::{self, Origin, PolicyOrigins},
+    load::{self, Origin, PolicyOrigins, Surroundings},
     route::{DeclaredRoutes, Endpoint, Requirement, RouteFn, RouteMatch, RouteTable, Routes},
     state::AuthorizerState,
 };
@@ -45,6 +46,7 @@ pub struct Cedar {
     providers: Vec<(String, Arc<dyn EntityProvider>)>,
     clock: Clock,
     limits: Limits,
+    deployment: Option<Arc<Deployment>>,
 }
 
 impl Cedar {
@@ -184,21 +186,40 @@ impl Cedar {
 
     /// Loads everything, and validates the policies strictly against the schema.
     pub fn build(self) -> Result<Authorizer, ConfigError> {
-        let Self { origins, dry_run, routes, route_fn, answers_not_found, providers, clock, limits } = self;
+        let Self {
+            origins,
+            dry_run,
+            routes,
+            route_fn,
+            answers_not_found,
+            providers,
+            clock,
+            limits,
+            deployment,
+        } = self;
         limits.validate()?;
         let (mut routes, mut errors) = RouteTable::compile(&routes, route_fn);
         routes.answers_not_found = answers_not_found;
         let routes = Arc::new(routes);
+        let has_provider = |kind: &str| providers.iter().any(|(own, _)| own == kind);
+        let may_create = routes.routes_that_may_create();
+        let warnings = may_create
+            .filter_map(|(route, rule)| rule.warn_if_must_exist_is_unset(route, has_provider))
+            .collect();
+        let surroundings =
+            Surroundings { table: routes.clone(), limits, deployment: deployment.clone(), warnings };
         let enforced = Reloadable::new("policies", &clock);
-        if let Err(error) = load::watch(&enforced, origins.clone(), routes.clone(), limits.clone()) {
+        if let Err(error) = load::watch(&enforced, origins.clone(), surroundings.clone()) {
             return Err(ending_in(errors, error));
         }
         let mut candidate = None;
         if let Some(policies) = dry_run {
             let candidate = candidate.insert(Reloadable::new("dry-run policies", &clock));
-            if let Err(error) =
-                load::watch(candidate, PolicyOrigins { policies, ..origins }, routes.clone(), limits)
-            {
+            if let Err(error) = load::watch(
+                candidate,
+                PolicyOrigins { policies, ..origins },
+                Surroundings { warnings: Vec::new(), ..surroundings },
+            ) {
                 return Err(ending_in(errors, with_context("dry run", error)));
             }
         }
@@ -212,11 +233,14 @@ impl Cedar {
             }
         }
         combine(errors)?;
-        let state = AuthorizerState { enforced, candidate, routes, providers, clock };
-        for (route, rule) in state.routes.routes_that_may_create() {
-            state.warn_if_must_exist_is_unset(route, rule);
-        }
-        Ok(Authorizer(Arc::new(state)))
+        Ok(Authorizer(Arc::new(AuthorizerState {
+            enforced,
+            candidate,
+            routes,
+            providers,
+            clock,
+            deployment,
+        })))
     }
 
     fn new(policies: Vec<Origin>) -> Self {
@@ -229,6 +253,7 @@ impl Cedar {
             providers: Vec::new(),
             clock: Clock::default(),
             limits: Limits::default(),
+            deployment: None,
         }
     }
 }
@@ -238,6 +263,11 @@ pub fn add_routes(cedar: Cedar, routes: &DeclaredRoutes) -> Cedar {
     routes
         .iter()
         .fold(cedar, |cedar, (method, path, requirement)| cedar.route(method, path, requirement.clone()))
+}
+
+/// Tells the warnings what the other layers admit, unless a config file has said more already.
+pub fn with_deployment(cedar: Cedar, deployment: impl FnOnce() -> Deployment) -> Cedar {
+    Cedar { deployment: cedar.deployment.or_else(|| Some(Arc::new(deployment()))), ..cedar }
 }
 
 fn origins_at(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Vec<Origin> {

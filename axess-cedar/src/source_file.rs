@@ -1,30 +1,40 @@
 //! A user's policy, schema, entity or link file, and errors that point into it.
 
-use std::{error::Error, ops::Range};
+use std::{error::Error, ops::Range, sync::OnceLock};
 
 use axess_core::{
     ConfigError, ConfigErrorKind,
     error::{caused_by, config_error, with_causes},
 };
-use axess_reload::text::line_at;
 use miette::Diagnostic;
 
 /// Bounds each half of the line that an error shows.
 const MAX_SHOWN_CHARS: usize = 200;
 
-#[derive(PartialEq)]
 pub(crate) struct SourceFile {
     /// The path for messages.
     pub(crate) shown_path: String,
     /// The name that policies without an `@id` are named after. It must not depend on where the folder is.
     pub(crate) name: String,
     pub(crate) text: String,
+    /// Each of thousands of policies asks for its line.
+    line_ends: OnceLock<Vec<usize>>,
+}
+
+impl PartialEq for SourceFile {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.shown_path, &self.name, &self.text) == (&other.shown_path, &other.name, &other.text)
+    }
 }
 
 impl SourceFile {
+    pub(crate) fn new(shown_path: String, name: String, text: String) -> Self {
+        Self { shown_path, name, text, line_ends: OnceLock::new() }
+    }
+
     /// Text that the application gave in its code.
     pub(crate) fn inline(name: &str, text: String) -> Self {
-        Self { shown_path: name.into(), name: name.into(), text }
+        Self::new(name.into(), name.into(), text)
     }
 
     /// Whether it is in one of Cedar's JSON formats. No text in Cedar's own syntax starts like this.
@@ -100,6 +110,16 @@ impl SourceFile {
         }
     }
 
+    /// The path, and the line that holds the byte at `offset`.
+    pub(crate) fn place_of(&self, offset: usize) -> String {
+        format!("{}:{}", self.shown_path, self.line_at(offset))
+    }
+
+    fn line_at(&self, offset: usize) -> usize {
+        let ends = self.line_ends.get_or_init(|| self.text.match_indices('\n').map(|(end, _)| end).collect());
+        1 + ends.partition_point(|end| *end < offset)
+    }
+
     /// A message about `length` bytes from `offset` on, with the file, the line and the source.
     pub(crate) fn describe_at(&self, offset: usize, length: usize, message: &str) -> String {
         // An error at the very end belongs to the last line that holds something.
@@ -108,7 +128,7 @@ impl SourceFile {
         let before = before.rsplit('\n').next().unwrap_or_default();
         let after: String =
             after.split('\n').next().unwrap_or_default().chars().take(MAX_SHOWN_CHARS).collect();
-        let (line, column) = (line_at(&self.text, offset), before.chars().count());
+        let (line, column) = (self.line_at(offset), before.chars().count());
         let before: String = before.chars().skip(column.saturating_sub(MAX_SHOWN_CHARS)).collect();
         let indent: String = before.chars().map(|c| if c == '\t' { c } else { ' ' }).collect();
         let marks = "^".repeat(length.min(after.chars().count()).max(1));

@@ -1,15 +1,11 @@
 //! What an [`Authorizer`](crate::Authorizer) and its layers share.
 
-use std::{fmt, sync::Arc};
+use std::sync::Arc;
 
-use axess_core::{Clock, Reason, Rejection, call::Call};
+use axess_core::{Clock, Reason, Rejection, call::Call, deployment::Deployment};
 use axess_reload::reloadable::Reloadable;
 
-use crate::{
-    engine::Engine,
-    entity::EntityProvider,
-    route::{RouteRule, RouteTable},
-};
+use crate::{engine::Engine, entity::EntityProvider, route::RouteTable};
 
 pub(crate) struct AuthorizerState {
     pub(crate) enforced: Arc<Reloadable<Engine>>,
@@ -19,6 +15,7 @@ pub(crate) struct AuthorizerState {
     /// Each with the resource type that it loads.
     pub(crate) providers: Vec<(String, Arc<dyn EntityProvider>)>,
     pub(crate) clock: Clock,
+    pub(crate) deployment: Option<Arc<Deployment>>,
 }
 
 impl AuthorizerState {
@@ -32,22 +29,6 @@ impl AuthorizerState {
         // The check may have waited for an issuer.
         call.now = self.clock.now();
         Ok(())
-    }
-
-    /// Warns about a route on which the URL alone could put a missing resource in a tenant.
-    pub(crate) fn warn_if_must_exist_is_unset(&self, route: &dyn fmt::Display, rule: &RouteRule) {
-        if let Some(target) = rule.target()
-            && target.tenant.is_some()
-            && rule.must_exist.is_none()
-            && self.provider(&target.resource_type).is_some()
-        {
-            tracing::warn!(
-                target: "axess",
-                "{route}: on a POST or PUT, a resource that the provider of {} lacks is taken to be in the route's \
-                 tenant; set must_exist to true, or to false if the route creates its resource",
-                target.resource_type,
-            );
-        }
     }
 }
 

@@ -47,6 +47,7 @@ pub mod challenge;
 pub mod clock;
 pub mod credentials;
 pub mod decision;
+pub mod deployment;
 pub mod encoding;
 pub mod error;
 mod extract;

@@ -24,6 +24,12 @@ impl<T> PatternMap<T> {
         self.0.remove(key(pattern)).is_some()
     }
 
+    /// Its patterns, in no order.
+    pub fn patterns(&self) -> impl Iterator<Item = IdPattern> {
+        let written = |key: &str| if key.ends_with('/') { format!("{key}*") } else { key.to_owned() };
+        self.0.keys().filter_map(move |key| written(key).parse().ok())
+    }
+
     /// The value of the exact ID, or else of its longest prefix.
     pub fn find(&self, id: &SpiffeId) -> Option<&T> {
         if self.0.is_empty() {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axess_core::{
     ConfigError, Guard,
+    deployment::{Binding, Deployment},
     error::{both, with_context},
     pipeline::Pipeline,
 };
@@ -127,4 +128,12 @@ pub fn requires_binding(tokens: &Tokens) -> bool {
 /// Whether a certificate that nobody vouches for may satisfy a `cnf`.
 pub fn binds_unverified(tokens: &Tokens) -> bool {
     tokens.binds_unverified
+}
+
+/// Fills in what `deployment` says about tokens.
+pub fn describe(tokens: &Tokens, deployment: &mut Deployment) {
+    deployment.jwt_svids = tokens.svid.as_ref().map(|svid| Binding::required_if(svid.rules.requires_binding));
+    deployment.issuers = tokens.issuers.iter().map(TokenIssuer::profile).collect();
+    deployment.accepts_dpop = tokens.dpop.is_some();
+    deployment.binds_unverified = tokens.binds_unverified;
 }

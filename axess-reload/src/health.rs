@@ -41,6 +41,8 @@ pub struct SourceStatus {
     pub age: Option<Duration>,
     /// Why the last attempt failed, or why what it loaded is of no use.
     pub last_error: Option<String>,
+    /// What is probably a mistake in the material that is in use, each with its file, line and likely mend.
+    pub warnings: Vec<String>,
 }
 
 impl FromIterator<SourceStatus> for Health {

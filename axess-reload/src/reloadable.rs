@@ -8,6 +8,7 @@
 //! | [`withdraw`](Reloadable::withdraw) | is dropped | end |
 
 use std::{
+    collections::HashSet,
     fmt,
     path::Path,
     sync::{
@@ -44,6 +45,7 @@ pub struct Reloadable<T> {
     was_ready: AtomicBool,
     /// Says why a value that has loaded well is of no use, such as a key set with no key.
     find_defect: fn(&T) -> Option<String>,
+    warnings: Mutex<Vec<String>>,
     /// Applies changes to its files, if it comes from files.
     updater: Mutex<Option<Updater<T>>>,
     /// The background task that feeds it, if it comes from a server. Dropping the value ends the task.
@@ -82,6 +84,7 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
             revision: Revision::new(),
             was_ready: AtomicBool::new(false),
             find_defect,
+            warnings: Mutex::default(),
             updater: Mutex::default(),
             task: Mutex::default(),
         });
@@ -141,6 +144,15 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
         let is_first_attempt = old.value.is_none() && old.error.is_none();
         if !is_first_attempt {
             tracing::info!(target: "axess", source = self.name(), "loaded");
+        }
+    }
+
+    /// Replaces the warnings that health shows, and logs those that are new.
+    pub fn set_warnings(&self, warnings: Vec<String>) {
+        let earlier: HashSet<_> =
+            std::mem::replace(&mut *lock(&self.warnings), warnings.clone()).into_iter().collect();
+        for warning in warnings.iter().filter(|warning| !earlier.contains(*warning)) {
+            tracing::warn!(target: "axess", about = self.name(), "{warning}");
         }
     }
 
@@ -273,7 +285,13 @@ impl<T: Send + Sync + 'static> Source for Reloadable<T> {
         if ready && !was_ready {
             announce_change();
         }
-        SourceStatus { name: self.name.to_string(), ready, age, last_error }
+        SourceStatus {
+            name: self.name.to_string(),
+            ready,
+            age,
+            last_error,
+            warnings: lock(&self.warnings).clone(),
+        }
     }
 
     fn reload(&self) -> Result<(), ConfigError> {

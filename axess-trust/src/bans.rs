@@ -1,16 +1,27 @@
 //! Banned SPIFFE IDs, and the file that lists them.
 
-use std::{cell::Cell, path::Path};
+use std::{cell::Cell, collections::BTreeMap, path::Path};
 
 use axess_core::{
-    ConfigError, IdError, Reason, Rejection, SpiffeId,
-    error::{combine, malformed_content},
+    ConfigError, IdError, IdPattern, Reason, Rejection, SpiffeId, TrustDomain,
+    error::{combine, malformed_content, with_context},
     pattern_map::PatternMap,
 };
-use axess_reload::{reloadable::Reloadable, text};
+use axess_reload::{file::read_file, reloadable::Reloadable, text};
 
 /// Banned patterns, each with its reason, which may be empty.
 pub(crate) type Bans = PatternMap<String>;
+
+/// What a ban file holds.
+#[derive(Debug)]
+pub(crate) struct BanFile {
+    pub(crate) bans: Bans,
+    shown_path: String,
+    /// It has not even a comment, so it may be one that a tool has failed to write.
+    is_blank: bool,
+    /// The first line that names each trust domain.
+    domains: BTreeMap<TrustDomain, usize>,
+}
 
 #[derive(Debug, thiserror::Error)]
 enum BanFileError {
@@ -32,35 +43,70 @@ pub(crate) fn check(bans: &Bans, id: &SpiffeId) -> Result<(), Rejection> {
     }
 }
 
-/// Loads the ban file now, and again whenever it changes.
-pub(crate) fn watch(bans: &Reloadable<Bans>, path: &Path) -> Result<(), ConfigError> {
+/// Loads the ban file now, and again whenever it changes. `after_loading` is called each time.
+pub(crate) fn watch(
+    source: &Reloadable<BanFile>,
+    path: &Path,
+    after_loading: impl Fn() + Send + 'static,
+) -> Result<(), ConfigError> {
     let has_had_content = Cell::new(false);
-    bans.watch_file(path, move |bytes| {
-        if !bytes.is_empty() {
-            has_had_content.set(true);
-        } else if has_had_content.get() {
-            return Err(malformed_content(BanFileError::Emptied));
+    let (path, shown_path) = (path.to_owned(), path.display().to_string());
+    source.watch(
+        move || read_file(&path),
+        move |source, bytes| {
+            if !bytes.is_empty() {
+                has_had_content.set(true);
+            } else if has_had_content.get() {
+                return Err(with_context(&shown_path, malformed_content(BanFileError::Emptied)));
+            }
+            source.set(parse(bytes, &shown_path).map_err(|error| with_context(&shown_path, error))?);
+            after_loading();
+            Ok(())
+        },
+    )
+}
+
+impl BanFile {
+    /// The warnings about this file, where these domains are trusted.
+    pub(crate) fn review(&self, trusted: &[&TrustDomain]) -> Vec<String> {
+        let path = &self.shown_path;
+        if self.is_blank {
+            return vec![format!(
+                "{path}:1: the ban file is empty; if nobody is banned, say so in a `#` line"
+            )];
         }
-        parse(bytes)
-    })
+        let untrusted = self.domains.iter().filter(|(domain, _)| !trusted.contains(domain));
+        let warning = |(domain, line)| {
+            format!(
+                "{path}:{line}: {domain} is not trusted, so its bans do nothing; correct it to one of {trusted:?}"
+            )
+        };
+        untrusted.map(warning).collect()
+    }
 }
 
 /// Each line holds a pattern and then, optionally, a reason. One bad line fails the whole file.
-fn parse(bytes: &[u8]) -> Result<Bans, ConfigError> {
-    let (mut bans, mut errors) = (Bans::default(), Vec::new());
-    for (number, line) in text::entries(&text::decode(bytes).map_err(malformed_content)?) {
+fn parse(bytes: &[u8], shown_path: &str) -> Result<BanFile, ConfigError> {
+    let (mut bans, mut domains, mut errors) = (Bans::default(), BTreeMap::new(), Vec::new());
+    let content = text::decode(bytes).map_err(malformed_content)?;
+    for (number, line) in text::entries(&content) {
         let (pattern, reason) = line.split_once(char::is_whitespace).unwrap_or((line, ""));
         let reason = reason.trim_start().trim_start_matches('#').trim();
-        match pattern.parse() {
+        match pattern.parse::<IdPattern>() {
             Ok(_) if reason.to_ascii_lowercase().starts_with("spiffe://") => {
                 errors.push(BanFileError::SecondId(number))
             }
-            Ok(pattern) => bans.insert(&pattern, reason.to_owned()),
+            Ok(pattern) => {
+                if let Some(domain) = pattern.as_str().split('/').nth(2).and_then(|name| name.parse().ok()) {
+                    domains.entry(domain).or_insert(number);
+                }
+                bans.insert(&pattern, reason.to_owned());
+            }
             Err(error) => errors.push(BanFileError::BadPattern(number, error)),
         }
     }
     combine(errors.into_iter().map(malformed_content))?;
-    Ok(bans)
+    Ok(BanFile { bans, shown_path: shown_path.to_owned(), is_blank: content.trim().is_empty(), domains })
 }
 
 #[cfg(test)]
@@ -71,7 +117,7 @@ mod tests {
 
     #[test]
     fn a_reason_may_follow_with_or_without_a_hash() {
-        let bans = parse(b"spiffe://d/a leaked\nspiffe://d/b/*\t# retired\nspiffe://d/c").unwrap();
+        let bans = parse(b"spiffe://d/a leaked\nspiffe://d/b/*\t# retired\nspiffe://d/c", "").unwrap().bans;
         let detail = |id: &str| check(&bans, &id.parse().unwrap()).unwrap_err().detail().to_owned();
         assert_eq!(detail("spiffe://d/a"), "spiffe://d/a is banned: leaked");
         assert_eq!(detail("spiffe://d/b/1"), "spiffe://d/b/1 is banned: retired");
@@ -80,7 +126,7 @@ mod tests {
 
     #[test]
     fn every_bad_line_is_reported() {
-        let error = parse(b"spiffe://d/a spiffe://d/b\nspiffe://d/ok\nbilling").unwrap_err();
+        let error = parse(b"spiffe://d/a spiffe://d/b\nspiffe://d/ok\nbilling", "").unwrap_err();
         let lines: Vec<_> = error.faults().map(|fault| fault.split(':').next().unwrap()).collect();
         assert_eq!((lines, error.kind()), (vec!["line 1", "line 3"], ConfigErrorKind::Malformed));
     }

@@ -90,19 +90,22 @@ impl TrustBuilder {
     pub fn build(self) -> Result<Trust, ConfigError> {
         self.limits.validate()?;
         let mut errors = Vec::new();
-        let mut ban_file = None;
-        if let Some(path) = &self.ban_file {
-            let bans = ban_file.insert(Reloadable::new("ban file", &self.clock));
-            errors.extend(bans::watch(bans, path).err());
-        }
-        let state = Arc::new(TrustState::new(self.clock, self.limits, self.relays, ban_file));
+        let ban_file = self.ban_file.map(|path| (path, Reloadable::new("ban file", &self.clock)));
+        let ban_source = ban_file.as_ref().map(|(_, source)| source.clone());
+        let state = Arc::new(TrustState::new(self.clock, self.limits, self.relays, ban_source));
         let mut tables = self.tables;
         for store in self.stores {
             let added = store.start(&state).and_then(|domain| tables.add_domain(domain));
             errors.extend(added.err());
         }
-        combine(errors)?;
         state.change(|empty| *empty = tables);
+        // This comes after the domains, which its warnings are about.
+        if let Some((path, source)) = ban_file {
+            let weak = Arc::downgrade(&state);
+            let review = move || weak.upgrade().iter().for_each(|state| state.review_ban_file());
+            errors.extend(bans::watch(&source, &path, review).err());
+        }
+        combine(errors)?;
         Ok(Trust(state))
     }
 }

@@ -1,7 +1,7 @@
 //! All that a service trusts at this moment, and the questions that stages ask of it.
 
 use std::{
-    collections::HashSet,
+    collections::{BTreeSet, HashSet},
     sync::{
         Arc, Mutex,
         atomic::{AtomicBool, Ordering},
@@ -23,7 +23,7 @@ use foldhash::HashMap;
 use rustls_pki_types::CertificateDer;
 
 use crate::{
-    bans::{self, Bans},
+    bans::{self, BanFile, Bans},
     domain::{BundleSources, TrustedDomain},
     x509::{
         parsed::ParsedCertificate,
@@ -41,7 +41,7 @@ pub struct TrustState {
     /// Marks what was remembered about a terminator under this trust.
     pub memo_owner: MemoOwner,
     relays: Vec<IdPattern>,
-    ban_file: Option<Arc<Reloadable<Bans>>>,
+    ban_file: Option<Arc<Reloadable<BanFile>>>,
     /// An agent without JWT support must not keep a service that uses only X.509 from being ready.
     uses_jwt_bundles: AtomicBool,
     tables: ArcSwap<TrustTables>,
@@ -82,7 +82,7 @@ impl TrustState {
         clock: Clock,
         limits: Limits,
         relays: Vec<IdPattern>,
-        ban_file: Option<Arc<Reloadable<Bans>>>,
+        ban_file: Option<Arc<Reloadable<BanFile>>>,
     ) -> Self {
         Self { clock, limits, relays, ban_file, ..Self::default() }
     }
@@ -120,7 +120,7 @@ impl TrustState {
     pub fn check_ban(&self, id: &SpiffeId, lease: &mut Lease) -> Result<(), Rejection> {
         bans::check(&self.tables.load().bans, id)?;
         if let Some(file) = &self.ban_file {
-            bans::check(&*file.get(lease)?, id)?;
+            bans::check(&file.get(lease)?.bans, id)?;
         }
         Ok(())
     }
@@ -138,6 +138,18 @@ impl TrustState {
             self.check_ban(&id, lease)?;
         }
         Ok(())
+    }
+
+    /// Every banned pattern, in order.
+    pub fn bans(&self) -> Vec<IdPattern> {
+        let (tables, file) = (self.tables.load(), self.ban_file.as_ref().and_then(|file| file.last()));
+        let all = tables.bans.patterns().chain(file.iter().flat_map(|file| file.bans.patterns()));
+        all.collect::<BTreeSet<_>>().into_iter().collect()
+    }
+
+    /// The patterns of the relays.
+    pub fn relays(&self) -> &[IdPattern] {
+        &self.relays
     }
 
     /// Whether this workload may speak for others.
@@ -210,7 +222,23 @@ impl TrustState {
         self.revision.advance();
         // A ban must wake the streams that it ends, and removing a store can make the whole trust ready.
         announce_change();
+        self.review_ban_file_as_writer();
         result
+    }
+
+    /// Brings the ban file's warnings up to date.
+    pub(crate) fn review_ban_file(&self) {
+        // Otherwise warnings about an older list of domains could replace those about a newer one.
+        let _only_writer = lock(&self.writer);
+        self.review_ban_file_as_writer();
+    }
+
+    fn review_ban_file_as_writer(&self) {
+        let Some(source) = &self.ban_file else { return };
+        let tables = self.tables.load();
+        let mut trusted: Vec<_> = tables.domains.keys().collect();
+        trusted.sort();
+        source.set_warnings(source.last().map(|file| file.review(&trusted)).unwrap_or_default());
     }
 }
 

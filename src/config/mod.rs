@@ -2,6 +2,8 @@
 
 #[cfg(feature = "cedar")]
 mod cedar;
+#[cfg(feature = "cedar")]
+mod deployment;
 mod document;
 mod dpop;
 mod faults;

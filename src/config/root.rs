@@ -9,10 +9,11 @@ use std::{
 use axess_core::{Clock, ConfigError, TenantResolver, TrustDomain};
 use axess_jwt_svid::{JwtSvid, ReplayStore, Tokens};
 use axess_mtls::tls::identity_of;
+use axess_trust::Trust;
 use serde::Deserialize;
 
 #[cfg(feature = "cedar")]
-use super::cedar;
+use super::{cedar, deployment};
 use super::{
     document::Document,
     dpop,
@@ -191,16 +192,7 @@ impl Config {
                 if let Some(table) = &self.terminator {
                     builder = builder.terminator(table.build(self.tls.is_some(), purpose, faults));
                 }
-                let binds_unverified = self.danger_bind_unverified_certificates;
-                let settings = TokenSettings {
-                    jwt_svid: self.jwt_svid.as_ref(),
-                    issuers: &self.issuer,
-                    header: self.caller_token_header.as_deref(),
-                    dpop: self.dpop.as_ref(),
-                    replay_store: self.code.replay_store.as_ref(),
-                    binds_unverified,
-                    purpose,
-                };
+                let settings = self.token_settings(purpose);
                 builder =
                     builder.with(settings.build(&trust, own_identity.as_ref(), faults), AxessBuilder::tokens);
             }
@@ -210,7 +202,7 @@ impl Config {
             }
             Purpose::Policies => {}
         }
-        let (mut axess, builder_faults) = self.apply_cedar(builder, purpose, faults).assemble();
+        let (mut axess, builder_faults) = self.apply_cedar(builder, &trust, purpose, faults).assemble();
         for (part, error) in builder_faults {
             faults.add_from_builder(part, &error);
         }
@@ -223,6 +215,18 @@ impl Config {
         // This is what keeps a stack with a stand-in from ever serving.
         faults.finish()?;
         Ok(axess)
+    }
+
+    fn token_settings<'a>(&'a self, purpose: Purpose<'a>) -> TokenSettings<'a> {
+        TokenSettings {
+            jwt_svid: self.jwt_svid.as_ref(),
+            issuers: &self.issuer,
+            header: self.caller_token_header.as_deref(),
+            dpop: self.dpop.as_ref(),
+            replay_store: self.code.replay_store.as_ref(),
+            binds_unverified: self.danger_bind_unverified_certificates,
+            purpose,
+        }
     }
 
     fn trust_settings(&self) -> TrustSettings<'_> {
@@ -244,6 +248,7 @@ impl Config {
     fn apply_cedar(
         &self,
         builder: AxessBuilder,
+        trust: &Trust,
         purpose: Purpose<'_>,
         faults: &mut Faults<'_>,
     ) -> AxessBuilder {
@@ -258,12 +263,26 @@ impl Config {
             None if self.code.is_for_command => cedar::ProgramRoutes::InFile,
             None => cedar::ProgramRoutes::Absent,
         };
+        let tables = deployment::Tables {
+            trust: self.trust_settings(),
+            tokens: self.token_settings(purpose),
+            terminator: self.terminator.as_ref(),
+            has_tls: self.tls.is_some(),
+        };
         let cedar = table.build(routes, purpose, faults);
+        let cedar =
+            axess_cedar::settings::with_deployment(cedar, || tables.deployment(trust, &mut self.faults()));
         builder.cedar(cedar.with(self.code.cedar.as_ref(), |cedar, add| add(cedar)))
     }
 
     #[cfg(not(feature = "cedar"))]
-    fn apply_cedar(&self, builder: AxessBuilder, _: Purpose<'_>, faults: &mut Faults<'_>) -> AxessBuilder {
+    fn apply_cedar(
+        &self,
+        builder: AxessBuilder,
+        _: &Trust,
+        _: Purpose<'_>,
+        faults: &mut Faults<'_>,
+    ) -> AxessBuilder {
         faults.needs_feature("cedar", self.cedar.is_some(), "cedar");
         builder
     }

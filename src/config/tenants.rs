@@ -2,6 +2,8 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+#[cfg(feature = "cedar")]
+use axess_core::deployment::TenantRule;
 use axess_core::{FixedTenant, PathTemplates, Tenant, TenantResolver, TenantTable};
 use serde::Deserialize;
 
@@ -16,6 +18,32 @@ pub(super) struct TenantsTable {
 }
 
 impl TenantsTable {
+    /// The same mapping as [`Self::resolver`], in the order in which that tries it. `None` means that it has a fault.
+    #[cfg(feature = "cedar")]
+    pub(super) fn rules(&self, whole_domain: &axess_core::IdPattern) -> Option<Vec<TenantRule>> {
+        match self {
+            Self { paths: Some(paths), .. } => paths
+                .iter()
+                .map(|path| axess_core::tenant::template_parts(path).map(TenantRule::Path))
+                .collect(),
+            Self { fixed: Some(id), .. } => Some(vec![TenantRule::Fixed(whole_domain.clone(), id.clone())]),
+            Self { table: Some(entries), .. } => {
+                let parsed = entries.iter().map(|(pattern, id)| Some((pattern.parse().ok()?, id.clone())));
+                let mut entries =
+                    Vec::from_iter(parsed.collect::<Option<BTreeMap<axess_core::IdPattern, _>>>()?);
+                entries.retain(|(pattern, _)| {
+                    pattern.as_str().starts_with(whole_domain.as_str().trim_end_matches('*'))
+                });
+                // An exact ID goes first, and then the longest prefix.
+                entries.sort_by_key(|(pattern, _)| {
+                    (pattern.as_str().ends_with('*'), std::cmp::Reverse(pattern.as_str().len()))
+                });
+                Some(entries.into_iter().map(|(pattern, id)| TenantRule::Fixed(pattern, id)).collect())
+            }
+            _ => None,
+        }
+    }
+
     pub(super) fn resolver(&self, key: &str, faults: &mut Faults<'_>) -> Option<Arc<dyn TenantResolver>> {
         faults.at_most_one(
             key,

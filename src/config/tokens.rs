@@ -50,7 +50,7 @@ pub(super) struct IssuerTable {
     require_at_jwt: bool,
     speaks_for: Vec<String>,
     allow: Option<Vec<BTreeMap<String, String>>>,
-    tenant: Option<String>,
+    pub(super) tenant: Option<String>,
     tenant_claim: Option<String>,
     require_same_tenant: bool,
     user_claim: Option<String>,
@@ -146,7 +146,7 @@ impl JwtSvidTable {
         self.audience.as_ref().map(|names| names.first.clone())
     }
 
-    fn build(&self, faults: &mut Faults<'_>) -> Option<JwtSvid> {
+    pub(super) fn build(&self, faults: &mut Faults<'_>) -> Option<JwtSvid> {
         let audience = faults.required("jwt_svid.audience", &self.audience, AUDIENCE)?;
         let svid = JwtSvid::new(&audience.first)
             .with_each(&audience.others, JwtSvid::also_audience)

@@ -21,8 +21,8 @@ use super::{
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [[trust]] table")]
 pub(super) struct TrustTable {
-    domain: Option<String>,
-    name: Option<String>,
+    pub(super) domain: Option<String>,
+    pub(super) name: Option<String>,
     bundle_file: Option<PathBuf>,
     workload_api: Location,
     bundle_url: Option<String>,
@@ -40,18 +40,18 @@ pub(super) struct TrustTable {
     crl_refresh_interval: Option<DurationValue>,
     cache_duration: Option<DurationValue>,
     banned: Vec<String>,
-    tenant: Option<TenantsTable>,
+    pub(super) tenant: Option<TenantsTable>,
     danger_allow_missing_crl: bool,
     danger_skip_leaf_use_check: bool,
-    danger_skip_expiry_check: bool,
+    pub(super) danger_skip_expiry_check: bool,
 }
 
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [[registered_certificate]] table")]
 pub(super) struct RegisteredTable {
-    name: Option<String>,
+    pub(super) name: Option<String>,
     fingerprint: Option<String>,
-    tenant: Option<String>,
+    pub(super) tenant: Option<String>,
 }
 
 /// All that a config says about whom to trust.
@@ -207,6 +207,11 @@ impl RegisteredTable {
 impl TrustTable {
     fn has_bundle(&self) -> bool {
         self.bundle_file.is_some() || self.bundle_url.is_some() || self.workload_api.is_on()
+    }
+
+    #[cfg(feature = "cedar")]
+    pub(super) fn has_crls(&self) -> bool {
+        self.crl_file.is_some() || self.crl_url.is_some()
     }
 
     async fn store(&self, key: &str, purpose: Purpose<'_>, faults: &mut Faults<'_>) -> Option<TrustStore> {

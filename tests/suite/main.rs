@@ -61,5 +61,6 @@ mod tls;
 mod token_header;
 mod unmapped;
 mod validity;
+mod warnings;
 mod workload_api;
 mod x509;

@@ -6,7 +6,10 @@
 mod inputs;
 mod policy;
 mod selector;
+mod tree;
 
 pub(crate) use inputs::{ContextInput, Inputs, PrincipalRead, ResourceRead};
 pub(crate) use policy::{AnalysedPolicy, Analysis, AttributeAccess};
-pub(crate) use selector::{Breadth, Selector};
+pub use selector::variable_path;
+pub(crate) use selector::{Breadth, Selector, to_entity_uid};
+pub use tree::subexpressions;

@@ -22,6 +22,8 @@ use super::{
 pub(crate) struct AnalysedPolicy {
     pub(crate) policy: Policy,
     pub(crate) analysis: Analysis,
+    /// Its file and line.
+    pub(crate) place: String,
 }
 
 /// What one policy or template reads.

@@ -98,7 +98,7 @@ impl Selector {
 }
 
 /// The variable and the attributes after it, if the expression is no more than that, as `context.token.scopes` is.
-pub(super) fn variable_path(expression: &Expr) -> Option<(&Var, Vec<&str>)> {
+pub fn variable_path(expression: &Expr) -> Option<(&Var, Vec<&str>)> {
     match expression {
         Expr::Var(variable) => Some((variable, Vec::new())),
         Expr::GetAttr { expr, attr } => {
@@ -110,7 +110,7 @@ pub(super) fn variable_path(expression: &Expr) -> Option<(&Var, Vec<&str>)> {
     }
 }
 
-pub(super) fn to_entity_uid(uid: &pst::EntityUID) -> Option<EntityUid> {
+pub(crate) fn to_entity_uid(uid: &pst::EntityUID) -> Option<EntityUid> {
     Some(EntityUid::from_type_name_and_id(uid.ty.to_string().parse().ok()?, EntityId::new(&uid.eid)))
 }
 

@@ -187,7 +187,7 @@ mod tests {
         let entities = EntityStore::parse(entities, &schema).unwrap();
         Engine::new(
             schema,
-            vec![AnalysedPolicy { policy, analysis }],
+            vec![AnalysedPolicy { policy, analysis, place: String::new() }],
             entities,
             "digest".into(),
             &Limits::default(),

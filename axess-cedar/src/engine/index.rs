@@ -126,7 +126,7 @@ impl PolicyIndex {
 
 impl Bucket {
     fn add(&mut self, analysed: &AnalysedPolicy, store: &EntityStore) -> Result<(), Box<PolicySetError>> {
-        let AnalysedPolicy { policy, analysis } = analysed;
+        let AnalysedPolicy { policy, analysis, .. } = analysed;
         self.policies.add(policy.clone())?;
         self.inputs.add_all(analysis.inputs);
         self.tests_for_tenant |= analysis.tests_for_tenant;

@@ -161,7 +161,7 @@ impl PolicyFiles {
 
 fn read_source_file(path: &Path, base: &Path) -> Result<SourceFile, ConfigError> {
     let name = path.strip_prefix(base).unwrap_or(path).to_string_lossy().replace('\\', "/");
-    Ok(SourceFile { shown_path: path.display().to_string(), name, text: read_text(path)? })
+    Ok(SourceFile::new(path.display().to_string(), name, read_text(path)?))
 }
 
 /// One spelling for all the paths that lead to a file. Reading a missing file fails later, with its cause.

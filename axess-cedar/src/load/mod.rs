@@ -8,6 +8,7 @@ use std::{cell::RefCell, sync::Arc};
 
 use axess_core::{
     ConfigError, ConfigErrorKind, Limits,
+    deployment::Deployment,
     error::{combine, ending_in, from_typed, with_context},
 };
 use axess_reload::reloadable::Reloadable;
@@ -16,6 +17,7 @@ use files::PolicyFiles;
 use crate::{
     engine::{AMPLE_STACK, Engine},
     entity_store::EntityStore,
+    review::Reviewer,
     route::RouteTable,
     schema::{Schema, TOKEN_ACTION, TokenAction},
     source_file::SourceFile,
@@ -23,12 +25,22 @@ use crate::{
 
 pub(crate) use files::{Origin, PolicyOrigins};
 
+/// All but the files that a policy set is loaded with.
+#[derive(Clone)]
+pub(crate) struct Surroundings {
+    pub(crate) table: Arc<RouteTable>,
+    pub(crate) limits: Limits,
+    /// `None` means that nothing is known about the layers that authenticate.
+    pub(crate) deployment: Option<Arc<Deployment>>,
+    /// The warnings that do not depend on the files.
+    pub(crate) warnings: Vec<String>,
+}
+
 /// Loads the policies now, and again whenever a file changes.
 pub(crate) fn watch(
     engine: &Reloadable<Engine>,
     origins: PolicyOrigins,
-    table: Arc<RouteTable>,
-    limits: Limits,
+    surroundings: Surroundings,
 ) -> Result<(), ConfigError> {
     let non_empty_before = RefCell::default();
     engine.watch(
@@ -36,18 +48,21 @@ pub(crate) fn watch(
         move |engine, files| {
             files.check_none_was_emptied(&non_empty_before.borrow())?;
             // Cedar's parser recurses, and a policy must not load on one thread and overflow the stack of another.
-            engine.set(stacker::grow(AMPLE_STACK, || compile(files, &table, &limits))?);
+            let (compiled, warnings) = stacker::grow(AMPLE_STACK, || compile(files, &surroundings))?;
+            engine.set_warnings(warnings);
+            engine.set(compiled);
             non_empty_before.replace(files.non_empty_paths());
             Ok(())
         },
     )
 }
 
-fn compile(files: &PolicyFiles, table: &RouteTable, limits: &Limits) -> Result<Engine, ConfigError> {
-    let compiled = compile_with(files, table, limits, TokenAction::Declared);
+/// The engine, and the warnings about its files.
+fn compile(files: &PolicyFiles, surroundings: &Surroundings) -> Result<(Engine, Vec<String>), ConfigError> {
+    let compiled = compile_with(files, surroundings, TokenAction::Declared);
     // A policy for every action may read what only the user's own actions have. Ours must not stand in its way.
-    if compiled.is_err() && files.schema.is_some() && !uses_token_action(files, table) {
-        return compile_with(files, table, limits, TokenAction::LeftOut);
+    if compiled.is_err() && files.schema.is_some() && !uses_token_action(files, &surroundings.table) {
+        return compile_with(files, surroundings, TokenAction::LeftOut);
     }
     compiled
 }
@@ -61,10 +76,10 @@ fn uses_token_action(files: &PolicyFiles, table: &RouteTable) -> bool {
 
 fn compile_with(
     files: &PolicyFiles,
-    table: &RouteTable,
-    limits: &Limits,
+    surroundings: &Surroundings,
     token_action: TokenAction,
-) -> Result<Engine, ConfigError> {
+) -> Result<(Engine, Vec<String>), ConfigError> {
+    let Surroundings { table, limits, deployment, .. } = surroundings;
     let schema = Schema::merge(files.schema.as_ref(), table, token_action)?;
     let mut errors = Vec::new();
     for (route, target) in table.targets() {
@@ -72,18 +87,25 @@ fn compile_with(
             errors.push(with_context(route, from_typed(ConfigErrorKind::Policy, error)));
         }
     }
-    let policies = policies::load(files, &schema, &mut errors);
+    let routes = if table.has_function() { Vec::new() } else { table.summaries() };
+    let reviewer = Reviewer::new(&schema, deployment.as_deref(), &routes);
+    let (policies, mut warnings) = policies::load(files, &schema, &reviewer, &mut errors);
     let entities = match load_entities(files.entities.as_ref(), &schema) {
         Ok(entities) => entities,
         Err(error) => return Err(ending_in(errors, error)),
     };
     combine(errors)?;
-    warn_about_unusable_routes(table, &schema);
-    for path in &files.skipped {
-        tracing::warn!(target: "axess", "{}:1: these policies in JSON are not loaded; to load them, name the file in `policies`", path.display());
-    }
+    warnings.extend(files.entities.iter().flat_map(|file| reviewer.review_workloads(&entities, file)));
+    warnings.extend(files.skipped.iter().map(|path| {
+        format!(
+            "{}:1: these policies in JSON are not loaded; to load them, name the file in `policies`",
+            path.display()
+        )
+    }));
+    warnings.extend(unusable_routes(table, &schema));
+    warnings.extend(surroundings.warnings.iter().cloned());
     let digest = files.digest(&schema.text);
-    Engine::new(schema, policies, entities, digest, limits)
+    Ok((Engine::new(schema, policies, entities, digest, limits)?, warnings))
 }
 
 fn load_entities(file: Option<&SourceFile>, schema: &Schema) -> Result<EntityStore, ConfigError> {
@@ -96,11 +118,13 @@ fn load_entities(file: Option<&SourceFile>, schema: &Schema) -> Result<EntitySto
 }
 
 /// These are warnings, because such files load in earlier releases and so must still load.
-fn warn_about_unusable_routes(table: &RouteTable, schema: &Schema) {
+fn unusable_routes(table: &RouteTable, schema: &Schema) -> Vec<String> {
+    let mut warnings = Vec::new();
     for (route, target, is_fixed) in table.resources() {
         let id_check = if is_fixed { schema.check_resource_id(target) } else { Ok(()) };
         if let Err(error) = id_check.and_then(|()| schema.check_tenant_attribute(target)) {
-            tracing::warn!(target: "axess", "{route} refuses every request: {error}");
+            warnings.push(format!("{route} refuses every request: {error}"));
         }
     }
+    warnings
 }

@@ -17,6 +17,7 @@ use super::{
 };
 use crate::{
     analysis::{AnalysedPolicy, Analysis},
+    review::Reviewer,
     schema::Schema,
     source_file::SourceFile,
     workload_id::check_spelling,
@@ -54,15 +55,20 @@ struct Loader<'a> {
     /// The names of all policies, templates and links so far.
     names: HashSet<String>,
     templates: HashMap<String, Template>,
+    reviewer: &'a Reviewer<'a>,
     loaded: Vec<AnalysedPolicy>,
+    warnings: Vec<String>,
 }
 
+/// The policies, and the warnings about them.
+///
 /// It goes on after a fault, to report them all. The result must not be used if it has added to `errors`.
 pub(super) fn load(
     files: &PolicyFiles,
     schema: &Schema,
+    reviewer: &Reviewer<'_>,
     errors: &mut Vec<ConfigError>,
-) -> Vec<AnalysedPolicy> {
+) -> (Vec<AnalysedPolicy>, Vec<String>) {
     let validator = Validator::new(schema.cedar.clone());
     let mut loader = Loader {
         schema,
@@ -70,7 +76,9 @@ pub(super) fn load(
         errors,
         names: HashSet::new(),
         templates: HashMap::new(),
+        reviewer,
         loaded: Vec::new(),
+        warnings: Vec::new(),
     };
     for file in &files.policies {
         loader.load_policies(file);
@@ -81,7 +89,7 @@ pub(super) fn load(
             Err(error) => loader.errors.push(error),
         }
     }
-    loader.loaded
+    (loader.loaded, loader.warnings)
 }
 
 impl Loader<'_> {
@@ -118,14 +126,18 @@ impl Loader<'_> {
         let invalid = self.validate(&named, |problem| file.describe(problem));
         let is_valid = invalid.is_empty();
         self.errors.extend(invalid);
-        for (tree, policy, _span) in analysed {
+        for (tree, policy, span) in analysed {
             let analysis = Analysis::of(tree.as_ref());
             // In an invalid file, the validator has probably reported the same name already.
             if is_valid {
                 self.check_has_tests(file, &analysis);
             }
             self.check_workload_ids(file, &analysis);
-            self.loaded.extend(policy.map(|policy| AnalysedPolicy { policy, analysis }));
+            if let Ok(tree) = &tree {
+                self.warnings.extend(self.reviewer.review(tree, &analysis, file, &span));
+            }
+            let place = file.place_of(span.start);
+            self.loaded.extend(policy.map(|policy| AnalysedPolicy { policy, analysis, place }));
         }
         self.load_links(file, links);
     }
@@ -139,7 +151,10 @@ impl Loader<'_> {
                     let tree = policy.to_pst().map(|tree| tree.body().clone());
                     let analysis = Analysis::of(tree.as_ref());
                     self.check_workload_ids(file, &analysis);
-                    self.loaded.push(AnalysedPolicy { policy, analysis });
+                    if let Ok(tree) = &tree {
+                        self.warnings.extend(self.reviewer.review_link(tree, file, offset));
+                    }
+                    self.loaded.push(AnalysedPolicy { policy, analysis, place: file.place_of(offset) });
                 }
                 Err(error) => self.errors.push(file.error_at(offset, quoted.len(), error)),
             }
@@ -177,7 +192,11 @@ impl Loader<'_> {
 
     /// Validates strictly. A policy that can never apply counts as an error, because that is how a
     /// misspelt name in `has` shows.
-    fn validate(&self, set: &PolicySet, describe: impl Fn(&dyn Diagnostic) -> String) -> Vec<ConfigError> {
+    fn validate(
+        &mut self,
+        set: &PolicySet,
+        describe: impl Fn(&dyn Diagnostic) -> String,
+    ) -> Vec<ConfigError> {
         let result = self.validator.validate(set, ValidationMode::Strict);
         let offset = |problem: &dyn Diagnostic| Some(problem.labels()?.next()?.offset());
         let mut problems = Vec::<(String, Option<usize>, BoxError)>::new();
@@ -189,7 +208,7 @@ impl Loader<'_> {
             if matches!(warning, ValidationWarning::ImpossiblePolicy(_)) {
                 problems.push((describe(warning), offset(warning), warning.clone().into()));
             } else {
-                tracing::warn!(target: "axess", "{}", describe(warning));
+                self.warnings.push(describe(warning));
             }
         }
         // Cedar finds one mistake once for each action, in no fixed order.

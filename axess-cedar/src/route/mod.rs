@@ -14,6 +14,7 @@ mod params;
 mod requirement;
 mod route_match;
 mod routes;
+mod summary;
 mod table;
 mod template;
 
@@ -25,4 +26,5 @@ pub use requirement::Requirement;
 pub(crate) use requirement::{Demand, RouteRule};
 pub use route_match::RouteMatch;
 pub use routes::Routes;
+pub use summary::{DemandSummary, Part, ResourceSummary, RouteSummary};
 pub(crate) use table::{RouteFn, RouteTable, may_create};

@@ -1,11 +1,16 @@
 //! What a route asks of its callers: as the application writes it, and parsed.
 
-use std::sync::Arc;
+use std::{fmt::Display, sync::Arc};
 
 use axess_core::{Rejection, decision::Target};
 use cedar_policy::EntityUid;
 
-use super::{error::RouteError, params::Params, template::Template};
+use super::{
+    error::RouteError,
+    params::Params,
+    summary::{DemandSummary, ResourceSummary},
+    template::Template,
+};
 use crate::action_name;
 
 /// What a route asks of its callers.
@@ -168,6 +173,37 @@ impl RouteRule {
             Demand::Permit(template) => Some(&template.unfilled),
             Demand::Nothing | Demand::Caller => None,
         }
+    }
+
+    /// The warning about a route on which the URL alone could put a missing resource in a tenant.
+    pub(crate) fn warn_if_must_exist_is_unset(
+        &self,
+        route: &dyn Display,
+        has_provider: impl Fn(&str) -> bool,
+    ) -> Option<String> {
+        let target = self.target()?;
+        (target.tenant.is_some() && self.must_exist.is_none() && has_provider(&target.resource_type)).then(|| {
+            format!(
+                "{route}: on a POST or PUT, a resource that the provider of {} lacks is taken to be in the route's \
+                 tenant; set must_exist to true, or to false if the route creates its resource",
+                target.resource_type,
+            )
+        })
+    }
+
+    pub(super) fn summary(&self) -> DemandSummary {
+        let TargetTemplate { unfilled, id, tenant } = match &self.demand {
+            Demand::Nothing => return DemandSummary::Public,
+            Demand::Caller => return DemandSummary::Authenticated,
+            Demand::Permit(template) => template,
+        };
+        let resource = ResourceSummary {
+            entity_type: unfilled.resource_type.to_string(),
+            id: id.parts(),
+            tenant: tenant.as_ref().map(Template::parts),
+            must_exist: self.must_exist,
+        };
+        DemandSummary::Permit(unfilled.action.to_string(), resource)
     }
 
     pub(crate) fn parameters(&self) -> Vec<&str> {

@@ -21,6 +21,7 @@ use super::{
     params::Params,
     requirement::{Requirement, RouteRule},
     route_match::RouteMatch,
+    summary::RouteSummary,
     template::Template,
 };
 use crate::entity::Access;
@@ -104,6 +105,24 @@ impl RouteTable {
         })
     }
 
+    /// Each route, in the order in which they were given.
+    pub(crate) fn summaries(&self) -> Vec<RouteSummary> {
+        let summary = |(endpoint, rule): &(Endpoint, Arc<RouteRule>)| {
+            let (method, is_grpc) = match endpoint {
+                Endpoint::Http { method, .. } => (parse_method(method).ok()?, false),
+                Endpoint::Grpc(_) => (None, true),
+            };
+            let (pattern, requires_binding) = (path_of(endpoint), rule.requires_binding);
+            let path = Template::parse(&pattern).ok()?.parts();
+            Some(RouteSummary { method, pattern, path, is_grpc, demand: rule.summary(), requires_binding })
+        };
+        self.rules.iter().filter_map(summary).collect()
+    }
+
+    pub(crate) fn has_function(&self) -> bool {
+        self.function.is_some()
+    }
+
     pub(crate) fn requires_binding(&self) -> bool {
         self.rules.iter().any(|(_, rule)| rule.requires_binding)
     }
@@ -178,10 +197,7 @@ impl RouteTable {
         rule: Arc<RouteRule>,
         router: &mut matchit::Router<()>,
     ) -> Result<(), RouteError> {
-        let path = match endpoint {
-            Endpoint::Http { path, .. } => path.clone(),
-            Endpoint::Grpc(name) => format!("/{}", name.trim_start_matches('/')),
-        };
+        let path = path_of(endpoint);
         let template = Template::parse(&path)?;
         check_parameters(&template, &rule)?;
         let is_repeated = match endpoint {
@@ -204,6 +220,13 @@ impl RouteTable {
         self.parameters.extend(template.parameters().map(str::to_owned));
         self.rules.push((endpoint.clone(), rule));
         if is_repeated { Err(RouteError::ListedTwice) } else { Ok(()) }
+    }
+}
+
+fn path_of(endpoint: &Endpoint) -> String {
+    match endpoint {
+        Endpoint::Http { path, .. } => path.clone(),
+        Endpoint::Grpc(name) => format!("/{}", name.trim_start_matches('/')),
     }
 }
 

@@ -2,7 +2,7 @@
 
 use axess_core::{Reason, Rejection, quoting::quote};
 
-use super::error::RouteError;
+use super::{error::RouteError, summary::Part};
 
 pub(super) struct Template {
     /// The text before the first parameter.
@@ -47,6 +47,16 @@ impl Template {
 
     pub(super) fn parameters(&self) -> impl Iterator<Item = &str> {
         self.parameters.iter().map(|parameter| parameter.name.as_str())
+    }
+
+    pub(super) fn parts(&self) -> Vec<Part> {
+        let mut parts = vec![Part::Text(self.prefix.clone())];
+        for Parameter { name, is_wildcard, suffix } in &self.parameters {
+            let parameter = if *is_wildcard { Part::Wildcard } else { Part::Parameter };
+            parts.extend([parameter(name.clone()), Part::Text(suffix.clone())]);
+        }
+        parts.retain(|part| *part != Part::Text(String::new()));
+        parts
     }
 
     /// The text before the first parameter, which is all of it if there is none.

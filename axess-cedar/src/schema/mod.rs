@@ -15,14 +15,14 @@ use std::{
 
 use attributes::DeclaredAttributes;
 use axess_core::{ConfigError, decision::Target, quoting::quote};
-use cedar_policy::{EntityTypeName, EntityUid, SchemaFragment};
+use cedar_policy::{EntityTypeName, EntityUid, SchemaFragment, entities_errors::EntitiesError, pst};
 use contexts::{OwnContext, OwnContexts};
 use derive::CALLER_TYPES;
 use document::COMMON_TYPES;
 use entity_types::EntityTypes;
 use foldhash::HashMap;
 
-use crate::{action_name, route::RouteTable, source_file::SourceFile};
+use crate::{action_name, analysis::to_entity_uid, route::RouteTable, source_file::SourceFile};
 
 pub(crate) use derive::TOKEN_ACTION;
 pub(crate) use entity_types::TenantAttribute;
@@ -55,6 +55,8 @@ pub(crate) struct Schema {
 
 pub(crate) struct DeclaredAction {
     pub(crate) uid: EntityUid,
+    /// The groups that it is in, directly or not.
+    pub(crate) groups: Vec<EntityUid>,
     pub(crate) resource_types: BTreeSet<String>,
     /// The members of its context that the application supplies.
     pub(crate) own_context: BTreeSet<String>,
@@ -131,7 +133,7 @@ impl Schema {
         let cedar = parse(json.clone())?;
         let application = merged.application_schema().map(|own| parse(own.into_json())).transpose()?;
         let workload_parents = workload_parents(&cedar)
-            .map_err(|error| file.error_at_word(&document::split_name(&error.parent).1.to_owned(), error))?;
+            .map_err(|error| file.error_at_word(document::split_name(&error.parent.clone()).1, error))?;
         let fragment = SchemaFragment::from_json_value(json.clone()).map_err(|error| file.error(error))?;
         let text = fragment.to_cedarschema().map_err(|error| file.error(error))?;
         let (resolved, _) =
@@ -139,7 +141,7 @@ impl Schema {
         Ok(Self {
             entity_types: EntityTypes::of(&resolved).map_err(|error| file.error(error))?,
             declared_attributes: DeclaredAttributes(json),
-            actions: declared_actions(&cedar, &merged.own_contexts),
+            actions: declared_actions(&cedar, &merged.own_contexts).map_err(|error| file.error(error))?,
             workload_parents,
             application,
             resource_types: cedar.resources().map(|name| (name.to_string(), name.clone())).collect(),
@@ -180,6 +182,26 @@ impl Schema {
     /// Every action by its name, groups included.
     pub(crate) fn actions(&self) -> BTreeMap<&str, &DeclaredAction> {
         self.actions.iter().map(|(name, declared)| (name.as_str(), declared)).collect()
+    }
+
+    pub(crate) fn action(&self, name: &str) -> Option<&DeclaredAction> {
+        self.actions.get(name)
+    }
+
+    /// The names of the actions that a policy's scope allows, in order.
+    pub(crate) fn actions_in(&self, scope: &pst::ActionConstraint) -> Vec<&str> {
+        let (named, includes_members) = match scope {
+            pst::ActionConstraint::Any => return self.actions().into_keys().collect(),
+            pst::ActionConstraint::Eq(action) => (std::slice::from_ref(action), false),
+            pst::ActionConstraint::In(groups) => (groups.as_slice(), true),
+        };
+        let named: Vec<_> = named.iter().filter_map(to_entity_uid).collect();
+        let is_allowed = |action: &DeclaredAction| {
+            named.contains(&action.uid)
+                || (includes_members && action.groups.iter().any(|group| named.contains(group)))
+        };
+        let allowed = self.actions.iter().filter(|(_, action)| is_allowed(action));
+        allowed.map(|(name, _)| name.as_str()).collect::<BTreeSet<_>>().into_iter().collect()
     }
 
     /// Whether the application supplies a part of this action's context.
@@ -241,7 +263,8 @@ fn shown(action: &str) -> String {
 fn declared_actions(
     schema: &cedar_policy::Schema,
     contexts: &OwnContexts,
-) -> HashMap<String, DeclaredAction> {
+) -> Result<HashMap<String, DeclaredAction>, Box<EntitiesError>> {
+    let hierarchy = schema.action_entities()?;
     let mut actions = HashMap::default();
     for uid in schema.actions() {
         let principals: BTreeSet<_> =
@@ -261,13 +284,14 @@ fn declared_actions(
         let resource_types = schema.resources_for_action(uid).into_iter().flatten().map(ToString::to_string);
         let declared = DeclaredAction {
             uid: uid.clone(),
+            groups: hierarchy.ancestors(uid).into_iter().flatten().cloned().collect(),
             resource_types: resource_types.collect(),
             own_context,
             obstacle,
         };
         actions.insert(action_name::name_of(uid), declared);
     }
-    actions
+    Ok(actions)
 }
 
 fn workload_parents(schema: &cedar_policy::Schema) -> Result<BTreeSet<String>, CallerHierarchyError> {

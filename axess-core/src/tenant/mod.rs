@@ -11,4 +11,4 @@ mod templates;
 pub use mapping::TenantMapping;
 pub use resolver::{Attributes, FixedTenant, Tenant, TenantError, TenantFn, TenantResolver};
 pub use table::TenantTable;
-pub use templates::PathTemplates;
+pub use templates::{PathTemplates, TemplatePart, template_parts};

@@ -23,6 +23,19 @@ use crate::{
 #[derive(Clone, Debug)]
 pub struct PathTemplates(Vec<Vec<Segment>>);
 
+/// A piece of a path template.
+#[derive(Clone, Debug, PartialEq)]
+pub enum TemplatePart {
+    /// Fixed text, slashes included.
+    Text(String),
+    /// `*`.
+    Any,
+    /// `{tenant}`.
+    Tenant,
+    /// `{service}`.
+    Service,
+}
+
 #[derive(Clone, Debug)]
 enum Segment {
     Any,
@@ -77,6 +90,30 @@ impl TenantResolver for PathTemplates {
         // The answers never change, so nothing needs to advance this.
         Some(Revision::new())
     }
+}
+
+/// A template in its pieces. `None` means that it is not valid.
+pub fn template_parts(template: &str) -> Option<Vec<TemplatePart>> {
+    let (mut parts, mut text) = (Vec::new(), String::new());
+    for segment in parse_template(template).ok()? {
+        let (prefix, variable, suffix) = match segment {
+            Segment::Literal(literal) => {
+                text = format!("{text}/{literal}");
+                continue;
+            }
+            Segment::Any => (String::new(), TemplatePart::Any, String::new()),
+            Segment::Capture { prefix, field: Field::Tenant, suffix } => {
+                (prefix, TemplatePart::Tenant, suffix)
+            }
+            Segment::Capture { prefix, field: Field::Service, suffix } => {
+                (prefix, TemplatePart::Service, suffix)
+            }
+        };
+        parts.extend([TemplatePart::Text(format!("{text}/{prefix}")), variable]);
+        text = suffix;
+    }
+    parts.extend((!text.is_empty()).then_some(TemplatePart::Text(text)));
+    Some(parts)
 }
 
 fn parse_template(template: &str) -> Result<Vec<Segment>, TemplateError> {

@@ -4,6 +4,7 @@ use std::{sync::Arc, time::SystemTime};
 
 use axess_core::{
     ConfigError, ConfigErrorKind, Issuer, Reason, Rejection, Tenant, User,
+    deployment::issuer_domain,
     error::{config_error, from_typed},
     lease::Lease,
     principal::AuthenticatedWorkload,
@@ -262,8 +263,7 @@ impl IssuerVerifier {
         iss: &str,
         lease: &mut Lease,
     ) -> Result<TokenWorkload, Rejection> {
-        // With a colon in it, the name can equal neither a trust domain nor another kind of `Issuer`.
-        let domain = if iss.contains(':') { iss.to_owned() } else { format!("issuer:{iss}") };
+        let domain = issuer_domain(iss);
         let issuer = Issuer::Token(domain.as_str().into());
         let mut unvouched_id = None;
         if looks_like_spiffe(&names.workload) {

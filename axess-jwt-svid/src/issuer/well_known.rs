@@ -3,7 +3,11 @@
 //! Anybody can get a token for our audience from Google, GitHub or Entra. A valid signature therefore
 //! proves nothing by itself, and each rule must name a claim that says whose workload is calling.
 
-use axess_core::{Rejection, quoting::quote};
+use axess_core::{
+    Rejection, Tenant,
+    deployment::{Binding, IssuerProfile},
+    quoting::quote,
+};
 
 use super::{
     allow::AllowRule,
@@ -117,6 +121,25 @@ impl TokenIssuer {
             return Err(invalid(format!("its `tid` {} is not the tenant in its issuer", quote(tid))));
         }
         Ok(iss.to_owned())
+    }
+
+    /// What policies can see of its tokens.
+    pub(crate) fn profile(&self) -> IssuerProfile {
+        let is_entra = self.preset == Preset::Entra;
+        let url = if is_entra {
+            self.url.split(ANY_TENANT).map(str::to_owned).collect()
+        } else {
+            vec![self.url.clone()]
+        };
+        let has_own_tenants = self.tenant_claim.is_some() || self.tenants.is_some();
+        IssuerProfile {
+            url,
+            speaks_for: self.speaks_for.clone(),
+            tenant: (!has_own_tenants).then(|| Tenant::default().id().to_owned()),
+            binding: Binding::required_if(self.rules.requires_binding),
+            names_users: is_entra || self.user_claim.is_some(),
+            names_groups: self.groups_claim.is_some(),
+        }
     }
 
     /// Where discovery starts. Entra's v1 metadata is on another host than its issuer.

@@ -33,7 +33,7 @@ mod xfcc;
 
 use std::{path::PathBuf, sync::Arc};
 
-use axess_core::{ConfigError, Guard, IdPattern, pipeline::Pipeline};
+use axess_core::{ConfigError, Guard, IdPattern, deployment::CertificateDetail, pipeline::Pipeline};
 use axess_reload::source::StartedStage;
 use axess_trust::{Trust, state::TrustState};
 pub use format::{Encoding, HeaderFormat};
@@ -200,6 +200,18 @@ pub fn layout_of(terminator: &Terminator) -> HeaderLayout {
         verify_header: format.verify_header.clone().zip(format.verified_values.first().cloned()),
         has_thumbprint: format.has_thumbprint,
         needs_certificate: *reverify || !format.verifies,
+    }
+}
+
+/// How much policies learn of a certificate. `reverifies` says that other settings have each chain verified here.
+pub fn detail_of(terminator: &Terminator, reverifies: bool) -> CertificateDetail {
+    let layout = layout_of(terminator);
+    match layout.encoding {
+        Encoding::SpiffeId | Encoding::Linkerd => CertificateDetail::IdOnly,
+        _ if layout.needs_certificate || reverifies => CertificateDetail::VerifiedHere,
+        Encoding::Xfcc | Encoding::XfccJson if layout.has_thumbprint => CertificateDetail::NamesAndThumbprint,
+        Encoding::Xfcc | Encoding::XfccJson => CertificateDetail::Names,
+        Encoding::Pem | Encoding::Base64Der | Encoding::Rfc9440 => CertificateDetail::Certificate,
     }
 }
 

@@ -1,0 +1,278 @@
+//! Warnings about policies that are valid, and still cannot do what they say.
+//!
+//! A slip in a `forbid` protects nothing, and no request shows it. Files that an earlier release loaded must
+//! still load, so none of this is an error.
+
+mod comparisons;
+mod configured;
+mod form;
+mod shape;
+mod values;
+
+use std::{collections::BTreeSet, ops::Range};
+
+use axess_core::deployment::Deployment;
+use cedar_policy::pst;
+use comparisons::{Comparison, Operand, comparisons};
+use form::Field;
+use shape::{Class, Values};
+use values::{Assume, Mismatch, Ranges, pattern_text};
+
+use crate::{
+    analysis::Analysis,
+    entity_store::EntityStore,
+    route::{DemandSummary, RouteSummary},
+    schema::{ActionObstacle, Schema, TOKEN_ACTION},
+    source_file::SourceFile,
+};
+
+/// With this annotation, a policy's author says that code supplies what the settings do not.
+const OUTSIDE_CONFIG: &str = "outside_config";
+
+/// Reviews the policies of one set.
+pub(crate) struct Reviewer<'a> {
+    schema: &'a Schema,
+    deployment: Option<&'a Deployment>,
+    /// It is empty if a function maps requests too, so that the table says nothing for certain.
+    routes: &'a [RouteSummary],
+    ranges: Ranges<'a>,
+}
+
+/// One warning, before it has its place in the file.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Finding {
+    /// The text in the policy that it is about.
+    source: String,
+    message: String,
+}
+
+impl<'a> Reviewer<'a> {
+    pub(crate) fn new(
+        schema: &'a Schema,
+        deployment: Option<&'a Deployment>,
+        routes: &'a [RouteSummary],
+    ) -> Self {
+        Self { schema, deployment, routes, ranges: Ranges::new(deployment, routes) }
+    }
+
+    /// The warnings about one policy or template, which stands at `span` in `file`.
+    pub(crate) fn review(
+        &self,
+        policy: &pst::Template,
+        analysis: &Analysis,
+        file: &SourceFile,
+        span: &Range<usize>,
+    ) -> Vec<String> {
+        let actions = self.schema.actions_in(&policy.action);
+        let assume = self.what_to_assume(policy, &actions);
+        let mut findings = BTreeSet::new();
+        findings.extend(self.check_it_can_apply(policy, &actions));
+        for Comparison { left, right, is_membership } in comparisons(policy) {
+            findings.extend(self.check_comparison(&left, &right, is_membership, assume));
+            // In `a in b`, only `b` names an entity that `a` must be, or be in.
+            let right = if is_membership { Vec::new() } else { right };
+            findings.extend(self.check_comparison(&right, &left, false, assume));
+        }
+        if assume >= Assume::Callers {
+            findings.extend(self.check_context_is_filled(analysis));
+        }
+        let name = &policy.id.0;
+        let describe = |Finding { source, message }| match file.find(&source, span.clone()) {
+            Some(offset) => {
+                (offset, file.describe_at(offset, source.len(), &format!("in `{name}`, {message}")))
+            }
+            None => (span.start, file.describe_at(span.start, 1, &format!("in `{name}`, {message}"))),
+        };
+        let in_order: BTreeSet<_> = findings.into_iter().map(describe).collect();
+        in_order.into_iter().map(|(_, warning)| warning).collect()
+    }
+
+    /// The warnings about a link's own arguments. Its template's conditions have been reviewed with the template.
+    pub(crate) fn review_link(
+        &self,
+        linked: &pst::Template,
+        file: &SourceFile,
+        offset: usize,
+    ) -> Vec<String> {
+        let Ok(scope) = linked.clone().try_with_clauses([]) else { return Vec::new() };
+        self.review(&scope, &Analysis::default(), file, &(offset..offset))
+    }
+
+    /// The warnings about workloads that static entities put in groups. A misspelt one escapes its group's `forbid`.
+    pub(crate) fn review_workloads(&self, entities: &EntityStore, file: &SourceFile) -> Vec<String> {
+        let ids: BTreeSet<_> = entities.workload_groups.keys().map(|uid| uid.id().unescaped()).collect();
+        let warning = |id| {
+            let mismatch = self.ranges.mismatch(Field::WorkloadId, &Operand::Text(id), Assume::Form)?;
+            let quoted = format!("{id:?}");
+            let message = format!("no caller has the ID {quoted}: {}", mismatch.why);
+            Some(file.describe_at(file.text.find(&quoted).unwrap_or(0), quoted.len(), &message))
+        };
+        ids.into_iter().filter_map(warning).collect()
+    }
+
+    fn what_to_assume(&self, policy: &pst::Template, actions: &[&str]) -> Assume {
+        if policy.annotations.contains_key(OUTSIDE_CONFIG) {
+            return Assume::Form;
+        }
+        let is_routed = |action: &&str| {
+            self.routes
+                .iter()
+                .any(|route| matches!(&route.demand, DemandSummary::Permit(own, _) if own == action))
+        };
+        // Ours is in every schema, so it counts only where a policy names it.
+        let is_incidental =
+            |action: &&str| *action == TOKEN_ACTION && policy.action == pst::ActionConstraint::Any;
+        let can_be_asked =
+            |action: &&&str| self.schema.action(action).is_some_and(|own| own.obstacle.is_none());
+        if !self.routes.is_empty()
+            && actions.iter().filter(can_be_asked).all(|action| is_routed(action) || is_incidental(action))
+        {
+            return Assume::CallersAndRoutes;
+        }
+        Assume::Callers
+    }
+
+    /// Cedar finds a policy sound that only another type of principal could meet.
+    fn check_it_can_apply(&self, policy: &pst::Template, actions: &[&str]) -> Option<Finding> {
+        use pst::PrincipalConstraint::{Is, IsIn};
+        if let Is(kind) | IsIn(kind, _) = &policy.principal
+            && kind.to_string() != "Workload"
+        {
+            return Some(not_a_workload(&kind.to_string()));
+        }
+        let mut first = None;
+        for name in actions {
+            match self.schema.action(name)?.obstacle.as_ref()? {
+                ActionObstacle::Group => {}
+                obstacle => first = first.or(Some((name, obstacle))),
+            }
+        }
+        let (name, obstacle) = first?;
+        Some(Finding {
+            source: "action".into(),
+            message: format!("no request can apply: the action {name} {obstacle}"),
+        })
+    }
+
+    /// Finds each of `values` that none of `subjects` can equal.
+    fn check_comparison(
+        &self,
+        subjects: &[Operand<'_>],
+        values: &[Operand<'_>],
+        is_membership: bool,
+        assume: Assume,
+    ) -> Vec<Finding> {
+        let mut findings = Vec::new();
+        for value in values {
+            // These names have one form wherever they stand.
+            if let Operand::Entity(uid) = value
+                && let Some(field @ (Field::WorkloadId | Field::TrustDomain)) = field_of_id(uid)
+                && let Some(mismatch) = self.ranges.mismatch(field, value, Assume::Form)
+            {
+                findings.extend(finding("a caller", value, is_membership, &mismatch));
+                continue;
+            }
+            let paths =
+                subjects.iter().filter(|subject| !matches!(subject, Operand::Text(_) | Operand::Entity(_)));
+            let each = paths.map(|subject| self.check_pair(subject, value, is_membership, assume));
+            findings.extend(each.collect::<Option<Vec<_>>>().into_iter().flatten().next());
+        }
+        findings
+    }
+
+    fn check_pair(
+        &self,
+        subject: &Operand<'_>,
+        value: &Operand<'_>,
+        is_membership: bool,
+        assume: Assume,
+    ) -> Option<Finding> {
+        let Operand::Path(path) = subject else { return None };
+        let mismatch = match (path.as_slice(), value) {
+            (["principal"], Operand::Entity(uid)) => {
+                let kind = uid.ty.to_string();
+                let can_be_parent =
+                    field_of_id(uid).is_some() || self.schema.workload_parents.contains(&kind);
+                if kind != "Workload" && !(is_membership && can_be_parent) {
+                    return Some(not_a_workload(&kind));
+                }
+                self.ranges.mismatch(field_of_id(uid)?, value, assume)?
+            }
+            (["resource"], Operand::Entity(uid)) if !is_membership && assume == Assume::CallersAndRoutes => {
+                self.check_resource_id(uid)?
+            }
+            // Two fields are met from both sides, and are reported from one.
+            (_, Operand::Path(other)) if other < path => return None,
+            _ => self.ranges.mismatch(Field::at(path)?, value, assume)?,
+        };
+        finding(&path.join("."), value, is_membership, &mismatch)
+    }
+
+    fn check_resource_id(&self, uid: &pst::EntityUID) -> Option<Mismatch> {
+        let ids = self.routes.iter().filter_map(|route| match &route.demand {
+            DemandSummary::Permit(_, resource) if resource.entity_type == uid.ty.to_string() => {
+                Some(configured::filled(&resource.id, Class::ANY))
+            }
+            _ => None,
+        });
+        let ids: Values = ids.collect();
+        let why = "no route gives a resource that ID".into();
+        (!ids.shapes.is_empty() && !ids.contains(&uid.eid)).then_some(Mismatch { why, is_by_settings: true })
+    }
+
+    fn check_context_is_filled(&self, analysis: &Analysis) -> Vec<Finding> {
+        let Some(deployment) = self.deployment else { return Vec::new() };
+        let mut findings = Vec::new();
+        for access in &analysis.accesses {
+            let path: Vec<_> = access.path.iter().map(String::as_str).collect();
+            if let ["context", below @ ..] = path.as_slice()
+                && let Some((length, why)) = configured::never_filled(below, deployment)
+                && let Some(names @ [.., last]) = below.get(..length)
+            {
+                let message =
+                    format!("context.{} is not filled: {why}. {}", names.join("."), advice_to_annotate());
+                findings.push(Finding { source: (*last).to_owned(), message });
+            }
+        }
+        findings
+    }
+}
+
+/// The field that holds the ID of an entity of this type.
+fn field_of_id(uid: &pst::EntityUID) -> Option<Field> {
+    match uid.ty.to_string().as_str() {
+        "Workload" => Some(Field::WorkloadId),
+        "Tenant" => Some(Field::Tenant),
+        "TrustDomain" => Some(Field::TrustDomain),
+        _ => None,
+    }
+}
+
+fn finding(subject: &str, value: &Operand<'_>, is_membership: bool, mismatch: &Mismatch) -> Option<Finding> {
+    let quoted = |text: &str| format!("{text:?}");
+    let (source, relation) = match value {
+        Operand::Text(text) => (quoted(text), format!("never has the value {text:?}")),
+        Operand::Pattern(pattern) => {
+            (quoted(&pattern_text(pattern)), format!("is never like {:?}", pattern_text(pattern)))
+        }
+        Operand::Entity(uid) if is_membership => (quoted(&uid.eid), format!("is never in {uid}")),
+        Operand::Entity(uid) => (quoted(&uid.eid), format!("is never {uid}")),
+        Operand::Path(path) => (path.join("."), format!("never equals {}", path.join("."))),
+        Operand::Record(_) | Operand::Other => return None,
+    };
+    let mut message = format!("{subject} {relation}: {}", mismatch.why);
+    if mismatch.is_by_settings && !message.ends_with('?') {
+        message = format!("{message}; correct it, or the config. {}", advice_to_annotate());
+    }
+    Some(Finding { source, message })
+}
+
+fn not_a_workload(kind: &str) -> Finding {
+    let message =
+        format!("the principal is never a {kind}, or in one: a caller is a Workload; rename the type");
+    Finding { source: kind.to_owned(), message }
+}
+
+fn advice_to_annotate() -> String {
+    format!("If your code supplies it, put @{OUTSIDE_CONFIG} above the policy")
+}

@@ -1,0 +1,55 @@
+//! A route as plain data, for warnings and proofs.
+
+use http::Method;
+
+/// One route of the table.
+#[derive(Clone, Debug, PartialEq)]
+pub struct RouteSummary {
+    /// `None` is any method. A gRPC method has that, because tonic goes by the path alone.
+    pub method: Option<Method>,
+    /// The router's pattern, or `/package.Service/Method`.
+    pub pattern: String,
+    /// The same in parts.
+    pub path: Vec<Part>,
+    /// Whether it is a gRPC method.
+    pub is_grpc: bool,
+    /// What it asks of its callers.
+    pub demand: DemandSummary,
+    /// Whether it asks for a bound token too.
+    pub requires_binding: bool,
+}
+
+/// What a route asks of its callers.
+#[derive(Clone, Debug, PartialEq)]
+pub enum DemandSummary {
+    /// Nothing.
+    Public,
+    /// Any good credential.
+    Authenticated,
+    /// That a policy permits this action on this resource.
+    Permit(String, ResourceSummary),
+}
+
+/// How a route names its resource.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ResourceSummary {
+    /// Its type's full name.
+    pub entity_type: String,
+    /// Its ID.
+    pub id: Vec<Part>,
+    /// Its tenant, if the route names one.
+    pub tenant: Option<Vec<Part>>,
+    /// What the route says of its existence.
+    pub must_exist: Option<bool>,
+}
+
+/// A piece of a path, or of a resource's ID or tenant.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Part {
+    /// Fixed text, which is not empty.
+    Text(String),
+    /// `{name}`.
+    Parameter(String),
+    /// `{*name}`.
+    Wildcard(String),
+}

@@ -1,0 +1,145 @@
+//! Which callers and credentials a stack's settings admit.
+//!
+//! No request is judged by this. Warnings about policies, and proofs, read it to learn what can happen.
+
+use crate::{
+    id::TrustDomain,
+    pattern::IdPattern,
+    tenant::{TemplatePart, Tenant},
+};
+
+/// What the settings of one stack admit.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Deployment {
+    /// `None` means that they are not known, because code adds them.
+    pub workloads: Option<Workloads>,
+    /// What policies learn of a caller's certificate.
+    pub certificates: CertificateDetail,
+    /// Whether the stack has TLS or a terminator. Without them, only the application's code can bring a certificate.
+    pub receives_certificates: bool,
+    /// Whether a token may be bound to a certificate that names nobody.
+    pub binds_unverified: bool,
+    /// `None` means that JWT-SVIDs are not accepted.
+    pub jwt_svids: Option<Binding>,
+    /// The issuers of other tokens.
+    pub issuers: Vec<IssuerProfile>,
+    /// Whether DPoP is accepted.
+    pub accepts_dpop: bool,
+    /// The gateways that may speak for a caller.
+    pub relays: Vec<IdPattern>,
+}
+
+/// The callers that a config file admits by certificate or JWT-SVID.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Workloads {
+    /// The trusted domains.
+    pub domains: Vec<DomainProfile>,
+    /// The name and the tenant of each registered certificate.
+    pub registered: Vec<(String, String)>,
+    /// The bans at start-up, those of the ban file included.
+    pub bans: Vec<IdPattern>,
+}
+
+/// One trusted domain.
+#[derive(Clone, Debug, PartialEq)]
+pub struct DomainProfile {
+    /// Its name.
+    pub name: TrustDomain,
+    /// Its `context.certificate.trust_store`.
+    pub store_name: String,
+    /// Whether an expired certificate is refused.
+    pub checks_expiry: bool,
+    /// The first that fits an ID gives its tenant, and an ID that none fits is refused. `None` means that code maps them.
+    pub tenants: Option<Vec<TenantRule>>,
+}
+
+/// One way from a SPIFFE ID to a tenant.
+#[derive(Clone, Debug, PartialEq)]
+pub enum TenantRule {
+    /// A template of the ID's path.
+    Path(Vec<TemplatePart>),
+    /// The IDs that fit the pattern have this tenant.
+    Fixed(IdPattern, String),
+}
+
+/// One token issuer.
+#[derive(Clone, Debug, PartialEq)]
+pub struct IssuerProfile {
+    /// `context.token.issuer`. With several parts, any text may stand between them, as an Entra tenant does.
+    pub url: Vec<String>,
+    /// The domains whose SPIFFE IDs it may assert.
+    pub speaks_for: Vec<TrustDomain>,
+    /// The tenant of its own subjects, if they all have one.
+    pub tenant: Option<String>,
+    /// Whether its tokens must be bound.
+    pub binding: Binding,
+    /// Whether its tokens can name a person.
+    pub names_users: bool,
+    /// Whether that person can have groups.
+    pub names_groups: bool,
+}
+
+/// Whether a kind of token must be bound to a key.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Binding {
+    /// A bearer token is accepted too.
+    Optional,
+    /// A bearer token is refused.
+    Required,
+}
+
+/// How much of `context.certificate` is filled, from the least to the most.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum CertificateDetail {
+    /// A terminator sends only the SPIFFE ID.
+    IdOnly,
+    /// A terminator sends the names, and no thumbprint of the caller's certificate.
+    Names,
+    /// A terminator sends the names and the thumbprint, and may leave out the certificate itself.
+    NamesAndThumbprint,
+    /// A terminator sends the certificate, and no trust store of ours verifies it.
+    Certificate,
+    /// Everything.
+    VerifiedHere,
+}
+
+impl Deployment {
+    /// Whether any kind of token is accepted.
+    pub fn accepts_tokens(&self) -> bool {
+        self.jwt_svids.is_some() || !self.issuers.is_empty()
+    }
+}
+
+impl IssuerProfile {
+    /// Its subjects' `principal.issuer` and `principal.trust_domain`, in parts like [`Self::url`].
+    pub fn domain(&self) -> Vec<String> {
+        let mut parts = self.url.clone();
+        if let [only] = parts.as_mut_slice() {
+            *only = issuer_domain(only);
+        }
+        parts
+    }
+}
+
+impl TenantRule {
+    /// The tenant of every ID that fits, unless the ID itself names it.
+    pub fn fixed_tenant(&self) -> Option<String> {
+        match self {
+            Self::Path(parts) if parts.contains(&TemplatePart::Tenant) => None,
+            Self::Path(_) => Some(Tenant::default().id),
+            Self::Fixed(_, tenant) => Some(tenant.clone()),
+        }
+    }
+}
+
+impl Binding {
+    /// From a setting `require_binding`.
+    pub fn required_if(is_required: bool) -> Self {
+        if is_required { Self::Required } else { Self::Optional }
+    }
+}
+
+/// The trust domain of an issuer's subjects. With a colon in it, it can equal no SPIFFE trust domain and no other kind of issuer.
+pub fn issuer_domain(iss: &str) -> String {
+    if iss.contains(':') { iss.to_owned() } else { format!("issuer:{iss}") }
+}

@@ -1,0 +1,48 @@
+//! Sums up which callers a stack's parts admit, for the warnings about its policies.
+
+use axess_core::deployment::{CertificateDetail, Deployment};
+use axess_trust::{Trust, state::TrustState};
+
+/// The settings that say how a caller can prove who it is.
+pub(crate) struct Parts<'a> {
+    pub(crate) trust: &'a Trust,
+    #[cfg(feature = "mtls")]
+    pub(crate) has_tls: bool,
+    #[cfg(feature = "mtls")]
+    pub(crate) terminator: Option<&'a axess_mtls::Terminator>,
+    /// Whether chains are verified here whatever the terminator says, as they are for a domain with CRLs.
+    #[cfg(feature = "mtls")]
+    pub(crate) reverifies: bool,
+    #[cfg(feature = "jwt-svid")]
+    pub(crate) tokens: Option<&'a axess_jwt_svid::Tokens>,
+}
+
+impl Parts<'_> {
+    /// Its `workloads` are left unknown, because code can add trust stores and certificates at any time.
+    pub(crate) fn deployment(&self) -> Deployment {
+        #[cfg_attr(not(any(feature = "mtls", feature = "jwt-svid")), allow(unused_mut))]
+        let mut deployment = Deployment {
+            workloads: None,
+            certificates: CertificateDetail::VerifiedHere,
+            receives_certificates: false,
+            binds_unverified: false,
+            jwt_svids: None,
+            issuers: Vec::new(),
+            accepts_dpop: false,
+            relays: TrustState::of(self.trust).relays().to_vec(),
+        };
+        #[cfg(feature = "mtls")]
+        {
+            deployment.receives_certificates = self.has_tls || self.terminator.is_some();
+            // With TLS of our own, a caller may also come past the terminator.
+            if let (Some(terminator), false) = (self.terminator, self.has_tls) {
+                deployment.certificates = axess_mtls::terminator::detail_of(terminator, self.reverifies);
+            }
+        }
+        #[cfg(feature = "jwt-svid")]
+        if let Some(tokens) = self.tokens {
+            axess_jwt_svid::tokens::describe(tokens, &mut deployment);
+        }
+        deployment
+    }
+}
