@@ -38,7 +38,7 @@ pub use stack::Axess;
 #[cfg(feature = "config")]
 #[doc(hidden)]
 pub mod for_cli {
-    pub use crate::config::{Document, Purpose, accepts_dpop, build_from_file};
+    pub use crate::config::{Document, Purpose, accepts_dpop, build_for_command, read_for_command};
 }
 
 /// What `axess-testkit` needs. None of it is public API.

@@ -3,23 +3,18 @@
 use std::sync::Arc;
 
 use axess_core::{
-    AuditEvent, ConfigError, ConfigErrorKind, Guard, Rejection,
-    audit::{self, call_of},
+    ConfigError, ConfigErrorKind, Guard, Rejection, audit,
     call::Subject,
-    decision::Target,
     error::{combine, from_typed},
     pipeline::Pipeline,
     stage::Stage,
 };
 use axess_reload::{Health, source::Source};
-use serde_json::Value;
 
 use crate::{
     caller::Caller,
-    context_values::ContextValues,
-    engine::{Existence, Query},
     entity::Access,
-    route::{Requirement, RouteRule, Spellings},
+    route::{Requirement, RouteRule},
     stage::{CedarStage, Mapping},
     state::AuthorizerState,
 };
@@ -120,7 +115,7 @@ impl Authorizer {
 
     /// The names of the enforced policies and links, in the order of their files.
     pub fn policy_ids(&self) -> Vec<String> {
-        self.0.enforced.last().map(|engine| engine.policy_ids.clone()).unwrap_or_default()
+        self.0.enforced.last().map(|engine| engine.policy_names()).unwrap_or_default()
     }
 
     fn pipeline(&self, mapping: Mapping) -> Pipeline {
@@ -162,22 +157,6 @@ pub fn route_paths(authorizer: &Authorizer) -> Vec<String> {
 /// For the test kit: each HTTP route's method (`None` for any) and path, and a request's path that fits it.
 pub fn route_samples(authorizer: &Authorizer) -> Vec<(Option<http::Method>, String, String)> {
     authorizer.0.routes.samples().map(|(method, path, sample)| (method, path.to_owned(), sample)).collect()
-}
-
-/// The whole request that Cedar was asked, with the parts that no policy read. It is for `axess explain`.
-pub fn describe_request(authorizer: &Authorizer, event: &AuditEvent<'_>) -> Option<Value> {
-    let call = call_of(event);
-    let query = Query {
-        call,
-        principal: call.principal.as_ref()?,
-        target: Target::of(event.decision()?),
-        is_fixed: false,
-        params: &Spellings::of_path(&mut call.parts.clone()).ok()?.as_sent,
-        entities: &[],
-        context: &ContextValues::new(),
-        existence: Existence::Assumed,
-    };
-    Some(authorizer.0.enforced.last()?.describe(&query))
 }
 
 axess_core::opaque_debug!(Authorizer);

@@ -40,6 +40,8 @@ pub(crate) struct WorkloadData {
     attributes: Vec<(String, RestrictedExpression)>,
     tags: Vec<(String, RestrictedExpression)>,
     pub(crate) references: Vec<EntityUid>,
+    /// The entry in Cedar's JSON.
+    json: Value,
 }
 
 /// Why entities cannot be used.
@@ -130,6 +132,29 @@ impl EntityStore {
         self.entities.keys().chain(self.workload_groups.keys())
     }
 
+    /// Each entity and workload in Cedar's JSON, without the schema's actions.
+    pub(crate) fn to_json(&self) -> Vec<Value> {
+        let name =
+            |uid: &EntityUid| json!({ "type": uid.type_name().to_string(), "id": uid.id().unescaped() });
+        let workloads = self.workload_groups.iter().map(|(uid, groups)| {
+            let own = |key| self.workload_data.get(uid)?.json.get(key);
+            let parents: Vec<_> = groups.iter().map(name).collect();
+            json::without_nulls(
+                json!({ "uid": name(uid), "parents": parents, "attrs": own("attrs"), "tags": own("tags") }),
+            )
+        });
+        let others = self.entities.iter().filter(|(uid, _)| uid.type_name().basename() != "Action");
+        let others = others.map(|(_, stored)| {
+            let mut entry = stored.json.clone();
+            if let (true, Some(Value::Object(attributes))) = (stored.has_null_tenant, entry.get_mut("attrs"))
+            {
+                attributes.insert("tenant".into(), Value::Null);
+            }
+            entry
+        });
+        others.chain(workloads).collect()
+    }
+
     /// Data must not be able to move a workload into another tenant, or change what its credential says.
     fn add_workload(&mut self, uid: EntityUid, entry: Value, schema: &Schema) -> Result<(), EntityError> {
         check_spelling(uid.id().unescaped())?;
@@ -170,7 +195,7 @@ impl WorkloadData {
         let tags = json!({ "uid": json.get("uid"), "attrs": tags, "parents": [] });
         let tags = Entity::from_json_value(tags, None).map_err(from_cedar)?;
         let attributes_of = |entity: Entity| entity.into_inner().1.into_iter().collect();
-        Ok(Self { attributes: attributes_of(entity), tags: attributes_of(tags), references })
+        Ok(Self { attributes: attributes_of(entity), tags: attributes_of(tags), references, json })
     }
 }
 

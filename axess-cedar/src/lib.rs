@@ -11,6 +11,7 @@
 //! | On a request | `route` | Map the router's match to an action and a resource. |
 //! | | `stage`, `filter`, `access_request` | Load the application's entities, and ask the engine. |
 //! | | `engine` | Decide. `engine/cache.rs` says when a cached decision is used again, and why that is sound. |
+//! | For the command | `inspect` | Give a loaded set as data, and say why no `permit` applied. |
 
 mod access_request;
 pub mod action_name;
@@ -22,6 +23,7 @@ mod engine;
 mod entity;
 mod entity_store;
 mod filter;
+pub mod inspect;
 mod load;
 mod review;
 pub mod route;

@@ -270,6 +270,25 @@ pub fn with_deployment(cedar: Cedar, deployment: impl FnOnce() -> Deployment) ->
     Cedar { deployment: cedar.deployment.or_else(|| Some(Arc::new(deployment()))), ..cedar }
 }
 
+/// For a policy author's case that has no provider to ask: each resource is taken to exist.
+pub fn assume_resources_exist(cedar: Cedar) -> Cedar {
+    let routes = cedar.routes.into_iter().map(|(endpoint, demand)| (endpoint, demand.assuming_existence()));
+    Cedar { routes: routes.collect(), ..cedar }
+}
+
+/// Keeps the schema and the routes, and no other file.
+pub fn with_schema_alone(cedar: Cedar) -> Cedar {
+    let policies = vec![Origin::Text(String::new())];
+    let origins = PolicyOrigins { policies, entities: None, links: None, ..cedar.origins };
+    Cedar { origins, dry_run: None, ..cedar }
+}
+
+/// Puts the policies at `paths` in the place of the set's own, and of their links.
+pub fn with_other_policies(cedar: Cedar, paths: &[PathBuf]) -> Cedar {
+    let origins = PolicyOrigins { policies: origins_at(paths), links: None, ..cedar.origins };
+    Cedar { origins, dry_run: None, ..cedar }
+}
+
 fn origins_at(paths: impl IntoIterator<Item = impl Into<PathBuf>>) -> Vec<Origin> {
     paths.into_iter().map(|path| Origin::Path(path.into())).collect()
 }

@@ -22,7 +22,7 @@ pub(crate) fn for_event(event: &AuditEvent<'_>) -> Option<&'static str> {
     })
 }
 
-fn for_reason(reason: Reason) -> &'static str {
+pub(crate) fn for_reason(reason: Reason) -> &'static str {
     match reason {
         Reason::InvalidRequest => "Send one header with one token, and a path whose parameters are UTF-8.",
         Reason::NoCredential => {

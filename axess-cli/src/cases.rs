@@ -4,17 +4,23 @@ use std::{sync::Arc, time::SystemTime};
 
 use axess::{
     Axess, Reason, Rejection,
+    cedar::{Access, ContextValues, Entity},
     for_cli::accepts_dpop,
     workload::{
         Attributes, Certificate, IdError, Issuer, MtlsResolver, Principal, SpiffeId, Tenant, Token, User,
         VerifiedBy, WorkloadPrincipal,
     },
 };
-use axess_core::{credentials::Evidence, peer::Peer, principal::AuthenticatedWorkload, progress::Progress};
-use axum::http::Extensions;
+use axess_core::{
+    credentials::Evidence, deployment::issuer_domain, peer::Peer, principal::AuthenticatedWorkload,
+    progress::Progress,
+};
+use axum::{extract::Request, http::Extensions};
 use serde::Deserialize;
+use serde_json::{Map, Value};
 
 use crate::{
+    case_entities::{EntityName, EntityTable, NotAnEntity},
     request::{RequestError, parse_request},
     time::{self, NotATime},
 };
@@ -42,6 +48,14 @@ pub(crate) struct Case {
     certificate: Option<CertificateTable>,
     token: Option<TokenTable>,
     user: Option<UserTable>,
+    /// The application's part of the context.
+    context: Map<String, Value>,
+    /// What a provider answers. `None` means that there is no provider.
+    entities: Option<Vec<EntityTable>>,
+    /// With these, the case is about a check in the request's handler.
+    action: Option<String>,
+    resource: Option<String>,
+    resource_tenant: Option<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Deserialize)]
@@ -49,6 +63,8 @@ pub(crate) struct Case {
 enum Via {
     Mtls,
     JwtSvid,
+    /// A token from an issuer that speaks for the ID's domain.
+    Token,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -73,7 +89,7 @@ struct TokenTable {
     certificate_bound: Option<bool>,
     dpop_bound: bool,
     client_id: Option<String>,
-    claims: serde_json::Map<String, serde_json::Value>,
+    claims: Map<String, Value>,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -96,7 +112,7 @@ pub(crate) enum CaseError {
     Request(RequestError),
     #[error(transparent)]
     Time(NotATime),
-    #[error(r#"expected "allow", "deny", or a reason such as "unknown_tenant""#)]
+    #[error(r#"expected "allow", "deny", "unmapped", or a reason such as "unknown_tenant""#)]
     UnknownExpectation,
     #[error("{0}; other callers are <issuer>#<subject> or registered:<name>")]
     MalformedCaller(IdError),
@@ -110,6 +126,12 @@ pub(crate) enum CaseError {
     NoUserId,
     #[error("its `bound` contradicts `certificate_bound` and `dpop_bound`; remove it")]
     ContradictoryBinding,
+    #[error("it needs the `issuer` of the case's `token`")]
+    NoTokenIssuer,
+    #[error("a check in a handler needs both `action` and `resource`")]
+    HalfACheck,
+    #[error(transparent)]
+    Resource(NotAnEntity),
 }
 
 impl TokenTable {
@@ -127,11 +149,13 @@ impl Case {
     /// Each fault, under its key.
     pub(crate) fn faults(&self) -> Vec<(&'static str, CaseError)> {
         let mut faults = Vec::new();
-        if let Err(error) = parse_request(&self.request) {
+        if let Err(error) = self.http_request() {
             faults.push(("request", CaseError::Request(error)));
         }
         let expect = self.expect.as_str();
-        if !["allow", "deny"].contains(&expect) && !Reason::ALL.iter().any(|reason| *reason == expect) {
+        if !["allow", "deny", "unmapped"].contains(&expect)
+            && !Reason::ALL.iter().any(|reason| *reason == expect)
+        {
             faults.push(("expect", CaseError::UnknownExpectation));
         }
         let describes_caller =
@@ -163,7 +187,53 @@ impl Case {
         if self.user.as_ref().is_some_and(|user| user.id.is_empty()) {
             faults.push(("user", CaseError::NoUserId));
         }
+        if self.via == Some(Via::Token) && self.token.as_ref().is_none_or(|token| token.issuer.is_none()) {
+            faults.push(("via", CaseError::NoTokenIssuer));
+        }
+        if let Err(error) = self.access() {
+            faults.push(("resource", error));
+        }
         faults
+    }
+
+    /// The request, with the application's context in it. A check in a handler needs none of its own.
+    pub(crate) fn http_request(&self) -> Result<Request<()>, RequestError> {
+        let is_left_out = self.request.is_empty() && self.action.is_some();
+        let mut request = parse_request(if is_left_out { "GET /" } else { &self.request })?;
+        let add = |values: ContextValues, (name, value): (&String, &Value)| values.value(name, value.clone());
+        request.extensions_mut().insert(self.context.iter().fold(ContextValues::new(), add));
+        Ok(request)
+    }
+
+    /// What the handler checks, if the case is about that.
+    pub(crate) fn access(&self) -> Result<Option<Access>, CaseError> {
+        let (action, resource) = match (&self.action, &self.resource, &self.resource_tenant) {
+            (None, None, None) => return Ok(None),
+            (Some(action), Some(resource), _) => (action, resource),
+            _ => return Err(CaseError::HalfACheck),
+        };
+        let name: EntityName = resource.parse().map_err(CaseError::Resource)?;
+        let resource = self.resource_tenant.iter().fold(name.into_entity(), Entity::tenant);
+        Ok(Some(Access::new(action, resource)))
+    }
+
+    pub(crate) fn entities(&self) -> Option<Vec<Entity>> {
+        Some(self.entities.as_ref()?.iter().cloned().map(EntityTable::into_entity).collect())
+    }
+
+    pub(crate) fn context_names(&self) -> impl Iterator<Item = &String> {
+        self.context.keys()
+    }
+
+    /// Its `name`, or else what it asks.
+    pub(crate) fn title(&self) -> String {
+        let asked = match (&self.action, &self.resource) {
+            (Some(action), Some(resource)) => format!("{action} on {resource}"),
+            _ => self.request.clone(),
+        };
+        self.name
+            .clone()
+            .unwrap_or_else(|| format!("{} {asked}", self.caller.as_deref().unwrap_or("(anonymous)")))
     }
 
     pub(crate) fn time(&self) -> Result<Option<SystemTime>, NotATime> {
@@ -252,7 +322,14 @@ impl Case {
         };
         let mut caller =
             resolved.unwrap_or_else(|| WorkloadPrincipal::new(id.clone(), Issuer::Mtls, Tenant::default()));
-        caller.issuer = if self.via == Some(Via::JwtSvid) { Issuer::JwtSvid } else { Issuer::Mtls };
+        caller.issuer = match self.via {
+            None | Some(Via::Mtls) => Issuer::Mtls,
+            Some(Via::JwtSvid) => Issuer::JwtSvid,
+            Some(Via::Token) => {
+                let iss = self.token.as_ref().and_then(|token| token.issuer.as_deref()).unwrap_or_default();
+                Issuer::Token(issuer_domain(iss).into())
+            }
+        };
         Ok(caller)
     }
 

@@ -1,18 +1,27 @@
 //! `axess check` starts a config, and reports on each of its sources.
 
-use std::{path::Path, time::SystemTime};
+use std::{path::PathBuf, time::SystemTime};
 
-use axess::{
-    Clock, SourceStatus,
-    for_cli::{Purpose, build_from_file},
-};
+use axess::{Clock, SourceStatus};
 use axess_trust::{domain::TrustedDomain, state::TrustState, x509::parsed::ParsedCertificate};
 
 use crate::{
-    command::Outcome,
-    output::{mark, say},
-    stack,
+    command::{ConfigFile, Outcome},
+    output::{mark, mark_warning, say},
+    stack, test,
 };
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// Fail on any warning
+    #[arg(long)]
+    strict: bool,
+    /// Warn about these test cases too
+    #[arg(long, value_name = "FILE")]
+    cases: Option<PathBuf>,
+}
 
 /// One line of the report.
 struct Finding {
@@ -30,11 +39,17 @@ impl Finding {
     }
 }
 
-pub(crate) async fn run(config: &Path) -> Outcome {
-    let axess = build_from_file(config, Clock::system(), Purpose::Serving).await?;
+pub(crate) async fn run(options: Options) -> Outcome {
+    let config = &options.file.config;
+    let axess = stack::start(config, Clock::system()).await?;
     stack::settle(&axess).await;
+    let sources = axess.health().sources;
+    let mut warnings: Vec<_> = sources.iter().flat_map(|source| source.warnings.clone()).collect();
+    if let Some(cases) = &options.cases {
+        warnings.extend(test::warnings(config, cases).await?);
+    }
     let mut findings = vec![Finding::good(format!("config {}", config.display()))];
-    findings.extend(axess.health().sources.into_iter().map(check_source));
+    findings.extend(sources.into_iter().map(check_source));
     let trust = TrustState::of(axess.trust());
     findings.extend(trust.domains().iter().filter_map(|domain| check_authorities(domain)));
     for domain in trust.domains() {
@@ -51,7 +66,14 @@ pub(crate) async fn run(config: &Path) -> Outcome {
     for Finding { is_good, text } in &findings {
         say!("{}  {text}", mark(*is_good, if *is_good { "ok  " } else { "FAIL" }));
     }
-    Ok(findings.iter().all(|finding| finding.is_good))
+    for warning in &warnings {
+        say!("{}  {warning}", mark_warning("warn"));
+    }
+    let fails_on_warnings = options.strict && !warnings.is_empty();
+    if fails_on_warnings {
+        say!("{}  warnings: {}, and --strict allows none", mark(false, "FAIL"), warnings.len());
+    }
+    Ok(findings.iter().all(|finding| finding.is_good) && !fails_on_warnings)
 }
 
 fn check_source(source: SourceStatus) -> Finding {

@@ -1,13 +1,17 @@
 //! The `axess` command.
 
 mod advice;
+mod case_entities;
 mod cases;
 mod check;
 mod command;
 mod explain;
+mod explanation;
 mod init;
 mod output;
 mod request;
+mod runner;
+mod schema;
 mod serve;
 mod stack;
 mod test;
@@ -15,10 +19,6 @@ mod time;
 
 use std::{io::IsTerminal, path::PathBuf, process::ExitCode};
 
-use axess::{
-    Clock,
-    for_cli::{Purpose, build_from_file},
-};
 use clap::{CommandFactory, Parser, Subcommand};
 use command::{ConfigFile, Outcome};
 use output::say;
@@ -44,16 +44,11 @@ enum Command {
         dir: PathBuf,
     },
     /// Validate the config, its trust material and its policies
-    Check(ConfigFile),
+    Check(check::Options),
     /// Walk one request through each step, with no server
     Explain(explain::Options),
     /// Run a table of callers, requests and expected outcomes against the policies
-    Test {
-        #[command(flatten)]
-        file: ConfigFile,
-        /// The TOML file of cases
-        cases: PathBuf,
-    },
+    Test(test::Options),
     /// Print the whole Cedar schema
     Schema(ConfigFile),
     /// Serve each allowed caller its own principal, to check a deployment's wiring
@@ -71,7 +66,12 @@ enum Command {
 #[tokio::main]
 async fn main() -> ExitCode {
     let command = Cli::parse().command;
-    let level = if matches!(command, Command::Serve { .. }) { "info" } else { "warn,axess::audit=off" };
+    let level = match command {
+        Command::Serve { .. } => "info",
+        // The warnings about a source have this field, and are in the report.
+        Command::Check(_) => "warn,axess::audit=off,axess[{about}]=off",
+        _ => "warn,axess::audit=off",
+    };
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level));
     let colour = output::allows_colour() && std::io::stderr().is_terminal();
     tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_ansi(colour).init();
@@ -88,16 +88,11 @@ async fn main() -> ExitCode {
 async fn run(command: Command) -> Outcome {
     match command {
         Command::Init { dir } => init::run(&dir),
-        Command::Check(file) => check::run(&file.config).await,
+        Command::Check(options) => check::run(options).await,
         Command::Explain(options) => explain::run(options).await,
-        Command::Test { file, cases } => test::run(&file.config, &cases).await,
+        Command::Test(options) => test::run(options).await,
         Command::Serve { file, listen } => serve::run(&file.config, &listen).await,
-        Command::Schema(file) => {
-            let axess = build_from_file(&file.config, Clock::system(), Purpose::Policies).await?;
-            let ours_alone = || axess::cedar::Cedar::policies("").build();
-            say!("{}", axess.authorizer().cloned().map_or_else(ours_alone, Ok)?.schema().trim_end());
-            Ok(true)
-        }
+        Command::Schema(file) => schema::run(&file.config).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "axess", &mut script);

@@ -2,11 +2,7 @@
 
 use std::{path::Path, time::Duration};
 
-use axess::{
-    Axess, Clock,
-    for_cli::{Purpose, build_from_file},
-    workload::WorkloadPrincipal,
-};
+use axess::{Axess, Clock, workload::WorkloadPrincipal};
 use axum::{
     Json, Router,
     body::Body,
@@ -30,7 +26,7 @@ const GRACE: Duration = Duration::from_secs(5);
 const MAX_BODY_BYTES: usize = 64 << 10;
 
 pub(crate) async fn run(config: &Path, address: &str) -> Outcome {
-    let axess = build_from_file(config, Clock::system(), Purpose::Serving).await?;
+    let axess = stack::start(config, Clock::system()).await?;
     // A query may hold a secret, so the span has the path alone.
     let trace = TraceLayer::new_for_http()
         .make_span_with(|request: &Request| tracing::debug_span!("request", path = request.uri().path()));

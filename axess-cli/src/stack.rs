@@ -2,11 +2,16 @@
 
 use std::{
     collections::BTreeSet,
+    path::Path,
     sync::{Arc, Mutex},
     time::Duration,
 };
 
-use axess::{AuditEvent, Axess, BoxError, Guard};
+use axess::{
+    AuditEvent, Axess, BoxError, Clock, ConfigError, Guard,
+    cedar::Cedar,
+    for_cli::{Purpose, build_for_command, read_for_command},
+};
 use axess_core::sync::lock;
 use axess_reload::change::wait_until;
 use axum::{Router, body::Body, extract::Request, handler::Handler, routing::any};
@@ -14,6 +19,20 @@ use tower::ServiceExt;
 
 /// Longer than any one fetch may take.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(35);
+
+/// Starts all that a config describes.
+pub(crate) async fn start(config: &Path, clock: Clock) -> Result<Axess, ConfigError> {
+    build_for_command(read_for_command(config)?.clock(clock), Purpose::Serving).await
+}
+
+/// Starts a config's tenants, bans and policies, the last changed by `adjust`. It needs no keys or network.
+pub(crate) async fn start_policies(
+    config: &Path,
+    clock: Clock,
+    adjust: impl Fn(Cedar) -> Cedar + Send + Sync + 'static,
+) -> Result<Axess, ConfigError> {
+    build_for_command(read_for_command(config)?.clock(clock).cedar(adjust), Purpose::Policies).await
+}
 
 /// A router with the paths of the route table, so that requests match as they do in the application.
 pub(crate) fn router<T: 'static>(axess: &Axess, guard: Guard, handler: impl Handler<T, ()>) -> Router {
@@ -23,17 +42,18 @@ pub(crate) fn router<T: 'static>(axess: &Axess, guard: Guard, handler: impl Hand
     routed.fallback(handler).layer(guard)
 }
 
-/// Sends one request through `guard`, and gives what `read` makes of its audit event.
-pub(crate) async fn observe<T: Send + 'static>(
+/// Sends one request through `guard` to `handler`, and gives what `read` makes of its last audit event.
+pub(crate) async fn observe<T: Send + 'static, H: 'static>(
     axess: &Axess,
     guard: Guard,
+    handler: impl Handler<H, ()>,
     request: Request<()>,
     read: impl Fn(&AuditEvent<'_>) -> T + Send + Sync + 'static,
 ) -> Result<T, BoxError> {
     let seen = Arc::new(Mutex::new(None));
     let kept = seen.clone();
     let guard = guard.audit(move |event| *lock(&kept) = Some(read(event)));
-    router(axess, guard, async || ()).oneshot(request.map(|()| Body::empty())).await?;
+    router(axess, guard, handler).oneshot(request.map(|()| Body::empty())).await?;
     Ok(lock(&seen).take().ok_or("the request reached no layer")?)
 }
 

@@ -1,30 +1,103 @@
 //! `axess test` runs a policy author's cases through the real Cedar layer.
 
-use std::{collections::HashSet, path::Path, time::SystemTime};
-
-use axess::{
-    Axess, BoxError, ConfigError, Reason, Rejection,
-    cedar::Authorizer,
-    for_cli::{Document, Purpose, build_from_file},
+use std::{
+    collections::HashSet,
+    path::{Path, PathBuf},
 };
-use axess_testkit::TestClock;
+
+use axess::{BoxError, ConfigError, Reason, Rejection, for_cli::Document};
+use serde::Serialize;
 
 use crate::{
     cases::{Case, Cases},
-    command::Outcome,
-    output::{mark, say},
-    request::parse_request,
-    stack,
+    command::{ConfigFile, Outcome},
+    output::{mark, mark_warning, say},
+    runner::{Found, Runner},
 };
 
-/// What became of a case's request.
-struct Found {
-    rejection: Option<Rejection>,
-    policies: Vec<String>,
-    caller: Option<axess::workload::WorkloadPrincipal>,
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The TOML file of cases
+    cases: PathBuf,
+    /// Run only the cases whose name holds this text
+    #[arg(long, value_name = "TEXT")]
+    filter: Option<String>,
+    /// Fail on any warning about a case
+    #[arg(long)]
+    strict: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
 }
 
-pub(crate) async fn run(config: &Path, path: &Path) -> Outcome {
+#[derive(Serialize)]
+struct Report {
+    passed: usize,
+    failed: usize,
+    cases: Vec<CaseReport>,
+    /// The policies that decided no case. With a filter it is empty, since it would say little.
+    unreached: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct CaseReport {
+    name: String,
+    line: usize,
+    passed: bool,
+    expected: String,
+    /// `allow`, or the reason.
+    found: &'static str,
+    detail: Option<String>,
+    policies: Vec<String>,
+    failure: Option<String>,
+    warning: Option<String>,
+}
+
+pub(crate) async fn run(options: Options) -> Outcome {
+    let report = run_cases(&options.file.config, &options.cases, options.filter.as_deref()).await?;
+    let fails_on_warnings = options.strict && report.cases.iter().any(|case| case.warning.is_some());
+    if options.json {
+        say!("{}", serde_json::to_string_pretty(&report)?);
+    } else {
+        report.print();
+        if fails_on_warnings {
+            say!("{}  a case has a warning, and --strict allows none", mark(false, "FAIL"));
+        }
+    }
+    Ok(report.failed == 0 && !fails_on_warnings)
+}
+
+/// The warnings about the cases at `path`.
+pub(crate) async fn warnings(config: &Path, path: &Path) -> Result<Vec<String>, BoxError> {
+    Ok(run_cases(config, path, None).await?.cases.into_iter().filter_map(|case| case.warning).collect())
+}
+
+async fn run_cases(config: &Path, path: &Path, filter: Option<&str>) -> Result<Report, BoxError> {
+    let mut cases = read_cases(path)?;
+    if let Some(text) = filter {
+        cases.retain(|(_, case)| case.title().contains(text));
+        if cases.is_empty() {
+            return Err(format!("no case of {} has {text:?} in its name", path.display()).into());
+        }
+    }
+    let (runner, mut reports) = (Runner::start(config).await?, Vec::new());
+    for (line, case) in cases {
+        reports.push(CaseReport::of(&case, runner.run(&case).await?, path, line));
+    }
+    let reached: HashSet<_> = reports.iter().flat_map(|case| &case.policies).collect();
+    let unreached = runner
+        .policy_names()
+        .into_iter()
+        .filter(|name| filter.is_none() && !reached.contains(name))
+        .collect();
+    let passed = reports.iter().filter(|case| case.passed).count();
+    Ok(Report { passed, failed: reports.len() - passed, cases: reports, unreached })
+}
+
+/// Each case with its line.
+fn read_cases(path: &Path) -> Result<Vec<(usize, Case)>, BoxError> {
     let (cases, document) = Document::read::<Cases>(path)?;
     let faults = cases.case.iter().enumerate().flat_map(|(index, case)| {
         case.faults()
@@ -35,57 +108,64 @@ pub(crate) async fn run(config: &Path, path: &Path) -> Outcome {
     if cases.case.is_empty() {
         return Err(format!("{} holds no [[case]]", path.display()).into());
     }
-    let clock = TestClock::new();
-    let axess = build_from_file(config, clock.clock(), Purpose::Policies).await?;
-    let authorizer =
-        axess.authorizer().ok_or_else(|| format!("{} has no [cedar] table to test", config.display()))?;
-    let (mut failed, mut reached) = (0, HashSet::new());
-    for (index, case) in cases.case.iter().enumerate() {
-        clock.set(case.time()?.unwrap_or_else(SystemTime::now));
-        let found = ask(case, &axess, authorizer).await?;
-        let name = case.name.clone().unwrap_or_else(|| {
-            format!("{} {}", case.caller.as_deref().unwrap_or("(anonymous)"), case.request)
-        });
-        match mismatch(case, &found) {
-            None => {
-                // A mistyped caller or path is denied too, so the line shows why this one was.
-                let why =
-                    found.rejection.iter().filter(|_| case.expect == "deny").map(|why| format!("  ({why})"));
-                say!("{}  {name}{}", mark(true, "ok  "), why.collect::<String>());
-            }
-            Some(why) => {
-                failed += 1;
-                let line = document.line(&format!("case[{index}]")).unwrap_or_default();
-                say!("{}  {name}\n      {}:{line}: {why}", mark(false, "FAIL"), path.display());
-            }
-        }
-        reached.extend(found.policies);
-    }
-    say!("\n{} passed, {failed} failed", cases.case.len() - failed);
-    let unreached: Vec<_> = authorizer.policy_ids().into_iter().filter(|id| !reached.contains(id)).collect();
-    if !unreached.is_empty() {
-        say!("Policies that no case reached: {}", unreached.join(", "));
-    }
-    Ok(failed == 0)
+    let line = |index| document.line(&format!("case[{index}]")).unwrap_or_default();
+    Ok(cases.case.into_iter().enumerate().map(|(index, case)| (line(index), case)).collect())
 }
 
-async fn ask(case: &Case, axess: &Axess, authorizer: &Authorizer) -> Result<Found, BoxError> {
-    let mut request = parse_request(&case.request)?;
-    if let Err(rejection) = case.authenticate(axess, request.extensions_mut()).await {
-        return Ok(Found { rejection: Some(rejection), policies: Vec::new(), caller: None });
+impl Report {
+    fn print(&self) {
+        for case in &self.cases {
+            let name = &case.name;
+            match (&case.failure, &case.detail) {
+                (Some(failure), _) => say!("{}  {name}\n      {failure}", mark(false, "FAIL")),
+                // A mistyped caller or path is denied too, so the line shows why this one was.
+                (None, Some(detail)) if case.expected == "deny" => {
+                    say!("{}  {name}  ({}: {detail})", mark(true, "ok  "), case.found);
+                }
+                (None, _) => say!("{}  {name}", mark(true, "ok  ")),
+            }
+            if let Some(warning) = &case.warning {
+                say!("{}  {warning}", mark_warning("warn"));
+            }
+        }
+        say!("\n{} passed, {} failed", self.passed, self.failed);
+        if !self.unreached.is_empty() {
+            say!("Policies that no case reached: {}", self.unreached.join(", "));
+        }
     }
-    stack::observe(axess, authorizer.layer(), request, |event| Found {
-        rejection: event.rejection().cloned(),
-        caller: event.principal().cloned(),
-        policies: event.decision().map(|decision| decision.policies().to_vec()).unwrap_or_default(),
-    })
-    .await
+}
+
+impl CaseReport {
+    fn of(case: &Case, found: Found, path: &Path, line: usize) -> Self {
+        let place = format!("{}:{line}", path.display());
+        let failure = mismatch(case, &found).map(|why| format!("{place}: {why}"));
+        let tests_no_policy =
+            found.is_unmapped && failure.is_none() && ["deny", "forbidden"].contains(&case.expect.as_str());
+        let warning = tests_no_policy.then(|| {
+            format!(
+                r#"{place}: no route maps {}, so this case tests no policy; correct the request, or write expect = "unmapped""#,
+                case.request
+            )
+        });
+        Self {
+            name: case.title(),
+            line,
+            passed: failure.is_none(),
+            expected: case.expect.clone(),
+            found: found.rejection.as_ref().map_or("allow", |rejection| rejection.reason().as_str()),
+            detail: found.rejection.map(|rejection| rejection.detail().to_owned()),
+            policies: found.policies,
+            failure,
+            warning,
+        }
+    }
 }
 
 fn mismatch(case: &Case, found: &Found) -> Option<String> {
     let reason = found.rejection.as_ref().map(Rejection::reason);
     let is_expected = match case.expect.as_str() {
         "allow" => reason.is_none(),
+        "unmapped" => found.is_unmapped,
         "deny" => reason.is_some_and(|reason| reason != Reason::Misconfigured),
         code => reason.is_some_and(|reason| reason == code),
     };

@@ -87,7 +87,7 @@ impl CedarTable {
             .with(file("links", &self.links), Cedar::links_file)
             .with(dry_run, Cedar::dry_run_paths)
             .when(self.answer_not_found, Cedar::answer_not_found);
-        let cedar = add_each(cedar, &self.route, "cedar.route", purpose, faults);
+        let cedar = add_each(cedar, &self.route, "cedar.route", faults);
         match (program, &self.routes_file) {
             (ProgramRoutes::Absent | ProgramRoutes::InFile, None) => cedar,
             (ProgramRoutes::Absent, Some(_)) => {
@@ -99,7 +99,7 @@ impl CedarTable {
                 without_policies()
             }
             (ProgramRoutes::InFile, Some(path)) => {
-                let added = add_from_file(cedar, &faults.path(path), purpose);
+                let added = add_from_file(cedar, &faults.path(path));
                 faults.record(ROUTES_FILE, added).unwrap_or_else(without_policies)
             }
             (ProgramRoutes::Declared(declared), path) => {
@@ -112,20 +112,10 @@ impl CedarTable {
     }
 }
 
-fn add_each(
-    mut cedar: Cedar,
-    routes: &[Route],
-    key: &str,
-    purpose: Purpose<'_>,
-    faults: &mut Faults<'_>,
-) -> Cedar {
-    for (index, route) in routes.iter().enumerate() {
-        // A policy author's case has no provider to ask, so it takes the resource to exist.
-        let must_exist =
-            route.must_exist.map(|must_exist| must_exist && !matches!(purpose, Purpose::Policies));
-        cedar = Route { must_exist, ..route.clone() }.add_to(cedar, &format!("{key}[{index}]"), faults);
-    }
-    cedar
+fn add_each(cedar: Cedar, routes: &[Route], key: &str, faults: &mut Faults<'_>) -> Cedar {
+    let add =
+        |cedar, (index, route): (usize, &Route)| route.add_to(cedar, &format!("{key}[{index}]"), faults);
+    routes.iter().enumerate().fold(cedar, add)
 }
 
 /// The stand-in after a fault in the routes. Without them, each policy would seem to have a fault too.
@@ -133,11 +123,11 @@ fn without_policies() -> Cedar {
     Cedar::policies("")
 }
 
-fn add_from_file(cedar: Cedar, path: &Path, purpose: Purpose<'_>) -> Result<Cedar, ConfigError> {
+fn add_from_file(cedar: Cedar, path: &Path) -> Result<Cedar, ConfigError> {
     let (file, document) = Document::read::<RoutesFile>(path)?;
     // Its faults have that file's lines.
     let mut faults = Faults::new(path, Some(&document));
-    let cedar = add_each(cedar, &file.route, "route", purpose, &mut faults);
+    let cedar = add_each(cedar, &file.route, "route", &mut faults);
     faults.finish()?;
     if file.route.is_empty() {
         return Err(ConfigError::new(format!(

@@ -92,10 +92,17 @@ impl Axess {
     }
 }
 
-/// [`Axess::from_file`] for the `axess` command, which takes a program's routes from `routes_file`.
-pub async fn build_from_file(path: &Path, clock: Clock, purpose: Purpose<'_>) -> Result<Axess, ConfigError> {
-    let mut config = Config::read(path)?.clock(clock);
+/// [`Config::load`] for the `axess` command, which takes a program's routes from `routes_file`.
+///
+/// Its bad keys are reported with the other faults, by [`build_for_command`].
+pub fn read_for_command(path: &Path) -> Result<Config, ConfigError> {
+    let mut config = Config::read(path)?;
     config.code.is_for_command = true;
+    Ok(config)
+}
+
+/// [`Config::build`] for the `axess` command.
+pub async fn build_for_command(config: Config, purpose: Purpose<'_>) -> Result<Axess, ConfigError> {
     config.build_for(purpose).await
 }
 
@@ -253,7 +260,7 @@ impl Config {
         faults: &mut Faults<'_>,
     ) -> AxessBuilder {
         let Some(table) = &self.cedar else {
-            if self.code.cedar.is_some() || self.code.routes.is_some() {
+            if !self.code.is_for_command && (self.code.cedar.is_some() || self.code.routes.is_some()) {
                 faults.add("cedar", "the program expects policies; add a [cedar] table");
             }
             return builder;

@@ -9,6 +9,7 @@ mod selector;
 mod tree;
 
 pub(crate) use inputs::{ContextInput, Inputs, PrincipalRead, ResourceRead};
+pub use policy::PlacedPolicy;
 pub(crate) use policy::{AnalysedPolicy, Analysis, AttributeAccess};
 pub use selector::variable_path;
 pub(crate) use selector::{Breadth, Selector, to_entity_uid};

@@ -26,6 +26,15 @@ pub(crate) struct AnalysedPolicy {
     pub(crate) place: String,
 }
 
+/// A policy without slots, and where it is written.
+#[derive(Clone, Debug)]
+pub struct PlacedPolicy {
+    /// The policy, under its name.
+    pub policy: Policy,
+    /// Its file and line.
+    pub place: String,
+}
+
 /// What one policy or template reads.
 #[derive(Debug, Default)]
 pub(crate) struct Analysis {

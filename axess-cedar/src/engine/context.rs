@@ -16,6 +16,7 @@ use smallvec::SmallVec;
 use super::query::{Query, RequestError};
 use crate::{
     analysis::{ContextInput, Inputs},
+    context_values::ContextValues,
     route::{method_of, route_of},
     schema::{JsonType, Schema, SchemaMismatch},
 };
@@ -137,6 +138,11 @@ pub(super) fn describe(query: &Query<'_>, schema: &Schema) -> Value {
         if let Some(parent) = parent {
             parent.insert(name.to_owned(), value.into_json());
         }
+    }
+    if let (Some(ContextValues(values)), Some(action)) =
+        (query.call.parts.extensions.get(), schema.action(&query.target.action))
+    {
+        context.extend(values.clone().into_iter().filter(|(name, _)| action.own_context.contains(name)));
     }
     Value::Object(context)
 }

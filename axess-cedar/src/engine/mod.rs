@@ -11,6 +11,7 @@ mod evaluator;
 mod index;
 mod key;
 mod list;
+mod nearest;
 mod own_context;
 mod query;
 mod request;
@@ -21,24 +22,28 @@ use std::sync::Arc;
 
 use axess_core::{ConfigError, ConfigErrorKind, Limits, Rejection, decision::Verdict, error::from_typed};
 use cache::DecisionCache;
-use entities::StaticData;
-pub(crate) use evaluator::AMPLE_STACK;
+use entities::{RequestEntities, StaticData};
+pub use evaluator::AMPLE_STACK;
 use evaluator::{Evaluator, policy_name};
-use index::PolicyIndex;
+use index::{Plan, PolicyIndex};
 pub(crate) use list::ListMemo;
+use nearest::Scene;
+pub use nearest::{FailedCondition, NearPermit};
 pub(crate) use query::{Existence, Query};
+use request::build_request;
 use serde_json::{Value, json};
+use tenancy::Placement;
 
 use crate::{
     action_name,
-    analysis::{AnalysedPolicy, ContextInput},
+    analysis::{AnalysedPolicy, ContextInput, Inputs, PlacedPolicy},
     entity_store::EntityStore,
     schema::Schema,
 };
 
 /// One policy set, with its caches. It never changes: a reload makes a new one.
 pub(crate) struct Engine {
-    pub(crate) policy_ids: Vec<String>,
+    pub(crate) policies: Vec<PlacedPolicy>,
     evaluator: Evaluator,
     cache: DecisionCache,
 }
@@ -51,15 +56,25 @@ impl Engine {
         digest: Arc<str>,
         limits: &Limits,
     ) -> Result<Self, ConfigError> {
-        let policy_ids = policies.iter().map(|analysed| policy_name(analysed.policy.id())).collect();
+        let place =
+            |own: &AnalysedPolicy| PlacedPolicy { policy: own.policy.clone(), place: own.place.clone() };
+        let placed = policies.iter().map(place).collect();
         let index = PolicyIndex::new(policies, &schema, &entities)
             .map_err(|error| from_typed(ConfigErrorKind::Policy, *error))?;
         let evaluator = Evaluator { data: StaticData::new(schema, entities)?, index, digest };
-        Ok(Self { policy_ids, evaluator, cache: DecisionCache::new(limits) })
+        Ok(Self { policies: placed, evaluator, cache: DecisionCache::new(limits) })
     }
 
     pub(crate) fn schema(&self) -> &Schema {
         &self.evaluator.data.schema
+    }
+
+    pub(crate) fn entities(&self) -> &EntityStore {
+        &self.evaluator.data.entities
+    }
+
+    pub(crate) fn policy_names(&self) -> Vec<String> {
+        self.policies.iter().map(|placed| policy_name(placed.policy.id())).collect()
     }
 
     pub(crate) fn digest(&self) -> &str {
@@ -88,6 +103,14 @@ impl Engine {
         } else {
             self.decide(query)
         }
+    }
+
+    /// `None` means that the request is refused before any policy is asked.
+    pub(crate) fn nearest_permits(&self, query: &Query<'_>) -> Option<Vec<NearPermit>> {
+        let known = RequestEntities::new(&self.evaluator.data, query).ok()?;
+        let plan = Plan { buckets: Vec::new(), inputs: Inputs::everything() };
+        let (request, entities) = build_request(&known, &plan, None, query, Placement::AsDeclared).ok()?;
+        Some(stacker::grow(AMPLE_STACK, || Scene { request, entities }.nearest_permits(&self.policies)))
     }
 
     /// The whole request as JSON, with the parts that no policy reads.

@@ -238,6 +238,11 @@ impl<'a> Reviewer<'a> {
     }
 }
 
+/// Whether the text at `path`, such as `context`, `certificate`, `serial`, can have this value in some deployment.
+pub fn has_form(path: &[&str], value: &str) -> bool {
+    Field::at(path).is_none_or(|field| field.form().0.contains(value) && !field.refuses(value))
+}
+
 /// The field that holds the ID of an entity of this type.
 fn field_of_id(uid: &pst::EntityUID) -> Option<Field> {
     match uid.ty.to_string().as_str() {

@@ -106,6 +106,11 @@ impl Requirement {
         Self { requires_binding: true, ..self }
     }
 
+    /// The same for a resource that is taken to exist.
+    pub(crate) fn assuming_existence(self) -> Self {
+        Self { must_exist: self.must_exist.map(|_| false), ..self }
+    }
+
     /// The keys that say the same in a config file.
     #[cfg(feature = "toml")]
     pub(super) fn toml_keys(&self) -> Vec<(&'static str, toml::Value)> {

@@ -11,7 +11,7 @@ use crate::{action_name, route::RouteTable};
 pub(super) const CALLER_TYPES: [&str; 4] = ["Workload", "Tenant", "TrustDomain", "Group"];
 
 /// Our action for a token endpoint.
-pub(crate) const TOKEN_ACTION: &str = "IssueAccessToken";
+pub const TOKEN_ACTION: &str = "IssueAccessToken";
 
 /// A namespace, and a name in it.
 type Name = (String, String);

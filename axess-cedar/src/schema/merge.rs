@@ -29,6 +29,8 @@ pub(super) struct Merged {
     pub(super) own_contexts: OwnContexts,
     /// The attributes that the user's schema adds to `Workload`.
     pub(super) own_workload_attributes: Map<String, Value>,
+    /// The entity types that the user's schema declares, by namespace and name.
+    pub(super) own_types: Vec<(String, String)>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -80,7 +82,8 @@ pub(super) fn merge(
 
     let mut own_workload_attributes = shape_of(document.get("", ENTITY_TYPES, "Workload"));
     own_workload_attributes.retain(|name, _| !our_attributes.contains_key(name));
-    Ok(Merged { document, own_contexts, own_workload_attributes })
+    let own_types = own.map(|own| own.names(ENTITY_TYPES)).unwrap_or_default();
+    Ok(Merged { document, own_contexts, own_workload_attributes, own_types })
 }
 
 impl Merged {

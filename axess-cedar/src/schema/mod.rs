@@ -18,13 +18,13 @@ use axess_core::{ConfigError, decision::Target, quoting::quote};
 use cedar_policy::{EntityTypeName, EntityUid, SchemaFragment, entities_errors::EntitiesError, pst};
 use contexts::{OwnContext, OwnContexts};
 use derive::CALLER_TYPES;
-use document::COMMON_TYPES;
+use document::{COMMON_TYPES, full_name};
 use entity_types::EntityTypes;
 use foldhash::HashMap;
 
 use crate::{action_name, analysis::to_entity_uid, route::RouteTable, source_file::SourceFile};
 
-pub(crate) use derive::TOKEN_ACTION;
+pub use derive::TOKEN_ACTION;
 pub(crate) use entity_types::TenantAttribute;
 pub(crate) use json_type::{JsonType, SchemaMismatch};
 pub(crate) use merge::TokenAction;
@@ -44,6 +44,8 @@ pub(crate) struct Schema {
     pub(crate) params: JsonType,
     pub(crate) entity_types: EntityTypes,
     pub(crate) declared_attributes: DeclaredAttributes,
+    /// The entity types that the user's schema declares.
+    pub(crate) own_types: BTreeSet<String>,
     /// The types that data may put a workload in.
     pub(crate) workload_parents: BTreeSet<String>,
     /// By their [names](action_name).
@@ -142,6 +144,7 @@ impl Schema {
             entity_types: EntityTypes::of(&resolved).map_err(|error| file.error(error))?,
             declared_attributes: DeclaredAttributes(json),
             actions: declared_actions(&cedar, &merged.own_contexts).map_err(|error| file.error(error))?,
+            own_types: merged.own_types.iter().map(|(namespace, name)| full_name(namespace, name)).collect(),
             workload_parents,
             application,
             resource_types: cedar.resources().map(|name| (name.to_string(), name.clone())).collect(),

@@ -1,6 +1,8 @@
 //! The command, as a new user runs it.
 #![allow(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic)]
 
+mod authoring;
+
 use std::{
     fs,
     io::{BufRead, BufReader},
@@ -45,6 +47,15 @@ impl Project {
             output.status
         );
         out
+    }
+
+    #[track_caller]
+    fn json(&self, status: i32, line: &str) -> Value {
+        serde_json::from_str(&self.expect(status, line, "")).unwrap()
+    }
+
+    fn append(&self, name: &str, text: &str) {
+        self.write(name, self.read(name) + text);
     }
 
     fn read(&self, name: &str) -> String {
@@ -317,8 +328,8 @@ fn the_environment_names_the_token_the_agent_and_googles_credentials() {
 #[test]
 fn every_recipe_of_the_cookbook_decides_a_case() {
     let project = Project::new();
-    project.write("axess.toml", include_str!("cookbook/axess.toml"));
-    project.write("cases.toml", include_str!("cookbook/cases.toml"));
+    project.write("axess.toml", include_str!("../cookbook/axess.toml"));
+    project.write("cases.toml", include_str!("../cookbook/cases.toml"));
     project.write("cookbook.cedar", fenced("cookbook.md", "cedar").concat());
     assert!(!project.expect(0, "test cases.toml", " 0 failed").contains("no case reached"));
 }

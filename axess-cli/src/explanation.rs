@@ -1,0 +1,257 @@
+//! What `axess explain` reports of one request.
+
+use axess::{
+    AuditEvent, Axess, BoxError, Decision, Rejection,
+    cedar::{Authorizer, Entity},
+};
+use axess_cedar::inspect::{FailedCondition, NearPermit, describe_request, nearest_permits};
+use axess_core::{audit::call_of, pipeline::Pipeline, rejection::stage_of, time::rfc3339};
+use axess_jwt_svid::dpop::rehearsal::{Check, Rehearsal};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use crate::{
+    advice,
+    output::{mark, say},
+};
+
+#[derive(Default, Serialize)]
+pub(crate) struct Report {
+    pub(crate) allowed: bool,
+    status: u16,
+    reason: Option<&'static str>,
+    detail: Option<String>,
+    advice: Option<&'static str>,
+    principal: Option<axess::workload::WorkloadPrincipal>,
+    steps: Vec<Step>,
+    request: Option<Value>,
+    decision: Option<Value>,
+    nearest_permits: Vec<NearPermit>,
+    dry_run: Option<Value>,
+}
+
+#[derive(Serialize)]
+struct Step {
+    name: &'static str,
+    result: StepResult,
+    detail: String,
+}
+
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum StepResult {
+    Passed,
+    Refused,
+    Skipped,
+}
+
+impl Report {
+    /// Of a request that has gone through the whole stack.
+    pub(crate) fn of_request(event: &AuditEvent<'_>, axess: &Axess, has_cert: bool) -> Self {
+        let (rejection, guard) = (event.rejection(), axess.layer());
+        let mut has_stopped = false;
+        let steps = Pipeline::of(&guard).stages.iter().map(|stage| {
+            let name = stage.name();
+            match rejection.filter(|rejection| stage_of(rejection) == name) {
+                _ if has_stopped => Step { name, result: StepResult::Skipped, detail: "not reached".into() },
+                Some(rejection) => {
+                    has_stopped = true;
+                    Step { name, result: StepResult::Refused, detail: rejection.detail().into() }
+                }
+                None => Step { name, result: StepResult::Passed, detail: findings(name, event, has_cert) },
+            }
+        });
+        let call = call_of(event);
+        let is_unread = call.parts.headers.contains_key("authorization")
+            && Pipeline::of(&guard).stages.iter().all(|stage| stage.name() != "token");
+        let detail =
+            "no [[issuer]] or [jwt_svid] is configured, so Authorization is left to the application".into();
+        let unread_token = is_unread.then_some(Step { name: "token", result: StepResult::Skipped, detail });
+        let steps = with_proof_steps(steps.chain(unread_token).collect(), call.parts.extensions.get());
+        Self { steps, ..Self::of_outcome(event, axess.authorizer(), &[]) }
+    }
+
+    /// Of a request whose caller was taken as proved. `entities` are those that its provider gave.
+    pub(crate) fn of_case(event: &AuditEvent<'_>, authorizer: &Authorizer, entities: &[Entity]) -> Self {
+        let caller = Step { name: "caller", result: StepResult::Passed, detail: "taken as proved".into() };
+        let (result, detail) = match event.rejection() {
+            Some(rejection) => (StepResult::Refused, rejection.detail().into()),
+            None => (StepResult::Passed, findings("cedar", event, false)),
+        };
+        let steps = vec![caller, Step { name: "cedar", result, detail }];
+        Self { steps, ..Self::of_outcome(event, Some(authorizer), entities) }
+    }
+
+    /// Of a caller that the config would refuse whatever it proved.
+    pub(crate) fn of_refused_caller(rejection: &Rejection) -> Self {
+        let steps = vec![
+            Step { name: "caller", result: StepResult::Refused, detail: rejection.detail().into() },
+            Step { name: "cedar", result: StepResult::Skipped, detail: "not reached".into() },
+        ];
+        Self {
+            steps,
+            advice: Some(advice::for_reason(rejection.reason())),
+            ..Self::of_rejection(Some(rejection))
+        }
+    }
+
+    fn of_rejection(rejection: Option<&Rejection>) -> Self {
+        Self {
+            allowed: rejection.is_none(),
+            status: rejection.map_or(200, |rejection| rejection.reason().status().as_u16()),
+            reason: rejection.map(|rejection| rejection.reason().as_str()),
+            detail: rejection.map(|rejection| rejection.detail().into()),
+            ..Self::default()
+        }
+    }
+
+    fn of_outcome(event: &AuditEvent<'_>, authorizer: Option<&Authorizer>, entities: &[Entity]) -> Self {
+        Self {
+            advice: advice::for_event(event),
+            principal: event.principal().cloned(),
+            request: authorizer.and_then(|authorizer| describe_request(authorizer, event)),
+            decision: event.decision().map(describe_decision),
+            nearest_permits: authorizer.map(|own| nearest_permits(own, event, entities)).unwrap_or_default(),
+            dry_run: event.dry_run().map(describe_decision),
+            ..Self::of_rejection(event.rejection())
+        }
+    }
+
+    pub(crate) fn print(&self) -> Result<(), BoxError> {
+        for Step { name, result, detail } in &self.steps {
+            let result = match result {
+                StepResult::Passed => mark(true, "passed "),
+                StepResult::Refused => mark(false, "refused"),
+                StepResult::Skipped => "-      ".into(),
+            };
+            say!("{result}  {name:11}  {detail}");
+        }
+        if let Some(caller) = &self.principal {
+            say!(
+                "\nCaller: {} (tenant {}, service {}, by {})",
+                caller.workload_id,
+                caller.tenant_id,
+                caller.service_name,
+                caller.issuer
+            );
+        }
+        if let Some(request) = &self.request {
+            say!("\nCedar request:");
+            for name in ["principal", "action", "resource", "resource_tenant"] {
+                if let Some(value) = request.get(name).and_then(Value::as_str) {
+                    say!("  {name}: {value}");
+                }
+            }
+            say!(
+                "  context: {}",
+                serde_json::to_string_pretty(&request.get("context"))?.replace('\n', "\n  ")
+            );
+        }
+        if let Some(policies) = self.decision.as_ref().and_then(|decision| decision.get("policies")) {
+            say!("Deciding policies: {policies}");
+        }
+        if !self.nearest_permits.is_empty() {
+            say!("\nThe nearest permits:");
+            self.nearest_permits.iter().for_each(print_near_permit);
+        }
+        if let Some(dry_run) = &self.dry_run {
+            say!("The dry run differs: {dry_run}");
+        }
+        match self.reason.zip(self.advice) {
+            Some((reason, advice)) => {
+                say!("\n{} {} {reason}\nTry: {advice}", mark(false, "Refused:"), self.status)
+            }
+            None => say!("\n{}", mark(true, "Allowed")),
+        }
+        Ok(())
+    }
+}
+
+fn print_near_permit(permit: &NearPermit) {
+    say!("  {} ({})", permit.policy, permit.place);
+    for FailedCondition { condition, values, error } in &permit.failed {
+        say!("    needs {condition}");
+        for (name, value) in values {
+            say!("      {name} is {}", value.as_deref().unwrap_or("absent"));
+        }
+        if let Some(error) = error {
+            say!("      it fails: {error}");
+        }
+    }
+}
+
+/// Puts the checks of a DPoP proof after the token's step, if the request has come as far as those.
+fn with_proof_steps(mut steps: Vec<Step>, rehearsal: Option<&Rehearsal>) -> Vec<Step> {
+    let Some(rehearsal) = rehearsal.filter(|rehearsal| rehearsal.finding(Check::Form).is_some()) else {
+        return steps;
+    };
+    let proof_steps = Check::ALL.map(|(check, name)| match rehearsal.finding(check) {
+        Some(Ok(detail)) => Step { name, result: StepResult::Passed, detail },
+        Some(Err(detail)) => Step { name, result: StepResult::Refused, detail },
+        None => Step { name, result: StepResult::Skipped, detail: "not reached".into() },
+    });
+    let Some((index, token)) = steps.iter_mut().enumerate().find(|(_, step)| step.name == "token") else {
+        return steps;
+    };
+    if proof_steps.iter().any(|step| matches!(step.result, StepResult::Refused)) {
+        token.result = StepResult::Passed;
+        token.detail = "it is genuine and current, and bound to a DPoP key".into();
+    }
+    steps.splice(index + 1..index + 1, proof_steps);
+    steps
+}
+
+/// What a stage that passed has found.
+fn findings(stage: &str, event: &AuditEvent<'_>, has_cert: bool) -> String {
+    let evidence = &call_of(event).evidence;
+    let relay = event.relay().map(|relay| format!(", through the relay {relay}")).unwrap_or_default();
+    match (stage, event.certificate(), event.token(), event.decision()) {
+        ("terminator", ..) if evidence.peer.is_some() => {
+            "the gate is passed, and its header names a client".into()
+        }
+        ("terminator", ..) if has_cert => {
+            "no header names a client; here --cert is the terminator's own certificate".into()
+        }
+        ("terminator", ..) => "no header names a client".into(),
+        ("certificate", Some(certificate), ..) => {
+            let name = certificate.san_uris.first().map_or("a registered certificate", String::as_str);
+            let store = certificate
+                .trust_store
+                .as_ref()
+                .map(|store| format!(", verified by the trust store {store}"));
+            let expiry = certificate.not_after.map(|time| format!(", valid until {}", rfc3339(time)));
+            format!("{name}{}{}{relay}", store.unwrap_or_default(), expiry.unwrap_or_default())
+        }
+        ("certificate", ..) if evidence.peer.is_some() => format!("it does not name the caller{relay}"),
+        ("token", _, Some(token), _) => {
+            format!(
+                "{:?} from {}, {}",
+                token.subject,
+                token.issuer,
+                match (token.certificate_bound, token.dpop_bound) {
+                    (true, true) => "bound to the certificate and to a DPoP key",
+                    (true, false) => "bound to the certificate",
+                    (false, true) => "bound to a DPoP key",
+                    (false, false) => "not bound",
+                }
+            )
+        }
+        ("cedar", _, _, Some(decision)) => format!(
+            "{} permits {} on {}",
+            decision.policies().join(", "),
+            decision.action(),
+            decision.resource()
+        ),
+        ("cedar", ..) => "the route asks no policy".into(),
+        _ => "none was presented, so there is nothing to refuse yet".into(),
+    }
+}
+
+fn describe_decision(decision: &Decision) -> Value {
+    json!({
+        "allowed": decision.is_allowed(),
+        "policies": decision.policies(),
+        "errors": decision.errors(),
+        "digest": decision.digest(),
+    })
+}
