@@ -25,6 +25,7 @@ impl Parts<'_> {
             workloads: None,
             certificates: CertificateDetail::VerifiedHere,
             receives_certificates: false,
+            ends_all_tls: false,
             binds_unverified: false,
             jwt_svids: None,
             issuers: Vec::new(),
@@ -34,6 +35,7 @@ impl Parts<'_> {
         #[cfg(feature = "mtls")]
         {
             deployment.receives_certificates = self.has_tls || self.terminator.is_some();
+            deployment.ends_all_tls = self.has_tls && self.terminator.is_none();
             // With TLS of our own, a caller may also come past the terminator.
             if let (Some(terminator), false) = (self.terminator, self.has_tls) {
                 deployment.certificates = axess_mtls::terminator::detail_of(terminator, self.reverifies);

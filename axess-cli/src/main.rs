@@ -9,6 +9,9 @@ mod explain;
 mod explanation;
 mod init;
 mod output;
+mod progress;
+mod proof;
+mod proofs;
 mod request;
 mod runner;
 mod schema;
@@ -20,16 +23,16 @@ mod time;
 use std::{io::IsTerminal, path::PathBuf, process::ExitCode};
 
 use clap::{CommandFactory, Parser, Subcommand};
-use command::{ConfigFile, Outcome};
+use command::{ConfigFile, Status};
 use output::say;
 use tracing_subscriber::EnvFilter;
 
-/// Set up, check, explain and test an Axess configuration.
+/// Set up, check, explain, test and prove an Axess configuration.
 #[derive(Parser)]
 #[command(
     name = "axess",
     version,
-    after_help = "Exit status: 0 good or allowed, 1 refused or failed, 2 a bad call or config."
+    after_help = "Exit status: 0 good or allowed, 1 refused or failed, 2 a bad call or config, 3 a proof's answer is unknown."
 )]
 struct Cli {
     #[command(subcommand)]
@@ -49,6 +52,10 @@ enum Command {
     Explain(explain::Options),
     /// Run a table of callers, requests and expected outcomes against the policies
     Test(test::Options),
+    /// Say for each route whether a change widens or narrows access. It needs the solver cvc5
+    Diff(proofs::DiffOptions),
+    /// Prove that tenants are apart, that no forbid is dead, and your own properties. It needs the solver cvc5
+    Prove(proofs::ProveOptions),
     /// Print the whole Cedar schema
     Schema(ConfigFile),
     /// Serve each allowed caller its own principal, to check a deployment's wiring
@@ -76,8 +83,7 @@ async fn main() -> ExitCode {
     let colour = output::allows_colour() && std::io::stderr().is_terminal();
     tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_ansi(colour).init();
     match run(command).await {
-        Ok(true) => ExitCode::SUCCESS,
-        Ok(false) => ExitCode::from(1),
+        Ok(status) => ExitCode::from(status as u8),
         Err(error) => {
             eprintln!("{error}");
             ExitCode::from(2)
@@ -85,8 +91,10 @@ async fn main() -> ExitCode {
     }
 }
 
-async fn run(command: Command) -> Outcome {
-    match command {
+async fn run(command: Command) -> Result<Status, axess::BoxError> {
+    let outcome = match command {
+        Command::Diff(options) => return proofs::diff(&options),
+        Command::Prove(options) => return proofs::prove(&options),
         Command::Init { dir } => init::run(&dir),
         Command::Check(options) => check::run(options).await,
         Command::Explain(options) => explain::run(options).await,
@@ -99,5 +107,6 @@ async fn run(command: Command) -> Outcome {
             say!("{}", String::from_utf8_lossy(&script));
             Ok(true)
         }
-    }
+    };
+    Ok(if outcome? { Status::Good } else { Status::Failed })
 }

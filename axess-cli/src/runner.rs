@@ -38,12 +38,17 @@ pub(crate) struct Runner {
 }
 
 /// What became of a case's request.
+#[derive(Default)]
 pub(crate) struct Found {
     pub(crate) rejection: Option<Rejection>,
     pub(crate) policies: Vec<String>,
     pub(crate) caller: Option<WorkloadPrincipal>,
+    /// The resource, in Cedar's syntax.
+    pub(crate) resource: Option<String>,
     /// The tenant that the request names for its resource.
     pub(crate) resource_tenant: Option<String>,
+    /// Whether a policy has failed, or the data has refused the request.
+    pub(crate) has_errors: bool,
     /// It is refused only because no route maps it.
     pub(crate) is_unmapped: bool,
 }
@@ -55,6 +60,21 @@ struct CaseProvider(Arc<Mutex<Vec<Entity>>>);
 impl EntityProvider for CaseProvider {
     async fn entities(&self, _: &WorkloadPrincipal, _: &str) -> Result<Vec<Entity>, BoxError> {
         Ok(lock(&self.0).clone())
+    }
+}
+
+impl Found {
+    pub(crate) fn of_refused_caller(rejection: Rejection) -> Self {
+        Self { rejection: Some(rejection), ..Self::default() }
+    }
+
+    /// The outcome and its cause, in one line.
+    pub(crate) fn summary(&self) -> String {
+        match &self.rejection {
+            Some(rejection) => rejection.to_string(),
+            None if self.policies.is_empty() => "allow, because the route asks no policy".into(),
+            None => format!("allow by {:?}", self.policies),
+        }
     }
 }
 
@@ -97,20 +117,16 @@ impl Runner {
             rejection: event.rejection().cloned(),
             policies: event.decision().map(|decision| decision.policies().to_vec()).unwrap_or_default(),
             caller: event.principal().cloned(),
+            resource: event.decision().map(axess::Decision::resource),
             resource_tenant: event
                 .decision()
                 .and_then(|decision| axess_core::decision::Target::of(decision).tenant.clone()),
+            has_errors: event.decision().is_some_and(|decision| !decision.errors().is_empty()),
             is_unmapped: event.decision().is_none()
                 && is_for_route(event)
                 && !inspect::is_mapped(authorizer, event),
         });
-        Ok(found.await?.unwrap_or_else(|rejection| Found {
-            rejection: Some(rejection),
-            policies: Vec::new(),
-            caller: None,
-            resource_tenant: None,
-            is_unmapped: false,
-        }))
+        Ok(found.await?.unwrap_or_else(Found::of_refused_caller))
     }
 
     /// What `read` makes of the case's audit event, or why the config refuses its caller.

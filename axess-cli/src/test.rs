@@ -170,11 +170,7 @@ fn mismatch(case: &Case, found: &Found) -> Option<String> {
         code => reason.is_some_and(|reason| reason == code),
     };
     if !is_expected {
-        let outcome = match &found.rejection {
-            Some(rejection) => rejection.to_string(),
-            None if found.policies.is_empty() => "allow, because the route asks no policy".into(),
-            None => format!("allow by {:?}", found.policies),
-        };
+        let outcome = found.summary();
         let caller = found
             .caller
             .as_ref()

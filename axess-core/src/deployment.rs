@@ -17,6 +17,8 @@ pub struct Deployment {
     pub certificates: CertificateDetail,
     /// Whether the stack has TLS or a terminator. Without them, only the application's code can bring a certificate.
     pub receives_certificates: bool,
+    /// Whether it has TLS and no terminator, so that it sees each certificate whole.
+    pub ends_all_tls: bool,
     /// Whether a token may be bound to a certificate that names nobody.
     pub binds_unverified: bool,
     /// `None` means that JWT-SVIDs are not accepted.
@@ -73,6 +75,8 @@ pub struct IssuerProfile {
     pub tenant: Option<String>,
     /// Whether its tokens must be bound.
     pub binding: Binding,
+    /// Whether a caller's service, and the end of its ID, is always the token's subject.
+    pub is_named_by_subject: bool,
     /// Whether its tokens can name a person.
     pub names_users: bool,
     /// Whether that person can have groups.

@@ -2,6 +2,9 @@
 #![allow(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic)]
 
 mod authoring;
+mod diff;
+mod mutations;
+mod prove;
 
 use std::{
     fs,
@@ -23,6 +26,15 @@ impl Project {
     fn new() -> Self {
         let project = Self(tempfile::tempdir().unwrap());
         project.expect(0, "init .", "axess serve");
+        project
+    }
+
+    fn of_cookbook() -> Self {
+        let project = Self::new();
+        project.write("axess.toml", include_str!("../cookbook/axess.toml"));
+        project.write("cases.toml", include_str!("../cookbook/cases.toml"));
+        project.write("cookbook.cedar", fenced("cookbook.md", "cedar").concat());
+        project.write("keys.json", TestIssuer::new("https://as.example.com").jwks());
         project
     }
 
@@ -327,10 +339,7 @@ fn the_environment_names_the_token_the_agent_and_googles_credentials() {
 
 #[test]
 fn every_recipe_of_the_cookbook_decides_a_case() {
-    let project = Project::new();
-    project.write("axess.toml", include_str!("../cookbook/axess.toml"));
-    project.write("cases.toml", include_str!("../cookbook/cases.toml"));
-    project.write("cookbook.cedar", fenced("cookbook.md", "cedar").concat());
+    let project = Project::of_cookbook();
     assert!(!project.expect(0, "test cases.toml", " 0 failed").contains("no case reached"));
 }
 

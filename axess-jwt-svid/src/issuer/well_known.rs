@@ -137,6 +137,7 @@ impl TokenIssuer {
             speaks_for: self.speaks_for.clone(),
             tenant: (!has_own_tenants).then(|| Tenant::default().id().to_owned()),
             binding: Binding::required_if(self.rules.requires_binding),
+            is_named_by_subject: self.preset == Preset::None && self.user_claim.is_none(),
             names_users: is_entra || self.user_claim.is_some(),
             names_groups: self.groups_claim.is_some(),
         }

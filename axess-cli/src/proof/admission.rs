@@ -1,0 +1,74 @@
+//! The checks on a caller's credentials that `axess test` takes as passed, and a counterexample must not.
+
+use axess_core::deployment::{Binding, IssuerProfile};
+use serde_json::Value;
+
+use super::callers::Callers;
+
+impl Callers<'_> {
+    /// Why the config would refuse the credentials in this test case. Its resolver judges a SPIFFE ID itself.
+    pub(super) fn refusal(self, case: &Value) -> Option<&'static str> {
+        let Self { deployment, workloads } = self;
+        let text = |pointer| case.pointer(pointer).and_then(Value::as_str);
+        let is_set = |pointer| case.pointer(pointer).is_some_and(|flag| flag == true);
+        let (caller, via) = (text("/caller")?, text("/via"));
+        if let Some(relay) = text("/relay") {
+            let is_relay = |id| {
+                deployment.relays.iter().any(|relay| relay.matches(&id))
+                    && !workloads.bans.iter().any(|ban| ban.matches(&id))
+            };
+            if !relay.parse().is_ok_and(is_relay) {
+                return Some("its relay is not configured, or is banned");
+            }
+        }
+        let is_registered =
+            caller.strip_prefix("registered:").map(|name| self.registered_tenants(name).next().is_some());
+        if is_registered == Some(false) {
+            return Some("its certificate is not registered");
+        }
+        let has_certificate = is_registered.is_some() || (caller.starts_with("spiffe:") && via.is_none());
+        if has_certificate && case.get("token").is_none() {
+            return None;
+        }
+        let domain = caller.strip_prefix("spiffe://").and_then(|rest| rest.split('/').next());
+        let binding = match (text("/token/issuer"), via) {
+            (Some(iss), None | Some("token")) => {
+                let may_speak = |issuer: &&IssuerProfile| {
+                    via.is_none() || issuer.speaks_for.iter().any(|own| Some(own.as_str()) == domain)
+                };
+                self.issuer(iss).filter(may_speak).map(|issuer| issuer.binding)
+            }
+            (None, _) if domain.is_some() && text("/token/subject").is_none() => deployment.jwt_svids,
+            _ => None,
+        };
+        let (by_certificate, by_dpop) = (is_set("/token/certificate_bound"), is_set("/token/dpop_bound"));
+        let can_prove_certificate =
+            has_certificate || case.get("relay").is_some() || deployment.binds_unverified;
+        match binding {
+            None => Some("its token's issuer is not accepted"),
+            Some(Binding::Required) if !by_certificate && !by_dpop => Some("its token is not bound"),
+            Some(_) if by_dpop && !deployment.accepts_dpop => Some("DPoP is not accepted"),
+            Some(_) if by_certificate && !can_prove_certificate => {
+                Some("it has no certificate for its token")
+            }
+            Some(_) => None,
+        }
+    }
+
+    /// The issuer whose tokens have this `iss`. Of two with one URL, it is the more lenient.
+    pub(super) fn issuer(&self, iss: &str) -> Option<&IssuerProfile> {
+        let has_it = |issuer: &&IssuerProfile| match issuer.url.as_slice() {
+            [before, after] => iss.strip_prefix(before).is_some_and(|rest| rest.ends_with(after)),
+            url => url == [iss],
+        };
+        self.deployment.issuers.iter().filter(has_it).min_by_key(|issuer| issuer.binding == Binding::Required)
+    }
+
+    pub(super) fn registered_tenants(&self, name: &str) -> impl Iterator<Item = &str> {
+        self.workloads
+            .registered
+            .iter()
+            .filter(move |(own, _)| own == name)
+            .map(|(_, tenant)| tenant.as_str())
+    }
+}

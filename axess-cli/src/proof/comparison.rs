@@ -1,0 +1,338 @@
+//! Whether two configs allow the same requests.
+//!
+//! Each direction is asked apart: is there a request that one allows and the other does not? Where the two do not
+//! put the same question to Cedar, the other is taken to deny everything. That finds too much, which replaying weeds
+//! out, and never too little.
+
+use std::collections::BTreeSet;
+
+use axess::{BoxError, Reason};
+use axess_cedar::route::{DemandSummary, ResourceSummary, RouteSummary};
+use cedar_policy::{EntityUid, pst::Effect};
+use serde_json::{Value, json};
+
+use super::{
+    callers::HAS_BOUND_TOKEN,
+    example::example,
+    formula::{all, not, quoted},
+    mentions::Mentions,
+    regions::{Region, regions},
+    rules::Rule,
+    scene::{Params, Scene, fill_plain, resource_of, target_of},
+    search::Question,
+    settings::Settings,
+    side::{Side, parents_in, with_provider_if_needed},
+    simplify::Replay,
+    solver::Solver,
+    verdict::{Finding, Unknown, Verdict},
+};
+use crate::{progress::Progress, runner::Found};
+
+/// One direction of the comparison.
+struct Direction<'a> {
+    allowing: &'a Side,
+    denying: &'a Side,
+    /// What it means if `allowing` allows more.
+    verdict: Verdict,
+    /// The static entities that differ.
+    changed: Vec<&'a EntityUid>,
+}
+
+/// Some requests, and what the denying side asks about them.
+struct Pair<'a> {
+    scene: Scene<'a>,
+    /// `None` means that it maps no such request, or has no such action.
+    theirs: Option<Counterpart<'a>>,
+}
+
+struct Counterpart<'a> {
+    /// A check in a handler has none.
+    route: Option<&'a RouteSummary>,
+    target: Option<(&'a str, &'a str)>,
+    /// The parameters of one request, on the allowing side and on this one.
+    samples: [Params; 2],
+}
+
+/// For each route, whether access has widened, narrowed, both or neither.
+pub(crate) async fn compare(
+    old: &Side,
+    new: &Side,
+    solver: &mut Solver,
+    progress: &Progress,
+) -> Result<Vec<Finding>, BoxError> {
+    let mut findings = compare_settings(&Settings::read(&old.config)?, &Settings::read(&new.config)?);
+    findings.extend(compare_token_stages(old, new));
+    let directions =
+        [Direction::new(new, old, Verdict::Widened), Direction::new(old, new, Verdict::Narrowed)];
+    let pairs: Vec<_> = directions
+        .iter()
+        .flat_map(|direction| direction.pairs().into_iter().map(move |pair| (direction, pair)))
+        .collect();
+    let mut titles: Vec<_> = pairs.iter().map(|(_, pair)| pair.scene.title()).collect();
+    let mut seen = BTreeSet::new();
+    titles.retain(|title| seen.insert(title.clone()));
+    for (done, title) in titles.iter().enumerate() {
+        progress.show(done, titles.len(), title);
+        let (mut differences, mut unknown) = (Vec::<Finding>::new(), Vec::new());
+        for (direction, pair) in pairs.iter().filter(|(_, pair)| pair.scene.title() == *title) {
+            if differences.iter().any(|found| found.verdict == direction.verdict) {
+                continue;
+            }
+            match direction.find(pair, solver).await {
+                Ok(None) => {}
+                Ok(Some(witness)) => differences.push(direction.describe(pair, &witness, new).await),
+                Err(why) => unknown.push((direction.verdict, why)),
+            }
+        }
+        unknown.retain(|(verdict, _)| differences.iter().all(|found| found.verdict != *verdict));
+        unknown.dedup_by_key(|(verdict, _)| *verdict);
+        if differences.is_empty() && unknown.is_empty() {
+            findings.push(Finding::new(title, Verdict::Same));
+        }
+        findings.extend(differences);
+        for (verdict, why) in unknown {
+            let way = if verdict == Verdict::Widened { "widened" } else { "narrowed" };
+            findings.push(Finding::new(title, Verdict::Unknown).because(format!("it may have {way}: {why}")));
+        }
+    }
+    Ok(findings)
+}
+
+fn compare_settings(old: &Settings, new: &Settings) -> Vec<Finding> {
+    let uncovered = |key| {
+        Finding::new(key, Verdict::Unknown)
+            .because("this setting has changed, and no proof covers it; review it by hand")
+    };
+    let mut findings: Vec<_> = new.uncovered_changes(old).into_iter().map(uncovered).collect();
+    let observing = |verdict, detail| Finding::new("danger_observe_only", verdict).because(detail);
+    findings.extend(match (old.observes_only(), new.observes_only()) {
+        (false, true) => Some(observing(Verdict::Widened, "it is now on, so every request is let through")),
+        (true, false) => Some(observing(Verdict::Narrowed, "it is now off, so refusals are enforced")),
+        (true, true) => {
+            Some(observing(Verdict::Same, "it is on in both; the rest is about what they would enforce"))
+        }
+        (false, false) => None,
+    });
+    findings
+}
+
+/// This holds on every route, so it is said once.
+fn compare_token_stages(old: &Side, new: &Side) -> Option<Finding> {
+    let (verdict, detail) = match [old, new].map(|side| side.callers().deployment.accepts_tokens()) {
+        [false, true] => {
+            (Verdict::Narrowed, "they are now checked, so one that was meant for the application is refused")
+        }
+        [true, false] => {
+            (Verdict::Widened, "they are no longer checked, so a bad one beside a good certificate passes")
+        }
+        [true, true] | [false, false] => return None,
+    };
+    Some(Finding::new("tokens", verdict).because(detail))
+}
+
+impl<'a> Direction<'a> {
+    fn new(allowing: &'a Side, denying: &'a Side, verdict: Verdict) -> Self {
+        let content = |side: &'a Side, uid| {
+            side.entities.get(uid).map(|entry| (entry.get("attrs"), entry.get("tags"), parents_in(entry)))
+        };
+        let all: BTreeSet<_> = allowing.entities.keys().chain(denying.entities.keys()).collect();
+        let changed =
+            all.into_iter().filter(|uid| content(allowing, *uid) != content(denying, *uid)).collect();
+        Self { allowing, denying, verdict, changed }
+    }
+
+    fn pairs(&self) -> Vec<Pair<'a>> {
+        let on_route = |Region { ours, theirs, samples }| Pair {
+            scene: Scene::Route(ours),
+            theirs: theirs.map(|route| Counterpart { route: Some(route), target: target_of(route), samples }),
+        };
+        let in_handler = |scene: Scene<'a>| {
+            let target = scene.target().filter(|target| self.denying.can_ask(*target));
+            Pair {
+                theirs: target.map(|_| Counterpart { route: None, target, samples: Default::default() }),
+                scene,
+            }
+        };
+        let routes = regions(&self.allowing.routes, &self.denying.routes).into_iter().map(on_route);
+        routes.chain(self.allowing.handler_scenes().into_iter().map(in_handler)).collect()
+    }
+
+    /// A request that only the allowing side allows.
+    async fn find(&self, pair: &Pair<'_>, solver: &mut Solver) -> Result<Option<Value>, Unknown> {
+        let Pair { scene, theirs } = pair;
+        let is_public =
+            |route: Option<&RouteSummary>| route.is_some_and(|route| route.demand == DemandSummary::Public);
+        if is_public(theirs.as_ref().and_then(|theirs| theirs.route)) {
+            return Ok(None);
+        }
+        if is_public(scene.route()) {
+            let anonymous = json!({ "request": scene.sample_request() });
+            return self.replay(pair, &anonymous).await.map(|_| Some(anonymous)).ok_or(Unknown::NotReplayed);
+        }
+        let mut question = Question::new(self.allowing, scene, self.allowing.rules(scene.target())?);
+        let obstacle = match theirs {
+            Some(theirs) => self.add_denying_side(&mut question, theirs)?,
+            None => None,
+        };
+        let permits: Vec<_> =
+            question.allowing.iter().filter(|rule| rule.effect == Effect::Permit).cloned().collect();
+        if permits.is_empty() {
+            return Ok(None);
+        }
+        question.hints.extend(permits);
+        match (question.answer(solver, async |witness| self.replay(pair, witness).await).await, obstacle) {
+            (Err(Unknown::NotReplayed), Some(obstacle)) => Err(Unknown::NotComparable(obstacle)),
+            (answer, _) => answer,
+        }
+    }
+
+    /// Has the question ask that the other side denies. It gives what keeps that from being exact, if anything does.
+    fn add_denying_side(
+        &self,
+        question: &mut Question<'_>,
+        theirs: &Counterpart<'_>,
+    ) -> Result<Option<&'static str>, Unknown> {
+        let rules = self.denying.rules(theirs.target)?;
+        let mentions = Mentions::of(&rules);
+        if let Some(obstacle) = self.obstacle(question.scene, theirs, &mentions) {
+            question.hints = self.hints_at_data(question.scene)?;
+            return Ok(Some(obstacle));
+        }
+        let Some(schema) = question.schema.joined(&self.denying.schema(theirs.target), &mentions.attributes)
+        else {
+            return Ok(Some("an attribute has another type"));
+        };
+        let (our_callers, their_callers) = (self.allowing.callers(), self.denying.callers());
+        let renamed = our_callers.may_rename(their_callers).filter(|_| mentions.reads_naming());
+        let needs_binding = |route: Option<&RouteSummary>| route.is_some_and(|route| route.requires_binding);
+        let mut needs = Vec::from_iter(renamed.iter().map(not));
+        needs.extend((our_callers.admits() != their_callers.admits()).then(|| their_callers.admits()));
+        needs.extend(
+            (needs_binding(theirs.route) && !needs_binding(question.scene.route()))
+                .then(|| HAS_BOUND_TOKEN.to_owned()),
+        );
+        // With nothing else to tell the sides apart, only a `permit` that the other lacks can allow more.
+        if needs.is_empty()
+            && rules.iter().all(|rule| rule.effect == Effect::Permit || question.allowing.contains(rule))
+        {
+            question.allowing.retain(|rule| rule.effect == Effect::Forbid || !rules.contains(rule));
+        }
+        (question.schema, question.denying, question.denying_needs) = (schema, rules, all(needs));
+        Ok(renamed.map(|_| "callers get other tenants or services"))
+    }
+
+    /// Why the denying side's rules cannot be read as being about the allowing side's request.
+    fn obstacle(
+        &self,
+        scene: &Scene<'_>,
+        theirs: &Counterpart<'_>,
+        mentions: &Mentions,
+    ) -> Option<&'static str> {
+        let pattern = |route: Option<&'_ RouteSummary>| route.map(|route| route.pattern.clone());
+        let has_same_shape = |a: Option<&RouteSummary>, b: Option<&RouteSummary>| {
+            a.zip(b).is_none_or(|(a, b)| {
+                a.path.last().map(std::mem::discriminant) == b.path.last().map(std::mem::discriminant)
+            })
+        };
+        if pattern(scene.route()) != pattern(theirs.route)
+            && (mentions.reads("params")
+                || mentions.reads("route")
+                || (mentions.reads("path") && !has_same_shape(scene.route(), theirs.route)))
+        {
+            return Some("the route has another pattern, and a policy reads it");
+        }
+        let (ours, their_resource) = (scene.resource(), theirs.route.and_then(resource_of));
+        let checks_data =
+            their_resource.is_some_and(|own| own.tenant.is_some() || own.must_exist == Some(true));
+        let [our_params, their_params] = &theirs.samples;
+        let name = |resource: &ResourceSummary, params| {
+            (
+                resource.entity_type.clone(),
+                fill_plain(&resource.id, params),
+                resource.tenant.as_ref().map(|own| fill_plain(own, params)),
+            )
+        };
+        if ours.map(|own| name(own, our_params)) != their_resource.map(|own| name(own, their_params))
+            && (mentions.reads_resource || checks_data)
+        {
+            return Some("the route names another resource or tenant");
+        }
+        let strictness = |resource: Option<&ResourceSummary>| {
+            resource.map(|own| own.must_exist.map_or(1, |is_set| 2 * u8::from(is_set)))
+        };
+        if checks_data && strictness(their_resource) > strictness(ours) {
+            return Some("the route has another `must_exist`");
+        }
+        let (_, their_type) = theirs.target?;
+        let [our_ids, their_ids] =
+            [self.allowing, self.denying].map(|side| side.declarations.listed_ids(their_type));
+        let has_same_type = scene.target().is_some_and(|(_, our_type)| our_type == their_type);
+        let lists_all_ours =
+            has_same_type && !our_ids.is_empty() && our_ids.iter().all(|id| their_ids.contains(id));
+        if !their_ids.is_empty() && !lists_all_ours {
+            return Some("the resource's type lists other IDs");
+        }
+        let can_hold_resource = self.denying.declarations.ancestors(their_type);
+        let affects_resource = |uid: &&EntityUid| {
+            let kind = uid.type_name().to_string();
+            // A caller's group, tenant or domain is in no tenant, so only an attribute could give it one.
+            let is_callers = self.denying.declarations.ancestors("Workload").contains(kind.as_str());
+            let can_name_tenant =
+                !is_callers || self.denying.declarations.attribute(&kind, "tenant").is_some();
+            kind == their_type || (can_hold_resource.contains(kind.as_str()) && can_name_tenant)
+        };
+        let reads_changes = (mentions.reads_data && !self.changed.is_empty())
+            || ((checks_data || mentions.reads("tenant")) && self.changed.iter().any(affects_resource));
+        reads_changes.then_some("the static entities differ")
+    }
+
+    /// Steers the search to the entities and the listed IDs that differ.
+    fn hints_at_data(&self, scene: &Scene<'_>) -> Result<Vec<Rule>, Unknown> {
+        let Some((_, resource_type)) = scene.target() else { return Ok(Vec::new()) };
+        let [our_ids, their_ids] =
+            [self.allowing, self.denying].map(|side| side.declarations.listed_ids(resource_type));
+        let mut tests: Vec<_> = our_ids
+            .iter()
+            .filter(|id| !their_ids.contains(id))
+            .map(|id| format!("resource == {resource_type}::{}", quoted(id)))
+            .collect();
+        for uid in &self.changed {
+            match uid.type_name().to_string() {
+                kind if kind == resource_type => tests.push(format!("resource == {uid}")),
+                kind if kind == "Workload" => tests.push(format!("principal == {uid}")),
+                _ => {}
+            }
+        }
+        tests.iter().map(|test| Rule::permit(test)).collect()
+    }
+
+    async fn replay(&self, pair: &Pair<'_>, witness: &Value) -> Option<Replay> {
+        let witness = &as_case(pair, witness);
+        let allowed = self.allowing.replay(witness).await.filter(|found| found.rejection.is_none())?;
+        let denied = self.denying.replay(witness).await?;
+        // A case that does not fit a schema shows nothing, unless that schema lacks the action.
+        if denied.rejection.as_ref()?.reason() == Reason::Misconfigured && pair.theirs.is_some() {
+            return None;
+        }
+        Some(if allowed.has_errors || denied.has_errors { Replay::WithErrors } else { Replay::Clean })
+    }
+
+    async fn describe(&self, pair: &Pair<'_>, witness: &Value, new: &Side) -> Finding {
+        let (witness, title) = (&as_case(pair, witness), pair.scene.title());
+        let outcome =
+            async |side: &Side| side.replay(witness).await.as_ref().map(Found::summary).unwrap_or_default();
+        let (allowed, denied) = (outcome(self.allowing).await, outcome(self.denying).await);
+        let (before, now, expect) = match self.verdict {
+            Verdict::Widened => (denied, allowed, "deny"),
+            _ => (allowed, denied, "allow"),
+        };
+        let example = example(witness, new, &format!("{title} is decided as before"), expect);
+        let finding = Finding::new(title, self.verdict).because(format!("before: {before}\nnow:    {now}"));
+        Finding { example: Some(example), ..finding }
+    }
+}
+
+fn as_case(pair: &Pair<'_>, witness: &Value) -> Value {
+    let theirs = pair.theirs.as_ref().and_then(|theirs| resource_of(theirs.route?));
+    with_provider_if_needed(pair.scene.resource().into_iter().chain(theirs), witness)
+}

@@ -1,0 +1,221 @@
+//! The texts of a request that are made of others: a caller's ID holds its tenant and service, and a path its parameters.
+
+use axess_cedar::route::Part;
+use axess_core::{
+    deployment::{DomainProfile, TenantRule},
+    tenant::TemplatePart,
+};
+
+use super::{
+    automaton::{
+        Class, Constraint, Element, PERCENT_IN_PARAMETER, SLASH_IN_PARAMETER, matches, text, with_escapes,
+    },
+    callers::{CALLER_ID, Callers, fits, is_in, is_subject_of},
+    formula::{Pattern, all, not},
+    patterns::Variable,
+    requests::param_ghost,
+    scene::Scene,
+};
+
+const ANYTHING: Element = Element::AnyNumber(Class::Any);
+
+/// One text, and the variables that are pieces of it.
+pub(super) struct Grammar {
+    /// It holds of the requests of which this test does.
+    pub(super) premise: String,
+    pub(super) constraints: Vec<Constraint>,
+    /// The last is the whole text.
+    pub(super) pieces: Vec<Piece>,
+}
+
+/// A variable, and what stands around it in the whole text.
+pub(super) struct Piece {
+    pub(super) variable: Variable,
+    /// A value for it that reads well in an example.
+    pub(super) example: Option<String>,
+    before: Vec<Element>,
+    after: Vec<Element>,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Text,
+    /// One segment of an ID, or a part of one.
+    InSegment,
+    Parameter,
+    Wildcard,
+    /// The path as policies see it.
+    Path,
+}
+
+impl Grammar {
+    /// Any text.
+    pub(super) fn of_variable(variable: Variable) -> Self {
+        Self {
+            premise: variable.guard(),
+            constraints: Vec::new(),
+            pieces: vec![Piece::whole(variable, Kind::Text)],
+        }
+    }
+
+    fn of_spiffe_id(premise: String, start: Vec<Element>, mut pieces: Vec<Piece>, whole: Variable) -> Self {
+        let id = [start, vec![Element::One(Class::IdPath), Element::AnyNumber(Class::IdPath)]].concat();
+        let flaws = ["*/", "spiffe://*//*", "*/.", "*/..", "*/./*", "*/../*"]
+            .map(|flaw| Constraint::new(like(flaw), false));
+        pieces.push(Piece::whole(whole, Kind::Text));
+        Self { premise, constraints: flaws.into_iter().chain([Constraint::new(id, true)]).collect(), pieces }
+    }
+}
+
+impl Piece {
+    fn whole(variable: Variable, kind: Kind) -> Self {
+        Self { variable, example: None, before: Vec::new(), after: Vec::new(), kind }
+    }
+
+    fn of_principal(name: &str, before: Vec<Element>, after: Vec<Element>, kind: Kind) -> Self {
+        Self {
+            variable: Variable::new(&["principal", name]),
+            example: Some(format!("some-{name}")),
+            before,
+            after,
+            kind,
+        }
+    }
+
+    /// What it means for the whole text that the variable matches the pattern, or does not.
+    pub(super) fn constraint(&self, pattern: &Pattern, must_match: bool) -> Constraint {
+        let mut elements = self.before.clone();
+        for element in pattern.elements() {
+            elements.push(match (element, self.kind) {
+                // No text has this in the place of a slash, so the pattern cannot reach into the next segment.
+                (Some('/'), Kind::Parameter | Kind::InSegment) => Element::Char(SLASH_IN_PARAMETER),
+                (Some('%'), Kind::Parameter | Kind::Wildcard) => Element::Char(PERCENT_IN_PARAMETER),
+                (Some(character), _) => Element::Char(character),
+                (None, Kind::Parameter | Kind::InSegment) => Element::AnyNumber(Class::Segment),
+                (None, Kind::Text | Kind::Wildcard | Kind::Path) => ANYTHING,
+            });
+        }
+        elements.extend(&self.after);
+        Constraint { pattern: elements, must_match, sees_escapes: self.kind == Kind::Path }
+    }
+
+    /// The variable's value in the whole text.
+    pub(super) fn value_in(&self, whole: &str) -> Option<String> {
+        let cuts = || whole.char_indices().map(|(at, _)| at).chain([whole.len()]);
+        let starts = cuts().filter(|at| whole.get(..*at).is_some_and(|before| matches(&self.before, before)));
+        let ends: Vec<_> =
+            cuts().filter(|at| whole.get(*at..).is_some_and(|after| matches(&self.after, after))).collect();
+        let mut values = starts.flat_map(|start| ends.iter().filter_map(move |end| whole.get(start..*end)));
+        let value = values
+            .find(|value| !value.contains('/') || ![Kind::Parameter, Kind::InSegment].contains(&self.kind))?;
+        Some(match self.kind {
+            Kind::Path => with_escapes(value),
+            Kind::Parameter | Kind::Wildcard => {
+                value.replace(SLASH_IN_PARAMETER, "/").replace(PERCENT_IN_PARAMETER, "%")
+            }
+            Kind::Text | Kind::InSegment => value.to_owned(),
+        })
+    }
+}
+
+/// The grammars of the caller's ID, of which one at most holds for a request, and that of the relay's.
+pub(super) fn of_callers(callers: Callers<'_>) -> Vec<Grammar> {
+    let id = || Variable::new(&["context", CALLER_ID]);
+    let mut grammars = Vec::new();
+    for domain in &callers.workloads.domains {
+        let start = || text(&format!("spiffe://{}/", domain.name));
+        let mut premise = vec![is_in(domain)];
+        for rule in domain.tenants.iter().flatten() {
+            let TenantRule::Path(parts) = rule else { continue };
+            let is_first_fit = all(premise.iter().cloned().chain([fits(domain, rule)]));
+            grammars.push(Grammar::of_spiffe_id(is_first_fit, start(), pieces_of(domain, parts), id()));
+            premise.push(not(fits(domain, rule)));
+        }
+        // No template fits, so a table or a fixed tenant does.
+        grammars.push(Grammar::of_spiffe_id(all(premise), start(), pieces_of(domain, &[]), id()));
+    }
+    for issuer in &callers.deployment.issuers {
+        let before = like(&format!("{}#", issuer.domain().join("*")));
+        let subject = Piece::of_principal("service", before.clone(), Vec::new(), Kind::Text);
+        let pieces =
+            issuer.is_named_by_subject.then_some(subject).into_iter().chain([Piece::whole(id(), Kind::Text)]);
+        let constraints =
+            vec![Constraint::new([before, vec![Element::One(Class::Any), ANYTHING]].concat(), true)];
+        grammars.push(Grammar { premise: is_subject_of(issuer), constraints, pieces: pieces.collect() });
+    }
+    let relay = Variable::new(&["context", "relay"]);
+    grammars.push(Grammar::of_spiffe_id(relay.guard(), text("spiffe://"), Vec::new(), relay));
+    grammars
+}
+
+/// The grammar of the scene's path.
+pub(super) fn of_path(scene: &Scene<'_>) -> Grammar {
+    let whole = Piece::whole(Variable::new(&["context", "request", "path"]), Kind::Path);
+    let Some(route) = scene.route() else {
+        return Grammar {
+            premise: "true".into(),
+            constraints: vec![Constraint::new(like("/*"), true)],
+            pieces: vec![whole],
+        };
+    };
+    let elements = |parts: &[Part]| {
+        let each = parts.iter().map(|part| match part {
+            Part::Text(fixed) => text(fixed),
+            Part::Parameter(_) => one_or_more(Class::Segment),
+            Part::Wildcard(_) => one_or_more(Class::Tail),
+        });
+        each.collect::<Vec<_>>().concat()
+    };
+    let (mut constraints, mut pieces) = (vec![Constraint::new(elements(&route.path), true)], Vec::new());
+    for (index, part) in route.path.iter().enumerate() {
+        let (name, kind) = match part {
+            Part::Text(_) => continue,
+            Part::Parameter(name) => (name, Kind::Parameter),
+            Part::Wildcard(name) => (name, Kind::Wildcard),
+        };
+        let [before, after] = [route.path.get(..index), route.path.get(index + 1..)]
+            .map(|parts| elements(parts.unwrap_or_default()));
+        if kind == Kind::Wildcard {
+            // Where anything reads a wildcard, a request with such a segment in it is malformed.
+            let flaws = ["/*", "*//*", ".", "./*", "*/.", "*/./*", "..", "../*", "*/..", "*/../*"];
+            constraints
+                .extend(flaws.map(|flaw| Constraint::new([before.clone(), like(flaw)].concat(), false)));
+        }
+        let variable = Variable::new(&["context", &param_ghost(name)]);
+        pieces.push(Piece { variable, example: Some(format!("some-{name}")), before, after, kind });
+    }
+    pieces.push(whole);
+    Grammar { premise: "true".into(), constraints, pieces }
+}
+
+/// The tenant and the service in an ID that fits this template.
+fn pieces_of(domain: &DomainProfile, template: &[TemplatePart]) -> Vec<Piece> {
+    let elements = |parts: Option<&[TemplatePart]>| {
+        let each = parts.unwrap_or_default().iter().map(|part| match part {
+            TemplatePart::Text(fixed) => text(fixed),
+            TemplatePart::Any | TemplatePart::Tenant | TemplatePart::Service => one_or_more(Class::Segment),
+        });
+        each.collect::<Vec<_>>().concat()
+    };
+    let captured = |variable: TemplatePart, name| {
+        let index = template.iter().position(|part| *part == variable)?;
+        let before = [text(&format!("spiffe://{}", domain.name)), elements(template.get(..index))].concat();
+        Some(Piece::of_principal(name, before, elements(template.get(index + 1..)), Kind::InSegment))
+    };
+    let last_segment = || Piece::of_principal("service", like("*/"), Vec::new(), Kind::InSegment);
+    let service = captured(TemplatePart::Service, "service").unwrap_or_else(last_segment);
+    captured(TemplatePart::Tenant, "tenant").into_iter().chain([service]).collect()
+}
+
+fn one_or_more(class: Class) -> Vec<Element> {
+    vec![Element::One(class), Element::AnyNumber(class)]
+}
+
+/// A pattern in which each `*` is a wildcard.
+fn like(pattern: &str) -> Vec<Element> {
+    pattern
+        .chars()
+        .map(|character| if character == '*' { ANYTHING } else { Element::Char(character) })
+        .collect()
+}

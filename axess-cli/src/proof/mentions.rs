@@ -1,0 +1,99 @@
+//! What some rules read and name. Facts are stated only about those things, which keeps the solver fast.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use axess_cedar::inspect::{subexpressions, variable_path};
+use cedar_policy::pst::{BinaryOp, Expr, Literal, Var};
+
+use super::{rules::Rule, syntax::entity_literals};
+
+/// The attributes of the principal that come from its credential.
+pub(super) const FROM_CREDENTIAL: [&str; 5] = ["tenant", "service", "trust_domain", "issuer", "attributes"];
+
+#[derive(Clone, Default)]
+pub(super) struct Mentions {
+    /// The names of all attributes, on whatever they are read.
+    pub(super) attributes: BTreeSet<String>,
+    /// The IDs of the entities, by type.
+    pub(super) entities: BTreeMap<String, BTreeSet<String>>,
+    pub(super) tests_resource_for_tenant: bool,
+    pub(super) reads_resource: bool,
+    /// Whether a rule reads what entities hold, beyond the members of named groups, which are written into it.
+    pub(super) reads_data: bool,
+    /// Whether a rule reads a record of the context as a whole, and so any of its members.
+    reads_whole_record: bool,
+}
+
+impl Mentions {
+    pub(super) fn of<'a>(rules: impl IntoIterator<Item = &'a Rule>) -> Self {
+        let mut mentions = Self::default();
+        for rule in rules {
+            let mut subjects = Vec::new();
+            for expression in subexpressions(&rule.condition) {
+                mentions.add(expression);
+                let is_subject = subjects.pop().is_some_and(|subject| std::ptr::eq(subject, expression));
+                mentions.reads_whole_record |= !is_subject && is_record_of_ours(expression);
+                if let Expr::GetAttr { expr, .. } | Expr::HasAttr { expr, .. } = expression {
+                    subjects.push(&**expr);
+                }
+            }
+        }
+        mentions
+    }
+
+    /// Whether a rule may read a member of the context that has this name.
+    pub(super) fn reads(&self, name: &str) -> bool {
+        self.reads_whole_record || self.attributes.contains(name)
+    }
+
+    pub(super) fn ids_of(&self, entity_type: &str) -> impl Iterator<Item = &String> {
+        self.entities.get(entity_type).into_iter().flatten()
+    }
+
+    /// Whether the caller's tenant or service can make a difference.
+    pub(super) fn reads_naming(&self) -> bool {
+        self.reads("tenant")
+            || self.reads("service")
+            || self.entities.contains_key("Tenant")
+            || self.reads_data
+    }
+
+    fn add(&mut self, expression: &Expr) {
+        match expression {
+            Expr::Var(Var::Resource) => self.reads_resource = true,
+            Expr::Literal(Literal::EntityUID(uid)) => {
+                self.entities.entry(uid.ty.to_string()).or_default().insert(uid.eid.to_string());
+            }
+            Expr::GetAttr { expr, attr } => self.add_read(expr, &[attr]),
+            Expr::HasAttr { expr, attrs } => {
+                self.tests_resource_for_tenant |=
+                    **expr == Expr::Var(Var::Resource) && attrs.first() == "tenant";
+                self.add_read(expr, &attrs.iter().map(AsRef::as_ref).collect::<Vec<_>>());
+            }
+            Expr::BinaryOp { op: BinaryOp::GetTag | BinaryOp::HasTag, .. } => self.reads_data = true,
+            Expr::BinaryOp { op: BinaryOp::In, right, .. } => {
+                self.reads_data |= entity_literals(right).is_none()
+            }
+            _ => {}
+        }
+    }
+
+    fn add_read(&mut self, subject: &Expr, names: &[&str]) {
+        self.attributes.extend(names.iter().map(|name| (*name).to_owned()));
+        let Some((variable, path)) = variable_path(subject) else {
+            self.reads_data = true;
+            return;
+        };
+        self.reads_data |= match (variable, [path.as_slice(), names].concat().as_slice()) {
+            (Var::Principal, [first, ..]) => !FROM_CREDENTIAL.contains(first),
+            (Var::Resource, ["tenant"]) => false,
+            (Var::Context, ["certificate" | "token" | "user" | "request", ..] | [_]) => false,
+            _ => true,
+        };
+    }
+}
+
+fn is_record_of_ours(expression: &Expr) -> bool {
+    let Some((Var::Context, path)) = variable_path(expression) else { return false };
+    matches!(path.as_slice(), [] | ["request" | "certificate" | "token" | "user"] | ["request", "params"])
+}

@@ -1,0 +1,42 @@
+//! Asks a solver whether some request can do a thing, and finds such a request.
+//!
+//! | Step | Module |
+//! |---|---|
+//! | Load a config, and replay requests through it | `side`, `admission` |
+//! | Split all requests by the route that they take | `regions`, `scene` |
+//! | Restate the policies for one action | `rules`, `syntax`, `mentions`, `schema` |
+//! | State what holds of every real request | `callers`, `requests`, in Cedar by way of `formula` |
+//! | Ask until the answer can be real | `search`, `solver`, `model` |
+//! | Decide patterns on strings, which the solver is slow at | `patterns`, `strings`, `grammar`, `automaton` |
+//! | Turn the answer into a test case | `witness`, `simplify`, `example` |
+//! | Put the questions of `axess diff` and `axess prove` | `comparison`, `settings`, `properties` |
+//!
+//! Two rules keep the answers honest. Each fact that the solver is told must hold of every real request, so
+//! that "there is none" is true. And nothing that it finds counts until the real layer has decided it the same way.
+//! Whatever falls between is unknown.
+
+mod admission;
+mod automaton;
+mod callers;
+pub(crate) mod comparison;
+mod example;
+mod formula;
+mod grammar;
+mod mentions;
+mod model;
+mod patterns;
+pub(crate) mod properties;
+mod regions;
+mod requests;
+mod rules;
+mod scene;
+mod schema;
+mod search;
+mod settings;
+pub(crate) mod side;
+mod simplify;
+pub(crate) mod solver;
+mod strings;
+mod syntax;
+pub(crate) mod verdict;
+mod witness;

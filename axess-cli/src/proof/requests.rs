@@ -1,0 +1,173 @@
+//! What holds of every request in one scene, in Cedar: its method, path, parameters and resource.
+
+use axess_cedar::route::Part;
+use serde_json::{Map, Value, json};
+
+use super::{
+    callers::{CALLER_ID, HAS_BOUND_TOKEN},
+    formula::{Pattern, all, any, equals, ghost, not, quoted, same},
+    mentions::Mentions,
+    scene::{METHODS, OTHER_METHOD, OnRoute, ParamPatterns, Scene, unfill},
+    schema::{RequestSchema, TenantAttribute, is_required, members},
+};
+
+/// The ghosts that hold the resource's tenant, as text and as an entity.
+pub(super) const RESOURCE_TENANT: &str = "resource tenant";
+pub(super) const TENANT_ENTITY: &str = "resource tenant entity";
+const PATH: &str = "context.request.path";
+
+pub(super) struct Requests<'a> {
+    pub(super) scene: &'a Scene<'a>,
+    pub(super) schema: &'a RequestSchema,
+    pub(super) mentions: &'a Mentions,
+    /// Whether the resource is in one tenant: the route's, or else one that its data gives.
+    pub(super) has_tenant: bool,
+}
+
+/// The ghost that holds a parameter. A schema may hide one from the policies, and the resource still has it.
+pub(super) fn param_ghost(name: &str) -> String {
+    format!("parameter {name}")
+}
+
+impl Requests<'_> {
+    /// A route that asks no policy has no resource, and any type serves.
+    pub(super) fn resource_type(&self) -> &str {
+        self.scene.target().map_or("TrustDomain", |(_, resource_type)| resource_type)
+    }
+
+    /// Whether [`TENANT_ENTITY`] is the resource's attribute `tenant`.
+    pub(super) fn has_tenant_entity(&self) -> bool {
+        self.has_tenant
+            && self.schema.declarations().tenant_attribute(self.resource_type()) == TenantAttribute::Entity
+    }
+
+    /// The names and types of all ghosts.
+    pub(super) fn ghosts(&self) -> Map<String, Value> {
+        let params =
+            self.on_route().into_iter().flat_map(|on| on.params.keys()).map(|name| param_ghost(name));
+        let texts = params
+            .chain([CALLER_ID.into(), RESOURCE_TENANT.into()])
+            .map(|name| (name, json!({ "type": "String" })));
+        texts.chain([(TENANT_ENTITY.into(), json!({ "type": "Entity", "name": "Tenant" }))]).collect()
+    }
+
+    pub(super) fn facts(&self) -> String {
+        let mut facts = vec![not(equals(PATH, "")), not(same(PATH, ghost(CALLER_ID)))];
+        if let Some(on) = self.on_route() {
+            facts.extend([self.method(on), self.params(on), self.resource_id()]);
+            // What policies see as a gRPC method's route depends on how tonic is mounted.
+            facts.extend((!on.route.is_grpc).then(|| equals("context.request.route", &on.route.pattern)));
+            facts.extend(on.route.requires_binding.then(|| HAS_BOUND_TOKEN.to_owned()));
+        }
+        facts.extend(self.has_tenant.then(|| self.resource_tenant()));
+        all(facts)
+    }
+
+    fn on_route(&self) -> Option<&OnRoute<'_>> {
+        if let Scene::Route(on) = self.scene { Some(on) } else { None }
+    }
+
+    fn method(&self, on: &OnRoute<'_>) -> String {
+        let is = |method: &&str| equals("context.request.method", method);
+        if !on.methods.contains(&OTHER_METHOD) {
+            return any(on.methods.iter().map(is));
+        }
+        not(any(METHODS.iter().filter(|method| !on.methods.contains(method)).chain(&["HEAD"]).map(is)))
+    }
+
+    fn params(&self, on: &OnRoute<'_>) -> String {
+        let mut facts = Vec::new();
+        for (name, pattern) in &on.params {
+            let value = ghost(&param_ghost(name));
+            facts.push(not(equals(&value, "")));
+            facts.extend((*pattern != Pattern::wildcard()).then(|| pattern.test(&value)));
+        }
+        let takes_other_route = |params: &ParamPatterns| {
+            all(params.iter().map(|(name, pattern)| pattern.test(&ghost(&param_ghost(name)))))
+        };
+        facts.extend(on.excluded.iter().map(takes_other_route).map(not));
+        let declared = self.schema.context.pointer("/attributes/request/attributes/params/attributes");
+        for (name, declaration) in
+            declared.into_iter().flat_map(members).filter(|(name, _)| self.mentions.reads(name))
+        {
+            let has_it = format!("context.request.params has {}", quoted(name));
+            if on.params.contains_key(name) {
+                facts.push(all([
+                    has_it,
+                    same(format!("context.request.params[{}]", quoted(name)), ghost(&param_ghost(name))),
+                ]));
+            } else if !is_required(declaration) && !on.route.is_grpc {
+                facts.push(not(has_it));
+            }
+        }
+        all(facts)
+    }
+
+    fn resource_id(&self) -> String {
+        let Some(resource) = self.scene.resource() else { return "true".into() };
+        let kind = &resource.entity_type;
+        let fixed = match resource.id.as_slice() {
+            [] => Some(""),
+            [Part::Text(id)] => Some(id.as_str()),
+            _ => None,
+        };
+        let named =
+            self.mentions.ids_of(kind).map(String::as_str).chain(self.schema.declarations().listed_ids(kind));
+        let tie = |id| same(format!("(resource == {kind}::{})", quoted(id)), fills_to(&resource.id, id));
+        let mut facts: Vec<_> = named.chain(fixed).map(tie).collect();
+        if let ("Workload", [Part::Parameter(name) | Part::Wildcard(name)]) =
+            (kind.as_str(), resource.id.as_slice())
+        {
+            facts.push(same("(resource == principal)", same(ghost(&param_ghost(name)), ghost(CALLER_ID))));
+        }
+        all(facts)
+    }
+
+    fn resource_tenant(&self) -> String {
+        let (tenant, entity) = (ghost(RESOURCE_TENANT), ghost(TENANT_ENTITY));
+        let declarations = self.schema.declarations();
+        let mut facts = vec![match self.scene.resource().and_then(|resource| resource.tenant.as_deref()) {
+            None => not(equals(&tenant, "")),
+            Some([Part::Parameter(name) | Part::Wildcard(name)]) => same(&tenant, ghost(&param_ghost(name))),
+            Some(template) => {
+                let any_value = |part: &Part| {
+                    if let Part::Text(text) = part { Pattern::text(text) } else { Pattern::wildcard() }
+                };
+                template.iter().map(any_value).collect::<Pattern>().test(&tenant)
+            }
+        }];
+        let is_own = |id: &String| (format!("Tenant::{}", quoted(id)), equals(&tenant, id));
+        let named: Vec<_> = self.mentions.ids_of("Tenant").map(is_own).collect();
+        // A type that cannot be in a tenant has it only as an attribute.
+        if declarations.ancestors(self.resource_type()).contains("Tenant") {
+            facts.extend(named.iter().map(|(other, is_own)| same(format!("(resource in {other})"), is_own)));
+        }
+        match declarations.tenant_attribute(self.resource_type()) {
+            TenantAttribute::Text => {
+                facts.push(all(["resource has tenant".into(), same("resource.tenant", &tenant)]))
+            }
+            TenantAttribute::Entity => {
+                facts.push(all(["resource has tenant".into(), same("resource.tenant", &entity)]));
+                facts.push(same(format!("(principal in {entity})"), same("principal.tenant", &tenant)));
+                facts.extend(named.iter().map(|(other, is_own)| same(same(&entity, other), is_own)));
+            }
+            TenantAttribute::Neither => {}
+        }
+        all(facts)
+    }
+}
+
+/// The resource has this tenant exactly when the parameters fill the route's template to it.
+pub(super) fn tie_tenant(template: &[Part], tenant: &str) -> String {
+    same(equals(&ghost(RESOURCE_TENANT), tenant), fills_to(template, tenant))
+}
+
+/// Whether the parameters fill the template to `text`.
+fn fills_to(template: &[Part], text: &str) -> String {
+    match unfill(template, text) {
+        Some(values) => {
+            all(values.into_iter().map(|(name, value)| equals(&ghost(&param_ghost(name)), value)))
+        }
+        None => "false".into(),
+    }
+}

@@ -1,0 +1,194 @@
+//! A policy as one condition, for one action and one type of resource.
+//!
+//! The action is written in, so that two configs can be compared although they name it differently. So are the
+//! static entities' parents, which the solver knows nothing of.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use axess_cedar::inspect::{ActionSummary, subexpressions};
+use cedar_policy::{
+    EntityUid,
+    pst::{self, BinaryOp, Clause, Effect, Expr, Literal, UnaryOp, Var},
+};
+
+use super::{
+    formula::all,
+    syntax::{binary, entity_literals, map_parts, negated, parse},
+    verdict::Unknown,
+};
+
+#[derive(Clone, PartialEq)]
+pub(super) struct Rule {
+    pub(super) effect: Effect,
+    pub(super) condition: Arc<Expr>,
+}
+
+/// By the type and ID of each static entity that has members, all that are in it, directly or not.
+pub(super) type Members = BTreeMap<(String, String), BTreeSet<EntityUid>>;
+
+/// What is written into the policies.
+pub(super) struct Known<'a> {
+    pub(super) action: &'a ActionSummary,
+    pub(super) resource_type: &'a str,
+    pub(super) members: &'a Members,
+    /// A stack that accepts no token never reads one, even where the request has it.
+    pub(super) accepts_tokens: bool,
+}
+
+impl Rule {
+    /// A `permit` with a condition in Cedar's syntax.
+    pub(super) fn permit(condition: &str) -> Result<Self, Unknown> {
+        Ok(Self { effect: Effect::Permit, condition: parse(condition)? })
+    }
+
+    /// The same condition with another effect.
+    pub(super) fn with_effect(&self, effect: Effect) -> Self {
+        Self { effect, ..self.clone() }
+    }
+
+    /// Whether it can fail although it is valid and every entity exists, as by an overflow.
+    fn can_fail(&self) -> bool {
+        use BinaryOp::{Add, DurationSince, Mul, Offset, Sub};
+        subexpressions(&self.condition).iter().any(|expression| {
+            matches!(
+                expression,
+                Expr::BinaryOp { op: Add | Sub | Mul | Offset | DurationSince, .. }
+                    | Expr::UnaryOp { op: UnaryOp::Neg | UnaryOp::ToDate, .. }
+            )
+        })
+    }
+}
+
+/// The effects and conditions under which plain Cedar allows what Axess allows under these rules.
+///
+/// Cedar skips a `forbid` that fails, and Axess denies. So such a `forbid` goes into each `permit`, which then fails too.
+pub(super) fn as_plain_cedar(rules: &[Rule]) -> Vec<(Effect, Arc<Expr>)> {
+    let (fallible, others): (Vec<_>, Vec<_>) =
+        rules.iter().partition(|rule| rule.effect == Effect::Forbid && rule.can_fail());
+    let and_not =
+        |condition, forbid: &&Rule| binary(BinaryOp::And, condition, negated(forbid.condition.clone()));
+    let restated = |rule: &Rule| match rule.effect {
+        Effect::Permit => (rule.effect, fallible.iter().fold(rule.condition.clone(), and_not)),
+        Effect::Forbid => (rule.effect, rule.condition.clone()),
+    };
+    others.into_iter().map(restated).collect()
+}
+
+impl Known<'_> {
+    /// `None` means that the policy's scope is for another action or type.
+    pub(super) fn rule(&self, policy: &pst::Template) -> Result<Option<Rule>, Unknown> {
+        use pst::{ActionConstraint as Action, EntityOrSlot::Entity, ResourceConstraint as Resource};
+        let fits_action = match &policy.action {
+            Action::Any => true,
+            Action::Eq(action) => is_same(action, &self.action.uid),
+            Action::In(groups) => groups.iter().any(|group| self.action_is_in(group)),
+        };
+        let fits_type = match &policy.resource {
+            Resource::Is(kind) | Resource::IsIn(kind, _) => kind.to_string() == self.resource_type,
+            Resource::Eq(Entity(uid)) => uid.ty.to_string() == self.resource_type,
+            Resource::Any | Resource::Eq(_) | Resource::In(_) => true,
+        };
+        if !fits_action || !fits_type {
+            return Ok(None);
+        }
+        let scope = [("principal", policy.principal.to_string()), ("resource", policy.resource.to_string())];
+        let scope = scope.iter().filter(|(_, constraint)| !constraint.is_empty());
+        let mut condition =
+            parse(&all(scope.map(|(variable, constraint)| format!("{variable} {constraint}"))))?;
+        for clause in policy.clauses() {
+            let test = match clause {
+                Clause::When(test) => test.clone(),
+                Clause::Unless(test) => negated(test.clone()),
+            };
+            condition = binary(BinaryOp::And, condition, test);
+        }
+        Ok(Some(Rule { effect: policy.effect, condition: self.rewrite(&condition)? }))
+    }
+
+    fn action_is_in(&self, group: &pst::EntityUID) -> bool {
+        self.action.groups.iter().chain([&self.action.uid]).any(|own| is_same(group, own))
+    }
+
+    /// The tests that Cedar's validator decides from the action or the type must be decided here too. They guard
+    /// attributes that only other actions have.
+    fn decide(&self, expression: &Expr) -> Option<bool> {
+        let is = |expression: &Expr, variable| *expression == Expr::Var(variable);
+        match expression {
+            Expr::BinaryOp { op: op @ (BinaryOp::Eq | BinaryOp::NotEq), left, right } => {
+                let ((Expr::Var(Var::Action), Expr::Literal(Literal::EntityUID(other)))
+                | (Expr::Literal(Literal::EntityUID(other)), Expr::Var(Var::Action))) = (&**left, &**right)
+                else {
+                    return None;
+                };
+                Some(is_same(other, &self.action.uid) == (*op == BinaryOp::Eq))
+            }
+            Expr::BinaryOp { op: BinaryOp::In, left, right } if is(left, Var::Action) => {
+                Some(entity_literals(right)?.into_iter().any(|group| self.action_is_in(group)))
+            }
+            Expr::Is { expr, entity_type, in_expr: None } if is(expr, Var::Resource) => {
+                Some(entity_type.to_string() == self.resource_type)
+            }
+            Expr::HasAttr { expr, attrs } if is(expr, Var::Context) && attrs.first() == "token" => {
+                (!self.accepts_tokens).then_some(false)
+            }
+            _ => None,
+        }
+    }
+
+    fn rewrite(&self, expression: &Arc<Expr>) -> Result<Arc<Expr>, Unknown> {
+        if let Some(holds) = self.decide(expression) {
+            return Ok(Arc::new(Expr::Literal(Literal::Bool(holds))));
+        }
+        match &**expression {
+            Expr::Var(Var::Action) => parse(&self.action.uid.to_string()),
+            Expr::BinaryOp { op: BinaryOp::In, left, right } => self.rewrite_membership(left, right),
+            Expr::Is { expr, entity_type, in_expr: Some(group) } => {
+                let is = Arc::new(Expr::Is {
+                    expr: expr.clone(),
+                    entity_type: entity_type.clone(),
+                    in_expr: None,
+                });
+                self.rewrite(&binary(BinaryOp::And, is, binary(BinaryOp::In, expr.clone(), group.clone())))
+            }
+            _ => map_parts(expression, |part| self.rewrite(part)),
+        }
+    }
+
+    /// Whatever is in a static member of a group is in the group.
+    fn rewrite_membership(&self, subject: &Arc<Expr>, groups: &Arc<Expr>) -> Result<Arc<Expr>, Unknown> {
+        // The solver's actions are in no groups.
+        if subexpressions(subject).iter().any(|part| is_action(part)) {
+            return Err(Unknown::Unsupported(format!("({subject}) in ({groups})")));
+        }
+        let subject = self.rewrite(subject)?;
+        let mut by_type = BTreeMap::<_, BTreeSet<_>>::new();
+        for group in entity_literals(groups).into_iter().flatten() {
+            for member in
+                self.members.get(&(group.ty.to_string(), group.eid.to_string())).into_iter().flatten()
+            {
+                by_type.entry(member.type_name()).or_default().insert(member.to_string());
+            }
+        }
+        let mut test = binary(BinaryOp::In, subject.clone(), self.rewrite(groups)?);
+        // The elements of a set must have one type.
+        for members in by_type.into_values() {
+            let members = parse(&format!("[{}]", Vec::from_iter(members).join(", ")))?;
+            test = binary(BinaryOp::Or, test, binary(BinaryOp::In, subject.clone(), members));
+        }
+        Ok(test)
+    }
+}
+
+fn is_action(expression: &Expr) -> bool {
+    match expression {
+        Expr::Literal(Literal::EntityUID(uid)) => uid.ty.0.id.as_str() == "Action",
+        other => *other == Expr::Var(Var::Action),
+    }
+}
+
+fn is_same(written: &pst::EntityUID, uid: &EntityUid) -> bool {
+    written.eid == uid.id().unescaped() && written.ty.to_string() == uid.type_name().to_string()
+}

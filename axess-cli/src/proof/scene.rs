@@ -1,0 +1,125 @@
+//! A set of requests that one question is about: some on one route, or one action in a handler.
+
+use std::collections::BTreeMap;
+
+use axess_cedar::route::{DemandSummary, Part, ResourceSummary, RouteSummary};
+
+use super::formula::Pattern;
+
+/// The methods that a route can name. `HEAD` counts as `GET`.
+pub(super) const METHODS: [&str; 9] =
+    ["GET", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "CONNECT", "QUERY"];
+/// Stands for every method that is none of those.
+pub(super) const OTHER_METHOD: &str = "PURGE";
+
+/// A route's parameters by name.
+pub(super) type Params = BTreeMap<String, String>;
+
+pub(super) type ParamPatterns = BTreeMap<String, Pattern>;
+
+#[derive(Clone)]
+pub(super) enum Scene<'a> {
+    Route(OnRoute<'a>),
+    /// A check in a handler, which no route describes.
+    Handler {
+        action: &'a str,
+        resource_type: &'a str,
+    },
+}
+
+/// The requests that take one route.
+#[derive(Clone)]
+pub(super) struct OnRoute<'a> {
+    pub(super) route: &'a RouteSummary,
+    pub(super) methods: Vec<&'static str>,
+    /// What each parameter must match. Another route with a longer fixed part may narrow one.
+    pub(super) params: ParamPatterns,
+    /// The parameters with which a request takes another route.
+    pub(super) excluded: Vec<ParamPatterns>,
+}
+
+impl<'a> Scene<'a> {
+    /// The action and the type of resource. `None` means that no policy is asked.
+    pub(super) fn target(&self) -> Option<(&'a str, &'a str)> {
+        match self {
+            Self::Handler { action, resource_type } => Some((action, resource_type)),
+            Self::Route(on) => target_of(on.route),
+        }
+    }
+
+    pub(super) fn route(&self) -> Option<&'a RouteSummary> {
+        if let Self::Route(on) = self { Some(on.route) } else { None }
+    }
+
+    pub(super) fn resource(&self) -> Option<&'a ResourceSummary> {
+        resource_of(self.route()?)
+    }
+
+    /// The method and path of one of its requests.
+    pub(super) fn sample_request(&self) -> Option<String> {
+        let Self::Route(on) = self else { return None };
+        let params = on.params.iter().map(|(name, pattern)| (name.clone(), pattern.sample())).collect();
+        let method = if on.route.is_grpc { "POST" } else { on.methods.first()? };
+        Some(format!("{method} {}", fill_plain(&on.route.path, &params)))
+    }
+
+    /// Its name in a report.
+    pub(super) fn title(&self) -> String {
+        match self {
+            Self::Handler { action, resource_type } => format!("{action} on {resource_type}, in a handler"),
+            Self::Route(on) if on.route.is_grpc => {
+                format!("gRPC {}", on.route.pattern.trim_start_matches('/'))
+            }
+            Self::Route(on) => {
+                format!(
+                    "{} {}",
+                    on.route.method.as_ref().map_or("*", |method| method.as_str()),
+                    on.route.pattern
+                )
+            }
+        }
+    }
+}
+
+pub(super) fn target_of(route: &RouteSummary) -> Option<(&str, &str)> {
+    let DemandSummary::Permit(action, resource) = &route.demand else { return None };
+    Some((action, &resource.entity_type))
+}
+
+pub(super) fn resource_of(route: &RouteSummary) -> Option<&ResourceSummary> {
+    let DemandSummary::Permit(_, resource) = &route.demand else { return None };
+    Some(resource)
+}
+
+/// A template with its parameters filled in, each written by `write`.
+pub(super) fn fill(template: &[Part], params: &Params, write: impl Fn(&Part, &str) -> String) -> String {
+    let filled = template.iter().map(|part| match part {
+        Part::Text(text) => text.clone(),
+        Part::Parameter(name) | Part::Wildcard(name) => {
+            write(part, params.get(name).map_or("", String::as_str))
+        }
+    });
+    filled.collect()
+}
+
+/// A resource's ID or tenant.
+pub(super) fn fill_plain(template: &[Part], params: &Params) -> String {
+    fill(template, params, |_, value| value.to_owned())
+}
+
+/// The names and values that fill a template to `text`. A value ends where the text after it first occurs.
+pub(super) fn unfill<'a>(template: &'a [Part], text: &'a str) -> Option<Vec<(&'a str, &'a str)>> {
+    match template {
+        [] => text.is_empty().then(Vec::new),
+        [Part::Text(fixed), rest @ ..] => unfill(rest, text.strip_prefix(fixed)?),
+        [Part::Parameter(name) | Part::Wildcard(name), rest @ ..] => {
+            let end = match rest {
+                [Part::Text(last)] => text.strip_suffix(last)?.len(),
+                [Part::Text(next), ..] => text.find(next)?,
+                _ => text.len(),
+            };
+            let (value, later) = text.split_at_checked(end)?;
+            Some([vec![(name.as_str(), value)], unfill(rest, later)?].concat())
+        }
+    }
+}

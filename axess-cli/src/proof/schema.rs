@@ -1,0 +1,246 @@
+//! A schema with every common type written out, and the one schema under which two configs are compared.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use axess::BoxError;
+use cedar_policy::{EntityUid, RequestEnv};
+use cedar_policy_symcc::CompiledSchema;
+use serde_json::{Map, Value, json};
+
+use super::verdict::Unknown;
+
+/// The action of every request that the solver sees. The real one is written into the policies.
+const ACTION: &str = "a request";
+
+/// Declarations in Cedar's JSON.
+#[derive(Clone)]
+pub(super) struct Declarations {
+    /// By full name.
+    entity_types: BTreeMap<String, Value>,
+    /// The context of each action, by the action's namespace and ID. A group has `null`.
+    contexts: BTreeMap<(String, String), Value>,
+}
+
+/// The declarations for the requests of one action.
+#[derive(Clone)]
+pub(super) struct RequestSchema {
+    declarations: Declarations,
+    pub(super) context: Value,
+}
+
+/// How an entity type declares `tenant`.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum TenantAttribute {
+    Text,
+    Entity,
+    Neither,
+}
+
+impl Declarations {
+    pub(super) fn parse(schema: &str) -> Result<Self, BoxError> {
+        let (document, _) = cedar_policy::schema_str_to_json_with_resolved_types(schema)?;
+        let section = |name| {
+            let namespaces = members(&document);
+            namespaces.flat_map(move |(namespace, sections)| {
+                sections
+                    .get(name)
+                    .into_iter()
+                    .flat_map(members)
+                    .map(move |(id, declared)| (namespace, id, declared))
+            })
+        };
+        let full_name = |namespace: &str, name: &str| {
+            if namespace.is_empty() { name.to_owned() } else { format!("{namespace}::{name}") }
+        };
+        let aliases = section("commonTypes")
+            .map(|(namespace, name, declared)| (full_name(namespace, name), declared))
+            .collect();
+        let entity_types = section("entityTypes")
+            .map(|(namespace, name, declared)| (full_name(namespace, name), written_out(declared, &aliases)));
+        let contexts = section("actions").map(|(namespace, id, declared)| {
+            let context =
+                declared.pointer("/appliesTo/context").map(|context| written_out(context, &aliases));
+            ((namespace.clone(), id.clone()), context.unwrap_or_default())
+        });
+        Ok(Self { entity_types: entity_types.collect(), contexts: contexts.collect() })
+    }
+
+    pub(super) fn entity_type(&self, name: &str) -> &Value {
+        self.entity_types.get(name).unwrap_or(&Value::Null)
+    }
+
+    pub(super) fn attribute(&self, entity_type: &str, name: &str) -> Option<&Value> {
+        self.entity_type(entity_type).pointer("/shape/attributes")?.get(name)
+    }
+
+    pub(super) fn tenant_attribute(&self, entity_type: &str) -> TenantAttribute {
+        let declared = self.attribute(entity_type, "tenant");
+        let member = |key| declared.and_then(|declared| declared.get(key)?.as_str());
+        match (member("type"), member("name")) {
+            (Some("String" | "__cedar::String"), _) => TenantAttribute::Text,
+            (Some("Entity"), Some("Tenant")) => TenantAttribute::Entity,
+            _ => TenantAttribute::Neither,
+        }
+    }
+
+    /// The types that an entity of this type can be in, directly or not.
+    pub(super) fn ancestors(&self, entity_type: &str) -> BTreeSet<&str> {
+        let parents = |name: &str| strings(self.entity_type(name).get("memberOfTypes"));
+        let (mut found, mut to_visit) = (BTreeSet::new(), parents(entity_type));
+        while let Some(name) = to_visit.pop() {
+            if found.insert(name) {
+                to_visit.extend(parents(name));
+            }
+        }
+        found
+    }
+
+    /// The IDs of an enumerated type. Any other has none.
+    pub(super) fn listed_ids(&self, entity_type: &str) -> Vec<&str> {
+        strings(self.entity_type(entity_type).get("enum"))
+    }
+
+    /// `action` is `None` for a route that asks no policy.
+    pub(super) fn for_action(&self, action: Option<&EntityUid>, our_context: &Value) -> RequestSchema {
+        let key = action.map(|uid| (uid.type_name().namespace(), uid.id().unescaped().to_owned()));
+        let context = key.and_then(|key| self.contexts.get(&key)).unwrap_or(our_context);
+        RequestSchema { declarations: self.clone(), context: context.clone() }
+    }
+
+    /// Axess's own `Context`, which a route without an action has.
+    pub(super) fn our_context(schema: &str) -> Result<Value, BoxError> {
+        let with_action = format!(
+            "{schema}\naction {ACTION:?} appliesTo {{ principal: Workload, resource: Tenant, context: Context }};"
+        );
+        Ok(Self::parse(&with_action)?.contexts.remove(&(String::new(), ACTION.into())).unwrap_or_default())
+    }
+}
+
+impl RequestSchema {
+    pub(super) fn declarations(&self) -> &Declarations {
+        &self.declarations
+    }
+
+    /// With what `other` adds, for policies of `other`'s that read the attributes in `read`.
+    ///
+    /// `None` means that one of those has two types.
+    pub(super) fn joined(&self, other: &Self, read: &BTreeSet<String>) -> Option<Self> {
+        let mut joined = self.clone();
+        join_types(&mut joined.context, &other.context, read)?;
+        for (name, theirs) in &other.declarations.entity_types {
+            let ours = joined.declarations.entity_types.entry(name.clone()).or_insert_with(|| theirs.clone());
+            if ours.get("enum").is_some() || theirs.get("enum").is_some() {
+                continue;
+            }
+            let parents: BTreeSet<_> =
+                [&*ours, theirs].into_iter().flat_map(|own| strings(own.get("memberOfTypes"))).collect();
+            let parents = json!(parents);
+            let ours = ours.as_object_mut()?;
+            ours.insert("memberOfTypes".into(), parents);
+            for key in ["shape", "tags"] {
+                if let Some(theirs) = theirs.get(key) {
+                    join_types(ours.entry(key).or_insert_with(|| theirs.clone()), theirs, read)?;
+                }
+            }
+        }
+        for action in other.declarations.contexts.keys() {
+            joined.declarations.contexts.entry(action.clone()).or_default();
+        }
+        Some(joined)
+    }
+
+    /// The schema for the solver. `ghosts` are the names and types of more members of the context.
+    pub(super) fn compile(
+        &self,
+        resource_type: &str,
+        ghosts: Map<String, Value>,
+    ) -> Result<(CompiledSchema, RequestEnv), Unknown> {
+        let mut context = self.context.clone();
+        if let Some(Value::Object(attributes)) = context.get_mut("attributes") {
+            attributes.extend(ghosts);
+        }
+        let mut namespaces = BTreeMap::<&str, BTreeMap<&str, Map<String, Value>>>::new();
+        let mut declare = |namespace, section, name: &str, declaration| {
+            let empty = || [("entityTypes", Map::new()), ("actions", Map::new())].into();
+            namespaces
+                .entry(namespace)
+                .or_insert_with(empty)
+                .entry(section)
+                .or_default()
+                .insert(name.into(), declaration);
+        };
+        for (name, declaration) in &self.declarations.entity_types {
+            let (namespace, name) = name.rsplit_once("::").unwrap_or(("", name));
+            declare(namespace, "entityTypes", name, declaration.clone());
+        }
+        for (namespace, id) in self.declarations.contexts.keys() {
+            declare(namespace, "actions", id, json!({}));
+        }
+        let applies_to =
+            json!({ "principalTypes": ["Workload"], "resourceTypes": [resource_type], "context": context });
+        declare("", "actions", ACTION, json!({ "appliesTo": applies_to }));
+        let schema =
+            cedar_policy::Schema::from_json_value(json!(namespaces)).map_err(Unknown::unsupported)?;
+        let request = schema
+            .request_envs()
+            .next()
+            .ok_or_else(|| Unknown::Unsupported("an action with no resource".into()))?;
+        Ok((CompiledSchema::new(&schema).map_err(Unknown::unsupported)?, request))
+    }
+}
+
+pub(super) fn is_required(attribute: &Value) -> bool {
+    attribute.get("required").is_none_or(|required| required != false)
+}
+
+pub(super) fn members(object: &Value) -> impl Iterator<Item = (&String, &Value)> {
+    object.as_object().into_iter().flatten()
+}
+
+fn strings(list: Option<&Value>) -> Vec<&str> {
+    list.and_then(Value::as_array).into_iter().flatten().filter_map(Value::as_str).collect()
+}
+
+/// The declaration with each common type in place of its name. Cedar has refused a loop of them.
+fn written_out(declared: &Value, aliases: &BTreeMap<String, &Value>) -> Value {
+    let alias = declared.get("type").and_then(Value::as_str).and_then(|name| aliases.get(name));
+    let mut written = match alias {
+        Some(alias) => written_out(alias, aliases),
+        None => declared.clone(),
+    };
+    let Value::Object(own) = &mut written else { return written };
+    own.remove("annotations");
+    own.extend(declared.get("required").map(|required| ("required".to_owned(), required.clone())));
+    for (key, inner) in own.iter_mut().filter(|_| alias.is_none()) {
+        match (key.as_str(), inner) {
+            ("shape" | "tags" | "element", inner) => *inner = written_out(inner, aliases),
+            ("attributes", Value::Object(attributes)) => {
+                attributes.values_mut().for_each(|attribute| *attribute = written_out(attribute, aliases));
+            }
+            _ => {}
+        }
+    }
+    written
+}
+
+/// Adds to `ours` the attributes that only `theirs` has. `None` means that the two cannot be one type.
+fn join_types(ours: &mut Value, theirs: &Value, read: &BTreeSet<String>) -> Option<()> {
+    if (ours.get("type"), ours.get("name")) != (theirs.get("type"), theirs.get("name")) {
+        return None;
+    }
+    if let (Some(ours), Some(theirs)) = (ours.get_mut("element"), theirs.get("element")) {
+        return join_types(ours, theirs, read);
+    }
+    let Some(Value::Object(attributes)) = ours.get_mut("attributes") else { return Some(()) };
+    for (name, theirs) in theirs.get("attributes").into_iter().flat_map(members) {
+        let ours = attributes.entry(name).or_insert_with(|| theirs.clone());
+        if read.contains(name) {
+            join_types(ours, theirs, read)?;
+            // Data is assumed to fit both schemas, and their policies read it without `has`.
+            if is_required(theirs) {
+                ours.as_object_mut()?.remove("required");
+            }
+        }
+    }
+    Some(())
+}

@@ -1,0 +1,250 @@
+//! One config: what the solver needs to know of it, and its real layer to replay requests through.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::{Path, PathBuf},
+};
+
+use axess::{BoxError, Reason};
+use axess_cedar::{
+    inspect::{ActionSummary, Contents, TOKEN_ACTION},
+    route::{ResourceSummary, RouteSummary},
+};
+use axess_core::deployment::{Deployment, Workloads};
+use cedar_policy::{EntityUid, pst};
+use serde_json::{Map, Value};
+
+use super::{
+    callers::Callers,
+    rules::{Known, Members, Rule},
+    scene::{Scene, target_of},
+    schema::{Declarations, RequestSchema},
+    verdict::Unknown,
+};
+use crate::{
+    cases::Case,
+    runner::{Found, Runner},
+};
+
+pub(crate) struct Side {
+    pub(super) config: PathBuf,
+    runner: Runner,
+    pub(super) policies: Vec<Policy>,
+    pub(super) routes: Vec<RouteSummary>,
+    pub(super) declarations: Declarations,
+    /// The entity types that the user's schema declares.
+    pub(super) own_types: BTreeSet<String>,
+    /// The static entities, in Cedar's JSON.
+    pub(super) entities: BTreeMap<EntityUid, Value>,
+    actions: Vec<ActionSummary>,
+    our_context: Value,
+    members: Members,
+    deployment: Deployment,
+    workloads: Workloads,
+}
+
+pub(super) struct Policy {
+    pub(super) name: String,
+    /// Its file and line.
+    pub(super) place: String,
+    pub(super) tree: pst::Template,
+}
+
+impl Side {
+    pub(crate) async fn load(config: &Path) -> Result<Self, BoxError> {
+        Self::with_other_policies(config, Vec::new()).await
+    }
+
+    /// The config with the policies at these paths in place of its own.
+    pub(crate) async fn with_other_policies(config: &Path, paths: Vec<PathBuf>) -> Result<Self, BoxError> {
+        let runner = Runner::with_other_policies(config, paths).await?;
+        let Contents { policies, schema, own_types, actions, routes, entities, deployment } =
+            runner.contents().await?;
+        let known = deployment.and_then(|deployment| Some((deployment.workloads.clone()?, deployment)));
+        let (workloads, deployment) = known.ok_or_else(|| {
+            format!(
+                "{}: a proof asks no endpoint for a name; set `domain` in the place of `discover_domain`",
+                config.display()
+            )
+        })?;
+        if workloads.domains.is_empty() && workloads.registered.is_empty() && deployment.issuers.is_empty() {
+            return Err(format!(
+                "{} admits no caller, so any proof would hold; add a [[trust]] table",
+                config.display()
+            )
+            .into());
+        }
+        let mut trees = Vec::new();
+        for placed in policies {
+            let tree = placed.policy.to_pst()?.body().clone();
+            trees.push(Policy {
+                name: AsRef::<str>::as_ref(placed.policy.id()).to_owned(),
+                place: placed.place,
+                tree,
+            });
+        }
+        let entities =
+            entities.into_iter().filter_map(|entry| Some((uid_in(entry.get("uid")?)?, entry))).collect();
+        Ok(Self {
+            config: config.to_owned(),
+            runner,
+            policies: trees,
+            routes,
+            declarations: Declarations::parse(&schema)?,
+            own_types,
+            members: members_in(&entities),
+            entities,
+            actions,
+            our_context: Declarations::our_context(&schema)?,
+            deployment,
+            workloads,
+        })
+    }
+
+    pub(super) fn callers(&self) -> Callers<'_> {
+        Callers { deployment: &self.deployment, workloads: &self.workloads }
+    }
+
+    /// The actions and types that no route has, and that a handler may ask about.
+    pub(super) fn handler_scenes(&self) -> Vec<Scene<'_>> {
+        let mut scenes = Vec::new();
+        for action in &self.actions {
+            // Ours is in every schema, so it counts only where a policy names it.
+            let is_named = |policy: &Policy| policy.tree.to_string().contains(TOKEN_ACTION);
+            if action.name == TOKEN_ACTION && !self.policies.iter().any(is_named) {
+                continue;
+            }
+            for resource_type in &action.resource_types {
+                if !self.routes.iter().any(|route| target_of(route) == Some((&action.name, resource_type))) {
+                    scenes.push(Scene::Handler { action: &action.name, resource_type });
+                }
+            }
+        }
+        scenes
+    }
+
+    pub(super) fn can_ask(&self, (action, resource_type): (&str, &str)) -> bool {
+        self.action(action).is_some_and(|action| action.resource_types.contains(resource_type))
+    }
+
+    /// The rules for an action and a type of resource. Without a target, every caller is permitted.
+    pub(super) fn rules(&self, target: Option<(&str, &str)>) -> Result<Vec<Rule>, Unknown> {
+        let Some(target) = target else { return Ok(vec![Rule::permit("true")?]) };
+        self.policies.iter().filter_map(|policy| self.rule(policy, target).transpose()).collect()
+    }
+
+    /// `None` means that the policy is for other targets.
+    pub(super) fn rule(
+        &self,
+        policy: &Policy,
+        (action, resource_type): (&str, &str),
+    ) -> Result<Option<Rule>, Unknown> {
+        let Some(action) = self.action(action) else { return Ok(None) };
+        let accepts_tokens = self.deployment.accepts_tokens();
+        Known { action, resource_type, members: &self.members, accepts_tokens }.rule(&policy.tree)
+    }
+
+    pub(super) fn schema(&self, target: Option<(&str, &str)>) -> RequestSchema {
+        let action = target.and_then(|(action, _)| self.action(action));
+        self.declarations.for_action(action.map(|action| &action.uid), &self.our_context)
+    }
+
+    /// What the real layer makes of a request. `None` means that it is no valid test case.
+    pub(super) async fn replay(&self, witness: &Value) -> Option<Found> {
+        let table = self.case_for(witness);
+        if let Some(why) = self.callers().refusal(&table) {
+            return Some(Found::of_refused_caller(Reason::InvalidToken.because(why)));
+        }
+        let mut case: Case = serde_json::from_value(table).ok()?;
+        case.expect = "allow".into();
+        if !case.faults().is_empty() {
+            return None;
+        }
+        self.runner.run(&case).await.ok()
+    }
+
+    /// The test case for this config: with the tenant that it gives, and without what its schema does not know.
+    pub(super) fn case_for(&self, witness: &Value) -> Value {
+        let mut case = witness.as_object().cloned().unwrap_or_default();
+        let text = |pointer| witness.pointer(pointer).and_then(Value::as_str);
+        let (callers, caller) = (self.callers(), text("/caller").unwrap_or_default());
+        let tenant = match caller.strip_prefix("registered:") {
+            Some(name) => {
+                callers.registered_tenants(name).max_by_key(|tenant| Some(*tenant) == text("/tenant"))
+            }
+            None => text("/token/issuer").and_then(|iss| callers.issuer(iss)?.tenant.as_deref()),
+        };
+        if let (Some(tenant), true) = (tenant, case.contains_key("tenant")) {
+            case.insert("tenant".into(), tenant.into());
+        }
+        if !self.deployment.accepts_tokens() {
+            case.remove("token");
+        }
+        if let Some(Value::Object(context)) = case.get_mut("context") {
+            context.retain(|name, _| self.actions.iter().any(|action| action.own_context.contains(name)));
+        }
+        if let Some(Value::Array(entities)) = case.get_mut("entities") {
+            entities.retain_mut(|entity| {
+                entity.as_object_mut().and_then(|entity| self.fit_entity(entity)).is_some()
+            });
+        }
+        Value::Object(case)
+    }
+
+    /// `None` means that the schema lacks the entity's type.
+    fn fit_entity(&self, entity: &mut Map<String, Value>) -> Option<()> {
+        let type_of = |name: &Value| Some(name.as_str()?.parse::<EntityUid>().ok()?.type_name().to_string());
+        let kind = type_of(entity.get("uid")?)?;
+        let declared = self.declarations.entity_type(&kind).as_object()?;
+        if let Some(Value::Object(attributes)) = entity.get_mut("attrs") {
+            attributes.retain(|name, _| self.declarations.attribute(&kind, name).is_some());
+        }
+        if let Some(Value::Array(parents)) = entity.get_mut("parents") {
+            let possible = self.declarations.ancestors(&kind);
+            parents.retain(|parent| type_of(parent).is_some_and(|kind| possible.contains(kind.as_str())));
+        }
+        entity.retain(|key, _| key != "tags" || declared.contains_key("tags"));
+        Some(())
+    }
+
+    fn action(&self, name: &str) -> Option<&ActionSummary> {
+        self.actions.iter().find(|action| action.name == name)
+    }
+}
+
+/// A case without entities takes each resource to exist. So where a route says otherwise, it gets an empty list.
+pub(super) fn with_provider_if_needed<'a>(
+    resources: impl IntoIterator<Item = &'a ResourceSummary>,
+    case: &Value,
+) -> Value {
+    let mut case = case.clone();
+    if let (true, Value::Object(case)) =
+        (resources.into_iter().any(|own| own.must_exist == Some(true)), &mut case)
+    {
+        case.entry("entities").or_insert_with(|| Value::Array(Vec::new()));
+    }
+    case
+}
+
+/// An entity's name in either of Cedar's JSON forms.
+pub(super) fn uid_in(json: &Value) -> Option<EntityUid> {
+    EntityUid::from_json(json.clone()).ok()
+}
+
+pub(super) fn parents_in(entry: &Value) -> BTreeSet<EntityUid> {
+    entry.get("parents").and_then(Value::as_array).into_iter().flatten().filter_map(uid_in).collect()
+}
+
+fn members_in(entities: &BTreeMap<EntityUid, Value>) -> Members {
+    let mut members = Members::new();
+    for (member, entry) in entities {
+        let mut to_visit = Vec::from_iter(parents_in(entry));
+        while let Some(group) = to_visit.pop() {
+            let key = (group.type_name().to_string(), group.id().unescaped().to_owned());
+            if members.entry(key).or_default().insert(member.clone()) {
+                to_visit.extend(entities.get(&group).into_iter().flat_map(parents_in));
+            }
+        }
+    }
+    members
+}

@@ -1,0 +1,68 @@
+//! Picks a test case that does what was asked, and takes out each part that it does not need.
+
+use serde_json::Value;
+
+use super::mentions::Mentions;
+
+/// A certificate's fields are there because a policy reads them, and a real one would have them.
+const ALWAYS_KEPT: [&str; 5] = ["/caller", "/request", "/tenant", "/certificate", "/resource_tenant"];
+
+/// How the real layer has decided a request that does what was asked. The better comes first.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(super) enum Replay {
+    Clean,
+    /// It may rest on nothing but data that the case leaves out.
+    WithErrors,
+}
+
+/// `cases` has those with entities last. `None` means that `replay` accepts none.
+pub(super) async fn plainest(
+    cases: Vec<Value>,
+    mentions: &Mentions,
+    replay: &impl AsyncFn(&Value) -> Option<Replay>,
+) -> Option<Value> {
+    let mut best = None;
+    for case in cases {
+        tracing::debug!(%case, "replaying");
+        best = replay(&case).await.map(|quality| (case, quality)).or(best);
+        if let Some((_, Replay::Clean)) = best {
+            break;
+        }
+    }
+    let (mut case, quality) = best?;
+    let mut to_visit = parts_of(&case, "");
+    while let Some(pointer) = to_visit.pop() {
+        // Without its data a policy fails too, which would be another cause than the one that was found.
+        let may_hide_cause = pointer == "/entities" && quality == Replay::WithErrors && mentions.reads_data;
+        if may_hide_cause || ALWAYS_KEPT.contains(&pointer.as_str()) {
+            continue;
+        }
+        match without(&case, &pointer) {
+            Some(simpler) if replay(&simpler).await.is_some_and(|found| found <= quality) => case = simpler,
+            Some(_) | None => to_visit.extend(parts_of(&case, &pointer)),
+        }
+    }
+    Some(case)
+}
+
+/// The JSON pointers to the members or items of the value at `pointer`. A list's last item is taken first.
+fn parts_of(case: &Value, pointer: &str) -> Vec<String> {
+    match case.pointer(pointer) {
+        Some(Value::Object(members)) => members
+            .keys()
+            .map(|key| format!("{pointer}/{}", key.replace('~', "~0").replace('/', "~1")))
+            .collect(),
+        Some(Value::Array(items)) => (0..items.len()).map(|index| format!("{pointer}/{index}")).collect(),
+        _ => Vec::new(),
+    }
+}
+
+fn without(case: &Value, pointer: &str) -> Option<Value> {
+    let (mut case, (parent, last)) = (case.clone(), pointer.rsplit_once('/')?);
+    match case.pointer_mut(parent)? {
+        Value::Object(members) => drop(members.remove(&last.replace("~1", "/").replace("~0", "~"))?),
+        Value::Array(items) => drop(items.remove(last.parse().ok().filter(|index| *index < items.len())?)),
+        _ => return None,
+    }
+    Some(case)
+}

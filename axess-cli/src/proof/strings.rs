@@ -1,0 +1,212 @@
+//! Gives a model's texts real values, or finds why they can have none.
+//!
+//! The solver knows which texts are equal, which equal a string in the question, and which flags of `patterns` it has
+//! set. It does not know what the flags mean, or that an ID holds a tenant. Real values must keep all of that true.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{
+    automaton::{Constraint, solve},
+    formula::{Pattern, all, equals, ghost, not, same},
+    grammar::{Grammar, Piece},
+    model::Model,
+    patterns::{Flags, Variable},
+    verdict::Unknown,
+};
+
+/// The real value for each text that the solver has made up.
+pub(super) type RealTexts = BTreeMap<String, String>;
+
+pub(super) enum Outcome {
+    Real(RealTexts),
+    /// Facts that hold of every real request, and not of the model.
+    Conflicts(Vec<String>),
+    /// Each grammar can be met alone, and they do not agree on a text that they share. These are their values for it.
+    Disagreement(BTreeSet<String>),
+}
+
+pub(super) struct Strings<'a> {
+    pub(super) model: &'a Model,
+    pub(super) flags: &'a Flags,
+    /// Whether the question names this string, so that a text may neither take it nor lose it as its value.
+    pub(super) is_named: &'a dyn Fn(&str) -> bool,
+}
+
+/// Something that the model says, as a test in Cedar, and what it means for one whole text.
+type Claim = (String, Constraint);
+
+/// One grammar that holds of the model, and all that the model says about its pieces.
+struct Problem<'a> {
+    grammar: &'a Grammar,
+    /// The solver's value of each piece.
+    values: Vec<String>,
+    claims: Vec<Claim>,
+}
+
+impl Strings<'_> {
+    /// `grammars` are those whose premises hold of the model.
+    pub(super) fn realize(&self, grammars: &[&Grammar]) -> Result<Outcome, Unknown> {
+        let is_piece = |variable: &Variable| {
+            grammars.iter().flat_map(|own| &own.pieces).any(|piece| piece.variable == *variable)
+        };
+        let variables =
+            self.flags.by_variable().keys().filter_map(|own| Some((own, self.model.text_of(own)?)));
+        let variables: Vec<_> = variables.collect();
+        let others: Vec<_> = variables
+            .iter()
+            .filter(|(own, _)| !is_piece(own))
+            .map(|(own, _)| Grammar::of_variable((*own).clone()))
+            .collect();
+        let (mut problems, mut conflicts) = (Vec::new(), Vec::new());
+        for grammar in grammars.iter().copied().chain(&others) {
+            let mut problem = self.problem(grammar, &variables);
+            conflicts.extend(self.find_conflicts(&mut problem)?);
+            problems.push(problem);
+        }
+        if !conflicts.is_empty() {
+            return Ok(Outcome::Conflicts(conflicts));
+        }
+        // The first grammar chooses a shared text, and either may be the stricter one.
+        let mut tried = BTreeSet::new();
+        for first in 0..grammars.len().max(1) {
+            let (mut real, mut is_met) = (RealTexts::new(), true);
+            for problem in problems.iter().cycle().skip(first).take(problems.len()) {
+                is_met = is_met && self.choose_values(problem, &mut real)?;
+            }
+            if is_met {
+                return Ok(Outcome::Real(real));
+            }
+            tried.extend(real.into_values());
+        }
+        Ok(Outcome::Disagreement(tried))
+    }
+
+    fn problem<'g>(&self, grammar: &'g Grammar, variables: &[(&Variable, String)]) -> Problem<'g> {
+        let (mut values, mut claims) = (Vec::new(), Vec::new());
+        for piece in &grammar.pieces {
+            let value = self.model.text_of(&piece.variable).unwrap_or_default();
+            for (variable, _) in variables.iter().filter(|(_, other)| *other == value) {
+                let is_equal = all([variable.guard(), same(variable.text(), piece.variable.text())]);
+                for (pattern, flag) in self.flags.by_variable().get(variable).into_iter().flatten() {
+                    let is_set = self.model.is_set(flag);
+                    let test = if is_set { ghost(flag) } else { not(ghost(flag)) };
+                    claims.push((all([is_equal.clone(), test]), piece.constraint(pattern, is_set)));
+                }
+            }
+            if (self.is_named)(&value) {
+                claims.push((
+                    equals(&piece.variable.text(), &value),
+                    piece.constraint(&Pattern::text(&value), true),
+                ));
+            }
+            values.push(value);
+        }
+        Problem { grammar, values, claims }
+    }
+
+    /// Facts that rule out each small set of the problem's claims which no text meets.
+    fn find_conflicts(&self, problem: &mut Problem<'_>) -> Result<Vec<String>, Unknown> {
+        let (mut conflicts, mut added) = (Vec::new(), BTreeSet::new());
+        loop {
+            let claims: Vec<_> = problem.claims.iter().collect();
+            if let Some(whole) = problem.solve(&claims, &[])? {
+                // A text that the solver has made up differs from every string in the question.
+                let mut pieces = problem.grammar.pieces.iter().zip(&problem.values);
+                let took_a_name = pieces.find_map(|(piece, solvers)| {
+                    Some((
+                        piece,
+                        piece.value_in(&whole).filter(|own| {
+                            own != solvers && (self.is_named)(own) && !(self.is_named)(solvers)
+                        })?,
+                    ))
+                });
+                let Some((piece, name)) = took_a_name else { return Ok(conflicts) };
+                let test = not(equals(&piece.variable.text(), &name));
+                // It was added before, and has been dropped after a conflict.
+                if !added.insert(test.clone()) {
+                    return Ok(conflicts);
+                }
+                problem.claims.push((test, piece.constraint(&Pattern::text(&name), false)));
+                continue;
+            }
+            let core = problem.smallest_conflict(&[], &claims)?;
+            let tests: Vec<_> = core.iter().map(|(test, _)| test.clone()).collect();
+            conflicts
+                .push(not(all([problem.grammar.premise.clone()].into_iter().chain(tests.iter().cloned()))));
+            // Without one of its claims the next conflict shows, which saves asking the solver for each.
+            let Some((dropped, _)) = core.iter().max_by_key(|(_, constraint)| constraint.must_match) else {
+                return Ok(conflicts);
+            };
+            let dropped = dropped.clone();
+            problem.claims.retain(|(test, _)| *test != dropped);
+        }
+    }
+
+    /// Adds the values of the problem's pieces to `real`. It is false if those that are there already do not fit.
+    fn choose_values(&self, problem: &Problem<'_>, real: &mut RealTexts) -> Result<bool, Unknown> {
+        let claims: Vec<_> = problem.claims.iter().collect();
+        let pieces = || problem.grammar.pieces.iter().zip(&problem.values);
+        let has = |piece: &Piece, value: &str, is_so| piece.constraint(&Pattern::text(value), is_so);
+        for (piece, solvers) in pieces().filter(|(_, solvers)| !(self.is_named)(solvers)) {
+            let mut chosen: Vec<_> =
+                pieces().filter_map(|(piece, solvers)| Some(has(piece, real.get(solvers)?, true))).collect();
+            if real.contains_key(solvers) {
+                continue;
+            }
+            // Texts that differ in the model must differ in the example.
+            let is_free = |value: &String| {
+                !(self.is_named)(value)
+                    && !real.values().any(|own| own == value)
+                    && !self.model.has_text(value)
+            };
+            let examples = piece
+                .example
+                .iter()
+                .flat_map(|example| [example.clone(), example.replacen("some", "other", 1)]);
+            let mut value = None;
+            if let Some(example) = examples.into_iter().find(is_free) {
+                let with_example: Vec<_> =
+                    chosen.iter().cloned().chain([has(piece, &example, true)]).collect();
+                value = problem.solve(&claims, &with_example)?.map(|_| example);
+            }
+            while value.is_none() {
+                let Some(found) = problem.solve(&claims, &chosen)?.and_then(|whole| piece.value_in(&whole))
+                else {
+                    return Ok(false);
+                };
+                chosen.push(has(piece, &found, false));
+                value = Some(found).filter(|found| is_free(found) || found == solvers);
+            }
+            real.extend(value.map(|value| (solvers.clone(), value)));
+        }
+        let chosen: Vec<_> =
+            pieces().filter_map(|(piece, solvers)| Some(has(piece, real.get(solvers)?, true))).collect();
+        Ok(problem.solve(&claims, &chosen)?.is_some())
+    }
+}
+
+impl Problem<'_> {
+    fn solve(&self, claims: &[&Claim], more: &[Constraint]) -> Result<Option<String>, Unknown> {
+        let claimed = claims.iter().map(|(_, constraint)| constraint);
+        solve(&Vec::from_iter(self.grammar.constraints.iter().chain(more).chain(claimed)))
+    }
+
+    /// Of `candidates`, which no text meets together with `kept`, a part from which nothing can be left out.
+    fn smallest_conflict<'c>(
+        &self,
+        kept: &[&'c Claim],
+        candidates: &[&'c Claim],
+    ) -> Result<Vec<&'c Claim>, Unknown> {
+        if self.solve(kept, &[])?.is_none() {
+            return Ok(Vec::new());
+        }
+        let Some((first, second)) =
+            candidates.split_at_checked(candidates.len() / 2).filter(|_| candidates.len() > 1)
+        else {
+            return Ok(candidates.to_vec());
+        };
+        let of_second = self.smallest_conflict(&[kept, first].concat(), second)?;
+        let of_first = self.smallest_conflict(&[kept, &of_second].concat(), first)?;
+        Ok([of_first, of_second].concat())
+    }
+}

@@ -1,0 +1,306 @@
+//! Turns the solver's model into test cases.
+//!
+//! A model's entities have made-up names, and it has data that the request may not need. So this gives several
+//! readings of it, and replaying them tells which is real.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::{Duration, UNIX_EPOCH},
+};
+
+use axess_cedar::{inspect::has_form, route::Part};
+use cedar_policy::{EntityId, EntityUid};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde_json::{Map, Value, json};
+
+use super::{
+    callers::CALLER_ID,
+    formula::quoted,
+    mentions::FROM_CREDENTIAL,
+    model::Model,
+    requests::{RESOURCE_TENANT, Requests, TENANT_ENTITY, param_ghost},
+    scene::{Params, Scene, fill, fill_plain, unfill},
+    schema::members,
+    side::{Side, parents_in, uid_in},
+    strings::RealTexts,
+};
+
+const OUR_CONTEXT: [&str; 6] = ["spiffe_id", "certificate", "token", "user", "relay", "request"];
+const IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const IN_WILDCARD: &AsciiSet = &IN_SEGMENT.remove(b'/');
+
+/// The texts of the context that have a form, each with a value for where the solver's has another.
+pub(super) const FORMED: [(&str, &str, &str); 8] = [
+    ("certificate", "thumbprint", "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA"),
+    ("certificate", "subject", "CN=example"),
+    ("certificate", "issuer", "CN=example"),
+    ("certificate", "serial", "01"),
+    ("certificate", "san_dns", "host.example"),
+    ("token", "scopes", "example"),
+    ("token", "client_id", "example"),
+    ("request", "method", "GET"),
+];
+
+/// A model, with real values for its texts.
+pub(super) struct Reading<'a> {
+    pub(super) model: &'a Model,
+    pub(super) texts: &'a RealTexts,
+    pub(super) requests: &'a Requests<'a>,
+    pub(super) side: &'a Side,
+}
+
+impl Reading<'_> {
+    /// The test cases that the model may stand for. Those without entities come first.
+    pub(super) fn cases(&self) -> Vec<Value> {
+        let mut all_params = vec![self.params()];
+        // A tenant that the route makes of several parts need not be the one that the model's parameters give.
+        if let Some(template @ [_, _, ..]) =
+            self.requests.scene.resource().and_then(|resource| resource.tenant.as_deref())
+            && let Some(values) = unfill(template, self.real(self.model.ghost(RESOURCE_TENANT)))
+        {
+            let values = values.into_iter().map(|(name, value)| (name.to_owned(), value.to_owned()));
+            all_params.push(self.params().into_iter().chain(values).collect());
+        }
+        let with = |has_entities| all_params.iter().map(move |params| self.case(params, has_entities));
+        with(false).chain(with(true)).collect()
+    }
+
+    pub(super) fn params(&self) -> Params {
+        let Scene::Route(on) = self.requests.scene else { return Params::new() };
+        on.params
+            .keys()
+            .map(|name| (name.clone(), self.real(self.model.ghost(&param_ghost(name))).to_owned()))
+            .collect()
+    }
+
+    pub(super) fn real<'t>(&'t self, text: &'t str) -> &'t str {
+        self.texts.get(text).map_or(text, String::as_str)
+    }
+
+    fn case(&self, params: &Params, has_entities: bool) -> Value {
+        let (model, scene) = (self.model, self.requests.scene);
+        let names = self.real_names(params);
+        let mut case = self.credentials();
+        case.extend(self.request(params).map(|request| ("request".to_owned(), request.into())));
+        if let Scene::Handler { action, .. } = scene {
+            case.insert("action".into(), (*action).into());
+            case.insert(
+                "resource".into(),
+                names.get(&model.resource).unwrap_or(&model.resource).to_string().into(),
+            );
+            case.extend(
+                self.resource_tenant(params).map(|tenant| ("resource_tenant".to_owned(), tenant.into())),
+            );
+        }
+        // Ghosts are in no schema but the solver's.
+        let is_declared = |name: &str| {
+            self.requests.schema.context.get("attributes").is_some_and(|all| all.get(name).is_some())
+        };
+        let own_context = members(&model.context)
+            .filter(|(name, _)| is_declared(name) && !OUR_CONTEXT.contains(&name.as_str()));
+        case.insert(
+            "context".into(),
+            own_context.map(|(name, value)| (name, self.data(value, &names))).collect(),
+        );
+        if has_entities {
+            case.insert("entities".into(), self.entities(params, &names).into());
+        }
+        Value::Object(case)
+    }
+
+    fn request(&self, params: &Params) -> Option<String> {
+        let solvers = self.real(self.model.text("/request/method"));
+        let is_usable =
+            self.requests.mentions.reads("method") && has_form(&["context", "request", "method"], solvers);
+        let Scene::Route(on) = self.requests.scene else {
+            let path = Some(self.real(self.model.text("/request/path"))).filter(|path| path.starts_with('/'));
+            let is_read = ["method", "path"].iter().any(|name| self.requests.mentions.reads(name));
+            let path = utf8_percent_encode(path.unwrap_or("/"), IN_WILDCARD);
+            return is_read.then(|| format!("{} {path}", if is_usable { solvers } else { "GET" }));
+        };
+        let usual = if on.route.is_grpc { "POST" } else { on.methods.first()? };
+        let escape = |part: &Part, value: &str| {
+            utf8_percent_encode(
+                value,
+                if matches!(part, Part::Wildcard(_)) { IN_WILDCARD } else { IN_SEGMENT },
+            )
+            .to_string()
+        };
+        Some(format!("{} {}", if is_usable { solvers } else { usual }, fill(&on.route.path, params, escape)))
+    }
+
+    fn credentials(&self) -> Map<String, Value> {
+        let (model, id) = (self.model, self.real(self.model.ghost(CALLER_ID)));
+        let [tenant, service] = ["tenant", "service"].map(|name| self.real(model.of_principal(name)));
+        let mut case = Map::from_iter([("caller".to_owned(), json!(id))]);
+        let mut set =
+            |key: &str, value: Option<Value>| case.extend(value.map(|value| (key.to_owned(), value)));
+        let is_spiffe = model.context.get("spiffe_id").is_some();
+        let issuer = self.side.callers().issuer(self.real(model.text("/token/issuer"))).cloned();
+        let is_own_subject = !is_spiffe && id.contains('#');
+        let has_other_name =
+            is_own_subject && issuer.as_ref().is_some_and(|issuer| !issuer.is_named_by_subject);
+        let via = match model.of_principal("issuer") {
+            "jwt_svid" => Some("jwt_svid"),
+            other => (is_spiffe && other != "mtls").then_some("token"),
+        };
+        set("via", via.map(Value::from));
+        set("tenant", (!is_spiffe).then(|| json!(tenant)));
+        set("service", has_other_name.then(|| json!(service)));
+        let attributes =
+            model.entities.get(&model.principal).and_then(|entry| entry.pointer("/attrs/attributes"));
+        set("attributes", attributes.map(|attributes| self.data(attributes, &BTreeMap::new())));
+        set("relay", model.context.get("relay").map(|relay| self.data(relay, &BTreeMap::new())));
+        set(
+            "at",
+            model
+                .context
+                .pointer("/request/time")
+                .filter(|_| self.requests.mentions.reads("time"))
+                .and_then(time_in),
+        );
+        set("user", self.record("user", |_| true).map(Value::Object));
+        let is_read = |name: &str| name != "san_uris" && self.requests.mentions.reads(name);
+        set(
+            "certificate",
+            self.record("certificate", is_read).filter(|members| !members.is_empty()).map(Value::Object),
+        );
+        // A case gives a JWT-SVID its issuer and subject, and a subject's token its subject.
+        let is_given = |name: &str| match name {
+            "bound" => true,
+            "issuer" => issuer.is_none(),
+            "subject" => issuer.is_none() || (is_own_subject && !has_other_name),
+            _ => false,
+        };
+        set("token", self.record("token", |name| !is_given(name)).map(Value::Object));
+        case
+    }
+
+    /// The wanted members of one of the context's records.
+    fn record(&self, record: &str, is_wanted: impl Fn(&str) -> bool) -> Option<Map<String, Value>> {
+        let mut wanted = Map::new();
+        for (name, value) in members(self.model.context.get(record)?).filter(|(name, _)| is_wanted(name)) {
+            let mut value = self.data(value, &BTreeMap::new());
+            if let Some((.., sample)) =
+                FORMED.iter().find(|(own, member, _)| (*own, *member) == (record, name.as_str()))
+            {
+                let texts = match &mut value {
+                    Value::Array(items) => items.as_mut_slice(),
+                    single => std::slice::from_mut(single),
+                };
+                for text in texts
+                    .iter_mut()
+                    .filter(|text| !has_form(&["context", record, name], text.as_str().unwrap_or_default()))
+                {
+                    *text = json!(sample);
+                }
+            }
+            wanted.insert(name.clone(), value);
+        }
+        Some(wanted)
+    }
+
+    fn resource_tenant(&self, params: &Params) -> Option<String> {
+        match self.requests.scene.resource().and_then(|resource| resource.tenant.as_ref()) {
+            Some(template) => Some(fill_plain(template, params)),
+            None => self.requests.has_tenant.then(|| self.real(self.model.ghost(RESOURCE_TENANT)).to_owned()),
+        }
+    }
+
+    /// The real names of the model's principal, its resource, and their tenants and domains.
+    fn real_names(&self, params: &Params) -> BTreeMap<EntityUid, EntityUid> {
+        let (model, mut names) = (self.model, BTreeMap::new());
+        let mut rename = |uid: &EntityUid, id: &str| {
+            names.insert(
+                uid.clone(),
+                EntityUid::from_type_name_and_id(uid.type_name().clone(), EntityId::new(id)),
+            );
+        };
+        let is_named = |uid: &EntityUid| {
+            self.requests.mentions.ids_of(&uid.type_name().to_string()).any(|id| id == uid.id().unescaped())
+        };
+        for parent in
+            model.entities.get(&model.principal).into_iter().flat_map(parents_in).filter(|uid| !is_named(uid))
+        {
+            match parent.type_name().to_string().as_str() {
+                "Tenant" => rename(&parent, self.real(model.of_principal("tenant"))),
+                "TrustDomain" => rename(&parent, model.of_principal("trust_domain")),
+                _ => {}
+            }
+        }
+        if let (Some(entity), Some(tenant)) =
+            (model.context.get(TENANT_ENTITY).and_then(uid_in), self.resource_tenant(params))
+            && self.requests.has_tenant_entity()
+        {
+            rename(&entity, &tenant);
+        }
+        if let Some(resource) = self.requests.scene.resource() {
+            rename(&model.resource, &fill_plain(&resource.id, params));
+        }
+        rename(&model.principal, self.real(model.ghost(CALLER_ID)));
+        names
+    }
+
+    /// What a provider would give. It adds to the static entities' parents, and takes none away.
+    fn entities(&self, params: &Params, names: &BTreeMap<EntityUid, EntityUid>) -> Vec<Value> {
+        let (mut entities, mut seen) = (Vec::new(), BTreeSet::new());
+        // Where a renamed entity meets one that has its name already, the renamed one counts.
+        let (renamed, others): (Vec<_>, Vec<_>) =
+            self.model.entities.iter().partition(|(uid, _)| names.contains_key(*uid));
+        for (solvers, entry) in renamed.into_iter().chain(others) {
+            let (uid, is_resource) = (names.get(solvers).unwrap_or(solvers), *solvers == self.model.resource);
+            let is_of = |uid: &EntityUid, kind: &str| uid.type_name().to_string() == kind;
+            let mut parents: BTreeSet<_> =
+                parents_in(entry).iter().map(|parent| names.get(parent).unwrap_or(parent).clone()).collect();
+            let [mut attributes, tags] =
+                ["attrs", "tags"].map(|key| self.data(entry.get(key).unwrap_or(&json!({})), names));
+            if let (true, Value::Object(attributes)) = (is_of(uid, "Workload"), &mut attributes) {
+                attributes.retain(|name, _| !FROM_CREDENTIAL.contains(&name.as_str()));
+                parents.retain(|parent| !is_of(parent, "Tenant") && !is_of(parent, "TrustDomain"));
+            }
+            let says_nothing = parents.is_empty() && attributes == json!({}) && tags == json!({});
+            if (says_nothing && !is_resource) || !seen.insert(uid) {
+                continue;
+            }
+            parents.extend(self.side.entities.get(uid).into_iter().flat_map(parents_in));
+            let mut parents: Vec<_> = parents.iter().map(ToString::to_string).collect();
+            if let (true, Some(tenant)) = (is_resource, self.resource_tenant(params)) {
+                parents.retain(|parent| !parent.starts_with("Tenant::"));
+                parents.push(format!("Tenant::{}", quoted(&tenant)));
+            }
+            entities.push(
+                json!({ "uid": uid.to_string(), "attrs": attributes, "parents": parents, "tags": tags }),
+            );
+        }
+        entities
+    }
+
+    /// A value of the model with the real names in it, and in the plainest form that the schema reads.
+    fn data(&self, value: &Value, names: &BTreeMap<EntityUid, EntityUid>) -> Value {
+        if let Some(uid) = value.get("__entity").and_then(uid_in) {
+            let uid = names.get(&uid).unwrap_or(&uid);
+            return json!({ "type": uid.type_name().to_string(), "id": uid.id().unescaped() });
+        }
+        if value.get("__extn").is_some() {
+            return time_in(value)
+                .or_else(|| value.pointer("/__extn/arg").cloned())
+                .unwrap_or_else(|| value.clone());
+        }
+        match value {
+            Value::String(text) => self.real(text).into(),
+            Value::Array(items) => items.iter().map(|item| self.data(item, names)).collect(),
+            Value::Object(own) => own.iter().map(|(name, member)| (name, self.data(member, names))).collect(),
+            Value::Null | Value::Bool(_) | Value::Number(_) => value.clone(),
+        }
+    }
+}
+
+/// Cedar writes a time that it has computed as an offset from 1970.
+fn time_in(value: &Value) -> Option<Value> {
+    const YEAR_10000: u64 = 253_402_300_800_000;
+    let offset = value.pointer("/__extn/args/1/__extn/arg")?.as_str()?;
+    let milliseconds = offset.strip_suffix("ms")?.parse().ok().filter(|count| *count < YEAR_10000)?;
+    Some(
+        humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(milliseconds)).to_string().into(),
+    )
+}

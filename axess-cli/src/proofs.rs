@@ -1,0 +1,149 @@
+//! `axess diff` and `axess prove`: their options, and their report.
+
+use std::{path::PathBuf, time::Duration};
+
+use axess::BoxError;
+use serde_json::json;
+
+use crate::{
+    command::{ConfigFile, Status},
+    output::{mark, mark_warning, say},
+    progress::Progress,
+    proof::{
+        comparison::compare,
+        properties,
+        side::Side,
+        solver::Solver,
+        verdict::{Finding, Verdict},
+    },
+};
+
+/// Cedar's symbolic compiler recurses once for each policy. Only the pages that it touches take memory.
+const STACK_BYTES: usize = 1 << 30;
+
+const ASSUMPTIONS: [&str; 4] = [
+    "Callers are those that the config admits, from now on. Code adds no caller, tenant or route, though it may add a user and attributes.",
+    "The router has the table's routes. A handler's own check is covered only for an action and type that no route has.",
+    "Each entity, claim and context value that a policy reads exists and fits the schema. A resource is in one tenant at most.",
+    "A provider may add any data, and takes no parent from a static entity.",
+];
+
+#[derive(clap::Args)]
+pub(crate) struct DiffOptions {
+    /// The config before the change
+    old: PathBuf,
+    /// The config after it
+    new: PathBuf,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct ProveOptions {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// A file or folder of `forbid` policies that the set must already obey. It can be given several times
+    #[arg(long, value_name = "PATH")]
+    properties: Vec<PathBuf>,
+    #[command(flatten)]
+    common: Common,
+}
+
+#[derive(clap::Args)]
+struct Common {
+    /// How long the solver may take for each question
+    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = humantime::parse_duration)]
+    timeout: Duration,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn diff(options: &DiffOptions) -> Result<Status, BoxError> {
+    let findings = run(&options.common, async |solver, progress| {
+        compare(&Side::load(&options.old).await?, &Side::load(&options.new).await?, solver, progress).await
+    })?;
+    report(&findings, &options.common, ["Both allow the same requests.", "They allow different requests."])
+}
+
+pub(crate) fn prove(options: &ProveOptions) -> Result<Status, BoxError> {
+    let ProveOptions { file, properties, common } = options;
+    let findings = run(common, async |solver, progress| {
+        let side = Side::load(&file.config).await?;
+        let mut stated = None;
+        if !properties.is_empty() {
+            stated = Some(Side::with_other_policies(&file.config, properties.clone()).await?);
+        }
+        properties::prove(&side, stated.as_ref(), solver, progress).await
+    })?;
+    report(&findings, common, ["All is proved that is not skipped.", "A proof has failed."])
+}
+
+/// Does the work on a thread with a large stack.
+fn run(
+    options: &Common,
+    work: impl AsyncFnOnce(&mut Solver, &Progress) -> Result<Vec<Finding>, BoxError> + Send,
+) -> Result<Vec<Finding>, BoxError> {
+    let on_thread = || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        runtime.block_on(async { work(&mut Solver::start(options.timeout)?, &Progress::start()).await })
+    };
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, on_thread)?;
+        thread.join().map_err(|_| "the prover has crashed, so nothing is proved")?
+    })
+}
+
+fn report(
+    findings: &[Finding],
+    options: &Common,
+    [if_good, if_failed]: [&str; 2],
+) -> Result<Status, BoxError> {
+    let has = |verdicts: &[Verdict]| findings.iter().any(|finding| verdicts.contains(&finding.verdict));
+    let (status, summary) = if has(&[Verdict::Widened, Verdict::Narrowed, Verdict::Failed]) {
+        (Status::Failed, if_failed)
+    } else if has(&[Verdict::Unknown]) {
+        (Status::Unknown, "The answer is unknown.")
+    } else {
+        (Status::Good, if_good)
+    };
+    if options.json {
+        let report = json!({ "summary": summary, "findings": findings, "assumptions": ASSUMPTIONS });
+        say!("{}", serde_json::to_string_pretty(&report)?);
+        return Ok(status);
+    }
+    findings.iter().for_each(print);
+    say!("\n{summary} This assumes:");
+    for assumption in ASSUMPTIONS {
+        say!("- {assumption}");
+    }
+    Ok(status)
+}
+
+fn print(finding: &Finding) {
+    let Finding { subject, verdict, detail, example } = finding;
+    let label = match verdict {
+        Verdict::Same => mark(true, "same    "),
+        Verdict::Proved => mark(true, "proved  "),
+        Verdict::Skipped => "skipped ".into(),
+        Verdict::Widened => mark(false, "widened "),
+        Verdict::Narrowed => mark_warning("narrowed"),
+        Verdict::Failed => mark(false, "FAILED  "),
+        Verdict::Unknown => mark_warning("unknown "),
+    };
+    say!("{label}  {subject}");
+    let indented = |text: &str| text.lines().for_each(|line| say!("          {line}"));
+    if let Some(example) = example {
+        indented(&format!(
+            "{} asks {}",
+            example.caller.as_deref().unwrap_or("An anonymous caller"),
+            example.request
+        ));
+    }
+    detail.iter().for_each(|detail| indented(detail));
+    if let Some(example) = example {
+        say!();
+        indented(&example.case);
+        say!();
+    }
+}

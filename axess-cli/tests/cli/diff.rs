@@ -1,0 +1,435 @@
+//! `axess diff`, with the real cvc5.
+
+use std::io::{BufRead, BufReader};
+
+use serde_json::{Value, json};
+
+use crate::Project;
+
+pub(crate) const CONFIG: &str = r#"
+[[trust]]
+domain = "prod.example.com"
+tenant.paths = ["/ns/{tenant}/sa/{service}"]
+
+[cedar]
+policies = "SIDE.cedar"
+schema = "SIDE.cedarschema"
+entities = "SIDE.json"
+route = [
+    { method = "GET", path = "/{tenant}/invoices/{id}", action = "Read", resource = 'Invoice::"{id}"', tenant = "{tenant}" },
+    { method = "POST", path = "/export", action = "Export", resource = 'Api::"self"' },
+    { method = "*", path = "/files/x/y/{*name}", action = "Fetch", resource = 'Api::"files"' },
+]
+"#;
+const READ: &str = "GET /{tenant}/invoices/{id}";
+const EXPORT: &str = "POST /export";
+const FETCH: &str = "* /files/x/y/{*name}";
+pub(crate) const ISSUER: &str = "[[issuer]]\nurl = 'https://as.example.com'\naudience = 'a'\n";
+const ANYTHING: &str = "permit (principal, action, resource);";
+
+/// The files of one config.
+#[derive(Clone)]
+pub(crate) struct Files {
+    pub(crate) config: String,
+    pub(crate) policies: String,
+    pub(crate) schema: String,
+    pub(crate) entities: Value,
+}
+
+impl Files {
+    pub(crate) fn new(policies: &str) -> Self {
+        Self { config: CONFIG.into(), policies: policies.into(), schema: String::new(), entities: json!([]) }
+    }
+
+    /// One `permit` for one action.
+    pub(crate) fn when(action: &str, condition: &str) -> Self {
+        Self::new(&format!(
+            r#"permit (principal, action == Action::"{action}", resource) when {{ {condition} }};"#
+        ))
+    }
+
+    pub(crate) fn with_config(&self, from: &str, to: &str) -> Self {
+        assert!(self.config.contains(from), "{from}");
+        Self { config: self.config.replacen(from, to, 1), ..self.clone() }
+    }
+
+    pub(crate) fn with_tables(&self, tables: &str) -> Self {
+        self.with_config("[cedar]", &format!("{tables}\n[cedar]"))
+    }
+
+    pub(crate) fn with_schema(&self, schema: &str) -> Self {
+        Self { schema: schema.into(), ..self.clone() }
+    }
+
+    pub(crate) fn write(&self, project: &Project, side: &str) {
+        project.write(&format!("{side}.toml"), self.config.replace("SIDE", side));
+        project.write(&format!("{side}.cedar"), &self.policies);
+        project.write(&format!("{side}.cedarschema"), &self.schema);
+        project.write(&format!("{side}.json"), self.entities.to_string());
+    }
+}
+
+/// The findings that are not `same`. Each example's case must pass before the change, and fail after it.
+#[track_caller]
+pub(crate) fn differences(project: &Project, old: &Files, new: &Files) -> Vec<Value> {
+    old.write(project, "old");
+    new.write(project, "new");
+    let output =
+        project.command(env!("CARGO_BIN_EXE_axess"), "diff old.toml new.toml --json").output().unwrap();
+    let Ok(mut report) = serde_json::from_slice::<Value>(&output.stdout) else {
+        panic!("{}", String::from_utf8_lossy(&output.stderr));
+    };
+    let mut findings: Vec<Value> = serde_json::from_value(report["findings"].take()).unwrap();
+    findings.retain(|finding| finding["verdict"] != "same");
+    let differs = findings.iter().any(|finding| finding["verdict"] != "unknown");
+    assert_eq!(output.status.code(), Some(if differs { 1 } else { 3 * i32::from(!findings.is_empty()) }));
+    // `axess test` takes a token as verified, and a case's data must fit the schema that it runs under.
+    let is_replayable = |finding: &&Value| {
+        !finding["detail"].to_string().contains("invalid_token") && old.schema == new.schema
+    };
+    for case in
+        findings.iter().filter(is_replayable).filter_map(|finding| finding["example"]["case"].as_str())
+    {
+        project.write("found.toml", case);
+        project.expect(1, "test -c new.toml found.toml", "0 passed, 1 failed");
+        if !case.contains("\ntenant = ") || old.config == new.config {
+            project.expect(0, "test -c old.toml found.toml", "1 passed");
+        }
+    }
+    findings
+}
+
+/// Asserts each finding's verdict and subject, and gives the findings as text.
+#[track_caller]
+fn assert_diff(old: &Files, new: &Files, expected: &[(&str, &str)]) -> String {
+    let findings = differences(&Project::new(), old, new);
+    let found: Vec<_> = findings
+        .iter()
+        .map(|own| (own["verdict"].as_str().unwrap(), own["subject"].as_str().unwrap()))
+        .collect();
+    assert_eq!(found, expected, "{}\n{findings:#?}", new.policies);
+    json!(findings).to_string()
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_lost_slash_widens_access_to_an_id_that_is_shown() {
+    let like = |pattern| {
+        Files::when(
+            "Export",
+            &format!(
+                r#"context has spiffe_id && context.spiffe_id like "spiffe://prod.example.com/ns/{pattern}""#
+            ),
+        )
+    };
+    let (project, old, new) = (Project::new(), like("shop/*"), like("shop*"));
+    let [widened] = differences(&project, &old, &new).try_into().unwrap();
+    let caller = widened["example"]["caller"].as_str().unwrap();
+    assert!(
+        caller.starts_with("spiffe://prod.example.com/ns/shop") && !caller.contains("/shop/"),
+        "{caller}"
+    );
+    let shown = project.expect(
+        1,
+        "diff old.toml new.toml",
+        &format!("widened   {EXPORT}\n          {caller} asks {EXPORT}"),
+    );
+    assert!(shown.contains(&format!("same      {READ}")) && shown.contains("This assumes:"), "{shown}");
+    assert_diff(&new, &old, &[("narrowed", EXPORT)]);
+    assert_diff(&old, &like("ops/*"), &[("widened", EXPORT), ("narrowed", EXPORT)]);
+    project.expect(0, "diff old.toml old.toml", "Both allow the same requests.");
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn two_ways_to_say_one_thing_are_the_same() {
+    let id = |test| format!("context has spiffe_id && context.spiffe_id {test}");
+    let web = r#""spiffe://prod.example.com/ns/a/sa/web""#;
+    for (action, a, b) in [
+        ("Export", r#"principal in Tenant::"a""#, r#"principal.tenant == "a""#),
+        ("Export", r#"principal.tenant == "a""#, &id(r#"like "spiffe://prod.example.com/ns/a/*""#)),
+        ("Export", r#"principal.service like "web-*""#, &id(r#"like "spiffe://*/ns/*/sa/web-*""#)),
+        ("Export", &format!("principal == Workload::{web}"), &id(&format!("== {web}"))),
+        (
+            "Export",
+            &format!("principal == Workload::{web}"),
+            r#"principal.tenant == "a" && principal.service == "web""#,
+        ),
+        (
+            "Export",
+            &id(&format!("== {web}")),
+            &format!("context has certificate && context.certificate.san_uris.contains({web})"),
+        ),
+        (
+            "Export",
+            r#"principal in TrustDomain::"prod.example.com" && context.request.method == "POST""#,
+            r#"resource == Api::"self""#,
+        ),
+        (
+            "Export",
+            "!(context has token) && !(context has relay)",
+            r#"context.request.time > datetime("2020-01-01")"#,
+        ),
+        ("Read", r#"resource in Tenant::"a""#, r#"context.request.path like "/a/*""#),
+        (
+            "Read",
+            r#"resource == Invoice::"7""#,
+            r#"context.request.params has id && context.request.params.id == "7""#,
+        ),
+        (
+            "Fetch",
+            r#"context.request.path like "/files/x/y/a/*""#,
+            r#"context.request.params has name && context.request.params.name like "a/*""#,
+        ),
+    ] {
+        assert_diff(&Files::when(action, a), &Files::when(action, b), &[]);
+    }
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn each_part_of_a_request_can_be_the_one_that_shows_a_difference() {
+    let relays = "relays = ['spiffe://prod.example.com/ns/edge/*']\n[[trust]]\nbundle_file = 'unread'";
+    let more = "[jwt_svid]\naudience = 'a'\n[dpop]\npublic_urls = ['https://a.example']\n\
+        [[registered_certificate]]\nname = 'old'\nfingerprint = 'A4DtL2JmUMhAsvJj5tKyn64SqzmuXbMrJa0n761y5v0'\ntenant = 'b'\n";
+    let schema = r#"type TokenClaims = { level?: Long }; type WorkloadAttributes = { zone?: String };
+        entity Workload { grade?: Long } tags String;
+        entity Invoice in [Tenant, Group] { tenant: String, amount: Long, owner: Workload, due: datetime, rate: decimal };
+        action Export appliesTo { principal: Workload, resource: Api, context: { from: ipaddr } };"#;
+    let full = |files: Files| {
+        files
+            .with_config("[[trust]]", relays)
+            .with_tables(&format!("{more}{ISSUER}speaks_for = ['prod.example.com']"))
+            .with_schema(schema)
+    };
+    for (action, condition, shown) in [
+        ("Read", "resource.tenant == principal.tenant && principal.service == resource.tenant", "caller"),
+        ("Read", r#"resource.tenant like "eu-*" && resource.tenant == principal.tenant"#, "eu-"),
+        (
+            "Read",
+            r#"resource.amount > 100 && resource.owner == principal && resource in Group::"g""#,
+            "entities",
+        ),
+        (
+            "Read",
+            r#"resource.due < context.request.time && resource.rate.greaterThan(decimal("1.5"))"#,
+            "entities",
+        ),
+        ("Read", r#"context.request.path like "*/secret-*" && resource.tenant == "a/b""#, "a%2Fb"),
+        ("Read", r#"principal has grade && principal.grade == 3 && principal.hasTag("a")"#, "grade = 3"),
+        ("Fetch", r#"context.request.method == "PUT" && context.request.path like "*.pdf""#, "PUT /files"),
+        ("Export", r#"context.from.isInRange(ip("10.0.0.0/8"))"#, "from = "),
+        ("Export", r#"principal.issuer == "jwt_svid" && context has relay"#, "/ns/edge/"),
+        (
+            "Export",
+            r#"principal.issuer == "https://as.example.com" && context has spiffe_id"#,
+            r#"via = \"token\""#,
+        ),
+        ("Export", r#"!(context has spiffe_id) && principal.service == "job""#, "https://as.example.com#job"),
+        ("Export", r#"!(context has spiffe_id) && context has certificate"#, "registered:old"),
+        (
+            "Export",
+            r#"context has token && context.token.dpop_bound && context.token.scopes.contains("a")"#,
+            "dpop_bound = true",
+        ),
+        ("Export", "context has token.claims.level && context.token.claims.level > 7", "level = "),
+        (
+            "Export",
+            r#"context has user && context.user.groups.contains("a") && principal.attributes has zone"#,
+            "zone = ",
+        ),
+        (
+            "Export",
+            r#"context has certificate.thumbprint && context has certificate.serial && context.certificate.serial like "ab*""#,
+            "serial = ",
+        ),
+        ("Export", r#"context.request.time.toTime() < duration("1h")"#, "at = "),
+    ] {
+        let subject = [("Read", READ), ("Export", EXPORT), ("Fetch", FETCH)]
+            .into_iter()
+            .find(|(own, _)| *own == action)
+            .unwrap()
+            .1;
+        let found = assert_diff(
+            &full(Files::new("")),
+            &full(Files::when(action, condition)),
+            &[("widened", subject)],
+        );
+        assert!(found.contains(shown), "{condition}: {found}");
+    }
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_change_of_routes_is_a_difference() {
+    let files = Files::new(r#"permit (principal, action, resource) when { principal.service == "web" };"#);
+    let (export, read) = (r#"action = "Export", resource = 'Api::"self"'"#, "{ method = \"GET\"");
+    let public = assert_diff(&files, &files.with_config(export, "public = true"), &[("widened", EXPORT)]);
+    assert!(public.contains(r#""caller":null"#), "{public}");
+    assert_diff(&files, &files.with_config(export, "authenticated = true"), &[("widened", EXPORT)]);
+    assert_diff(&files, &files.with_config("POST", "*"), &[("widened", "* /export")]);
+    assert_diff(
+        &files,
+        &files.with_config("/export", "/dump"),
+        &[("widened", "POST /dump"), ("narrowed", EXPORT)],
+    );
+    assert_diff(&files, &files.with_config("Export", "Dump"), &[]);
+    assert_diff(&files, &files.with_config("/{id}", "/{n}").with_config("\"{id}\"", "\"{n}\""), &[]);
+    let must_exist = files.with_config(r#"tenant = "{tenant}""#, r#"tenant = "{tenant}", must_exist = true"#);
+    assert_diff(&files, &must_exist, &[("narrowed", READ)]);
+
+    // A longer fixed part takes requests from another route.
+    let carved = |demand: &str| {
+        files.with_config(
+            read,
+            &format!("{{ method = 'GET', path = '/{{tenant}}/invoices/all', {demand} }},\n{read}"),
+        )
+    };
+    assert_diff(&files, &carved("public = true"), &[("widened", "GET /{tenant}/invoices/all")]);
+    assert_diff(&files, &carved(r#"action = "Read", resource = 'Invoice::"all"', tenant = "{tenant}""#), &[]);
+    let post_only =
+        files.with_config(read, &format!("{{ method = 'POST', path = '/files/x/y/up', {export} }},\n{read}"));
+    assert!(assert_diff(&files, &post_only, &[("narrowed", FETCH)]).contains("GET /files/x/y/up"));
+
+    let tokens = files.with_tables(ISSUER);
+    assert_diff(
+        &tokens,
+        &tokens.with_config(export, &format!("{export}, require_binding = true")),
+        &[("narrowed", EXPORT)],
+    );
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_change_of_who_can_call_is_a_difference() {
+    let files = Files::when("Export", r#"principal.service == "web""#);
+    let (widened, narrowed) = ([("widened", EXPORT)], [("narrowed", EXPORT)]);
+    assert_diff(&files, &files.with_tables("[[trust]]\ndomain = 'partner.example'"), &widened);
+    assert_diff(&files, &files.with_tables(ISSUER), &[("narrowed", "tokens"), ("widened", EXPORT)]);
+    assert_diff(&files, &files.with_config("paths = [", "paths = ['/job/{service}', "), &widened);
+    let banning = |ban: &str| {
+        files.with_config(
+            "tenant.paths",
+            &format!("banned = ['spiffe://prod.example.com/ns/{ban}']\ntenant.paths"),
+        )
+    };
+    assert_diff(&files, &banning("a/*"), &narrowed);
+    assert_diff(&files, &banning("a/sa/other"), &[]);
+    let tokens = files.with_tables(ISSUER);
+    assert_diff(&tokens, &files.with_tables(&format!("{ISSUER}require_binding = true")), &narrowed);
+    assert_diff(
+        &tokens,
+        &files.with_tables(&format!("{ISSUER}allow = [{{ sub = 'a' }}]")),
+        &[("unknown", "issuer[https://as.example.com].allow")],
+    );
+    let observing = files.with_config("[[trust]]", "danger_observe_only = true\n[[trust]]");
+    assert_diff(&files, &observing, &[("widened", "danger_observe_only")]);
+
+    let mapped = |tenant: &str| {
+        let table = format!(
+            "tenant.table = {{ 'spiffe://prod.example.com/a' = '{tenant}', 'spiffe://prod.example.com/*' = 'rest' }}\n#"
+        );
+        Files::when("Read", "resource.tenant == principal.tenant").with_config("tenant.paths", &table)
+    };
+    assert_diff(&mapped("acme"), &mapped("globex"), &[("widened", READ), ("narrowed", READ)]);
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_change_of_entities_schema_or_a_handlers_action_is_a_difference() {
+    let uid = |kind: &str, id: &str| json!({ "type": kind, "id": id });
+    let member = |name: &str| json!({ "uid": uid("Workload", &format!("spiffe://prod.example.com/ns/a/sa/{name}")), "parents": [uid("Group", "team")] });
+    let team = json!({ "uid": uid("Group", "team"), "parents": [uid("Group", "finance")] });
+    let with = |entities| Files { entities, ..Files::when("Export", r#"principal in Group::"finance""#) };
+    let found = assert_diff(
+        &with(json!([team, member("a")])),
+        &with(json!([team, member("a"), member("b")])),
+        &[("widened", EXPORT)],
+    );
+    assert!(found.contains("/sa/b") && !found.contains("entities"), "{found}");
+    let emptied = Files { entities: json!([team, member("a")]), ..Files::new("") };
+    assert!(
+        !assert_diff(&with(emptied.entities.clone()), &emptied, &[("narrowed", EXPORT)]).contains("entities")
+    );
+
+    let schema = |more: &str| {
+        format!(
+            "entity Invoice in [Tenant] {{ tenant: String, {more} }}; action Pay appliesTo {{ principal: Workload, resource: Invoice }};"
+        )
+    };
+    let (open, pay) = (Files::new(ANYTHING).with_schema(&schema("")), "Pay on Invoice, in a handler");
+    let locked =
+        format!("{ANYTHING} forbid (principal, action, resource is Invoice) when {{ resource.locked }};");
+    let locked = Files::new(&locked).with_schema(&schema("locked: Bool"));
+    assert!(assert_diff(&open, &locked, &[("narrowed", READ), ("narrowed", pay)]).contains("locked = true"));
+
+    // What the prover cannot compare is never the same.
+    let stored = |is_locked: bool| Files {
+        entities: json!([{ "uid": uid("Invoice", "1"), "attrs": { "tenant": "a", "locked": is_locked } }]),
+        ..locked.clone()
+    };
+    let findings = differences(&Project::new(), &stored(false), &stored(true));
+    assert!(
+        findings.iter().any(|own| own["verdict"] == "narrowed" && own["subject"] == pay),
+        "{findings:#?}"
+    );
+    assert!(
+        findings.iter().any(|own| own["verdict"] == "unknown"
+            && own["detail"].to_string().contains("the static entities differ"))
+    );
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_forbid_that_fails_denies() {
+    let files =
+        Files::new(ANYTHING).with_schema("entity Invoice in [Tenant] { tenant: String, amount: Long };");
+    let never_true =
+        "forbid (principal, action, resource is Invoice) when { resource.amount + 1 == resource.amount };";
+    let overflowing = Files { policies: format!("{ANYTHING}{never_true}"), ..files.clone() };
+    assert!(assert_diff(&files, &overflowing, &[("narrowed", READ)]).contains("9223372036854775807"));
+}
+
+/// Runs `diff` on two configs that differ, with a shell script in the solver's place.
+#[cfg(unix)]
+fn with_solver(project: &Project, script: &str, options: &str) -> std::process::Command {
+    use std::os::unix::fs::PermissionsExt;
+    Files::new("").write(project, "old");
+    Files::when("Export", r#"principal.service == "a""#).write(project, "new");
+    project.write("solver", format!("#!/bin/sh\n{script}\n"));
+    let path = project.0.path().join("solver");
+    std::fs::set_permissions(&path, std::fs::Permissions::from_mode(0o755)).unwrap();
+    let mut command =
+        project.command(env!("CARGO_BIN_EXE_axess"), &format!("diff old.toml new.toml {options}"));
+    command.env("CVC5", path);
+    command
+}
+
+#[cfg(unix)]
+#[test]
+fn a_solver_that_is_missing_slow_or_broken_proves_nothing() {
+    let (project, silent) = (Project::new(), "while read -r line; do :; done");
+    let gives_up = r#"while read -r line; do [ "$line" != "(check-sat)" ] || echo unknown; done"#;
+    for (script, options, why) in [
+        (silent, "--timeout 1ms", "no answer within 1ms"),
+        (gives_up, "--timeout 1h", "the solver gave up"),
+        ("exit 1", "--timeout 1h", "unknown   POST /export"),
+    ] {
+        let output = with_solver(&project, script, options).output().unwrap();
+        let shown = String::from_utf8(output.stdout).unwrap();
+        assert!(
+            output.status.code() == Some(3) && shown.contains(why) && !shown.contains("Both allow"),
+            "{shown}"
+        );
+    }
+    let missing = with_solver(&project, "", "--json").env("CVC5", "no-such-solver").output().unwrap();
+    assert!(
+        missing.status.code() == Some(2)
+            && String::from_utf8(missing.stderr).unwrap().contains("apt-get install cvc5")
+    );
+
+    let mut slow = with_solver(&project, silent, "--timeout 1h");
+    let mut slow = crate::Serving(slow.stderr(std::process::Stdio::piped()).spawn().unwrap());
+    let mut lines = BufReader::new(slow.0.stderr.take().unwrap()).lines();
+    assert!(lines.any(|line| line.unwrap().ends_with(" s: 2 of 3, POST /export")));
+}
