@@ -45,9 +45,11 @@ pub(super) fn always(mentions: &Mentions, now: SystemTime) -> String {
             same("context.token.bound", "(context.token.certificate_bound || context.token.dpop_bound)"),
         ),
         implies(HAS_TOKEN, not(equals("context.token.subject", ""))),
-        implies("context has user", not(equals("context.user.id", ""))),
     ];
-    if mentions.reads("time") || mentions.reads("not_after") {
+    facts.extend(
+        mentions.reads("user").then(|| implies("context has user", not(equals("context.user.id", "")))),
+    );
+    if mentions.reads("time") {
         let last = r#"datetime("9999-01-01")"#;
         facts.push(format!(
             r#"context.request.time >= datetime("{}") && context.request.time < {last}"#,
@@ -79,8 +81,7 @@ impl Callers<'_> {
         let proved_by = |issuer: &str| equals("principal.issuer", issuer);
         let mut kinds = Vec::new();
         for domain in &workloads.domains {
-            let mut ways =
-                vec![all([proved_by("mtls"), HAS_CERTIFICATE.into(), self.svid_certificate(domain)])];
+            let mut ways = vec![all([proved_by("mtls"), HAS_CERTIFICATE.into()])];
             if deployment.jwt_svids.is_some() {
                 ways.push(all([
                     proved_by("jwt_svid"),
@@ -171,26 +172,47 @@ impl Callers<'_> {
         (!renamed.is_empty()).then(|| any(renamed))
     }
 
-    fn svid_certificate(self, domain: &DomainProfile) -> String {
-        let has = |member| format!("context.certificate has {member}");
-        let mut facts = vec![
-            format!("context.certificate.san_uris == [{}]", ghost(CALLER_ID)),
-            implies(has("trust_store"), equals("context.certificate.trust_store", &domain.store_name)),
-        ];
-        if domain.checks_expiry {
-            facts.push(implies(has("not_after"), "context.certificate.not_after >= context.request.time"));
-        }
+    /// What holds of the fields of a caller's certificate that some rule reads.
+    pub(super) fn certificate(self, mentions: &Mentions) -> String {
+        let (mut of_svid, mut of_registered) = (Vec::new(), Vec::new());
         let detail = self.deployment.certificates;
-        for member in ["subject", "thumbprint", "issuer", "serial", "not_after", "trust_store"] {
-            if self.deployment.ends_all_tls {
-                facts.push(has(member));
-            } else if detail == CertificateDetail::IdOnly
-                || (detail == CertificateDetail::Names && member == "thumbprint")
+        for name in ["subject", "thumbprint", "issuer", "serial", "not_after", "trust_store"]
+            .into_iter()
+            .filter(|name| mentions.reads(name))
+        {
+            let has_it = format!("context.certificate has {name}");
+            let is_never_sent = detail == CertificateDetail::IdOnly
+                || (detail == CertificateDetail::Names && name == "thumbprint");
+            of_svid.extend(
+                self.deployment.ends_all_tls.then(|| has_it.clone()).or(is_never_sent.then(|| not(&has_it))),
+            );
+            // Nobody has vouched for a registered certificate's names.
+            of_registered.push(if ["thumbprint", "serial", "not_after"].contains(&name) {
+                has_it
+            } else {
+                not(has_it)
+            });
+        }
+        for domain in &self.workloads.domains {
+            let store = equals("context.certificate.trust_store", &domain.store_name);
+            let is_current = "context.certificate.not_after >= context.request.time".to_owned();
+            let facts = [("trust_store", store, true), ("not_after", is_current, domain.checks_expiry)];
+            for (name, fact, _) in facts.into_iter().filter(|(name, _, holds)| *holds && mentions.reads(name))
             {
-                facts.push(not(has(member)));
+                of_svid.push(implies(all([is_in(domain), format!("context.certificate has {name}")]), fact));
             }
         }
-        all(facts)
+        if mentions.reads("san_uris") {
+            of_svid.push(format!("context.certificate.san_uris == [{}]", ghost(CALLER_ID)));
+            of_registered.push("context.certificate.san_uris.isEmpty()".into());
+        }
+        if mentions.reads("san_dns") {
+            of_svid.extend(
+                (detail == CertificateDetail::IdOnly).then(|| "context.certificate.san_dns.isEmpty()".into()),
+            );
+            of_registered.push("context.certificate.san_dns.isEmpty()".into());
+        }
+        implies(HAS_CERTIFICATE, choose(HAS_ID, all(of_svid), all(of_registered)))
     }
 
     fn accepts_token(self) -> String {
@@ -264,11 +286,7 @@ fn is_registered(name: &str) -> String {
         ("principal.issuer", "registered_certificate"),
     ]
     .map(|(subject, text)| equals(subject, text));
-    let lacks =
-        ["subject", "issuer", "trust_store"].map(|member| not(format!("context.certificate has {member}")));
-    let has_no_names =
-        "context.certificate.san_uris.isEmpty() && context.certificate.san_dns.isEmpty()".into();
-    all(texts.into_iter().chain([not(HAS_ID), HAS_CERTIFICATE.into(), has_no_names]).chain(lacks))
+    all(texts.into_iter().chain([not(HAS_ID), HAS_CERTIFICATE.into()]))
 }
 
 fn pattern_of(ids: &IdPattern) -> Pattern {

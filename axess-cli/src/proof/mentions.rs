@@ -43,7 +43,9 @@ impl Mentions {
 
     /// Whether a rule may read a member of the context that has this name.
     pub(super) fn reads(&self, name: &str) -> bool {
-        self.reads_whole_record || self.attributes.contains(name)
+        // A certificate's expiry means something only beside the time.
+        let is_implied = name == "time" && self.attributes.contains("not_after");
+        self.reads_whole_record || is_implied || self.attributes.contains(name)
     }
 
     pub(super) fn ids_of(&self, entity_type: &str) -> impl Iterator<Item = &String> {

@@ -6,7 +6,7 @@
 //! | Split all requests by the route that they take | `regions`, `scene` |
 //! | Restate the policies for one action | `rules`, `syntax`, `mentions`, `schema` |
 //! | State what holds of every real request | `callers`, `requests`, in Cedar by way of `formula` |
-//! | Ask until the answer can be real | `search`, `solver`, `model` |
+//! | Ask until the answer can be real | `search`, `solver`, `model`, `memo` |
 //! | Decide patterns on strings, which the solver is slow at | `patterns`, `strings`, `grammar`, `automaton` |
 //! | Turn the answer into a test case | `witness`, `simplify`, `example` |
 //! | Put the questions of `axess diff` and `axess prove` | `comparison`, `settings`, `properties` |
@@ -22,6 +22,7 @@ pub(crate) mod comparison;
 mod example;
 mod formula;
 mod grammar;
+mod memo;
 mod mentions;
 mod model;
 mod patterns;

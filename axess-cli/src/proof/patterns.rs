@@ -10,6 +10,7 @@ use cedar_policy::pst::{Expr, Var};
 use serde_json::{Value, json};
 
 use super::{
+    callers::CALLER_ID,
     formula::{Pattern, all, quoted},
     syntax::map_parts,
     verdict::Unknown,
@@ -47,7 +48,11 @@ impl Flags {
             && let Some((start, path)) = variable_path(expr)
         {
             let start = Expr::Var(start.clone()).to_string();
-            let variable = Variable::new(&[&[start.as_str()], path.as_slice()].concat());
+            let variable = match [&[start.as_str()], path.as_slice()].concat().as_slice() {
+                // Where a policy can read it, it is the caller's ID.
+                ["context", "spiffe_id"] => Variable::new(&["context", CALLER_ID]),
+                path => Variable::new(path),
+            };
             let unused_name = format!("pattern {}", self.0.values().map(BTreeMap::len).sum::<usize>());
             let name =
                 self.0.entry(variable).or_default().entry(Pattern::of_like(pattern)).or_insert(unused_name);

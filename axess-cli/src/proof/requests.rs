@@ -88,7 +88,7 @@ impl Requests<'_> {
         facts.extend(on.excluded.iter().map(takes_other_route).map(not));
         let declared = self.schema.context.pointer("/attributes/request/attributes/params/attributes");
         for (name, declaration) in
-            declared.into_iter().flat_map(members).filter(|(name, _)| self.mentions.reads(name))
+            declared.into_iter().flat_map(members).filter(|_| self.mentions.reads("params"))
         {
             let has_it = format!("context.request.params has {}", quoted(name));
             if on.params.contains_key(name) {

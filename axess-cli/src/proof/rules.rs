@@ -15,7 +15,6 @@ use cedar_policy::{
 };
 
 use super::{
-    formula::all,
     syntax::{binary, entity_literals, map_parts, negated, parse},
     verdict::Unknown,
 };
@@ -94,10 +93,7 @@ impl Known<'_> {
         if !fits_action || !fits_type {
             return Ok(None);
         }
-        let scope = [("principal", policy.principal.to_string()), ("resource", policy.resource.to_string())];
-        let scope = scope.iter().filter(|(_, constraint)| !constraint.is_empty());
-        let mut condition =
-            parse(&all(scope.map(|(variable, constraint)| format!("{variable} {constraint}"))))?;
+        let mut condition = scope_of(policy)?;
         for clause in policy.clauses() {
             let test = match clause {
                 Clause::When(test) => test.clone(),
@@ -180,6 +176,41 @@ impl Known<'_> {
         }
         Ok(test)
     }
+}
+
+/// What the policy's scope says of the principal and the resource.
+fn scope_of(policy: &pst::Template) -> Result<Arc<Expr>, Unknown> {
+    use pst::{PrincipalConstraint as Principal, ResourceConstraint as Resource};
+    let principal = match &policy.principal {
+        Principal::Any => (None, None),
+        Principal::Eq(entity) => (None, Some((BinaryOp::Eq, entity))),
+        Principal::In(entity) => (None, Some((BinaryOp::In, entity))),
+        Principal::Is(kind) => (Some(kind), None),
+        Principal::IsIn(kind, entity) => (Some(kind), Some((BinaryOp::In, entity))),
+    };
+    let resource = match &policy.resource {
+        Resource::Any => (None, None),
+        Resource::Eq(entity) => (None, Some((BinaryOp::Eq, entity))),
+        Resource::In(entity) => (None, Some((BinaryOp::In, entity))),
+        Resource::Is(kind) => (Some(kind), None),
+        Resource::IsIn(kind, entity) => (Some(kind), Some((BinaryOp::In, entity))),
+    };
+    let mut scope = Arc::new(Expr::Literal(Literal::Bool(true)));
+    for (variable, (kind, relation)) in [(Var::Principal, principal), (Var::Resource, resource)] {
+        let variable = Arc::new(Expr::Var(variable));
+        if let Some(kind) = kind {
+            let is = Expr::Is { expr: variable.clone(), entity_type: kind.clone(), in_expr: None };
+            scope = binary(BinaryOp::And, scope, Arc::new(is));
+        }
+        if let Some((op, entity)) = relation {
+            let pst::EntityOrSlot::Entity(uid) = entity else {
+                return Err(Unknown::Unsupported("a template".into()));
+            };
+            let entity = Arc::new(Expr::Literal(Literal::EntityUID(uid.clone())));
+            scope = binary(BinaryOp::And, scope, binary(op, variable, entity));
+        }
+    }
+    Ok(scope)
 }
 
 fn is_action(expression: &Expr) -> bool {

@@ -38,6 +38,13 @@ pub(super) struct OnRoute<'a> {
     pub(super) excluded: Vec<ParamPatterns>,
 }
 
+impl OnRoute<'_> {
+    /// The method for an example, where no policy reads it.
+    pub(super) fn usual_method(&self) -> Option<&'static str> {
+        if self.route.is_grpc { Some("POST") } else { self.methods.first().copied() }
+    }
+}
+
 impl<'a> Scene<'a> {
     /// The action and the type of resource. `None` means that no policy is asked.
     pub(super) fn target(&self) -> Option<(&'a str, &'a str)> {
@@ -59,8 +66,7 @@ impl<'a> Scene<'a> {
     pub(super) fn sample_request(&self) -> Option<String> {
         let Self::Route(on) = self else { return None };
         let params = on.params.iter().map(|(name, pattern)| (name.clone(), pattern.sample())).collect();
-        let method = if on.route.is_grpc { "POST" } else { on.methods.first()? };
-        Some(format!("{method} {}", fill_plain(&on.route.path, &params)))
+        Some(format!("{} {}", on.usual_method()?, fill_plain(&on.route.path, &params)))
     }
 
     /// Its name in a report.

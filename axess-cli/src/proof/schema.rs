@@ -7,7 +7,7 @@ use cedar_policy::{EntityUid, RequestEnv};
 use cedar_policy_symcc::CompiledSchema;
 use serde_json::{Map, Value, json};
 
-use super::verdict::Unknown;
+use super::{mentions::Mentions, verdict::Unknown};
 
 /// The action of every request that the solver sees. The real one is written into the policies.
 const ACTION: &str = "a request";
@@ -147,6 +147,34 @@ impl RequestSchema {
             joined.declarations.contexts.entry(action.clone()).or_default();
         }
         Some(joined)
+    }
+
+    /// Without the members of our context that neither a rule nor a fact reads. Each one slows the solver.
+    pub(super) fn without_unread(mut self, mentions: &Mentions) -> Self {
+        let optional = [
+            ("", &["user"][..]),
+            ("/attributes/request", &["params", "time"]),
+            ("/attributes/token", &["scopes", "client_id"]),
+            (
+                "/attributes/certificate",
+                &[
+                    "san_uris",
+                    "san_dns",
+                    "thumbprint",
+                    "subject",
+                    "issuer",
+                    "serial",
+                    "not_after",
+                    "trust_store",
+                ],
+            ),
+        ];
+        for (record, names) in optional {
+            if let Some(Value::Object(members)) = self.context.pointer_mut(&format!("{record}/attributes")) {
+                members.retain(|name, _| mentions.reads(name) || !names.contains(&name.as_str()));
+            }
+        }
+        self
     }
 
     /// The schema for the solver. `ghosts` are the names and types of more members of the context.

@@ -20,6 +20,7 @@ use super::{
     callers::{self, CALLER_ID},
     formula::{all, equals, ghost, implies, not, quoted, same},
     grammar::{self, Grammar},
+    memo::{Key, RouteKey},
     mentions::Mentions,
     model::Model,
     patterns::Flags,
@@ -38,6 +39,7 @@ use super::{
 
 /// How often the search goes on after a request that was not real, and that taught it only a value to try.
 const MAX_GUESSES: usize = 6;
+const CONFLICTS_BEFORE_LINKING: usize = 3;
 const MAX_HINTS: usize = 16;
 
 pub(super) struct Question<'a> {
@@ -98,10 +100,41 @@ impl<'a> Question<'a> {
         replay: impl AsyncFn(&Value) -> Option<Replay>,
     ) -> Result<Option<Value>, Unknown> {
         let mentions = Mentions::of(self.allowing.iter().chain(&self.denying).chain(&self.hints));
+        let (Scene::Route(on), Some(key)) = (self.scene, self.key(&mentions)) else {
+            return self.search(&mentions, solver, &replay).await;
+        };
+        match solver.memo.recall(&key, on) {
+            Some(None) => return Ok(None),
+            Some(Some(case)) if replay(&case).await == Some(Replay::Clean) => return Ok(Some(case)),
+            Some(Some(_)) | None => {}
+        }
+        let answer = self.search(&mentions, solver, &replay).await?;
+        solver.memo.remember(key, on, answer.clone());
+        Ok(answer)
+    }
+
+    fn key(&self, mentions: &Mentions) -> Option<Key> {
+        let Scene::Route(on) = self.scene else { return None };
+        Some(Key {
+            route: RouteKey::of(on, mentions, self.required != "true")?,
+            config: self.side.config.clone(),
+            rules: [self.allowing.clone(), self.denying.clone()],
+            conditions: [self.required.clone(), self.denying_needs.clone()],
+            context: self.schema.context.clone(),
+            has_tenant: self.has_tenant_from_data,
+        })
+    }
+
+    async fn search(
+        &self,
+        mentions: &Mentions,
+        solver: &mut Solver,
+        replay: &impl AsyncFn(&Value) -> Option<Replay>,
+    ) -> Result<Option<Value>, Unknown> {
         let mut flags = Flags::default();
         let hints = self.hints.iter().take(MAX_HINTS).map(|hint| flags.replace_in(&hint.condition));
         let hints = hints.collect::<Result<Vec<_>, _>>()?;
-        let mut search = self.start(self.requests(&mentions)?, flags, replay)?;
+        let mut search = self.start(self.requests(mentions)?, flags, replay)?;
         match search.find(solver, None).await {
             Err(Unknown::NotReplayed) => search.try_hints(solver, &hints).await.map(Some),
             answer => answer,
@@ -161,6 +194,7 @@ impl<'a> Question<'a> {
         let facts = [
             callers::always(requests.mentions, SystemTime::now()),
             callers.admits(),
+            callers.certificate(requests.mentions),
             callers.naming(),
             requests.facts(),
             self.required.clone(),
@@ -180,7 +214,11 @@ impl<'a> Question<'a> {
             grammar.premise = format!("({})", flags.replace_in(&parse(&grammar.premise)?)?);
         }
         let ghosts = requests.ghosts().into_iter().chain(flags.ghosts()).collect();
-        let schema = self.schema.compile(requests.resource_type(), ghosts)?;
+        let schema = self
+            .schema
+            .clone()
+            .without_unread(requests.mentions)
+            .compile(requests.resource_type(), ghosts)?;
         let named =
             allowing.iter().chain(&denying).flat_map(|(_, condition)| strings_in(condition)).collect();
         let (denying, wishes) = (compile(denying, &schema)?, self.wishes(requests.mentions));
@@ -207,7 +245,7 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
         solver: &mut Solver,
         extra: Option<&Arc<Expr>>,
     ) -> Result<Option<Value>, Unknown> {
-        let (deadline, mut guesses) = (Instant::now() + solver.timeout(), 0);
+        let (deadline, mut guesses, mut conflicts) = (Instant::now() + solver.timeout(), 0, 0);
         self.named.extend(extra.into_iter().flat_map(|extra| strings_in(extra)));
         let (mut untried, mut assumed) = (self.wishes.clone(), Vec::new());
         while guesses <= MAX_GUESSES {
@@ -232,7 +270,14 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
             let strings =
                 Strings { model: &model, flags: &self.flags, is_named: &|text| self.named.contains(text) };
             match strings.realize(&grammars)? {
-                Outcome::Conflicts(facts) => self.learn(facts)?,
+                Outcome::Conflicts(mut facts) => {
+                    conflicts += 1;
+                    // One by one, a hundred patterns would take a hundred rounds.
+                    if conflicts == CONFLICTS_BEFORE_LINKING {
+                        facts.extend(strings.links(&self.grammars)?);
+                    }
+                    self.learn(facts)?;
+                }
                 Outcome::Disagreement(values) => {
                     guesses += 1;
                     self.named.extend(values);

@@ -15,7 +15,7 @@ use cedar_policy_symcc::{
 };
 use tokio::process::Command;
 
-use super::{syntax::policy_set, verdict::Unknown};
+use super::{memo::Memo, syntax::policy_set, verdict::Unknown};
 
 /// Older versions need `--strings-exp` to reason about a `like` that does not match.
 const ARGUMENTS: [&str; 3] = ["--lang", "smt", "--strings-exp"];
@@ -23,6 +23,7 @@ const ARGUMENTS: [&str; 3] = ["--lang", "smt", "--strings-exp"];
 pub(crate) struct Solver {
     program: OsString,
     timeout: Duration,
+    pub(super) memo: Memo,
     /// A process that has failed or is still at work is dropped, and the next question starts another.
     process: Option<CedarSymCompiler<LocalSolver>>,
 }
@@ -43,7 +44,7 @@ impl Solver {
     pub(crate) fn start(timeout: Duration) -> Result<Self, SolverMissing> {
         let program =
             std::env::var_os("CVC5").filter(|path| !path.is_empty()).unwrap_or_else(|| "cvc5".into());
-        Ok(Self { process: Some(spawn(&program)?), program, timeout })
+        Ok(Self { process: Some(spawn(&program)?), program, timeout, memo: Memo::default() })
     }
 
     pub(super) fn timeout(&self) -> Duration {

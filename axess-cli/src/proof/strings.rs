@@ -81,6 +81,40 @@ impl Strings<'_> {
         Ok(Outcome::Disagreement(tried))
     }
 
+    /// Facts that tie each pattern on a whole text to the named value of a piece, where one decides the other.
+    pub(super) fn links(&self, grammars: &[Grammar]) -> Result<Vec<String>, Unknown> {
+        let mut facts = Vec::new();
+        for grammar in grammars {
+            let Some((whole, pieces)) = grammar.pieces.split_last() else { continue };
+            let problem = Problem { grammar, values: Vec::new(), claims: Vec::new() };
+            let rule_out = |tests: &[String]| {
+                not(all([grammar.premise.clone()].into_iter().chain(tests.iter().cloned())))
+            };
+            for (pattern, flag) in self.flags.by_variable().get(&whole.variable).into_iter().flatten() {
+                let matching = |is_so| whole.constraint(pattern, is_so);
+                let Some(example) = problem.solve(&[], &[matching(true)])? else {
+                    facts.push(rule_out(&[ghost(flag)]));
+                    continue;
+                };
+                for piece in pieces {
+                    let Some(value) = piece.value_in(&example).filter(|value| (self.is_named)(value)) else {
+                        continue;
+                    };
+                    let (has_it, having) = (equals(&piece.variable.text(), &value), |is_so| {
+                        piece.constraint(&Pattern::text(&value), is_so)
+                    });
+                    if problem.solve(&[], &[matching(true), having(false)])?.is_none() {
+                        facts.push(rule_out(&[ghost(flag), not(&has_it)]));
+                    }
+                    if problem.solve(&[], &[matching(false), having(true)])?.is_none() {
+                        facts.push(rule_out(&[not(ghost(flag)), has_it]));
+                    }
+                }
+            }
+        }
+        Ok(facts)
+    }
+
     fn problem<'g>(&self, grammar: &'g Grammar, variables: &[(&Variable, String)]) -> Problem<'g> {
         let (mut values, mut claims) = (Vec::new(), Vec::new());
         for piece in &grammar.pieces {

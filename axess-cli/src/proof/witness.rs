@@ -118,7 +118,7 @@ impl Reading<'_> {
             let path = utf8_percent_encode(path.unwrap_or("/"), IN_WILDCARD);
             return is_read.then(|| format!("{} {path}", if is_usable { solvers } else { "GET" }));
         };
-        let usual = if on.route.is_grpc { "POST" } else { on.methods.first()? };
+        let usual = on.usual_method()?;
         let escape = |part: &Part, value: &str| {
             utf8_percent_encode(
                 value,

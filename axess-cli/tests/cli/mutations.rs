@@ -131,8 +131,6 @@ fn diff_finds_each_difference_that_brute_force_does_and_shows_only_real_ones() {
             _ => new[at][part] = random_policy(rng)[part],
         }
         let (old, new) = (files_of(&old), files_of(&new));
-        old.write(&project, "old");
-        new.write(&project, "new");
         // This also runs each example through both configs.
         let findings = differences(&project, &old, &new);
         let context = format!("seed {seed}\n{}\n{}\n{findings:#?}", old.policies, new.policies);

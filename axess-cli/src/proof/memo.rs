@@ -1,0 +1,69 @@
+//! Remembers answers, because policies for every action put one question for many routes.
+
+use std::path::PathBuf;
+
+use axess_cedar::route::{Part, ResourceSummary};
+use serde_json::Value;
+
+use super::{
+    formula::Pattern,
+    mentions::Mentions,
+    rules::Rule,
+    scene::{OnRoute, Params, fill_plain, resource_of, unfill},
+};
+
+/// All that a question depends on, if its rules read nothing of the route but its resource.
+#[derive(PartialEq)]
+pub(super) struct Key {
+    pub(super) config: PathBuf,
+    pub(super) rules: [Vec<Rule>; 2],
+    pub(super) conditions: [String; 2],
+    pub(super) context: Value,
+    pub(super) has_tenant: bool,
+    pub(super) route: RouteKey,
+}
+
+#[derive(PartialEq)]
+pub(super) struct RouteKey {
+    resource: Option<ResourceSummary>,
+    requires_binding: bool,
+    has_wildcard: bool,
+}
+
+/// Each question with its answer, and the path of the route that it was first asked for.
+#[derive(Default)]
+pub(super) struct Memo(Vec<(Key, Option<Value>, Vec<Part>)>);
+
+impl RouteKey {
+    /// `None` means that an answer holds for this route alone. `needs_resource` says that the question itself reads it.
+    pub(super) fn of(on: &OnRoute<'_>, mentions: &Mentions, needs_resource: bool) -> Option<Self> {
+        let reads_route = ["method", "path", "route", "params"].iter().any(|name| mentions.reads(name));
+        let is_narrowed =
+            !on.excluded.is_empty() || on.params.values().any(|own| *own != Pattern::wildcard());
+        (!reads_route && !is_narrowed).then(|| Self {
+            resource: resource_of(on.route).filter(|_| needs_resource || mentions.reads_resource).cloned(),
+            requires_binding: on.route.requires_binding,
+            has_wildcard: matches!(on.route.path.last(), Some(Part::Wildcard(_))),
+        })
+    }
+}
+
+impl Memo {
+    /// The earlier answer, with its request moved to this route. Such a case must still be replayed.
+    pub(super) fn recall(&self, key: &Key, on: &OnRoute<'_>) -> Option<Option<Value>> {
+        let (_, answer, path) = self.0.iter().find(|(own, ..)| own == key)?;
+        let Some(mut case) = answer.clone() else { return Some(None) };
+        let (_, sent) = case.get("request")?.as_str()?.split_once(' ')?;
+        let mut params: Params =
+            on.params.keys().map(|name| (name.clone(), format!("some-{name}"))).collect();
+        params
+            .extend(unfill(path, sent)?.into_iter().map(|(name, value)| (name.to_owned(), value.to_owned())));
+        *case.get_mut("request")? =
+            format!("{} {}", on.usual_method()?, fill_plain(&on.route.path, &params)).into();
+        Some(Some(case))
+    }
+
+    pub(super) fn remember(&mut self, key: Key, on: &OnRoute<'_>, answer: Option<Value>) {
+        self.0.push((key, answer, on.route.path.clone()));
+    }
+}
