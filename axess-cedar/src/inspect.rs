@@ -35,6 +35,8 @@ pub struct Contents {
     pub routes: Vec<RouteSummary>,
     /// The static entities, in Cedar's JSON.
     pub entities: Vec<Value>,
+    /// Whether some policy reads the path or a parameter.
+    pub reads_path: bool,
     /// What the layers in front of it admit.
     pub deployment: Option<Deployment>,
 }
@@ -71,6 +73,7 @@ pub fn contents(authorizer: &Authorizer) -> Option<Contents> {
         actions: actions.collect(),
         routes: state.routes.summaries(),
         entities: engine.entities().to_json(),
+        reads_path: engine.reads_path(),
         deployment: state.deployment.as_deref().cloned(),
     })
 }

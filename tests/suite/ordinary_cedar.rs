@@ -79,6 +79,25 @@ async fn the_routes_declare_what_the_schema_leaves_out() {
     with("action Pay appliesTo { principal: Workload, resource: Invoice };", "Pay", "Invoice").unwrap();
     // Deriving a misspelt name would turn off each `forbid` on the declared one.
     fails(with("entity Invoice;", "Pay", "Invoce"), "correct the action or the type Invoce");
+    let both = Cedar::policies("").schema("action Pay appliesTo { principal: Workload, resource: Api };");
+    let both = routed(both, "Pay", "Api").route("PUT", "/{id}", Requirement::new("Pya", r#"Api::"a""#));
+    fails(both.build(), r#"the action "Pya" is not in the schema"#);
+}
+
+#[test]
+fn a_namespace_that_the_first_release_gave_no_context_still_loads() {
+    let policy = r#"permit (principal, action, resource) when { context has spiffe_id && resource has tenant && principal.tenant == "a" };"#;
+    let with = |principals| {
+        let schema = format!(
+            "namespace N {{ entity User; entity T {{ tenant: String }}; action V appliesTo {{ principal: {principals}, resource: T }}; }}"
+        );
+        Cedar::policies(policy).schema(schema)
+    };
+    let warnings =
+        |principals| with(principals).build().unwrap().health().sources.remove(0).warnings.concat();
+    assert_eq!(warnings("User"), "");
+    assert!(warnings("[User, Workload]").contains("no action in a namespace can be asked about"));
+    fails(routed(with("[User, Workload]"), r#"N::Action::"V""#, "N::T").build(), "N::User");
 }
 
 #[tokio::test]

@@ -106,6 +106,7 @@ async fn each_attribute_has_values_that_it_can_hold() {
             (r#"principal.trust_domain like "spiffe://*""#, "is never like"),
             (r#"principal in Tenant::"a b""#, "gives that tenant"),
             (r#"principal.tenant == "a" && principal.service == """#, "never empty"),
+            (r#"principal.service == "billing*""#, "wildcard only after `like`"),
             (r#"principal.issuer == "mTLS""#, r#"did you mean "mtls"?"#),
             (r#"principal.issuer == "jwt_svid""#, "no such issuer or kind"),
             (r#"principal.tenant == "a" || principal == Tenant::"a""#, "the principal is never a Tenant"),

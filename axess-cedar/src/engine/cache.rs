@@ -165,7 +165,7 @@ mod tests {
         entity::Entity,
         entity_store::EntityStore,
         route::{Params, RouteTable},
-        schema::{Schema, TokenAction},
+        schema::{Additions, Schema},
         source_file::SourceFile,
     };
 
@@ -177,7 +177,7 @@ mod tests {
         let schema = Schema::merge(
             Some(&SourceFile::inline("schema", text.into())),
             &RouteTable::default(),
-            TokenAction::Declared,
+            Additions::All,
         )
         .unwrap();
         let policy: Policy =

@@ -19,7 +19,7 @@ use crate::{
     entity_store::EntityStore,
     review::Reviewer,
     route::RouteTable,
-    schema::{Schema, TOKEN_ACTION, TokenAction},
+    schema::{Additions, Schema, TOKEN_ACTION},
     source_file::SourceFile,
 };
 
@@ -59,12 +59,23 @@ pub(crate) fn watch(
 
 /// The engine, and the warnings about its files.
 fn compile(files: &PolicyFiles, surroundings: &Surroundings) -> Result<(Engine, Vec<String>), ConfigError> {
-    let compiled = compile_with(files, surroundings, TokenAction::Declared);
+    let mut fault = match compile_with(files, surroundings, Additions::All) {
+        Err(fault) if files.schema.is_some() => fault,
+        compiled => return compiled,
+    };
     // A policy for every action may read what only the user's own actions have. Ours must not stand in its way.
-    if compiled.is_err() && files.schema.is_some() && !uses_token_action(files, &surroundings.table) {
-        return compile_with(files, surroundings, TokenAction::LeftOut);
+    if !uses_token_action(files, &surroundings.table) {
+        match compile_with(files, surroundings, Additions::WithoutTokenAction) {
+            Ok(compiled) => return Ok(compiled),
+            Err(plainer) => fault = plainer,
+        }
     }
-    compiled
+    // Files that the first release loaded must still load.
+    let Ok((engine, mut warnings)) = compile_with(files, surroundings, Additions::NoneInNamespaces) else {
+        return Err(fault);
+    };
+    warnings.push(format!("no action in a namespace can be asked about until this is mended: {fault}"));
+    Ok((engine, warnings))
 }
 
 fn uses_token_action(files: &PolicyFiles, table: &RouteTable) -> bool {
@@ -77,10 +88,10 @@ fn uses_token_action(files: &PolicyFiles, table: &RouteTable) -> bool {
 fn compile_with(
     files: &PolicyFiles,
     surroundings: &Surroundings,
-    token_action: TokenAction,
+    additions: Additions,
 ) -> Result<(Engine, Vec<String>), ConfigError> {
     let Surroundings { table, limits, deployment, .. } = surroundings;
-    let schema = Schema::merge(files.schema.as_ref(), table, token_action)?;
+    let schema = Schema::merge(files.schema.as_ref(), table, additions)?;
     let mut errors = Vec::new();
     for (route, target) in table.targets() {
         if let Err(error) = schema.check_target(target) {

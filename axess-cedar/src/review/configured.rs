@@ -40,6 +40,15 @@ pub(super) fn of_caller(field: Field, deployment: &Deployment) -> Option<(Values
         Field::Tenant => {
             (tenants(deployment)?, "no domain, issuer or registered certificate gives that tenant")
         }
+        Field::Service if issuers.is_empty() => {
+            let known =
+                workloads.filter(|known| known.domains.iter().all(|domain| domain.tenants.is_some()))?;
+            let registered = Values::of_list(known.registered.iter().map(|(name, _)| name));
+            (
+                registered.or(Values::of_shape(Shape::new().one_or_more(SEGMENT))),
+                "it is one segment of a SPIFFE ID",
+            )
+        }
         Field::PrincipalIssuer => {
             let kinds = ["mtls", "registered_certificate", "client_secret"].into_iter();
             let kinds = Values::of_list(kinds.chain(deployment.jwt_svids.map(|_| "jwt_svid")));

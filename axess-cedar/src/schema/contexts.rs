@@ -17,15 +17,26 @@ pub(super) enum OwnContext {
     Members(Map<String, Value>),
     /// It has another type under this name of ours, so Axess cannot ask about the action.
     Clash(String),
+    /// Our members were not added, so Axess cannot ask about the action.
+    Untouched,
 }
 
 /// By the action's namespace and ID. An action that has only our members is left out.
 pub(super) type OwnContexts = BTreeMap<(String, String), OwnContext>;
 
 /// Adds the members of our `Context` to that of each action in `own`.
-pub(super) fn add_our_members(own: &mut SchemaDocument, our_context: &Value) -> OwnContexts {
+pub(super) fn add_our_members(
+    own: &mut SchemaDocument,
+    our_context: &Value,
+    in_namespaces: bool,
+) -> OwnContexts {
     let (ours, mut found) = (members_of(our_context), OwnContexts::new());
     for (namespace, id) in own.names(ACTIONS) {
+        let gets_ours = namespace.is_empty() || (in_namespaces && applies_to_workloads(own, &namespace, &id));
+        if !gets_ours {
+            found.insert((namespace, id), OwnContext::Untouched);
+            continue;
+        }
         let Some(mut members) = declared_members(own, &namespace, &id) else { continue };
         members.retain(|name, declared| !is_ours(&ours, name, declared));
         let key = (namespace.clone(), id.clone());
@@ -54,6 +65,12 @@ pub(super) fn set_context(document: &mut SchemaDocument, namespace: &str, id: &s
     if let Some(Value::Object(applies_to)) = action.and_then(|action| action.get_mut("appliesTo")) {
         applies_to.insert("context".into(), context);
     }
+}
+
+fn applies_to_workloads(own: &SchemaDocument, namespace: &str, id: &str) -> bool {
+    let types =
+        own.get(namespace, ACTIONS, id).and_then(|action| action.pointer("/appliesTo/principalTypes"));
+    types.and_then(Value::as_array).is_some_and(|types| types.contains(&json!("Workload")))
 }
 
 fn is_ours(ours: &Map<String, Value>, name: &str, declared: &Value) -> bool {

@@ -28,16 +28,13 @@ pub(super) fn declare_routes(
         *always_has_tenant.entry(&*target.resource_type).or_insert(true) &= target.tenant.is_some();
     }
     if let Some(own) = own {
-        let routed_actions: BTreeSet<_> = actions.keys().cloned().collect();
-        let routed_types: BTreeSet<_> = always_has_tenant.keys().map(|name| type_name(name)).collect();
-        let is_misspelt_type =
-            |name: &str| is_misspelt(&type_name(name), &own.names(ENTITY_TYPES), &routed_types);
+        let is_misspelt_type = |name: &str| is_misspelt(&type_name(name), &own.names(ENTITY_TYPES));
         actions.retain(|action, types| {
             // Our own declaration fits these routes, and stored entities rely on its optional `tenant`.
             let is_ours = action.0.is_empty() && action.1 == TOKEN_ACTION && types.iter().eq(&["Api"]);
             !is_ours
                 && own.get(&action.0, ACTIONS, &action.1).is_none()
-                && !is_misspelt(action, &own.names(ACTIONS), &routed_actions)
+                && !is_misspelt(action, &own.names(ACTIONS))
                 && !types.iter().copied().any(is_misspelt_type)
         });
         always_has_tenant.retain(|full_name, _| {
@@ -74,17 +71,17 @@ fn own_action_names(own: &SchemaDocument, wanted: &str) -> bool {
     })
 }
 
-/// Whether a route's name is probably a slip for a declared one that no route uses.
+/// Whether a route's name is probably a slip for a declared one.
 ///
 /// Deriving it would turn off each `forbid` on the declared name. Left out, it is refused as unknown.
-fn is_misspelt(name: &Name, declared: &[Name], routed: &BTreeSet<Name>) -> bool {
+fn is_misspelt(name: &Name, declared: &[Name]) -> bool {
     let is_near = |other: &Name| {
         let (same_namespace, same_name) = (name.0 == other.0, name.1 == other.1);
         let distance = |a: &str, b: &str| strsim::damerau_levenshtein(&a.to_lowercase(), &b.to_lowercase());
         (same_namespace && distance(&name.1, &other.1) <= 1)
             || (same_name && (name.0.is_empty() || distance(&name.0, &other.0) <= 1))
     };
-    !declared.contains(name) && declared.iter().any(|other| !routed.contains(other) && is_near(other))
+    !declared.contains(name) && declared.iter().any(is_near)
 }
 
 fn type_name(full_name: &str) -> Name {

@@ -16,11 +16,13 @@ const BASE: &str = include_str!("../../axess.cedarschema");
 /// Our declarations that a user's schema may replace.
 const REPLACEABLE: [&str; 5] = ["TokenClaims", "WorkloadAttributes", "RouteParams", "Api", TOKEN_ACTION];
 
-/// Whether the schema has our declaration of [`TOKEN_ACTION`].
+/// How much Axess adds to the user's schema. It adds less only where the policies are invalid otherwise.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum TokenAction {
-    Declared,
-    LeftOut,
+pub(crate) enum Additions {
+    All,
+    WithoutTokenAction,
+    /// The actions in namespaces keep their own contexts, as in the first release, and so cannot be asked about.
+    NoneInNamespaces,
 }
 
 /// The whole schema, and the parts of it that the application fills.
@@ -54,13 +56,13 @@ enum MergeError {
 pub(super) fn merge(
     file: Option<&SourceFile>,
     table: &RouteTable,
-    token_action: TokenAction,
+    additions: Additions,
 ) -> Result<Merged, ConfigError> {
     let mut document = SchemaDocument::parse(&SourceFile::inline("axess.cedarschema", BASE.into()))?;
     let optional_string = || json!({ "type": "String", "required": false });
     let params = table.parameters.iter().map(|name| (name.clone(), optional_string())).collect();
     document.insert("", COMMON_TYPES, "RouteParams", record(params));
-    if token_action == TokenAction::LeftOut {
+    if additions == Additions::WithoutTokenAction {
         document.remove("", ACTIONS, TOKEN_ACTION);
     }
     let our_context = document.get("", COMMON_TYPES, "Context").cloned().unwrap_or_default();
@@ -69,7 +71,7 @@ pub(super) fn merge(
     let mut own = file.map(SchemaDocument::parse).transpose()?;
     let mut own_contexts = OwnContexts::new();
     if let (Some(own), Some(file)) = (&mut own, file) {
-        own_contexts = contexts::add_our_members(own, &our_context);
+        own_contexts = contexts::add_our_members(own, &our_context, additions != Additions::NoneInNamespaces);
         remove_own_context_types(own, &our_context);
         move_workload_to_top_level(own);
         give_way_to_namespaces(&mut document, own);

@@ -27,7 +27,7 @@ use crate::{action_name, analysis::to_entity_uid, route::RouteTable, source_file
 pub use derive::TOKEN_ACTION;
 pub(crate) use entity_types::TenantAttribute;
 pub(crate) use json_type::{JsonType, SchemaMismatch};
-pub(crate) use merge::TokenAction;
+pub(crate) use merge::Additions;
 
 /// Our base schema, merged with the user's.
 pub(crate) struct Schema {
@@ -77,6 +77,8 @@ pub(crate) enum ActionObstacle {
     OtherPrincipals(Vec<String>),
     #[error("has its own `context.{0}`, which Axess fills; rename that member")]
     ContextClash(String),
+    #[error("lacks Axess's context, because a policy would be invalid with it; see the warning about that")]
+    NoContext,
 }
 
 /// Data could move a workload into another tenant or trust domain through such a type.
@@ -119,11 +121,11 @@ impl Schema {
     pub(crate) fn merge(
         own: Option<&SourceFile>,
         table: &RouteTable,
-        token_action: TokenAction,
+        additions: Additions,
     ) -> Result<Self, ConfigError> {
         let implied = SourceFile::inline("the schema that the routes imply", String::new());
         let file = own.unwrap_or(&implied);
-        let merged = merge::merge(own, table, token_action)?;
+        let merged = merge::merge(own, table, additions)?;
         let common_types = &merged.document.section("", COMMON_TYPES).cloned().unwrap_or_default();
         let claims = JsonType::of_record("TokenClaims", common_types).map_err(|error| file.error(error))?;
         let attributes =
@@ -281,6 +283,7 @@ fn declared_actions(
             Some(OwnContext::Clash(name)) => {
                 (BTreeSet::new(), Some(ActionObstacle::ContextClash(name.clone())))
             }
+            Some(OwnContext::Untouched) => (BTreeSet::new(), Some(ActionObstacle::NoContext)),
             Some(OwnContext::Members(members)) => (members.keys().cloned().collect(), None),
             None => (BTreeSet::new(), None),
         };

@@ -15,12 +15,10 @@ use axess_core::{
 };
 
 use super::{
-    formula::{Pattern, all, any, choose, equals, ghost, implies, not, quoted, same},
+    formula::{CALLER_ID, Pattern, all, any, choose, equals, ghost, implies, not, quoted, same},
     mentions::Mentions,
 };
 
-/// The ghost that holds the principal's ID.
-pub(super) const CALLER_ID: &str = "caller id";
 const HAS_ID: &str = "context has spiffe_id";
 const HAS_CERTIFICATE: &str = "context has certificate";
 const HAS_TOKEN: &str = "context has token";

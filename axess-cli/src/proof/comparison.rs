@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 
 use axess::{BoxError, Reason};
-use axess_cedar::route::{DemandSummary, ResourceSummary, RouteSummary};
+use axess_cedar::route::{DemandSummary, Part, ResourceSummary, RouteSummary};
 use cedar_policy::{EntityUid, pst::Effect};
 use serde_json::{Value, json};
 
@@ -169,6 +169,9 @@ impl<'a> Direction<'a> {
             let anonymous = json!({ "request": scene.sample_request() });
             return self.replay(pair, &anonymous).await.map(|_| Some(anonymous)).ok_or(Unknown::NotReplayed);
         }
+        if let Some(witness) = self.find_with_dot_segment(pair, solver).await? {
+            return Ok(Some(witness));
+        }
         let mut question = Question::new(self.allowing, scene, self.allowing.rules(scene.target())?);
         let obstacle = match theirs {
             Some(theirs) => self.add_denying_side(&mut question, theirs)?,
@@ -184,6 +187,37 @@ impl<'a> Direction<'a> {
             (Err(Unknown::NotReplayed), Some(obstacle)) => Err(Unknown::NotComparable(obstacle)),
             (answer, _) => answer,
         }
+    }
+
+    /// The solver's paths have no `..`. Where only the other side refuses that, any allowed request can have one.
+    async fn find_with_dot_segment(
+        &self,
+        pair: &Pair<'_>,
+        solver: &mut Solver,
+    ) -> Result<Option<Value>, Unknown> {
+        let Pair { scene, theirs } = pair;
+        let (Some(ours), Some(theirs)) = (scene.route(), theirs.as_ref().and_then(|theirs| theirs.route))
+        else {
+            return Ok(None);
+        };
+        let is_open_ended = matches!(ours.path.last(), Some(Part::Wildcard(_)));
+        if !is_open_ended
+            || self.allowing.refuses_dot_segments(ours)
+            || !self.denying.refuses_dot_segments(theirs)
+        {
+            return Ok(None);
+        }
+        let with_dots = |witness: &Value| {
+            let mut witness = witness.clone();
+            if let Some(Value::String(request)) = witness.get_mut("request") {
+                request.push_str("/../other");
+            }
+            witness
+        };
+        let question = Question::new(self.allowing, scene, self.allowing.rules(scene.target())?);
+        let found =
+            question.answer(solver, async |witness| self.replay(pair, &with_dots(witness)).await).await?;
+        Ok(found.as_ref().map(with_dots))
     }
 
     /// Has the question ask that the other side denies. It gives what keeps that from being exact, if anything does.
@@ -282,7 +316,8 @@ impl<'a> Direction<'a> {
             kind == their_type || (can_hold_resource.contains(kind.as_str()) && can_name_tenant)
         };
         let reads_changes = (mentions.reads_data && !self.changed.is_empty())
-            || ((checks_data || mentions.reads("tenant")) && self.changed.iter().any(affects_resource));
+            || ((checks_data || (mentions.reads_resource && mentions.reads("tenant")))
+                && self.changed.iter().any(affects_resource));
         reads_changes.then_some("the static entities differ")
     }
 

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::{side::Side, verdict::Example};
 
 /// The keys of a case, in the order in which a person would write them.
-const KEYS: [&str; 16] = [
+const KEYS: [&str; 15] = [
     "caller",
     "via",
     "tenant",
@@ -13,7 +13,6 @@ const KEYS: [&str; 16] = [
     "request",
     "action",
     "resource",
-    "resource_tenant",
     "at",
     "relay",
     "certificate",

@@ -2,6 +2,9 @@
 
 use cedar_policy::pst::PatternElem;
 
+/// The [`ghost`] that holds the principal's ID.
+pub(super) const CALLER_ID: &str = "caller id";
+
 /// A `like` pattern, in which `None` is the wildcard. Without one it is a plain string.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Pattern(Vec<Option<char>>);

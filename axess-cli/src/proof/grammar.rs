@@ -10,8 +10,8 @@ use super::{
     automaton::{
         Class, Constraint, Element, PERCENT_IN_PARAMETER, SLASH_IN_PARAMETER, matches, text, with_escapes,
     },
-    callers::{CALLER_ID, Callers, fits, is_in, is_subject_of},
-    formula::{Pattern, all, not},
+    callers::{Callers, fits, is_in, is_subject_of},
+    formula::{CALLER_ID, Pattern, all, not},
     patterns::Variable,
     requests::param_ghost,
     scene::Scene,
@@ -132,8 +132,9 @@ pub(super) fn of_callers(callers: Callers<'_>) -> Vec<Grammar> {
             grammars.push(Grammar::of_spiffe_id(is_first_fit, start(), pieces_of(domain, parts), id()));
             premise.push(not(fits(domain, rule)));
         }
-        // No template fits, so a table or a fixed tenant does.
-        grammars.push(Grammar::of_spiffe_id(all(premise), start(), pieces_of(domain, &[]), id()));
+        if !domain.tenants.iter().flatten().any(|rule| matches!(rule, TenantRule::Path(_))) {
+            grammars.push(Grammar::of_spiffe_id(is_in(domain), start(), pieces_of(domain, &[]), id()));
+        }
     }
     for issuer in &callers.deployment.issuers {
         let before = like(&format!("{}#", issuer.domain().join("*")));
@@ -177,7 +178,7 @@ pub(super) fn of_path(scene: &Scene<'_>) -> Grammar {
         let [before, after] = [route.path.get(..index), route.path.get(index + 1..)]
             .map(|parts| elements(parts.unwrap_or_default()));
         if kind == Kind::Wildcard {
-            // Where anything reads a wildcard, a request with such a segment in it is malformed.
+            // Where anything reads a wildcard, such a segment is refused. Where nothing does, it decides nothing.
             let flaws = ["/*", "*//*", ".", "./*", "*/.", "*/./*", "..", "../*", "*/..", "*/../*"];
             constraints
                 .extend(flaws.map(|flaw| Constraint::new([before.clone(), like(flaw)].concat(), false)));

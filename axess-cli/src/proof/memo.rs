@@ -38,8 +38,7 @@ impl RouteKey {
     /// `None` means that an answer holds for this route alone. `needs_resource` says that the question itself reads it.
     pub(super) fn of(on: &OnRoute<'_>, mentions: &Mentions, needs_resource: bool) -> Option<Self> {
         let reads_route = ["method", "path", "route", "params"].iter().any(|name| mentions.reads(name));
-        let is_narrowed =
-            !on.excluded.is_empty() || on.params.values().any(|own| *own != Pattern::wildcard());
+        let is_narrowed = on.params.values().any(|own| *own != Pattern::wildcard());
         (!reads_route && !is_narrowed).then(|| Self {
             resource: resource_of(on.route).filter(|_| needs_resource || mentions.reads_resource).cloned(),
             requires_binding: on.route.requires_binding,

@@ -10,8 +10,7 @@ use cedar_policy::pst::{Expr, Var};
 use serde_json::{Value, json};
 
 use super::{
-    callers::CALLER_ID,
-    formula::{Pattern, all, quoted},
+    formula::{CALLER_ID, Pattern, all, quoted},
     syntax::map_parts,
     verdict::Unknown,
 };

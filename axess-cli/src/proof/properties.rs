@@ -2,7 +2,7 @@
 
 use axess::BoxError;
 use axess_cedar::route::{DemandSummary, Part};
-use cedar_policy::pst::Effect;
+use cedar_policy::pst::{ActionConstraint, Effect};
 use serde_json::Value;
 
 use super::{
@@ -84,6 +84,12 @@ pub(crate) async fn prove(
     for (properties, policy) in stated {
         begin(&policy.name);
         findings.push(prover.property(properties, policy).await);
+        let unasked = prover.scenes.iter().filter(|scene| scene.target().is_none());
+        findings.extend(unasked.filter(|_| policy.tree.action == ActionConstraint::Any).map(|scene| {
+            let subject = format!("the property `{}` on {}", policy.name, scene.title());
+            Finding::new(subject, Verdict::Skipped)
+                .because("the route asks no policy, so it may allow what the property forbids")
+        }));
     }
     Ok(findings)
 }

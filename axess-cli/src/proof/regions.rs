@@ -9,7 +9,7 @@ use axess_cedar::route::{Part, RouteSummary};
 
 use super::{
     formula::Pattern,
-    scene::{METHODS, OTHER_METHOD, OnRoute, ParamPatterns, Params, fill},
+    scene::{METHODS, OTHER_METHOD, OnRoute, Params, fill},
 };
 
 /// Stands around the number of a segment in a sample path, where any text may be. No route has it.
@@ -24,15 +24,6 @@ pub(super) struct Region<'a> {
     pub(super) samples: [Params; 2],
 }
 
-/// A path that fits one route, and stands for all that have other text in the place of its marks.
-struct Sample<'a> {
-    path: &'a str,
-    params: Params,
-    patterns: ParamPatterns,
-    /// The pattern that each table's router matches it to.
-    taken: [Option<&'a str>; 2],
-}
-
 struct Table<'a> {
     router: matchit::Router<Vec<&'a RouteSummary>>,
 }
@@ -43,74 +34,35 @@ pub(super) fn regions<'a>(ours: &'a [RouteSummary], theirs: &'a [RouteSummary]) 
     let depth = ours.iter().chain(theirs).map(|route| route.pattern.matches('/').count()).max().unwrap_or(0);
     let mut found = Vec::new();
     for route in ours {
-        let paths: BTreeSet<_> =
-            ours.iter().chain(theirs).map(|other| common_path(route, other, depth)).collect();
         let alone = Table::new(std::slice::from_ref(route));
-        let samples: Vec<_> = paths
-            .iter()
-            .filter_map(|path| {
-                let params = alone.params(path)?;
-                let patterns = params.iter().map(|(name, value)| (name.clone(), pattern_of(value))).collect();
-                Some(Sample {
-                    path,
-                    params,
-                    patterns,
-                    taken: [our_table.pattern(path), their_table.pattern(path)],
-                })
-            })
-            .collect();
-        let mut of_route = Vec::<Region<'_>>::new();
-        // Any other sample is a special case of one of these, and takes the same routes.
-        let is_general = |sample: &&Sample<'_>| {
-            let taken =
-                theirs.iter().find(|other| Some(other.pattern.as_str()) == their_table.pattern(sample.path));
-            sample.path == common_path(route, taken.unwrap_or(route), depth)
+        let paths: BTreeSet<_> =
+            theirs.iter().chain([route]).map(|other| common_path(route, other, depth)).collect();
+        // Any other path is a special case of one of these, and takes the same routes.
+        let is_general = |path: &&String| {
+            **path == common_path(route, their_table.any_route(path).unwrap_or(route), depth)
         };
-        let methods = || METHODS.into_iter().chain([OTHER_METHOD]);
-        for (sample, method) in
-            samples.iter().filter(is_general).flat_map(|sample| methods().map(move |method| (sample, method)))
-        {
-            if our_table.route(method, sample.path) != Some(route) {
-                continue;
-            }
-            let theirs = their_table.route(method, sample.path);
-            let excluded = samples.iter().filter(|other| other.is_carved_from(sample, route));
-            let excluded: Vec<_> = excluded.map(|other| other.patterns.clone()).collect();
-            let is_same = |known: &&mut Region<'_>| {
-                (known.theirs, &known.ours.params, &known.ours.excluded)
-                    == (theirs, &sample.patterns, &excluded)
-            };
-            match of_route.iter_mut().find(is_same) {
-                Some(region) if region.ours.methods.contains(&method) => {}
-                Some(region) => region.ours.methods.push(method),
-                None => of_route.push(Region {
-                    ours: OnRoute { route, methods: vec![method], params: sample.patterns.clone(), excluded },
-                    theirs,
-                    samples: [sample.params.clone(), their_table.params(sample.path).unwrap_or_default()],
-                }),
+        let mut of_route = Vec::<Region<'_>>::new();
+        for path in paths.iter().filter(is_general) {
+            let Some(sample) = alone.params(path) else { continue };
+            let params = sample.iter().map(|(name, value)| (name.clone(), pattern_of(value))).collect();
+            let methods = METHODS.into_iter().chain([OTHER_METHOD]);
+            for method in methods.filter(|method| our_table.route(method, path) == Some(route)) {
+                let theirs = their_table.route(method, path);
+                match of_route.iter_mut().find(|known| known.theirs == theirs && known.ours.params == params)
+                {
+                    Some(region) if region.ours.methods.contains(&method) => {}
+                    Some(region) => region.ours.methods.push(method),
+                    None => of_route.push(Region {
+                        ours: OnRoute { route, methods: vec![method], params: params.clone() },
+                        theirs,
+                        samples: [sample.clone(), their_table.params(path).unwrap_or_default()],
+                    }),
+                }
             }
         }
         found.extend(of_route);
     }
     found
-}
-
-impl Sample<'_> {
-    /// Whether all the paths that this stands for are among `wider`'s, and take another route in some table.
-    fn is_carved_from(&self, wider: &Self, route: &RouteSummary) -> bool {
-        let is_within = |(name, pattern)| {
-            wider.patterns.get(name).is_some_and(|own| own == pattern || *own == Pattern::wildcard())
-        };
-        // A free segment in a wildcard is one segment here, and its pattern would stand for any number.
-        let is_exact = match route.path.last() {
-            Some(Part::Wildcard(name)) => self.params.get(name).is_some_and(|value| !value.contains(MARK)),
-            _ => true,
-        };
-        self.taken != wider.taken
-            && is_exact
-            && self.patterns != wider.patterns
-            && self.patterns.iter().all(is_within)
-    }
 }
 
 impl<'a> Table<'a> {
@@ -134,8 +86,9 @@ impl<'a> Table<'a> {
         with_method(Some(method)).or_else(|| with_method(None)).copied()
     }
 
-    fn pattern(&self, path: &str) -> Option<&'a str> {
-        Some(&self.router.at(path).ok()?.value.first()?.pattern)
+    /// One of the routes of the pattern that the path matches.
+    fn any_route(&self, path: &str) -> Option<&'a RouteSummary> {
+        self.router.at(path).ok()?.value.first().copied()
     }
 
     fn params(&self, path: &str) -> Option<Params> {

@@ -4,10 +4,10 @@ use axess_cedar::route::Part;
 use serde_json::{Map, Value, json};
 
 use super::{
-    callers::{CALLER_ID, HAS_BOUND_TOKEN},
-    formula::{Pattern, all, any, equals, ghost, not, quoted, same},
+    callers::HAS_BOUND_TOKEN,
+    formula::{CALLER_ID, Pattern, all, any, equals, ghost, implies, not, quoted, same},
     mentions::Mentions,
-    scene::{METHODS, OTHER_METHOD, OnRoute, ParamPatterns, Scene, unfill},
+    scene::{METHODS, OTHER_METHOD, OnRoute, Scene, unfill},
     schema::{RequestSchema, TenantAttribute, is_required, members},
 };
 
@@ -82,10 +82,6 @@ impl Requests<'_> {
             facts.push(not(equals(&value, "")));
             facts.extend((*pattern != Pattern::wildcard()).then(|| pattern.test(&value)));
         }
-        let takes_other_route = |params: &ParamPatterns| {
-            all(params.iter().map(|(name, pattern)| pattern.test(&ghost(&param_ghost(name)))))
-        };
-        facts.extend(on.excluded.iter().map(takes_other_route).map(not));
         let declared = self.schema.context.pointer("/attributes/request/attributes/params/attributes");
         for (name, declaration) in
             declared.into_iter().flat_map(members).filter(|_| self.mentions.reads("params"))
@@ -138,16 +134,30 @@ impl Requests<'_> {
         }];
         let is_own = |id: &String| (format!("Tenant::{}", quoted(id)), equals(&tenant, id));
         let named: Vec<_> = self.mentions.ids_of("Tenant").map(is_own).collect();
-        // A type that cannot be in a tenant has it only as an attribute.
+        let attribute = declarations.tenant_attribute(self.resource_type());
+        let has_attribute =
+            if attribute == TenantAttribute::Neither { "false" } else { "resource has tenant" };
+        // The engine gives a resource its route's tenant in both ways. Data may give it in either.
+        let is_from_route = self.scene.resource().is_some_and(|resource| resource.tenant.is_some());
+        facts.extend(
+            (is_from_route && attribute != TenantAttribute::Neither).then(|| has_attribute.to_owned()),
+        );
         if declarations.ancestors(self.resource_type()).contains("Tenant") {
-            facts.extend(named.iter().map(|(other, is_own)| same(format!("(resource in {other})"), is_own)));
-        }
-        match declarations.tenant_attribute(self.resource_type()) {
-            TenantAttribute::Text => {
-                facts.push(all(["resource has tenant".into(), same("resource.tenant", &tenant)]))
+            let is_parent = if is_from_route { "true".into() } else { not(has_attribute) };
+            for (other, is_own) in &named {
+                let is_in = format!("resource in {other}");
+                facts.extend([
+                    implies(&is_in, is_own),
+                    implies(all([is_own.clone(), is_parent.clone()]), &is_in),
+                ]);
             }
+        } else if attribute != TenantAttribute::Neither {
+            facts.push(has_attribute.to_owned());
+        }
+        match attribute {
+            TenantAttribute::Text => facts.push(implies(has_attribute, same("resource.tenant", &tenant))),
             TenantAttribute::Entity => {
-                facts.push(all(["resource has tenant".into(), same("resource.tenant", &entity)]));
+                facts.push(implies(has_attribute, same("resource.tenant", &entity)));
                 facts.push(same(format!("(principal in {entity})"), same("principal.tenant", &tenant)));
                 facts.extend(named.iter().map(|(other, is_own)| same(same(&entity, other), is_own)));
             }

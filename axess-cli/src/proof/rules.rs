@@ -15,6 +15,8 @@ use cedar_policy::{
 };
 
 use super::{
+    formula::{CALLER_ID, quoted},
+    schema::{Declarations, OUR_CONTEXT},
     syntax::{binary, entity_literals, map_parts, negated, parse},
     verdict::Unknown,
 };
@@ -26,12 +28,13 @@ pub(super) struct Rule {
 }
 
 /// By the type and ID of each static entity that has members, all that are in it, directly or not.
-pub(super) type Members = BTreeMap<(String, String), BTreeSet<EntityUid>>;
+pub(super) type Members = BTreeMap<(String, String), BTreeSet<(String, String)>>;
 
 /// What is written into the policies.
 pub(super) struct Known<'a> {
     pub(super) action: &'a ActionSummary,
     pub(super) resource_type: &'a str,
+    pub(super) declarations: &'a Declarations,
     pub(super) members: &'a Members,
     /// A stack that accepts no token never reads one, even where the request has it.
     pub(super) accepts_tokens: bool,
@@ -127,16 +130,37 @@ impl Known<'_> {
             Expr::Is { expr, entity_type, in_expr: None } if is(expr, Var::Resource) => {
                 Some(entity_type.to_string() == self.resource_type)
             }
-            Expr::HasAttr { expr, attrs } if is(expr, Var::Context) && attrs.first() == "token" => {
-                (!self.accepts_tokens).then_some(false)
-            }
+            Expr::HasAttr { expr, attrs } => self.is_never_there(expr, attrs.first()).then_some(false),
             _ => None,
+        }
+    }
+
+    /// The other config may have an attribute that this one's policies never get to see.
+    fn is_never_there(&self, subject: &Expr, name: &str) -> bool {
+        match (subject, name) {
+            (Expr::Var(Var::Context), "token") => !self.accepts_tokens,
+            (Expr::Var(Var::Context), _) => {
+                !OUR_CONTEXT.contains(&name) && !self.action.own_context.contains(name)
+            }
+            (Expr::Var(Var::Principal), _) => self.declarations.attribute("Workload", name).is_none(),
+            // The engine may give a resource its tenant although its type declares none.
+            (Expr::Var(Var::Resource), _) => {
+                name != "tenant" && self.declarations.attribute(self.resource_type, name).is_none()
+            }
+            _ => false,
         }
     }
 
     fn rewrite(&self, expression: &Arc<Expr>) -> Result<Arc<Expr>, Unknown> {
         if let Some(holds) = self.decide(expression) {
             return Ok(Arc::new(Expr::Literal(Literal::Bool(holds))));
+        }
+        if let Expr::BinaryOp { op: BinaryOp::Eq, left, right } = &**expression
+            && let Expr::Literal(Literal::EntityUID(uid)) = &**right
+            && uid.ty.to_string() == "Workload"
+            && let Some(test) = as_text(left, "Workload", &uid.eid)
+        {
+            return Ok(test);
         }
         match &**expression {
             Expr::Var(Var::Action) => parse(&self.action.uid.to_string()),
@@ -160,22 +184,36 @@ impl Known<'_> {
             return Err(Unknown::Unsupported(format!("({subject}) in ({groups})")));
         }
         let subject = self.rewrite(subject)?;
-        let mut by_type = BTreeMap::<_, BTreeSet<_>>::new();
-        for group in entity_literals(groups).into_iter().flatten() {
-            for member in
-                self.members.get(&(group.ty.to_string(), group.eid.to_string())).into_iter().flatten()
-            {
-                by_type.entry(member.type_name()).or_default().insert(member.to_string());
-            }
+        let Some(named) = entity_literals(groups) else {
+            return Ok(binary(BinaryOp::In, subject, self.rewrite(groups)?));
+        };
+        let mut all = BTreeSet::new();
+        for group in named.into_iter().map(|uid| (uid.ty.to_string(), uid.eid.to_string())) {
+            all.extend(self.members.get(&group).into_iter().flatten().cloned().chain([group]));
         }
-        let mut test = binary(BinaryOp::In, subject.clone(), self.rewrite(groups)?);
-        // The elements of a set must have one type.
-        for members in by_type.into_values() {
-            let members = parse(&format!("[{}]", Vec::from_iter(members).join(", ")))?;
-            test = binary(BinaryOp::Or, test, binary(BinaryOp::In, subject.clone(), members));
+        let mut test = Arc::new(Expr::Literal(Literal::Bool(false)));
+        for (kind, id) in all {
+            let by_text = as_text(&subject, &kind, &id);
+            let one = by_text.map_or_else(
+                || Ok(binary(BinaryOp::In, subject.clone(), parse(&format!("{kind}::{}", quoted(&id)))?)),
+                Ok,
+            )?;
+            test = binary(BinaryOp::Or, test, one);
         }
         Ok(test)
     }
+}
+
+/// Whether the principal is in this workload, tenant or domain, as a test of a text. The solver is much faster at those.
+fn as_text(subject: &Arc<Expr>, entity_type: &str, id: &str) -> Option<Arc<Expr>> {
+    let (variable, name) = match (&**subject, entity_type) {
+        (Expr::Var(Var::Principal), "Workload") => (Var::Context, CALLER_ID),
+        (Expr::Var(Var::Principal), "Tenant") => (Var::Principal, "tenant"),
+        (Expr::Var(Var::Principal), "TrustDomain") => (Var::Principal, "trust_domain"),
+        _ => return None,
+    };
+    let text = Arc::new(Expr::GetAttr { expr: Arc::new(Expr::Var(variable)), attr: name.into() });
+    Some(binary(BinaryOp::Eq, text, Arc::new(Expr::Literal(Literal::String(id.into())))))
 }
 
 /// What the policy's scope says of the principal and the resource.

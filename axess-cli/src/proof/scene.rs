@@ -15,8 +15,6 @@ pub(super) const OTHER_METHOD: &str = "PURGE";
 /// A route's parameters by name.
 pub(super) type Params = BTreeMap<String, String>;
 
-pub(super) type ParamPatterns = BTreeMap<String, Pattern>;
-
 #[derive(Clone)]
 pub(super) enum Scene<'a> {
     Route(OnRoute<'a>),
@@ -33,9 +31,7 @@ pub(super) struct OnRoute<'a> {
     pub(super) route: &'a RouteSummary,
     pub(super) methods: Vec<&'static str>,
     /// What each parameter must match. Another route with a longer fixed part may narrow one.
-    pub(super) params: ParamPatterns,
-    /// The parameters with which a request takes another route.
-    pub(super) excluded: Vec<ParamPatterns>,
+    pub(super) params: BTreeMap<String, Pattern>,
 }
 
 impl OnRoute<'_> {

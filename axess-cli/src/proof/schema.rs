@@ -7,10 +7,13 @@ use cedar_policy::{EntityUid, RequestEnv};
 use cedar_policy_symcc::CompiledSchema;
 use serde_json::{Map, Value, json};
 
-use super::{mentions::Mentions, verdict::Unknown};
+use super::verdict::Unknown;
 
 /// The action of every request that the solver sees. The real one is written into the policies.
 const ACTION: &str = "a request";
+
+/// The members of the context that Axess fills.
+pub(super) const OUR_CONTEXT: [&str; 6] = ["spiffe_id", "certificate", "token", "user", "relay", "request"];
 
 /// Declarations in Cedar's JSON.
 #[derive(Clone)]
@@ -150,7 +153,7 @@ impl RequestSchema {
     }
 
     /// Without the members of our context that neither a rule nor a fact reads. Each one slows the solver.
-    pub(super) fn without_unread(mut self, mentions: &Mentions) -> Self {
+    pub(super) fn without_unread(mut self, is_read: impl Fn(&str) -> bool) -> Self {
         let optional = [
             ("", &["user"][..]),
             ("/attributes/request", &["params", "time"]),
@@ -171,7 +174,7 @@ impl RequestSchema {
         ];
         for (record, names) in optional {
             if let Some(Value::Object(members)) = self.context.pointer_mut(&format!("{record}/attributes")) {
-                members.retain(|name, _| mentions.reads(name) || !names.contains(&name.as_str()));
+                members.retain(|name, _| is_read(name) || !names.contains(&name.as_str()));
             }
         }
         self

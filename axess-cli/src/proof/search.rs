@@ -17,8 +17,8 @@ use cedar_policy_symcc::{CompiledPolicySet, CompiledSchema};
 use serde_json::Value;
 
 use super::{
-    callers::{self, CALLER_ID},
-    formula::{all, equals, ghost, implies, not, quoted, same},
+    callers,
+    formula::{CALLER_ID, all, equals, ghost, implies, not, quoted, same},
     grammar::{self, Grammar},
     memo::{Key, RouteKey},
     mentions::Mentions,
@@ -217,7 +217,7 @@ impl<'a> Question<'a> {
         let schema = self
             .schema
             .clone()
-            .without_unread(requests.mentions)
+            .without_unread(|name| requests.mentions.reads(name))
             .compile(requests.resource_type(), ghosts)?;
         let named =
             allowing.iter().chain(&denying).flat_map(|(_, condition)| strings_in(condition)).collect();
@@ -254,10 +254,13 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
             let allowing = compile(self.allowing.iter().cloned().chain(demands), &self.schema)?;
             let Some(env) = solver.find(&allowing, &self.denying, deadline).await? else {
                 // Only without any wish does this show that there is no request.
-                match assumed.pop() {
-                    Some(_) => continue,
-                    None => return Ok(None),
+                if assumed.is_empty() {
+                    return Ok(None);
                 }
+                // The first wish matters most, and may not be the one that cannot be met.
+                untried.extend(self.wishes.first().filter(|_| assumed.len() > 1).cloned());
+                assumed.clear();
+                continue;
             };
             let (model, known) = (Model::of(env)?, self.learnt.len() + self.named.len());
             let unmet: Vec<_> = untried.extract_if(.., |wish| !model.meets(wish)).collect();
@@ -267,8 +270,7 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
             }
             let grammars: Vec<_> =
                 self.grammars.iter().filter(|grammar| model.meets(&grammar.premise)).collect();
-            let strings =
-                Strings { model: &model, flags: &self.flags, is_named: &|text| self.named.contains(text) };
+            let strings = Strings { model: &model, flags: &self.flags, named: &self.named };
             match strings.realize(&grammars)? {
                 Outcome::Conflicts(mut facts) => {
                     conflicts += 1;

@@ -8,7 +8,7 @@ use std::{
 use axess::{BoxError, Reason};
 use axess_cedar::{
     inspect::{ActionSummary, Contents, TOKEN_ACTION},
-    route::{ResourceSummary, RouteSummary},
+    route::{Part, ResourceSummary, RouteSummary},
 };
 use axess_core::deployment::{Deployment, Workloads};
 use cedar_policy::{EntityUid, pst};
@@ -17,7 +17,7 @@ use serde_json::{Map, Value};
 use super::{
     callers::Callers,
     rules::{Known, Members, Rule},
-    scene::{Scene, target_of},
+    scene::{Scene, resource_of, target_of},
     schema::{Declarations, RequestSchema},
     verdict::Unknown,
 };
@@ -37,6 +37,7 @@ pub(crate) struct Side {
     /// The static entities, in Cedar's JSON.
     pub(super) entities: BTreeMap<EntityUid, Value>,
     actions: Vec<ActionSummary>,
+    reads_path: bool,
     our_context: Value,
     members: Members,
     deployment: Deployment,
@@ -58,7 +59,7 @@ impl Side {
     /// The config with the policies at these paths in place of its own.
     pub(crate) async fn with_other_policies(config: &Path, paths: Vec<PathBuf>) -> Result<Self, BoxError> {
         let runner = Runner::with_other_policies(config, paths).await?;
-        let Contents { policies, schema, own_types, actions, routes, entities, deployment } =
+        let Contents { policies, schema, own_types, actions, routes, entities, deployment, reads_path } =
             runner.contents().await?;
         let known = deployment.and_then(|deployment| Some((deployment.workloads.clone()?, deployment)));
         let (workloads, deployment) = known.ok_or_else(|| {
@@ -92,6 +93,7 @@ impl Side {
             routes,
             declarations: Declarations::parse(&schema)?,
             own_types,
+            reads_path,
             members: members_in(&entities),
             entities,
             actions,
@@ -123,6 +125,14 @@ impl Side {
         scenes
     }
 
+    /// Whether a request with `..` in this route's wildcard is refused, as it is wherever something reads that.
+    pub(super) fn refuses_dot_segments(&self, route: &RouteSummary) -> bool {
+        let has_parameter = |parts: &Vec<Part>| parts.iter().any(|part| !matches!(part, Part::Text(_)));
+        let is_read = resource_of(route)
+            .is_some_and(|own| self.reads_path || own.tenant.iter().chain([&own.id]).any(has_parameter));
+        is_read && matches!(route.path.last(), Some(Part::Wildcard(_)))
+    }
+
     pub(super) fn can_ask(&self, (action, resource_type): (&str, &str)) -> bool {
         self.action(action).is_some_and(|action| action.resource_types.contains(resource_type))
     }
@@ -141,7 +151,14 @@ impl Side {
     ) -> Result<Option<Rule>, Unknown> {
         let Some(action) = self.action(action) else { return Ok(None) };
         let accepts_tokens = self.deployment.accepts_tokens();
-        Known { action, resource_type, members: &self.members, accepts_tokens }.rule(&policy.tree)
+        Known {
+            action,
+            resource_type,
+            declarations: &self.declarations,
+            members: &self.members,
+            accepts_tokens,
+        }
+        .rule(&policy.tree)
     }
 
     pub(super) fn schema(&self, target: Option<(&str, &str)>) -> RequestSchema {
@@ -236,12 +253,12 @@ pub(super) fn parents_in(entry: &Value) -> BTreeSet<EntityUid> {
 }
 
 fn members_in(entities: &BTreeMap<EntityUid, Value>) -> Members {
+    let name = |uid: &EntityUid| (uid.type_name().to_string(), uid.id().unescaped().to_owned());
     let mut members = Members::new();
     for (member, entry) in entities {
         let mut to_visit = Vec::from_iter(parents_in(entry));
         while let Some(group) = to_visit.pop() {
-            let key = (group.type_name().to_string(), group.id().unescaped().to_owned());
-            if members.entry(key).or_default().insert(member.clone()) {
+            if members.entry(name(&group)).or_default().insert(name(member)) {
                 to_visit.extend(entities.get(&group).into_iter().flat_map(parents_in));
             }
         }

@@ -4,8 +4,8 @@ use serde_json::Value;
 
 use super::mentions::Mentions;
 
-/// A certificate's fields are there because a policy reads them, and a real one would have them.
-const ALWAYS_KEPT: [&str; 5] = ["/caller", "/request", "/tenant", "/certificate", "/resource_tenant"];
+/// A real certificate would have the fields that a policy reads, and without its time a case would pass only at some hours.
+const ALWAYS_KEPT: [&str; 5] = ["/caller", "/request", "/tenant", "/certificate", "/at"];
 
 /// How the real layer has decided a request that does what was asked. The better comes first.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
     automaton::{Constraint, solve},
-    formula::{Pattern, all, equals, ghost, not, same},
+    formula::{Pattern, all, any, equals, ghost, not, same},
     grammar::{Grammar, Piece},
     model::Model,
     patterns::{Flags, Variable},
@@ -28,8 +28,8 @@ pub(super) enum Outcome {
 pub(super) struct Strings<'a> {
     pub(super) model: &'a Model,
     pub(super) flags: &'a Flags,
-    /// Whether the question names this string, so that a text may neither take it nor lose it as its value.
-    pub(super) is_named: &'a dyn Fn(&str) -> bool,
+    /// The strings that the question names. A text may neither take one nor lose one as its value.
+    pub(super) named: &'a BTreeSet<String>,
 }
 
 /// Something that the model says, as a test in Cedar, and what it means for one whole text.
@@ -97,7 +97,8 @@ impl Strings<'_> {
                     continue;
                 };
                 for piece in pieces {
-                    let Some(value) = piece.value_in(&example).filter(|value| (self.is_named)(value)) else {
+                    let Some(value) = piece.value_in(&example).filter(|value| self.named.contains(value))
+                    else {
                         continue;
                     };
                     let (has_it, having) = (equals(&piece.variable.text(), &value), |is_so| {
@@ -127,7 +128,7 @@ impl Strings<'_> {
                     claims.push((all([is_equal.clone(), test]), piece.constraint(pattern, is_set)));
                 }
             }
-            if (self.is_named)(&value) {
+            if self.named.contains(&value) {
                 claims.push((
                     equals(&piece.variable.text(), &value),
                     piece.constraint(&Pattern::text(&value), true),
@@ -150,7 +151,7 @@ impl Strings<'_> {
                     Some((
                         piece,
                         piece.value_in(&whole).filter(|own| {
-                            own != solvers && (self.is_named)(own) && !(self.is_named)(solvers)
+                            own != solvers && self.named.contains(own) && !self.named.contains(solvers)
                         })?,
                     ))
                 });
@@ -164,9 +165,7 @@ impl Strings<'_> {
                 continue;
             }
             let core = problem.smallest_conflict(&[], &claims)?;
-            let tests: Vec<_> = core.iter().map(|(test, _)| test.clone()).collect();
-            conflicts
-                .push(not(all([problem.grammar.premise.clone()].into_iter().chain(tests.iter().cloned()))));
+            conflicts.push(self.rule_out(problem, &core)?);
             // Without one of its claims the next conflict shows, which saves asking the solver for each.
             let Some((dropped, _)) = core.iter().max_by_key(|(_, constraint)| constraint.must_match) else {
                 return Ok(conflicts);
@@ -176,12 +175,33 @@ impl Strings<'_> {
         }
     }
 
+    /// The fact that the claims in `core` are not all true.
+    ///
+    /// If one gives a piece a named value, the fact covers each other name that is no better. The solver would try them all.
+    fn rule_out(&self, problem: &Problem<'_>, core: &[&Claim]) -> Result<String, Unknown> {
+        let mut tests: Vec<_> = core.iter().map(|(test, _)| test.clone()).collect();
+        let has = |piece: &Piece, value: &str| equals(&piece.variable.text(), value);
+        let mut pieces = problem.grammar.pieces.iter().zip(&problem.values);
+        if let Some((piece, value)) = pieces.rfind(|(piece, value)| tests.contains(&has(piece, value))) {
+            let others: Vec<_> =
+                core.iter().copied().filter(|(test, _)| *test != has(piece, value)).collect();
+            let mut unfit = Vec::new();
+            for name in self.named {
+                if problem.solve(&others, &[piece.constraint(&Pattern::text(name), true)])?.is_none() {
+                    unfit.push(has(piece, name));
+                }
+            }
+            tests = others.iter().map(|(test, _)| test.clone()).chain([any(unfit)]).collect();
+        }
+        Ok(not(all([problem.grammar.premise.clone()].into_iter().chain(tests))))
+    }
+
     /// Adds the values of the problem's pieces to `real`. It is false if those that are there already do not fit.
     fn choose_values(&self, problem: &Problem<'_>, real: &mut RealTexts) -> Result<bool, Unknown> {
         let claims: Vec<_> = problem.claims.iter().collect();
         let pieces = || problem.grammar.pieces.iter().zip(&problem.values);
         let has = |piece: &Piece, value: &str, is_so| piece.constraint(&Pattern::text(value), is_so);
-        for (piece, solvers) in pieces().filter(|(_, solvers)| !(self.is_named)(solvers)) {
+        for (piece, solvers) in pieces().filter(|(_, solvers)| !self.named.contains(*solvers)) {
             let mut chosen: Vec<_> =
                 pieces().filter_map(|(piece, solvers)| Some(has(piece, real.get(solvers)?, true))).collect();
             if real.contains_key(solvers) {
@@ -189,7 +209,7 @@ impl Strings<'_> {
             }
             // Texts that differ in the model must differ in the example.
             let is_free = |value: &String| {
-                !(self.is_named)(value)
+                !self.named.contains(value)
                     && !real.values().any(|own| own == value)
                     && !self.model.has_text(value)
             };

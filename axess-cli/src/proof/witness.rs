@@ -10,22 +10,20 @@ use std::{
 
 use axess_cedar::{inspect::has_form, route::Part};
 use cedar_policy::{EntityId, EntityUid};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode_byte, utf8_percent_encode};
 use serde_json::{Map, Value, json};
 
 use super::{
-    callers::CALLER_ID,
-    formula::quoted,
+    formula::{CALLER_ID, quoted},
     mentions::FROM_CREDENTIAL,
     model::Model,
     requests::{RESOURCE_TENANT, Requests, TENANT_ENTITY, param_ghost},
     scene::{Params, Scene, fill, fill_plain, unfill},
-    schema::members,
+    schema::{OUR_CONTEXT, members},
     side::{Side, parents_in, uid_in},
     strings::RealTexts,
 };
 
-const OUR_CONTEXT: [&str; 6] = ["spiffe_id", "certificate", "token", "user", "relay", "request"];
 const IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const IN_WILDCARD: &AsciiSet = &IN_SEGMENT.remove(b'/');
 
@@ -40,6 +38,14 @@ pub(super) const FORMED: [(&str, &str, &str); 8] = [
     ("token", "client_id", "example"),
     ("request", "method", "GET"),
 ];
+
+/// How a parameter is written in a path.
+#[derive(Clone, Copy)]
+enum Escape {
+    WhereNeeded,
+    /// A router matches the raw path. So `/%61ll` takes the route `/{id}`, although there is a route `/all`.
+    FirstCharacter,
+}
 
 /// A model, with real values for its texts.
 pub(super) struct Reading<'a> {
@@ -61,8 +67,17 @@ impl Reading<'_> {
             let values = values.into_iter().map(|(name, value)| (name.to_owned(), value.to_owned()));
             all_params.push(self.params().into_iter().chain(values).collect());
         }
-        let with = |has_entities| all_params.iter().map(move |params| self.case(params, has_entities));
-        with(false).chain(with(true)).collect()
+        let mut cases = Vec::new();
+        for (params, has_entities) in
+            [false, true].into_iter().flat_map(|has| all_params.iter().map(move |own| (own, has)))
+        {
+            cases.extend(
+                [Escape::WhereNeeded, Escape::FirstCharacter]
+                    .map(|escape| self.case(params, escape, has_entities)),
+            );
+        }
+        cases.dedup();
+        cases
     }
 
     pub(super) fn params(&self) -> Params {
@@ -77,19 +92,16 @@ impl Reading<'_> {
         self.texts.get(text).map_or(text, String::as_str)
     }
 
-    fn case(&self, params: &Params, has_entities: bool) -> Value {
+    fn case(&self, params: &Params, escape: Escape, has_entities: bool) -> Value {
         let (model, scene) = (self.model, self.requests.scene);
         let names = self.real_names(params);
         let mut case = self.credentials();
-        case.extend(self.request(params).map(|request| ("request".to_owned(), request.into())));
+        case.extend(self.request(params, escape).map(|request| ("request".to_owned(), request.into())));
         if let Scene::Handler { action, .. } = scene {
             case.insert("action".into(), (*action).into());
             case.insert(
                 "resource".into(),
                 names.get(&model.resource).unwrap_or(&model.resource).to_string().into(),
-            );
-            case.extend(
-                self.resource_tenant(params).map(|tenant| ("resource_tenant".to_owned(), tenant.into())),
             );
         }
         // Ghosts are in no schema but the solver's.
@@ -108,7 +120,7 @@ impl Reading<'_> {
         Value::Object(case)
     }
 
-    fn request(&self, params: &Params) -> Option<String> {
+    fn request(&self, params: &Params, escape: Escape) -> Option<String> {
         let solvers = self.real(self.model.text("/request/method"));
         let is_usable =
             self.requests.mentions.reads("method") && has_form(&["context", "request", "method"], solvers);
@@ -120,11 +132,16 @@ impl Reading<'_> {
         };
         let usual = on.usual_method()?;
         let escape = |part: &Part, value: &str| {
-            utf8_percent_encode(
-                value,
-                if matches!(part, Part::Wildcard(_)) { IN_WILDCARD } else { IN_SEGMENT },
+            let escaped = if matches!(part, Part::Wildcard(_)) { IN_WILDCARD } else { IN_SEGMENT };
+            let (first, rest) = match (escape, value.split_at_checked(1)) {
+                (Escape::FirstCharacter, Some(split)) => split,
+                _ => ("", value),
+            };
+            format!(
+                "{}{}",
+                first.bytes().map(percent_encode_byte).collect::<String>(),
+                utf8_percent_encode(rest, escaped)
             )
-            .to_string()
         };
         Some(format!("{} {}", if is_usable { solvers } else { usual }, fill(&on.route.path, params, escape)))
     }
@@ -265,8 +282,10 @@ impl Reading<'_> {
             parents.extend(self.side.entities.get(uid).into_iter().flat_map(parents_in));
             let mut parents: Vec<_> = parents.iter().map(ToString::to_string).collect();
             if let (true, Some(tenant)) = (is_resource, self.resource_tenant(params)) {
-                parents.retain(|parent| !parent.starts_with("Tenant::"));
-                parents.push(format!("Tenant::{}", quoted(&tenant)));
+                let had_one = parents.extract_if(.., |parent| parent.starts_with("Tenant::")).count() > 0;
+                if had_one || attributes.get("tenant").is_none() {
+                    parents.push(format!("Tenant::{}", quoted(&tenant)));
+                }
             }
             entities.push(
                 json!({ "uid": uid.to_string(), "attrs": attributes, "parents": parents, "tags": tags }),

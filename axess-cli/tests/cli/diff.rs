@@ -381,6 +381,43 @@ fn a_change_of_entities_schema_or_a_handlers_action_is_a_difference() {
 
 #[test]
 #[ignore = "needs cvc5"]
+fn what_only_one_side_gets_to_see_is_a_difference() {
+    let forbid = |condition: &str| {
+        Files::new(&format!("{ANYTHING} forbid (principal, action, resource) when {{ {condition} }};"))
+    };
+
+    // An escape takes a request past the route with the fixed name.
+    let carved = |files: Files| {
+        files.with_config(
+            "route = [",
+            "route = [{ method = 'GET', path = '/{tenant}/invoices/all', public = true },",
+        )
+    };
+    let found = assert_diff(
+        &carved(forbid(r#"resource == Invoice::"all""#)),
+        &carved(Files::new(ANYTHING)),
+        &[("widened", READ)],
+    );
+    assert!(found.contains("/invoices/%61ll"), "{found}");
+
+    let declaring = |actions| {
+        format!(
+            "action {actions} appliesTo {{ principal: Workload, resource: Api, context: {{ frozen?: Bool }} }};"
+        )
+    };
+    let frozen = forbid("context has frozen && context.frozen");
+    assert_diff(
+        &frozen.with_schema(&declaring("Export, Fetch")),
+        &frozen.with_schema(&declaring("Fetch")),
+        &[("widened", EXPORT)],
+    );
+
+    let by_name = Files::new(ANYTHING).with_config(r#"Api::"files""#, r#"Api::"{name}""#);
+    assert!(assert_diff(&by_name, &Files::new(ANYTHING), &[("widened", FETCH)]).contains("/../"));
+}
+
+#[test]
+#[ignore = "needs cvc5"]
 fn a_forbid_that_fails_denies() {
     let files =
         Files::new(ANYTHING).with_schema("entity Invoice in [Tenant] { tenant: String, amount: Long };");

@@ -344,10 +344,9 @@ fn every_recipe_of_the_cookbook_decides_a_case() {
 }
 
 #[test]
-fn the_policy_authors_page_works_as_written() {
-    let (project, [config, cases]) =
-        (Project::new(), <[_; 2]>::try_from(fenced("policies.md", "toml")).unwrap());
-
+fn the_policy_authors_pages_work_as_written() {
+    let (project, config, cases) =
+        (Project::new(), &fenced("policies.md", "toml")[0], fenced("policy-tests.md", "toml").concat());
     project.write(
         "axess.toml",
         config.replace("[cedar]", "[cedar]\nschema = 'own.cedarschema'\nentities = 'entities.json'"),
@@ -356,7 +355,7 @@ fn the_policy_authors_page_works_as_written() {
     project.write("entities.json", &fenced("policies.md", "json")[0]);
     project.write("policies/invoices.cedar", &fenced("policies.md", "cedar")[0]);
     project.write("cases.toml", cases);
-    project.expect(0, "test cases.toml", "1 passed");
+    project.expect(0, "test cases.toml", "2 passed");
 }
 
 #[test]

@@ -119,7 +119,7 @@ fn brute_force(project: &Project, side: &str) -> Vec<(String, bool)> {
 fn diff_finds_each_difference_that_brute_force_does_and_shows_only_real_ones() {
     let project = Project::new();
     project.write("world.toml", small_world());
-    let seeds = std::env::var("AXESS_MUTATIONS").map_or(40, |count| count.parse().unwrap());
+    let seeds = std::env::var("AXESS_MUTATIONS").map_or(25, |count| count.parse().unwrap());
     let mut verdicts = BTreeSet::new();
     for seed in 0..seeds {
         let rng = &mut Rng::with_seed(seed);

@@ -61,6 +61,34 @@ fn the_template_and_the_cookbook_are_proved() {
 }
 
 #[test]
+#[ignore = "needs cvc5 and git"]
+fn the_manuals_pull_request_check_fails_when_access_changes() {
+    let project = Project::new();
+    let script = fenced("proofs.md", "sh").pop().unwrap();
+    let path = format!(
+        "{}:{}",
+        std::path::Path::new(env!("CARGO_BIN_EXE_axess")).parent().unwrap().display(),
+        std::env::var("PATH").unwrap()
+    );
+    let run = |script: &str| {
+        let scratch = tempfile::tempdir().unwrap();
+        let mut command = project.command("sh", "-ec");
+        command.arg(script).env("PATH", &path).env("TMPDIR", scratch.path()).output().unwrap()
+    };
+    let commit = "git init -q; git add -A; git -c user.name=a -c user.email=a@example.com commit -qm a; git update-ref refs/remotes/origin/main HEAD";
+    assert!(run(commit).status.success() && run(&script).status.success());
+    project.write(
+        "policies/more.cedar",
+        r#"permit (principal in Tenant::"ops", action, resource in Tenant::"ops");"#,
+    );
+    let output = run(&script);
+    assert!(
+        output.status.code() == Some(1)
+            && String::from_utf8(output.stdout).unwrap().contains("widened   DELETE")
+    );
+}
+
+#[test]
 #[ignore = "needs cvc5"]
 fn a_caller_that_reaches_another_tenant_is_shown() {
     let with = |more: &str| Files::new(&format!("{OWN_TENANT}{more}"));
@@ -95,6 +123,12 @@ fn a_caller_that_reaches_another_tenant_is_shown() {
     };
     assert_proof(&from_data(with("")), "", None);
     assert!(assert_proof(&from_data(with(support)), "", Some(APART)).contains("entities"));
+    let lenient = Files::when("Read", "!(resource has tenant && resource.tenant != principal.tenant)");
+    assert_proof(
+        &from_data(lenient).with_schema("entity Invoice in [Tenant] { tenant?: String };"),
+        "",
+        Some(APART),
+    );
     let in_handler = Files::when("Pay", "true")
         .with_schema("action Pay appliesTo { principal: Workload, resource: Invoice };");
     assert_proof(&in_handler, "", Some("tenants are apart on Pay on Invoice, in a handler"));
@@ -151,6 +185,11 @@ fn a_property_is_a_forbid_that_the_set_must_already_obey() {
     );
 
     let project = Project::new();
+    project.write(
+        "properties.cedar",
+        "@id(\"p\") forbid (principal, action, resource) unless { resource has tenant };",
+    );
+    project.expect(1, "prove --properties properties.cedar", "skipped   the property `p` on GET /\n");
     project.expect(2, "prove --properties policies", "invoices.cedar:1: a property is a `forbid`");
     project.write("properties.cedar", "// None.");
     project.expect(2, "prove --properties properties.cedar", "holds no `forbid`");
