@@ -67,6 +67,8 @@ pub(crate) enum EntityError {
         "{0} may only have parents of the type {1}, and what the schema adds to Workload; its credential says the rest"
     )]
     WorkloadWithData(Box<EntityUid>, String),
+    #[error("{0}: write `Workload` with no namespace, wherever the schema declares it")]
+    WorkloadInNamespace(Box<EntityUid>),
     #[error("it is given the tenant {}, and the attribute {}", quote(.given), quote(.attribute))]
     TwoTenants { given: String, attribute: String },
     #[error(transparent)]
@@ -113,6 +115,9 @@ impl EntityStore {
         if has_type(&uid, "Workload") {
             return self.add_workload(uid, entry, schema);
         }
+        if uid.type_name().basename() == "Workload" {
+            return Err(EntityError::WorkloadInNamespace(Box::new(uid)));
+        }
         let entity = Entity::from_json_value(entry, Some(&schema.cedar)).map_err(from_cedar)?;
         let stored = StoredEntity { has_null_tenant, ..StoredEntity::new(entity)? };
         if self.entities.contains_key(&uid) {
@@ -130,6 +135,14 @@ impl EntityStore {
 
     pub(crate) fn uids(&self) -> impl Iterator<Item = &EntityUid> {
         self.entities.keys().chain(self.workload_groups.keys())
+    }
+
+    /// The entities that some entity or workload is in.
+    pub(crate) fn parents(&self) -> impl Iterator<Item = &EntityUid> {
+        self.entities
+            .values()
+            .flat_map(|stored| &stored.parents)
+            .chain(self.workload_groups.values().flatten())
     }
 
     /// Each entity and workload in Cedar's JSON, without the schema's actions.

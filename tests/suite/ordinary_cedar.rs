@@ -255,6 +255,28 @@ async fn sets_in_the_usual_styles_load_in_both_formats_with_only_the_principal_r
 }
 
 #[test]
+fn a_shape_may_be_a_common_type_in_json() {
+    let shape = json!({ "type": "Record", "attributes": { "size": { "type": "Long" } } });
+    let namespace = json!({ "commonTypes": { "Sized": shape }, "entityTypes": { "Doc": { "shape": { "type": "Sized" } } }, "actions": {} });
+    let cedar =
+        Cedar::policies("permit (principal, action, resource is App::Doc) when { resource.size > 1 };");
+    routed(cedar.schema(json!({ "App": namespace }).to_string()), "Read", "App::Doc").build().unwrap();
+}
+
+#[test]
+fn a_workload_has_no_namespace() {
+    let (schema, advice) = ("namespace App { entity Workload; }", "write `Workload` with no namespace");
+    fails(
+        Cedar::policies(r#"permit (principal == App::Workload::"registered:a", action, resource);"#)
+            .schema(schema)
+            .build(),
+        advice,
+    );
+    let entities = json!([{ "uid": uid("App::Workload", CALLER) }]).to_string();
+    fails(Cedar::policies("").schema(schema).entities(entities).build(), advice);
+}
+
+#[test]
 fn data_cannot_change_what_a_credential_says() {
     let cedar = Cedar::policies("").schema("entity Workload { grade: Long };");
     let with = |more| {

@@ -107,6 +107,10 @@ async fn each_attribute_has_values_that_it_can_hold() {
             (r#"principal in Tenant::"a b""#, "gives that tenant"),
             (r#"principal.tenant == "a" && principal.service == """#, "never empty"),
             (r#"principal.service == "billing*""#, "wildcard only after `like`"),
+            (r#"resource == Invoice::"*""#, "write `resource is Invoice`"),
+            (r#"context.request.path like "/invoices/{id}*""#, "the pattern is in `context.request.route`"),
+            (r#"context.request.path == "/invoices/1?all=1""#, "has no query"),
+            (r#"context.request.path == "/invoices/*""#, "wildcard only after `like`"),
             (r#"principal.issuer == "mTLS""#, r#"did you mean "mtls"?"#),
             (r#"principal.issuer == "jwt_svid""#, "no such issuer or kind"),
             (r#"principal.tenant == "a" || principal == Tenant::"a""#, "the principal is never a Tenant"),
@@ -258,6 +262,12 @@ fn links_entities_and_other_principals_are_reviewed_too() {
     );
     let entities = r#"[{ "uid": { "type": "Workload", "id": "example.com/a" }, "parents": [] }]"#;
     assert!(only(Cedar::policies("").entities(entities)).starts_with("entities:1:39: no caller has the ID"));
+    let groups = r#"[{ "uid": { "type": "Group", "id": "team1" }, "parents": [{ "type": "Group", "id": "blocked" }] }]"#;
+    let in_groups = r#"forbid (principal, action, resource) when { principal in [Group::"blockd", Group::"blocked", Group::"team2"] };"#;
+    assert!(
+        only(Cedar::policies(in_groups).entities(groups))
+            .contains(r#"lacks Group::"blockd", and has "blocked""#)
+    );
     let schema = "entity User; action Read appliesTo { principal: User, resource: Api };";
     let for_users =
         Cedar::policies(r#"forbid (principal, action == Action::"Read", resource);"#).schema(schema);

@@ -22,7 +22,7 @@ pub(super) enum OwnContextError {
     /// A misspelt name would leave an optional member absent, which could turn a `forbid` off.
     #[error("the schema declares no member `{0}` for the application to supply")]
     Undeclared(String),
-    #[error("{}; supply it with `ContextValues` or `Access::context`", with_causes(&**.0))]
+    #[error("{}; supply it with `ContextValues`, `Access::context` or a test case's `context`", with_causes(&**.0))]
     Cedar(#[source] BoxError),
 }
 

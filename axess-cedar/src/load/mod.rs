@@ -99,9 +99,10 @@ fn compile_with(
         }
     }
     let routes = if table.has_function() { Vec::new() } else { table.summaries() };
-    let reviewer = Reviewer::new(&schema, deployment.as_deref(), &routes);
+    let entities = load_entities(files.entities.as_ref(), &schema);
+    let reviewer = Reviewer::new(&schema, deployment.as_deref(), &routes, entities.as_ref().ok());
     let (policies, mut warnings) = policies::load(files, &schema, &reviewer, &mut errors);
-    let entities = match load_entities(files.entities.as_ref(), &schema) {
+    let entities = match entities {
         Ok(entities) => entities,
         Err(error) => return Err(ending_in(errors, error)),
     };

@@ -69,7 +69,7 @@ pub(super) fn parse_links(file: &SourceFile) -> Result<Vec<Link>, ConfigError> {
 fn parse_json(file: &SourceFile) -> Result<ParsedFile, ConfigError> {
     // Unlike Cedar's reader, this one refuses every repeated key.
     let document = json::parse(file.text.as_bytes()).map_err(|error| file.error(error))?;
-    if document.get("effect").is_some() {
+    if ["effect", "principal", "conditions"].iter().any(|key| document.get(key).is_some()) {
         let (body, span) = (parse_json_statement(file, document)?, 0..file.text.len());
         let statement = Statement { name: body.name(file, &PolicyId::new("policy0")), span, body };
         return Ok(ParsedFile { statements: vec![statement], links: Vec::new() });

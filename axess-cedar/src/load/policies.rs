@@ -201,7 +201,11 @@ impl Loader<'_> {
         let offset = |problem: &dyn Diagnostic| Some(problem.labels()?.next()?.offset());
         let mut problems = Vec::<(String, Option<usize>, BoxError)>::new();
         for error in result.validation_errors() {
-            problems.push((describe(error), offset(error), error.clone().into()));
+            let mut message = describe(error);
+            if error.to_string().contains("::Workload`") {
+                message.push_str("\n    write `Workload` with no namespace, wherever the schema declares it");
+            }
+            problems.push((message, offset(error), error.clone().into()));
         }
         let failed: HashSet<_> = result.validation_errors().map(|error| error.policy_id()).collect();
         for warning in result.validation_warnings().filter(|warning| !failed.contains(warning.policy_id())) {

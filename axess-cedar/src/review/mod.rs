@@ -7,6 +7,7 @@ mod comparisons;
 mod configured;
 mod form;
 mod shape;
+mod suspects;
 mod values;
 
 use std::{collections::BTreeSet, ops::Range};
@@ -16,6 +17,7 @@ use cedar_policy::pst;
 use comparisons::{Comparison, Operand, comparisons};
 use form::Field;
 use shape::{Class, Values};
+use suspects::StaticIds;
 use values::{Assume, Mismatch, Ranges, pattern_text};
 
 use crate::{
@@ -36,6 +38,7 @@ pub(crate) struct Reviewer<'a> {
     /// It is empty if a function maps requests too, so that the table says nothing for certain.
     routes: &'a [RouteSummary],
     ranges: Ranges<'a>,
+    static_ids: StaticIds,
 }
 
 /// One warning, before it has its place in the file.
@@ -51,8 +54,15 @@ impl<'a> Reviewer<'a> {
         schema: &'a Schema,
         deployment: Option<&'a Deployment>,
         routes: &'a [RouteSummary],
+        entities: Option<&EntityStore>,
     ) -> Self {
-        Self { schema, deployment, routes, ranges: Ranges::new(deployment, routes) }
+        Self {
+            schema,
+            deployment,
+            routes,
+            ranges: Ranges::new(deployment, routes),
+            static_ids: entities.map(StaticIds::of).unwrap_or_default(),
+        }
     }
 
     /// The warnings about one policy or template, which stands at `span` in `file`.
@@ -188,6 +198,14 @@ impl<'a> Reviewer<'a> {
         assume: Assume,
     ) -> Option<Finding> {
         let Operand::Path(path) = subject else { return None };
+        if assume >= Assume::Callers
+            && let Some((source, doubt)) = suspects::doubt(path, value, &self.static_ids)
+        {
+            return Some(Finding {
+                source,
+                message: format!("{doubt}. If you mean it, put @{OUTSIDE_CONFIG} above the policy"),
+            });
+        }
         let mismatch = match (path.as_slice(), value) {
             (["principal"], Operand::Entity(uid)) => {
                 let kind = uid.ty.to_string();

@@ -34,6 +34,12 @@ pub(super) fn add_our_members(
     for (namespace, id) in own.names(ACTIONS) {
         let gets_ours = namespace.is_empty() || (in_namespaces && applies_to_workloads(own, &namespace, &id));
         if !gets_ours {
+            // The type that held its members may be named `Context`, and is then removed.
+            if let Some(members) =
+                declared_members(own, &namespace, &id).filter(|members| !members.is_empty())
+            {
+                set_context(own, &namespace, &id, record(members));
+            }
             found.insert((namespace, id), OwnContext::Untouched);
             continue;
         }

@@ -1,0 +1,72 @@
+//! Values that an odd URL or a provider could give, and that are almost always a slip.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{comparisons::Operand, values::pattern_text};
+use crate::entity_store::EntityStore;
+
+/// By type, the IDs that the entities file names.
+#[derive(Default)]
+pub(super) struct StaticIds(BTreeMap<String, BTreeSet<String>>);
+
+impl StaticIds {
+    pub(super) fn of(entities: &EntityStore) -> Self {
+        let mut ids = Self::default();
+        for uid in entities.entities.keys().chain(entities.parents()) {
+            ids.0.entry(uid.type_name().to_string()).or_default().insert(uid.id().unescaped().to_owned());
+        }
+        ids
+    }
+
+    /// The ID that differs from this one in one letter, if the file lacks this one. Numbers tell real things apart.
+    fn near_miss(&self, entity_type: &str, id: &str) -> Option<&String> {
+        let known = self.0.get(entity_type).filter(|known| id.len() > 3 && !known.contains(id))?;
+        let letters = |text: &str| text.replace(|c: char| c.is_ascii_digit(), "");
+        known
+            .iter()
+            .find(|other| letters(other) != letters(id) && strsim::damerau_levenshtein(other, id) == 1)
+    }
+}
+
+/// Where comparing `subject` with `value` is probably a slip: the value as it is written, and why.
+pub(super) fn doubt(
+    subject: &[&str],
+    value: &Operand<'_>,
+    static_ids: &StaticIds,
+) -> Option<(String, String)> {
+    let text = match value {
+        Operand::Text(text) => (*text).to_owned(),
+        Operand::Pattern(pattern) => pattern_text(pattern),
+        Operand::Entity(uid) => uid.eid.to_string(),
+        Operand::Path(_) | Operand::Record(_) | Operand::Other => return None,
+    };
+    let has_star = text.contains('*') && !matches!(value, Operand::Pattern(_));
+    let why = match (subject, value) {
+        (["context", "request", "path"], _) if text.contains('{') => {
+            "the path has values in the place of {parameters}; the pattern is in `context.request.route`"
+                .into()
+        }
+        (["context", "request", "path"], _) if text.contains('?') => "the path has no query".into(),
+        (
+            ["context", "request", "path"] | ["context", "request", "params", _] | ["resource", "tenant"],
+            _,
+        ) if has_star => "`*` is a wildcard only after `like`".into(),
+        (["resource"], Operand::Entity(uid)) if has_star || text.contains('{') => {
+            format!(
+                "{uid} is one entity, with exactly that ID; for all of them, write `resource is {}`",
+                uid.ty
+            )
+        }
+        // A tenant or a domain needs no entry, so the file says nothing by lacking one.
+        (["principal" | "resource"], Operand::Entity(uid))
+            if !["Tenant", "TrustDomain"].contains(&uid.ty.to_string().as_str()) =>
+        {
+            format!(
+                "the entities file lacks {uid}, and has {:?}",
+                static_ids.near_miss(&uid.ty.to_string(), &text)?
+            )
+        }
+        _ => return None,
+    };
+    Some((format!("{text:?}"), why))
+}
