@@ -61,7 +61,10 @@ struct Common {
 
 pub(crate) fn diff(options: &DiffOptions) -> Result<Status, BoxError> {
     let findings = run(&options.common, async |solver, progress| {
-        compare(&Side::load(&options.old).await?, &Side::load(&options.new).await?, solver, progress).await
+        let (mut old, mut new) = (Side::load(&options.old).await?, Side::load(&options.new).await?);
+        old.note_regrouped(&new);
+        new.note_regrouped(&old);
+        compare(&old, &new, solver, progress).await
     })?;
     report(&findings, &options.common, ["Both allow the same requests.", "They allow different requests."])
 }

@@ -55,13 +55,17 @@ impl Callers<'_> {
         }
     }
 
-    /// The issuer whose tokens have this `iss`. Of two with one URL, it is the more lenient.
+    /// Of the [`issuers`](Self::issuers) with this `iss`, the more lenient.
     pub(super) fn issuer(&self, iss: &str) -> Option<&IssuerProfile> {
-        let has_it = |issuer: &&IssuerProfile| match issuer.url.as_slice() {
+        self.issuers(iss).min_by_key(|issuer| issuer.binding == Binding::Required)
+    }
+
+    /// The tables whose tokens have this `iss`.
+    pub(super) fn issuers(&self, iss: &str) -> impl Iterator<Item = &IssuerProfile> {
+        self.deployment.issuers.iter().filter(move |issuer| match issuer.url.as_slice() {
             [before, after] => iss.strip_prefix(before).is_some_and(|rest| rest.ends_with(after)),
             url => url == [iss],
-        };
-        self.deployment.issuers.iter().filter(has_it).min_by_key(|issuer| issuer.binding == Binding::Required)
+        })
     }
 
     pub(super) fn registered_tenants(&self, name: &str) -> impl Iterator<Item = &str> {

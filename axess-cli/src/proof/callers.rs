@@ -122,11 +122,14 @@ impl Callers<'_> {
             facts.push(implies(is_in(domain), first_fit));
         }
         for issuer in &self.deployment.issuers {
-            let mut naming = vec![has_tenant(issuer.tenant.clone())];
-            naming.extend(
-                issuer.is_named_by_subject.then(|| same("principal.service", "context.token.subject")),
-            );
-            facts.push(implies(is_subject_of(issuer), all(naming)));
+            // One URL may have two tables, one with keys and one with introspection.
+            let tables = self.deployment.issuers.iter().filter(|other| other.url == issuer.url);
+            let naming = |table: &IssuerProfile| {
+                let service =
+                    table.is_named_by_subject.then(|| same("principal.service", "context.token.subject"));
+                all([has_tenant(table.tenant.clone())].into_iter().chain(service))
+            };
+            facts.push(implies(is_subject_of(issuer), any(tables.map(naming))));
         }
         for (name, _) in &self.workloads.registered {
             // Two certificates may have one name.
@@ -161,8 +164,18 @@ impl Callers<'_> {
             renamed.push(all([is_in(ours), not(agree)]));
         }
         for ours in &self.deployment.issuers {
-            let differs = |theirs: &IssuerProfile| theirs.url == ours.url && theirs.tenant != ours.tenant;
-            renamed.extend(other.deployment.issuers.iter().any(differs).then(|| is_subject_of(ours)));
+            let tenants = |side: &Deployment| {
+                Vec::from_iter(
+                    side.issuers
+                        .iter()
+                        .filter(|table| table.url == ours.url)
+                        .map(|table| table.tenant.clone()),
+                )
+            };
+            let theirs = tenants(other.deployment);
+            renamed.extend(
+                (!theirs.is_empty() && theirs != tenants(self.deployment)).then(|| is_subject_of(ours)),
+            );
         }
         let moved =
             self.workloads.registered.iter().filter(|ours| !other.workloads.registered.contains(ours));

@@ -21,12 +21,12 @@ use super::{
     scene::{Params, Scene, fill_plain, resource_of, target_of},
     search::Question,
     settings::Settings,
-    side::{Side, parents_in, with_provider_if_needed},
+    side::{Side, is_workload, parents_in, with_provider_if_needed},
     simplify::Replay,
     solver::Solver,
     verdict::{Finding, Unknown, Verdict},
 };
-use crate::{progress::Progress, runner::Found};
+use crate::progress::Progress;
 
 /// One direction of the comparison.
 struct Direction<'a> {
@@ -132,12 +132,14 @@ fn compare_token_stages(old: &Side, new: &Side) -> Option<Finding> {
 
 impl<'a> Direction<'a> {
     fn new(allowing: &'a Side, denying: &'a Side, verdict: Verdict) -> Self {
-        let content = |side: &'a Side, uid| {
-            side.entities.get(uid).map(|entry| (entry.get("attrs"), entry.get("tags"), parents_in(entry)))
+        let content = |side: &'a Side, uid: &EntityUid| {
+            let entry = side.entities.get(uid);
+            let data = ["attrs", "tags"].map(|key| entry.and_then(|entry| entry.get(key)));
+            // A workload's groups are written into the rules.
+            (data, entry.filter(|_| !is_workload(uid)).map(parents_in))
         };
         let all: BTreeSet<_> = allowing.entities.keys().chain(denying.entities.keys()).collect();
-        let changed =
-            all.into_iter().filter(|uid| content(allowing, *uid) != content(denying, *uid)).collect();
+        let changed = all.into_iter().filter(|uid| content(allowing, uid) != content(denying, uid)).collect();
         Self { allowing, denying, verdict, changed }
     }
 
@@ -354,14 +356,17 @@ impl<'a> Direction<'a> {
 
     async fn describe(&self, pair: &Pair<'_>, witness: &Value, new: &Side) -> Finding {
         let (witness, title) = (&as_case(pair, witness), pair.scene.title());
-        let outcome =
-            async |side: &Side| side.replay(witness).await.as_ref().map(Found::summary).unwrap_or_default();
-        let (allowed, denied) = (outcome(self.allowing).await, outcome(self.denying).await);
-        let (before, now, expect) = match self.verdict {
-            Verdict::Widened => (denied, allowed, "deny"),
-            _ => (allowed, denied, "allow"),
+        let (allowed, denied) = (
+            self.allowing.replay(witness).await.unwrap_or_default(),
+            self.denying.replay(witness).await.unwrap_or_default(),
+        );
+        let (before, now, expect, way) = match self.verdict {
+            Verdict::Widened if denied.is_unmapped => (denied, allowed, "unmapped", "widened"),
+            Verdict::Widened => (denied, allowed, "deny", "widened"),
+            _ => (allowed, denied, "allow", "narrowed"),
         };
-        let example = example(witness, new, &format!("{title} is decided as before"), expect);
+        let (before, now) = (before.summary(), now.summary());
+        let example = example(witness, new, &format!("{title} has not {way}"), expect);
         let finding = Finding::new(title, self.verdict).because(format!("before: {before}\nnow:    {now}"));
         Finding { example: Some(example), ..finding }
     }

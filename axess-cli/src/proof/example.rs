@@ -23,7 +23,7 @@ const KEYS: [&str; 15] = [
     "entities",
 ];
 
-/// The case is for `side`'s config, and expects `allow` or `deny`.
+/// The case is for `side`'s config, and has `expect` as its outcome.
 pub(super) fn example(witness: &Value, side: &Side, name: &str, expect: &str) -> Example {
     let case = side.case_for(witness);
     let text = |key| case.get(key).and_then(Value::as_str);

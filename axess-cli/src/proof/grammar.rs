@@ -139,8 +139,12 @@ pub(super) fn of_callers(callers: Callers<'_>) -> Vec<Grammar> {
     for issuer in &callers.deployment.issuers {
         let before = like(&format!("{}#", issuer.domain().join("*")));
         let subject = Piece::of_principal("service", before.clone(), Vec::new(), Kind::Text);
-        let pieces =
-            issuer.is_named_by_subject.then_some(subject).into_iter().chain([Piece::whole(id(), Kind::Text)]);
+        let mut tables = callers.deployment.issuers.iter().filter(|other| other.url == issuer.url);
+        let pieces = tables
+            .all(|table| table.is_named_by_subject)
+            .then_some(subject)
+            .into_iter()
+            .chain([Piece::whole(id(), Kind::Text)]);
         let constraints =
             vec![Constraint::new([before, vec![Element::One(Class::Any), ANYTHING]].concat(), true)];
         grammars.push(Grammar { premise: is_subject_of(issuer), constraints, pieces: pieces.collect() });

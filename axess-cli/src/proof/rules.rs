@@ -36,6 +36,8 @@ pub(super) struct Known<'a> {
     pub(super) resource_type: &'a str,
     pub(super) declarations: &'a Declarations,
     pub(super) members: &'a Members,
+    /// The IDs of the workloads whose groups differ between two configs.
+    pub(super) regrouped: &'a [String],
     /// A stack that accepts no token never reads one, even where the request has it.
     pub(super) accepts_tokens: bool,
 }
@@ -185,7 +187,7 @@ impl Known<'_> {
         }
         let subject = self.rewrite(subject)?;
         let Some(named) = entity_literals(groups) else {
-            return Ok(binary(BinaryOp::In, subject, self.rewrite(groups)?));
+            return self.membership_by_data(&subject, &self.rewrite(groups)?);
         };
         let mut all = BTreeSet::new();
         for group in named.into_iter().map(|uid| (uid.ty.to_string(), uid.eid.to_string())) {
@@ -193,15 +195,35 @@ impl Known<'_> {
         }
         let mut test = Arc::new(Expr::Literal(Literal::Bool(false)));
         for (kind, id) in all {
-            let by_text = as_text(&subject, &kind, &id);
-            let one = by_text.map_or_else(
-                || Ok(binary(BinaryOp::In, subject.clone(), parse(&format!("{kind}::{}", quoted(&id)))?)),
-                Ok,
-            )?;
-            test = binary(BinaryOp::Or, test, one);
+            let is_in_it = match as_text(&subject, &kind, &id) {
+                Some(by_text) => by_text,
+                None => binary(BinaryOp::In, subject.clone(), entity(&kind, &id)?),
+            };
+            test = binary(BinaryOp::Or, test, is_in_it);
         }
         Ok(test)
     }
+
+    /// For a group that data names. A regrouped workload is also in all that its static groups are in.
+    fn membership_by_data(&self, subject: &Arc<Expr>, groups: &Arc<Expr>) -> Result<Arc<Expr>, Unknown> {
+        let mut test = binary(BinaryOp::In, subject.clone(), groups.clone());
+        for id in self.regrouped {
+            let is_it = match as_text(subject, "Workload", id) {
+                Some(is_it) => is_it,
+                None => binary(BinaryOp::Eq, subject.clone(), entity("Workload", id)?),
+            };
+            let workload = ("Workload".to_owned(), id.clone());
+            for ((kind, group), _) in self.members.iter().filter(|(_, members)| members.contains(&workload)) {
+                let through_group = binary(BinaryOp::In, entity(kind, group)?, groups.clone());
+                test = binary(BinaryOp::Or, test, binary(BinaryOp::And, is_it.clone(), through_group));
+            }
+        }
+        Ok(test)
+    }
+}
+
+fn entity(entity_type: &str, id: &str) -> Result<Arc<Expr>, Unknown> {
+    parse(&format!("{entity_type}::{}", quoted(id)))
 }
 
 /// Whether the principal is in this workload, tenant or domain, as a test of a text. The solver is much faster at those.

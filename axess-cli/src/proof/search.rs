@@ -5,10 +5,11 @@
 use std::{
     collections::BTreeSet,
     sync::Arc,
-    time::{Instant, SystemTime},
+    time::{Duration, Instant, SystemTime},
 };
 
 use axess_cedar::inspect::{has_form, subexpressions};
+use axess_core::time::rfc3339;
 use cedar_policy::{
     RequestEnv,
     pst::{Effect, Expr, Literal},
@@ -148,7 +149,14 @@ impl<'a> Question<'a> {
             if let Scene::Route(on) = self.scene { Vec::from_iter(on.params.keys()) } else { Vec::new() };
         let parts: Vec<_> =
             params.iter().map(|name| ghost(&param_ghost(name))).chain(["principal.service".into()]).collect();
-        let wholes = ["context.request.path".to_owned(), ghost(CALLER_ID)];
+        let wholes = [
+            "context.request.path",
+            "context.request.route",
+            "principal.trust_domain",
+            "principal.issuer",
+            &ghost(CALLER_ID),
+        ]
+        .map(str::to_owned);
         let differs_from_wholes = |part: &str| all(wholes.iter().map(|whole| not(same(part, whole))));
         let pairs =
             parts.iter().enumerate().flat_map(|(index, a)| parts.iter().take(index).map(move |b| (a, b)));
@@ -164,6 +172,9 @@ impl<'a> Question<'a> {
         let is_out_of =
             |kind| mentions.ids_of(kind).map(move |id| not(format!("principal in {kind}::{}", quoted(id))));
         wishes.insert(1, all(kinds.into_iter().flat_map(is_out_of)));
+        let soon = rfc3339(SystemTime::now() + Duration::from_secs(8 * 24 * 3600));
+        wishes
+            .extend(mentions.reads("time").then(|| format!(r#"context.request.time < datetime("{soon}")"#)));
         wishes
     }
 
@@ -248,6 +259,7 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
         let (deadline, mut guesses, mut conflicts) = (Instant::now() + solver.timeout(), 0, 0);
         self.named.extend(extra.into_iter().flat_map(|extra| strings_in(extra)));
         let (mut untried, mut assumed) = (self.wishes.clone(), Vec::new());
+        let mut may_wish_again = true;
         while guesses <= MAX_GUESSES {
             let demands =
                 extra.into_iter().chain(&assumed).map(|demand| (Effect::Forbid, negated(demand.clone())));
@@ -257,8 +269,10 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
                 if assumed.is_empty() {
                     return Ok(None);
                 }
-                // The first wish matters most, and may not be the one that cannot be met.
-                untried.extend(self.wishes.first().filter(|_| assumed.len() > 1).cloned());
+                // The first two wishes matter most, and may not be the ones that cannot be met.
+                if std::mem::take(&mut may_wish_again) {
+                    untried = self.wishes.iter().take(2).cloned().collect();
+                }
                 assumed.clear();
                 continue;
             };

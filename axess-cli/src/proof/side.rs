@@ -40,6 +40,8 @@ pub(crate) struct Side {
     reads_path: bool,
     our_context: Value,
     members: Members,
+    /// See [`Self::note_regrouped`].
+    regrouped: Vec<String>,
     deployment: Deployment,
     workloads: Workloads,
 }
@@ -93,6 +95,7 @@ impl Side {
             routes,
             declarations: Declarations::parse(&schema)?,
             own_types,
+            regrouped: Vec::new(),
             reads_path,
             members: members_in(&entities),
             entities,
@@ -101,6 +104,15 @@ impl Side {
             deployment,
             workloads,
         })
+    }
+
+    /// Has the rules spell out the static groups of each workload that `other` puts in other groups.
+    pub(crate) fn note_regrouped(&mut self, other: &Self) {
+        let all: BTreeSet<_> = self.entities.keys().chain(other.entities.keys()).collect();
+        let groups = |side: &Self, uid| side.entities.get(uid).map(parents_in).unwrap_or_default();
+        let regrouped =
+            all.into_iter().filter(|uid| is_workload(uid) && groups(self, *uid) != groups(other, *uid));
+        self.regrouped = regrouped.map(|uid| uid.id().unescaped().to_owned()).collect();
     }
 
     pub(super) fn callers(&self) -> Callers<'_> {
@@ -156,6 +168,7 @@ impl Side {
             resource_type,
             declarations: &self.declarations,
             members: &self.members,
+            regrouped: &self.regrouped,
             accepts_tokens,
         }
         .rule(&policy.tree)
@@ -185,13 +198,18 @@ impl Side {
         let mut case = witness.as_object().cloned().unwrap_or_default();
         let text = |pointer| witness.pointer(pointer).and_then(Value::as_str);
         let (callers, caller) = (self.callers(), text("/caller").unwrap_or_default());
-        let tenant = match caller.strip_prefix("registered:") {
-            Some(name) => {
-                callers.registered_tenants(name).max_by_key(|tenant| Some(*tenant) == text("/tenant"))
-            }
-            None => text("/token/issuer").and_then(|iss| callers.issuer(iss)?.tenant.as_deref()),
+        // One name may have several tables, and an issuer's `None` is any tenant.
+        let possible: Vec<_> = match caller.strip_prefix("registered:") {
+            Some(name) => callers.registered_tenants(name).map(Some).collect(),
+            None => callers
+                .issuers(text("/token/issuer").unwrap_or_default())
+                .map(|own| own.tenant.as_deref())
+                .collect(),
         };
-        if let (Some(tenant), true) = (tenant, case.contains_key("tenant")) {
+        if let Some(Some(tenant)) = possible.first().copied()
+            && case.contains_key("tenant")
+            && !possible.iter().any(|own| own.is_none() || *own == text("/tenant"))
+        {
             case.insert("tenant".into(), tenant.into());
         }
         if !self.deployment.accepts_tokens() {
@@ -246,6 +264,10 @@ pub(super) fn with_provider_if_needed<'a>(
 /// An entity's name in either of Cedar's JSON forms.
 pub(super) fn uid_in(json: &Value) -> Option<EntityUid> {
     EntityUid::from_json(json.clone()).ok()
+}
+
+pub(super) fn is_workload(uid: &EntityUid) -> bool {
+    uid.type_name().to_string() == "Workload"
 }
 
 pub(super) fn parents_in(entry: &Value) -> BTreeSet<EntityUid> {

@@ -17,7 +17,7 @@ use tokio::process::Command;
 
 use super::{memo::Memo, syntax::policy_set, verdict::Unknown};
 
-/// Older versions need `--strings-exp` to reason about a `like` that does not match.
+/// Older versions need `--strings-exp` for a `like` that does not match.
 const ARGUMENTS: [&str; 3] = ["--lang", "smt", "--strings-exp"];
 
 pub(crate) struct Solver {

@@ -279,7 +279,9 @@ impl Reading<'_> {
             if (says_nothing && !is_resource) || !seen.insert(uid) {
                 continue;
             }
-            parents.extend(self.side.entities.get(uid).into_iter().flat_map(parents_in));
+            // A provider's entry hides the static one, except that a workload's groups add up.
+            let hidden = self.side.entities.get(uid).filter(|_| !is_of(uid, "Workload"));
+            parents.extend(hidden.into_iter().flat_map(parents_in));
             let mut parents: Vec<_> = parents.iter().map(ToString::to_string).collect();
             if let (true, Some(tenant)) = (is_resource, self.resource_tenant(params)) {
                 let had_one = parents.extract_if(.., |parent| parent.starts_with("Tenant::")).count() > 0;

@@ -93,7 +93,7 @@ pub(crate) fn differences(project: &Project, old: &Files, new: &Files) -> Vec<Va
         project.write("found.toml", case);
         project.expect(1, "test -c new.toml found.toml", "0 passed, 1 failed");
         if !case.contains("\ntenant = ") || old.config == new.config {
-            project.expect(0, "test -c old.toml found.toml", "1 passed");
+            project.expect(0, "test --strict -c old.toml found.toml", "1 passed");
         }
     }
     findings
@@ -322,6 +322,18 @@ fn a_change_of_who_can_call_is_a_difference() {
         &files.with_tables(&format!("{ISSUER}allow = [{{ sub = 'a' }}]")),
         &[("unknown", "issuer[https://as.example.com].allow")],
     );
+    let twice = files.with_tables(&format!(
+        "{ISSUER}tenant = 'a'\n{ISSUER}tenant = 'b'\nintrospection.url = 'https://as.example.com/i'"
+    ));
+    let for_subjects = Files {
+        policies: Files::when(
+            "Export",
+            r#"principal.service == "web" || principal.tenant == "a" && !(context has spiffe_id)"#,
+        )
+        .policies,
+        ..twice.clone()
+    };
+    assert_eq!(differences(&Project::new(), &twice, &for_subjects)[0]["verdict"], "widened");
     let observing = files.with_config("[[trust]]", "danger_observe_only = true\n[[trust]]");
     assert_diff(&files, &observing, &[("widened", "danger_observe_only")]);
 
@@ -347,6 +359,16 @@ fn a_change_of_entities_schema_or_a_handlers_action_is_a_difference() {
         &[("widened", EXPORT)],
     );
     assert!(found.contains("/sa/b") && !found.contains("entities"), "{found}");
+    let by_data = |entities| {
+        let files =
+            Files::when("Read", r#"principal in resource.readers && resource.readers == Group::"finance""#);
+        Files { entities, ..files.with_schema("entity Invoice in [Tenant] { readers: Group };") }
+    };
+    assert_diff(
+        &by_data(json!([team, member("a")])),
+        &by_data(json!([team, member("b")])),
+        &[("widened", READ), ("narrowed", READ)],
+    );
     let emptied = Files { entities: json!([team, member("a")]), ..Files::new("") };
     assert!(
         !assert_diff(&with(emptied.entities.clone()), &emptied, &[("narrowed", EXPORT)]).contains("entities")

@@ -3,6 +3,7 @@
 
 mod authoring;
 mod diff;
+mod hundred;
 mod mutations;
 mod prove;
 

@@ -1,5 +1,6 @@
 //! Uses each feature from outside the workspace, in a build with two crypto back ends.
 
+mod cedar;
 mod dpop;
 mod service;
 
@@ -167,6 +168,7 @@ async fn main() -> Result<(), BoxError> {
 
     service::run().await?;
     dpop::run().await?;
+    cedar::run()?;
 
     // The premise: this build's defaults do panic, and Axess has installed none.
     std::panic::set_hook(Box::new(|_| ()));
