@@ -295,6 +295,7 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
                     self.learn(facts)?;
                 }
                 Outcome::Disagreement(values) => {
+                    tracing::debug!(?values, context = %model.context, "the grammars disagree");
                     guesses += 1;
                     self.named.extend(values);
                 }

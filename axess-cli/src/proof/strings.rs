@@ -35,6 +35,13 @@ pub(super) struct Strings<'a> {
 /// Something that the model says, as a test in Cedar, and what it means for one whole text.
 type Claim = (String, Constraint);
 
+/// In which order the pieces of a text get their values.
+#[derive(Clone, Copy)]
+enum Order {
+    Forwards,
+    Backwards,
+}
+
 /// One grammar that holds of the model, and all that the model says about its pieces.
 struct Problem<'a> {
     grammar: &'a Grammar,
@@ -66,12 +73,14 @@ impl Strings<'_> {
         if !conflicts.is_empty() {
             return Ok(Outcome::Conflicts(conflicts));
         }
-        // The first grammar chooses a shared text, and either may be the stricter one.
+        // The first grammar, and in it the first piece, chooses a shared text. Any may be the strictest one.
         let mut tried = BTreeSet::new();
-        for first in 0..grammars.len().max(1) {
+        let orders = (0..grammars.len().max(1))
+            .flat_map(|first| [(first, Order::Forwards), (first, Order::Backwards)]);
+        for (first, order) in orders {
             let (mut real, mut is_met) = (RealTexts::new(), true);
             for problem in problems.iter().cycle().skip(first).take(problems.len()) {
-                is_met = is_met && self.choose_values(problem, &mut real)?;
+                is_met = is_met && self.choose_values(problem, order, &mut real)?;
             }
             if is_met {
                 return Ok(Outcome::Real(real));
@@ -197,11 +206,20 @@ impl Strings<'_> {
     }
 
     /// Adds the values of the problem's pieces to `real`. It is false if those that are there already do not fit.
-    fn choose_values(&self, problem: &Problem<'_>, real: &mut RealTexts) -> Result<bool, Unknown> {
+    fn choose_values(
+        &self,
+        problem: &Problem<'_>,
+        order: Order,
+        real: &mut RealTexts,
+    ) -> Result<bool, Unknown> {
         let claims: Vec<_> = problem.claims.iter().collect();
         let pieces = || problem.grammar.pieces.iter().zip(&problem.values);
         let has = |piece: &Piece, value: &str, is_so| piece.constraint(&Pattern::text(value), is_so);
-        for (piece, solvers) in pieces().filter(|(_, solvers)| !self.named.contains(*solvers)) {
+        let mut in_order: Vec<_> = pieces().collect();
+        if let (Order::Backwards, [parts @ .., _whole]) = (order, in_order.as_mut_slice()) {
+            parts.reverse();
+        }
+        for (piece, solvers) in in_order.into_iter().filter(|(_, solvers)| !self.named.contains(*solvers)) {
             let mut chosen: Vec<_> =
                 pieces().filter_map(|(piece, solvers)| Some(has(piece, real.get(solvers)?, true))).collect();
             if real.contains_key(solvers) {
