@@ -8,7 +8,7 @@ use serde_json::Value;
 
 pub use crate::{
     analysis::{PlacedPolicy, subexpressions, variable_path},
-    engine::{AMPLE_STACK, FailedCondition, NearPermit},
+    engine::{FailedCondition, NearPermit},
     review::has_form,
     schema::TOKEN_ACTION,
 };

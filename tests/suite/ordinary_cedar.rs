@@ -100,6 +100,24 @@ fn a_namespace_that_the_first_release_gave_no_context_still_loads() {
     fails(routed(with("[User, Workload]"), r#"N::Action::"V""#, "N::T").build(), "N::User");
 }
 
+#[test]
+fn an_edit_that_is_wrong_only_in_a_namespace_keeps_the_last_good_set() {
+    let folder = Folder::new();
+    let schema = "namespace N { entity User; entity T; action V appliesTo { principal: [User, Workload], resource: T }; }";
+    let cedar = Cedar::policies_paths([folder.write("a.cedar", ANYTHING)]).schema(schema);
+    let authorizer = cedar.clone().build().unwrap();
+    let digest = authorizer.digest();
+    folder.replace(
+        "a.cedar",
+        r#"permit (principal, action, resource) when { context has spiffe_id && principal.tenant == "a" };"#,
+    );
+    fails(authorizer.reload(), "N::User");
+    assert_eq!(authorizer.digest(), digest);
+    assert!(
+        cedar.build().unwrap().health().sources[0].warnings.concat().contains("no action in a namespace")
+    );
+}
+
 #[tokio::test]
 async fn the_application_supplies_the_context_that_its_schema_declares() {
     let w = World::new();

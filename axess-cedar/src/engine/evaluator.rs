@@ -16,7 +16,7 @@ use super::{
 };
 
 /// Enough stack for the deepest policy that loads, in a build without optimisation.
-pub const AMPLE_STACK: usize = 64 << 20;
+pub(crate) const AMPLE_STACK: usize = 64 << 20;
 
 /// All that a policy set decides by.
 pub(super) struct Evaluator {

@@ -23,7 +23,7 @@ use std::sync::Arc;
 use axess_core::{ConfigError, ConfigErrorKind, Limits, Rejection, decision::Verdict, error::from_typed};
 use cache::DecisionCache;
 use entities::{RequestEntities, StaticData};
-pub use evaluator::AMPLE_STACK;
+pub(crate) use evaluator::AMPLE_STACK;
 use evaluator::{Evaluator, policy_name};
 use index::{Plan, PolicyIndex};
 pub(crate) use list::ListMemo;

@@ -4,7 +4,10 @@ mod files;
 mod parse;
 mod policies;
 
-use std::{cell::RefCell, sync::Arc};
+use std::{
+    cell::{Cell, RefCell},
+    sync::Arc,
+};
 
 use axess_core::{
     ConfigError, ConfigErrorKind, Limits,
@@ -36,19 +39,27 @@ pub(crate) struct Surroundings {
     pub(crate) warnings: Vec<String>,
 }
 
+struct Compiled {
+    engine: Engine,
+    warnings: Vec<String>,
+    additions: Additions,
+}
+
 /// Loads the policies now, and again whenever a file changes.
 pub(crate) fn watch(
     engine: &Reloadable<Engine>,
     origins: PolicyOrigins,
     surroundings: Surroundings,
 ) -> Result<(), ConfigError> {
-    let non_empty_before = RefCell::default();
+    let (non_empty_before, additions_before) = (RefCell::default(), Cell::new(None));
     engine.watch(
         move || origins.read(),
         move |engine, files| {
             files.check_none_was_emptied(&non_empty_before.borrow())?;
             // Cedar's parser recurses, and a policy must not load on one thread and overflow the stack of another.
-            let (compiled, warnings) = stacker::grow(AMPLE_STACK, || compile(files, &surroundings))?;
+            let Compiled { engine: compiled, warnings, additions } =
+                stacker::grow(AMPLE_STACK, || compile(files, &surroundings, additions_before.get()))?;
+            additions_before.set(Some(additions));
             engine.set_warnings(warnings);
             engine.set(compiled);
             non_empty_before.replace(files.non_empty_paths());
@@ -57,8 +68,12 @@ pub(crate) fn watch(
     )
 }
 
-/// The engine, and the warnings about its files.
-fn compile(files: &PolicyFiles, surroundings: &Surroundings) -> Result<(Engine, Vec<String>), ConfigError> {
+/// `serving` is what the set that now serves was compiled with. At start-up there is none.
+fn compile(
+    files: &PolicyFiles,
+    surroundings: &Surroundings,
+    serving: Option<Additions>,
+) -> Result<Compiled, ConfigError> {
     let mut fault = match compile_with(files, surroundings, Additions::All) {
         Err(fault) if files.schema.is_some() => fault,
         compiled => return compiled,
@@ -70,12 +85,18 @@ fn compile(files: &PolicyFiles, surroundings: &Surroundings) -> Result<(Engine, 
             Err(plainer) => fault = plainer,
         }
     }
+    // An edit must not take away actions that work, so the last good set stays.
+    if matches!(serving, Some(Additions::All | Additions::WithoutTokenAction)) {
+        return Err(fault);
+    }
     // Files that the first release loaded must still load.
-    let Ok((engine, mut warnings)) = compile_with(files, surroundings, Additions::NoneInNamespaces) else {
+    let Ok(mut compiled) = compile_with(files, surroundings, Additions::NoneInNamespaces) else {
         return Err(fault);
     };
-    warnings.push(format!("no action in a namespace can be asked about until this is mended: {fault}"));
-    Ok((engine, warnings))
+    compiled
+        .warnings
+        .push(format!("no action in a namespace can be asked about until this is mended: {fault}"));
+    Ok(compiled)
 }
 
 fn uses_token_action(files: &PolicyFiles, table: &RouteTable) -> bool {
@@ -89,7 +110,7 @@ fn compile_with(
     files: &PolicyFiles,
     surroundings: &Surroundings,
     additions: Additions,
-) -> Result<(Engine, Vec<String>), ConfigError> {
+) -> Result<Compiled, ConfigError> {
     let Surroundings { table, limits, deployment, .. } = surroundings;
     let schema = Schema::merge(files.schema.as_ref(), table, additions)?;
     let mut errors = Vec::new();
@@ -117,7 +138,7 @@ fn compile_with(
     warnings.extend(unusable_routes(table, &schema));
     warnings.extend(surroundings.warnings.iter().cloned());
     let digest = files.digest(&schema.text);
-    Ok((Engine::new(schema, policies, entities, digest, limits)?, warnings))
+    Ok(Compiled { engine: Engine::new(schema, policies, entities, digest, limits)?, warnings, additions })
 }
 
 fn load_entities(file: Option<&SourceFile>, schema: &Schema) -> Result<EntityStore, ConfigError> {
