@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+#[cfg(feature = "cedar")]
+use axess_core::token::TokenDemand;
 use axess_core::{ConfigError, error::combine, pipeline::Pipeline, stage::Stage};
 #[cfg(feature = "jwt-svid")]
 use axess_jwt_svid::tokens::{requires_binding, start_tokens};
@@ -204,7 +206,7 @@ impl AxessBuilder {
             guard: pipeline.into_guard(),
             sources: assembly.sources,
             #[cfg(feature = "config")]
-            config_has_dpop: false,
+            config_summary: crate::config_summary::ConfigSummary::default(),
             #[cfg(feature = "mtls")]
             identity: self.tls.as_ref().map(identity_of).cloned(),
             #[cfg(not(feature = "mtls"))]
@@ -312,20 +314,28 @@ impl AxessBuilder {
                 return None;
             }
         };
-        if axess_cedar::authorizer::has_route_requiring_binding(&authorizer) {
-            if !self.can_check_binding() {
-                assembly.fault(StackPart::Cedar, NO_THUMBPRINT);
-            }
-            if !self.accepts_tokens() {
-                assembly.fault(
-                    StackPart::Cedar,
-                    "a route requires a bound token, but no token is accepted; add an issuer or JWT-SVIDs",
-                );
-            }
-        }
+        self.check_token_demand(axess_cedar::authorizer::highest_token_demand(&authorizer), assembly);
         assembly.stages.extend(Pipeline::of(&authorizer.layer()).stages.iter().cloned());
         assembly.sources.extend(axess_cedar::authorizer::sources_of(&authorizer));
         Some(authorizer)
+    }
+
+    /// Refuses a stack in which no caller could meet what a route demands.
+    #[cfg(feature = "cedar")]
+    fn check_token_demand(&self, demand: TokenDemand, assembly: &mut Assembly) {
+        let needed = match demand {
+            TokenDemand::Nothing => return,
+            TokenDemand::AnyToken => "a token",
+            TokenDemand::BoundToken => "a bound token",
+        };
+        if demand == TokenDemand::BoundToken && !self.can_check_binding() {
+            assembly.fault(StackPart::Cedar, NO_THUMBPRINT);
+        }
+        if !self.accepts_tokens() {
+            let message =
+                format!("a route requires {needed}, but no token is accepted; add an issuer or JWT-SVIDs");
+            assembly.fault(StackPart::Cedar, &message);
+        }
     }
 
     /// Whether a token's `cnf` can be compared with anything.

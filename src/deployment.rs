@@ -29,6 +29,7 @@ impl Parts<'_> {
             binds_unverified: false,
             jwt_svids: None,
             issuers: Vec::new(),
+            requires_token: false,
             accepts_dpop: false,
             relays: TrustState::of(self.trust).relays().to_vec(),
         };

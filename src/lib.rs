@@ -20,6 +20,8 @@
 mod builder;
 #[cfg(feature = "config")]
 mod config;
+#[cfg(feature = "config")]
+mod config_summary;
 #[cfg(feature = "cedar")]
 mod deployment;
 mod stack;
@@ -38,7 +40,7 @@ pub use stack::Axess;
 #[cfg(feature = "config")]
 #[doc(hidden)]
 pub mod for_cli {
-    pub use crate::config::{Document, Purpose, accepts_dpop, build_for_command, read_for_command};
+    pub use crate::config::{Document, Purpose, build_for_command, read_for_command, summary_of};
 }
 
 /// What `axess-testkit` needs. None of it is public API.
@@ -124,6 +126,7 @@ pub mod token {
     pub use axess_jwt_svid::Redis;
     pub use axess_jwt_svid::{
         Dpop, JwtSvid, ProofRecord, ProofUse, ReplayStore, TokenIssuer, Tokens, require_bound_token,
+        require_token,
     };
 }
 

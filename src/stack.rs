@@ -30,9 +30,8 @@ pub struct Axess {
     pub(crate) trust: Trust,
     pub(crate) sources: Vec<Arc<dyn Source>>,
     pub(crate) identity: Option<Identity>,
-    /// Whether its config has `[dpop]`. `axess test` starts no token stage that could say so.
     #[cfg(feature = "config")]
-    pub(crate) config_has_dpop: bool,
+    pub(crate) config_summary: crate::config_summary::ConfigSummary,
     #[cfg(feature = "mtls")]
     pub(crate) tls: Option<axess_mtls::Tls>,
     #[cfg(feature = "cedar")]

@@ -8,6 +8,7 @@ use axess_core::{
     error::{combine, from_typed},
     pipeline::Pipeline,
     stage::Stage,
+    token::TokenDemand,
 };
 use axess_reload::{Health, source::Source};
 
@@ -144,9 +145,9 @@ pub fn sources_of(authorizer: &Authorizer) -> Vec<Arc<dyn Source>> {
     std::iter::once(enforced).chain(candidate).map(|policies| policies.clone() as Arc<dyn Source>).collect()
 }
 
-/// Whether some route requires a certificate-bound token.
-pub fn has_route_requiring_binding(authorizer: &Authorizer) -> bool {
-    authorizer.0.routes.requires_binding()
+/// The most that any route asks of a token.
+pub fn highest_token_demand(authorizer: &Authorizer) -> TokenDemand {
+    authorizer.0.routes.highest_token_demand()
 }
 
 /// The paths of the route table, as a router takes them.

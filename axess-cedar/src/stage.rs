@@ -79,9 +79,7 @@ impl CedarStage {
             Demand::Permit(template) => Some(template),
         };
         require_caller(call)?;
-        if rule.requires_binding {
-            call.evidence.require_bound_token()?;
-        }
+        call.evidence.check_token_demand(rule.token)?;
         let Some(template) = template else { return Ok(Flow::Pass) };
         let request = match template.fixed() {
             Some(target) => {

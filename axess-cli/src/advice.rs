@@ -60,6 +60,9 @@ pub(crate) fn for_reason(reason: Reason) -> &'static str {
             "Compare the token's iss, aud and kid with [[issuer]] or [jwt_svid]. They must be equal to the letter."
         }
         Reason::TokenExpired => "Get a new token, or correct the clock. --at judges at another time.",
+        Reason::TokenRequired => {
+            "Send a token too. Behind Istio, a RequestAuthentication removes it unless forwardOriginalToken is set."
+        }
         Reason::BindingRequired => {
             "Get the token over mTLS or with a DPoP proof, so that its issuer binds it. Use the DPoP scheme only for the second kind."
         }

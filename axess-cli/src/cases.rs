@@ -5,7 +5,7 @@ use std::{sync::Arc, time::SystemTime};
 use axess::{
     Axess, Reason, Rejection,
     cedar::{Access, ContextValues, Entity},
-    for_cli::accepts_dpop,
+    for_cli::summary_of,
     workload::{
         Attributes, Certificate, IdError, Issuer, MtlsResolver, Principal, SpiffeId, Tenant, Token, User,
         VerifiedBy, WorkloadPrincipal,
@@ -250,7 +250,7 @@ impl Case {
             Evidence { progress: Progress::AUTHENTICATED, relay: self.relay.clone(), ..Evidence::default() };
         if let Ok(Some(name)) = self.caller_name() {
             let caller = self.principal(&name, axess).await?;
-            if self.token.as_ref().is_some_and(|token| token.dpop_bound) && !accepts_dpop(axess) {
+            if self.token.as_ref().is_some_and(|token| token.dpop_bound) && !summary_of(axess).accepts_dpop {
                 return Err(
                     Reason::NoCredential.because("the token is bound by DPoP, which needs a [dpop] table")
                 );
@@ -260,7 +260,11 @@ impl Case {
             evidence.certificate =
                 by_certificate.then(|| Arc::new(self.certificate(evidence.spiffe_id.as_ref())));
             evidence.token = (!by_certificate || self.token.is_some()).then(|| Arc::new(self.token(&name)));
-            extensions.insert(Principal::Workload(caller));
+            if evidence.token.is_none() && summary_of(axess).requires_token {
+                evidence.set_certificate_aside(caller.workload_id);
+            } else {
+                extensions.insert(Principal::Workload(caller));
+            }
         }
         if let Some(table) = self.user.clone() {
             let mut user = User::new(table.id);

@@ -222,6 +222,9 @@ fn findings(stage: &str, event: &AuditEvent<'_>, has_cert: bool) -> String {
             let expiry = certificate.not_after.map(|time| format!(", valid until {}", rfc3339(time)));
             format!("{name}{}{}{relay}", store.unwrap_or_default(), expiry.unwrap_or_default())
         }
+        ("certificate", ..) if let Some(caller) = &evidence.caller_without_token => {
+            format!("{caller}, which counts only beside a token")
+        }
         ("certificate", ..) if evidence.peer.is_some() => format!("it does not name the caller{relay}"),
         ("token", _, Some(token), _) => {
             format!(

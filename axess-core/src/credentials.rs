@@ -9,12 +9,12 @@ use crate::{
     call_id::CallId,
     certificate::Certificate,
     challenge::Challenge,
-    id::SpiffeId,
+    id::{SpiffeId, WorkloadId},
     peer::Peer,
     progress::{PeerSource, Progress},
     proof::Proof,
     rejection::{Reason, Rejection, with_challenge},
-    token::Token,
+    token::{Token, TokenDemand},
     transport::Transport,
     validity::Validity,
 };
@@ -48,6 +48,8 @@ pub struct Evidence {
     pub token: Option<Arc<Token>>,
     /// The relay that spoke for the caller.
     pub relay: Option<SpiffeId>,
+    /// Whom the certificate named, where it does not count because the service requires a token too.
+    pub caller_without_token: Option<WorkloadId>,
     /// How far the request has come.
     pub progress: Progress,
     /// The schemes that a refusal offers, once the token stage has seen the request.
@@ -105,12 +107,30 @@ impl Evidence {
         Validity::new(self.proofs.clone(), self.peer.clone())
     }
 
-    /// Refuses a caller that has no bound token, of either kind.
-    pub fn require_bound_token(&self) -> Result<(), Rejection> {
+    /// For a service that requires a token, and a `caller` that has only a certificate. The request goes on as a
+    /// stranger's, so that public routes still answer. The caller must no longer be the principal.
+    pub fn set_certificate_aside(&mut self, caller: WorkloadId) {
+        (self.spiffe_id, self.certificate, self.relay) = (None, None, None);
+        self.caller_without_token = Some(caller);
+    }
+
+    /// Refuses a caller that lacks the token that a route demands.
+    pub fn check_token_demand(&self, demand: TokenDemand) -> Result<(), Rejection> {
+        let needed = match demand {
+            TokenDemand::Nothing => return Ok(()),
+            TokenDemand::AnyToken => "a token",
+            TokenDemand::BoundToken => "a bound token",
+        };
         if !self.progress.has_sought_token() {
-            return Err(Reason::Misconfigured.because(
-                "this route needs a bound token, but no token layer ran; add an issuer or JWT-SVIDs",
-            ));
+            return Err(Reason::Misconfigured.because(format!(
+                "this route needs {needed}, but no token layer ran; add an issuer or JWT-SVIDs"
+            )));
+        }
+        if demand == TokenDemand::AnyToken {
+            return match self.token {
+                Some(_) => Ok(()),
+                None => Err(self.token_required("expected a token on this route, found none")),
+            };
         }
         let found = match &self.token {
             Some(token) if token.bound => return Ok(()),
@@ -128,6 +148,10 @@ impl Evidence {
         if let Err(refusal) = self.progress.check_not_waived() {
             return refusal;
         }
+        if let Some(caller) = &self.caller_without_token {
+            return self
+                .token_required(&format!("expected a token beside the certificate of {caller}, found none"));
+        }
         let certificate = match self.progress.peer_source() {
             PeerSource::Connection => "a client certificate",
             PeerSource::Terminator => "the terminator's identity header",
@@ -137,6 +161,11 @@ impl Evidence {
             return with_challenge(Reason::NoCredential.because(detail), self.challenge);
         }
         Reason::NoCredential.because(format!("expected {certificate}, found none"))
+    }
+
+    fn token_required(&self, detail: &str) -> Rejection {
+        let detail = format!("{detail}; if the caller sent one, a proxy has removed it");
+        with_challenge(Reason::TokenRequired.because(detail), self.challenge)
     }
 }
 

@@ -25,6 +25,8 @@ pub struct Deployment {
     pub jwt_svids: Option<Binding>,
     /// The issuers of other tokens.
     pub issuers: Vec<IssuerProfile>,
+    /// Whether a certificate alone names nobody.
+    pub requires_token: bool,
     /// Whether DPoP is accepted.
     pub accepts_dpop: bool,
     /// The gateways that may speak for a caller.

@@ -104,6 +104,7 @@ reasons! {
     DpopProofReplayed "dpop_proof_replayed" UNAUTHORIZED "The DPoP proof has been used before.";
     UseDpopNonce "use_dpop_nonce" UNAUTHORIZED "The DPoP proof needs the nonce in the response's `DPoP-Nonce`.";
     TooManyProofs "too_many_proofs" TOO_MANY_REQUESTS "The client has used up its share of the store of DPoP proofs.";
+    TokenRequired "token_required" UNAUTHORIZED "A token is required, and the caller presented only a certificate.";
 }
 
 impl Reason {
@@ -151,7 +152,7 @@ impl Rejection {
     /// The challenge, where a token was refused or would have helped.
     pub(crate) fn www_authenticate(&self) -> Option<HeaderValue> {
         let error = match self.reason {
-            Reason::NoCredential => None,
+            Reason::NoCredential | Reason::TokenRequired => None,
             Reason::InvalidRequest => Some("invalid_request"),
             Reason::InvalidDpopProof | Reason::DpopProofExpired | Reason::DpopProofReplayed => {
                 Some("invalid_dpop_proof")
@@ -268,7 +269,7 @@ mod tests {
         let unauthorized = "no_credential untrusted_terminator malformed_header malformed_certificate no_spiffe_id malformed_spiffe_id \
             invalid_svid untrusted_chain certificate_expired trust_domain_mismatch invalid_token token_expired binding_required \
             binding_mismatch identity_conflict invalid_client too_large certificate_revoked invalid_dpop_proof dpop_proof_expired \
-            dpop_proof_replayed use_dpop_nonce";
+            dpop_proof_replayed use_dpop_nonce token_required";
         assert_eq!(with(401), unauthorized);
         assert_eq!([with(404), with(405), with(429)], ["not_found", "method_not_allowed", "too_many_proofs"]);
     }

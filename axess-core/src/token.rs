@@ -50,6 +50,17 @@ pub struct User {
     pub groups: Vec<String>,
 }
 
+/// What a route asks of a caller's token, from the least to the most.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum TokenDemand {
+    /// A certificate alone will do.
+    Nothing,
+    /// A token, whether or not it is bound.
+    AnyToken,
+    /// A token that is bound to a certificate or by DPoP.
+    BoundToken,
+}
+
 impl User {
     /// The person with this ID, in no group.
     pub fn new(id: impl Into<String>) -> Self {

@@ -3,16 +3,7 @@
 //!
 //! A token's `cnf` is always enforced. Ignoring it would turn a stolen bound token into a bearer token.
 
-use std::sync::Arc;
-
-use axess_core::{
-    Guard, Reason, Rejection, Thumbprint, Token,
-    call::Call,
-    json::Members,
-    pipeline::Pipeline,
-    stage::{Flow, Stage, StageResult},
-    thumbprint::thumbprint_from_base64,
-};
+use axess_core::{Reason, Rejection, Thumbprint, Token, json::Members, thumbprint::thumbprint_from_base64};
 use serde_json::Value;
 
 use crate::{
@@ -54,19 +45,6 @@ pub(crate) enum Presentation {
 pub(crate) struct KeyDemand {
     pub(crate) jkt: Thumbprint,
     pub(crate) token_hash: Thumbprint,
-}
-
-/// A layer for single routes, behind the token layer: 401 `binding_required` without a token that is
-/// bound to a certificate or by DPoP.
-///
-/// ```
-/// use axess::token::require_bound_token;
-/// use axum::{Router, routing::post};
-///
-/// let app: Router = Router::new().route("/payments", post(async || "paid").layer(require_bound_token()));
-/// ```
-pub fn require_bound_token() -> Guard {
-    Pipeline { stages: vec![Arc::new(RequireBoundToken)], ..Pipeline::default() }.into_guard()
 }
 
 impl Binding {
@@ -159,20 +137,6 @@ fn check_certificate(bound: Thumbprint, presented: Option<Thumbprint>) -> Result
         ))),
         None => Err(Reason::BindingMismatch
             .because(format!("the token is bound to the certificate {bound}, but no thumbprint is at hand"))),
-    }
-}
-
-struct RequireBoundToken;
-
-impl Stage for RequireBoundToken {
-    fn name(&self) -> &'static str {
-        "binding"
-    }
-
-    fn check(&self, call: &mut Call) -> StageResult {
-        call.evidence.progress.enter_route_check()?;
-        call.evidence.require_bound_token()?;
-        Ok(Flow::Pass)
     }
 }
 

@@ -30,18 +30,19 @@ mod introspection;
 pub mod issuer;
 mod jws;
 mod kind;
+mod route_layers;
 mod secret;
 mod stage;
 pub mod svid;
 pub mod tokens;
 mod verified;
 
-pub use binding::require_bound_token;
 #[cfg(feature = "redis")]
 pub use dpop::Redis;
 pub use dpop::{Dpop, ProofRecord, ProofUse, ReplayStore};
 #[cfg(feature = "fetch")]
 pub use introspection::Introspection;
 pub use issuer::TokenIssuer;
+pub use route_layers::{require_bound_token, require_token};
 pub use svid::JwtSvid;
 pub use tokens::Tokens;

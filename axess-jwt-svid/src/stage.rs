@@ -39,6 +39,7 @@ struct TokenChecker {
     vary: Option<Arc<HeaderValue>>,
     dpop: Option<Arc<ProofChecker>>,
     binds_unverified: bool,
+    is_required: bool,
     /// Keyed by the header's whole value, which has the scheme in it.
     verified: Cache<RememberedToken>,
 }
@@ -75,6 +76,7 @@ impl TokenStage {
         header: TokenHeader,
         dpop: Option<ProofChecker>,
         binds_unverified: bool,
+        is_required: bool,
         trust: &Arc<TrustState>,
     ) -> Self {
         let (verifiers, verified) = (Arc::new(verifiers), Cache::new("token", &trust.limits));
@@ -85,6 +87,7 @@ impl TokenStage {
             header,
             dpop: dpop.map(Arc::new),
             binds_unverified,
+            is_required,
             verified,
         }))
     }
@@ -97,10 +100,7 @@ impl TokenStage {
             hide_proofs(&mut call.parts.headers);
         }
         let Some(value) = header.find(&mut call.parts.headers)? else {
-            return match deferred {
-                Some(refusal) => Err(*refusal),
-                None => Ok(Flow::Pass),
-            };
+            return self.without_token(deferred, call);
         };
         if dpop.is_some() && Scheme::of(value) == Some(Scheme::Dpop) {
             call.evidence.challenge = Challenge::Dpop;
@@ -128,6 +128,18 @@ impl TokenStage {
                 })
             }
         }
+    }
+
+    fn without_token(&self, deferred: Deferred, call: &mut Call) -> StageResult {
+        if let Some(refusal) = deferred {
+            return Err(*refusal);
+        }
+        if self.0.is_required
+            && let Some(caller) = call.principal.take()
+        {
+            call.evidence.set_certificate_aside(caller.workload_id);
+        }
+        Ok(Flow::Pass)
     }
 
     fn remember_and_join(

@@ -48,6 +48,7 @@ pub struct Tokens {
     header: Option<String>,
     dpop: Option<Dpop>,
     binds_unverified: bool,
+    is_required: bool,
 }
 
 impl Tokens {
@@ -77,6 +78,12 @@ impl Tokens {
         Self { header: Some(name.into()), ..self }
     }
 
+    /// Every caller must present a token. A certificate alone then names nobody, and gets 401 `token_required`
+    /// wherever a caller is needed. Public routes still answer.
+    pub fn require_token(self) -> Self {
+        Self { is_required: true, ..self }
+    }
+
     /// Lets a certificate that nobody vouches for, such as a self-signed one, satisfy the `cnf` of
     /// a token that is bound to it (RFC 8705, section 6.2). The token alone then names the caller.
     pub fn danger_bind_unverified_certificates(self) -> Self {
@@ -93,7 +100,7 @@ impl Tokens {
 
 /// The token checks as one stage of a larger pipeline.
 pub fn start_tokens(tokens: Tokens, trust: &Trust) -> Result<StartedStage, ConfigError> {
-    let Tokens { mut svid, mut issuers, header, dpop, binds_unverified } = tokens;
+    let Tokens { mut svid, mut issuers, header, dpop, binds_unverified, is_required } = tokens;
     let trust = TrustState::of(trust);
     let svid_rules = svid.iter_mut().map(|svid| &mut svid.rules);
     for rules in svid_rules.chain(issuers.iter_mut().map(|issuer| &mut issuer.rules)) {
@@ -105,7 +112,7 @@ pub fn start_tokens(tokens: Tokens, trust: &Trust) -> Result<StartedStage, Confi
         both(header, both(Verifiers::start(svid, issuers, trust), dpop.transpose()))?;
     let mut sources = verifiers.sources();
     sources.extend(dpop.iter().flat_map(ProofChecker::sources));
-    let stage = Arc::new(TokenStage::new(verifiers, header, dpop, binds_unverified, trust));
+    let stage = Arc::new(TokenStage::new(verifiers, header, dpop, binds_unverified, is_required, trust));
     Ok(StartedStage { stage, sources })
 }
 
@@ -134,6 +141,7 @@ pub fn binds_unverified(tokens: &Tokens) -> bool {
 pub fn describe(tokens: &Tokens, deployment: &mut Deployment) {
     deployment.jwt_svids = tokens.svid.as_ref().map(|svid| Binding::required_if(svid.rules.requires_binding));
     deployment.issuers = tokens.issuers.iter().map(TokenIssuer::profile).collect();
+    deployment.requires_token = tokens.is_required;
     deployment.accepts_dpop = tokens.dpop.is_some();
     deployment.binds_unverified = tokens.binds_unverified;
 }

@@ -52,6 +52,7 @@ struct Route {
     must_exist: Option<bool>,
     public: bool,
     authenticated: bool,
+    require_token: bool,
     require_binding: bool,
 }
 
@@ -211,6 +212,7 @@ impl Route {
             requirement
                 .with(self.tenant.clone(), Requirement::tenant)
                 .with(self.must_exist, Requirement::must_exist)
+                .when(self.require_token, Requirement::require_token)
                 .when(self.require_binding, Requirement::require_binding),
         )
     }

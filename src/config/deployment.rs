@@ -42,7 +42,7 @@ impl Tables<'_> {
 
     /// The rules for tokens, and each issuer's fixed tenant.
     fn tokens(&self, ignored: &mut Faults<'_>) -> (Tokens, Vec<Option<String>>) {
-        let TokenSettings { jwt_svid, issuers, dpop, binds_unverified, .. } = self.tokens;
+        let TokenSettings { jwt_svid, issuers, dpop, is_required, binds_unverified, .. } = self.tokens;
         let (issuers, tenants): (Vec<_>, _) = issuers
             .iter()
             .filter_map(|table| Some((table.rules("", ignored)?, table.tenant.clone())))
@@ -51,6 +51,7 @@ impl Tables<'_> {
             .with(jwt_svid.and_then(|table| table.build(ignored)), Tokens::jwt_svid)
             .with_each(issuers, Tokens::issuer)
             .with(dpop.map(|_| Dpop::new("")), Tokens::dpop)
+            .when(is_required, Tokens::require_token)
             .when(binds_unverified, Tokens::danger_bind_unverified_certificates);
         (tokens, tenants)
     }

@@ -14,10 +14,11 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-const TOP_LEVEL: [&str; 6] = [
+const TOP_LEVEL: [&str; 7] = [
     "relays",
     "ban_file",
     "end_streams",
+    "require_token",
     "caller_token_header",
     "danger_bind_unverified_certificates",
     "danger_observe_only",

@@ -21,5 +21,5 @@ mod values;
 
 pub use document::Document;
 pub use purpose::{Purpose, StandIns};
-pub use root::{Config, accepts_dpop, build_for_command, read_for_command};
+pub use root::{Config, build_for_command, read_for_command, summary_of};
 pub use testing::{Expectations, build_for_tests, route_samples};

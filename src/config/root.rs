@@ -25,7 +25,7 @@ use super::{
     trust::{self, TrustSettings},
     values::BuilderExt,
 };
-use crate::{builder::AxessBuilder, stack::Axess};
+use crate::{builder::AxessBuilder, config_summary::ConfigSummary, stack::Axess};
 
 /// The config file's content. It deserializes from any serde format, so it nests in an application's own config.
 ///
@@ -46,6 +46,7 @@ pub struct Config {
     relays: Vec<String>,
     ban_file: Option<PathBuf>,
     end_streams: bool,
+    require_token: bool,
     pub(super) caller_token_header: Option<String>,
     danger_bind_unverified_certificates: bool,
     danger_observe_only: bool,
@@ -106,9 +107,9 @@ pub async fn build_for_command(config: Config, purpose: Purpose<'_>) -> Result<A
     config.build_for(purpose).await
 }
 
-/// For `axess test`: whether the stack's config accepts a token that is bound by DPoP.
-pub fn accepts_dpop(axess: &Axess) -> bool {
-    axess.config_has_dpop
+/// For the `axess` command: what the stack's config says.
+pub fn summary_of(axess: &Axess) -> ConfigSummary {
+    axess.config_summary
 }
 
 impl Config {
@@ -218,7 +219,8 @@ impl Config {
         {
             axess.use_identity(identity);
         }
-        axess.config_has_dpop = self.dpop.is_some();
+        axess.config_summary =
+            ConfigSummary { accepts_dpop: self.dpop.is_some(), requires_token: self.require_token };
         // This is what keeps a stack with a stand-in from ever serving.
         faults.finish()?;
         Ok(axess)
@@ -231,6 +233,7 @@ impl Config {
             header: self.caller_token_header.as_deref(),
             dpop: self.dpop.as_ref(),
             replay_store: self.code.replay_store.as_ref(),
+            is_required: self.require_token,
             binds_unverified: self.danger_bind_unverified_certificates,
             purpose,
         }

@@ -86,6 +86,7 @@ pub(super) struct TokenSettings<'a> {
     pub(super) header: Option<&'a str>,
     pub(super) dpop: Option<&'a DpopTable>,
     pub(super) replay_store: Option<&'a Arc<dyn ReplayStore>>,
+    pub(super) is_required: bool,
     pub(super) binds_unverified: bool,
     pub(super) purpose: Purpose<'a>,
 }
@@ -118,6 +119,7 @@ impl TokenSettings<'_> {
                 ("danger_bind_unverified_certificates", self.binds_unverified),
                 ("caller_token_header", self.header.is_some()),
                 ("dpop", self.dpop.is_some()),
+                ("require_token", self.is_required),
             ];
             for (key, _) in keys.into_iter().filter(|(_, is_set)| *is_set) {
                 faults.add(key, "it has no effect without [[issuer]] or [jwt_svid]");
@@ -136,7 +138,8 @@ impl TokenSettings<'_> {
             .with(svid, Tokens::jwt_svid)
             .with_each(issuers, Tokens::issuer)
             .with(self.header, Tokens::header)
-            .with(dpop, Tokens::dpop);
+            .with(dpop, Tokens::dpop)
+            .when(self.is_required, Tokens::require_token);
         Some(tokens.when(self.binds_unverified, Tokens::danger_bind_unverified_certificates))
     }
 }

@@ -49,6 +49,7 @@ mod presets;
 mod properties;
 mod reload;
 mod reported_faults;
+mod required_token;
 mod resource_tenant;
 mod revocation_lists;
 mod routes;

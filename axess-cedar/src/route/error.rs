@@ -5,6 +5,8 @@
 pub(crate) enum RouteError {
     #[error("a public route cannot require a bound token")]
     PublicWithBinding,
+    #[error("a public route cannot require a token")]
+    PublicWithToken,
     #[error("a tenant needs an action and a resource")]
     TenantWithoutResource,
     #[error("must_exist needs an action and a resource")]

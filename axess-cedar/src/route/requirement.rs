@@ -2,7 +2,7 @@
 
 use std::{fmt::Display, sync::Arc};
 
-use axess_core::{Rejection, decision::Target};
+use axess_core::{Rejection, decision::Target, token::TokenDemand};
 use cedar_policy::EntityUid;
 
 use super::{
@@ -31,7 +31,7 @@ pub struct Requirement {
     kind: Kind,
     tenant: Option<String>,
     must_exist: Option<bool>,
-    requires_binding: bool,
+    token: TokenDemand,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,7 +45,7 @@ enum Kind {
 pub(crate) struct RouteRule {
     pub(crate) demand: Demand,
     pub(crate) must_exist: Option<bool>,
-    pub(crate) requires_binding: bool,
+    pub(crate) token: TokenDemand,
 }
 
 pub(crate) enum Demand {
@@ -101,9 +101,14 @@ impl Requirement {
         Self { must_exist: Some(must_exist), ..self }
     }
 
+    /// The caller must present a token, or gets 401 `token_required`. A certificate alone will not do.
+    pub fn require_token(self) -> Self {
+        Self { token: self.token.max(TokenDemand::AnyToken), ..self }
+    }
+
     /// The caller must also present a bound token, or gets 401 `binding_required`.
     pub fn require_binding(self) -> Self {
-        Self { requires_binding: true, ..self }
+        Self { token: TokenDemand::BoundToken, ..self }
     }
 
     /// The same for a resource that is taken to exist.
@@ -114,7 +119,7 @@ impl Requirement {
     /// The keys that say the same in a config file.
     #[cfg(feature = "toml")]
     pub(super) fn toml_keys(&self) -> Vec<(&'static str, toml::Value)> {
-        let Self { kind, tenant, must_exist, requires_binding } = self.clone();
+        let Self { kind, tenant, must_exist, token } = self.clone();
         let mut keys = match kind {
             Kind::Public => vec![("public", true.into())],
             Kind::Authenticated => vec![("authenticated", true.into())],
@@ -124,22 +129,25 @@ impl Requirement {
         };
         keys.extend(tenant.map(|tenant| ("tenant", tenant.into())));
         keys.extend(must_exist.map(|must_exist| ("must_exist", must_exist.into())));
-        keys.extend(requires_binding.then(|| ("require_binding", true.into())));
+        match token {
+            TokenDemand::Nothing => {}
+            TokenDemand::AnyToken => keys.push(("require_token", true.into())),
+            TokenDemand::BoundToken => keys.push(("require_binding", true.into())),
+        }
         keys
     }
 
     fn of(kind: Kind) -> Self {
-        Self { kind, tenant: None, must_exist: None, requires_binding: false }
+        Self { kind, tenant: None, must_exist: None, token: TokenDemand::Nothing }
     }
 }
 
 impl RouteRule {
     pub(crate) fn compile(requirement: &Requirement) -> Result<Self, RouteError> {
-        let Requirement { kind, tenant, must_exist, requires_binding } = requirement;
+        let Requirement { kind, tenant, must_exist, token } = requirement;
         let demand = match kind {
-            Kind::Public if *requires_binding => {
-                return Err(RouteError::PublicWithBinding);
-            }
+            Kind::Public if *token == TokenDemand::BoundToken => return Err(RouteError::PublicWithBinding),
+            Kind::Public if *token == TokenDemand::AnyToken => return Err(RouteError::PublicWithToken),
             Kind::Public | Kind::Authenticated if tenant.is_some() => {
                 return Err(RouteError::TenantWithoutResource);
             }
@@ -169,7 +177,7 @@ impl RouteRule {
                 Demand::Permit(TargetTemplate { unfilled, id, tenant })
             }
         };
-        Ok(Self { demand, must_exist: *must_exist, requires_binding: *requires_binding })
+        Ok(Self { demand, must_exist: *must_exist, token: *token })
     }
 
     /// Its action and resource type, and whether it names a tenant.

@@ -1,5 +1,6 @@
 //! A route as plain data, for warnings and proofs.
 
+use axess_core::token::TokenDemand;
 use http::Method;
 
 /// One route of the table.
@@ -15,8 +16,8 @@ pub struct RouteSummary {
     pub is_grpc: bool,
     /// What it asks of its callers.
     pub demand: DemandSummary,
-    /// Whether it asks for a bound token too.
-    pub requires_binding: bool,
+    /// What it asks of their tokens.
+    pub token: TokenDemand,
 }
 
 /// What a route asks of its callers.

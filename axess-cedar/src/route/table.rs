@@ -8,6 +8,7 @@ use axess_core::{
     error::{from_typed, with_context},
     quoting::quote,
     rejection::grpc_content_type,
+    token::TokenDemand,
 };
 use axum::extract::OriginalUri;
 use foldhash::HashMap;
@@ -112,9 +113,9 @@ impl RouteTable {
                 Endpoint::Http { method, .. } => (parse_method(method).ok()?, false),
                 Endpoint::Grpc(_) => (None, true),
             };
-            let (pattern, requires_binding) = (path_of(endpoint), rule.requires_binding);
+            let pattern = path_of(endpoint);
             let path = Template::parse(&pattern).ok()?.parts();
-            Some(RouteSummary { method, pattern, path, is_grpc, demand: rule.summary(), requires_binding })
+            Some(RouteSummary { method, pattern, path, is_grpc, demand: rule.summary(), token: rule.token })
         };
         self.rules.iter().filter_map(summary).collect()
     }
@@ -123,8 +124,8 @@ impl RouteTable {
         self.function.is_some()
     }
 
-    pub(crate) fn requires_binding(&self) -> bool {
-        self.rules.iter().any(|(_, rule)| rule.requires_binding)
+    pub(crate) fn highest_token_demand(&self) -> TokenDemand {
+        self.rules.iter().map(|(_, rule)| rule.token).max().unwrap_or(TokenDemand::Nothing)
     }
 
     /// The rule for the route that the router has matched.

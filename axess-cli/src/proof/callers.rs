@@ -12,6 +12,7 @@ use axess_core::{
     },
     tenant::TemplatePart,
     time::rfc3339,
+    token::TokenDemand,
 };
 
 use super::{
@@ -23,7 +24,7 @@ const HAS_ID: &str = "context has spiffe_id";
 const HAS_CERTIFICATE: &str = "context has certificate";
 const HAS_TOKEN: &str = "context has token";
 const HAS_RELAY: &str = "context has relay";
-pub(super) const HAS_BOUND_TOKEN: &str = "(context has token && context.token.bound)";
+const HAS_BOUND_TOKEN: &str = "(context has token && context.token.bound)";
 
 /// The callers of one config.
 #[derive(Clone, Copy)]
@@ -71,6 +72,15 @@ pub(super) fn always(mentions: &Mentions, now: SystemTime) -> String {
     all(facts)
 }
 
+/// Whether the caller's token meets a route's demand. `None` means that every caller does.
+pub(super) fn meets(demand: TokenDemand) -> Option<String> {
+    match demand {
+        TokenDemand::Nothing => None,
+        TokenDemand::AnyToken => Some(HAS_TOKEN.into()),
+        TokenDemand::BoundToken => Some(HAS_BOUND_TOKEN.into()),
+    }
+}
+
 impl Callers<'_> {
     /// Whether the config admits the caller and its credentials.
     pub(super) fn admits(self) -> String {
@@ -102,6 +112,7 @@ impl Callers<'_> {
             any(kinds),
             implies(HAS_ID, not(is_banned(&id))),
             implies(HAS_RELAY, all([is_relay, not(is_banned("context.relay"))])),
+            if deployment.requires_token { HAS_TOKEN.into() } else { "true".into() },
             // A stack with no token stage leaves the header alone.
             if deployment.accepts_tokens() {
                 implies(HAS_TOKEN, self.accepts_token())

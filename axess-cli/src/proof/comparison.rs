@@ -12,7 +12,7 @@ use cedar_policy::{EntityUid, pst::Effect};
 use serde_json::{Value, json};
 
 use super::{
-    callers::HAS_BOUND_TOKEN,
+    callers::meets,
     example::example,
     formula::{all, not, quoted},
     mentions::Mentions,
@@ -240,13 +240,11 @@ impl<'a> Direction<'a> {
         };
         let (our_callers, their_callers) = (self.allowing.callers(), self.denying.callers());
         let renamed = our_callers.may_rename(their_callers).filter(|_| mentions.reads_naming());
-        let needs_binding = |route: Option<&RouteSummary>| route.is_some_and(|route| route.requires_binding);
+        let [our_demand, their_demand] =
+            [question.scene.route(), theirs.route].map(|route| route.map(|route| route.token));
         let mut needs = Vec::from_iter(renamed.iter().map(not));
         needs.extend((our_callers.admits() != their_callers.admits()).then(|| their_callers.admits()));
-        needs.extend(
-            (needs_binding(theirs.route) && !needs_binding(question.scene.route()))
-                .then(|| HAS_BOUND_TOKEN.to_owned()),
-        );
+        needs.extend(their_demand.filter(|_| their_demand > our_demand).and_then(meets));
         // With nothing else to tell the sides apart, only a `permit` that the other lacks can allow more.
         if needs.is_empty()
             && rules.iter().all(|rule| rule.effect == Effect::Permit || question.allowing.contains(rule))

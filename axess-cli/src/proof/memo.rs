@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use axess_cedar::route::{Part, ResourceSummary};
+use axess_core::token::TokenDemand;
 use serde_json::Value;
 
 use super::{
@@ -26,7 +27,7 @@ pub(super) struct Key {
 #[derive(PartialEq)]
 pub(super) struct RouteKey {
     resource: Option<ResourceSummary>,
-    requires_binding: bool,
+    token: TokenDemand,
     has_wildcard: bool,
 }
 
@@ -41,7 +42,7 @@ impl RouteKey {
         let is_narrowed = on.params.values().any(|own| *own != Pattern::wildcard());
         (!reads_route && !is_narrowed).then(|| Self {
             resource: resource_of(on.route).filter(|_| needs_resource || mentions.reads_resource).cloned(),
-            requires_binding: on.route.requires_binding,
+            token: on.route.token,
             has_wildcard: matches!(on.route.path.last(), Some(Part::Wildcard(_))),
         })
     }

@@ -4,7 +4,7 @@ use axess_cedar::route::Part;
 use serde_json::{Map, Value, json};
 
 use super::{
-    callers::HAS_BOUND_TOKEN,
+    callers::meets,
     formula::{CALLER_ID, Pattern, all, any, equals, ghost, implies, not, quoted, same},
     mentions::Mentions,
     scene::{METHODS, OTHER_METHOD, OnRoute, Scene, unfill},
@@ -57,7 +57,7 @@ impl Requests<'_> {
             facts.extend([self.method(on), self.params(on), self.resource_id()]);
             // What policies see as a gRPC method's route depends on how tonic is mounted.
             facts.extend((!on.route.is_grpc).then(|| equals("context.request.route", &on.route.pattern)));
-            facts.extend(on.route.requires_binding.then(|| HAS_BOUND_TOKEN.to_owned()));
+            facts.extend(meets(on.route.token));
         }
         facts.extend(self.has_tenant.then(|| self.resource_tenant()));
         all(facts)

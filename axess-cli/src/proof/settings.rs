@@ -6,13 +6,14 @@ use axess::BoxError;
 use toml::Value;
 
 /// The keys that proofs take into account, or that have no say in who is allowed. `*` is one table of a list.
-const COVERED: [&str; 23] = [
+const COVERED: [&str; 24] = [
     "cedar",
     "ban_file",
     "relays",
     "tenant",
     "identity",
     "end_streams",
+    "require_token",
     "danger_observe_only",
     "danger_bind_unverified_certificates",
     "tls.cert_file",

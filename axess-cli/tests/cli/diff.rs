@@ -297,6 +297,9 @@ fn a_change_of_routes_is_a_difference() {
         &tokens.with_config(export, &format!("{export}, require_binding = true")),
         &[("narrowed", EXPORT)],
     );
+    let demanding = |key: &str| tokens.with_config(export, &format!("{export}, {key} = true"));
+    assert_diff(&tokens, &demanding("require_token"), &[("narrowed", EXPORT)]);
+    assert_diff(&demanding("require_binding"), &demanding("require_token"), &[("widened", EXPORT)]);
 }
 
 #[test]
@@ -317,6 +320,7 @@ fn a_change_of_who_can_call_is_a_difference() {
     assert_diff(&files, &banning("a/sa/other"), &[]);
     let tokens = files.with_tables(ISSUER);
     assert_diff(&tokens, &files.with_tables(&format!("{ISSUER}require_binding = true")), &narrowed);
+    assert_diff(&tokens, &tokens.with_config("[[trust]]", "require_token = true\n[[trust]]"), &narrowed);
     assert_diff(
         &tokens,
         &files.with_tables(&format!("{ISSUER}allow = [{{ sub = 'a' }}]")),

@@ -118,6 +118,21 @@ fn init_works_as_it_is_and_overwrites_nothing() {
 }
 
 #[test]
+fn explain_and_test_refuse_a_certificate_alone_where_a_token_is_required() {
+    let project = Project::new();
+    let config = project.read("axess.toml");
+    project.write("axess.toml", format!("require_token = true\n{config}\n[jwt_svid]\naudience = 'a'"));
+    let caller = "--caller spiffe://dev.example.com/svc/billing/tenant-acme";
+    project.expect(
+        1,
+        &format!("explain --cert certs/billing.pem GET {INVOICE}"),
+        "counts only beside a token",
+    );
+    project.expect(1, &format!("explain {caller} GET {INVOICE}"), "token_required");
+    project.expect(0, &format!("explain {caller} --with token.scopes=[] GET {INVOICE}"), "");
+}
+
+#[test]
 fn explain_names_five_ways_to_break_it() {
     let (project, ca, now, hour) =
         (Project::new(), Ca::new("dev.example.com"), SystemTime::now(), Duration::from_secs(3600));
