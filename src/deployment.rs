@@ -31,7 +31,7 @@ impl Parts<'_> {
             issuers: Vec::new(),
             requires_token: false,
             accepts_dpop: false,
-            relays: TrustState::of(self.trust).relays().to_vec(),
+            relays: TrustState::of(self.trust).relays().clone(),
         };
         #[cfg(feature = "mtls")]
         {

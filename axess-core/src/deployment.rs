@@ -5,6 +5,7 @@
 use crate::{
     id::TrustDomain,
     pattern::IdPattern,
+    relay::Relays,
     tenant::{TemplatePart, Tenant},
 };
 
@@ -30,7 +31,7 @@ pub struct Deployment {
     /// Whether DPoP is accepted.
     pub accepts_dpop: bool,
     /// The gateways that may speak for a caller.
-    pub relays: Vec<IdPattern>,
+    pub relays: Relays,
 }
 
 /// The callers that a config file admits by certificate or JWT-SVID.

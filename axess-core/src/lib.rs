@@ -67,6 +67,7 @@ pub mod progress;
 pub mod proof;
 pub mod quoting;
 pub mod rejection;
+pub mod relay;
 pub mod stage;
 pub mod sync;
 pub mod tenant;

@@ -12,6 +12,7 @@ use crate::{
     lease::Lease,
     memo::{Memo, VerifiedPeer},
     rejection::Rejection,
+    relay::Relays,
     tenant::TenantMapping,
     thumbprint::Thumbprint,
 };
@@ -70,6 +71,9 @@ pub struct Forwarded {
 pub trait PeerVerifier: Send + Sync {
     /// Begins a check. Its lease ends with any change to the stores, bans or registered certificates.
     fn lease(&self, now: SystemTime) -> Lease;
+
+    /// The gateways that may speak for other workloads.
+    fn relays(&self) -> &Relays;
 
     /// Runs every check on the peer's certificate, and shortens `lease` to what the outcome rests on.
     fn verify_peer(

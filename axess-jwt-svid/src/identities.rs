@@ -50,7 +50,10 @@ pub(crate) fn role_of(
         return supplement(deferred);
     }
     // Even through a relay, an ID counts only if the token's signer may speak for it.
-    if vouched_id.is_some() && trust.is_relay(certificate_id) {
+    if vouched_id.is_some() && trust.relays().contain(certificate_id) {
+        if !trust.relays().may_speak_for(certificate_id, vouched_id) {
+            return Err(conflict(format!("the relay {certificate_id} may not speak for {token_id}")));
+        }
         return Ok(TokenRole::RelayedPrincipal);
     }
     Err(conflict(format!("the certificate names {certificate_id}, and the token {token_id}")))

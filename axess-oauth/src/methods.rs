@@ -184,7 +184,8 @@ impl AuthenticationMethods {
         if let Some(WorkloadPrincipal { workload_id: other, .. }) = call.principal.take()
             && other != principal.workload_id
         {
-            let Some(relay) = other.as_spiffe_id().filter(|relay| self.trust.is_relay(relay)) else {
+            let may_speak = |relay: &&SpiffeId| self.trust.relays().may_speak_for(relay, Some(&id));
+            let Some(relay) = other.as_spiffe_id().filter(may_speak) else {
                 return Err(Reason::IdentityConflict
                     .because(format!("the certificate names {other}, and the assertion {id}"))
                     .into());

@@ -2,7 +2,11 @@
 
 use std::{path::PathBuf, sync::Arc};
 
-use axess_core::{Clock, ConfigError, IdPattern, Limits, error::combine};
+use axess_core::{
+    Clock, ConfigError, IdPattern, Limits,
+    error::combine,
+    relay::{LimitedRelay, Relays},
+};
 use axess_reload::reloadable::Reloadable;
 
 use crate::{
@@ -30,7 +34,7 @@ pub struct TrustBuilder {
     stores: Vec<TrustStore>,
     tables: TrustTables,
     ban_file: Option<PathBuf>,
-    relays: Vec<IdPattern>,
+    relays: Relays,
     clock: Clock,
     limits: Limits,
 }
@@ -70,7 +74,14 @@ impl TrustBuilder {
     /// Names gateways that may speak for other workloads: by an earlier element of
     /// `x-forwarded-client-cert`, or by passing on their JWT-SVIDs.
     pub fn relay(mut self, pattern: IdPattern) -> Self {
-        self.relays.push(pattern);
+        self.relays.unlimited.push(pattern);
+        self
+    }
+
+    /// Like [`relay`](Self::relay), for gateways that may speak only for these IDs. A gateway's client CA can then
+    /// not sign for other workloads. The limit holds even if `relay` names the same gateway.
+    pub fn relay_for(mut self, pattern: IdPattern, speaks_for: impl IntoIterator<Item = IdPattern>) -> Self {
+        self.relays.limited.push(LimitedRelay { id: pattern, speaks_for: speaks_for.into_iter().collect() });
         self
     }
 

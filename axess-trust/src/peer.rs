@@ -14,12 +14,13 @@
 use std::{sync::Arc, time::SystemTime};
 
 use axess_core::{
-    Certificate, Issuer, Reason, Rejection, SpiffeId, TrustDomain, VerifiedBy,
+    Certificate, Issuer, Reason, Rejection, SpiffeId, TrustDomain, VerifiedBy, WorkloadId,
     lease::Lease,
     memo::VerifiedPeer,
     peer::{Admits, Forwarded, Peer, PeerRules, PeerVerifier},
     principal::AuthenticatedWorkload,
     quoting::quote,
+    relay::Relays,
     tenant::TenantMapping,
 };
 
@@ -49,6 +50,10 @@ struct VerifiedSvid {
 impl PeerVerifier for TrustState {
     fn lease(&self, now: SystemTime) -> Lease {
         TrustState::lease(self, now)
+    }
+
+    fn relays(&self) -> &Relays {
+        TrustState::relays(self)
     }
 
     fn verify_peer(
@@ -84,7 +89,12 @@ impl PeerVerifier for TrustState {
                 (AuthenticatedWorkload::spiffe(svid.id, Issuer::Mtls), svid.tenants)
             }
         };
-        let is_relay = workload.id.as_spiffe_id().is_some_and(|id| self.is_relay(id));
+        if let Some(relay) = &relay {
+            // The terminator's trust has taken it for a relay, and may be another than the resolver's.
+            let chooser: &dyn PeerVerifier = peer.origin.as_deref().unwrap_or(self);
+            check_relay_may_speak(chooser.relays(), relay, &workload.id)?;
+        }
+        let is_relay = workload.id.as_spiffe_id().is_some_and(|id| self.relays().contain(id));
         Ok(VerifiedPeer {
             lease: lease.clone(),
             workload,
@@ -176,6 +186,13 @@ impl PeerCheck<'_> {
             }
         }
     }
+}
+
+fn check_relay_may_speak(relays: &Relays, relay: &SpiffeId, caller: &WorkloadId) -> Result<(), Rejection> {
+    if relays.may_speak_for(relay, caller.as_spiffe_id()) {
+        return Ok(());
+    }
+    Err(Reason::UntrustedChain.because(format!("the relay {relay} may not speak for {caller}")))
 }
 
 /// A header whose names differ from those of its own certificate can be read in two ways.

@@ -16,6 +16,7 @@ use axess_core::{
     lease::Lease,
     memo::MemoOwner,
     proof::LeaseTimer,
+    relay::Relays,
     sync::{BoxFuture, lock},
 };
 use axess_reload::{change::announce_change, reloadable::Reloadable, source::Source, timer};
@@ -40,7 +41,7 @@ pub struct TrustState {
     pub limits: Limits,
     /// Marks what was remembered about a terminator under this trust.
     pub memo_owner: MemoOwner,
-    relays: Vec<IdPattern>,
+    relays: Relays,
     ban_file: Option<Arc<Reloadable<BanFile>>>,
     /// An agent without JWT support must not keep a service that uses only X.509 from being ready.
     uses_jwt_bundles: AtomicBool,
@@ -81,7 +82,7 @@ impl TrustState {
     pub(crate) fn new(
         clock: Clock,
         limits: Limits,
-        relays: Vec<IdPattern>,
+        relays: Relays,
         ban_file: Option<Arc<Reloadable<BanFile>>>,
     ) -> Self {
         Self { clock, limits, relays, ban_file, ..Self::default() }
@@ -147,14 +148,9 @@ impl TrustState {
         all.collect::<BTreeSet<_>>().into_iter().collect()
     }
 
-    /// The patterns of the relays.
-    pub fn relays(&self) -> &[IdPattern] {
+    /// The gateways that may speak for other workloads.
+    pub fn relays(&self) -> &Relays {
         &self.relays
-    }
-
-    /// Whether this workload may speak for others.
-    pub fn is_relay(&self, id: &SpiffeId) -> bool {
-        self.relays.iter().any(|pattern| pattern.matches(id))
     }
 
     /// Verifies a client's X.509-SVID against the roots of its own domain. It does not check bans.

@@ -10,6 +10,7 @@ mod faults;
 mod identity;
 mod limits;
 mod purpose;
+mod relays;
 mod revocation;
 mod root;
 mod tenants;

@@ -1,4 +1,4 @@
-//! `[[trust]]`, bans, relays and registered certificates.
+//! `[[trust]]`, bans and registered certificates.
 
 use std::{
     collections::BTreeMap,
@@ -13,6 +13,7 @@ use serde::Deserialize;
 use super::{
     faults::Faults,
     purpose::{Purpose, StandIns},
+    relays::{self, RelayTable},
     revocation::RevocationKeys,
     tenants::TenantsTable,
     values::{BuilderExt, DurationValue, Location, OneOrMore},
@@ -63,6 +64,7 @@ pub(super) struct TrustSettings<'a> {
     pub(super) tenants_in_code: &'a BTreeMap<TrustDomain, Arc<dyn TenantResolver>>,
     pub(super) registered: &'a [RegisteredTable],
     pub(super) relays: &'a [String],
+    pub(super) limited_relays: &'a [RelayTable],
     pub(super) ban_file: Option<&'a Path>,
     pub(super) limits: Limits,
     pub(super) clock: &'a Clock,
@@ -98,8 +100,7 @@ impl TrustSettings<'_> {
         self.check_tables_fit_together(&stores, purpose, faults);
         let ban_file = self.ban_file.filter(|_| !matches!(purpose, Purpose::Testing(_)));
         let ban_file = ban_file.map(|path| faults.file("ban_file", path));
-        let builder = builder
-            .with_each(faults.parse_each("relays", self.relays), TrustBuilder::relay)
+        let builder = relays::apply(self.relays, self.limited_relays, builder, faults)
             .with(ban_file.clone(), TrustBuilder::ban_file);
         let trust =
             builder.build().unwrap_or_else(|error| locate_faults(&error, empty, ban_file, stores, faults));

@@ -47,6 +47,7 @@ mod paths;
 mod policies;
 mod presets;
 mod properties;
+mod relays;
 mod reload;
 mod reported_faults;
 mod required_token;

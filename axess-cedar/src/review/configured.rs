@@ -68,7 +68,7 @@ pub(super) fn of_caller(field: Field, deployment: &Deployment) -> Option<(Values
             )
         }
         Field::Relay if !deployment.relays.is_empty() => {
-            (deployment.relays.iter().map(ids_matching).collect(), "it is none of the `relays`")
+            (deployment.relays.patterns().map(ids_matching).collect(), "it is none of the `relays`")
         }
         Field::TrustStore => (
             Values::of_list(workloads?.domains.iter().map(|domain| &domain.store_name)),

@@ -14,11 +14,11 @@ impl Callers<'_> {
         let (caller, via) = (text("/caller")?, text("/via"));
         if let Some(relay) = text("/relay") {
             let is_relay = |id| {
-                deployment.relays.iter().any(|relay| relay.matches(&id))
+                deployment.relays.may_speak_for(&id, caller.parse().ok().as_ref())
                     && !workloads.bans.iter().any(|ban| ban.matches(&id))
             };
             if !relay.parse().is_ok_and(is_relay) {
-                return Some("its relay is not configured, or is banned");
+                return Some("its relay may not speak for it, or is banned");
             }
         }
         let is_registered =

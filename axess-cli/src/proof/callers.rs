@@ -10,6 +10,7 @@ use axess_core::{
     deployment::{
         Binding, CertificateDetail, Deployment, DomainProfile, IssuerProfile, TenantRule, Workloads,
     },
+    relay::Relays,
     tenant::TemplatePart,
     time::rfc3339,
     token::TokenDemand,
@@ -72,6 +73,19 @@ pub(super) fn always(mentions: &Mentions, now: SystemTime) -> String {
     all(facts)
 }
 
+/// [`Relays::may_speak_for`], of the request's relay and caller.
+fn relay_may_speak(relays: &Relays) -> String {
+    let is_relay = |pattern| pattern_of(pattern).test("context.relay");
+    let is_caller = |pattern| pattern_of(pattern).test(&ghost(CALLER_ID));
+    let is_limited = any(relays.limited.iter().map(|limit| is_relay(&limit.id)));
+    let unlimited = all([any(relays.unlimited.iter().map(is_relay)), not(is_limited)]);
+    let limits = relays
+        .limited
+        .iter()
+        .map(|limit| all([is_relay(&limit.id), HAS_ID.into(), any(limit.speaks_for.iter().map(is_caller))]));
+    any(limits.chain([unlimited]))
+}
+
 /// Whether the caller's token meets a route's demand. `None` means that every caller does.
 pub(super) fn meets(demand: TokenDemand) -> Option<String> {
     match demand {
@@ -107,11 +121,10 @@ impl Callers<'_> {
         kinds.extend(deployment.issuers.iter().map(|issuer| all([is_subject_of(issuer), not(HAS_RELAY)])));
         kinds.extend(workloads.registered.iter().map(|(name, _)| is_registered(name)));
         let is_banned = |subject: &str| any(workloads.bans.iter().map(|ban| pattern_of(ban).test(subject)));
-        let is_relay = any(deployment.relays.iter().map(|relay| pattern_of(relay).test("context.relay")));
         all([
             any(kinds),
             implies(HAS_ID, not(is_banned(&id))),
-            implies(HAS_RELAY, all([is_relay, not(is_banned("context.relay"))])),
+            implies(HAS_RELAY, all([relay_may_speak(&deployment.relays), not(is_banned("context.relay"))])),
             if deployment.requires_token { HAS_TOKEN.into() } else { "true".into() },
             // A stack with no token stage leaves the header alone.
             if deployment.accepts_tokens() {

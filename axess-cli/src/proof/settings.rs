@@ -6,10 +6,11 @@ use axess::BoxError;
 use toml::Value;
 
 /// The keys that proofs take into account, or that have no say in who is allowed. `*` is one table of a list.
-const COVERED: [&str; 24] = [
+const COVERED: [&str; 25] = [
     "cedar",
     "ban_file",
     "relays",
+    "relay",
     "tenant",
     "identity",
     "end_streams",

@@ -98,7 +98,7 @@ impl HeaderReader {
                 peer.forwarded.as_ref().and_then(|forwarded| forwarded.uris.as_deref()).unwrap_or_default()
             }
         };
-        spiffe_id_of(uris, &self.trust.limits).is_ok_and(|id| self.trust.is_relay(&id))
+        spiffe_id_of(uris, &self.trust.limits).is_ok_and(|id| self.trust.relays().contain(&id))
     }
 
     /// With no identity, the other headers must agree that there was no certificate. Otherwise a

@@ -1,0 +1,88 @@
+//! Whom a relay may speak for.
+
+use axess::{
+    Axess, ConfigError,
+    terminator::{HeaderFormat, Terminator},
+    workload::MtlsResolver,
+};
+use axess_testkit::{CertificateBuilder, Svid};
+use axum::Router;
+use http::request::Builder;
+
+use crate::support::*;
+
+const GATEWAY: &str = "/ns/edge/sa/gateway";
+
+fn id(path: &str) -> String {
+    format!("spiffe://{DOMAIN}{path}")
+}
+
+fn through(gateway: &Svid, client: &Svid) -> Builder {
+    gated().header(XFCC, format!("{},{}", client.xfcc_with_cert(), gateway.xfcc()))
+}
+
+async fn load(w: &World, folder: &Folder, top: &str, terminator: &str) -> Result<Axess, ConfigError> {
+    folder.write("bundle.json", w.ca.bundle_json().to_string());
+    folder.write("terminator.token", GATE);
+    let text = format!(
+        "{top}\n[[trust]]\ndomain = '{DOMAIN}'\nbundle_file = 'bundle.json'\n[jwt_svid]\naudience = '{API}'\n\
+         [terminator]\ntoken_file = 'terminator.token'\n{terminator}"
+    );
+    Axess::from_file(folder.write("axess.toml", text)).await
+}
+
+fn limited() -> String {
+    format!("[[relay]]\nid = '{}'\nspeaks_for = ['{}']", id(GATEWAY), id("/svc/billing/*"))
+}
+
+#[tokio::test]
+async fn a_limited_relay_speaks_only_for_its_clients_by_header_or_by_token() {
+    let (w, folder) = (World::new(), Folder::new());
+    let (gateway, neighbour) = (w.ca.svid(GATEWAY), w.ca.svid("/ns/edge/sa/other"));
+    let top = format!("relays = ['{}']\n{}", id("/ns/edge/*"), limited());
+    let app = guarded(load(&w, &folder, &top, "kind = 'istio'").await.unwrap().layer());
+    let with_token = |relay: &Svid, path| {
+        gated().header(XFCC, relay.xfcc()).header("authorization", w.ca.jwt_svid(path, API).bearer())
+    };
+    send(&app, through(&gateway, &w.billing)).await.names(&id(BILLING));
+    send(&app, with_token(&gateway, BILLING)).await.names(&id(BILLING));
+    send(&app, through(&gateway, &w.ledger)).await.says("untrusted_chain", "may not speak for");
+    send(&app, with_token(&gateway, LEDGER)).await.says("identity_conflict", "may not speak for");
+    send(&app, through(&neighbour, &w.ledger)).await.names(&id(LEDGER));
+    send(&app, with_token(&neighbour, LEDGER)).await.names(&id(LEDGER));
+}
+
+#[tokio::test]
+async fn a_limited_relay_cannot_speak_for_a_registered_certificate() {
+    let (w, folder, own) = (World::new(), Folder::new(), CertificateBuilder::self_signed().issue());
+    let registered = format!("[[registered_certificate]]\nname = 'a'\nfingerprint = '{}'", own.thumbprint());
+    for (relay, reason) in [(format!("relays = ['{}']", id(GATEWAY)), "ok"), (limited(), "untrusted_chain")] {
+        let axess = load(&w, &folder, &format!("{relay}\n{registered}"), "kind = 'istio'").await.unwrap();
+        send(&guarded(axess.layer()), through(&w.ca.svid(GATEWAY), &own)).await.is(reason);
+    }
+}
+
+#[tokio::test]
+async fn the_limit_holds_behind_a_resolver_with_another_trust() {
+    let w =
+        World::with(|trust| trust.relay_for(id(GATEWAY).parse().unwrap(), [id(BILLING).parse().unwrap()]));
+    let terminator = Terminator::new(HeaderFormat::istio()).token(GATE).layer(&w.trust).unwrap();
+    let app: Router = guarded(MtlsResolver::from_trust(&w.ca.trust()).layer()).layer(terminator);
+    send(&app, through(&w.ca.svid(GATEWAY), &w.billing)).await.names(&id(BILLING));
+    send(&app, through(&w.ca.svid(GATEWAY), &w.ledger)).await.says("untrusted_chain", "may not speak for");
+}
+
+#[tokio::test]
+async fn a_relay_table_needs_both_its_keys() {
+    let (w, folder) = (World::new(), Folder::new());
+    for (table, fault) in [
+        (format!("id = '{}'", id(GATEWAY)), "relay[0].speaks_for: it is missing or empty"),
+        (format!("speaks_for = ['{}']", id(BILLING)), "relay[0].id: it is missing"),
+        (
+            format!("id = '{}'\nspeaks_for = ['partners.example.com']", id(GATEWAY)),
+            "relay[0].speaks_for[0]: ",
+        ),
+    ] {
+        fails(load(&w, &folder, &format!("[[relay]]\n{table}"), "kind = 'istio'").await, fault);
+    }
+}
