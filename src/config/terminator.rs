@@ -27,6 +27,7 @@ pub(super) struct TerminatorTable {
     unix_socket: bool,
     networks: Vec<String>,
     require_gate: bool,
+    relay_token_file: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -66,6 +67,10 @@ impl TerminatorTable {
             .with(
                 self.token_file.as_ref().map(|path| faults.file("terminator.token_file", path)),
                 Terminator::token_file,
+            )
+            .with(
+                self.relay_token_file.as_ref().map(|path| faults.file("terminator.relay_token_file", path)),
+                Terminator::relay_token_file,
             )
             .with(self.token_env.clone(), Terminator::token_env)
             .with_each(faults.parse_each("terminator.peers", &self.peers), Terminator::peer)

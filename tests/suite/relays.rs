@@ -1,4 +1,4 @@
-//! Whom a relay may speak for.
+//! Whom a relay may speak for, and its token.
 
 use axess::{
     Axess, ConfigError,
@@ -84,5 +84,43 @@ async fn a_relay_table_needs_both_its_keys() {
         ),
     ] {
         fails(load(&w, &folder, &format!("[[relay]]\n{table}"), "kind = 'istio'").await, fault);
+    }
+}
+
+#[tokio::test]
+async fn a_relay_speaks_only_with_the_current_relay_token() {
+    let (w, folder, secret) = (World::new(), Folder::new(), "the-gateways-own-secret");
+    folder.write("relay.token", secret);
+    let axess =
+        load(&w, &folder, &limited(), "kind = 'istio'\nrelay_token_file = 'relay.token'").await.unwrap();
+    let (app, gateway) = (guarded(axess.layer()), w.ca.svid(GATEWAY));
+    let with = |tokens: &[&str]| {
+        tokens
+            .iter()
+            .fold(through(&gateway, &w.billing), |request, token| request.header("x-relay-token", *token))
+    };
+    let seen = send(&app, with(&[secret])).await.names(&id(BILLING));
+    assert!(!seen.body["headers"].to_string().contains("token"), "{seen:?}");
+    // The header is in the cache by now, and the token is checked all the same.
+    send(&app, with(&[])).await.says("untrusted_terminator", "x-relay-token, found no such header");
+    send(&app, with(&[GATE])).await.says("untrusted_terminator", "x-relay-token, found another value");
+    send(&app, with(&["a guess", secret])).await.says("untrusted_terminator", "more than once");
+    for caller in [&gateway, &w.ledger] {
+        send(&app, gated().header(XFCC, caller.xfcc())).await.is("ok");
+    }
+    folder.replace("relay.token", "the-gateways-next-secret");
+    axess.reload().unwrap();
+    send(&app, with(&[secret])).await.is("untrusted_terminator");
+    assert!(axess.health().sources.iter().any(|source| source.name == "relay token"));
+}
+
+#[tokio::test]
+async fn a_relay_token_that_would_never_be_checked_is_a_fault() {
+    let (w, folder) = (World::new(), Folder::new());
+    folder.write("relay.token", "the-gateways-own-secret");
+    let with = |kind| format!("kind = '{kind}'\nrelay_token_file = 'relay.token'");
+    fails(load(&w, &folder, "", &with("istio")).await, "no effect without a relay");
+    for kind in ["nginx", "istio-waypoint"] {
+        fails(load(&w, &folder, &limited(), &with(kind)).await, "no room for a relay's element");
     }
 }

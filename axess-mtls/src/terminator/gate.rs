@@ -90,7 +90,7 @@ impl Gate {
         }
         Ok(Self {
             token_header: parse_header_name(&token_header)?,
-            tokens: GateTokens::load(&tokens, token_file.as_deref(), &trust.clock)?,
+            tokens: GateTokens::load("terminator token", &tokens, token_file.as_deref(), &trust.clock)?,
             networks: networks.iter().map(|network| parse_network(network)).collect::<Result<_, _>>()?,
             peers,
             unix_socket,
@@ -104,8 +104,8 @@ impl Gate {
     }
 
     /// The watched token file, if there is one.
-    pub(super) fn sources(&self) -> Vec<Arc<dyn Source>> {
-        self.tokens.file.iter().map(|file| file.clone() as Arc<dyn Source>).collect()
+    pub(super) fn source(&self) -> Option<Arc<dyn Source>> {
+        self.tokens.source()
     }
 
     /// Whether a request that names no client must pass too. A wrong gate token never counts as an absent one.
@@ -131,15 +131,9 @@ impl Gate {
     }
 
     fn check_token(&self, sent: &HeaderValues) -> Result<(), Rejection> {
-        let found = match sent {
-            HeaderValues::One(sent) if self.tokens.contain(sent.as_bytes()) => return Ok(()),
-            HeaderValues::One(_) => "another value",
-            HeaderValues::Absent => "no such header",
-            HeaderValues::Several(_) => {
-                "the header more than once; the terminator must overwrite it, not append"
-            }
-        };
-        Err(untrusted(format!("expected the terminator's token in {}, found {found}", self.token_header)))
+        self.tokens.check(sent).map_err(|found| {
+            untrusted(format!("expected the terminator's token in {}, found {found}", self.token_header))
+        })
     }
 
     /// It goes by the socket's own address. A header such as `X-Forwarded-For` is the client's to write.

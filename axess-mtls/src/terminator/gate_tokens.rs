@@ -1,4 +1,4 @@
-//! The secrets by which a terminator proves that a request came through it.
+//! The secrets by which a terminator, or a relay, proves that a request came through it.
 
 use std::{path::Path, sync::Arc};
 
@@ -7,8 +7,10 @@ use axess_core::{
     encoding::constant_time_eq,
     error::{combine, malformed_content, with_context},
 };
-use axess_reload::{reloadable::Reloadable, text};
+use axess_reload::{reloadable::Reloadable, source::Source, text};
 use secrecy::{ExposeSecret, SecretString};
+
+use super::headers::HeaderValues;
 
 const MIN_TOKEN_LENGTH: usize = 16;
 
@@ -21,7 +23,7 @@ pub(super) enum TokenOrigin {
 /// Every token that is valid now. There are several during a rotation.
 pub(super) struct GateTokens {
     fixed: Vec<SecretString>,
-    pub(super) file: Option<Arc<Reloadable<Vec<SecretString>>>>,
+    file: Option<Arc<Reloadable<Vec<SecretString>>>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -37,7 +39,9 @@ enum TokenError {
 }
 
 impl GateTokens {
+    /// `name` is that of the file in health reports.
     pub(super) fn load(
+        name: &str,
         origins: &[TokenOrigin],
         path: Option<&Path>,
         clock: &Clock,
@@ -55,7 +59,7 @@ impl GateTokens {
         }
         let mut file = None;
         if let Some(path) = path {
-            file.insert(Reloadable::new("terminator token", clock)).watch_file(path, parse_list)?;
+            file.insert(Reloadable::new(name, clock)).watch_file(path, parse_list)?;
         }
         Ok(Self { fixed, file })
     }
@@ -64,8 +68,25 @@ impl GateTokens {
         !self.fixed.is_empty() || self.file.is_some()
     }
 
+    /// The watched file, if there is one.
+    pub(super) fn source(&self) -> Option<Arc<dyn Source>> {
+        Some(self.file.clone()?)
+    }
+
+    /// The error says what was found in place of a valid token.
+    pub(super) fn check(&self, sent: &HeaderValues) -> Result<(), &'static str> {
+        match sent {
+            HeaderValues::One(sent) if self.contain(sent.as_bytes()) => Ok(()),
+            HeaderValues::One(_) => Err("another value"),
+            HeaderValues::Absent => Err("no such header"),
+            HeaderValues::Several(_) => {
+                Err("the header more than once; the terminator must overwrite it, not append")
+            }
+        }
+    }
+
     /// It compares `sent` with every token, so that the time does not show which one matched.
-    pub(super) fn contain(&self, sent: &[u8]) -> bool {
+    fn contain(&self, sent: &[u8]) -> bool {
         let mut found = any_equals(&self.fixed, sent);
         if let Some(file) = &self.file {
             found |= file.with_last(|tokens| tokens.is_some_and(|tokens| any_equals(tokens, sent)));

@@ -8,6 +8,7 @@
 //! |---|---|---|
 //! | goes around the proxy | It lacks the proxy's secret, certificate or address, and gets 401. A terminator without a gate cannot be built. | `gate` |
 //! | goes through a proxy that appends its own element | Only the last element counts. The one before it counts only if the last is a configured relay. | `reader` |
+//! | goes through a relay's TCP route, which passes its header on | It lacks the relay token, if one is set. **Nothing stops this by default.** | `relay_token` |
 //! | leaves a quote open, to swallow the proxy's element | The whole value must obey the grammar. | `xfcc` |
 //! | goes through a proxy that adds a second header line | A repeated header is refused. | `reader` |
 //! | has a certificate with a comma in a SAN | Envoy's text format does not escape it, so the rest reads as a new last element. **Nothing stops this by default.** Set `max_elements` or `reverify`, use the JSON format, or have the CA refuse such names. | `xfcc` |
@@ -28,6 +29,7 @@ mod headers;
 mod linkerd;
 mod presets;
 mod reader;
+mod relay_token;
 mod stage;
 mod xfcc;
 
@@ -39,6 +41,8 @@ use axess_trust::{Trust, state::TrustState};
 pub use format::{Encoding, HeaderFormat};
 use gate::{Gate, GateSettings};
 use gate_tokens::TokenOrigin;
+pub use relay_token::RELAY_TOKEN_HEADER;
+use relay_token::RelayTokens;
 use stage::TerminatorStage;
 
 /// A proxy that ends TLS in front of us, and says in headers who the client was.
@@ -67,6 +71,7 @@ use stage::TerminatorStage;
 pub struct Terminator {
     format: HeaderFormat,
     gate: GateSettings,
+    relay_token_file: Option<PathBuf>,
     reverify: bool,
 }
 
@@ -90,7 +95,7 @@ pub struct HeaderLayout {
 impl Terminator {
     /// A terminator that writes this format, with no gate yet.
     pub fn new(format: HeaderFormat) -> Self {
-        Self { format, gate: GateSettings::default(), reverify: false }
+        Self { format, gate: GateSettings::default(), relay_token_file: None, reverify: false }
     }
 
     /// Gate: the terminator adds this secret, of at least 16 characters. Call it again to accept
@@ -146,6 +151,15 @@ impl Terminator {
         self
     }
 
+    /// A relay speaks for an earlier element of `x-forwarded-client-cert` only if `x-relay-token` holds a secret
+    /// from this watched file, which has one on each line.
+    ///
+    /// Have the gateway's HTTP route add it. A client that comes through a TCP route of the same gateway can write
+    /// any element, and lacks the secret.
+    pub fn relay_token_file(self, path: impl Into<PathBuf>) -> Self {
+        Self { relay_token_file: Some(path.into()), ..self }
+    }
+
     /// Verifies each forwarded certificate against its domain's bundle, and not only on the terminator's word.
     pub fn reverify(self) -> Self {
         Self { reverify: true, ..self }
@@ -164,8 +178,11 @@ impl Terminator {
 pub fn start_terminator(terminator: Terminator, trust: &Trust) -> Result<StartedStage, ConfigError> {
     let trust = TrustState::of(trust);
     let gate = Gate::start(terminator.gate, trust)?;
-    let sources = gate.sources();
-    let stage = TerminatorStage::new(terminator.format, gate, terminator.reverify, trust)?;
+    let relay_tokens =
+        terminator.relay_token_file.map(|path| RelayTokens::load(&path, &trust.clock)).transpose()?;
+    let sources =
+        gate.source().into_iter().chain(relay_tokens.as_ref().and_then(RelayTokens::source)).collect();
+    let stage = TerminatorStage::new(terminator.format, gate, relay_tokens, terminator.reverify, trust)?;
     Ok(StartedStage { stage: Arc::new(stage), sources })
 }
 
@@ -183,6 +200,7 @@ pub fn removes_header(terminator: &Terminator, name: &str) -> bool {
         Some(&format.header),
         format.chain_header.as_deref(),
         format.verify_header.as_deref(),
+        terminator.relay_token_file.as_ref().map(|_| RELAY_TOKEN_HEADER),
     ];
     read.into_iter()
         .flatten()
@@ -192,7 +210,7 @@ pub fn removes_header(terminator: &Terminator, name: &str) -> bool {
 
 /// The headers that this terminator reads.
 pub fn layout_of(terminator: &Terminator) -> HeaderLayout {
-    let Terminator { format, gate, reverify } = terminator;
+    let Terminator { format, gate, reverify, .. } = terminator;
     HeaderLayout {
         gate_header: gate.token_header().to_owned(),
         identity_header: format.header.clone(),

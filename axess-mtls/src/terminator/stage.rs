@@ -17,6 +17,7 @@ use super::{
     gate::{Gate, PassedGate},
     headers::{HeaderValues, IdentityHeaders, parse_header_name},
     reader::HeaderReader,
+    relay_token::RelayTokens,
 };
 use crate::connection::attach_connection;
 
@@ -29,6 +30,7 @@ pub(super) struct TerminatorStage {
     verify_header: Option<HeaderName>,
     also_removed: Vec<HeaderName>,
     gate: Gate,
+    relay_tokens: Option<RelayTokens>,
     reader: HeaderReader,
     /// What given header bytes say, which never changes. An entry needs no lease: the gate is checked
     /// before it is looked up, and the resolver's memo on the peer has a lease of its own.
@@ -39,6 +41,7 @@ impl TerminatorStage {
     pub(super) fn new(
         format: HeaderFormat,
         gate: Gate,
+        relay_tokens: Option<RelayTokens>,
         reverify: bool,
         trust: &Arc<TrustState>,
     ) -> Result<Self, ConfigError> {
@@ -49,6 +52,9 @@ impl TerminatorStage {
             VerifiedBy::Terminator
         };
         check_revocation_can_work(&format, trust)?;
+        if relay_tokens.is_some() {
+            check_relays_can_speak(&format, trust)?;
+        }
         format.validate()?;
         Ok(Self {
             identity_header: parse_header_name(&format.header)?,
@@ -60,6 +66,7 @@ impl TerminatorStage {
                 .map(|name| parse_header_name(name))
                 .collect::<Result<_, _>>()?,
             gate,
+            relay_tokens,
             peers: Cache::new("header", &trust.limits),
             reader: HeaderReader { format, verified_by, trust: trust.clone() },
         })
@@ -111,6 +118,8 @@ impl Stage for TerminatorStage {
     fn check(&self, call: &mut Call) -> StageResult {
         // The headers are removed first, so that no handler, response hook or log can see them.
         let gate_token = HeaderValues::take(&mut call.parts.headers, Some(self.gate.token_header()))?;
+        let relay_header = self.relay_tokens.as_ref().map(|tokens| &tokens.header);
+        let relay_token = HeaderValues::take(&mut call.parts.headers, relay_header)?;
         let headers = if call.is_observed {
             // The service's own checks still guard it, and they may read these headers.
             self.take_identity_headers(&mut call.parts.headers.clone())?
@@ -125,7 +134,13 @@ impl Stage for TerminatorStage {
 
         if headers.any_is_present() {
             let passed = self.gate.check(&gate_token, call)?;
-            call.evidence.peer = self.peer(&headers, passed, call.now)?;
+            let peer = self.peer(&headers, passed, call.now)?;
+            if let Some(relay_tokens) = &self.relay_tokens
+                && peer.as_ref().is_some_and(|peer| peer.relay.is_some())
+            {
+                relay_tokens.check(&relay_token)?;
+            }
+            call.evidence.peer = peer;
         } else if self.gate.applies_without_identity(&gate_token) {
             self.gate.check(&gate_token, call)?;
         }
@@ -158,6 +173,21 @@ fn check_revocation_can_work(format: &HeaderFormat, trust: &TrustState) -> Resul
     {
         return Err(ConfigError::new(
             "this terminator forwards no certificate to look up in a CRL; remove crl_file and crl_url, and use bans",
+        ));
+    }
+    Ok(())
+}
+
+/// Whoever sets a relay token relies on it, so it must not be without effect.
+fn check_relays_can_speak(format: &HeaderFormat, trust: &TrustState) -> Result<(), ConfigError> {
+    if trust.relays().is_empty() {
+        return Err(ConfigError::new(
+            "relay_token_file has no effect without a relay; add a [[relay]] table",
+        ));
+    }
+    if !matches!(format.encoding, Encoding::Xfcc | Encoding::XfccJson) || format.max_elements == Some(1) {
+        return Err(ConfigError::new(
+            "relay_token_file has no effect, because this terminator's header has no room for a relay's element",
         ));
     }
     Ok(())
