@@ -155,6 +155,11 @@ pub fn route_paths(authorizer: &Authorizer) -> Vec<String> {
     authorizer.0.routes.paths()
 }
 
+/// The table's gRPC methods, each as `/package.Service/Method`.
+pub fn grpc_paths(authorizer: &Authorizer) -> Vec<String> {
+    authorizer.0.routes.grpc_paths()
+}
+
 /// For the test kit: each HTTP route's method (`None` for any) and path, and a request's path that fits it.
 pub fn route_samples(authorizer: &Authorizer) -> Vec<(Option<http::Method>, String, String)> {
     authorizer.0.routes.samples().map(|(method, path, sample)| (method, path.to_owned(), sample)).collect()

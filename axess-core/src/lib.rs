@@ -65,6 +65,7 @@ pub mod pipeline;
 pub mod principal;
 pub mod progress;
 pub mod proof;
+pub mod proxy;
 pub mod quoting;
 pub mod rejection;
 pub mod relay;

@@ -171,7 +171,7 @@ pub fn grpc_content_type(request: &HeaderMap) -> Option<&HeaderValue> {
 }
 
 /// The headers or trailers that end a gRPC call for this reason.
-pub(crate) fn grpc_status(reason: Reason) -> HeaderMap {
+pub fn grpc_status(reason: Reason) -> HeaderMap {
     let status = match reason.status() {
         StatusCode::BAD_REQUEST => "3",   // INVALID_ARGUMENT
         StatusCode::UNAUTHORIZED => "16", // UNAUTHENTICATED

@@ -1,5 +1,6 @@
 //! The config file. Each table has a module, which turns it into the builder's calls.
 
+mod authz;
 #[cfg(feature = "cedar")]
 mod cedar;
 #[cfg(feature = "cedar")]

@@ -8,13 +8,12 @@ use std::{
 
 use axess_core::{Clock, ConfigError, TenantResolver, TrustDomain};
 use axess_jwt_svid::{JwtSvid, ReplayStore, Tokens};
-use axess_mtls::tls::identity_of;
+use axess_mtls::{Terminator, tls::identity_of};
 use axess_trust::Trust;
 use serde::Deserialize;
 
-#[cfg(feature = "cedar")]
-use super::{cedar, deployment};
 use super::{
+    authz,
     document::Document,
     dpop,
     faults::Faults,
@@ -25,7 +24,13 @@ use super::{
     trust::{self, TrustSettings},
     values::BuilderExt,
 };
-use crate::{builder::AxessBuilder, config_summary::ConfigSummary, stack::Axess};
+#[cfg(feature = "cedar")]
+use super::{cedar, deployment};
+use crate::{
+    builder::AxessBuilder,
+    config_summary::{AuthzSummary, ConfigSummary},
+    stack::Axess,
+};
 
 /// The config file's content. It deserializes from any serde format, so it nests in an application's own config.
 ///
@@ -58,6 +63,7 @@ pub struct Config {
     tls: Option<identity::TlsTable>,
     identity: Option<identity::IdentityTable>,
     pub(super) terminator: Option<terminator::TerminatorTable>,
+    authz: Option<authz::AuthzTable>,
     pub(super) jwt_svid: Option<tokens::JwtSvidTable>,
     pub(super) issuer: Vec<tokens::IssuerTable>,
     pub(super) dpop: Option<dpop::DpopTable>,
@@ -109,8 +115,8 @@ pub async fn build_for_command(config: Config, purpose: Purpose<'_>) -> Result<A
 }
 
 /// For the `axess` command: what the stack's config says.
-pub fn summary_of(axess: &Axess) -> ConfigSummary {
-    axess.config_summary
+pub fn summary_of(axess: &Axess) -> &ConfigSummary {
+    &axess.config_summary
 }
 
 impl Config {
@@ -186,6 +192,7 @@ impl Config {
         let trust = self.trust_settings().build(purpose, faults).await;
         let (mut builder, mut own_identity) =
             (Axess::builder(&trust).when(self.end_streams, AxessBuilder::end_streams), None);
+        let mut authz = None;
         match purpose {
             Purpose::Serving | Purpose::Testing(_) => {
                 builder = builder.when(self.danger_observe_only, AxessBuilder::danger_observe_only);
@@ -198,9 +205,9 @@ impl Config {
                 if let Some(table) = &self.identity {
                     own_identity = Some(table.load("identity", purpose, faults).await);
                 }
-                if let Some(table) = &self.terminator {
-                    builder = builder.terminator(table.build(self.tls.is_some(), purpose, faults));
-                }
+                let terminator = self.build_terminator(purpose, faults);
+                authz = self.build_authz(terminator.as_ref(), faults);
+                builder = builder.with(terminator, AxessBuilder::terminator);
                 let settings = self.token_settings(purpose);
                 builder =
                     builder.with(settings.build(&trust, own_identity.as_ref(), faults), AxessBuilder::tokens);
@@ -221,10 +228,22 @@ impl Config {
             axess.use_identity(identity);
         }
         axess.config_summary =
-            ConfigSummary { accepts_dpop: self.dpop.is_some(), requires_token: self.require_token };
+            ConfigSummary { accepts_dpop: self.dpop.is_some(), requires_token: self.require_token, authz };
         // This is what keeps a stack with a stand-in from ever serving.
         faults.finish()?;
         Ok(axess)
+    }
+
+    fn build_terminator(&self, purpose: Purpose<'_>, faults: &mut Faults<'_>) -> Option<Terminator> {
+        let terminator = self.terminator.as_ref()?.build(self.tls.is_some(), purpose, faults);
+        // Only the proxy may ask the authorization server, whoever its client is.
+        Some(terminator.when(self.authz.is_some(), Terminator::require_gate))
+    }
+
+    fn build_authz(&self, terminator: Option<&Terminator>, faults: &mut Faults<'_>) -> Option<AuthzSummary> {
+        let terminator_kind = self.terminator.as_ref().and_then(|table| table.kind.as_deref());
+        let neighbours = authz::Neighbours { terminator, terminator_kind, ends_streams: self.end_streams };
+        self.authz.as_ref()?.build(&neighbours, faults)
     }
 
     fn token_settings<'a>(&'a self, purpose: Purpose<'a>) -> TokenSettings<'a> {

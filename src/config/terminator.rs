@@ -10,7 +10,7 @@ use super::{faults::Faults, purpose::Purpose, values::BuilderExt};
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [terminator] table")]
 pub(super) struct TerminatorTable {
-    kind: Option<String>,
+    pub(super) kind: Option<String>,
     encoding: Option<EncodingName>,
     header: Option<String>,
     chain_header: Option<String>,

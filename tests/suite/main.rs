@@ -12,6 +12,9 @@
 mod support;
 
 mod audit;
+mod authz;
+mod authz_differential;
+mod authz_envoy;
 mod binding;
 mod bundles;
 mod claims;

@@ -2,7 +2,9 @@
 #![allow(dead_code)]
 
 pub mod audit;
+pub mod authz;
 pub mod dpop;
+pub mod ext_authz;
 pub mod log;
 pub mod metrics;
 pub mod net;

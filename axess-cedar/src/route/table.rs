@@ -97,6 +97,10 @@ impl RouteTable {
         self.http.keys().cloned().collect()
     }
 
+    pub(crate) fn grpc_paths(&self) -> Vec<String> {
+        self.grpc.keys().cloned().collect()
+    }
+
     /// The method and the path of each route but those of gRPC, with a path that a router would match to it.
     pub(crate) fn samples(&self) -> impl Iterator<Item = (Option<Method>, &str, String)> {
         self.rules.iter().filter_map(|(endpoint, _)| {

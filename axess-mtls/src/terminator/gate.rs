@@ -41,6 +41,17 @@ pub(super) struct GateSettings {
     pub(super) is_always_required: bool,
 }
 
+/// The kind of connection that can pass a terminator's gates.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum GateTransport {
+    /// A token is the only gate.
+    Any,
+    /// `networks` or `peers` is set.
+    Tcp,
+    /// `unix_socket` is set.
+    UnixSocket,
+}
+
 /// At least one kind of gate is set. [`Gate::start`] is the only constructor, and checks that.
 pub(super) struct Gate {
     token_header: HeaderName,
@@ -58,6 +69,17 @@ pub(super) struct PassedGate(());
 impl GateSettings {
     pub(super) fn token_header(&self) -> &str {
         self.token_header.as_deref().unwrap_or(DEFAULT_TOKEN_HEADER)
+    }
+
+    pub(super) fn transport(&self) -> GateTransport {
+        if self.unix_socket {
+            return GateTransport::UnixSocket;
+        }
+        if self.peers.is_empty() && self.networks.is_empty() {
+            GateTransport::Any
+        } else {
+            GateTransport::Tcp
+        }
     }
 }
 

@@ -39,8 +39,10 @@ use axess_core::{ConfigError, Guard, IdPattern, deployment::CertificateDetail, p
 use axess_reload::source::StartedStage;
 use axess_trust::{Trust, state::TrustState};
 pub use format::{Encoding, HeaderFormat};
+pub use gate::GateTransport;
 use gate::{Gate, GateSettings};
 use gate_tokens::TokenOrigin;
+pub use reader::uris_of;
 pub use relay_token::RELAY_TOKEN_HEADER;
 use relay_token::RelayTokens;
 use stage::TerminatorStage;
@@ -75,11 +77,13 @@ pub struct Terminator {
     reverify: bool,
 }
 
-/// What a request must hold to pass for a terminator's. It is for the test kit.
-#[derive(Debug)]
+/// What a request must hold to pass for a terminator's. It is for the test kit and the authorization server.
+#[derive(Clone, Debug)]
 pub struct HeaderLayout {
     /// The header of the gate's token.
     pub gate_header: String,
+    /// What the gates need the connection to be.
+    pub gate_transport: GateTransport,
     /// The header that names the client.
     pub identity_header: String,
     /// How it does so.
@@ -213,6 +217,7 @@ pub fn layout_of(terminator: &Terminator) -> HeaderLayout {
     let Terminator { format, gate, reverify, .. } = terminator;
     HeaderLayout {
         gate_header: gate.token_header().to_owned(),
+        gate_transport: gate.transport(),
         identity_header: format.header.clone(),
         encoding: format.encoding,
         verify_header: format.verify_header.clone().zip(format.verified_values.first().cloned()),

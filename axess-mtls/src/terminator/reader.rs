@@ -1,6 +1,6 @@
 //! From the identity headers of a request that has passed the gate to the peer that they describe.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 use axess_core::{Reason, Rejection, VerifiedBy, peer::Peer, quoting::quote};
 use axess_trust::{
@@ -91,14 +91,7 @@ impl HeaderReader {
 
     /// This only reads the name. The resolver verifies the relay as it does any caller.
     fn names_relay(&self, peer: &Peer) -> bool {
-        let leaf = peer.chain.first().and_then(|leaf| ParsedCertificate::parse(leaf).ok());
-        let uris = match &leaf {
-            Some(leaf) => leaf.uris.as_slice(),
-            None => {
-                peer.forwarded.as_ref().and_then(|forwarded| forwarded.uris.as_deref()).unwrap_or_default()
-            }
-        };
-        spiffe_id_of(uris, &self.trust.limits).is_ok_and(|id| self.trust.relays().contain(&id))
+        spiffe_id_of(&uris_of(peer), &self.trust.limits).is_ok_and(|id| self.trust.relays().contain(&id))
     }
 
     /// With no identity, the other headers must agree that there was no certificate. Otherwise a
@@ -171,4 +164,14 @@ impl HeaderReader {
         }
         Ok(texts)
     }
+}
+
+/// The URI SANs that a peer claims, which nobody has checked yet. The resolver refuses a peer whose forwarded names
+/// differ from its certificate's, so either will do.
+pub fn uris_of(peer: &Peer) -> Cow<'_, [String]> {
+    if let Some(uris) = peer.forwarded.as_ref().and_then(|forwarded| forwarded.uris.as_deref()) {
+        return uris.into();
+    }
+    let leaf = peer.chain.first().and_then(|leaf| ParsedCertificate::parse(leaf).ok());
+    leaf.map(|leaf| leaf.uris).unwrap_or_default().into()
 }

@@ -1,0 +1,132 @@
+//! From Envoy's `CheckRequest` to the client's request.
+
+use axess_core::{ConfigError, Reason, Rejection, rejection::grpc_content_type};
+use axess_mtls::{Encoding, terminator::HeaderLayout};
+use axum::extract::Request;
+use bytes::Bytes;
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue};
+
+use super::messages::{self, AttributeContext, CheckRequest, HttpRequest};
+use crate::{
+    original::{self, RequestLine},
+    principal::SourcePrincipal,
+};
+
+/// Ten times Envoy's own default, and far below the number at which a `HeaderMap` panics.
+const MAX_HEADERS: usize = 1000;
+
+pub(super) struct CheckReader {
+    gate_header: HeaderName,
+    principal: PrincipalCheck,
+}
+
+/// When the identity header must agree with `source.principal`.
+#[derive(Clone, Copy)]
+enum PrincipalCheck {
+    Always,
+    /// A waypoint writes the header, and has no principal.
+    IfPresent,
+    /// The header is not Envoy's own.
+    Never,
+}
+
+pub(super) struct Check {
+    pub(super) request: Request,
+    /// Whether the client has made a gRPC call.
+    pub(super) is_grpc: bool,
+}
+
+impl CheckReader {
+    pub(super) fn new(layout: &HeaderLayout) -> Result<Self, ConfigError> {
+        let name = &layout.gate_header;
+        let gate_header =
+            name.parse().map_err(|_| ConfigError::new(format!("{name:?} is not a header name")))?;
+        let principal = match layout.encoding {
+            Encoding::Xfcc | Encoding::XfccJson if layout.has_thumbprint => PrincipalCheck::Always,
+            Encoding::Xfcc | Encoding::XfccJson => PrincipalCheck::IfPresent,
+            _ => PrincipalCheck::Never,
+        };
+        Ok(Self { gate_header, principal })
+    }
+
+    /// `metadata` and `extensions` are those of Envoy's own call.
+    pub(super) fn read(
+        &self,
+        check: CheckRequest,
+        metadata: &HeaderMap,
+        extensions: &mut Extensions,
+    ) -> Check {
+        let AttributeContext { source, request } = check.attributes.unwrap_or_default();
+        let (line, mut headers) = match read_http(request.and_then(|request| request.http)) {
+            Ok((line, headers)) => (Ok(line), headers),
+            Err(refusal) => (Err(refusal), HeaderMap::new()),
+        };
+        // A gate token among the client's headers is the client's own, and proves nothing about who is asking.
+        headers.remove(&self.gate_header);
+        for value in metadata.get_all(&self.gate_header) {
+            headers.append(&self.gate_header, value.clone());
+        }
+        let is_grpc = grpc_content_type(&headers).is_some();
+        let mut request = original::request(line, headers, extensions);
+        let principal = source.unwrap_or_default().principal;
+        let is_compared = match self.principal {
+            PrincipalCheck::Always => true,
+            PrincipalCheck::IfPresent => !principal.is_empty(),
+            PrincipalCheck::Never => false,
+        };
+        if is_compared {
+            request.extensions_mut().insert(SourcePrincipal(principal));
+        }
+        Check { request, is_grpc }
+    }
+}
+
+fn read_http(http: Option<HttpRequest>) -> Result<(RequestLine, HeaderMap), Rejection> {
+    let Some(HttpRequest { method, headers: joined, path, header_map }) = http else {
+        return Err(invalid("the check is about a TCP connection, and has no HTTP request"));
+    };
+    let (path, fields) = match header_map {
+        None => (check_nothing_was_replaced(path)?, joined),
+        Some(raw) if joined.is_empty() => (raw_path(&raw.headers)?, raw.headers),
+        Some(_) => return Err(invalid("the check has both `headers` and `header_map`")),
+    };
+    if fields.len() > MAX_HEADERS {
+        return Err(
+            Reason::InvalidRequest.because(format!("the request has more than {MAX_HEADERS} headers"))
+        );
+    }
+    let mut headers = HeaderMap::with_capacity(fields.len());
+    // Pseudo-headers, such as `:method`, repeat the check's own fields.
+    for field in fields.into_iter().filter(|field| !field.key.starts_with(b":")) {
+        let name = HeaderName::from_bytes(&field.key).map_err(|_| invalid("a header's name is not valid"))?;
+        let value = if field.raw_value.is_empty() { field.value } else { field.raw_value };
+        headers.append(
+            name,
+            HeaderValue::from_maybe_shared(value).map_err(|_| invalid("a header's value is not valid"))?,
+        );
+    }
+    Ok((RequestLine::parse(&method, &path)?, headers))
+}
+
+/// Envoy writes `!` for each byte that is not UTF-8, while the application gets the byte itself.
+fn check_nothing_was_replaced(target: Bytes) -> Result<Bytes, Rejection> {
+    if target.iter().take_while(|byte| **byte != b'?').any(|byte| *byte == b'!') {
+        return Err(invalid(
+            "the path holds a `!`, which Envoy also writes for any byte that is not UTF-8; \
+             send it as %21, or set encode_raw_headers",
+        ));
+    }
+    Ok(target)
+}
+
+/// The check's own `path` has such replacements even with `encode_raw_headers`. This header has none.
+fn raw_path(fields: &[messages::HeaderValue]) -> Result<Bytes, Rejection> {
+    let field = fields.iter().find(|field| field.key == ":path");
+    field
+        .map(|field| field.raw_value.clone())
+        .ok_or_else(|| invalid("the check has no `:path` among its raw headers"))
+}
+
+fn invalid(detail: &'static str) -> Rejection {
+    Reason::InvalidRequest.because(detail)
+}

@@ -1,0 +1,71 @@
+//! Envoy's external authorization over gRPC.
+
+mod answer;
+mod check;
+mod messages;
+
+use std::sync::Arc;
+
+use axess_core::{ConfigError, Reason, rejection::grpc_content_type, sync::BoxFuture};
+use axess_mtls::terminator::HeaderLayout;
+use axum::{
+    Router,
+    extract::Request,
+    response::{IntoResponse, Response},
+};
+use check::{Check, CheckReader};
+use http::Version;
+use messages::{CheckRequest, CheckResponse};
+use tonic::server::{Grpc, UnaryService};
+use tonic_prost::ProstCodec;
+
+use crate::judge::{Judge, Outcome};
+
+const CHECK_METHOD: &str = "/envoy.service.auth.v3.Authorization/Check";
+
+/// Envoy takes 60 KiB of headers by default. This leaves room for more, and for a body that it is set to send.
+const MAX_CHECK_BYTES: usize = 1 << 20;
+
+#[derive(Clone)]
+struct Authorization {
+    judge: Judge,
+    reader: Arc<CheckReader>,
+}
+
+pub(crate) fn router(judge: Judge, layout: &HeaderLayout) -> Result<Router, ConfigError> {
+    let service = Authorization { judge, reader: Arc::new(CheckReader::new(layout)?) };
+    Ok(Router::new().fallback(async move |call: Request| serve(service, call).await))
+}
+
+async fn serve(service: Authorization, call: Request) -> Response {
+    // gRPC reports its errors under the status 200, which a proxy that asks over HTTP would take for permission.
+    if call.version() != Version::HTTP_2
+        || call.uri().path() != CHECK_METHOD
+        || grpc_content_type(call.headers()).is_none()
+    {
+        let refusal = Reason::InvalidRequest.because(
+            r#"expected Envoy's gRPC check, because [authz] has proxy = "envoy"; found another request"#,
+        );
+        tracing::warn!(target: "axess", "{refusal}");
+        return refusal.into_response();
+    }
+    let mut grpc = Grpc::new(ProstCodec::default()).max_decoding_message_size(MAX_CHECK_BYTES);
+    grpc.unary(service, call).await.into_response()
+}
+
+impl UnaryService<CheckRequest> for Authorization {
+    type Response = CheckResponse;
+    type Future = BoxFuture<Result<tonic::Response<CheckResponse>, tonic::Status>>;
+
+    fn call(&mut self, call: tonic::Request<CheckRequest>) -> Self::Future {
+        let (metadata, mut extensions, check) = call.into_parts();
+        let Check { request, is_grpc } = self.reader.read(check, &metadata.into_headers(), &mut extensions);
+        let judge = self.judge.clone();
+        Box::pin(async move {
+            Ok(tonic::Response::new(match judge.judge(request).await {
+                Outcome::Allowed { identity, response_headers } => answer::allow(identity, &response_headers),
+                Outcome::Refused(reason, response) => answer::deny(reason, response, is_grpc).await,
+            }))
+        })
+    }
+}

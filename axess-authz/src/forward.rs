@@ -1,0 +1,83 @@
+//! Forward authentication, as nginx, Caddy and Traefik do it.
+//!
+//! The check is an HTTP request with the client's headers, and two more for its method and URI. The check's own
+//! method and path mean nothing. Any 2xx allows.
+
+use axess_core::{Reason, Rejection};
+use axum::{
+    Router,
+    extract::Request,
+    response::{IntoResponse, Response},
+};
+use http::{HeaderMap, HeaderValue, StatusCode};
+
+use crate::{
+    judge::{Judge, Outcome},
+    original::{self, RequestLine},
+};
+
+/// How one proxy asks. Each passes the other convention's headers on from the client, so there is no fallback.
+pub(crate) struct Convention {
+    method_header: &'static str,
+    uri_header: &'static str,
+    /// nginx reads no body, so its config writes the refusal's anew from this header.
+    reason_header: Option<&'static str>,
+}
+
+pub(crate) const NGINX: Convention = Convention {
+    method_header: "x-original-method",
+    uri_header: "x-original-uri",
+    reason_header: Some("x-axess-reason"),
+};
+
+pub(crate) const CADDY_AND_TRAEFIK: Convention =
+    Convention { method_header: "x-forwarded-method", uri_header: "x-forwarded-uri", reason_header: None };
+
+/// Whether a request with these headers is some proxy's check. No health route may answer such a one.
+pub fn is_forwarded_check(headers: &HeaderMap) -> bool {
+    let names =
+        [NGINX, CADDY_AND_TRAEFIK].map(|convention| [convention.method_header, convention.uri_header]);
+    names.into_iter().flatten().any(|name| headers.contains_key(name))
+}
+
+pub(crate) fn router(judge: Judge, convention: &'static Convention) -> Router {
+    Router::new().fallback(async move |check: Request| {
+        let (mut check, _) = check.into_parts();
+        let line = convention.request_line(&check.headers);
+        convention.answer(judge.judge(original::request(line, check.headers, &mut check.extensions)).await)
+    })
+}
+
+impl Convention {
+    fn request_line(&self, headers: &HeaderMap) -> Result<RequestLine, Rejection> {
+        RequestLine::parse(only_value(headers, self.method_header)?, only_value(headers, self.uri_header)?)
+    }
+
+    fn answer(&self, outcome: Outcome) -> Response {
+        match outcome {
+            Outcome::Allowed { identity, response_headers: mut headers } => {
+                // For a header that is left out, some versions of Caddy keep the client's, or send a placeholder.
+                for (name, value) in identity.into_pairs() {
+                    headers.insert(name, value.unwrap_or(HeaderValue::from_static("")));
+                }
+                (StatusCode::NO_CONTENT, headers).into_response()
+            }
+            Outcome::Refused(reason, mut response) => {
+                if let Some(name) = self.reason_header {
+                    response.headers_mut().insert(name, HeaderValue::from_static(reason.as_str()));
+                }
+                response
+            }
+        }
+    }
+}
+
+fn only_value<'a>(headers: &'a HeaderMap, name: &str) -> Result<&'a [u8], Rejection> {
+    let mut values = headers.get_all(name).iter();
+    let found = match (values.next(), values.next()) {
+        (Some(value), None) => return Ok(value.as_bytes()),
+        (None, _) => "none; check `proxy` in [authz], and the proxy's own config",
+        (Some(_), Some(_)) => "several; the proxy must overwrite the client's",
+    };
+    Err(Reason::InvalidRequest.because(format!("expected one {name} header in the check, found {found}")))
+}

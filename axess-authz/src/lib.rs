@@ -1,0 +1,47 @@
+//! Answers a proxy that asks whether a request may pass. It is what `axess authz` serves, and is not public API.
+//!
+//! A check becomes the request that it describes, and that goes through the same layer as in a Rust service.
+//!
+//! | Step | Where |
+//! |---|---|
+//! | The proxy's check becomes a request. | `envoy` or `forward`, and `original` |
+//! | The terminator's gate proves that the proxy is asking. | the layer |
+//! | Whatever the application could read otherwise than we do is refused. | `stage`, with `path`, `lookalike`, `headers` and `principal` |
+//! | The certificate, the token and the policies are checked. | the layer |
+//! | The outcome becomes the proxy's answer. | `judge`, then `envoy` or `forward` |
+//!
+//! A proxy takes any success for permission. So the router that [`checks`] gives has no other routes, not even for health.
+
+mod envoy;
+mod forward;
+mod headers;
+mod judge;
+mod lookalike;
+mod original;
+mod path;
+mod principal;
+mod routes;
+mod stage;
+
+use axess_core::{ConfigError, Guard, proxy::Proxy};
+use axess_mtls::terminator::HeaderLayout;
+use axum::Router;
+pub use forward::is_forwarded_check;
+use judge::Judge;
+pub use routes::RoutePaths;
+pub use stage::with_request_stage;
+
+/// The service that `proxy` asks. `layer` is a whole stack, whose terminator has this `layout` and requires its gate.
+pub fn checks(
+    proxy: Proxy,
+    layout: &HeaderLayout,
+    layer: &Guard,
+    paths: &RoutePaths,
+) -> Result<Router, ConfigError> {
+    let judge = Judge::new(with_request_stage(layer, paths)?, paths);
+    Ok(match proxy {
+        Proxy::Envoy => envoy::router(judge, layout)?,
+        Proxy::Nginx => forward::router(judge, &forward::NGINX),
+        Proxy::Caddy | Proxy::Traefik => forward::router(judge, &forward::CADDY_AND_TRAEFIK),
+    })
+}

@@ -1,0 +1,64 @@
+//! The client's request, as a check describes it.
+
+use axess_core::{Reason, Rejection, quoting::quote};
+use axess_mtls::Connection;
+use axum::{
+    body::Body,
+    extract::{ConnectInfo, Request},
+};
+use http::{Extensions, HeaderMap, Method, Uri, Version, header::CONTENT_TYPE, uri::PathAndQuery};
+
+/// Marks a request that only stands in for a check which cannot be read. It still goes through the layer, so that
+/// the gate is checked first and the refusal is audited.
+#[derive(Clone)]
+pub(crate) struct Unreadable(pub(crate) Rejection);
+
+/// The method and the path of the client's request.
+pub(crate) struct RequestLine(Method, Uri);
+
+impl RequestLine {
+    /// `target` is the path with its query. No stage reads the query, so it is dropped.
+    pub(crate) fn parse(method: &[u8], target: &[u8]) -> Result<Self, Rejection> {
+        let path = target.split(|byte| *byte == b'?').next().unwrap_or_default();
+        let refuse = |what: &str, found: &[u8]| {
+            Reason::InvalidRequest
+                .because(format!("expected {what}, found {}", quote(&String::from_utf8_lossy(found))))
+        };
+        let method = Method::from_bytes(method).map_err(|_| refuse("a method", method))?;
+        // The library would drop a fragment, and would also take `*`.
+        match PathAndQuery::try_from(path) {
+            Ok(parsed) if path.starts_with(b"/") && !path.contains(&b'#') => Ok(Self(method, parsed.into())),
+            // A whole URL may hold a password, so only a path is shown.
+            _ if !path.starts_with(b"/") => {
+                Err(Reason::InvalidRequest.because("expected a path that starts with a slash"))
+            }
+            _ => Err(refuse("a path such as /invoices/42", path)),
+        }
+    }
+}
+
+/// The request for the layer. Of the check's own `extensions` it keeps only the connection, which the gates look at.
+pub(crate) fn request(
+    line: Result<RequestLine, Rejection>,
+    mut headers: HeaderMap,
+    extensions: &mut Extensions,
+) -> Request {
+    let mut request = Request::new(Body::empty());
+    match line {
+        Ok(RequestLine(method, uri)) => (*request.method_mut(), *request.uri_mut()) = (method, uri),
+        Err(refusal) => {
+            // The audit event then shows `OPTIONS *`, and not a request that nobody has sent.
+            (*request.method_mut(), *request.uri_mut()) = (Method::OPTIONS, Uri::from_static("*"));
+            request.extensions_mut().insert(Unreadable(refusal));
+        }
+    }
+    // The layer would refuse a gRPC call with the status 200, which a proxy takes for permission.
+    headers.remove(CONTENT_TYPE);
+    *request.headers_mut() = headers;
+    // For HTTP/1 the layer may add `Connection: close`, which is about the proxy's connection and not the client's.
+    *request.version_mut() = Version::HTTP_2;
+    if let Some(connection) = extensions.remove::<ConnectInfo<Connection>>() {
+        request.extensions_mut().insert(connection);
+    }
+    request
+}

@@ -1,0 +1,85 @@
+//! The one stage that the server adds to the layer. It refuses what the application could read otherwise than we do.
+
+use std::sync::Arc;
+
+use axess_core::{
+    ConfigError, Guard, Reason, Rejection,
+    call::Call,
+    pipeline::Pipeline,
+    quoting::quote,
+    stage::{Flow, Stage, StageResult},
+};
+use axum::extract::MatchedPath;
+use http::request::Parts;
+
+use crate::{
+    headers::check_client_headers, lookalike::FoldedRoutes, original::Unreadable, path,
+    principal::SourcePrincipal, routes::RoutePaths,
+};
+
+struct RequestStage {
+    routes: FoldedRoutes,
+}
+
+/// `layer` with that stage right after the terminator's.
+pub fn with_request_stage(layer: &Guard, paths: &RoutePaths) -> Result<Guard, ConfigError> {
+    let mut pipeline = Pipeline::of(layer).clone();
+    if pipeline.stages.first().is_none_or(|stage| stage.name() != "terminator") {
+        return Err(ConfigError::new(
+            "the authorization server needs a terminator, whose gate proves who is asking",
+        ));
+    }
+    pipeline.stages.insert(1, Arc::new(RequestStage { routes: FoldedRoutes::new(paths.all())? }));
+    // The application's response never passes here.
+    pipeline.ends_streams = false;
+    Ok(pipeline.into_guard())
+}
+
+impl Stage for RequestStage {
+    fn name(&self) -> &'static str {
+        "request"
+    }
+
+    fn check(&self, call: &mut Call) -> StageResult {
+        let request = &call.parts;
+        if let Some(Unreadable(refusal)) = request.extensions.get() {
+            return Err(refusal.clone());
+        }
+        check_method(request)?;
+        self.check_path(request)?;
+        check_client_headers(request)?;
+        if let Some(principal) = request.extensions.get::<SourcePrincipal>() {
+            principal.check(call.evidence.peer.as_deref())?;
+        }
+        Ok(Flow::Pass)
+    }
+}
+
+impl RequestStage {
+    fn check_path(&self, request: &Parts) -> Result<(), Rejection> {
+        let sent = request.uri.path();
+        let refuse = |why: String| {
+            Reason::InvalidRequest.because(format!("the path {} can be read in two ways: {why}", quote(sent)))
+        };
+        let decoded = path::decode(sent).map_err(|ambiguity| refuse(ambiguity.to_string()))?;
+        // Where no HTTP route has matched, the path is a gRPC method's, or nothing maps it.
+        let ours = request.extensions.get().map_or(sent, MatchedPath::as_str);
+        match self.routes.other_route(&decoded, ours) {
+            Some(other) => Err(refuse(format!(
+                "it does not fit the route {other}, but a server that ignores case, escapes or a final slash may think so"
+            ))),
+            None => Ok(()),
+        }
+    }
+}
+
+/// For us `delete` is not `DELETE`, and falls to a route for any method. Some frameworks ignore the case.
+fn check_method(request: &Parts) -> Result<(), Rejection> {
+    let method = request.method.as_str();
+    if method.bytes().any(|byte| byte.is_ascii_lowercase()) {
+        return Err(
+            Reason::InvalidRequest.because(format!("expected a method in capitals, found {}", quote(method)))
+        );
+    }
+    Ok(())
+}
