@@ -1,11 +1,15 @@
 //! What `axess explain` suggests after a refusal.
 
 use axess::{AuditEvent, Reason};
+use axess_core::rejection::stage_of;
 
 /// What to try first.
 pub(crate) fn for_event(event: &AuditEvent<'_>) -> Option<&'static str> {
     let reason = event.rejection()?.reason();
     Some(match event.decision() {
+        None if stage_of(event.rejection()?) == "request" => {
+            "Send the request in its plain form. The authorization server cannot tell how the application would read this one."
+        }
         Some(decision) if !decision.errors().is_empty() => {
             "Read the error. If a policy failed, supply what it reads, or guard it with `has`."
         }

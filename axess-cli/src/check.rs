@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, time::SystemTime};
 
-use axess::{Clock, SourceStatus};
+use axess::{Clock, SourceStatus, for_cli::summary_of};
 use axess_trust::{domain::TrustedDomain, state::TrustState, x509::parsed::ParsedCertificate};
 
 use crate::{
@@ -42,9 +42,11 @@ impl Finding {
 pub(crate) async fn run(options: Options) -> Outcome {
     let config = &options.file.config;
     let axess = stack::start(config, Clock::system()).await?;
+    stack::layer(&axess)?;
     stack::settle(&axess).await;
     let sources = axess.health().sources;
     let mut warnings: Vec<_> = sources.iter().flat_map(|source| source.warnings.clone()).collect();
+    warnings.extend(summary_of(&axess).authz.iter().flat_map(|authz| authz.warnings.clone()));
     if let Some(cases) = &options.cases {
         warnings.extend(test::warnings(config, cases).await?);
     }

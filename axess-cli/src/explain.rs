@@ -83,8 +83,10 @@ async fn explain_request(options: &Options) -> Result<Report, BoxError> {
     let axess = stack::start(&options.file.config, clock).await?;
     stack::settle(&axess).await;
     let (reader, has_cert) = (axess.clone(), options.cert.is_some());
-    let read = move |event: &axess::AuditEvent<'_>| Report::of_request(event, &reader, has_cert);
-    stack::observe(&axess, axess.layer(), async || (), request, read).await
+    let guard = stack::layer(&axess)?;
+    let stages = guard.clone();
+    let read = move |event: &axess::AuditEvent<'_>| Report::of_request(event, &reader, &stages, has_cert);
+    stack::observe(&axess, guard, async || (), request, read).await
 }
 
 async fn explain_case(config: &Path, case: &Case) -> Result<Report, BoxError> {

@@ -1,7 +1,7 @@
 //! What `axess explain` reports of one request.
 
 use axess::{
-    AuditEvent, Axess, BoxError, Decision, Rejection,
+    AuditEvent, Axess, BoxError, Decision, Guard, Rejection,
     cedar::{Authorizer, Entity},
 };
 use axess_cedar::inspect::{FailedCondition, NearPermit, describe_request, nearest_permits};
@@ -47,10 +47,10 @@ enum StepResult {
 
 impl Report {
     /// Of a request that has gone through the whole stack.
-    pub(crate) fn of_request(event: &AuditEvent<'_>, axess: &Axess, has_cert: bool) -> Self {
-        let (rejection, guard) = (event.rejection(), axess.layer());
+    pub(crate) fn of_request(event: &AuditEvent<'_>, axess: &Axess, guard: &Guard, has_cert: bool) -> Self {
+        let rejection = event.rejection();
         let mut has_stopped = false;
-        let steps = Pipeline::of(&guard).stages.iter().map(|stage| {
+        let steps = Pipeline::of(guard).stages.iter().map(|stage| {
             let name = stage.name();
             match rejection.filter(|rejection| stage_of(rejection) == name) {
                 _ if has_stopped => Step { name, result: StepResult::Skipped, detail: "not reached".into() },
@@ -63,7 +63,7 @@ impl Report {
         });
         let call = call_of(event);
         let is_unread = call.parts.headers.contains_key("authorization")
-            && Pipeline::of(&guard).stages.iter().all(|stage| stage.name() != "token");
+            && Pipeline::of(guard).stages.iter().all(|stage| stage.name() != "token");
         let detail =
             "no [[issuer]] or [jwt_svid] is configured, so Authorization is left to the application".into();
         let unread_token = is_unread.then_some(Step { name: "token", result: StepResult::Skipped, detail });
@@ -213,6 +213,7 @@ fn findings(stage: &str, event: &AuditEvent<'_>, has_cert: bool) -> String {
             "no header names a client; here --cert is the terminator's own certificate".into()
         }
         ("terminator", ..) => "no header names a client".into(),
+        ("request", ..) => "its method, path and headers have one reading".into(),
         ("certificate", Some(certificate), ..) => {
             let name = certificate.san_uris.first().map_or("a registered certificate", String::as_str);
             let store = certificate

@@ -1,6 +1,7 @@
 //! The `axess` command.
 
 mod advice;
+mod authz;
 mod case_entities;
 mod cases;
 mod check;
@@ -16,6 +17,7 @@ mod request;
 mod runner;
 mod schema;
 mod serve;
+mod server;
 mod stack;
 mod test;
 mod time;
@@ -66,6 +68,8 @@ enum Command {
         #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8443")]
         listen: String,
     },
+    /// Answer Envoy, Istio, nginx, Caddy or Traefik when it asks whether a request may pass
+    Authz(authz::Options),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -74,7 +78,7 @@ enum Command {
 async fn main() -> ExitCode {
     let command = Cli::parse().command;
     let level = match command {
-        Command::Serve { .. } => "info",
+        Command::Serve { .. } | Command::Authz(_) => "info",
         // The warnings about a source have this field, and are in the report.
         Command::Check(_) => "warn,axess::audit=off,axess[{about}]=off",
         _ => "warn,axess::audit=off",
@@ -100,6 +104,7 @@ async fn run(command: Command) -> Result<Status, axess::BoxError> {
         Command::Explain(options) => explain::run(options).await,
         Command::Test(options) => test::run(options).await,
         Command::Serve { file, listen } => serve::run(&file.config, &listen).await,
+        Command::Authz(options) => authz::run(options).await,
         Command::Schema(file) => schema::run(&file.config).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();

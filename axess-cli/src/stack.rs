@@ -1,7 +1,6 @@
 //! The library's own layer, around a stand-in for the application.
 
 use std::{
-    collections::BTreeSet,
     path::Path,
     sync::{Arc, Mutex},
     time::Duration,
@@ -10,11 +9,13 @@ use std::{
 use axess::{
     AuditEvent, Axess, BoxError, Clock, ConfigError, Guard,
     cedar::Cedar,
-    for_cli::{Purpose, build_for_command, read_for_command},
+    for_cli::{Purpose, build_for_command, read_for_command, summary_of},
 };
+use axess_authz::RoutePaths;
+use axess_cedar::authorizer;
 use axess_core::sync::lock;
 use axess_reload::change::wait_until;
-use axum::{Router, body::Body, extract::Request, handler::Handler, routing::any};
+use axum::{Router, body::Body, extract::Request, handler::Handler};
 use tower::ServiceExt;
 
 /// Longer than any one fetch may take.
@@ -36,10 +37,20 @@ pub(crate) async fn start_policies(
 
 /// A router with the paths of the route table, so that requests match as they do in the application.
 pub(crate) fn router<T: 'static>(axess: &Axess, guard: Guard, handler: impl Handler<T, ()>) -> Router {
-    let paths: BTreeSet<_> =
-        axess.authorizer().map(axess_cedar::authorizer::route_paths).into_iter().flatten().collect();
-    let routed = paths.iter().fold(Router::new(), |router, path| router.route(path, any(handler.clone())));
-    routed.fallback(handler).layer(guard)
+    route_paths(axess).router(guard, handler)
+}
+
+pub(crate) fn route_paths(axess: &Axess) -> RoutePaths {
+    let of = |own| RoutePaths::new(authorizer::route_paths(own), authorizer::grpc_paths(own));
+    axess.authorizer().map(of).unwrap_or_default()
+}
+
+/// The layer as it judges a request: with `[authz]`, that is the authorization server's.
+pub(crate) fn layer(axess: &Axess) -> Result<Guard, ConfigError> {
+    match summary_of(axess).authz {
+        Some(_) => axess_authz::with_request_stage(&axess.layer(), &route_paths(axess)),
+        None => Ok(axess.layer()),
+    }
 }
 
 /// Sends one request through `guard` to `handler`, and gives what `read` makes of its last audit event.

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic)]
 
 mod authoring;
+mod authz;
 mod diff;
 mod hundred;
 mod mutations;
