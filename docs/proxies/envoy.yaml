@@ -1,4 +1,4 @@
-# Envoy as an Istio sidecar has it. For `kind = "envoy"` or "istio"; with `format: JSON`, "envoy-json".
+# Envoy as a sidecar. For `kind = "envoy"`; with `format: JSON`, "envoy-json".
 # Run it with TERMINATOR_TOKEN in its environment.
 static_resources:
   listeners:

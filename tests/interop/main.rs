@@ -10,8 +10,15 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod authz;
+mod authz_istio;
+mod authz_programs;
 mod curl;
 mod dpop;
+mod istio;
+mod istio_capture;
+mod istio_client;
+mod istio_drift;
 mod keycloak;
 mod meshes;
 mod oauth_loop;

@@ -1,6 +1,8 @@
 //! The mesh guides' manifests.
 
-use crate::{programs::*, proxies::exercise, support::*};
+use serde_json::Value;
+
+use crate::{programs::*, support::*};
 
 async fn manifests(folder: &Folder, yaml: &str, line: &str) -> Result<String, String> {
     folder.write("manifests.yaml", yaml);
@@ -13,6 +15,11 @@ async fn manifests(folder: &Folder, yaml: &str, line: &str) -> Result<String, St
     .await
 }
 
+/// The documents of a YAML text.
+pub async fn documents(yaml: &str) -> Vec<Value> {
+    serde_json::from_str(&manifests(&Folder::new(), yaml, "json").await.unwrap()).unwrap()
+}
+
 #[tokio::test]
 #[ignore = "needs the published schemas"]
 async fn the_manifests_fit_the_published_schemas() {
@@ -21,11 +28,15 @@ async fn the_manifests_fit_the_published_schemas() {
         ["docs/istio.md", "docs/linkerd.md"].map(|page| blocks(page, "yaml").join("---\n"));
     assert_eq!(
         manifests(&folder, &istio, &check).await.unwrap(),
-        "9 checked, 0 of Linkerd's own not checked\n"
+        "13 checked, 0 of Linkerd's own not checked\n"
     );
     assert_eq!(
         manifests(&folder, &linkerd, &check).await.unwrap(),
         "6 checked, 5 of Linkerd's own not checked\n"
+    );
+    assert_eq!(
+        manifests(&folder, &project_file("examples/authz/istio/manifests.yaml"), &check).await.unwrap(),
+        "6 checked, 0 of Linkerd's own not checked\n"
     );
     for (right, wrong) in [
         ("mode: STRICT", "mode: STRIKT"),
@@ -34,13 +45,4 @@ async fn the_manifests_fit_the_published_schemas() {
     ] {
         assert!(manifests(&folder, &istio.replace(right, wrong), &check).await.is_err(), "{wrong}");
     }
-}
-
-#[tokio::test]
-#[ignore = "needs Envoy"]
-async fn the_envoy_filters_patch_works_in_envoy() {
-    let line = format!("patch {}", in_checkout("docs/proxies/envoy.yaml").display());
-    let patched =
-        manifests(&Folder::new(), &blocks("docs/istio.md", "yaml").join("---\n"), &line).await.unwrap();
-    exercise("envoy", "istio", &patched, "").await;
 }

@@ -16,6 +16,15 @@ pub fn in_checkout(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
 }
 
+pub fn shared_folder() -> PathBuf {
+    std::env::var_os("AXESS_SHARED").map_or_else(|| in_checkout("../shared"), Into::into)
+}
+
+pub fn shared(name: &str) -> Vec<u8> {
+    let folder = shared_folder();
+    std::fs::read(folder.join(name)).unwrap_or_else(|error| panic!("{name} in {}: {error}", folder.display()))
+}
+
 pub fn example(name: &str) -> PathBuf {
     std::env::current_exe().unwrap().parent().unwrap().with_file_name("examples").join(name)
 }

@@ -91,7 +91,7 @@ pub fn behind(kind: &str, folder: &Folder) -> String {
 }
 
 /// What a client would send to pass for `nested`, in the format of `kind`.
-fn forgery(kind: &str, folder: &Folder) -> Vec<(&'static str, String)> {
+pub fn forgery(kind: &str, folder: &Folder) -> Vec<(&'static str, String)> {
     let pem = folder.read("nested.pem").split_inclusive("END CERTIFICATE-----\n").next().unwrap().to_owned();
     let (der, id) = (
         pem.lines().filter(|line| !line.starts_with('-')).collect::<String>(),

@@ -13,12 +13,7 @@ use axess_testkit::TestClock;
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use serde_json::Value;
 
-use crate::{programs::in_checkout, support::*};
-
-fn shared(name: &str) -> Vec<u8> {
-    let folder = std::env::var_os("AXESS_SHARED").map_or_else(|| in_checkout("../shared"), Into::into);
-    std::fs::read(folder.join(name)).unwrap_or_else(|error| panic!("{name} in {}: {error}", folder.display()))
-}
+use crate::{programs::shared, support::*};
 
 fn table(name: &str) -> Vec<HashMap<String, String>> {
     let text = String::from_utf8(shared(name)).unwrap();

@@ -1,5 +1,6 @@
-"""MANIFESTS check CRD_FOLDER validates them. MANIFESTS patch ENVOY_CONFIG applies their EnvoyFilter to it."""
+"""MANIFESTS check CRD_FOLDER validates them. MANIFESTS json prints them as JSON."""
 
+import json
 import sys
 from pathlib import Path
 
@@ -26,6 +27,8 @@ def check(manifests, folder):
     for crd in (crd["spec"] for path in Path(folder).iterdir() for crd in documents(path)):
         for version in crd["versions"]:
             schemas[f"{crd['group']}/{version['name']}", crd["names"]["kind"]] = version["schema"]["openAPIV3Schema"]
+    # A fragment, such as an annotation, has no schema of its own.
+    manifests = [manifest for manifest in manifests if "kind" in manifest]
     ours = [manifest for manifest in manifests if not manifest["apiVersion"].startswith("policy.linkerd.io/")]
     for manifest in ours:
         if "." in manifest["apiVersion"]:
@@ -36,15 +39,7 @@ def check(manifests, folder):
     print(f"{len(ours)} checked, {len(manifests) - len(ours)} of Linkerd's own not checked")
 
 
-def patch(manifests, path):
-    [config] = documents(path)
-    [change] = next(manifest for manifest in manifests if manifest["kind"] == "EnvoyFilter")["spec"]["configPatches"]
-    assert (change["applyTo"], change["patch"]["operation"]) == ("VIRTUAL_HOST", "MERGE")
-    manager = config["static_resources"]["listeners"][0]["filter_chains"][0]["filters"][0]["typed_config"]
-    [host] = manager["route_config"]["virtual_hosts"]
-    del host["request_headers_to_add"]
-    host.update(change["patch"]["value"])
-    print(yaml.safe_dump(config))
-
-
-{"check": check, "patch": patch}[sys.argv[2]](documents(sys.argv[1]), sys.argv[3])
+if sys.argv[2] == "json":
+    print(json.dumps(documents(sys.argv[1])))
+else:
+    check(documents(sys.argv[1]), sys.argv[3])
