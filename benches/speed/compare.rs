@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use crate::{chart, contenders::envoy_config, scene::*, summary};
+use crate::{chart, contenders::envoy_config, scene::*, summary, tls_load};
 
 pub const CONNECTIONS: usize = 32;
 
@@ -40,13 +40,14 @@ function done(s, latency)
 end
 "#;
 
-struct Server(Child, u16);
+pub struct Server(Child, pub u16);
 
 pub fn run(rounds: usize, seconds: u64) {
     let folder = tempfile::tempdir().unwrap();
     write_files(folder.path());
     let servers = CONTENDERS.map(|(_, server, ..)| Server::start(server, folder.path()));
-    let measure = |at: usize, seconds| servers[at].measure(CONTENDERS[at].2, folder.path(), seconds);
+    let measure =
+        |at: usize, seconds| servers[at].measure(servers[at].1, CONTENDERS[at].2, folder.path(), seconds);
     (0..servers.len()).for_each(|at| _ = measure(at, 3));
     let results: Vec<[_; CONTENDERS.len()]> =
         (0..rounds).map(|_| std::array::from_fn(|at| measure(at, seconds))).collect();
@@ -83,28 +84,25 @@ fn write_files(folder: &Path) {
             .collect();
         format!("GET {PATH} HTTP/1.1\r\nhost: localhost\r\n{headers}\r\n")
     };
-    let (server, client) = (scene.ca.svid("/server"), scene.svid(0));
+    let server = scene.ca.svid("/server");
+    tls_load::write_clients(folder, &scene, [(scene.svid(0), PATH.into())].into_iter());
     for (name, content) in [
         ("root.pem", scene.ca.pem()),
         ("jwks", scene.issuer.jwks()),
         ("server.pem", server.chain_pem() + server.key_pem()),
-        ("client.pem", client.chain_pem() + client.key_pem()),
         ("one.request", request(0)),
         ("many.request", (0..10_000).map(request).collect()),
-        (
-            "mtls.request",
-            format!(
-                "GET {PATH} HTTP/1.1\r\nhost: localhost\r\nauthorization: {}\r\n\r\n",
-                scene.bearer(&client)
-            ),
-        ),
         ("wrk.lua", SCRIPT.into()),
     ] {
         fs::write(folder.join(name), content).unwrap();
     }
 }
 
-fn on_core(core: &str, program: impl AsRef<std::ffi::OsStr>, line: &str, folder: &Path) -> Command {
+pub fn free_port() -> u16 {
+    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+pub fn on_core(core: &str, program: impl AsRef<std::ffi::OsStr>, line: &str, folder: &Path) -> Command {
     let mut command = Command::new("taskset");
     command.args(["-c", core]).arg(program).args(line.split(' ')).current_dir(folder);
     command
@@ -112,8 +110,8 @@ fn on_core(core: &str, program: impl AsRef<std::ffi::OsStr>, line: &str, folder:
 
 impl Server {
     fn start(contender: &str, folder: &Path) -> Self {
-        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-        let mut command = if contender == "envoy" {
+        let port = free_port();
+        let command = if contender == "envoy" {
             fs::write(
                 folder.join("envoy.json"),
                 envoy_config(&fs::read_to_string(folder.join("jwks")).unwrap(), port),
@@ -123,17 +121,22 @@ impl Server {
         } else {
             on_core("0", std::env::current_exe().unwrap(), &format!("serve {contender} . {port}"), folder)
         };
+        Self::listening(command, port)
+    }
+
+    pub fn listening(mut command: Command, port: u16) -> Self {
         let mut server = Self(command.spawn().unwrap(), port);
         while TcpStream::connect(("127.0.0.1", port)).is_err() {
-            assert!(server.0.try_wait().unwrap().is_none(), "{contender} has ended");
+            assert!(server.0.try_wait().unwrap().is_none(), "{command:?} has ended");
             std::thread::sleep(Duration::from_millis(50));
         }
         server
     }
 
     /// Requests in a second, p99 in milliseconds, and the server's CPU time for one request in microseconds.
-    fn measure(&self, requests: &str, folder: &Path, seconds: u64) -> [f64; 3] {
-        let (port, before) = (self.1, self.cpu_microseconds());
+    /// The load goes to `port`, which is the server's own unless a proxy stands in front of it.
+    pub fn measure(&self, port: u16, requests: &str, folder: &Path, seconds: u64) -> [f64; 3] {
+        let before = self.cpu_microseconds();
         let mut load = match requests {
             "mtls" => {
                 on_core("1", std::env::current_exe().unwrap(), &format!("load . {port} {seconds}"), folder)

@@ -6,7 +6,7 @@ use axess::{
     tls::{Listener, Tls},
     trust::Identity,
 };
-use axum::serve::ListenerExt;
+use axum::{Router, extract::Request, response::IntoResponse, serve::ListenerExt};
 use rustls::{
     RootCertStore, ServerConfig,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
@@ -29,6 +29,8 @@ pub fn serve(contender: &str, folder: &Path, port: u16) {
         let without_delay = |tcp: TcpListener| tcp.tap_io(|tcp| tcp.set_nodelay(true).unwrap());
         match contender {
             "bare" => axum::serve(without_delay(tcp), bare().into_make_service()).await,
+            "backend" => axum::serve(without_delay(tcp), Router::new().fallback(async || "ok")).await,
+            "always-allow" => axum::serve(without_delay(tcp), Router::new().fallback(always_allow)).await,
             "by-hand" => axum::serve(without_delay(tcp), by_hand::app(&jwks).into_make_service()).await,
             "bare-mtls" => axum::serve(BareRustls::new(tcp, &root, &own), bare().into_make_service()).await,
             "axess-mtls" => {
@@ -41,6 +43,12 @@ pub fn serve(contender: &str, folder: &Path, port: u16) {
         }
     };
     crate::runtime().block_on(serving).unwrap();
+}
+
+/// An ext_authz server that reads no field of a check. Envoy takes its empty answer for permission.
+async fn always_allow(call: Request) -> impl IntoResponse {
+    let allow = tower::service_fn(|_: tonic::Request<()>| std::future::ready(Ok(tonic::Response::new(()))));
+    tonic::server::Grpc::new(tonic_prost::ProstCodec::<(), ()>::default()).unary(allow, call).await
 }
 
 /// rustls with its own client verifier, and no check on any request.

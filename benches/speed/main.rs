@@ -1,6 +1,8 @@
-//! The benchmarks of `docs/benchmarks.md`. `cargo bench` runs those in process; `benches/compare` those under load.
+//! The benchmarks of `docs/benchmarks.md`. `cargo bench` runs those in process; `benches/compare` and
+//! `benches/authz` those under load.
 #![allow(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic)]
 
+mod authz;
 mod by_hand;
 mod chart;
 mod compare;
@@ -15,6 +17,9 @@ fn main() {
     let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["compare", rounds, seconds] => compare::run(rounds.parse().unwrap(), seconds.parse().unwrap()),
+        ["authz", program, rounds, seconds] => {
+            authz::run(program, rounds.parse().unwrap(), seconds.parse().unwrap())
+        }
         ["serve", contender, folder, port] => {
             contenders::serve(contender, folder.as_ref(), port.parse().unwrap())
         }

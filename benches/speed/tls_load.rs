@@ -8,32 +8,57 @@ use std::{
 };
 
 use axess::trust::{Identity, TlsClient};
+use axess_testkit::Svid;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
     task::JoinSet,
 };
 
-use crate::compare::CONNECTIONS;
+use crate::{compare::CONNECTIONS, scene::Scene};
+
+/// Writes the clients that [`run`] takes in turn. `{id}` in a path becomes a new ID for each request.
+pub fn write_clients(folder: &Path, scene: &Scene, clients: impl Iterator<Item = (Svid, String)>) {
+    let describe = |(svid, path): (Svid, String)| {
+        let request = format!(
+            "GET {path} HTTP/1.1\r\nhost: localhost\r\nauthorization: {}\r\n\r\n",
+            scene.bearer(&svid)
+        );
+        (svid.chain_pem() + svid.key_pem(), request)
+    };
+    fs::write(
+        folder.join("clients.json"),
+        serde_json::to_vec(&Vec::from_iter(clients.map(describe))).unwrap(),
+    )
+    .unwrap();
+}
 
 pub fn run(folder: &Path, port: u16, seconds: u64) {
-    let [root, own, request] =
-        ["root.pem", "client.pem", "mtls.request"].map(|name| fs::read(folder.join(name)).unwrap());
-    let config = TlsClient::private_ca(root).identity(&Identity::new(&own, &own).unwrap()).build().unwrap();
-    let connector = tokio_rustls::TlsConnector::from(Arc::new(config));
+    let [root, clients] = ["root.pem", "clients.json"].map(|name| fs::read(folder.join(name)).unwrap());
+    let clients: Vec<(String, String)> = serde_json::from_slice(&clients).unwrap();
     let (start, mut latencies) = crate::runtime().block_on(async {
         let mut streams = Vec::new();
-        for _ in 0..CONNECTIONS {
+        for (own, request) in clients.iter().cycle().take(CONNECTIONS) {
+            let config = TlsClient::private_ca(root.clone())
+                .identity(&Identity::new(own, own).unwrap())
+                .build()
+                .unwrap();
+            let connector = tokio_rustls::TlsConnector::from(Arc::new(config));
             let tcp = TcpStream::connect(("127.0.0.1", port)).await.unwrap();
             tcp.set_nodelay(true).unwrap();
-            streams.push(connector.connect("localhost".try_into().unwrap(), tcp).await.unwrap());
+            streams.push((
+                connector.connect("localhost".try_into().unwrap(), tcp).await.unwrap(),
+                request.clone(),
+            ));
         }
         let (start, mut connections) = (Instant::now(), JoinSet::new());
-        for (mut stream, request) in streams.into_iter().zip(std::iter::repeat(request)) {
+        for (mut stream, request) in streams {
             connections.spawn(async move {
                 let (mut latencies, mut answer, mut sent) = (Vec::new(), [0; 512], Instant::now());
+                let has_id = request.contains("{id}");
                 while sent < start + Duration::from_secs(seconds) {
-                    stream.write_all(&request).await.unwrap();
+                    let with_id = has_id.then(|| request.replace("{id}", &fastrand::u64(..).to_string()));
+                    stream.write_all(with_id.as_ref().unwrap_or(&request).as_bytes()).await.unwrap();
                     let length = stream.read(&mut answer).await.unwrap();
                     assert!(answer.starts_with(b"HTTP/1.1 200") && answer[..length].ends_with(b"ok"));
                     let now = Instant::now();
