@@ -245,6 +245,7 @@ fn the_manuals_snippets_have_only_known_keys_and_its_tables_every_key() {
         "docs/routes.md",
         "docs/adopting.md",
         "docs/istio.md",
+        "docs/authz.md",
         "docs/linkerd.md",
         "docs/oauth.md",
     ] {
@@ -266,6 +267,8 @@ fn the_manuals_snippets_have_only_known_keys_and_its_tables_every_key() {
         "[tls]",
         "[identity]",
         "[terminator]",
+        "[[relay]]",
+        "[authz]",
         "[jwt_svid]",
         "[[issuer]]",
         "[[issuer]]\n[issuer.introspection]",

@@ -326,6 +326,13 @@ fn a_change_of_who_can_call_is_a_difference() {
         &files.with_tables(&format!("{ISSUER}allow = [{{ sub = 'a' }}]")),
         &[("unknown", "issuer[https://as.example.com].allow")],
     );
+    let relaying = |clients: &str| {
+        let relay = format!(
+            "[[relay]]\nid = 'spiffe://prod.example.com/edge'\nspeaks_for = ['spiffe://prod.example.com/ns/{clients}']"
+        );
+        Files::when("Export", "context has relay").with_tables(&relay)
+    };
+    assert!(assert_diff(&relaying("a/*"), &relaying("*"), &widened).contains("/edge"));
     let twice = files.with_tables(&format!(
         "{ISSUER}tenant = 'a'\n{ISSUER}tenant = 'b'\nintrospection.url = 'https://as.example.com/i'"
     ));

@@ -2,6 +2,7 @@
 
 mod cedar;
 mod dpop;
+mod relays;
 mod service;
 
 use axess::{
@@ -169,6 +170,7 @@ async fn main() -> Result<(), BoxError> {
     service::run().await?;
     dpop::run().await?;
     cedar::run()?;
+    relays::run()?;
 
     // The premise: this build's defaults do panic, and Axess has installed none.
     std::panic::set_hook(Box::new(|_| ()));
