@@ -1,7 +1,7 @@
 //! The headers that tell the application who is calling, and the client's headers that could mislead it.
 
 use axess_core::{Credentials, Principal, Reason, Rejection, quoting::quote};
-use http::{Extensions, HeaderName, HeaderValue, request::Parts};
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue, request::Parts};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
 const IDENTITY_HEADERS: [&str; 4] = ["x-axess-workload", "x-axess-tenant", "x-axess-service", "x-axess-user"];
@@ -41,14 +41,20 @@ fn encode(text: Option<&str>) -> Result<Option<HeaderValue>, Rejection> {
     value.transpose().map_err(|_| Reason::Misconfigured.because("the caller's name does not fit in a header"))
 }
 
-/// Refuses the headers by which the application could see another caller or method than we do.
-pub(crate) fn check_client_headers(request: &Parts) -> Result<(), Rejection> {
-    for (name, value) in &request.headers {
-        // The proxy replaces only the name itself, and not its other spellings.
+/// Refuses another spelling of an identity header. The proxy replaces only the name itself.
+pub(crate) fn check_spellings(headers: &HeaderMap) -> Result<(), Rejection> {
+    for name in headers.keys() {
         if let Some(own) = IDENTITY_HEADERS.into_iter().find(|own| name != own && is_spelling_of(name, own)) {
             return Err(Reason::InvalidRequest
                 .because(format!("the application may take the header {} for {own}", quote(name.as_str()))));
         }
+    }
+    Ok(())
+}
+
+/// Refuses a header by which the application could see another method than we do.
+pub(crate) fn check_method_overrides(request: &Parts) -> Result<(), Rejection> {
+    for (name, value) in &request.headers {
         if METHOD_OVERRIDES.iter().any(|known| is_spelling_of(name, known))
             && value != request.method.as_str()
         {

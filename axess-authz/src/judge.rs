@@ -1,6 +1,6 @@
 //! Sends a request through the layer, to a handler that only reports who is calling.
 
-use axess_core::{Guard, Reason, Rejection};
+use axess_core::{Guard, Reason, Rejection, pipeline::Pipeline};
 use axum::{
     Router,
     extract::Request,
@@ -9,10 +9,18 @@ use axum::{
 use http::HeaderMap;
 use tower_service::Service;
 
-use crate::{headers::IdentityHeaders, routes::RoutePaths};
+use crate::{
+    headers::{IdentityHeaders, check_spellings},
+    original::Unreadable,
+    routes::RoutePaths,
+};
 
 #[derive(Clone)]
-pub(crate) struct Judge(Router);
+pub(crate) struct Judge {
+    router: Router,
+    /// Under `danger_observe_only`, this one still refuses.
+    enforcing: Option<Router>,
+}
 
 pub(crate) enum Outcome {
     Allowed {
@@ -27,12 +35,18 @@ pub(crate) enum Outcome {
 impl Judge {
     pub(crate) fn new(guard: Guard, paths: &RoutePaths) -> Self {
         // `with_state` builds the routes once. Otherwise each request would build its own.
-        Self(paths.router(guard, report_caller).with_state(()))
+        let router_of = |guard| paths.router(guard, report_caller).with_state(());
+        let pipeline = Pipeline::of(&guard);
+        let enforcing = pipeline
+            .observes_only
+            .then(|| Pipeline { observes_only: false, ..pipeline.clone() }.into_guard());
+        Self { enforcing: enforcing.map(router_of), router: router_of(guard) }
     }
 
-    pub(crate) async fn judge(mut self, request: Request) -> Outcome {
+    pub(crate) async fn judge(self, request: Request) -> Outcome {
+        let mut router = self.enforcing.filter(|_| may_name_its_own_caller(&request)).unwrap_or(self.router);
         // A router is always ready, and never fails.
-        let Ok(mut response) = self.0.call(request).await;
+        let Ok(mut response) = router.call(request).await;
         // Only the handler leaves this, so no status or header can pass for permission.
         if let Some(identity) = response.extensions_mut().remove() {
             let mut response_headers = response.into_parts().0.headers;
@@ -47,6 +61,11 @@ impl Judge {
             }
         }
     }
+}
+
+/// A request that is only let through must reach the application with no identity. For this one we cannot promise that.
+fn may_name_its_own_caller(request: &Request) -> bool {
+    request.extensions().get::<Unreadable>().is_some() || check_spellings(request.headers()).is_err()
 }
 
 async fn report_caller(request: Request) -> Result<Response, Rejection> {

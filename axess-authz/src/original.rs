@@ -13,6 +13,10 @@ use http::{Extensions, HeaderMap, Method, Uri, Version, header::CONTENT_TYPE, ur
 #[derive(Clone)]
 pub(crate) struct Unreadable(pub(crate) Rejection);
 
+/// Marks a request in whose path Envoy may have replaced bytes with `!`. The application gets the bytes themselves.
+#[derive(Clone)]
+pub(crate) struct LossyPath;
+
 /// The method and the path of the client's request.
 pub(crate) struct RequestLine(Method, Uri);
 

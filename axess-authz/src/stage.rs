@@ -13,8 +13,12 @@ use axum::extract::MatchedPath;
 use http::request::Parts;
 
 use crate::{
-    headers::check_client_headers, lookalike::FoldedRoutes, original::Unreadable, path,
-    principal::SourcePrincipal, routes::RoutePaths,
+    headers::{check_method_overrides, check_spellings},
+    lookalike::FoldedRoutes,
+    original::{LossyPath, Unreadable},
+    path,
+    principal::SourcePrincipal,
+    routes::RoutePaths,
 };
 
 struct RequestStage {
@@ -47,7 +51,8 @@ impl Stage for RequestStage {
         }
         check_method(request)?;
         self.check_path(request)?;
-        check_client_headers(request)?;
+        check_spellings(&request.headers)?;
+        check_method_overrides(request)?;
         if let Some(principal) = request.extensions.get::<SourcePrincipal>() {
             principal.check(call.evidence.peer.as_deref())?;
         }
@@ -61,6 +66,11 @@ impl RequestStage {
         let refuse = |why: String| {
             Reason::InvalidRequest.because(format!("the path {} can be read in two ways: {why}", quote(sent)))
         };
+        if request.extensions.get::<LossyPath>().is_some() && sent.contains('!') {
+            return Err(refuse(
+                "Envoy also writes `!` for any byte that is not UTF-8; send it as %21, or set encode_raw_headers".into(),
+            ));
+        }
         let decoded = path::decode(sent).map_err(|ambiguity| refuse(ambiguity.to_string()))?;
         // Where no HTTP route has matched, the path is a gRPC method's, or nothing maps it.
         let ours = request.extensions.get().map_or(sent, MatchedPath::as_str);

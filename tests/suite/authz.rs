@@ -203,6 +203,11 @@ async fn while_observing_a_refused_request_passes_with_no_identity() {
                 server.ask(&billing(&w, line).header("x-axess-workload", "root")).await.says("ok", detail);
             assert_eq!(seen.body["workload"], json!(null));
         }
+        // The proxy would leave this header in place, and the application would take it for ours.
+        for line in ["GET /me", "GET /t//1", "GET /me#"] {
+            server.ask(&Proxied::new(line).header("x_axess_workload", "root")).await.is("invalid_request");
+        }
+        server.ask(&Proxied::new("GET /open/a!b")).await.is("ok");
     }
 }
 

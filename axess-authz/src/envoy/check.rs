@@ -8,7 +8,7 @@ use http::{Extensions, HeaderMap, HeaderName, HeaderValue};
 
 use super::messages::{self, AttributeContext, CheckRequest, HttpRequest};
 use crate::{
-    original::{self, RequestLine},
+    original::{self, LossyPath, RequestLine},
     principal::SourcePrincipal,
 };
 
@@ -57,7 +57,9 @@ impl CheckReader {
         extensions: &mut Extensions,
     ) -> Check {
         let AttributeContext { source, request } = check.attributes.unwrap_or_default();
-        let (line, mut headers) = match read_http(request.and_then(|request| request.http)) {
+        let http = request.and_then(|request| request.http);
+        let is_lossy = http.as_ref().is_some_and(|http| http.header_map.is_none());
+        let (line, mut headers) = match read_http(http) {
             Ok((line, headers)) => (Ok(line), headers),
             Err(refusal) => (Err(refusal), HeaderMap::new()),
         };
@@ -68,6 +70,9 @@ impl CheckReader {
         }
         let is_grpc = grpc_content_type(&headers).is_some();
         let mut request = original::request(line, headers, extensions);
+        if is_lossy {
+            request.extensions_mut().insert(LossyPath);
+        }
         let principal = source.unwrap_or_default().principal;
         let is_compared = match self.principal {
             PrincipalCheck::Always => true,
@@ -86,7 +91,7 @@ fn read_http(http: Option<HttpRequest>) -> Result<(RequestLine, HeaderMap), Reje
         return Err(invalid("the check is about a TCP connection, and has no HTTP request"));
     };
     let (path, fields) = match header_map {
-        None => (check_nothing_was_replaced(path)?, joined),
+        None => (path, joined),
         Some(raw) if joined.is_empty() => (raw_path(&raw.headers)?, raw.headers),
         Some(_) => return Err(invalid("the check has both `headers` and `header_map`")),
     };
@@ -108,18 +113,7 @@ fn read_http(http: Option<HttpRequest>) -> Result<(RequestLine, HeaderMap), Reje
     Ok((RequestLine::parse(&method, &path)?, headers))
 }
 
-/// Envoy writes `!` for each byte that is not UTF-8, while the application gets the byte itself.
-fn check_nothing_was_replaced(target: Bytes) -> Result<Bytes, Rejection> {
-    if target.iter().take_while(|byte| **byte != b'?').any(|byte| *byte == b'!') {
-        return Err(invalid(
-            "the path holds a `!`, which Envoy also writes for any byte that is not UTF-8; \
-             send it as %21, or set encode_raw_headers",
-        ));
-    }
-    Ok(target)
-}
-
-/// The check's own `path` has such replacements even with `encode_raw_headers`. This header has none.
+/// The check's own `path` is [lossy](LossyPath) even with `encode_raw_headers`. This header is not.
 fn raw_path(fields: &[messages::HeaderValue]) -> Result<Bytes, Rejection> {
     let field = fields.iter().find(|field| field.key == ":path");
     field
