@@ -23,6 +23,12 @@ impl FoldedRoutes {
         for route in routes {
             groups.entry(fold_route(route)).or_default().push(route.to_owned());
         }
+        // Our wildcard needs at least one character. Go's and Spring's also take `/admin/` for `/admin/{*rest}`.
+        for (folded, routes) in groups.clone() {
+            if let Some(prefix) = folded.strip_suffix("{*P}") {
+                groups.entry(prefix.trim_end_matches('/').to_owned()).or_insert(routes);
+            }
+        }
         let mut router = matchit::Router::new();
         for (folded, routes) in groups {
             let names = routes.join(" and ");
@@ -78,8 +84,17 @@ fn fold_route(route: &str) -> String {
 mod tests {
     use super::*;
 
-    const ROUTES: [&str; 8] =
-        ["/", "/{*rest}", "/admin", "/caf%C3%A9", "/dir/", "/users/me", "/users/{id}", "/{{a}}/%7Bb%7D"];
+    const ROUTES: [&str; 9] = [
+        "/",
+        "/{*rest}",
+        "/admin",
+        "/caf%C3%A9",
+        "/dir/",
+        "/files/{*path}",
+        "/users/me",
+        "/users/{id}",
+        "/{{a}}/%7Bb%7D",
+    ];
 
     #[test]
     fn a_path_that_a_lenient_router_gives_to_another_route_is_found() {
@@ -91,6 +106,8 @@ mod tests {
             ("/ admin. ", "/{*rest}", "/admin"),
             ("/CAFÉ", "/{*rest}", "/caf%C3%A9"),
             ("/dir", "/{*rest}", "/dir/"),
+            ("/files/", "/{*rest}", "/files/{*path}"),
+            ("/files", "/{*rest}", "/files/{*path}"),
             ("/uſers/7", "/{*rest}", "/users/{id}"),
             ("/users/Me", "/users/{id}", "/users/me"),
             ("/{a}/{b}", "/{*rest}", "/{{a}}/%7Bb%7D"),

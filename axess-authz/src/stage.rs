@@ -72,8 +72,8 @@ impl RequestStage {
             ));
         }
         let decoded = path::decode(sent).map_err(|ambiguity| refuse(ambiguity.to_string()))?;
-        // Where no HTTP route has matched, the path is a gRPC method's, or nothing maps it.
-        let ours = request.extensions.get().map_or(sent, MatchedPath::as_str);
+        // Where no HTTP route has matched, the path is exactly a gRPC method's, or is refused as unmapped.
+        let Some(ours) = request.extensions.get().map(MatchedPath::as_str) else { return Ok(()) };
         match self.routes.other_route(&decoded, ours) {
             Some(other) => Err(refuse(format!(
                 "it does not fit the route {other}, but a server that ignores case, escapes or a final slash may think so"

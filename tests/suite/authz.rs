@@ -77,6 +77,7 @@ async fn a_path_with_two_readings_is_refused_also_under_a_public_route() {
             server.ask(&Proxied::new(&format!("GET {target}"))).await.is("ok");
         }
         server.ask(&Proxied::new("GET /open/admin")).await.is("no_credential");
+        server.ask(&billing(&w, "GET /me/")).await.says("forbidden", "no route maps");
         server.ask(&billing(&w, "GET /t/acme/a%20b")).await.says("forbidden", "forbids");
     }
 }
