@@ -15,7 +15,7 @@ use axum::{
 #[derive(Debug, Default)]
 pub struct RoutePaths {
     http: BTreeSet<String>,
-    /// Those that are no HTTP route's too.
+    /// Each gRPC method, and a wildcard for each service. None collides with an HTTP route.
     grpc: BTreeSet<String>,
 }
 
@@ -23,8 +23,19 @@ impl RoutePaths {
     /// `http` are a router's patterns, and each of `grpc` is `/package.Service/Method`.
     pub fn new(http: Vec<String>, grpc: Vec<String>) -> Self {
         let http = BTreeSet::from_iter(http);
-        // A router cannot take a segment that starts with a colon, and no gRPC server has such a name.
-        let grpc = grpc.into_iter().filter(|path| !http.contains(path) && !path.contains("/:")).collect();
+        // This stands in for axum's router, which would panic where this one fails.
+        let mut taken = matchit::Router::new();
+        for path in &http {
+            let _ = taken.insert(path, ());
+        }
+        // tonic takes a service's whole prefix, so that a method which the table lacks is refused.
+        let services = grpc.iter().filter_map(|path| Some(format!("{}/{{*rest}}", path.rsplit_once('/')?.0)));
+        let wanted: BTreeSet<_> = services.chain(grpc.iter().cloned()).collect();
+        // axum takes no segment that starts with a colon, and no gRPC server has such a name.
+        let grpc = wanted
+            .into_iter()
+            .filter(|path| !path.contains("/:") && taken.insert(path, ()).is_ok())
+            .collect();
         Self { http, grpc }
     }
 

@@ -88,6 +88,11 @@ async fn a_grpc_method_keeps_its_requirement_under_a_public_wildcard() {
     for asker in ASKERS {
         let server = AuthzServer::with(&w, asker, |text| text.replace("/open/{*rest}", "/{*rest}")).await;
         server.ask(&Proxied::new("POST /other/Method")).await.is("ok");
+        server.ask(&billing(&w, "POST /open/Unlisted")).await.says("forbidden", "no route maps");
+        server
+            .ask(&Proxied::new("POST /OPEN/Unlisted"))
+            .await
+            .says("invalid_request", "the route /open/{*rest}");
         server.ask(&Proxied::new("POST /open/Manage")).await.is("no_credential");
         server.ask(&Proxied::new("POST /open/Manage").from(LEDGER, &w.ledger.xfcc())).await.is("forbidden");
         server.ask(&billing(&w, "POST /open/Manage")).await.is("ok");

@@ -2,20 +2,23 @@
 
 use std::collections::BTreeSet;
 
-use axum::{Router, routing::any};
+use axum::{Router, response::IntoResponse, routing::any};
 use fastrand::Rng;
 use http::Request;
 use serde_json::json;
 
 use crate::support::{authz::*, dpop::PUBLIC_URL, *};
 
-/// The service's own routes. The last is the one that tonic makes for the config's gRPC method.
-const PATHS: [&str; 5] = ["/", "/open/admin", "/me", "/t/{tenant}/{id}", "/open/{*rest}"];
-const TARGETS: [&str; 10] = [
+/// The service's own routes. The last is the one that tonic makes for the gRPC service `shop.Orders`.
+const PATHS: [&str; 7] =
+    ["/", "/open/admin", "/me", "/t/{tenant}/{id}", "/open/{*rest}", "/{*rest}", "/shop.Orders/{*rest}"];
+const TARGETS: [&str; 12] = [
     "/",
     "/me",
     "/me",
     "/open/admin",
+    "/shop.Orders/Get",
+    "/shop.Orders/Unlisted",
     "/open/Manage",
     "/open/a/b?c",
     "/t/acme/1",
@@ -64,9 +67,12 @@ fn random_request(rng: &mut Rng, w: &World, clients: &[Option<(&str, String)>]) 
 }
 
 async fn ask_layer(app: &Router, request: &Proxied) -> Seen {
-    // The answer to `HEAD` has no body to compare, so its handler's findings come in a header.
     let mut direct = Request::builder().method(request.method.as_str()).uri(&request.target);
     *direct.headers_mut().unwrap() = request.headers.clone();
+    // Only by this does the layer tell tonic's route from one that the table has forgotten.
+    if request.target == "/shop.Orders/Unlisted" {
+        direct = direct.header("content-type", "application/grpc");
+    }
     let mut seen = send(app, request.gate_header(direct)).await;
     if let Some(identity) = seen.headers.get("identity") {
         seen.body = serde_json::from_slice(identity.as_bytes()).unwrap();
@@ -74,6 +80,7 @@ async fn ask_layer(app: &Router, request: &Proxied) -> Seen {
     seen
 }
 
+/// The answer to `HEAD` has no body, so the handler's findings go in a header.
 async fn report(
     caller: Option<axess::workload::WorkloadPrincipal>,
     credentials: axess::workload::Credentials,
@@ -115,11 +122,15 @@ async fn the_server_and_the_layer_decide_alike_for_every_proxy() {
     ];
     let mut reasons = BTreeSet::new();
     for answers_not_found in [false, true] {
-        let adjust = |text: String| {
-            text.replace("[cedar]", &format!("[cedar]\nanswer_not_found = {answers_not_found}"))
-        };
+        let more = format!(
+            "answer_not_found = {answers_not_found}\nroute = [{{ grpc = 'shop.Orders/Get', authenticated = true }},\n\
+             {{ method = 'POST', path = '/{{*rest}}', public = true }},"
+        );
+        let adjust = |text: String| text.replace("route = [", &more);
+        let in_http = |refusal: &axess::Rejection, _: &_| refusal.clone().into_response();
+        let layer = load(&w, "envoy", adjust).await.unwrap().layer().on_rejection(in_http);
         let routes = PATHS.into_iter().fold(Router::new(), |router, path| router.route(path, any(report)));
-        let app = routes.layer(load(&w, "envoy", adjust).await.unwrap().layer());
+        let app = routes.layer(layer);
         let mut servers = Vec::new();
         for asker in ASKERS {
             servers.push(AuthzServer::with(&w, asker, adjust).await);

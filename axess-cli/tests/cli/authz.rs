@@ -60,5 +60,6 @@ fn a_grpc_method_keeps_its_requirement_under_a_public_wildcard() {
     let routes = "[[cedar.route]]\ngrpc = 'a.B/C'\nauthenticated = true\n[[cedar.route]]\nmethod = '*'\npath = '/{*rest}'\npublic = true";
     project.append("axess.toml", routes);
     project.expect(1, "explain POST /a.B/C", "no_credential");
+    project.expect(1, "explain POST /a.B/Unlisted", "no_credential");
     project.expect(0, "explain POST /a.D/C", "");
 }
