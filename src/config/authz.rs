@@ -11,6 +11,7 @@ use crate::config_summary::AuthzSummary;
 #[serde(default, deny_unknown_fields, expecting = "an [authz] table")]
 pub(super) struct AuthzTable {
     proxy: Option<Proxy>,
+    danger_trust_passed_on_header: bool,
 }
 
 /// What the rest of the config says.
@@ -27,16 +28,22 @@ impl AuthzTable {
             faults.add("authz", "it needs a [terminator] table, whose gate proves that the proxy is asking");
         }
         let (proxy, layout) = (*proxy?, layout_of(neighbours.terminator?));
-        let mut warnings = Vec::new();
-        // This is right only where the terminator stands in front of the proxy that asks.
-        if let Some(kind) = neighbours.terminator_kind.filter(|kind| !is_preset_of(proxy, kind)) {
-            warnings.push(format!(
-                "[terminator] has kind = {kind:?}, but {} is asking; unless that terminator stands in front of it, \
-                 any client can write {} and be anybody",
-                proxy.name(),
-                layout.identity_header,
-            ));
+        let other_kind = neighbours.terminator_kind.filter(|kind| !is_preset_of(proxy, kind));
+        match (other_kind, self.danger_trust_passed_on_header) {
+            (Some(kind), false) => faults.add(
+                "authz.proxy",
+                format!(
+                    "{name} does not write {header}, which [terminator] kind = {kind:?} reads, so any client could name \
+                     itself; set kind = {name:?}. If only that other terminator can reach {name}, set \
+                     danger_trust_passed_on_header",
+                    name = proxy.name(),
+                    header = layout.identity_header,
+                ),
+            ),
+            (None, true) => faults.add("authz.danger_trust_passed_on_header", "it has no effect without another product's `kind`"),
+            (Some(_), true) | (None, false) => {}
         }
+        let mut warnings = Vec::new();
         if neighbours.ends_streams {
             warnings
                 .push("end_streams has no effect with [authz]: a proxy asks once for each request".into());

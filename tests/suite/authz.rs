@@ -226,11 +226,14 @@ async fn the_table_needs_a_known_proxy_and_a_terminator() {
         |text: String| text.replace("[terminator]\nkind = 'envoy'\ntoken_file = 'terminator.token'", "");
     fails(load(&w, "envoy", without).await, "it needs a [terminator] table");
 
+    let unaware = |text: String| text.replace("danger_trust_passed_on_header = true", "");
+    fails(load(&w, "nginx", unaware).await, "nginx does not write x-forwarded-client-cert");
+    fails(load(&w, "nginx", |text| text.replace("'envoy'", "'nginx'")).await, "it has no effect");
+
     let warnings = async |proxy, top: &str| {
         let axess = load(&w, proxy, |text| format!("{top}\n{text}")).await.unwrap();
         summary_of(&axess).authz.as_ref().unwrap().warnings.concat()
     };
     assert_eq!(warnings("envoy", "").await, "");
-    assert!(warnings("nginx", "").await.contains("any client can write x-forwarded-client-cert"));
     assert!(warnings("envoy", "end_streams = true").await.contains("end_streams has no effect"));
 }

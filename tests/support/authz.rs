@@ -131,8 +131,10 @@ pub async fn load(
     folder.write("as.jwks", w.issuer.jwks());
     folder.write("terminator.token", GATE);
     folder.write("nonce.key", dpop::NONCE_KEY);
+    // Every stand-in passes on Envoy's header, so that all can be given the same requests.
+    let passed_on = if proxy == "envoy" { "" } else { "danger_trust_passed_on_header = true" };
     let text = format!(
-        "[authz]\nproxy = '{proxy}'\n[terminator]\nkind = 'envoy'\ntoken_file = 'terminator.token'\n{TABLES}"
+        "[authz]\nproxy = '{proxy}'\n{passed_on}\n[terminator]\nkind = 'envoy'\ntoken_file = 'terminator.token'\n{TABLES}"
     );
     Config::load(folder.write("axess.toml", adjust(text)))?.clock(w.clock.clock()).build().await
 }

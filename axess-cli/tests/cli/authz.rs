@@ -46,7 +46,9 @@ fn check_and_explain_judge_as_the_server_does() {
 
     let config = project.read("axess.toml");
     project.write("axess.toml", config.replace("proxy = 'envoy'", "proxy = 'nginx'"));
-    project.expect(1, "check --strict", "any client can write x-forwarded-client-cert");
+    project.expect(2, "authz", "any client could name itself");
+    project.write("axess.toml", format!("end_streams = true\n{config}"));
+    project.expect(1, "check --strict", "end_streams has no effect");
     project.write(
         "axess.toml",
         config + "[[cedar.route]]\nmethod = 'GET'\npath = '/Tenants/{*rest}'\npublic = true",
