@@ -332,8 +332,9 @@ impl AxessBuilder {
             assembly.fault(StackPart::Cedar, NO_THUMBPRINT);
         }
         if !self.accepts_tokens() {
-            let message =
-                format!("a route requires {needed}, but no token is accepted; add an issuer or JWT-SVIDs");
+            let message = format!(
+                "a route requires {needed}, but no token is accepted; add an issuer or JWT-SVIDs, as [[issuer]] or [jwt_svid]"
+            );
             assembly.fault(StackPart::Cedar, &message);
         }
     }

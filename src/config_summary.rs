@@ -10,6 +10,8 @@ pub struct ConfigSummary {
     pub accepts_dpop: bool,
     /// Whether it has `require_token` at the top.
     pub requires_token: bool,
+    /// Whether it has `[authz]`.
+    pub has_authz: bool,
     /// Its `[authz]`, unless the stack was started for its policies alone.
     pub authz: Option<AuthzSummary>,
 }

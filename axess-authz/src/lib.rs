@@ -38,6 +38,11 @@ pub fn checks(
     layer: &Guard,
     paths: &RoutePaths,
 ) -> Result<Router, ConfigError> {
+    if !stage::has_terminator(layer) {
+        return Err(ConfigError::new(
+            "the authorization server needs a terminator, whose gate proves who is asking",
+        ));
+    }
     let judge = Judge::new(with_request_stage(layer, paths)?, paths);
     Ok(match proxy {
         Proxy::Envoy => envoy::router(judge, layout)?,

@@ -33,7 +33,7 @@ pub(crate) fn for_reason(reason: Reason) -> &'static str {
             "Present a client certificate, or a token in Authorization or in caller_token_header if that is set. The DPoP scheme needs [dpop]. Behind a terminator, check that it asks for a certificate and forwards it."
         }
         Reason::UntrustedTerminator => {
-            "Make the terminator overwrite the token header with a token from token_file, and check its other gates."
+            "Make the proxy overwrite the header that the detail names, with the token that this config has for it. Check the other gates too."
         }
         Reason::MalformedHeader => {
             "Check that [terminator] `kind` fits the product, and that the product overwrites a client's own headers."
@@ -51,7 +51,7 @@ pub(crate) fn for_reason(reason: Reason) -> &'static str {
             "Issue the leaf with one URI SAN, digitalSignature, clientAuth and CA:FALSE, and its issuers with keyCertSign."
         }
         Reason::UntrustedChain => {
-            "Put the caller's root in the bundle of its own trust domain, and have it send its intermediates. Its ID must be within the constraints of those CAs."
+            "Put the caller's root in the bundle of its own trust domain, and have it send its intermediates. Its ID must be within the constraints of those CAs, and within `speaks_for` of a relay that it comes through."
         }
         Reason::CertificateExpired => {
             "Renew the certificate and reconnect, or correct the clock. --at judges at another time."

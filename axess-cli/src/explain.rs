@@ -83,7 +83,7 @@ async fn explain_request(options: &Options) -> Result<Report, BoxError> {
     let axess = stack::start(&options.file.config, clock).await?;
     stack::settle(&axess).await;
     let (reader, has_cert) = (axess.clone(), options.cert.is_some());
-    let guard = stack::layer(&axess)?;
+    let guard = stack::as_deployed(&axess, axess.layer())?;
     let stages = guard.clone();
     let read = move |event: &axess::AuditEvent<'_>| Report::of_request(event, &reader, &stages, has_cert);
     stack::observe(&axess, guard, async || (), request, read).await
@@ -91,7 +91,7 @@ async fn explain_request(options: &Options) -> Result<Report, BoxError> {
 
 async fn explain_case(config: &Path, case: &Case) -> Result<Report, BoxError> {
     let entities = case.entities().unwrap_or_default();
-    let runner = Runner::start(config).await?;
+    let runner = Runner::start(config).await?.with_server_refusals();
     let report = runner.observe(case, move |event, authorizer| Report::of_case(event, authorizer, &entities));
     Ok(report.await?.unwrap_or_else(|refusal| Report::of_refused_caller(&refusal)))
 }

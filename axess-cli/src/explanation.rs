@@ -78,7 +78,8 @@ impl Report {
             Some(rejection) => (StepResult::Refused, rejection.detail().into()),
             None => (StepResult::Passed, findings("cedar", event, false)),
         };
-        let steps = vec![caller, Step { name: "cedar", result, detail }];
+        let name = if event.rejection().map(stage_of) == Some("request") { "request" } else { "cedar" };
+        let steps = vec![caller, Step { name, result, detail }];
         Self { steps, ..Self::of_outcome(event, Some(authorizer), entities) }
     }
 

@@ -35,6 +35,8 @@ pub(crate) struct Runner {
     provider: CaseProvider,
     /// The members of the context that the application supplies for some action.
     own_context: BTreeSet<String>,
+    /// Whether a config with `[authz]` also refuses ambiguous requests. Proofs leave that out, and so cover more.
+    is_as_deployed: bool,
 }
 
 /// What became of a case's request.
@@ -100,7 +102,12 @@ impl Runner {
             with_provider: OnceCell::new(),
             provider: CaseProvider::default(),
             own_context: actions.into_iter().flat_map(|action| action.own_context).collect(),
+            is_as_deployed: false,
         })
+    }
+
+    pub(crate) fn with_server_refusals(self) -> Self {
+        Self { is_as_deployed: true, ..self }
     }
 
     /// The policies, and the routes with `must_exist` as the config has it.
@@ -155,7 +162,9 @@ impl Runner {
         let reader = authorizer.clone();
         let read = move |event: &AuditEvent<'_>| read(event, &reader);
         let Some(access) = case.access()? else {
-            return Ok(Ok(stack::observe(axess, authorizer.layer(), async || (), request, read).await?));
+            let guard = authorizer.layer();
+            let guard = if self.is_as_deployed { stack::as_deployed(axess, guard)? } else { guard };
+            return Ok(Ok(stack::observe(axess, guard, async || (), request, read).await?));
         };
         let guard = authorizer.route_layer(Requirement::authenticated())?;
         let handler = async move |caller: Caller| authorizer.check(&caller, access).await;
@@ -193,7 +202,9 @@ fn replace_policies(cedar: Cedar, paths: &[PathBuf]) -> Cedar {
 }
 
 fn authorizer_of<'a>(axess: &'a Axess, config: &Path) -> Result<&'a Authorizer, BoxError> {
-    Ok(axess.authorizer().ok_or_else(|| format!("{} has no [cedar] table to test", config.display()))?)
+    Ok(axess.authorizer().ok_or_else(|| {
+        format!("{} has no [cedar] table, so there are no routes or policies to ask", config.display())
+    })?)
 }
 
 fn contents_of(axess: &Axess, config: &Path) -> Result<Contents, BoxError> {

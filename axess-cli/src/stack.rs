@@ -45,11 +45,12 @@ pub(crate) fn route_paths(axess: &Axess) -> RoutePaths {
     axess.authorizer().map(of).unwrap_or_default()
 }
 
-/// The layer as it judges a request: with `[authz]`, that is the authorization server's.
-pub(crate) fn layer(axess: &Axess) -> Result<Guard, ConfigError> {
-    match summary_of(axess).authz {
-        Some(_) => axess_authz::with_request_stage(&axess.layer(), &route_paths(axess)),
-        None => Ok(axess.layer()),
+/// With `[authz]`, `guard` gains the refusals of the authorization server.
+pub(crate) fn as_deployed(axess: &Axess, guard: Guard) -> Result<Guard, ConfigError> {
+    if summary_of(axess).has_authz {
+        axess_authz::with_request_stage(&guard, &route_paths(axess))
+    } else {
+        Ok(guard)
     }
 }
 

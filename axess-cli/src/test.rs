@@ -82,7 +82,7 @@ async fn run_cases(config: &Path, path: &Path, filter: Option<&str>) -> Result<R
             return Err(format!("no case of {} has {text:?} in its name", path.display()).into());
         }
     }
-    let (runner, mut reports) = (Runner::start(config).await?, Vec::new());
+    let (runner, mut reports) = (Runner::start(config).await?.with_server_refusals(), Vec::new());
     for (line, case) in cases {
         reports.push(CaseReport::of(&case, runner.run(&case).await?, path, line));
     }

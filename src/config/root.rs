@@ -227,8 +227,12 @@ impl Config {
         {
             axess.use_identity(identity);
         }
-        axess.config_summary =
-            ConfigSummary { accepts_dpop: self.dpop.is_some(), requires_token: self.require_token, authz };
+        axess.config_summary = ConfigSummary {
+            accepts_dpop: self.dpop.is_some(),
+            requires_token: self.require_token,
+            has_authz: self.authz.is_some(),
+            authz,
+        };
         // This is what keeps a stack with a stand-in from ever serving.
         faults.finish()?;
         Ok(axess)

@@ -189,7 +189,8 @@ impl RouteTable {
         let hint = match nearest {
             Some(endpoint) => format!("; the nearest is {endpoint}"),
             None if route.is_none() && !is_grpc => {
-                "; if a fallback or a nested service should answer, give it `layer_for`".into()
+                "; add a route, or if a Rust fallback or nested service should answer, give it `layer_for`"
+                    .into()
             }
             None => String::new(),
         };

@@ -42,6 +42,12 @@ fn check_and_explain_judge_as_the_server_does() {
     );
     project.expect(0, &format!("explain {from_proxy} GET {INVOICE}"), "have one reading");
     project.expect(1, &format!("explain {from_proxy} GET {INVOICE};a"), "can be read in two ways");
+    let caller = "spiffe://dev.example.com/svc/billing/tenant-acme";
+    project.expect(1, &format!("explain --caller {caller} GET {INVOICE}%2F"), "can be read in two ways");
+    let case =
+        format!("[[case]]\ncaller = '{caller}'\nrequest = 'GET {INVOICE}%2F'\nexpect = 'invalid_request'");
+    project.write("odd.toml", case);
+    project.expect(0, "test odd.toml", "1 passed");
     project.expect(1, "explain GET /", "untrusted_terminator");
 
     let config = project.read("axess.toml");
