@@ -102,7 +102,7 @@ impl Deployment {
             json!({ "workload": billing, "tenant": "acme", "service": "billing", "user": null })
         );
         assert!(!seen.body["headers"].to_string().contains("TOKEN"), "{seen:?}");
-        self.ask("nested", "/tenants/globex/invoices/1?a=b;c", &[]).await.is("ok");
+        self.ask("nested", "/tenants/globex/invoices/1?a=b;c>d", &[]).await.is("ok");
         assert_caller(self.ask("", "/", &[]).await, None);
 
         let seen = self.ask("", INVOICE, &[]).await;
@@ -234,6 +234,9 @@ async fn envoy_guards_the_service_with_raw_and_with_joined_headers() {
 #[ignore = "needs nginx and Python"]
 async fn nginx_guards_the_service() {
     guards_the_service("nginx", "503", |text| text).await;
+    // nginx then tries a replica that is down for every other check.
+    let with_dead_replica = format!("server 127.0.0.1:{} max_fails=0; keepalive 32;", free_port());
+    guards_the_service("nginx", "503", |text| text.replace("keepalive 32;", &with_dead_replica)).await;
 }
 
 #[tokio::test]
