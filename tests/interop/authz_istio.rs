@@ -7,7 +7,7 @@ use crate::{
     authz_programs::*,
     istio_capture::Capture,
     istio_client::*,
-    meshes::documents,
+    meshes::{authz_manifests, documents},
     support::{
         net::{client, fetch},
         *,
@@ -23,7 +23,7 @@ fn invoice() -> Builder {
 
 /// Starts the server as the Deployment does, with `gate` in place of the config's.
 async fn start_authz(mesh: &Mesh, gate: &str) -> Authz {
-    let manifests = documents(&project_file("examples/authz/istio/manifests.yaml")).await;
+    let manifests = documents(&authz_manifests()).await;
     let deployment = manifests.iter().find(|manifest| manifest["kind"] == "Deployment").unwrap();
     let container = &deployment["spec"]["template"]["spec"]["containers"][0];
     let command = project_file("Dockerfile")
@@ -42,7 +42,7 @@ async fn start_authz(mesh: &Mesh, gate: &str) -> Authz {
         .replace("0.0.0.0:9191", "127.0.0.1:0")
         .replace("0.0.0.0:9192", "127.0.0.1:0");
 
-    mesh.folder.write("authz.cedar", project_file("examples/authz/authz.cedar"));
+    mesh.folder.write("authz.cedar", project_file("examples/authz/istio/authz.cedar"));
     let config = project_file("examples/authz/istio/axess.toml").replace(TOKEN_GATE, gate);
     mesh.write_config(&config.replace("[tenant]", "bundle_file = 'bundle.pem'\n[tenant]"));
     let authz = Authz::start(&mesh.folder, &line).await;
@@ -165,7 +165,7 @@ async fn the_peers_and_networks_gates_work_where_istio_sends_no_token() {
 
 #[tokio::test]
 #[ignore = "needs Envoy, Python and ../shared"]
-async fn under_forward_only_a_client_cannot_name_itself() {
+async fn without_the_pin_a_client_still_cannot_take_anothers_name() {
     let mesh = Mesh::new();
     let (_service, service) = python_service(&mesh.folder).await;
     let authz = start_authz(&mesh, "networks = ['127.0.0.1']").await;

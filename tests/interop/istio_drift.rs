@@ -4,7 +4,12 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
-use crate::{istio_capture::each_object, meshes::documents, programs::*, support::*};
+use crate::{
+    istio_capture::each_object,
+    meshes::{authz_manifests, documents},
+    programs::*,
+    support::*,
+};
 
 /// The captures were made without the patch that pins `APPEND_FORWARD`, except for `pinned`.
 const NO_PIN: &str = "EnvoyFilter/spec/configPatches/1";
@@ -12,6 +17,7 @@ const MORE_PORTS: &str = "Service/spec/ports/1 Service/spec/ports/2";
 const INLINE_KEYS: &str =
     "RequestAuthentication/spec/jwtRules/0/jwks RequestAuthentication/spec/jwtRules/0/jwksUri";
 const NOT_FORWARDED: &str = "RequestAuthentication/spec/jwtRules/0/forwardOriginalToken";
+const MORE_SERVERS: &str = "Gateway/spec/servers/2";
 const PERMISSIVE: &str = "PeerAuthentication/spec/mtls/mode";
 const NO_ENVIRONMENT: &str = "Gateway/spec/infrastructure";
 
@@ -26,7 +32,7 @@ const CAPTURES: [(&str, &[&str]); 14] = [
     ("jwt", &[NO_PIN, INLINE_KEYS, NOT_FORWARDED]),
     ("jwt-forward", &[NO_PIN, INLINE_KEYS]),
     ("custom", &[NO_PIN, MORE_PORTS, INLINE_KEYS, NOT_FORWARDED]),
-    ("gateway", &[NO_PIN, "VirtualService/spec/http/0/headers VirtualService/spec/tcp"]),
+    ("gateway", &[NO_PIN, MORE_SERVERS, "VirtualService/spec/http/0/headers VirtualService/spec/tcp"]),
     ("waypoint-mutation", &[NO_ENVIRONMENT]),
     ("waypoint", &[NO_ENVIRONMENT]),
     ("waypoint-seen-by-sidecar", &[NO_ENVIRONMENT]),
@@ -149,12 +155,11 @@ async fn the_guide_differs_from_the_captures_inputs_only_where_it_says_so() {
 #[tokio::test]
 #[ignore = "needs PyYAML and ../shared"]
 async fn the_authorization_servers_manifests_are_the_captures_with_a_time_out() {
-    let (theirs, ours) =
-        (input("custom").await, documents(&project_file("examples/authz/istio/manifests.yaml")).await);
+    let (theirs, ours) = (input("custom").await, documents(&authz_manifests()).await);
     let compared = ours.iter().filter_map(|ours| {
         Some(differences(ours, theirs.iter().find(|theirs| is_same_resource(ours, theirs))?))
     });
-    assert_eq!(compared.collect::<Vec<_>>(), [&[][..], &["/spec/selector"]]);
+    assert_eq!(compared.collect::<Vec<_>>(), [&["/spec/selector"][..], &[]]);
 
     let mesh = documents(&project_file("examples/authz/istio/mesh-config.yaml")).await;
     let [our_provider, their_provider] =
@@ -167,5 +172,11 @@ async fn the_authorization_servers_manifests_are_the_captures_with_a_time_out() 
     assert_eq!(
         differences(our_filter, their_filter),
         ["/metadata/name", "/spec/workloadSelector/labels/app"]
+    );
+    let pinned =
+        input("pinned").await.into_iter().find(|manifest| manifest["kind"] == "EnvoyFilter").unwrap();
+    assert_eq!(
+        ours.last().unwrap()["spec"]["configPatches"],
+        serde_json::json!([pinned["spec"]["configPatches"][1]])
     );
 }

@@ -15,6 +15,10 @@ async fn manifests(folder: &Folder, yaml: &str, line: &str) -> Result<String, St
     .await
 }
 
+pub fn authz_manifests() -> String {
+    ["server", "ask"].map(|name| project_file(&format!("examples/authz/istio/{name}.yaml"))).join("---\n")
+}
+
 /// The documents of a YAML text.
 pub async fn documents(yaml: &str) -> Vec<Value> {
     serde_json::from_str(&manifests(&Folder::new(), yaml, "json").await.unwrap()).unwrap()
@@ -28,16 +32,14 @@ async fn the_manifests_fit_the_published_schemas() {
         ["docs/istio.md", "docs/linkerd.md"].map(|page| blocks(page, "yaml").join("---\n"));
     assert_eq!(
         manifests(&folder, &istio, &check).await.unwrap(),
-        "13 checked, 0 of Linkerd's own not checked\n"
+        "14 checked, 0 of Linkerd's own not checked\n"
     );
     assert_eq!(
         manifests(&folder, &linkerd, &check).await.unwrap(),
         "6 checked, 5 of Linkerd's own not checked\n"
     );
-    assert_eq!(
-        manifests(&folder, &project_file("examples/authz/istio/manifests.yaml"), &check).await.unwrap(),
-        "6 checked, 0 of Linkerd's own not checked\n"
-    );
+    let checked = manifests(&folder, &authz_manifests(), &check).await;
+    assert_eq!(checked.unwrap(), "7 checked, 0 of Linkerd's own not checked\n");
     for (right, wrong) in [
         ("mode: STRICT", "mode: STRIKT"),
         ("workloadSelector:", "workloadSelecter:"),

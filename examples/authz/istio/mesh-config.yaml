@@ -1,4 +1,4 @@
-# Merge this into the mesh's config, for example as values for Helm's `istiod` chart.
+# Add this entry to the mesh's `extensionProviders`. Keep those that you have: Helm replaces a list as a whole.
 meshConfig:
   extensionProviders:
     - name: axess

@@ -1,14 +1,3 @@
-# The sidecars of `orders` ask about every request. A TCP port of that workload then refuses every connection.
-apiVersion: security.istio.io/v1
-kind: AuthorizationPolicy
-metadata: { name: ask, namespace: shop }
-spec:
-  selector:
-    matchLabels: { app: orders }
-  action: CUSTOM
-  provider: { name: axess }
-  rules: [{}]
----
 apiVersion: v1
 kind: ServiceAccount
 metadata: { name: authz, namespace: shop }
@@ -45,7 +34,7 @@ spec:
             httpGet: { path: /healthz, port: 9192 }
           readinessProbe:
             httpGet: { path: /readyz, port: 9192 }
-          # The sidecars need a moment to learn that this replica is leaving.
+          # The sidecars need a moment to learn that this replica is leaving. `sleep` needs Kubernetes 1.30.
           lifecycle:
             preStop:
               sleep: { seconds: 3 }
