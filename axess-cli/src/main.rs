@@ -27,6 +27,7 @@ use std::{io::IsTerminal, path::PathBuf, process::ExitCode};
 use clap::{CommandFactory, Parser, Subcommand};
 use command::{ConfigFile, Status};
 use output::say;
+use tokio::runtime::Runtime;
 use tracing_subscriber::EnvFilter;
 
 /// Set up, check, explain, test and prove an Axess configuration.
@@ -74,8 +75,7 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-#[tokio::main]
-async fn main() -> ExitCode {
+fn main() -> ExitCode {
     let command = Cli::parse().command;
     let level = match command {
         Command::Serve { .. } | Command::Authz(_) => "info",
@@ -86,13 +86,27 @@ async fn main() -> ExitCode {
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level));
     let colour = output::allows_colour() && std::io::stderr().is_terminal();
     tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_ansi(colour).init();
-    match run(command).await {
+    let outcome = match runtime_for(&command) {
+        Ok(runtime) => runtime.block_on(run(command)),
+        Err(error) => Err(error.into()),
+    };
+    match outcome {
         Ok(status) => ExitCode::from(status as u8),
         Err(error) => {
             eprintln!("{error}");
             ExitCode::from(2)
         }
     }
+}
+
+fn runtime_for(command: &Command) -> std::io::Result<Runtime> {
+    // On one core, the multi-threaded scheduler sends each answer by itself. This one sends all that are ready in one
+    // write, which also saves the proxy work.
+    let has_one_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
+    if matches!(command, Command::Authz(_)) && has_one_core {
+        return tokio::runtime::Builder::new_current_thread().enable_all().build();
+    }
+    Runtime::new()
 }
 
 async fn run(command: Command) -> Result<Status, axess::BoxError> {
