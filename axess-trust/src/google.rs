@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use axess_core::{
     ConfigError,
-    error::{malformed_content, with_context},
+    error::{malformed_content, unreadable_path, with_context},
     json::{self, Members},
 };
 use axess_reload::file::read_text;
@@ -18,11 +18,31 @@ impl Identity {
     ///
     /// `None` means that the machine has no such credentials. A variable that names a missing file is an error.
     pub async fn from_google_default() -> Result<Option<Self>, ConfigError> {
-        let named = std::env::var_os("GOOGLE_API_CERTIFICATE_CONFIG").filter(|path| !path.is_empty());
-        let usual = || std::env::home_dir().map(|home| home.join(".config/gcloud/certificate_config.json"));
-        match named.map(PathBuf::from).or_else(|| usual().filter(|path| path.exists())) {
+        match default_config() {
             Some(path) => Self::from_google_config(path).await,
             None => Ok(None),
+        }
+    }
+
+    /// Like [`from_google_config`](Self::from_google_config), or without a path like
+    /// [`from_google_default`](Self::from_google_default). It also gives `None` if the config, or a file that it names,
+    /// does not exist. Google's guidance is then to call the regular endpoint with no certificate.
+    ///
+    /// A file that is there and cannot be used is still an error.
+    pub async fn from_google_if_present(config: Option<&Path>) -> Result<Option<Self>, ConfigError> {
+        let Some(path) = config.map(Path::to_owned).or_else(default_config) else {
+            tracing::warn!(target: "axess", "going on with no certificate: there is no certificate_config.json");
+            return Ok(None);
+        };
+        let is_missing = |error: &ConfigError| {
+            unreadable_path(error).is_some_and(|path| matches!(path.try_exists(), Ok(false)))
+        };
+        match Self::from_google_config(path).await {
+            Err(ref error) if is_missing(error) => {
+                tracing::warn!(target: "axess", "going on with no certificate: {error}");
+                Ok(None)
+            }
+            found => found,
         }
     }
 
@@ -39,6 +59,12 @@ impl Identity {
         let folder = path.parent().unwrap_or(path);
         Self::from_files(folder.join(chain), folder.join(key)).await.map(Some)
     }
+}
+
+fn default_config() -> Option<PathBuf> {
+    let named = std::env::var_os("GOOGLE_API_CERTIFICATE_CONFIG").filter(|path| !path.is_empty());
+    let usual = || std::env::home_dir().map(|home| home.join(".config/gcloud/certificate_config.json"));
+    named.map(PathBuf::from).or_else(|| usual().filter(|path| path.exists()))
 }
 
 #[derive(Debug, thiserror::Error)]

@@ -3,7 +3,7 @@
 use std::{
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use axess_core::{
@@ -47,10 +47,16 @@ const BETWEEN_ATTEMPTS: Duration = Duration::from_secs(5);
 #[derive(Clone)]
 pub struct Identity(pub(crate) Arc<Reloadable<OwnCertificate>>);
 
-pub(crate) struct OwnCertificate {
-    key: Arc<CertifiedKey>,
+/// One certificate of an [`Identity`], which no rotation changes.
+#[derive(Debug)]
+pub struct OwnCertificate {
+    /// The chain, with its key.
+    pub key: Arc<CertifiedKey>,
     id: Option<SpiffeId>,
-    thumbprint: Thumbprint,
+    /// The leaf's thumbprint.
+    pub thumbprint: Thumbprint,
+    /// When the leaf expires.
+    pub not_after: SystemTime,
 }
 
 /// Gives each handshake our current certificate, as a client or as a server.
@@ -127,6 +133,11 @@ pub fn without_certificate() -> Identity {
     Identity(Reloadable::new("own certificate", &Clock::system()))
 }
 
+/// The certificate that the identity has now. It may have expired.
+pub fn current_certificate(identity: &Identity) -> Option<Arc<OwnCertificate>> {
+    identity.0.last()
+}
+
 /// The identity as a source, for health and reloads.
 pub fn source_of(identity: &Identity) -> Arc<dyn Source> {
     identity.0.clone()
@@ -152,7 +163,7 @@ pub(crate) fn set_certificate(
     }
     let id = leaf.uris.first().and_then(|uri| uri.parse().ok());
     let key = Arc::new(CertifiedKey::new(chain, key));
-    own.set_expiring(OwnCertificate { key, id, thumbprint }, Some(leaf.not_after));
+    own.set_expiring(OwnCertificate { key, id, thumbprint, not_after: leaf.not_after }, Some(leaf.not_after));
     Ok(())
 }
 

@@ -26,7 +26,7 @@ use axess_reload::{
 };
 use axess_trust::{
     TlsClient,
-    fetch::{FetchError, Fetcher, StatusCode, Url, https_url, secure_url},
+    fetch::{FetchError, Fetcher, Url, https_url, secure_url},
     key_set::KeySet,
 };
 use serde_json::Value;
@@ -247,26 +247,16 @@ impl KeyFetcher {
         Ok(Some(token))
     }
 
-    /// Finds `jwks_uri` by OpenID Connect Discovery, section 4, or else by RFC 8414, section 3.
+    /// Finds `jwks_uri` in the issuer's metadata.
     async fn discover(&self, base: &Url, issuer: &str, bearer: Option<&str>) -> Result<Url, KeyFetchError> {
-        let path = base.path().trim_end_matches('/');
-        let (mut openid, mut oauth) = (base.clone(), base.clone());
-        openid.set_path(&format!("{path}/.well-known/openid-configuration"));
-        oauth.set_path(&format!("/.well-known/oauth-authorization-server{path}"));
-        let body = match self.fetcher.get(&openid, bearer).await {
-            // If both fail, the first error is shown, because that is where most issuers have the document.
-            Err(not_found @ FetchError::Status(_, StatusCode::NOT_FOUND)) => {
-                self.fetcher.get(&oauth, bearer).await.map_err(|_| not_found)?
-            }
-            answer => answer?,
-        };
+        let (url, body) = self.fetcher.get_metadata(base, bearer).await?;
         let document = json::parse_object(text::decode_lossy(&body).as_bytes());
-        let document = document.map_err(|error| with_context(&openid, malformed_content(error)))?;
+        let document = document.map_err(|error| with_context(&url, malformed_content(error)))?;
         let member = |name| {
             document
                 .get(name)
                 .and_then(Value::as_str)
-                .ok_or_else(|| KeyFetchError::MissingMember(openid.clone().into(), name))
+                .ok_or_else(|| KeyFetchError::MissingMember(url.clone().into(), name))
         };
         // RFC 8414, section 3.3: otherwise one issuer's document could supply the keys for another.
         let found = member("issuer")?;

@@ -24,10 +24,11 @@ use tower_service::Service;
 const KEEPALIVE: Duration = Duration::from_secs(15);
 
 /// TLS with the server, over what [`Dialer`] has opened. A proxy sees only the server's name.
-pub(super) type Connector = HttpsConnector<Dialer>;
+pub type Connector = HttpsConnector<Dialer>;
 
+/// Opens a TCP connection to the server, or a tunnel to it.
 #[derive(Clone, Debug)]
-pub(super) struct Dialer {
+pub struct Dialer {
     tcp: HttpConnector,
     /// For a proxy whose own URL is https.
     tls: Arc<ClientConfig>,
@@ -39,7 +40,10 @@ pub(super) fn connector(tls: ClientConfig, proxies: Matcher) -> Connector {
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     tcp.set_keepalive(Some(KEEPALIVE));
-    HttpsConnector::from((Dialer { tcp, tls: tls.clone(), proxies: Arc::new(proxies) }, tls))
+    // A tunnel is asked for in HTTP/1.1, whatever the server behind it is offered.
+    let mut for_proxy = ClientConfig::clone(&tls);
+    for_proxy.alpn_protocols.clear();
+    HttpsConnector::from((Dialer { tcp, tls: Arc::new(for_proxy), proxies: Arc::new(proxies) }, tls))
 }
 
 impl Service<Uri> for Dialer {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use axess_core::{BoxError, ConfigError, Limits, error::with_causes};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use bytes::Bytes;
-use connector::{Connector, connector};
+pub use connector::{Connector, Dialer};
 use http::{
     HeaderValue, Method, Request, Response,
     header::{ACCEPT, AUTHORIZATION, CONTENT_TYPE, LOCATION, USER_AGENT},
@@ -93,7 +93,13 @@ pub(crate) fn without_query(url: &Url) -> Url {
     shown
 }
 
-fn is_loopback(url: &Url) -> bool {
+/// Opens connections to the server at `url`. Only one that is not on this machine is reached through `HTTPS_PROXY`.
+pub fn connector_for(tls: ClientConfig, url: &Url) -> Connector {
+    connector::connector(tls, if is_loopback(url) { Matcher::builder().build() } else { Matcher::from_env() })
+}
+
+/// Whether the URL's host is this machine.
+pub fn is_loopback(url: &Url) -> bool {
     match url.host() {
         Some(url::Host::Ipv4(address)) => address.is_loopback(),
         Some(url::Host::Ipv6(address)) => address.is_loopback(),
@@ -115,14 +121,9 @@ impl Fetcher {
         ))
     }
 
-    pub(crate) fn with_config(
-        tls: ClientConfig,
-        limits: &Limits,
-        first: &Url,
-        idle_connections: usize,
-    ) -> Self {
-        let proxies = if is_loopback(first) { Matcher::builder().build() } else { Matcher::from_env() };
-        let connector = connector(tls, proxies);
+    /// Like [`new`](Self::new), with this TLS config. `idle_connections` is how many it keeps for requests with a secret.
+    pub fn with_config(tls: ClientConfig, limits: &Limits, first: &Url, idle_connections: usize) -> Self {
+        let connector = connector_for(tls, first);
         let client = |idle_connections| {
             Client::builder(TokioExecutor::new())
                 .pool_timer(TokioTimer::new())
@@ -149,6 +150,46 @@ impl Fetcher {
         self.read_in_time(url, self.follow_redirects(url, media_types)).await
     }
 
+    /// An issuer's metadata and its URL, by OpenID Connect Discovery, section 4, or else by RFC 8414, section 3.
+    pub async fn get_metadata(
+        &self,
+        issuer: &Url,
+        bearer: Option<&str>,
+    ) -> Result<(Url, Vec<u8>), FetchError> {
+        let path = issuer.path().trim_end_matches('/');
+        let (mut openid, mut oauth) = (issuer.clone(), issuer.clone());
+        openid.set_path(&format!("{path}/.well-known/openid-configuration"));
+        oauth.set_path(&format!("/.well-known/oauth-authorization-server{path}"));
+        match self.get(&openid, bearer).await {
+            // If both fail, the first error is shown, because that is where most issuers have the document.
+            Err(not_found @ FetchError::Status(_, StatusCode::NOT_FOUND)) => {
+                let body = self.get(&oauth, bearer).await.map_err(|_| not_found)?;
+                Ok((oauth, body))
+            }
+            answer => Ok((openid, answer?)),
+        }
+    }
+
+    /// Sends a request with these further headers, and gives the answer whatever its status. It follows no redirect.
+    /// With a form it is a POST, and otherwise a GET.
+    pub async fn exchange(
+        &self,
+        url: &Url,
+        headers: &[(&'static str, &str)],
+        form: Option<&[(&str, &str)]>,
+    ) -> Result<Response<Vec<u8>>, FetchError> {
+        let (request, body) = match form {
+            Some(form) => form_request(url, form),
+            None => (request(Method::GET, url, "*/*"), Bytes::new()),
+        };
+        let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+        let exchanging = async {
+            let (head, body) = send(&self.direct, url, request, body).await?.into_parts();
+            Ok(Response::from_parts(head, self.read_body(url, body).await?))
+        };
+        tokio::time::timeout(self.timeout, exchanging).await.map_err(|_| FetchError::TimedOut(shown(url)))?
+    }
+
     /// Posts a form. `basic` is a user name and a password.
     pub async fn post(
         &self,
@@ -156,13 +197,11 @@ impl Fetcher {
         form: &[(&str, &str)],
         basic: Option<(&str, &str)>,
     ) -> Result<Vec<u8>, FetchError> {
-        let mut request = request(Method::POST, url, "application/json")
-            .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
+        let (mut request, body) = form_request(url, form);
         if let Some((user, password)) = basic {
             request = authorized(request, "Basic", &STANDARD.encode(format!("{user}:{password}")), url)?;
         }
-        let body = url::form_urlencoded::Serializer::new(String::new()).extend_pairs(form).finish();
-        self.read_in_time(url, send(&self.direct, url, request, body.into())).await
+        self.read_in_time(url, send(&self.direct, url, request, body)).await
     }
 
     async fn follow_redirects(
@@ -191,12 +230,16 @@ impl Fetcher {
         tokio::time::timeout(self.timeout, reading).await.map_err(|_| FetchError::TimedOut(shown(url)))?
     }
 
-    async fn read(&self, url: &Url, mut response: Response<Incoming>) -> Result<Vec<u8>, FetchError> {
+    async fn read(&self, url: &Url, response: Response<Incoming>) -> Result<Vec<u8>, FetchError> {
         if response.status() != StatusCode::OK {
             return Err(FetchError::Status(shown(url), response.status()));
         }
+        self.read_body(url, response.into_body()).await
+    }
+
+    async fn read_body(&self, url: &Url, mut incoming: Incoming) -> Result<Vec<u8>, FetchError> {
         let mut body = Vec::new();
-        while let Some(frame) = response.frame().await {
+        while let Some(frame) = incoming.frame().await {
             let Ok(chunk) = frame.map_err(|error| failed(url, error))?.into_data() else { continue };
             if body.len() + chunk.len() > self.max_bytes {
                 return Err(FetchError::TooLarge(shown(url), self.max_bytes));
@@ -210,6 +253,12 @@ impl Fetcher {
 fn request(method: Method, url: &Url, media_types: &str) -> Builder {
     let agent = concat!("axess/", env!("CARGO_PKG_VERSION"));
     Request::builder().method(method).uri(url.as_str()).header(ACCEPT, media_types).header(USER_AGENT, agent)
+}
+
+fn form_request(url: &Url, form: &[(&str, &str)]) -> (Builder, Bytes) {
+    let request = request(Method::POST, url, "application/json")
+        .header(CONTENT_TYPE, "application/x-www-form-urlencoded");
+    (request, url::form_urlencoded::Serializer::new(String::new()).extend_pairs(form).finish().into())
 }
 
 fn authorized(request: Builder, scheme: &str, secret: &str, url: &Url) -> Result<Builder, FetchError> {

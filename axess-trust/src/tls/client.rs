@@ -143,6 +143,34 @@ pub fn config_for_third_party(client: &TlsClient) -> Result<ClientConfig, Config
     client_config(client.verifier()?, client.identity.clone(), client.third_party_versions())
 }
 
+/// The config for calls, with the client's check of the server, and with `identity` in place of its own.
+#[cfg(feature = "fetch")]
+pub fn config_for_calls(
+    client: &TlsClient,
+    is_https: bool,
+    identity: Option<&Identity>,
+) -> Result<ClientConfig, ConfigError> {
+    TlsClient { server: client.server.clone(), identity: identity.cloned() }.build_for_fetch(is_https)
+}
+
+/// The identity that the client presents.
+pub fn identity_of(client: &TlsClient) -> Option<&Identity> {
+    client.identity.as_ref()
+}
+
+/// The trust by which the client checks its server's SVID, if it does.
+pub fn trust_of(client: &TlsClient) -> Option<&Trust> {
+    match &client.server {
+        ServerCheck::Spiffe(trust, _) => Some(trust),
+        ServerCheck::WebPki | ServerCheck::Ca(_) | ServerCheck::CaFile(_) => None,
+    }
+}
+
+/// Whether the client says more about its server than the default does.
+pub fn has_own_server_check(client: &TlsClient) -> bool {
+    !matches!(client.server, ServerCheck::WebPki)
+}
+
 /// Whether the client presents a certificate of ours.
 pub fn presents_identity(client: &TlsClient) -> bool {
     client.identity.is_some()
