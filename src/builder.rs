@@ -207,6 +207,8 @@ impl AxessBuilder {
             sources: assembly.sources,
             #[cfg(feature = "config")]
             config_summary: crate::config_summary::ConfigSummary::default(),
+            #[cfg(all(feature = "config", feature = "call"))]
+            callees: Arc::default(),
             #[cfg(feature = "mtls")]
             identity: self.tls.as_ref().map(identity_of).cloned(),
             #[cfg(not(feature = "mtls"))]

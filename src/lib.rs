@@ -13,9 +13,11 @@
 //! | `workload-api` | the SPIFFE Workload API |
 //! | `config` | the config file, with `mtls` and `jwt-svid` |
 //! | `client-auth` | the module `oauth`, for token endpoints |
+//! | `call` | the module `call`, for calling other workloads |
+//! | `reqwest` | that, with reqwest's clients and requests |
 //! | `axum-server` | an acceptor for that crate |
-//! | `tonic` | the listener for tonic's own server |
-//! | `full` | all of them |
+//! | `tonic` | the listener for tonic's own server; with `call`, its channels |
+//! | `full` | all of them but `reqwest` |
 
 mod builder;
 #[cfg(feature = "config")]
@@ -150,7 +152,19 @@ pub mod cedar {
 #[cfg(feature = "client-auth")]
 pub mod oauth {
     pub use axess_oauth::{
-        AuthenticatedClient, Client, ClientAuthenticator, ClientRegistry, ClientTable, OAuthError,
+        AuthenticatedClient, Client, ClientAuthenticator, ClientRegistry, ClientTable, Grant, NewToken,
+        OAuthError, UserTokens,
+    };
+}
+
+/// For a service that calls others: presents our certificate, and gets and renews tokens.
+///
+/// A [`Callee`](call::Callee) describes another workload. It builds a [`CallLayer`](call::CallLayer), which makes
+/// [`Client`](call::Client)s.
+#[cfg(feature = "call")]
+pub mod call {
+    pub use axess_oauth::call::{
+        Assertion, CallError, CallErrorKind, CallLayer, Callee, Client, Entra, OAuth,
     };
 }
 
@@ -177,6 +191,7 @@ mod manual {
         Dpop "../docs/dpop.md"
         Policies "../docs/policies.md"
         Oauth "../docs/oauth.md"
+        Calling "../docs/calling.md"
         Config "../docs/config.md"
     }
 }

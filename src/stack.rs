@@ -32,6 +32,9 @@ pub struct Axess {
     pub(crate) identity: Option<Identity>,
     #[cfg(feature = "config")]
     pub(crate) config_summary: crate::config_summary::ConfigSummary,
+    /// The config's `[[call]]` tables, by their names.
+    #[cfg(all(feature = "config", feature = "call"))]
+    pub(crate) callees: Arc<std::collections::BTreeMap<String, axess_oauth::call::CallLayer>>,
     #[cfg(feature = "mtls")]
     pub(crate) tls: Option<axess_mtls::Tls>,
     #[cfg(feature = "cedar")]
@@ -119,6 +122,15 @@ impl Axess {
         self.identity.as_ref()
     }
 
+    /// The layer for calling the workload that the config's `[[call]]` with this name describes.
+    #[cfg(all(feature = "config", feature = "call"))]
+    pub fn callee(&self, name: &str) -> Result<axess_oauth::call::CallLayer, ConfigError> {
+        self.callees.get(name).cloned().ok_or_else(|| {
+            let names = Vec::from_iter(self.callees.keys());
+            ConfigError::new(format!("no [[call]] has the name {name:?}; the config has {names:?}"))
+        })
+    }
+
     /// The TLS settings, for a listener or acceptor of your own.
     #[cfg(feature = "mtls")]
     pub fn tls(&self) -> Option<&axess_mtls::Tls> {
@@ -152,9 +164,9 @@ impl Axess {
 
     /// Sets an identity for calling others that is not the listener's.
     #[cfg(feature = "config")]
-    pub(crate) fn use_identity(&mut self, identity: Identity) {
-        self.sources.push(axess_trust::identity::source_of(&identity));
-        self.identity = Some(identity);
+    pub(crate) fn use_identity(&mut self, identity: Option<Identity>) {
+        self.sources.extend(identity.as_ref().map(axess_trust::identity::source_of));
+        self.identity = identity;
     }
 
     /// A stack that enforces leaves the gauge alone, so that it cannot hide another one that does not.

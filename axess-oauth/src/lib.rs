@@ -1,16 +1,15 @@
-//! Authenticates OAuth clients at a token endpoint: by X.509-SVID, JWT-SVID, registered certificate or secret.
+//! Both ends of a token request: `endpoint` authenticates a client, and `call` is one.
 //!
-//! Depend on `axess`, which re-exports the names at this crate's root.
+//! Depend on `axess`, which re-exports these as `axess::oauth` and `axess::call`.
 
-mod authenticator;
-mod client;
-mod credential;
-mod error;
-mod form;
-mod methods;
-mod registry;
+#[cfg(any(feature = "call", feature = "endpoint"))]
+mod audience;
+#[cfg(feature = "call")]
+pub mod call;
+#[cfg(feature = "endpoint")]
+mod endpoint;
+#[cfg(any(feature = "call", feature = "endpoint"))]
+mod urn;
 
-pub use authenticator::ClientAuthenticator;
-pub use client::AuthenticatedClient;
-pub use error::OAuthError;
-pub use registry::{Client, ClientRegistry, ClientTable};
+#[cfg(feature = "endpoint")]
+pub use endpoint::*;

@@ -24,6 +24,7 @@ pub(super) struct IdentityTable {
     key_file: Option<PathBuf>,
     workload_api: Location,
     google: Location,
+    fall_back_without_certificate: bool,
 }
 
 #[derive(Clone, Default, Deserialize)]
@@ -68,7 +69,9 @@ impl TlsTable {
     pub(super) async fn build(&self, purpose: Purpose<'_>, faults: &mut Faults<'_>) -> Tls {
         let Self { cert_file, key_file, workload_api, google, .. } = self.clone();
         let identity =
-            IdentityTable { cert_file, key_file, workload_api, google }.load("tls", purpose, faults).await;
+            IdentityTable { cert_file, key_file, workload_api, google, fall_back_without_certificate: false }
+                .load("tls", purpose, faults)
+                .await;
         let clients = self.client_certificates.map(|clients| match clients {
             Clients::Request => ClientCertificates::Request,
             Clients::Verify => ClientCertificates::Verify,
@@ -85,8 +88,34 @@ impl TlsTable {
 }
 
 impl IdentityTable {
+    /// For `[identity]`. `None` means that this machine lacks Google's certificate, and that the table allows it.
+    pub(super) async fn load_unless_absent(
+        &self,
+        purpose: Purpose<'_>,
+        faults: &mut Faults<'_>,
+    ) -> Option<Identity> {
+        let is_only_google = self.google.is_on()
+            && self.cert_file.is_none()
+            && self.key_file.is_none()
+            && !self.workload_api.is_on();
+        let may_be_absent = self.fall_back_without_certificate;
+        faults.unused(
+            "identity",
+            &[("fall_back_without_certificate", may_be_absent && !self.google.is_on())],
+            "google",
+        );
+        if !may_be_absent || !is_only_google || matches!(purpose, Purpose::Testing(_)) {
+            return Some(self.load("identity", purpose, faults).await);
+        }
+        let path = self.google.explicit().map(|path| faults.path(Path::new(path)));
+        let found = Identity::from_google_if_present(path.as_deref()).await;
+        faults
+            .record("identity.google", found)
+            .unwrap_or_else(|| Some(axess_trust::identity::without_certificate()))
+    }
+
     /// After a fault it gives one with no certificate, so that the other checks go on.
-    pub(super) async fn load(&self, table: &str, purpose: Purpose<'_>, faults: &mut Faults<'_>) -> Identity {
+    async fn load(&self, table: &str, purpose: Purpose<'_>, faults: &mut Faults<'_>) -> Identity {
         if let Purpose::Testing(stand_ins) = purpose {
             let lacks_feature = self.workload_api.is_on() && !cfg!(feature = "workload-api");
             faults.needs_feature(format_args!("{table}.workload_api"), lacks_feature, "workload-api");

@@ -1,6 +1,8 @@
 //! The config file. Each table has a module, which turns it into the builder's calls.
 
 mod authz;
+#[cfg(feature = "call")]
+mod call;
 #[cfg(feature = "cedar")]
 mod cedar;
 #[cfg(feature = "cedar")]

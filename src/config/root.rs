@@ -71,6 +71,10 @@ pub struct Config {
     cedar: Option<cedar::CedarTable>,
     #[cfg(not(feature = "cedar"))]
     cedar: Option<serde::de::IgnoredAny>,
+    #[cfg(feature = "call")]
+    call: Vec<super::call::CallTable>,
+    #[cfg(not(feature = "call"))]
+    call: Vec<serde::de::IgnoredAny>,
     limits: limits::LimitsTable,
     #[serde(skip)]
     code: Additions,
@@ -203,7 +207,7 @@ impl Config {
                     builder = builder.tls(tls);
                 }
                 if let Some(table) = &self.identity {
-                    own_identity = Some(table.load("identity", purpose, faults).await);
+                    own_identity = table.load_unless_absent(purpose, faults).await;
                 }
                 let terminator = self.build_terminator(purpose, faults);
                 authz = self.build_authz(terminator.as_ref(), faults);
@@ -222,10 +226,14 @@ impl Config {
         for (part, error) in builder_faults {
             faults.add_from_builder(part, &error);
         }
-        if self.identity.is_some()
-            && let Some(identity) = own_identity
+        #[cfg(feature = "call")]
         {
-            axess.use_identity(identity);
+            let caller = super::call::Caller { trust: &trust, identity: own_identity.as_ref(), purpose };
+            axess.callees = Arc::new(caller.build(&self.call, faults));
+        }
+        faults.needs_feature("call", !self.call.is_empty() && !cfg!(feature = "call"), "call");
+        if self.identity.is_some() {
+            axess.use_identity(own_identity);
         }
         axess.config_summary = ConfigSummary {
             accepts_dpop: self.dpop.is_some(),
@@ -275,6 +283,7 @@ impl Config {
             limits: self.limits.limits(),
             clock: &self.code.clock,
             has_issuers: !self.issuer.is_empty(),
+            only_calls: !self.call.is_empty() && self.tls.is_none() && self.terminator.is_none(),
             has_jwt_svid: self.jwt_svid.is_some(),
         }
     }

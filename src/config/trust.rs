@@ -69,6 +69,8 @@ pub(super) struct TrustSettings<'a> {
     pub(super) limits: Limits,
     pub(super) clock: &'a Clock,
     pub(super) has_issuers: bool,
+    /// Whether the program calls others, and takes no calls with a certificate.
+    pub(super) only_calls: bool,
     pub(super) has_jwt_svid: bool,
 }
 
@@ -130,8 +132,8 @@ impl TrustSettings<'_> {
         faults: &mut Faults<'_>,
     ) {
         if self.stores.is_empty() {
-            let has_other_callers = self.has_issuers || !self.registered.is_empty();
-            if !matches!(purpose, Purpose::Policies) && (!has_other_callers || self.has_jwt_svid) {
+            let needs_no_domain = self.has_issuers || !self.registered.is_empty() || self.only_calls;
+            if !matches!(purpose, Purpose::Policies) && (!needs_no_domain || self.has_jwt_svid) {
                 faults.add(
                     "trust",
                     "no trust domain is set; add a [[trust]] table with `domain` and its bundle",

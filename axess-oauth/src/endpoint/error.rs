@@ -26,9 +26,9 @@ pub struct OAuthError {
     status: StatusCode,
     code: &'static str,
     description: Cow<'static, str>,
-    pub(crate) rejection: Option<Rejection>,
+    pub(super) rejection: Option<Rejection>,
     /// RFC 6749, section 5.2, wants a challenge in the answer to a client that sent `Authorization`.
-    pub(crate) tried_basic: bool,
+    pub(super) tried_basic: bool,
 }
 
 impl OAuthError {
@@ -49,13 +49,13 @@ impl OAuthError {
     }
 
     /// This code is our own. RFC 6749 has none that tells a client to use its certificate.
-    pub(crate) fn mtls_required(detail: String) -> Self {
+    pub(super) fn mtls_required(detail: String) -> Self {
         let description = "this client must authenticate with its certificate".into();
         Self { code: "mtls_required", description, ..Reason::NoCredential.because(detail).into() }
     }
 
     /// An error whose description the client sees. Use it only where that tells nothing about other clients.
-    pub(crate) fn explained(reason: Reason, description: &'static str) -> Self {
+    pub(super) fn explained(reason: Reason, description: &'static str) -> Self {
         Self { description: description.into(), ..reason.because(description).into() }
     }
 }

@@ -23,11 +23,13 @@ use axess_core::{
 #[derive(Clone)]
 #[must_use]
 pub struct Client {
-    pub(crate) id: String,
-    pub(crate) x509_svids: Vec<IdPattern>,
-    pub(crate) jwt_svids: Vec<IdPattern>,
-    pub(crate) certificates: Vec<Thumbprint>,
-    pub(crate) tenant: Tenant,
+    pub(super) id: String,
+    pub(super) x509_svids: Vec<IdPattern>,
+    pub(super) jwt_svids: Vec<IdPattern>,
+    pub(super) certificates: Vec<Thumbprint>,
+    pub(super) tenant: Tenant,
+    pub(super) scopes: Vec<String>,
+    pub(super) default_audience: Option<String>,
     secret: Option<[u8; 32]>,
 }
 
@@ -90,6 +92,8 @@ impl Client {
             jwt_svids: Vec::new(),
             certificates: Vec::new(),
             tenant,
+            scopes: Vec::new(),
+            default_audience: None,
             secret: None,
         }
     }
@@ -123,7 +127,18 @@ impl Client {
         Self { tenant, ..self }
     }
 
-    pub(crate) fn has_secret(&self, sent: &str) -> bool {
+    /// Lets it ask for this scope, or for each of several with spaces between. See [`NewToken`](crate::NewToken).
+    pub fn scope(mut self, scope: impl AsRef<str>) -> Self {
+        self.scopes.extend(scope.as_ref().split_whitespace().map(str::to_owned));
+        self
+    }
+
+    /// The audience of its tokens when a request names no `resource`.
+    pub fn default_audience(self, audience: impl Into<String>) -> Self {
+        Self { default_audience: Some(audience.into()), ..self }
+    }
+
+    pub(super) fn has_secret(&self, sent: &str) -> bool {
         !sent.is_empty()
             && self.secret.is_some_and(|secret| constant_time_eq(&secret, &sha256(sent.as_bytes())))
     }

@@ -14,7 +14,7 @@ use axum::{
 };
 use http::header::AUTHORIZATION;
 
-use crate::{
+use super::{
     client::AuthenticatedClient,
     error::OAuthError,
     form::{Form, malformed},
@@ -45,7 +45,7 @@ const TOKENS_IN_BODY: usize = 4;
 /// # Ok::<_, axess::BoxError>(())
 /// ```
 #[derive(Clone)]
-pub struct ClientAuthenticator(Arc<AuthenticationMethods>);
+pub struct ClientAuthenticator(pub(super) Arc<AuthenticationMethods>);
 
 impl ClientAuthenticator {
     /// `issuer` is our own issuer URL, which must be a JWT-SVID's only audience.
@@ -55,7 +55,7 @@ impl ClientAuthenticator {
 
     async fn authenticate(&self, request: Request) -> Result<AuthenticatedClient, OAuthError> {
         let (parts, body) = request.into_parts();
-        let mut call = Call::new(parts, self.0.trust.clock.now());
+        let mut call = Call::new(parts, self.0.state().clock.now());
         call.evidence.progress.check_not_waived()?;
         let source = call.evidence.progress.peer_source();
         // Whom an earlier layer took the caller for is not the client's proof. The peer stays, to be verified
@@ -75,7 +75,9 @@ impl ClientAuthenticator {
                 // Cedar asks whether a credential was looked for. The mTLS stage has not run for every method.
                 call.evidence.progress = Progress::PastMtls(source);
                 Ok(AuthenticatedClient {
-                    client_id: proved.client.id,
+                    client: proved.client,
+                    issuer: self.0.issuer.clone(),
+                    authenticated_at: call.now,
                     principal,
                     thumbprint: proved.thumbprint,
                     form,
@@ -96,7 +98,7 @@ impl ClientAuthenticator {
         call: &mut Call,
         body: Body,
     ) -> Result<(ProvedClient, WorkloadPrincipal, Form), OAuthError> {
-        let max_bytes = self.0.trust.limits.token_bytes.saturating_mul(TOKENS_IN_BODY);
+        let max_bytes = self.0.state().limits.token_bytes.saturating_mul(TOKENS_IN_BODY);
         let body = axum::body::to_bytes(body, max_bytes)
             .await
             .map_err(|_| malformed("the body is too large, or cut short"))?;

@@ -27,15 +27,16 @@ use axess_mtls::{
 };
 use axess_trust::{Trust, state::TrustState, x509::parsed::ParsedCertificate};
 
-use crate::{
+use super::{
     credential::RegisteredCredential,
     error::OAuthError,
     form::ClientCredentials,
     registry::{Client, ClientRegistry},
 };
 
-pub(crate) struct AuthenticationMethods {
-    pub(crate) trust: Arc<TrustState>,
+pub(super) struct AuthenticationMethods {
+    pub(super) trust: Trust,
+    pub(super) issuer: Arc<str>,
     registry: Box<dyn ClientRegistry>,
     jwt_svid: Arc<JwtSvid>,
     /// The mTLS resolver, which verifies X.509-SVIDs here as it does for any request.
@@ -43,23 +44,37 @@ pub(crate) struct AuthenticationMethods {
 }
 
 /// A client that has authenticated.
-pub(crate) struct ProvedClient {
-    pub(crate) client: Client,
+pub(super) struct ProvedClient {
+    pub(super) client: Client,
     /// The certificate to bind its token to.
-    pub(crate) thumbprint: Option<Thumbprint>,
+    pub(super) thumbprint: Option<Thumbprint>,
 }
 
 impl AuthenticationMethods {
-    pub(crate) fn new(issuer: String, trust: &Trust, registry: Box<dyn ClientRegistry>) -> Self {
+    pub(super) fn new(issuer: String, trust: &Trust, registry: Box<dyn ClientRegistry>) -> Self {
         let stage = resolver_stage(&MtlsResolver::from_trust(trust), StackPosition::default());
-        let trust = TrustState::of(trust).clone();
-        trust.expect_jwt_svids();
-        let resolver = Pipeline::authenticating(stage, trust.clock.clone());
-        Self { trust, registry, jwt_svid: Arc::new(JwtSvid::new(issuer)), resolver }
+        let state = TrustState::of(trust);
+        state.expect_jwt_svids();
+        let resolver = Pipeline::authenticating(stage, state.clock.clone());
+        Self {
+            trust: trust.clone(),
+            issuer: issuer.as_str().into(),
+            registry,
+            jwt_svid: Arc::new(JwtSvid::new(issuer)),
+            resolver,
+        }
+    }
+
+    pub(super) fn state(&self) -> &Arc<TrustState> {
+        TrustState::of(&self.trust)
+    }
+
+    pub(super) async fn is_client(&self, id: &str) -> Result<bool, OAuthError> {
+        Ok(self.registry.client(id).await.map_err(unavailable)?.is_some())
     }
 
     /// Authenticates the client, and sets the call's principal.
-    pub(crate) async fn check(
+    pub(super) async fn check(
         &self,
         sent: &ClientCredentials,
         call: &mut Call,
@@ -70,7 +85,7 @@ impl AuthenticationMethods {
             named = Some(found.ok_or_else(|| refused(format!("there is no client {}", quote(id))))?);
         }
         // The client may have sent its body slowly, so that a credential has expired meanwhile.
-        call.now = self.trust.clock.now();
+        call.now = self.state().clock.now();
         let peer = peer_of(&call.evidence, &call.parts.extensions).cloned();
         match (&sent.assertion, named) {
             (Some(assertion), named) => self.by_jwt_svid(assertion, named, peer.is_some(), call).await,
@@ -141,8 +156,8 @@ impl AuthenticationMethods {
                 .because("the terminator must forward the certificate, to check its validity"));
         };
         let leaf = ParsedCertificate::of_peer(leaf)?;
-        let mut lease = self.trust.lease(call.now);
-        self.trust.check_registered(&leaf, &mut lease)?;
+        let mut lease = self.state().lease(call.now);
+        self.state().check_registered(&leaf, &mut lease)?;
         let mut certificate = Certificate::default();
         certificate.thumbprint = peer.thumbprint;
         certificate.serial = Some(leaf.serial.clone());
@@ -150,7 +165,7 @@ impl AuthenticationMethods {
         call.evidence.certificate = Some(Arc::new(certificate));
         call.evidence
             .proofs
-            .push(Proof::new(Arc::new(RegisteredCredential { trust: self.trust.clone(), leaf }), lease));
+            .push(Proof::new(Arc::new(RegisteredCredential { trust: self.state().clone(), leaf }), lease));
         call.principal = Some(AuthenticatedWorkload::registered(&client.id).in_tenant(client.tenant.clone()));
         Ok(())
     }
@@ -179,12 +194,12 @@ impl AuthenticationMethods {
         // The assertion names the client, so policies do not get the certificate.
         let presented = call.evidence.certificate.take().and_then(|certificate| certificate.thumbprint);
         let VerifiedAssertion { id, principal, token, proof } =
-            verify_assertion(&self.jwt_svid, &self.trust, assertion, presented, call.now).await?;
+            verify_assertion(&self.jwt_svid, self.state(), assertion, presented, call.now).await?;
         // A certificate must name the same workload, or else a relay that passes the assertion on.
         if let Some(WorkloadPrincipal { workload_id: other, .. }) = call.principal.take()
             && other != principal.workload_id
         {
-            let may_speak = |relay: &&SpiffeId| self.trust.relays().may_speak_for(relay, Some(&id));
+            let may_speak = |relay: &&SpiffeId| self.state().relays().may_speak_for(relay, Some(&id));
             let Some(relay) = other.as_spiffe_id().filter(may_speak) else {
                 return Err(Reason::IdentityConflict
                     .because(format!("the certificate names {other}, and the assertion {id}"))

@@ -1,26 +1,31 @@
 //! The client of a token request, as a handler gets it.
 
+use std::{sync::Arc, time::SystemTime};
+
 use axess_core::{Thumbprint, WorkloadPrincipal};
 
-use crate::form::Form;
+use super::{form::Form, registry::Client};
 
 /// An axum extractor for the client of a token request, and the rest of its form.
 ///
 /// It reads the body, so it is a handler's last argument. The router's state must give a [`ClientAuthenticator`](crate::ClientAuthenticator).
 #[derive(Clone)]
 pub struct AuthenticatedClient {
-    pub(crate) client_id: String,
-    pub(crate) principal: WorkloadPrincipal,
-    pub(crate) thumbprint: Option<Thumbprint>,
-    pub(crate) form: Form,
+    pub(super) client: Client,
+    /// Our own URL.
+    pub(super) issuer: Arc<str>,
+    pub(super) authenticated_at: SystemTime,
+    pub(super) principal: WorkloadPrincipal,
+    pub(super) thumbprint: Option<Thumbprint>,
+    pub(super) form: Form,
     #[cfg(feature = "cedar")]
-    pub(crate) caller: axess_cedar::Caller,
+    pub(super) caller: axess_cedar::Caller,
 }
 
 impl AuthenticatedClient {
     /// The client's ID in the registry.
     pub fn client_id(&self) -> &str {
-        &self.client_id
+        &self.client.id
     }
 
     /// The workload: a SPIFFE ID, `registered:<client ID>` or, for a secret, `client:<client ID>`.
@@ -57,7 +62,7 @@ impl AuthenticatedClient {
 impl std::fmt::Debug for AuthenticatedClient {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("AuthenticatedClient")
-            .field("client_id", &self.client_id)
+            .field("client_id", &self.client.id)
             .field("principal", &self.principal)
             .finish_non_exhaustive()
     }

@@ -10,9 +10,9 @@ use axess_core::{
 use axess_trust::{state::TrustState, x509::parsed::ParsedCertificate};
 
 /// Its validity and bans are checked again. The client registry is not asked again.
-pub(crate) struct RegisteredCredential {
-    pub(crate) trust: Arc<TrustState>,
-    pub(crate) leaf: ParsedCertificate,
+pub(super) struct RegisteredCredential {
+    pub(super) trust: Arc<TrustState>,
+    pub(super) leaf: ParsedCertificate,
 }
 
 impl Credential for RegisteredCredential {

@@ -5,29 +5,28 @@ use std::collections::HashMap;
 use axess_core::{Reason, encoding::decode_base64};
 use http::{HeaderMap, header};
 
-use crate::error::OAuthError;
+use super::error::OAuthError;
+use crate::urn::JWT_SPIFFE;
 
-/// From the IETF draft "OAuth SPIFFE Client Authentication".
-const JWT_SPIFFE: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-spiffe";
 /// RFC 8707 and RFC 8693 let these repeat.
 const REPEATABLE: [&str; 2] = ["resource", "audience"];
 
 #[derive(Clone, Default)]
-pub(crate) struct Form(pub(crate) HashMap<String, Vec<String>>);
+pub(super) struct Form(pub(super) HashMap<String, Vec<String>>);
 
 /// What the client sent to authenticate. None of it is checked yet.
-pub(crate) struct ClientCredentials {
-    pub(crate) client_id: Option<String>,
-    pub(crate) secret: Option<String>,
-    pub(crate) assertion: Option<String>,
+pub(super) struct ClientCredentials {
+    pub(super) client_id: Option<String>,
+    pub(super) secret: Option<String>,
+    pub(super) assertion: Option<String>,
 }
 
-pub(crate) fn malformed(description: &'static str) -> OAuthError {
+pub(super) fn malformed(description: &'static str) -> OAuthError {
     OAuthError::explained(Reason::InvalidRequest, description)
 }
 
 impl Form {
-    pub(crate) fn parse(headers: &HeaderMap, body: &[u8]) -> Result<Self, OAuthError> {
+    pub(super) fn parse(headers: &HeaderMap, body: &[u8]) -> Result<Self, OAuthError> {
         let media_type =
             headers.get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()?.split(';').next());
         if !media_type
@@ -48,7 +47,7 @@ impl Form {
     }
 
     /// Takes the credentials out, so that no handler logs them.
-    pub(crate) fn take_credentials(&mut self, headers: &HeaderMap) -> Result<ClientCredentials, OAuthError> {
+    pub(super) fn take_credentials(&mut self, headers: &HeaderMap) -> Result<ClientCredentials, OAuthError> {
         let mut take = |name| self.0.remove(name).and_then(|mut values| values.pop());
         let (client_id, secret, assertion) =
             (take("client_id"), take("client_secret"), take("client_assertion"));

@@ -1,0 +1,118 @@
+//! Why a call has no response.
+
+use std::{error::Error, fmt, sync::Arc};
+
+use axess_core::{BoxError, error::with_causes};
+use axess_trust::fetch::FetchError;
+use http::StatusCode;
+
+/// Why a call has no response. A response with any status is no error, but for a 401 after which no new token can be had.
+///
+/// ```
+/// use axess::call::{CallError, CallErrorKind};
+///
+/// fn may_pass_later(error: &CallError) -> bool {
+///     matches!(error.kind(), CallErrorKind::TokenUnavailable | CallErrorKind::Transport)
+/// }
+/// ```
+#[derive(Clone, Debug)]
+pub struct CallError(Arc<Inner>);
+
+#[derive(Debug)]
+struct Inner {
+    kind: CallErrorKind,
+    message: String,
+    oauth: Option<OAuthAnswer>,
+    cause: Option<BoxError>,
+}
+
+/// A token endpoint's error response (RFC 6749, section 5.2).
+#[derive(Debug)]
+pub(super) struct OAuthAnswer {
+    pub(super) status: StatusCode,
+    pub(super) error: String,
+    pub(super) description: Option<String>,
+}
+
+/// The kinds of [`CallError`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CallErrorKind {
+    /// The request was not sent, because this client cannot make it. One for another origin is such a request.
+    InvalidRequest,
+    /// Our identity has no certificate that is valid now.
+    NoCertificate,
+    /// The token endpoint has refused us. [`CallError::oauth_error`] says why.
+    TokenRefused,
+    /// The token's source is out of reach, has failed, or has given an answer that cannot be used.
+    TokenUnavailable,
+    /// The callee is out of reach, is not who we expect, or has not answered.
+    Transport,
+}
+
+impl CallError {
+    /// What has failed.
+    pub fn kind(&self) -> CallErrorKind {
+        self.0.kind
+    }
+
+    /// The token endpoint's `error`, such as `invalid_client`.
+    pub fn oauth_error(&self) -> Option<&str> {
+        Some(&self.0.oauth.as_ref()?.error)
+    }
+
+    /// The token endpoint's `error_description`.
+    pub fn oauth_description(&self) -> Option<&str> {
+        self.0.oauth.as_ref()?.description.as_deref()
+    }
+
+    pub(super) fn new(kind: CallErrorKind, message: impl Into<String>) -> Self {
+        Self(Arc::new(Inner { kind, message: message.into(), oauth: None, cause: None }))
+    }
+
+    pub(super) fn caused_by(
+        kind: CallErrorKind,
+        what: impl fmt::Display,
+        cause: impl Into<BoxError>,
+    ) -> Self {
+        let cause = cause.into();
+        let message = format!("{what}: {}", with_causes(&*cause));
+        Self(Arc::new(Inner { kind, message, oauth: None, cause: Some(cause) }))
+    }
+
+    pub(super) fn no_token(why: impl fmt::Display) -> Self {
+        Self::new(CallErrorKind::TokenUnavailable, format!("cannot get a token: {why}"))
+    }
+
+    pub(super) fn of_endpoint(url: impl fmt::Display, answer: OAuthAnswer) -> Self {
+        let OAuthAnswer { status, error, description } = &answer;
+        let is_outage = status.is_server_error() || *status == StatusCode::TOO_MANY_REQUESTS;
+        let kind = if is_outage { CallErrorKind::TokenUnavailable } else { CallErrorKind::TokenRefused };
+        // The server's text must not be able to start a new log line.
+        let description = description.as_ref().map(|text| format!(": {text:?}")).unwrap_or_default();
+        let message = format!("{url} answered {} with {error:?}{description}", status.as_u16());
+        Self(Arc::new(Inner { kind, message, oauth: Some(answer), cause: None }))
+    }
+
+    pub(super) fn of_fetch(error: FetchError) -> Self {
+        let message = format!("cannot get a token: {error}");
+        Self(Arc::new(Inner {
+            kind: CallErrorKind::TokenUnavailable,
+            message,
+            oauth: None,
+            cause: Some(error.into()),
+        }))
+    }
+}
+
+impl fmt::Display for CallError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.message)
+    }
+}
+
+impl Error for CallError {
+    fn source(&self) -> Option<&(dyn Error + 'static)> {
+        Some(self.0.cause.as_deref()?)
+    }
+}
