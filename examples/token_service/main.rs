@@ -4,6 +4,7 @@
 //! `cargo run --example token_service -- DIR` writes throwaway credentials to `DIR`; see `docs/oauth.md`.
 
 mod admin;
+mod discovery;
 mod grants;
 mod setup;
 
@@ -12,9 +13,11 @@ use std::{collections::HashMap, path::PathBuf, sync::Arc};
 use axess::{
     Axess, BoxError,
     cedar::{Authorizer, Cedar, Requirement},
-    oauth::{Client, ClientAuthenticator, ClientTable},
+    oauth::{Client, ClientAuthenticator, ClientTable, UserTokens},
     tls::{Listener, Tls},
-    trust::Trust,
+    token::TokenIssuer,
+    trust::{Trust, TrustStore, WorkloadApi},
+    workload::Tenant,
 };
 use axess_testkit::{Ca, TestIssuer};
 use axum::{
@@ -23,8 +26,11 @@ use axum::{
     routing::{get, post},
 };
 use clap::Parser;
-use serde_json::{Value, json};
+use discovery::Metadata;
+use serde_json::Value;
 use tokio::{net::TcpListener, sync::Mutex};
+
+const BILLING_API: &str = "https://api.example.com/billing";
 
 #[derive(Parser)]
 struct Options {
@@ -36,6 +42,9 @@ struct Options {
     /// The mTLS port, on loopback
     #[arg(long, default_value_t = 8444)]
     mtls: u16,
+    /// Takes our certificate and the bundle of dev.example.com from SPIRE, as unix:///path, and not from the throwaway CA
+    #[arg(long)]
+    workload_api: Option<String>,
 }
 
 #[derive(Clone)]
@@ -44,6 +53,8 @@ struct Service {
     policies: Authorizer,
     trust: Trust,
     clients: ClientTable,
+    users: UserTokens,
+    metadata: Arc<Metadata>,
     /// A throwaway key. A real service keeps and rotates its own.
     signer: TestIssuer,
     /// The claims of each token that is still good.
@@ -65,47 +76,61 @@ async fn main() -> Result<(), BoxError> {
     let cedar = admin::PATHS.iter().fold(cedar, |cedar, path| {
         cedar.route("*", *path, Requirement::new("Administer", r#"Api::"admin""#))
     });
-    let axess =
-        Axess::builder(&ca.trust()).tls(Tls::new(ca.svid("/svc/tokens").identity())).cedar(cedar).build()?;
+    let (trust, identity) = match options.workload_api.as_deref().map(WorkloadApi::new).transpose()? {
+        Some(agent) => (
+            Trust::builder().store(TrustStore::new(ca.domain().clone()).workload_api(&agent)).build()?,
+            agent.identity()?,
+        ),
+        None => (ca.trust(), ca.svid("/svc/tokens").identity()),
+    };
+    let axess = Axess::builder(&trust).tls(Tls::new(identity)).cedar(cedar).build()?;
+    axess.ready().await;
 
     let plain = Listener::plain(TcpListener::bind(("127.0.0.1", options.plain)).await?);
     let mtls = axess.bind(("127.0.0.1", options.mtls)).await?;
     let (issuer, secure) =
         (format!("http://{}", plain.local_addr()?), format!("https://{}", mtls.local_addr()?));
-    let secret = setup::write_credentials(&options.dir, &ca, &issuer)?;
+    // It stands for the place where people log in.
+    let login = TestIssuer::new("https://login.dev.example.com");
+    let secret = setup::write_credentials(&options.dir, &ca, &issuer, &login)?;
 
     let clients = ClientTable::new();
     let billing = ca.id("/svc/billing/*");
-    clients.insert(Client::new("billing").x509_svid(billing.parse()?).jwt_svid(billing.parse()?));
+    clients.insert(
+        Client::new("billing")
+            .x509_svid(billing.parse()?)
+            .jwt_svid(billing.parse()?)
+            .scope("billing ledger")
+            .default_audience(BILLING_API),
+    );
     clients.insert(Client::new("invoices").x509_svid(ca.id("/svc/invoices/*").parse()?));
-    clients.insert(Client::new("acme").secret(secret));
+    clients.insert(
+        Client::new("acme")
+            .secret(secret)
+            .tenant(Tenant::new("acme"))
+            .scope("billing")
+            .default_audience(BILLING_API),
+    );
 
-    let discovery = json!({
-        "issuer": issuer,
-        "token_endpoint": format!("{issuer}/token"),
-        "introspection_endpoint": format!("{issuer}/introspect"),
-        "jwks_uri": format!("{issuer}/jwks"),
-        "mtls_endpoint_aliases": {
-            "token_endpoint": format!("{secure}/token"),
-            "introspection_endpoint": format!("{secure}/introspect"),
-        },
-        "response_types_supported": [],
-        "grant_types_supported": ["client_credentials", grants::TOKEN_EXCHANGE],
-        "token_endpoint_auth_methods_supported":
-            ["spiffe_x509", "spiffe_jwt", "self_signed_tls_client_auth", "client_secret_basic", "client_secret_post"],
-        "tls_client_certificate_bound_access_tokens": true,
-    });
+    let users =
+        TokenIssuer::new(login.url(), "billing").jwks(login.jwks()).user_claim("sub").require_at_jwt();
+    let metadata =
+        Metadata { issuer: issuer.clone(), mtls_url: secure.clone(), further_domains: Mutex::default() };
+    let authenticator = ClientAuthenticator::new(&issuer, axess.trust(), clients.clone());
     let service = Service {
-        authenticator: ClientAuthenticator::new(&issuer, axess.trust(), clients.clone()),
         policies: axess.authorizer().ok_or("there are policies")?.clone(),
         trust: axess.trust().clone(),
         signer: TestIssuer::new(&issuer),
         issued: Arc::default(),
+        users: UserTokens::new(users, &authenticator)?,
+        authenticator,
+        metadata: Arc::new(metadata),
         clients,
     };
     let jwks: Value = serde_json::from_str(&service.signer.jwks())?;
     let public = Router::new()
-        .route("/.well-known/oauth-authorization-server", get(Json(discovery)))
+        .route("/.well-known/oauth-authorization-server", get(discovery::document))
+        .route("/.well-known/openid-configuration", get(discovery::document))
         .route("/jwks", get(Json(jwks)))
         .route("/token", post(grants::token))
         .route("/introspect", post(grants::introspect));

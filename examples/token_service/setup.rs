@@ -7,10 +7,10 @@ use std::{
 };
 
 use axess::{BoxError, workload::Thumbprint};
-use axess_testkit::Ca;
+use axess_testkit::{Ca, TestIssuer};
 
 /// Gives the secret of the client `acme`.
-pub fn write_credentials(dir: &Path, ca: &Ca, issuer: &str) -> Result<String, BoxError> {
+pub fn write_credentials(dir: &Path, ca: &Ca, issuer: &str, login: &TestIssuer) -> Result<String, BoxError> {
     let mut folder = fs::DirBuilder::new();
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
@@ -24,9 +24,13 @@ pub fn write_credentials(dir: &Path, ca: &Ca, issuer: &str) -> Result<String, Bo
         let svid = ca.svid(path);
         fs::write(dir.join(format!("{name}.pem")), svid.chain_pem() + svid.key_pem())?;
     }
-    let assertion = ca
-        .jwt_svid("/svc/billing/tenant-acme", issuer)
-        .time("exp", SystemTime::now() + Duration::from_secs(3600));
+    let in_an_hour = SystemTime::now() + Duration::from_secs(3600);
+    let assertion = ca.jwt_svid("/svc/billing/tenant-acme", issuer).time("exp", in_an_hour);
+    let user = login
+        .token("ann", "billing")
+        .claim("client_id", "portal")
+        .claim("scope", "billing")
+        .time("exp", in_an_hour);
     let mut random = [0; 32];
     aws_lc_rs::rand::fill(&mut random)?;
     let secret = Thumbprint::from(random).to_string();
@@ -34,6 +38,7 @@ pub fn write_credentials(dir: &Path, ca: &Ca, issuer: &str) -> Result<String, Bo
         ("ca.pem", ca.pem()),
         ("ca.key", ca.key_pem()),
         ("billing.jwt", assertion.sign()),
+        ("user.jwt", user.sign()),
         ("acme.secret", secret.clone()),
     ] {
         fs::write(dir.join(name), content)?;
