@@ -1,112 +1,35 @@
-//! The other end: a workload that gets a token and calls a resource server.
+//! The other end: a workload that calls a resource server with `axess::call`.
 //!
-//! It reads URLs from standard input, and prints the status and body of each. Every URL is given
-//! explicitly. See `docs/oauth.md`.
+//! It reads URLs from standard input, and prints the status and body of each. See `docs/oauth.md`.
 
-mod assertion;
-mod grant;
-mod session;
+mod options;
 
-use std::{path::PathBuf, process::ExitCode};
+use std::{collections::HashMap, process::ExitCode, time::Duration};
 
-use assertion::{AssertionFile, AssertionSource, GoogleIdentity};
 use axess::{
-    BoxError,
-    trust::{Identity, TlsClient, WorkloadApi},
+    Axess, BoxError,
+    call::{Callee, Client, Entra},
+    trust::{Identity, TlsClient},
 };
-use clap::{Args, Parser, Subcommand};
-use grant::Grant;
-use session::Session;
+use axum::{body::Body, http::Request};
+use clap::Parser;
+use options::{Options, Way};
 use tokio::io::{AsyncBufReadExt, BufReader};
 
-#[derive(Parser)]
-struct Options {
-    /// The authorities of the servers. The default is the web PKI
-    #[arg(long, global = true)]
-    ca: Option<PathBuf>,
-    #[command(subcommand)]
-    way: Way,
-}
-
-#[derive(Subcommand)]
-enum Way {
-    /// Authenticate with an X.509-SVID or a registered certificate, and get a bound token
-    X509 {
-        #[command(flatten)]
-        server: Server,
-        /// A PEM file with the chain and its key. It is watched
-        #[arg(long)]
-        cert: PathBuf,
-    },
-    /// Authenticate with a JWT-SVID, and get a bearer token
-    Jwt {
-        #[command(flatten)]
-        server: Server,
-        #[command(flatten)]
-        source: Source,
-    },
-    /// Exchange a Google identity token at Microsoft Entra
-    Entra {
-        /// The tenant's OAuth 2.0 token endpoint
-        #[arg(long)]
-        token_url: String,
-        /// The application, or the blueprint of --agent
-        #[arg(long)]
-        client_id: String,
-        /// An agent identity's client ID, for the exchange in two hops
-        #[arg(long)]
-        agent: Option<String>,
-        /// Such as api://orders/.default
-        #[arg(long)]
-        scope: String,
-        #[command(flatten)]
-        source: Source,
-    },
-}
-
-#[derive(Args)]
-struct Server {
-    /// The token service's issuer URL
-    #[arg(long)]
-    issuer: String,
-    /// The API that the token is for
-    #[arg(long)]
-    resource: String,
-    /// Needed for a registered certificate, or if several clients list our SPIFFE ID
-    #[arg(long)]
-    client_id: Option<String>,
-}
-
-#[derive(Args)]
-#[group(required = true, multiple = false)]
-struct Source {
-    /// A file that holds the assertion
-    #[arg(long)]
-    assertion_file: Option<PathBuf>,
-    /// The Workload API, as unix:///path
-    #[arg(long)]
-    workload_api: Option<String>,
-    /// The identity endpoint of Google's metadata server
-    #[arg(long)]
-    google_identity_url: Option<String>,
-}
+/// Gives the client for a URL.
+type Clients = Box<dyn FnMut(&str) -> Result<Client, BoxError>>;
 
 #[tokio::main]
 async fn main() -> Result<ExitCode, BoxError> {
-    let options = Options::parse();
-    let (grant, identity) = match options.way {
-        Way::X509 { server, cert } => (server.grant(None), Some(Identity::from_files(&cert, &cert).await?)),
-        Way::Jwt { server, source } => (server.grant(Some(source.open()?)), None),
-        Way::Entra { token_url, client_id, agent, scope, source } => {
-            (Grant::Entra { token_url, client_id, agent, scope, source: source.open()? }, None)
-        }
-    };
-    let mut session =
-        Session::new(options.ca.map_or_else(TlsClient::web_pki, TlsClient::private_ca_file), identity, grant);
+    tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(false).without_time().init();
+    let mut client_for = clients(Options::parse()).await?;
     let (mut lines, mut status) = (BufReader::new(tokio::io::stdin()).lines(), ExitCode::SUCCESS);
     while let Some(url) = lines.next_line().await? {
-        match session.get(url.trim()).await {
-            Ok((status, body)) => println!("{} {}", status.as_u16(), body.trim().replace('\n', " ")),
+        let url = url.trim();
+        let calling =
+            async { tokio::time::timeout(Duration::from_secs(30), get(client_for(url)?, url)).await? };
+        match calling.await {
+            Ok(answer) => println!("{answer}"),
             Err(error) => {
                 println!("error {error}");
                 status = ExitCode::FAILURE;
@@ -116,18 +39,47 @@ async fn main() -> Result<ExitCode, BoxError> {
     Ok(status)
 }
 
-impl Server {
-    fn grant(self, source: Option<Box<dyn AssertionSource>>) -> Grant {
-        Grant::Spiffe { issuer: self.issuer, resource: self.resource, client_id: self.client_id, source }
-    }
+async fn get(client: Client, url: &str) -> Result<String, BoxError> {
+    let (head, body) = client.send(Request::get(url).body(Body::empty())?).await?.into_parts();
+    let body = axum::body::to_bytes(body, usize::MAX).await?;
+    Ok(format!("{} {}", head.status.as_u16(), String::from_utf8_lossy(&body).trim().replace('\n', " ")))
 }
 
-impl Source {
-    fn open(self) -> Result<Box<dyn AssertionSource>, BoxError> {
-        Ok(match (self.assertion_file, self.workload_api, self.google_identity_url) {
-            (Some(path), ..) => Box::new(AssertionFile(path)),
-            (_, Some(address), _) => Box::new(WorkloadApi::new(&address)?),
-            (.., url) => Box::new(GoogleIdentity(url.ok_or("no source of assertions is given")?)),
-        })
-    }
+async fn clients(options: Options) -> Result<Clients, BoxError> {
+    let tls = options.ca.map_or_else(TlsClient::web_pki, TlsClient::private_ca_file);
+    Ok(match options.way {
+        Way::Config { file, name } => {
+            let client = Axess::from_file(file).await?.callee(&name)?.client();
+            Box::new(move |_| Ok(client.clone()))
+        }
+        Way::X509 { server, cert } => {
+            let oauth = server.oauth().tls(tls.clone());
+            let tls = tls.identity(&Identity::from_files(&cert, &cert).await?);
+            for_each_origin(tls, move |callee| callee.oauth(oauth.clone()))
+        }
+        Way::Jwt { server, source } => {
+            let oauth = server.oauth().tls(tls.clone()).assertion(source.assertion()?);
+            for_each_origin(tls, move |callee| callee.oauth(oauth.clone()))
+        }
+        Way::Entra { token_url, client_id, agent, scope, source } => {
+            let entra = Entra::new(token_url, client_id, scope, source.assertion()?).tls(tls.clone());
+            let entra = agent.into_iter().fold(entra, Entra::agent);
+            for_each_origin(tls, move |callee| callee.entra(entra.clone()))
+        }
+    })
+}
+
+/// A client calls one origin. Whoever types the URLs here chooses who gets a token; a service must not let its callers do that.
+fn for_each_origin(tls: TlsClient, with_tokens: impl Fn(Callee) -> Callee + 'static) -> Clients {
+    let mut clients = HashMap::<String, Client>::new();
+    Box::new(move |url| {
+        let origin = reqwest::Url::parse(url)?.origin().ascii_serialization();
+        if let Some(client) = clients.get(&origin) {
+            return Ok(client.clone());
+        }
+        let callee = Callee::new(&origin);
+        let callee = if origin.starts_with("https:") { callee.tls(tls.clone()) } else { callee };
+        let client = with_tokens(callee).build()?.client();
+        Ok(clients.entry(origin).or_insert(client).clone())
+    })
 }

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use axess::Axess;
+use axess::{Axess, tls::Listener};
 use axum::{Router, extract::Request};
 use serde_json::{Value, json};
 use tower::ServiceExt;
@@ -23,10 +23,14 @@ pub struct Service {
 
 impl Service {
     pub async fn listen() -> Self {
+        Self::listen_on(Listener::plain(tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap()))
+    }
+
+    pub fn listen_on(listener: Listener) -> Self {
         let app = Arc::new(OnceLock::<Router>::new());
         let later = app.clone();
         let forward = async move |request: Request| later.get().unwrap().clone().oneshot(request).await;
-        Self { server: Server::plain(Router::new().fallback(forward)).await, app }
+        Self { server: Server::start(listener, Router::new().fallback(forward)), app }
     }
 
     pub async fn configure(&self, folder: &Folder, config: &str) {

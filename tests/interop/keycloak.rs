@@ -4,11 +4,15 @@ use axess::token::{Introspection, TokenIssuer};
 use serde_json::{Value, json};
 
 use crate::{
+    calling::{billing_calls, dpop_service},
     curl::{TLS, TRUST, serve},
     dpop::{Service, answers, openid_client, reasons},
     openssl::*,
     programs::*,
-    support::*,
+    support::{
+        calling::{call, failure},
+        *,
+    },
 };
 
 /// One client for each way of signing, and one for each way of binding. The person has one group, which a mapper writes as a lone string.
@@ -37,7 +41,20 @@ fn realm() -> Value {
             "attributes": { "tls.client.certificate.bound.access.tokens": "true" },
         }),
     ];
-    let clients = [&clients[..], &binding].concat();
+    let by_x509 = |id: &str, is_bound: bool| {
+        json!({
+            "clientId": id, "clientAuthenticatorType": "client-x509", "serviceAccountsEnabled": true, "protocolMappers": for_api,
+            "attributes": {
+                "x509.subjectdn": "CN=billing,.*", "x509.allow.regex.pattern.comparison": "true",
+                "tls.client.certificate.bound.access.tokens": is_bound.to_string(), "standard.token.exchange.enabled": "true",
+            },
+        })
+    };
+    let for_billing = [mapper("oidc-audience-mapper", json!({ "included.client.audience": "billing" }))];
+    let portal = json!({ "clientId": "portal", "publicClient": true, "directAccessGrantsEnabled": true, "protocolMappers": for_billing });
+    let clients =
+        [&clients[..], &binding, &[by_x509("billing", true), by_x509("billing-by-dpop", false), portal]]
+            .concat();
     let ann = json!({
         "username": "ann", "enabled": true, "email": "ann@example.com", "firstName": "Ann", "lastName": "Printer Admins",
         "credentials": [{ "type": "password", "value": "password" }],
@@ -48,7 +65,7 @@ fn realm() -> Value {
 #[tokio::test]
 #[ignore = "needs Keycloak, openid-client, curl and openssl"]
 async fn keycloak() {
-    // Keycloak is slow to start, so one serves all three parts.
+    // Keycloak is slow to start, so one serves all parts.
     let (folder, port, tls_port, home) = (pki().await, free_port(), free_port(), cache().join("keycloak"));
     std::fs::create_dir_all(home.join("data/import")).unwrap();
     std::fs::write(home.join("data/import/test-realm.json"), realm().to_string()).unwrap();
@@ -72,6 +89,30 @@ async fn keycloak() {
     let url = format!("https://localhost:{tls_port}/realms/test");
     a_dpop_token_passes_with_its_proof_and_no_other_kind_does(&folder, &url).await;
     a_certificate_bound_token_passes_with_its_certificate_and_no_other_kind_does(&folder, &url).await;
+    our_client_gets_bound_tokens_for_itself_and_for_a_user(&folder, &url).await;
+}
+
+async fn our_client_gets_bound_tokens_for_itself_and_for_a_user(folder: &Folder, url: &str) {
+    let issuer = format!("{}user_claim = 'preferred_username'\n", issuers(url, "billing")[0]);
+    let oauth = |client: &str| format!("issuer = '{url}'\nclient_id = '{client}'\n");
+    let server = serve(folder, &format!("{TRUST}{TLS}{issuer}")).await;
+    let client = billing_calls(folder, &server.https(), &oauth("billing")).await;
+    let token = call(&client).await.is("ok").body["token"].take();
+    assert_eq!([&token["certificate_bound"], &token["user"]], [&json!(true), &json!(null)]);
+
+    let login = format!(
+        "-d client_id=portal -d grant_type=password -d username=ann -d password=password {url}/protocol/openid-connect/token"
+    );
+    let ann = curl(folder, &login, &[]).await.is("ok").body;
+    let token =
+        call(&client.on_behalf_of(ann["access_token"].as_str().unwrap())).await.is("ok").body["token"].take();
+    assert_eq!([&token["certificate_bound"], &token["user"]["id"]], [&json!(true), &json!("ann")]);
+    assert_eq!(failure(&client.on_behalf_of("forged")).await.oauth_error(), Some("invalid_request"));
+
+    let service = dpop_service(folder, &issuer).await;
+    let client =
+        billing_calls(folder, &service.server.https(), &(oauth("billing-by-dpop") + "dpop = true")).await;
+    assert_eq!(call(&client).await.is("ok").body["token"]["dpop_bound"], true);
 }
 
 /// An issuer with keys, and one that introspects. Their audiences fit all three kinds of token, so that only the kind can refuse one.

@@ -13,6 +13,7 @@ mod support;
 mod authz;
 mod authz_istio;
 mod authz_programs;
+mod calling;
 mod curl;
 mod dpop;
 mod istio;

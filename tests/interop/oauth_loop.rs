@@ -1,20 +1,16 @@
 //! The examples `token_service` and `caller`, with a resource server between them.
 
-use std::{collections::HashMap, io::Write};
+use std::io::Write;
 
 use axess::{Axess, workload::Tenant};
-use axess_testkit::{Ca, CertificateBuilder};
-use serde_json::json;
+use axess_testkit::{Ca, CertificateBuilder, Flaw};
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use serde_json::{Value, json};
 
 use crate::{
     openssl::*,
     programs::*,
-    support::{
-        net::Server,
-        roles::Role,
-        stand_in::{Asked, StandIn},
-        *,
-    },
+    support::{entra::*, net::Server, stand_in::StandIn, *},
 };
 
 const WORKLOAD: &str = "spiffe://dev.example.com/svc/billing/tenant-acme";
@@ -51,7 +47,7 @@ impl Loop {
         );
         let config = format!(
             "[[trust]]\ndomain = 'dev.example.com'\nbundle_file = 'bundle.pem'\n[tls]\ncert_file = 'demo/invoices.pem'\nkey_file = 'demo/invoices.pem'\n\
-             [[issuer]]\nurl = '{issuer}'\naudience = '{API}'\nspeaks_for = ['dev.example.com']\n{}",
+             [[issuer]]\nurl = '{issuer}'\naudience = '{API}'\nspeaks_for = ['dev.example.com']\nuser_claim = 'sub'\n{}",
             if introspects { &asking } else { "" }
         );
         let axess = Axess::from_file(folder.write("axess.toml", config)).await.unwrap();
@@ -107,9 +103,10 @@ struct Caller(Daemon, String);
 
 impl Caller {
     async fn call(&mut self) -> String {
+        // A line of the log starts with a space.
         let answers = |log: &str| {
             log.split_inclusive('\n')
-                .filter(|line| line.ends_with('\n') && !line.starts_with("got"))
+                .filter(|line| line.ends_with('\n') && !line.starts_with(' '))
                 .map(str::to_owned)
                 .collect::<Vec<_>>()
         };
@@ -204,10 +201,90 @@ async fn an_admin_adds_a_trust_store_from_a_bundle_url() {
         async || curl(&l.folder, &format!("--cert visitor.pem -X POST {}/admin/bans", l.mtls), &[]).await;
     visit().await.is("trust_domain_mismatch");
     let store = json!({ "bundle_url": server.url, "ca_pem": web.pem() });
-    l.admin("POST", "trust-stores", store.clone()).await.is("ok");
+    for (option, why) in [
+        (json!({ "cache_duration": 3601 }), "cache_duration must be"),
+        (json!({ "fetch_timeout": 2 }), "fetch_timeout must be"),
+        (json!({ "fetch_timeout": 31 }), "fetch_timeout must be"),
+        (json!({ "cache_seconds": 1 }), "unknown field"),
+    ] {
+        let seen = l.admin("POST", "trust-stores", merged(store.clone(), option)).await;
+        assert!(seen.status / 100 == 4 && seen.body.as_str().unwrap().contains(why), "{seen:?}");
+    }
+    let options = json!({ "cache_duration": 3600, "fetch_timeout": 3 });
+    let added = l.admin("POST", "trust-stores", merged(store.clone(), options)).await;
+    assert_eq!((added.status, added.body), (201, json!({ "domain": "partner.example" })));
     eventually("the partner is authenticated, and no admin", async || visit().await.reason == "forbidden")
         .await;
     l.admin("POST", "trust-stores", store).await.is("400");
+
+    let (hidden, now) = (Ca::new("hidden.example"), std::time::SystemTime::now());
+    server.serve("/hidden", hidden.bundle_json());
+    let store = json!({
+        "bundle_url": server.at("/hidden"), "ca_pem": web.pem(), "domain": "hidden.example", "show_in_discovery": false,
+        "danger_skip_leaf_use_check": true, "danger_skip_expiry_check": true, "cache_duration": 0,
+    });
+    l.admin("POST", "trust-stores", store).await.is("ok");
+    for (ca, expected) in [(&hidden, ["forbidden"; 2]), (&partner, ["invalid_svid", "certificate_expired"])] {
+        let leaf = || ca.certificate().uri(ca.id("/a"));
+        for (svid, reason) in
+            [leaf().flaw(Flaw::CertSign), leaf().valid(now - 2 * HOUR, now - HOUR)].into_iter().zip(expected)
+        {
+            let svid = svid.issue();
+            l.folder.write("visitor.pem", svid.chain_pem() + svid.key_pem());
+            eventually("the store has loaded", async || visit().await.reason != "unavailable").await;
+            visit().await.is(reason);
+        }
+    }
+    for path in ["openid-configuration", "oauth-authorization-server"] {
+        let document = curl(&l.folder, &format!("{}/.well-known/{path}", l.issuer), &[]).await.body;
+        assert_eq!(
+            document["mtls_additional_endpoint_aliases"],
+            json!({ "partner.example": document["mtls_endpoint_aliases"] })
+        );
+    }
+}
+
+fn claims(answer: &Seen) -> Value {
+    let token = answer.body["access_token"].as_str().unwrap_or_else(|| panic!("{answer:?}"));
+    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(token.split('.').nth(1).unwrap()).unwrap()).unwrap()
+}
+
+#[tokio::test]
+#[ignore = "needs curl and openssl"]
+async fn ordinary_requests_get_scopes_a_default_audience_and_a_users_delegation() {
+    let (l, billing) = (Loop::start(true).await, as_client("billing"));
+    let by_svid =
+        format!("{billing} -d grant_type=client_credentials -d client_id=billing -d resource={API}");
+    let token = l.token(&format!("{by_svid} -d scope=billing")).await;
+    let seen = l.call(&billing, &token).await.names(WORKLOAD);
+    assert_eq!(
+        [&seen.body["token"]["scopes"], &seen.body["token"]["user"]],
+        [&json!(["billing"]), &json!(null)]
+    );
+    l.token(&format!("{by_svid} -d scope=admin")).await.is("invalid_scope");
+
+    l.enrol("client").await;
+    let token =
+        l.token(&format!("{} -d grant_type=client_credentials -d client_id=acme", as_client("client"))).await;
+    let registered = claims(&token);
+    assert_eq!([&registered["sub"], &registered["org_id"], &registered["aud"]], ["acme", "acme", API]);
+    assert_eq!(registered["scopes"], json!(["billing"]));
+    assert_eq!(registered["cnf"]["x5t#S256"], thumbprint(&l.folder, "client").await.to_string());
+    l.call(&as_client("client"), &token).await.names("registered:acme");
+
+    let exchange = "-d grant_type=urn:ietf:params:oauth:grant-type:token-exchange \
+        -d subject_token_type=urn:ietf:params:oauth:token-type:access_token";
+    let for_ann = format!("{exchange} --data-urlencode subject_token@demo/user.jwt");
+    let delegated = l.token(&format!("{billing} {for_ann}")).await;
+    assert_eq!(claims(&delegated)["act"]["sub"], WORKLOAD);
+    assert_eq!(l.call(&billing, &delegated).await.names(WORKLOAD).body["token"]["user"]["id"], "ann");
+    l.call("", &delegated).await.is("binding_mismatch");
+    l.token(&format!("{} -d client_id=acme {for_ann}", as_client("client"))).await.is("invalid_request");
+    let again =
+        format!("{billing} {exchange} -d subject_token={}", delegated.body["access_token"].as_str().unwrap());
+    l.token(&again).await.is("invalid_request");
+    l.admin("POST", "bans", json!({ "id": WORKLOAD, "reason": "leaked" })).await.is("ok");
+    l.call(&billing, &delegated).await.is("invalid_token");
 }
 
 #[tokio::test]
@@ -254,43 +331,14 @@ async fn the_loop_with_caller() {
 #[tokio::test]
 #[ignore = "needs the built example"]
 async fn caller_exchanges_a_google_token_at_a_stand_in_for_entra() {
-    for agent in ["", "--agent agent"] {
-        let (cloud, folder) = (StandIn::http().await, Folder::new());
-        cloud.play(Role::GoogleIdentity, "/identity", "from-google");
-        cloud.play(Role::EntraToken, "/token", json!({ "access_token": "from-entra", "expires_in": 3600 }));
-        cloud.serve("/api", "done");
-        folder.write("ca.pem", Ca::new(DOMAIN).pem());
-        let urls =
-            format!("--token-url {} --google-identity-url {}", cloud.at("/token"), cloud.at("/identity"));
-        let line = format!("--ca ca.pem entra {urls} --client-id app --scope api://orders/.default {agent}");
-        assert_eq!(
-            Caller(Daemon::start(command(example("caller"), &line, &folder)), cloud.at("/api")).call().await,
-            "200 done\n"
-        );
-
-        let identity = &cloud.asked("/identity")[0];
-        assert_eq!(
-            (identity.uri.query().unwrap(), identity.headers["metadata-flavor"].to_str().unwrap()),
-            ("audience=api%3A%2F%2FAzureADTokenExchange", "Google")
-        );
-        let hop = |asked: &Asked| {
-            let form: HashMap<_, _> = form_urlencoded::parse(asked.body.as_bytes()).into_owned().collect();
-            assert_eq!(
-                [&form["grant_type"], &form["client_assertion_type"]],
-                ["client_credentials", "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"]
-            );
-            ["client_id", "scope", "client_assertion", "fmi_path"]
-                .map(|name| form.get(name).map_or("-", String::as_str))
-                .join(" ")
-        };
-        let expected: &[_] = match agent {
-            "" => &["app api://orders/.default from-google -"],
-            _ => &[
-                "app api://AzureADTokenExchange/.default from-google agent",
-                "agent api://orders/.default from-entra -",
-            ],
-        };
-        assert_eq!(cloud.asked("/token").iter().map(hop).collect::<Vec<_>>(), expected);
-        assert_eq!(cloud.asked("/api")[0].headers["authorization"], "Bearer from-entra");
+    let (clouds, folder) = (Clouds::start().await, Folder::new());
+    let urls = format!("--token-url {} --google-identity-url {}", clouds.token_url(), clouds.google_url());
+    for (client, named) in
+        [(APPLICATION.into(), APPLICATION), (format!("{BLUEPRINT} --agent {AGENT}"), AGENT)]
+    {
+        let line = format!("entra {urls} --scope {ORDERS} --client-id {client}");
+        let mut caller =
+            Caller(Daemon::start(command(example("caller"), &line, &folder)), clouds.api() + "/orders");
+        assert_eq!(caller.call().await, format!("200 {named}\n"));
     }
 }

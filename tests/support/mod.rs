@@ -3,7 +3,9 @@
 
 pub mod audit;
 pub mod authz;
+pub mod calling;
 pub mod dpop;
+pub mod entra;
 pub mod ext_authz;
 pub mod log;
 pub mod metrics;

@@ -14,19 +14,16 @@ pub enum Role {
     Protected(Box<Role>, &'static str),
     /// RFC 7662, as Keycloak and oidc-provider have it.
     Introspection,
-    /// The identity endpoint of Google's metadata server.
-    GoogleIdentity,
-    /// Entra's token endpoint, for a client assertion.
-    EntraToken,
+    /// A token endpoint, for a client with a JWT-SVID.
+    Token,
 }
 
 impl Role {
     pub fn media_type(&self) -> &'static str {
         match self {
             Self::KeySet => "application/jwk-set+json",
-            Self::GoogleIdentity => "text/plain",
             Self::Protected(role, _) => role.media_type(),
-            Self::Document | Self::Introspection | Self::EntraToken => "application/json",
+            Self::Document | Self::Introspection | Self::Token => "application/json",
         }
     }
 
@@ -51,6 +48,11 @@ impl Role {
             }
             Self::Protected(..) => vec![(false, if header("authorization").is_some() { 401 } else { 403 })],
             Self::Document | Self::KeySet => vec![(asked.method == Method::GET, 405), (accepts, 406)],
+            Self::Token => vec![
+                (is_post, 405),
+                (is_form && once("grant_type").is_some(), 400),
+                (once("client_assertion").is_some() && once("client_assertion_type").is_some(), 401),
+            ],
             Self::Introspection => vec![
                 (is_post, 405),
                 (is_form && once("token").is_some(), 400),
@@ -58,22 +60,6 @@ impl Role {
                     header("authorization").is_some_and(|value| value.starts_with("Basic "))
                         || once("client_id").is_some(),
                     401,
-                ),
-            ],
-            Self::GoogleIdentity => vec![
-                (asked.method == Method::GET, 405),
-                (header("metadata-flavor") == Some("Google"), 403),
-                (once("audience").is_some(), 400),
-            ],
-            Self::EntraToken => vec![
-                (is_post && is_form, 400),
-                (once("grant_type") == Some("client_credentials"), 400),
-                (once("scope").is_some_and(|scope| scope.ends_with("/.default")), 400),
-                (once("client_id").is_some() && once("client_assertion").is_some(), 400),
-                (
-                    once("client_assertion_type")
-                        == Some("urn:ietf:params:oauth:client-assertion-type:jwt-bearer"),
-                    400,
                 ),
             ],
         };

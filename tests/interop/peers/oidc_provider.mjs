@@ -30,6 +30,7 @@ function withNewKey() {
         grant_types: ['client_credentials'],
         tls_client_certificate_bound_access_tokens: true,
       }),
+      workload('billing-by-dpop', '/svc/billing/tenant-acme', { grant_types: ['client_credentials'] }),
       workload('api-by-svid', '/server'),
       client('api-by-secret', { client_secret: 'a secret: with + signs' }),
       client('by-dpop', { client_secret: 'secret', grant_types: ['client_credentials'] }),
@@ -48,7 +49,7 @@ function withNewKey() {
         getResourceServerInfo: (ctx, audience) => ({
           audience,
           scope: 'read',
-          accessTokenFormat: ctx.get('x-token-format'),
+          accessTokenFormat: ctx.get('x-token-format') || 'jwt',
         }),
       },
       mTLS: {
