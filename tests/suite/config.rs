@@ -248,6 +248,7 @@ fn the_manuals_snippets_have_only_known_keys_and_its_tables_every_key() {
         "docs/authz.md",
         "docs/linkerd.md",
         "docs/oauth.md",
+        "docs/calling.md",
     ] {
         for block in blocks(page, "toml")
             .iter()
@@ -275,6 +276,11 @@ fn the_manuals_snippets_have_only_known_keys_and_its_tables_every_key() {
         "[dpop]",
         "[cedar]",
         "[[cedar.route]]",
+        "[[call]]",
+        "[[call]]\n[call.oauth]",
+        "[[call]]\n[call.oauth.assertion]",
+        "[[call]]\n[call.entra]",
+        "[[call]]\n[call.jwt_svid]",
         "[limits]",
     ];
     for table in tables {

@@ -1,0 +1,138 @@
+//! What a token endpoint puts in a token: its audience, its scopes, and a user in an exchange.
+
+use axess::oauth::Client;
+use axess_testkit::{Jwt, TestIssuer};
+use axum::Router;
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use serde_json::{Value, json};
+
+use crate::{calling_world::token_endpoint, support::*};
+
+const EXCHANGE: &str = "grant_type=urn:ietf:params:oauth:grant-type:token-exchange&subject_token_type=urn:ietf:params:oauth:token-type:access_token";
+
+struct Endpoint {
+    w: World,
+    login: TestIssuer,
+    app: Router,
+}
+
+impl Endpoint {
+    fn new() -> Self {
+        let (w, login) = (World::new(), TestIssuer::new("https://login.example.com"));
+        let client = |id, path| Client::new(id).x509_svid(w.ca.id(path).parse().unwrap());
+        let clients = [
+            client("billing", BILLING)
+                .jwt_svid(w.ca.id(BILLING).parse().unwrap())
+                .scope("read write")
+                .default_audience(API),
+            client("ledger", LEDGER),
+        ];
+        Self { app: token_endpoint(&w, &login, clients), w, login }
+    }
+
+    async fn post(&self, svid: &axess_testkit::Svid, form: &str) -> Seen {
+        let request = from(svid).method("POST").header("content-type", "application/x-www-form-urlencoded");
+        send_body(&self.app, request, form.to_owned()).await
+    }
+
+    fn ann(&self) -> Jwt {
+        self.login.token("ann", "billing").claim("client_id", "portal").claim("scope", "read admin")
+    }
+
+    async fn exchange(&self, token: Jwt, more: &str) -> Seen {
+        self.post(&self.w.billing, &format!("{EXCHANGE}&subject_token={}{more}", token.sign())).await
+    }
+}
+
+fn claims(seen: &Seen) -> Value {
+    let token = seen.body["access_token"].as_str().unwrap_or_else(|| panic!("{seen:?}"));
+    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(token.split('.').nth(1).unwrap()).unwrap()).unwrap()
+}
+
+#[tokio::test]
+async fn scopes_and_the_audience_are_the_requests_or_the_clients_own() {
+    let e = Endpoint::new();
+    let ask = async |more: &str| e.post(&e.w.billing, &format!("grant_type=client_credentials&{more}")).await;
+    for (more, audience, scope) in [
+        ("", API, "read write"),
+        ("scope=write+write&resource=a", "a", "write"),
+        ("audience=a&resource=a", "a", "read write"),
+    ] {
+        let seen = ask(more).await;
+        assert_eq!(
+            [&claims(&seen)["aud"], &claims(&seen)["scope"], &seen.body["scope"]],
+            [audience, scope, scope]
+        );
+        assert_eq!(claims(&seen)["cnf"]["x5t#S256"], e.w.billing.thumbprint().to_string());
+        assert_eq!(
+            (&seen.body["expires_in"], seen.headers["cache-control"].as_bytes()),
+            (&json!(300), &b"no-store"[..])
+        );
+    }
+    for more in ["scope=read+admin", "scope=READ", "scope=read,write"] {
+        ask(more).await.is("invalid_scope");
+    }
+    for more in ["resource=a&resource=b", "resource=a&audience=b"] {
+        ask(more).await.is("invalid_target");
+    }
+    e.post(&e.w.ledger, "grant_type=client_credentials").await.is("invalid_target");
+    assert!(
+        claims(&e.post(&e.w.ledger, "grant_type=client_credentials&resource=a").await).get("scope").is_none()
+    );
+    e.post(&e.w.billing, "grant_type=password").await.is("unsupported_grant_type");
+}
+
+#[tokio::test]
+async fn a_delegated_token_names_its_actor_and_is_no_wider_or_longer_than_the_users() {
+    let e = Endpoint::new();
+    let seen = e
+        .exchange(e.ann().claim("aud", json!(["other", "billing"])).time("exp", e.w.clock.now() + MINUTE), "")
+        .await;
+    let claims = claims(&seen);
+    assert_eq!([&claims["sub"], &claims["client_id"], &claims["scope"]], ["ann", "billing", "read"]);
+    assert_eq!(claims["act"], json!({ "sub": e.w.ca.id(BILLING) }));
+    assert_eq!(claims["cnf"]["x5t#S256"], e.w.billing.thumbprint().to_string());
+    assert_eq!(seen.body["expires_in"], 60);
+    for scope in ["write", "admin"] {
+        e.exchange(e.ann(), &format!("&scope={scope}")).await.is("invalid_scope");
+    }
+}
+
+#[tokio::test]
+async fn only_a_persons_unbound_token_for_this_client_is_exchanged() {
+    let e = Endpoint::new();
+    for (token, why) in [
+        (TestIssuer::new(e.login.url()).token("ann", "billing"), "key"),
+        (e.ann().time("exp", e.w.clock.now() - SECOND), "expired"),
+        (e.ann().claim("aud", "ledger"), "not for this client"),
+        (e.ann().claim("aud", "other"), "aud"),
+        (e.ann().bound_to(e.w.ledger.thumbprint()), "bound"),
+        (e.ann().claim("act", json!({ "sub": "portal" })), "with act"),
+        (e.ann().claim("may_act", json!({ "sub": "portal" })), "with act"),
+        (e.ann().claim("sub", "portal"), "names no person"),
+        (e.ann().claim("sub", "ledger"), "taken for a workload's"),
+        (e.ann().claim("sub", "billing"), "taken for a workload's"),
+        (e.ann().claim("sub", e.w.ca.id("/admin")), "may not speak for"),
+        (e.ann().claim("sub", "SPIFFE:/admin"), "taken for a workload's"),
+    ] {
+        e.exchange(token, "").await.says("invalid_request", why);
+    }
+    e.exchange(e.ann().without("scope"), "").await.is("invalid_scope");
+    let (kind, assertion) =
+        ("urn:ietf:params:oauth:client-assertion-type:jwt-spiffe", e.w.ca.jwt_svid(BILLING, ISSUER).sign());
+    let form = format!(
+        "{EXCHANGE}&subject_token={}&client_assertion_type={kind}&client_assertion={assertion}",
+        e.ann().sign()
+    );
+    let request = anonymous().method("POST").header("content-type", "application/x-www-form-urlencoded");
+    send_body(&e.app, request, form).await.says("invalid_request", "so present one");
+    for more in ["&actor_token=a", "&requested_token_type=urn:ietf:params:oauth:token-type:id_token"] {
+        e.exchange(e.ann(), more).await.is("invalid_request");
+    }
+    for form in [
+        EXCHANGE.to_owned(),
+        format!("{}&subject_token={}", EXCHANGE.replace("access_token", "id_token"), e.ann().sign()),
+    ] {
+        e.post(&e.w.billing, &form).await.is("invalid_request");
+    }
+}
