@@ -1,5 +1,6 @@
 //! Uses each feature from outside the workspace, in a build with two crypto back ends.
 
+mod calling;
 mod cedar;
 mod dpop;
 mod relays;
@@ -171,6 +172,7 @@ async fn main() -> Result<(), BoxError> {
     dpop::run().await?;
     cedar::run()?;
     relays::run()?;
+    calling::run().await?;
 
     // The premise: this build's defaults do panic, and Axess has installed none.
     std::panic::set_hook(Box::new(|_| ()));
