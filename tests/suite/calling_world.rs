@@ -95,8 +95,10 @@ pub fn token_endpoint(
 ) -> Router {
     let table = ClientTable::new();
     clients.into_iter().for_each(|client| table.insert(client));
-    let users =
-        TokenIssuer::new(login.url(), "billing").also_audience("ledger").jwks(login.jwks()).user_claim("sub");
+    let users = TokenIssuer::new(login.url(), "billing")
+        .also_audience("ledger")
+        .jwks(login.jwks())
+        .user_claim("preferred_username");
     let authenticator = ClientAuthenticator::new(ISSUER, &w.trust, table);
     let (users, signer) = (UserTokens::new(users, &authenticator).unwrap(), w.issuer.clone());
     let token = async move |client: AuthenticatedClient| {
@@ -175,6 +177,10 @@ impl Scene {
     }
 
     pub fn user_token(&self, name: &str) -> axess_testkit::Jwt {
-        self.login.token(name, "billing").claim("client_id", "portal").claim("scope", "read")
+        self.login
+            .token("user-17", "billing")
+            .claim("preferred_username", name)
+            .claim("client_id", "portal")
+            .claim("scope", "read")
     }
 }

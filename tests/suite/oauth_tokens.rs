@@ -36,7 +36,11 @@ impl Endpoint {
     }
 
     fn ann(&self) -> Jwt {
-        self.login.token("ann", "billing").claim("client_id", "portal").claim("scope", "read admin")
+        self.login
+            .token("user-17", "billing")
+            .claim("preferred_username", "ann")
+            .claim("client_id", "portal")
+            .claim("scope", "read admin")
     }
 
     async fn exchange(&self, token: Jwt, more: &str) -> Seen {
@@ -110,10 +114,10 @@ async fn only_a_persons_unbound_token_for_this_client_is_exchanged() {
         (e.ann().claim("act", json!({ "sub": "portal" })), "with act"),
         (e.ann().claim("may_act", json!({ "sub": "portal" })), "with act"),
         (e.ann().claim("sub", "portal"), "names no person"),
-        (e.ann().claim("sub", "ledger"), "taken for a workload's"),
-        (e.ann().claim("sub", "billing"), "taken for a workload's"),
+        (e.ann().claim("preferred_username", "ledger"), "taken for a workload's"),
+        (e.ann().claim("preferred_username", "billing"), "taken for a workload's"),
         (e.ann().claim("sub", e.w.ca.id("/admin")), "may not speak for"),
-        (e.ann().claim("sub", "SPIFFE:/admin"), "taken for a workload's"),
+        (e.ann().claim("preferred_username", e.w.ca.id("/admin").to_uppercase()), "names no person"),
     ] {
         e.exchange(token, "").await.says("invalid_request", why);
     }

@@ -55,8 +55,8 @@ impl UserTokens {
         }
         let users = self.verify(subject_token, &token).await.map_err(refusal)?;
         let user = person_in(&users, &token.client_id).map_err(malformed)?;
-        // The ID becomes `sub`, where a workload's token has its SPIFFE ID or its client ID.
-        if user.to_ascii_lowercase().starts_with("spiffe:") || self.clients.is_client(user).await? {
+        // The ID becomes `sub`, where a workload's token may have its client ID. No SPIFFE ID counts as a person.
+        if self.clients.is_client(user).await? {
             return Err(malformed("the person's ID could be taken for a workload's"));
         }
         if token.are_scopes_requested && !token.scopes.iter().all(|scope| users.scopes.contains(scope)) {
