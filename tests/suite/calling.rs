@@ -187,6 +187,8 @@ async fn a_token_goes_to_no_other_origin_and_follows_no_redirect() {
             error.kind() == CallErrorKind::InvalidRequest && error.to_string().contains("calls only"),
             "{error}"
         );
+        let error = call_with(&client, Request::get("entries"), "").await.unwrap_err();
+        assert!(error.to_string().contains("must start with a slash"), "{error}");
         s.calls.answer(307, 1);
         call(&client).await.is("307");
         call_with(&client, Request::get("/").header("host", "other.example"), "").await.unwrap().is("ok");
@@ -204,16 +206,22 @@ async fn a_token_goes_to_no_other_origin_and_follows_no_redirect() {
 async fn a_server_with_another_id_or_name_gets_no_request() {
     let s = Scene::new().await;
     let by_id = TlsClient::spiffe(&s.w.trust, s.w.ca.id(LEDGER).parse().unwrap());
-    for tls in [by_id, TlsClient::private_ca(axess_testkit::Ca::new(DOMAIN).pem())] {
+    let by_other_ca = TlsClient::private_ca(axess_testkit::Ca::new("other.example").pem());
+    for (tls, why) in
+        [(by_id, "its certificate: expected the server"), (by_other_ca, "its certificate: no authority")]
+    {
+        let at_issuer =
+            failure(&s.callee().oauth(s.oauth().tls(tls.clone())).build().unwrap().client()).await;
+        assert!(
+            format!("{at_issuer:?}").starts_with("TokenUnavailable: ") && at_issuer.to_string().contains(why),
+            "{at_issuer}"
+        );
         let layer = s.callee().tls(tls.identity(&s.identity)).build().unwrap();
         for client in
             [layer.client(), layer.layer(reqwest_builder), layer.layer(Endpoint::new(s.api.https()).unwrap())]
         {
             let error = failure(&client).await;
-            assert!(
-                error.kind() == CallErrorKind::Transport && error.to_string().contains("certificate"),
-                "{error}"
-            );
+            assert!(error.kind() == CallErrorKind::Transport && error.to_string().contains(why), "{error}");
         }
     }
     assert_eq!(s.calls.count(), 0);
@@ -256,7 +264,7 @@ async fn each_user_has_a_delegated_token_of_their_own() {
     let next = s.rotate();
     eventually("ann's token has moved too", async || presents(&client.on_behalf_of(&ann), &next).await).await;
     assert_eq!(failure(&client.on_behalf_of("forged")).await.oauth_error(), Some("invalid_request"));
-    for token in ["", "Bearer a"] {
+    for token in ["", "Bearer a", "a\n"] {
         assert_eq!(failure(&client.on_behalf_of(token)).await.kind(), CallErrorKind::InvalidRequest);
     }
     let without_issuer =

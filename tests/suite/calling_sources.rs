@@ -215,6 +215,11 @@ async fn settings_that_cannot_work_are_refused_at_the_start() {
     let oauth = || OAuth::new("https://localhost:1").tls(by_ca());
     fails(callee().tls(by_ca()).oauth(oauth()).build(), "nothing to authenticate with");
     fails(callee().oauth(oauth().token_url("http://as.example.com/token")).build(), "token_url");
+    fails(
+        callee().oauth(oauth().token_url("http://localhost:1/token")).build(),
+        "cannot see our certificate",
+    );
+    fails(callee().oauth(oauth().scope("")).build(), "a scope is empty");
     fails(callee().mtls_url("http://localhost:1").build(), "is not https");
     fails(Callee::new("http://localhost:1").tls(by_ca()).build(), "cannot be checked");
     fails(

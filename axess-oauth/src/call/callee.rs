@@ -116,7 +116,7 @@ impl Callee {
         let origin = &destination.origin;
         if !origin.is_https() && has_own_server_check(&self.tls) {
             return Err(ConfigError::new(format!(
-                "{} is not https, so it cannot be checked",
+                "{} is not https, so it cannot be checked by `server_id` or `ca_file`",
                 origin.as_str()
             )));
         }

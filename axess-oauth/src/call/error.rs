@@ -6,7 +6,9 @@ use axess_core::{BoxError, error::with_causes};
 use axess_trust::fetch::FetchError;
 use http::StatusCode;
 
-/// Why a call has no response. A response with any status is no error, but for a 401 after which no new token can be had.
+use super::tls::certificate_fault;
+
+/// Why a call has no response. A response with any status is no error, except a 401 when the new token for it cannot be had.
 ///
 /// ```
 /// use axess::call::{CallError, CallErrorKind};
@@ -15,10 +17,9 @@ use http::StatusCode;
 ///     matches!(error.kind(), CallErrorKind::TokenUnavailable | CallErrorKind::Transport)
 /// }
 /// ```
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct CallError(Arc<Inner>);
 
-#[derive(Debug)]
 struct Inner {
     kind: CallErrorKind,
     message: String,
@@ -27,7 +28,6 @@ struct Inner {
 }
 
 /// A token endpoint's error response (RFC 6749, section 5.2).
-#[derive(Debug)]
 pub(super) struct OAuthAnswer {
     pub(super) status: StatusCode,
     pub(super) error: String,
@@ -76,7 +76,8 @@ impl CallError {
         cause: impl Into<BoxError>,
     ) -> Self {
         let cause = cause.into();
-        let message = format!("{what}: {}", with_causes(&*cause));
+        let message =
+            format!("{what}: {}", certificate_fault(&*cause).unwrap_or_else(|| with_causes(&*cause)));
         Self(Arc::new(Inner { kind, message, oauth: None, cause: Some(cause) }))
     }
 
@@ -95,7 +96,10 @@ impl CallError {
     }
 
     pub(super) fn of_fetch(error: FetchError) -> Self {
-        let message = format!("cannot get a token: {error}");
+        let message = match certificate_fault(&error) {
+            Some(fault) => format!("cannot get a token from the issuer: {fault}"),
+            None => format!("cannot get a token: {error}"),
+        };
         Self(Arc::new(Inner {
             kind: CallErrorKind::TokenUnavailable,
             message,
@@ -108,6 +112,13 @@ impl CallError {
 impl fmt::Display for CallError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0.message)
+    }
+}
+
+/// It is what a `main` that returns this error prints.
+impl fmt::Debug for CallError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {self}", self.kind())
     }
 }
 

@@ -161,6 +161,13 @@ impl OAuth {
             }
         };
         let first = if let Endpoint::Configured(url) = &endpoint { url } else { &issuer };
+        if self.assertion.is_none() && self.token_url.is_some() && first.scheme() != "https" {
+            return Err(ConfigError::new("token_url is not https, so it cannot see our certificate"));
+        }
+        // An issuer takes an empty one for a request for all that we may have.
+        if self.scopes.iter().any(|scope| scope.trim().is_empty()) {
+            return Err(ConfigError::new("a scope is empty"));
+        }
         let scope = (!self.scopes.is_empty()).then(|| self.scopes.join(" "));
         let fields = [
             ("client_id", self.client_id),

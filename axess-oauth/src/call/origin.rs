@@ -65,11 +65,15 @@ impl Destination {
     pub(super) fn resolve(&self, uri: &Uri) -> Result<Uri, CallError> {
         let own = self.origin.as_str();
         let is_ours = self.origin.is_of(uri) || self.other.as_ref().is_some_and(|other| other.is_of(uri));
+        // A path without its slash parses as a host.
+        if uri.scheme().is_none() && uri.host().is_some() {
+            return Err(invalid("the request's path must start with a slash".into()));
+        }
         if let Some(host) = uri.host().filter(|_| !is_ours) {
             let port = uri.port().map(|port| format!(":{port}")).unwrap_or_default();
-            let scheme = uri.scheme_str().map(|scheme| format!("{scheme}://")).unwrap_or_default();
+            let scheme = uri.scheme_str().unwrap_or_default();
             return Err(invalid(format!(
-                "this client calls only {own}, and the request is for {scheme}{host}{port}"
+                "this client calls only {own}, and the request is for {scheme}://{host}{port}"
             )));
         }
         let target = uri.path_and_query().map_or("/", PathAndQuery::as_str);

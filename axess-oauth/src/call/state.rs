@@ -45,8 +45,10 @@ impl CalleeState {
                 "a call on behalf of a user needs an OAuth issuer, at which to exchange the user's token",
             );
         }
-        if token.is_empty() || token.len() > MAX_USER_TOKEN_BYTES || token.contains(' ') {
-            return invalid("the user's token is empty, is too large, or still has its scheme in front");
+        if token.is_empty() || token.len() > MAX_USER_TOKEN_BYTES || token.contains(char::is_whitespace) {
+            return invalid(
+                "the user's token is empty, is too large, or has white space in it; leave out `Bearer` and any line end",
+            );
         }
         let new = || Ok::<_, Infallible>(Keeper::new(self.sources.clone(), Some(token.clone())));
         let Ok(keeper) = self.users.get_or_insert_with(&Thumbprint::of(token.as_bytes()), new);

@@ -1,8 +1,8 @@
-//! TLS configs that can present exactly one certificate of ours.
+//! TLS configs that can present exactly one certificate of ours, and why a server has failed their check.
 
-use std::{sync::Arc, time::Duration};
+use std::{error::Error, io, sync::Arc, time::Duration};
 
-use axess_core::{ConfigError, lease::Lease};
+use axess_core::{ConfigError, Rejection, lease::Lease};
 use axess_trust::{
     Identity, TlsClient,
     fetch::Url,
@@ -10,7 +10,7 @@ use axess_trust::{
     state::TrustState,
     tls::client::{config_for_calls, trust_of},
 };
-use rustls::{ClientConfig, sign::SingleCertAndKey};
+use rustls::{CertificateError, ClientConfig, sign::SingleCertAndKey};
 
 /// A server's SVID is judged only in a handshake, and may expire or lose its root afterwards.
 const LONGEST_USE_OF_SVID: Duration = Duration::from_secs(60);
@@ -49,4 +49,21 @@ impl ServerTls {
     pub(super) fn still_holds(&self, lease: &Lease) -> bool {
         self.trust.as_ref().is_some_and(|trust| lease.holds(trust.clock.now()))
     }
+}
+
+/// Says in plain words why we have refused a server's certificate, for the two causes that rustls shows only as its types.
+pub(super) fn certificate_fault(error: &(dyn Error + 'static)) -> Option<String> {
+    let Some(rustls::Error::InvalidCertificate(fault)) = error.downcast_ref() else {
+        // The `source` of an I/O error skips the error that it wraps.
+        let wrapped = error.downcast_ref().and_then(io::Error::get_ref);
+        return certificate_fault(wrapped.map(|inner| inner as &dyn Error).or_else(|| error.source())?);
+    };
+    let why = match fault {
+        CertificateError::Other(other) => other.0.downcast_ref::<Rejection>()?.detail(),
+        CertificateError::UnknownIssuer => {
+            "no authority that we trust has signed it; set this server's `server_id` for an SVID, or its `ca_file` for a private CA"
+        }
+        _ => return None,
+    };
+    Some(format!("we have refused its certificate: {why}"))
 }
