@@ -43,6 +43,12 @@ pub use stack::Axess;
 #[doc(hidden)]
 pub mod for_cli {
     pub use crate::config::{Document, Purpose, build_for_command, read_for_command, summary_of};
+
+    /// The names of the config's `[[call]]` tables.
+    #[cfg(feature = "call")]
+    pub fn callees_of(axess: &crate::Axess) -> impl Iterator<Item = &String> {
+        axess.callees.keys()
+    }
 }
 
 /// What `axess-testkit` needs. None of it is public API.

@@ -2,7 +2,10 @@
 
 use std::{path::PathBuf, time::SystemTime};
 
-use axess::{Clock, SourceStatus, for_cli::summary_of};
+use axess::{
+    Clock, SourceStatus,
+    for_cli::{callees_of, summary_of},
+};
 use axess_trust::{domain::TrustedDomain, state::TrustState, x509::parsed::ParsedCertificate};
 
 use crate::{
@@ -59,6 +62,10 @@ pub(crate) async fn run(options: Options) -> Outcome {
         findings.extend(faults.iter().map(|fault| Finding::bad(format!("{}: {fault}", domain.name()))));
     }
     findings.extend(check_jwt_keys(trust));
+    let uncalled = |name| {
+        Finding::good(format!("call {name}: its settings only; neither it nor its issuer was contacted"))
+    };
+    findings.extend(callees_of(&axess).map(uncalled));
     findings.push(Finding::good(match axess.authorizer() {
         Some(authorizer) => {
             format!("policies: {}, with the digest {}", authorizer.policy_ids().len(), authorizer.digest())

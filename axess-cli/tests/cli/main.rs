@@ -478,3 +478,10 @@ async fn check_fails_where_no_token_could_be_verified() {
     project.write("svid.toml", project.read("axess.toml") + "\n[jwt_svid]\naudience = 'a'");
     project.expect(1, "check --config svid.toml", "no bundle holds a usable JWT key");
 }
+
+#[test]
+fn check_says_that_it_has_called_nobody() {
+    let project = Project::new();
+    project.write("call.toml", "[[call]]\nname = 'ledger'\nurl = 'http://127.0.0.1:1'");
+    project.expect(0, "check --config call.toml", "call ledger: its settings only");
+}
