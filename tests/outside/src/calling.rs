@@ -33,8 +33,9 @@ pub async fn run() -> Result<(), BoxError> {
         Client::new("billing").x509_svid(ca.id("/billing").parse()?).scope("read").default_audience("api"),
     );
     let authenticator = ClientAuthenticator::new(&url, axess.trust(), clients);
-let users = UserTokens::new(
-        TokenIssuer::new(login.url(), "billing").jwks(login.jwks()).user_claim("sub"), &authenticator,
+    let users = UserTokens::new(
+        TokenIssuer::new(login.url(), "billing").jwks(login.jwks()).user_claim("sub"),
+        &authenticator,
     )?;
     let token = async move |client: AuthenticatedClient| {
         let mut token = NewToken::new(&client, Duration::from_secs(60))?;
@@ -45,11 +46,7 @@ let users = UserTokens::new(
     };
     let shown = async |headers: HeaderMap| headers["authorization"].as_bytes().to_vec();
     let app = Router::new().route("/token", post(token)).route("/", get(shown));
-    tokio::spawn(
-        axess
-            .serve(listener, app.with_state(authenticator))
-            .into_future(),
-    );
+    tokio::spawn(axess.serve(listener, app.with_state(authenticator)).into_future());
 
     let tls = TlsClient::private_ca(ca.pem());
     let oauth = OAuth::new(&url).token_url(format!("{url}/token")).tls(tls.clone()).client_id("billing");
@@ -57,7 +54,10 @@ let users = UserTokens::new(
     let layer = callee.clone().oauth(oauth.clone()).build()?;
     let client = layer.layer(|tls| reqwest::Client::builder().no_proxy().tls_backend_preconfigured(tls));
     let request = reqwest::Request::new(reqwest::Method::GET, layer.url().parse()?);
-    let response = client.on_behalf_of(&login.token("ann", "billing").claim("scope", "read").sign()).execute(request).await?;
+    let response = client
+        .on_behalf_of(&login.token("ann", "billing").claim("scope", "read").sign())
+        .execute(request)
+        .await?;
     assert_eq!(response.text().await?, r#"Bearer api-"ann""#);
     let channel = layer.layer(tonic::transport::Endpoint::new(url.clone())?);
     assert_eq!(channel.send(Request::new(Body::empty())).await?.status(), 200);
