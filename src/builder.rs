@@ -325,11 +325,7 @@ impl AxessBuilder {
     /// Refuses a stack in which no caller could meet what a route demands.
     #[cfg(feature = "cedar")]
     fn check_token_demand(&self, demand: TokenDemand, assembly: &mut Assembly) {
-        let needed = match demand {
-            TokenDemand::Nothing => return,
-            TokenDemand::AnyToken => "a token",
-            TokenDemand::BoundToken => "a bound token",
-        };
+        let Some(needed) = demand.needed() else { return };
         if demand == TokenDemand::BoundToken && !self.can_check_binding() {
             assembly.fault(StackPart::Cedar, NO_THUMBPRINT);
         }

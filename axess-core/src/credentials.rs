@@ -116,11 +116,7 @@ impl Evidence {
 
     /// Refuses a caller that lacks the token that a route demands.
     pub fn check_token_demand(&self, demand: TokenDemand) -> Result<(), Rejection> {
-        let needed = match demand {
-            TokenDemand::Nothing => return Ok(()),
-            TokenDemand::AnyToken => "a token",
-            TokenDemand::BoundToken => "a bound token",
-        };
+        let Some(needed) = demand.needed() else { return Ok(()) };
         if !self.progress.has_sought_token() {
             return Err(Reason::Misconfigured.because(format!(
                 "this route needs {needed}, but no token layer ran; add an issuer or JWT-SVIDs"

@@ -61,6 +61,17 @@ pub enum TokenDemand {
     BoundToken,
 }
 
+impl TokenDemand {
+    /// What a caller needs, in the words of a message. `None` means that it needs no token.
+    pub fn needed(self) -> Option<&'static str> {
+        match self {
+            Self::Nothing => None,
+            Self::AnyToken => Some("a token"),
+            Self::BoundToken => Some("a bound token"),
+        }
+    }
+}
+
 impl User {
     /// The person with this ID, in no group.
     pub fn new(id: impl Into<String>) -> Self {
