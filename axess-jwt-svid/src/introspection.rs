@@ -22,7 +22,7 @@ use axess_trust::{
     TlsClient,
     fetch::{Fetcher, Url, secure_url},
     state::TrustState,
-    tls::client::presents_identity,
+    tls::client::identity_of,
 };
 use futures_util::{FutureExt, future::Shared};
 use secrecy::{ExposeSecret, SecretString};
@@ -111,7 +111,7 @@ impl Introspection {
         trust: &Arc<TrustState>,
     ) -> Result<Arc<Introspector>, ConfigError> {
         let url = secure_url(&self.url)?;
-        if self.secret.is_none() && !presents_identity(tls) {
+        if self.secret.is_none() && identity_of(tls).is_none() {
             return Err(ConfigError::new(
                 "introspection needs a secret, or our own certificate, to authenticate with",
             ));

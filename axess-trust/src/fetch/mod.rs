@@ -87,7 +87,7 @@ pub fn secure_url(text: &str) -> Result<Url, ConfigError> {
 }
 
 /// A URL as logs and health may show it. The query of a signed URL is a secret.
-pub(crate) fn without_query(url: &Url) -> Url {
+pub fn without_query(url: &Url) -> Url {
     let mut shown = url.clone();
     shown.set_query(None);
     shown
@@ -187,7 +187,7 @@ impl Fetcher {
             let (head, body) = send(&self.direct, url, request, body).await?.into_parts();
             Ok(Response::from_parts(head, self.read_body(url, body).await?))
         };
-        tokio::time::timeout(self.timeout, exchanging).await.map_err(|_| FetchError::TimedOut(shown(url)))?
+        self.in_time(url, exchanging).await
     }
 
     /// Posts a form. `basic` is a user name and a password.
@@ -226,8 +226,15 @@ impl Fetcher {
         url: &Url,
         response: impl Future<Output = Result<Response<Incoming>, FetchError>>,
     ) -> Result<Vec<u8>, FetchError> {
-        let reading = async { self.read(url, response.await?).await };
-        tokio::time::timeout(self.timeout, reading).await.map_err(|_| FetchError::TimedOut(shown(url)))?
+        self.in_time(url, async { self.read(url, response.await?).await }).await
+    }
+
+    async fn in_time<T>(
+        &self,
+        url: &Url,
+        fetching: impl Future<Output = Result<T, FetchError>>,
+    ) -> Result<T, FetchError> {
+        tokio::time::timeout(self.timeout, fetching).await.map_err(|_| FetchError::TimedOut(shown(url)))?
     }
 
     async fn read(&self, url: &Url, response: Response<Incoming>) -> Result<Vec<u8>, FetchError> {

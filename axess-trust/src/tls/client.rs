@@ -171,11 +171,6 @@ pub fn has_own_server_check(client: &TlsClient) -> bool {
     !matches!(client.server, ServerCheck::WebPki)
 }
 
-/// Whether the client presents a certificate of ours.
-pub fn presents_identity(client: &TlsClient) -> bool {
-    client.identity.is_some()
-}
-
 pub(crate) fn client_config(
     verifier: Arc<dyn ServerCertVerifier>,
     identity: Option<Identity>,
