@@ -121,6 +121,10 @@ impl Sources {
 }
 
 impl Credentials {
+    fn is_for(&self, certificate: Option<&Arc<OwnCertificate>>) -> bool {
+        thumbprint_of(self.certificate.as_ref()) == thumbprint_of(certificate)
+    }
+
     fn is_usable(&self, now: SystemTime) -> bool {
         self.certificate.as_ref().is_none_or(|certificate| now < certificate.not_after)
             && self.token.as_ref().is_none_or(|token| now < token.usable_until)
@@ -132,8 +136,8 @@ impl Credentials {
 }
 
 impl TimedToken {
-    fn new(token: AccessToken, asked_at: SystemTime) -> Self {
-        let lifetime = token.lifetime;
+    fn new(token: AccessToken) -> Self {
+        let AccessToken { asked_at, lifetime, .. } = token;
         let usable_until = asked_at + lifetime - (lifetime / 10).min(LONGEST_MARGIN);
         Self { token, renew_at: asked_at + jitter(lifetime * 3 / 4), usable_until }
     }
@@ -151,9 +155,7 @@ impl Keeper {
         let (held, has_rotated, renewal) = {
             let mut state = lock(&self.state);
             let held = state.held.clone().filter(|held| held.is_usable(now));
-            let has_rotated = held.as_ref().is_some_and(|held| {
-                thumbprint_of(held.certificate.as_ref()) != thumbprint_of(certificate.as_ref())
-            });
+            let has_rotated = held.as_ref().is_some_and(|held| !held.is_for(certificate.as_ref()));
             if let Some(held) = held.as_ref().filter(|held| !has_rotated && !held.is_due(now)) {
                 return Ok(held.clone());
             }
@@ -186,8 +188,7 @@ impl Keeper {
             {
                 return Ok(Some(newer.clone()));
             }
-            let has_rotated =
-                thumbprint_of(refused.certificate.as_ref()) != thumbprint_of(certificate.as_ref());
+            let has_rotated = !refused.is_for(certificate.as_ref());
             let was_just_renewed =
                 state.failure.is_none() && state.refused_at.is_some_and(|time| now < time + BETWEEN_REFUSALS);
             if !has_rotated && state.running().is_none() && (refused.token.is_none() || was_just_renewed) {
@@ -232,9 +233,7 @@ impl Keeper {
         let Sources { callee, grant, clock, exchanges, .. } = &*self.sources;
         let Some(grant) = grant else { return Ok(Arc::new(Credentials { certificate, token: None })) };
         let asking = async {
-            let asked_at = clock.now();
-            let token = grant.token(certificate.as_deref(), self.user_token.as_deref(), clock).await?;
-            Ok(TimedToken::new(token, asked_at))
+            grant.token(certificate.as_deref(), self.user_token.as_deref(), clock).await.map(TimedToken::new)
         };
         // Only our own token is logged, because there may be thousands of users.
         let timed = match self.user_token {

@@ -7,7 +7,7 @@ use axess_core::{
     encoding::decode_base64url,
     json::{self, Members},
 };
-use axess_trust::fetch::Url;
+use axess_trust::fetch::{Url, without_query};
 use http::{HeaderValue, Response, StatusCode};
 use serde_json::{Map, Value};
 
@@ -30,7 +30,8 @@ pub(super) struct AccessToken {
     pub(super) header: HeaderValue,
     /// For a DPoP proof's `ath`.
     pub(super) hash: Thumbprint,
-    /// From the time at which it was asked for.
+    pub(super) asked_at: SystemTime,
+    /// From `asked_at`.
     pub(super) lifetime: Duration,
 }
 
@@ -61,8 +62,7 @@ impl Issued {
         response: &Response<Vec<u8>>,
         expected: Scheme,
     ) -> Result<Self, CallError> {
-        let mut url = url.clone();
-        url.set_query(None);
+        let url = without_query(url);
         let unusable = |why: &str| {
             CallError::no_token(format_args!("{url} answered {}{why}", response.status().as_u16()))
         };
@@ -107,6 +107,7 @@ impl Issued {
         Ok(AccessToken {
             header,
             hash: Thumbprint::of(self.text.as_bytes()),
+            asked_at,
             lifetime: lifetime.min(LONGEST_LIFETIME),
         })
     }
