@@ -7,6 +7,8 @@ mod diff;
 mod hundred;
 mod mutations;
 mod prove;
+#[cfg(unix)]
+mod solver_faults;
 
 use std::{
     fs,
