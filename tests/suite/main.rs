@@ -19,6 +19,7 @@ mod binding;
 mod bundles;
 mod calling;
 mod calling_config;
+mod calling_limits;
 mod calling_sources;
 mod calling_world;
 mod claims;
