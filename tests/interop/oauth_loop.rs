@@ -4,8 +4,7 @@ use std::io::Write;
 
 use axess::{Axess, workload::Tenant};
 use axess_testkit::{Ca, CertificateBuilder, Flaw};
-use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::{
     openssl::*,
@@ -244,11 +243,6 @@ async fn an_admin_adds_a_trust_store_from_a_bundle_url() {
     }
 }
 
-fn claims(answer: &Seen) -> Value {
-    let token = answer.body["access_token"].as_str().unwrap_or_else(|| panic!("{answer:?}"));
-    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(token.split('.').nth(1).unwrap()).unwrap()).unwrap()
-}
-
 #[tokio::test]
 #[ignore = "needs curl and openssl"]
 async fn ordinary_requests_get_scopes_a_default_audience_and_a_users_delegation() {
@@ -266,7 +260,7 @@ async fn ordinary_requests_get_scopes_a_default_audience_and_a_users_delegation(
     l.enrol("client").await;
     let token =
         l.token(&format!("{} -d grant_type=client_credentials -d client_id=acme", as_client("client"))).await;
-    let registered = claims(&token);
+    let registered = token.claims();
     assert_eq!([&registered["sub"], &registered["org_id"], &registered["aud"]], ["acme", "acme", API]);
     assert_eq!(registered["scopes"], json!(["billing"]));
     assert_eq!(registered["cnf"]["x5t#S256"], thumbprint(&l.folder, "client").await.to_string());
@@ -276,7 +270,7 @@ async fn ordinary_requests_get_scopes_a_default_audience_and_a_users_delegation(
         -d subject_token_type=urn:ietf:params:oauth:token-type:access_token";
     let for_ann = format!("{exchange} --data-urlencode subject_token@demo/user.jwt");
     let delegated = l.token(&format!("{billing} {for_ann}")).await;
-    assert_eq!(claims(&delegated)["act"]["sub"], WORKLOAD);
+    assert_eq!(delegated.claims()["act"]["sub"], WORKLOAD);
     assert_eq!(l.call(&billing, &delegated).await.names(WORKLOAD).body["token"]["user"]["id"], "ann");
     l.call("", &delegated).await.is("binding_mismatch");
     l.token(&format!("{} -d client_id=acme {for_ann}", as_client("client"))).await.is("invalid_request");

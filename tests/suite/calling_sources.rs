@@ -9,9 +9,8 @@ use axess::{
     trust::TlsClient,
 };
 use axum::{Json, Router, response::IntoResponse, routing::post};
-use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use http::{HeaderMap, Request, StatusCode};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::{
     calling_world::{Scene, Tap},
@@ -139,10 +138,7 @@ async fn dpop_proofs_pass_our_own_layer_and_each_servers_nonce_is_kept() {
     let signer = w.issuer.clone();
     // oidc-provider and Keycloak check these proofs for real, in the interop tests.
     let token = async move |headers: HeaderMap| {
-        let part = |index| {
-            let part = headers["dpop"].to_str().unwrap().split('.').nth(index).unwrap();
-            serde_json::from_slice::<Value>(&URL_SAFE_NO_PAD.decode(part).unwrap()).unwrap()
-        };
+        let part = |index| jwt_part(headers["dpop"].to_str().unwrap(), index);
         if part(1)["nonce"] != "the-issuers" {
             return (
                 StatusCode::BAD_REQUEST,

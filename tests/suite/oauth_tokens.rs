@@ -3,8 +3,7 @@
 use axess::oauth::Client;
 use axess_testkit::{Jwt, TestIssuer};
 use axum::Router;
-use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::{calling_world::token_endpoint, support::*};
 
@@ -48,11 +47,6 @@ impl Endpoint {
     }
 }
 
-fn claims(seen: &Seen) -> Value {
-    let token = seen.body["access_token"].as_str().unwrap_or_else(|| panic!("{seen:?}"));
-    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(token.split('.').nth(1).unwrap()).unwrap()).unwrap()
-}
-
 #[tokio::test]
 async fn scopes_and_the_audience_are_the_requests_or_the_clients_own() {
     let e = Endpoint::new();
@@ -64,10 +58,10 @@ async fn scopes_and_the_audience_are_the_requests_or_the_clients_own() {
     ] {
         let seen = ask(more).await;
         assert_eq!(
-            [&claims(&seen)["aud"], &claims(&seen)["scope"], &seen.body["scope"]],
+            [&seen.claims()["aud"], &seen.claims()["scope"], &seen.body["scope"]],
             [audience, scope, scope]
         );
-        assert_eq!(claims(&seen)["cnf"]["x5t#S256"], e.w.billing.thumbprint().to_string());
+        assert_eq!(seen.claims()["cnf"]["x5t#S256"], e.w.billing.thumbprint().to_string());
         assert_eq!(
             (&seen.body["expires_in"], seen.headers["cache-control"].as_bytes()),
             (&json!(300), &b"no-store"[..])
@@ -81,7 +75,7 @@ async fn scopes_and_the_audience_are_the_requests_or_the_clients_own() {
     }
     e.post(&e.w.ledger, "grant_type=client_credentials").await.is("invalid_target");
     assert!(
-        claims(&e.post(&e.w.ledger, "grant_type=client_credentials&resource=a").await).get("scope").is_none()
+        e.post(&e.w.ledger, "grant_type=client_credentials&resource=a").await.claims().get("scope").is_none()
     );
     e.post(&e.w.billing, "grant_type=password").await.is("unsupported_grant_type");
 }
@@ -92,7 +86,7 @@ async fn a_delegated_token_names_its_actor_and_is_no_wider_or_longer_than_the_us
     let seen = e
         .exchange(e.ann().claim("aud", json!(["other", "billing"])).time("exp", e.w.clock.now() + MINUTE), "")
         .await;
-    let claims = claims(&seen);
+    let claims = seen.claims();
     assert_eq!([&claims["sub"], &claims["client_id"], &claims["scope"]], ["ann", "billing", "read"]);
     assert_eq!(claims["act"], json!({ "sub": e.w.ca.id(BILLING) }));
     assert_eq!(claims["cnf"]["x5t#S256"], e.w.billing.thumbprint().to_string());

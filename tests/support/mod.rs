@@ -28,6 +28,7 @@ use axess::{
 };
 use axess_testkit::{Ca, Svid, TestClock, TestIssuer};
 use axum::{Json, Router, body::Body, routing::any};
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use http::{HeaderMap, Request, request::Builder};
 use serde_json::{Value, json};
 use tower::ServiceExt;
@@ -184,6 +185,12 @@ impl Seen {
         self.is(reason)
     }
 
+    /// The claims of the access token in a token endpoint's answer.
+    #[track_caller]
+    pub fn claims(&self) -> Value {
+        jwt_part(self.body["access_token"].as_str().unwrap_or_else(|| panic!("{self:?}")), 1)
+    }
+
     /// Admitted, as this workload.
     #[track_caller]
     pub fn names(self, id: &str) -> Self {
@@ -261,6 +268,11 @@ impl Folder {
     pub fn read(&self, name: &str) -> String {
         std::fs::read_to_string(self.at(name)).unwrap_or_default()
     }
+}
+
+/// A JWT's header, which is part 0, or its claims.
+pub fn jwt_part(jwt: &str, index: usize) -> Value {
+    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(jwt.split('.').nth(index).unwrap()).unwrap()).unwrap()
 }
 
 /// A JSON object with more members.
