@@ -3,8 +3,8 @@
 use std::{fs, path::Path};
 
 use crate::{
-    compare::{CONNECTIONS, Server, free_port, on_core},
     scene::*,
+    server::{CONNECTIONS, Load, Measurement, Server, free_port, on_core},
     summary, tls_load,
 };
 
@@ -26,23 +26,26 @@ pub fn run(program: &str, rounds: usize, seconds: u64) {
     let folder = tempfile::tempdir().unwrap();
     let folder = folder.path();
     write_files(folder);
-    let backend = start_own("backend", "1", folder);
+    let backend = Server::own("backend", "1", folder);
     println!(
         "| | Requests/s | Spread | Share | Its spread | p99, ms | Server CPU, µs |\n|---|--:|--:|--:|--:|--:|--:|"
     );
     for (place, core) in PLACES {
-        let pairs = CONTENDERS.map(|(_, level)| Pair::start(program, level, core, backend.1, folder));
-        let measure = |pair: &Pair, seconds| pair.server.measure(pair.envoy.1, "mtls", folder, seconds);
+        let pairs = CONTENDERS.map(|(_, level)| Pair::start(program, level, core, backend.port, folder));
+        let measure =
+            |pair: &Pair, seconds| pair.server.measure(pair.envoy.port, Load::Mtls, folder, seconds);
         pairs.iter().for_each(|pair| _ = measure(pair, 3));
         let results: Vec<_> =
             (0..rounds).map(|_| pairs.each_ref().map(|pair| measure(pair, seconds))).collect();
-        let over_rounds = |figure: &dyn Fn(&[[f64; 3]]) -> f64| {
+        let over_rounds = |figure: &dyn Fn(&[Measurement]) -> f64| {
             summary(results.iter().map(|round| figure(round)).collect())
         };
         for (at, (name, _)) in CONTENDERS.into_iter().enumerate() {
-            let [rate, least, most] = over_rounds(&|round| round[at][0]);
-            let [share, low, high] = over_rounds(&|round| round[at][0] / round[0][0]);
-            let [p99, cpu] = [1, 2].map(|figure| over_rounds(&|round| round[at][figure])[0]);
+            let [rate, least, most] = over_rounds(&|round| round[at].requests_per_second);
+            let [share, low, high] =
+                over_rounds(&|round| round[at].requests_per_second / round[0].requests_per_second);
+            let [p99, ..] = over_rounds(&|round| round[at].p99_milliseconds);
+            let [cpu, ..] = over_rounds(&|round| round[at].cpu_microseconds);
             println!(
                 "| {name}, {place} | {rate:.0} | {least:.0} to {most:.0} | {share:.2} | {low:.2} to {high:.2} | {p99:.2} | {cpu:.1} |"
             );
@@ -51,16 +54,13 @@ pub fn run(program: &str, rounds: usize, seconds: u64) {
 }
 
 fn example(name: &str) -> String {
-    fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("examples/authz").join(name)).unwrap()
+    fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("../examples/authz").join(name)).unwrap()
 }
 
 /// The example's config and policy, with bound tokens and 99 more policies.
 fn write_files(folder: &Path) {
     let scene = Scene::new();
-    let client = |number| {
-        (scene.svid(number), format!("/tenants/t{}/invoices/{{id}}", (number + TENANTS / 2) % TENANTS))
-    };
-    tls_load::write_clients(folder, &scene, (0..CONNECTIONS).map(client));
+    tls_load::write_clients(folder, &scene, CONNECTIONS);
     let auditor = |tenant| {
         format!(
             r#"permit (principal in Tenant::"t{tenant}", action == Action::"ReadInvoice", resource)
@@ -84,18 +84,10 @@ fn write_files(folder: &Path) {
     }
 }
 
-fn start_own(contender: &str, core: &str, folder: &Path) -> Server {
-    let port = free_port();
-    Server::listening(
-        on_core(core, std::env::current_exe().unwrap(), &format!("serve {contender} . {port}"), folder),
-        port,
-    )
-}
-
 impl Pair {
     fn start(program: &str, level: Option<&str>, core: &str, backend: u16, folder: &Path) -> Self {
         let server = match level {
-            None => start_own("always-allow", core, folder),
+            None => Server::own("always-allow", core, folder),
             Some(level) => {
                 let port = free_port();
                 let line = format!("authz --config authz.toml --listen 127.0.0.1:{port} --admin 127.0.0.1:0");
@@ -106,7 +98,7 @@ impl Pair {
             }
         };
         let (port, mut config) = (free_port(), example("envoy.yaml").replace("certs/", ""));
-        for (old, new) in [(8443, port), (8080, backend), (9191, server.1)] {
+        for (old, new) in [(8443, port), (8080, backend), (9191, server.port)] {
             config = config.replace(&format!("port_value: {old} "), &format!("port_value: {new} "));
         }
         fs::write(folder.join(format!("{port}.yaml")), config).unwrap();

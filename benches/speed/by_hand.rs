@@ -8,7 +8,7 @@ use std::{
 use axess::workload::Thumbprint;
 use axum::{
     Router,
-    extract::{Request, State},
+    extract::{Path, Request, State},
     middleware::{Next, from_fn_with_state},
     response::{IntoResponse, Response},
 };
@@ -25,7 +25,7 @@ struct ByHand {
     key: DecodingKey,
     validation: Validation,
     policies: PolicySet,
-    /// The workload's type, the tenant's, the action and the resource.
+    /// The workload's type, the tenant's, the action and the resource's type.
     names: [EntityUid; 4],
 }
 
@@ -39,7 +39,7 @@ pub fn app(jwks: &str) -> Router {
     let mut validation = Validation::new(Algorithm::ES256);
     validation.set_audience(&[API]);
     validation.set_issuer(&[ISSUER]);
-    let names = [r#"Workload::"""#, r#"Tenant::"""#, r#"Action::"ReadInvoice""#, &format!("Api::{API:?}")]
+    let names = [r#"Workload::"""#, r#"Tenant::"""#, r#"Action::"ReadInvoice""#, r#"Invoice::"""#]
         .map(|text| text.parse().unwrap());
     let key = DecodingKey::from_jwk(&serde_json::from_str::<JwkSet>(jwks).unwrap().keys[0]).unwrap();
     bare().layer(from_fn_with_state(
@@ -48,15 +48,20 @@ pub fn app(jwks: &str) -> Router {
     ))
 }
 
-async fn guard(State(state): State<Arc<ByHand>>, request: Request, next: Next) -> Response {
-    match state.check(request.headers()) {
+async fn guard(
+    State(state): State<Arc<ByHand>>,
+    Path((owner, invoice)): Path<(String, String)>,
+    request: Request,
+    next: Next,
+) -> Response {
+    match state.check(request.headers(), owner, &invoice) {
         Some(()) => next.run(request).await,
         None => StatusCode::FORBIDDEN.into_response(),
     }
 }
 
 impl ByHand {
-    fn check(&self, headers: &HeaderMap) -> Option<()> {
+    fn check(&self, headers: &HeaderMap, owner: String, invoice: &str) -> Option<()> {
         let header = |name| headers.get(name)?.to_str().ok();
         aws_lc_rs::constant_time::verify_slices_are_equal(
             header("x-terminator-token")?.as_bytes(),
@@ -83,10 +88,15 @@ impl ByHand {
         let named = |kind: EntityUid, id| {
             EntityUid::from_type_name_and_id(kind.type_name().clone(), EntityId::new(id))
         };
-        let (principal, tenant) = (named(workload, id), named(tenant, id.rsplit_once("/tenant-")?.1));
-        let entities =
-            Entities::from_entities([Entity::new_no_attrs(principal.clone(), HashSet::from([tenant]))], None)
-                .ok()?;
+        let tenant_id = id.rsplit_once("/tenant-")?.1;
+        let (principal, resource) = (named(workload, id), named(resource, invoice));
+        let in_tenant = |id: String| HashMap::from([("tenant".to_owned(), Expression::new_string(id))]);
+        let parents = HashSet::from([named(tenant, tenant_id)]);
+        let entities = [
+            Entity::new(principal.clone(), in_tenant(tenant_id.to_owned()), parents).ok()?,
+            Entity::new(resource.clone(), in_tenant(owner), HashSet::new()).ok()?,
+        ];
+        let entities = Entities::from_entities(entities, None).ok()?;
         let scopes =
             Expression::new_set(claims.scope.split(' ').map(|scope| Expression::new_string(scope.into())));
         let token =

@@ -1,183 +1,143 @@
-//! The contenders under load, in turns: the server on one core, and the load on another.
+//! Each workload under load, beside bare axum and its rivals. The contenders take turns in each round.
 
-use std::{
-    fs,
-    net::{TcpListener, TcpStream},
-    path::Path,
-    process::{Child, Command, Stdio},
-    time::Duration,
+use std::{env, fs, path::Path};
+
+use crate::{
+    chart,
+    contenders::envoy_config,
+    scene::*,
+    server::{Load, Measurement, Server, WRK_SCRIPT, free_port, on_core},
+    summary, tls_load,
 };
 
-use crate::{chart, contenders::envoy_config, scene::*, summary, tls_load};
-
-pub const CONNECTIONS: usize = 32;
-
-/// The name, the server, the requests, and the row that it is compared with.
-const CONTENDERS: [(&str, &str, &str, usize); 9] = [
-    ("bare axum", "bare", "one", 0),
-    ("Axess", "axess", "one", 0),
-    ("Axess, formatting a log line for each request", "axess-logging", "one", 0),
-    ("Envoy: jwt_authn and RBAC", "envoy", "one", 0),
-    ("wired by hand", "by-hand", "one", 0),
-    ("bare axum, 10,000 callers", "bare", "many", 5),
-    ("Axess, 10,000 callers", "axess", "many", 5),
-    ("bare axum over rustls mTLS", "bare-mtls", "mtls", 7),
-    ("Axess over its own mTLS", "axess-mtls", "mtls", 7),
+/// The title, the name that the service knows it by, and the requests.
+const WORKLOADS: [(&str, &str, Load); 7] = [
+    ("One caller", "plain", Load::OneCaller),
+    ("10,000 callers in turn", "plain", Load::ManyCallers),
+    ("A policy on the time", "time", Load::OneCaller),
+    ("A policy on one resource", "resource", Load::OneCaller),
+    ("Entities from a provider", "provider", Load::OneCaller),
+    ("5,000 linked entities", "entities", Load::StaticInvoices),
+    ("Never cached", "uncached", Load::OneCaller),
 ];
 
-const SCRIPT: &str = r#"
-local requests, at = {}, 0
-function init(args)
-  for request in io.open(args[1], "rb"):read("*a"):gmatch(".-\r\n\r\n") do requests[#requests + 1] = request end
-end
-function request()
-  at = at % #requests + 1
-  return requests[at]
-end
-function done(s, latency)
-  local e = s.errors
-  print("result", s.requests, s.duration, latency:percentile(99), e.status + e.connect + e.read + e.write + e.timeout)
-end
-"#;
+/// Servers that get the same requests. The first is bare axum, and the second is Axess.
+struct Group {
+    title: &'static str,
+    load: Load,
+    servers: Vec<(&'static str, Server)>,
+    rounds: Vec<Vec<Measurement>>,
+}
 
-pub struct Server(Child, pub u16);
-
-pub fn run(rounds: usize, seconds: u64) {
+/// `service` is the program of that name. `baseline` is the same, built against another revision.
+pub fn run(service: &str, baseline: Option<&str>, rounds: usize, seconds: u64) {
     let folder = tempfile::tempdir().unwrap();
-    write_files(folder.path());
-    let servers = CONTENDERS.map(|(_, server, ..)| Server::start(server, folder.path()));
-    let measure =
-        |at: usize, seconds| servers[at].measure(servers[at].1, CONTENDERS[at].2, folder.path(), seconds);
-    (0..servers.len()).for_each(|at| _ = measure(at, 3));
-    let results: Vec<[_; CONTENDERS.len()]> =
-        (0..rounds).map(|_| std::array::from_fn(|at| measure(at, seconds))).collect();
-    let over_rounds =
-        |figure: &dyn Fn(&[[f64; 3]]) -> f64| summary(results.iter().map(|round| figure(round)).collect());
+    let folder = folder.path();
+    write_files(folder);
+    let mut groups = start_groups(service, baseline, folder);
+    if let Ok(only) = env::var("ONLY") {
+        groups.retain(|group| only.split('|').any(|part| group.title.contains(part)));
+    }
+    for group in &groups {
+        // This fills the caches. 10,000 new callers take a few seconds.
+        group.measure(folder, if group.load == Load::ManyCallers { 5 } else { 1 });
+    }
+    for _ in 0..rounds {
+        for group in &mut groups {
+            group.rounds.push(group.measure(folder, seconds));
+        }
+    }
 
     println!(
-        "| | Requests/s | Spread | Share of bare | p99, ms | Server CPU, µs |\n|---|--:|--:|--:|--:|--:|"
+        "| Workload | Server | Requests/s | Share of bare | Its spread | Axess has | p99, ms | CPU, µs |"
     );
-    let mut bars = Vec::new();
-    for (at, (name, .., bare)) in CONTENDERS.into_iter().enumerate() {
-        let [rate, least, most] = over_rounds(&|round| round[at][0]);
-        let [share, _, _] = over_rounds(&|round| round[at][0] / round[bare][0]);
-        let [p99, cpu] = [1, 2].map(|figure| over_rounds(&|round| round[at][figure])[0]);
-        println!("| {name} | {rate:.0} | {least:.0} to {most:.0} | {share:.2} | {p99:.2} | {cpu:.1} |");
-        bars.push((name, rate));
+    println!("|---|---|--:|--:|--:|--:|--:|--:|");
+    groups.iter().for_each(Group::print);
+    let shares: Vec<_> = groups.iter().map(|group| (group.title, group.times(1, 0))).collect();
+    let path = env::current_exe().unwrap().with_file_name("benchmarks.svg");
+    fs::write(&path, chart::bars(&shares)).unwrap();
+    println!("\nThe chart is {}", path.display());
+}
+
+fn start_groups(service: &str, baseline: Option<&str>, folder: &Path) -> Vec<Group> {
+    let start = |program: &str, workload: &str| {
+        let port = free_port();
+        Server::listening(on_core("0", program, &format!("{workload} {port}"), folder), port)
+    };
+    let own = |contender| Server::own(contender, "0", folder);
+    let mut groups = Vec::new();
+    for (title, workload, load) in WORKLOADS {
+        let mut servers = vec![("bare axum", start(service, "bare")), ("Axess", start(service, workload))];
+        servers.extend(baseline.map(|baseline| ("the baseline", start(baseline, workload))));
+        servers.push(("Envoy", start_envoy(folder)));
+        if groups.is_empty() {
+            servers.extend([("Axess, with a log", own("axess-logging")), ("wired by hand", own("by-hand"))]);
+        }
+        groups.push(Group { title, load, servers, rounds: Vec::new() });
     }
-    let [envoy, by_hand] = [3, 4].map(|other| over_rounds(&|round| round[1][0] / round[other][0])[0]);
-    println!(
-        "\nAxess has {envoy:.1} times Envoy's throughput, and {by_hand:.1} times the hand-wired stack's."
-    );
-    let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join("benchmarks.svg");
-    fs::write(&path, chart::bars(&bars)).unwrap();
-    println!("The chart is {}", path.display());
+    let servers = vec![("bare axum over rustls", own("bare-mtls")), ("Axess", own("axess-mtls"))];
+    groups.push(Group { title: "In-process mTLS", load: Load::Mtls, servers, rounds: Vec::new() });
+    groups
+}
+
+fn start_envoy(folder: &Path) -> Server {
+    let (port, jwks) = (free_port(), fs::read_to_string(folder.join("jwks")).unwrap());
+    fs::write(folder.join("envoy.json"), envoy_config(&jwks, port)).unwrap();
+    let line = "-c envoy.json --disable-hot-restart --concurrency 1 -l error";
+    Server::listening(on_core("0", "envoy", line, folder), port)
 }
 
 fn write_files(folder: &Path) {
     let scene = Scene::new();
-    let request = |number| {
+    let request = |caller| {
         let headers: String = scene
-            .headers(number)
+            .headers(caller)
             .iter()
             .map(|(name, value)| format!("{name}: {}\r\n", value.to_str().unwrap()))
             .collect();
-        format!("GET {PATH} HTTP/1.1\r\nhost: localhost\r\n{headers}\r\n")
+        format!("GET {} HTTP/1.1\r\nhost: localhost\r\n{headers}\r\n", path_of(caller, "{id}"))
     };
     let server = scene.ca.svid("/server");
-    tls_load::write_clients(folder, &scene, [(scene.svid(0), PATH.into())].into_iter());
+    tls_load::write_clients(folder, &scene, 1);
     for (name, content) in [
         ("root.pem", scene.ca.pem()),
         ("jwks", scene.issuer.jwks()),
         ("server.pem", server.chain_pem() + server.key_pem()),
         ("one.request", request(0)),
         ("many.request", (0..10_000).map(request).collect()),
-        ("wrk.lua", SCRIPT.into()),
+        ("wrk.lua", WRK_SCRIPT.into()),
     ] {
         fs::write(folder.join(name), content).unwrap();
     }
 }
 
-pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
-}
-
-pub fn on_core(core: &str, program: impl AsRef<std::ffi::OsStr>, line: &str, folder: &Path) -> Command {
-    let mut command = Command::new("taskset");
-    command.args(["-c", core]).arg(program).args(line.split(' ')).current_dir(folder);
-    command
-}
-
-impl Server {
-    fn start(contender: &str, folder: &Path) -> Self {
-        let port = free_port();
-        let command = if contender == "envoy" {
-            fs::write(
-                folder.join("envoy.json"),
-                envoy_config(&fs::read_to_string(folder.join("jwks")).unwrap(), port),
-            )
-            .unwrap();
-            on_core("0", "envoy", "-c envoy.json --disable-hot-restart --concurrency 1 -l error", folder)
-        } else {
-            on_core("0", std::env::current_exe().unwrap(), &format!("serve {contender} . {port}"), folder)
-        };
-        Self::listening(command, port)
+impl Group {
+    fn measure(&self, folder: &Path, seconds: u64) -> Vec<Measurement> {
+        self.servers
+            .iter()
+            .map(|(_, server)| server.measure(server.port, self.load, folder, seconds))
+            .collect()
     }
 
-    pub fn listening(mut command: Command, port: u16) -> Self {
-        let mut server = Self(command.spawn().unwrap(), port);
-        while TcpStream::connect(("127.0.0.1", port)).is_err() {
-            assert!(server.0.try_wait().unwrap().is_none(), "{command:?} has ended");
-            std::thread::sleep(Duration::from_millis(50));
+    fn over_rounds(&self, figure: impl Fn(&[Measurement]) -> f64) -> [f64; 3] {
+        summary(self.rounds.iter().map(|round| figure(round)).collect())
+    }
+
+    /// One server's throughput over another's. It is taken within each round, so that the machine's drift cancels.
+    fn times(&self, one: usize, other: usize) -> [f64; 3] {
+        self.over_rounds(|round| round[one].requests_per_second / round[other].requests_per_second)
+    }
+
+    fn print(&self) {
+        for (at, (name, _)) in self.servers.iter().enumerate() {
+            let title = if at == 0 { self.title } else { "" };
+            let ([share, least, most], [times, ..]) = (self.times(at, 0), self.times(1, at));
+            let [rate, ..] = self.over_rounds(|round| round[at].requests_per_second);
+            let [p99, ..] = self.over_rounds(|round| round[at].p99_milliseconds);
+            let [cpu, ..] = self.over_rounds(|round| round[at].cpu_microseconds);
+            println!(
+                "| {title} | {name} | {rate:.0} | {share:.2} | {least:.2} to {most:.2} | {times:.1} times | {p99:.2} | {cpu:.1} |"
+            );
         }
-        server
-    }
-
-    /// Requests in a second, p99 in milliseconds, and the server's CPU time for one request in microseconds.
-    /// The load goes to `port`, which is the server's own unless a proxy stands in front of it.
-    pub fn measure(&self, port: u16, requests: &str, folder: &Path, seconds: u64) -> [f64; 3] {
-        let before = self.cpu_microseconds();
-        let mut load = match requests {
-            "mtls" => {
-                on_core("1", std::env::current_exe().unwrap(), &format!("load . {port} {seconds}"), folder)
-            }
-            _ => on_core(
-                "1",
-                "wrk",
-                &format!(
-                    "-t1 -c{CONNECTIONS} -d{seconds} -s wrk.lua http://127.0.0.1:{port} -- {requests}.request"
-                ),
-                folder,
-            ),
-        };
-        let output = String::from_utf8(load.stderr(Stdio::inherit()).output().unwrap().stdout).unwrap();
-        let figures: Vec<f64> = output
-            .rsplit_once("result")
-            .unwrap()
-            .1
-            .split_whitespace()
-            .map(|figure| figure.parse().unwrap())
-            .collect();
-        assert_eq!(figures[3], 0.0, "some requests failed:\n{output}");
-        [figures[0] * 1e6 / figures[1], figures[2] / 1e3, (self.cpu_microseconds() - before) / figures[0]]
-    }
-
-    fn cpu_microseconds(&self) -> f64 {
-        let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id())).unwrap();
-        // utime and stime, in hundredths of a second.
-        stat.rsplit_once(") ")
-            .unwrap()
-            .1
-            .split(' ')
-            .skip(11)
-            .take(2)
-            .map(|ticks| ticks.parse::<f64>().unwrap() * 1e4)
-            .sum()
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        drop((self.0.kill(), self.0.wait()));
     }
 }

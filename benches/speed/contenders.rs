@@ -1,4 +1,4 @@
-//! The servers of the comparison, each on one thread.
+//! The servers that stand beside the `service` program, each on one thread.
 
 use std::{fs, net::SocketAddr, path::Path, sync::Arc};
 
@@ -21,25 +21,26 @@ use crate::{by_hand, scene::*};
 pub fn serve(contender: &str, folder: &Path, port: u16) {
     let [root, jwks, own] =
         ["root.pem", "jwks", "server.pem"].map(|name| fs::read_to_string(folder.join(name)).unwrap());
-    if contender == "axess-logging" {
-        tracing_subscriber::fmt().with_ansi(false).with_writer(std::io::sink).init();
-    }
     let serving = async {
         let tcp = TcpListener::bind(("127.0.0.1", port)).await?;
         let without_delay = |tcp: TcpListener| tcp.tap_io(|tcp| tcp.set_nodelay(true).unwrap());
         match contender {
-            "bare" => axum::serve(without_delay(tcp), bare().into_make_service()).await,
             "backend" => axum::serve(without_delay(tcp), Router::new().fallback(async || "ok")).await,
             "always-allow" => axum::serve(without_delay(tcp), Router::new().fallback(always_allow)).await,
             "by-hand" => axum::serve(without_delay(tcp), by_hand::app(&jwks).into_make_service()).await,
             "bare-mtls" => axum::serve(BareRustls::new(tcp, &root, &own), bare().into_make_service()).await,
             "axess-mtls" => {
-                let axess = stack(&root, &jwks).build().unwrap();
+                let axess = stack(&root, &jwks, cedar(policies())).build().unwrap();
                 let listener =
                     Listener::tls(tcp, Tls::new(Identity::new(&own, &own).unwrap()), axess.trust()).unwrap();
                 axess.serve(listener, bare().layer(axess.layer())).await
             }
-            _ => axum::serve(without_delay(tcp), behind_envoy(&root, &jwks).into_make_service()).await,
+            "axess-logging" => {
+                tracing_subscriber::fmt().with_ansi(false).with_writer(std::io::sink).init();
+                let app = bare().layer(behind_envoy(&root, &jwks, cedar(policies())).layer());
+                axum::serve(without_delay(tcp), app.into_make_service()).await
+            }
+            _ => panic!("there is no contender {contender:?}"),
         }
     };
     crate::runtime().block_on(serving).unwrap();
@@ -101,7 +102,7 @@ pub fn envoy_config(jwks: &str, port: u16) -> String {
         let caller = json!({ "header": { "name": "x-forwarded-client-cert", "string_match": { "suffix": format!("/tenant-t{tenant};DNS=localhost") } } });
         (
             format!("t{tenant:03}"),
-            json!({ "permissions": [{ "url_path": { "path": { "prefix": "/invoices/" } } }], "principals": [caller] }),
+            json!({ "permissions": [{ "url_path": { "path": { "prefix": format!("/tenants/t{tenant}/invoices/") } } }], "principals": [caller] }),
         )
     };
     let provider = json!({ "issuer": ISSUER, "audiences": [API], "local_jwks": { "inline_string": jwks }, "jwt_cache_config": { "jwt_cache_size": 20_000 } });

@@ -9,7 +9,7 @@ use axess::{
 };
 use axess_testkit::{DpopKey, TestClock};
 use axum::Router;
-use http::{HeaderMap, HeaderName};
+use http::{HeaderName, Uri};
 
 use crate::{in_process::*, scene::*};
 
@@ -31,14 +31,14 @@ impl<'a> Service<'a> {
     fn new(scene: &'a Scene, dpop: Dpop, callers: usize) -> Self {
         let clock = TestClock::new();
         let issuer = TokenIssuer::new(ISSUER, API).jwks(scene.issuer.jwks()).require_binding();
-        let stack = Axess::builder(&trust_builder(&scene.ca.pem()).clock(clock.clock()).build().unwrap())
+        let stack = Axess::builder(&trust(&scene.ca.pem()).clock(clock.clock()).build().unwrap())
             .terminator(Terminator::new(HeaderFormat::linkerd()).token(GATE))
             .tokens(Tokens::new().issuer(issuer).dpop(dpop))
             .cedar(cedar(policies()));
         let app = bare().layer(stack.build().unwrap().layer()).with_state(());
         let mut service = Self { scene, app, clock, callers: Vec::new(), nonce: None, sent: 0 };
         service.renew_callers(callers);
-        let first = request(&service.next_headers());
+        let first = request(&service.next_request());
         let response = respond(&mut service.app, first);
         if response.extensions().get::<Rejection>().is_some() {
             service.nonce = Some(response.headers()["dpop-nonce"].to_str().unwrap().into());
@@ -57,27 +57,26 @@ impl<'a> Service<'a> {
         self.callers = (0..count).map(caller).collect();
     }
 
-    fn next_headers(&mut self) -> HeaderMap {
+    fn next_request(&mut self) -> Head {
         self.sent += 1;
         let number = self.sent % self.callers.len();
         let (key, token) = &self.callers[number];
-        let proof = key.proof("GET", &format!("{PUBLIC_URL}{PATH}"), token).time("iat", self.clock.now());
+        let path = format!("/tenants/t{}/invoices/{}", number % TENANTS, self.sent);
+        let proof = key.proof("GET", &format!("{PUBLIC_URL}{path}"), token).time("iat", self.clock.now());
         let headers = [
             ("x-terminator-token", GATE.into()),
             ("l5d-client-id", self.scene.ca.id(&format!("/svc/s{number}/tenant-t{}", number % TENANTS))),
             ("authorization", format!("DPoP {token}")),
             ("dpop", self.nonce.iter().fold(proof, |proof, nonce| proof.claim("nonce", &**nonce)).sign()),
         ];
-        headers
-            .into_iter()
-            .map(|(name, value)| (HeaderName::from_static(name), value.parse().unwrap()))
-            .collect()
+        let headers = headers.map(|(name, value)| (HeaderName::from_static(name), value.parse().unwrap()));
+        (path.parse::<Uri>().unwrap(), headers.into_iter().collect())
     }
 
     /// The proofs are signed before the time is taken.
     fn round(&mut self) -> f64 {
         self.clock.advance(Duration::from_secs(COUNT as u64) / REQUESTS_PER_SECOND);
-        let requests: Vec<_> = (0..COUNT).map(|_| self.next_headers()).collect();
+        let requests: Vec<_> = (0..COUNT).map(|_| self.next_request()).collect();
         cycle(&mut self.app, &requests, COUNT)
     }
 }
@@ -89,7 +88,7 @@ pub fn run(scene: &Scene) {
     println!("  300,000 live proofs: {} MiB more are resident", resident_mib() - before);
     let mut with_nonces = Service::new(scene, dpop().nonce_key(GATE), 100);
     let (mut crowded, mut fresh) = (Service::new(scene, dpop(), 10_000), Service::new(scene, dpop(), COUNT));
-    let (mut plain, headers) = (bare().with_state(()), [busy.next_headers()]);
+    let (mut plain, requests) = (bare().with_state(()), [busy.next_request()]);
     let names =
         ["100 callers, 300,000 live proofs", "100 callers, nonces", "10,000 callers", "a new key and token"];
     let rounds = in_turns(
@@ -102,7 +101,7 @@ pub fn run(scene: &Scene) {
                 fresh.renew_callers(COUNT);
                 fresh.round()
             }),
-            ("bare axum", &mut || cycle(&mut plain, &headers, COUNT)),
+            ("bare axum", &mut || cycle(&mut plain, &requests, COUNT)),
             ("one ES256 check", &mut signature_checks(COUNT)),
         ],
     );

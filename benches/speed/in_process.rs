@@ -3,18 +3,17 @@
 use std::{
     hint::black_box,
     task::{Context, Poll, Waker},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use aws_lc_rs::signature::{self, EcdsaKeyPair, KeyPair, ParsedPublicKey};
 use axess::{
     Limits,
     trust::{Bundle, Trust, TrustStore},
-    workload::{MtlsResolver, PeerCertChain},
 };
 use axess_testkit::Ca;
 use axum::{Router, body::Body, response::Response};
-use http::{HeaderMap, Request};
+use http::{HeaderMap, Request, Uri};
 use tower::Service;
 
 use crate::{by_hand, scene::*, summary};
@@ -22,15 +21,17 @@ use crate::{by_hand, scene::*, summary};
 const ROUNDS: usize = 41;
 
 pub fn run(only: &[&str]) {
-    let groups: [(_, fn(&Scene)); 8] = [
+    let groups: [(_, fn(&Scene)); 10] = [
         ("memory", memory),
         ("seen", seen),
         ("unseen", unseen),
         ("dpop", crate::dpop::run),
-        ("policies", many_policies),
+        ("decisions", crate::decisions::by_workload),
+        ("policies", crate::decisions::by_number_of_policies),
         ("lists", crate::lists::run),
         ("threads", threads),
         ("loading", loading),
+        ("reload", crate::reload::run),
     ];
     for (name, group) in groups.into_iter().filter(|(name, _)| only.is_empty() || only.contains(name)) {
         println!("\n{name}");
@@ -38,10 +39,27 @@ pub fn run(only: &[&str]) {
     }
 }
 
-pub fn request(headers: &HeaderMap) -> Request<Body> {
+/// What a request is made from.
+pub type Head = (Uri, HeaderMap);
+
+/// `count` requests, which take the callers in turn. Each names another invoice.
+pub fn requests_of(callers: &[HeaderMap], count: usize) -> Vec<Head> {
+    let head = |at: usize| {
+        let caller = at % callers.len();
+        (path_of(caller, at + 1).parse().unwrap(), callers[caller].clone())
+    };
+    (0..count).map(head).collect()
+}
+
+pub fn request((uri, headers): &Head) -> Request<Body> {
     let mut request = Request::new(Body::empty());
-    (*request.uri_mut(), *request.headers_mut()) = (http::Uri::from_static(PATH), headers.clone());
+    (*request.uri_mut(), *request.headers_mut()) = (uri.clone(), headers.clone());
     request
+}
+
+/// One request of each of so many new callers.
+fn new_callers(scene: &Scene, count: usize) -> Vec<Head> {
+    requests_of(&Vec::from_iter((0..count).map(|caller| scene.headers(caller))), count)
 }
 
 /// Nothing here waits, so no runtime is needed.
@@ -54,12 +72,12 @@ pub fn respond(app: &mut Router, request: Request<Body>) -> Response {
     response
 }
 
-fn call(app: &mut Router, request: Request<Body>) {
+pub fn call(app: &mut Router, request: Request<Body>) {
     assert_eq!(respond(app, request).status(), 200);
 }
 
 fn guarded(scene: &Scene) -> Router {
-    behind_envoy(&scene.ca.pem(), &scene.issuer.jwks()).with_state(())
+    scene.guarded(cedar(policies()))
 }
 
 /// Microseconds for each of `count` runs.
@@ -69,18 +87,23 @@ pub fn time(count: usize, mut run: impl FnMut(usize)) -> f64 {
     start.elapsed().as_secs_f64() * 1e6 / count as f64
 }
 
-pub fn cycle(app: &mut Router, callers: &[HeaderMap], count: usize) -> f64 {
-    time(count, |at| call(app, request(&callers[at % callers.len()])))
+pub fn cycle(app: &mut Router, requests: &[Head], count: usize) -> f64 {
+    time(count, |at| call(app, request(&requests[at % requests.len()])))
 }
 
-/// Prints each contender's figure, and gives all rounds but the first, which warms up.
+/// Gives all rounds but the first, which warms up.
+pub fn alternate<const N: usize>(mut contenders: [&mut dyn FnMut() -> f64; N]) -> Vec<[f64; N]> {
+    (0..=ROUNDS).map(|_| contenders.each_mut().map(|measure| measure())).skip(1).collect()
+}
+
+/// Like [`alternate`], and prints each contender's figure.
 pub fn in_turns<const N: usize>(
     unit: &str,
-    mut contenders: [(&str, &mut dyn FnMut() -> f64); N],
+    contenders: [(&str, &mut dyn FnMut() -> f64); N],
 ) -> Vec<[f64; N]> {
-    let rounds: Vec<_> =
-        (0..=ROUNDS).map(|_| contenders.each_mut().map(|(_, measure)| measure())).skip(1).collect();
-    for (at, (name, _)) in contenders.iter().enumerate() {
+    let names = contenders.each_ref().map(|(name, _)| *name);
+    let rounds = alternate(contenders.map(|(_, measure)| measure));
+    for (at, name) in names.into_iter().enumerate() {
         report(name, unit, &rounds, |round| round[at]);
     }
     rounds
@@ -93,7 +116,7 @@ pub fn report<const N: usize>(name: &str, unit: &str, rounds: &[[f64; N]], figur
 }
 
 fn seen(scene: &Scene) {
-    let callers: Vec<_> = (0..10_000).map(|number| scene.headers(number)).collect();
+    let (one, callers) = (requests_of(&[scene.headers(0)], 100), new_callers(scene, 10_000));
     let (plain, ours, wired) =
         (bare().with_state(()), guarded(scene), by_hand::app(&scene.issuer.jwks()).with_state(()));
     let empty =
@@ -101,12 +124,12 @@ fn seen(scene: &Scene) {
     let rounds = in_turns(
         "µs",
         [
-            ("bare axum", &mut || cycle(&mut plain.clone(), &callers[..1], 20_000)),
-            ("with a layer that does nothing", &mut || cycle(&mut empty.clone(), &callers[..1], 20_000)),
-            ("Axess", &mut || cycle(&mut ours.clone(), &callers[..1], 20_000)),
-            ("bare axum, 10,000 callers in turn", &mut || cycle(&mut plain.clone(), &callers, 20_000)),
-            ("Axess, 10,000 callers in turn", &mut || cycle(&mut ours.clone(), &callers, 20_000)),
-            ("wired by hand", &mut || cycle(&mut wired.clone(), &callers[..1], 500)),
+            ("bare axum", &mut || cycle(&mut plain.clone(), &one, 10_000)),
+            ("with a layer that does nothing", &mut || cycle(&mut empty.clone(), &one, 10_000)),
+            ("Axess", &mut || cycle(&mut ours.clone(), &one, 10_000)),
+            ("bare axum, 10,000 callers in turn", &mut || cycle(&mut plain.clone(), &callers, 10_000)),
+            ("Axess, 10,000 callers in turn", &mut || cycle(&mut ours.clone(), &callers, 10_000)),
+            ("wired by hand", &mut || cycle(&mut wired.clone(), &one, 100)),
         ],
     );
     report("added by Axess", "µs", &rounds, |round| round[2] - round[0]);
@@ -124,8 +147,7 @@ pub fn signature_checks(count: usize) -> impl FnMut() -> f64 {
 
 fn unseen(scene: &Scene) {
     const COUNT: usize = 500;
-    let callers: Vec<_> = (0..COUNT).map(|number| scene.headers(number)).collect();
-    let renewed: Vec<_> = (0..COUNT).map(|number| scene.headers(number)).collect();
+    let (callers, renewed) = (new_callers(scene, COUNT), new_callers(scene, COUNT));
     let after_rotation = &mut || {
         let mut app = guarded(scene);
         cycle(&mut app, &callers, COUNT);
@@ -148,62 +170,16 @@ fn unseen(scene: &Scene) {
     });
 }
 
-fn many_policies(scene: &Scene) {
-    let (resolver, mut limits) = (MtlsResolver::from_trust(&trust(&scene.ca.pem())), Limits::default());
-    limits.cache_duration = Duration::ZERO;
-    let path = |number: usize| format!("/svc/s/tenant-t{number}");
-    let chains: Vec<_> =
-        (0..10).map(|number| PeerCertChain::unverified(scene.ca.svid(&path(number)).chain())).collect();
-    let shapes = [
-        (
-            "by workload",
-            r#"permit (principal == Workload::"ID", action == Action::"ReadInvoice", resource);"#,
-        ),
-        (
-            "by tenant",
-            r#"permit (principal in Tenant::"tNUMBER", action == Action::"ReadInvoice", resource);"#,
-        ),
-        (
-            "by context.spiffe_id",
-            r#"permit (principal, action, resource) when { context has spiffe_id && context.spiffe_id == "ID" };"#,
-        ),
-    ];
-    for (name, shape) in shapes {
-        let [mut few, mut many] = [10, 10_000].map(|count| {
-            let policies = (0..count).map(|number| {
-                shape.replace("NUMBER", &number.to_string()).replace("ID", &scene.ca.id(&path(number)))
-            });
-            let authorizer = cedar(policies.collect()).limits(limits.clone()).build().unwrap();
-            let (mut app, chains) =
-                (bare().layer(authorizer.layer()).layer(resolver.layer()).with_state(()), &chains);
-            move || {
-                time(2000, |at| {
-                    call(
-                        &mut app,
-                        Request::get(PATH).extension(chains[at % 10].clone()).body(Body::empty()).unwrap(),
-                    )
-                })
-            }
-        });
-        let rounds = in_turns(
-            "µs",
-            [
-                (&format!("uncached, 10 policies {name}"), &mut few),
-                (&format!("uncached, 10,000 policies {name}"), &mut many),
-            ],
-        );
-        report("ratio", "", &rounds, |[few, many]| many / few);
-    }
-}
-
 fn threads(scene: &Scene) {
-    let callers: Vec<_> = (0..200).map(|number| scene.headers(number)).collect();
+    let callers = new_callers(scene, 200);
     // A thread owns its bytes, as it does behind a socket.
-    let copied = |headers: &HeaderMap| {
-        headers.iter().map(|(name, value)| (name.clone(), value.as_bytes().try_into().unwrap())).collect()
+    let copied = |(uri, headers): &Head| {
+        let headers =
+            headers.iter().map(|(name, value)| (name.clone(), value.as_bytes().try_into().unwrap()));
+        (uri.to_string().parse().unwrap(), headers.collect())
     };
-    let speed_up = |app: &Router, shares: [&[HeaderMap]; 2]| {
-        let shares = shares.map(|share| share.iter().map(copied).collect::<Vec<HeaderMap>>());
+    let speed_up = |app: &Router, shares: [&[Head]; 2]| {
+        let shares = shares.map(|share| share.iter().map(copied).collect::<Vec<Head>>());
         let on = |count: usize| {
             time(1, |_| {
                 std::thread::scope(|scope| {
@@ -235,9 +211,9 @@ pub fn resident_mib() -> usize {
 fn memory(scene: &Scene) {
     let (mut app, before) = (guarded(scene), resident_mib());
     println!("  three caches are in use, of {} MiB each", Limits::default().cache_bytes >> 20);
-    for number in 1..=1_000_000 {
-        call(&mut app, request(&scene.headers(number)));
-        if [10_000, 100_000, 250_000, 500_000, 1_000_000].contains(&number) {
+    for number in 1..=200_000 {
+        call(&mut app, request(&(path_of(number, number).parse().unwrap(), scene.headers(number))));
+        if [10_000, 50_000, 100_000, 200_000].contains(&number) {
             println!(
                 "  {number:>9} distinct certificates and tokens: {:4} MiB more are resident",
                 resident_mib() - before

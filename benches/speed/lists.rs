@@ -31,7 +31,8 @@ fn read(row: &i64) -> Access {
 pub fn run(scene: &Scene) {
     let tokens = Tokens::new().issuer(TokenIssuer::new(ISSUER, API).jwks(scene.issuer.jwks()));
     let cedar = Cedar::policies(POLICIES).schema(SCHEMA).route("GET", "/", Requirement::authenticated());
-    let axess = Axess::builder(&trust(&scene.ca.pem())).tokens(tokens).cedar(cedar).build().unwrap();
+    let axess =
+        Axess::builder(&trust(&scene.ca.pem()).build().unwrap()).tokens(tokens).cedar(cedar).build().unwrap();
     let (authorizer, runtime, (sender, callers)) =
         (axess.authorizer().unwrap(), runtime(), std::sync::mpsc::channel());
     let app = Router::new().route("/", get(async move |caller: Caller| sender.send(caller).unwrap()));

@@ -1,22 +1,28 @@
-//! The benchmarks of `docs/benchmarks.md`. `cargo bench` runs those in process; `benches/compare` and
-//! `benches/authz` those under load.
-#![allow(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic)]
+//! The benchmarks of `docs/benchmarks.md`. The scripts in `benches` build and run them.
 
 mod authz;
 mod by_hand;
 mod chart;
 mod compare;
 mod contenders;
+mod decisions;
 mod dpop;
 mod in_process;
 mod lists;
+mod reload;
 mod scene;
+mod server;
 mod tls_load;
 
 fn main() {
-    let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        ["compare", rounds, seconds] => compare::run(rounds.parse().unwrap(), seconds.parse().unwrap()),
+        ["compare", rounds, seconds, service, ref baseline @ ..] => compare::run(
+            service,
+            baseline.first().copied(),
+            rounds.parse().unwrap(),
+            seconds.parse().unwrap(),
+        ),
         ["authz", program, rounds, seconds] => {
             authz::run(program, rounds.parse().unwrap(), seconds.parse().unwrap())
         }

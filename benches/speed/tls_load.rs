@@ -8,18 +8,21 @@ use std::{
 };
 
 use axess::trust::{Identity, TlsClient};
-use axess_testkit::Svid;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
     task::JoinSet,
 };
 
-use crate::{compare::CONNECTIONS, scene::Scene};
+use crate::{
+    scene::{Scene, path_of},
+    server::CONNECTIONS,
+};
 
-/// Writes the clients that [`run`] takes in turn. `{id}` in a path becomes a new ID for each request.
-pub fn write_clients(folder: &Path, scene: &Scene, clients: impl Iterator<Item = (Svid, String)>) {
-    let describe = |(svid, path): (Svid, String)| {
+/// Writes so many clients, which [`run`] takes in turn. Each of their requests names a new invoice.
+pub fn write_clients(folder: &Path, scene: &Scene, count: usize) {
+    let describe = |caller| {
+        let (svid, path) = (scene.svid(caller), path_of(caller, "{id}"));
         let request = format!(
             "GET {path} HTTP/1.1\r\nhost: localhost\r\nauthorization: {}\r\n\r\n",
             scene.bearer(&svid)
@@ -28,7 +31,7 @@ pub fn write_clients(folder: &Path, scene: &Scene, clients: impl Iterator<Item =
     };
     fs::write(
         folder.join("clients.json"),
-        serde_json::to_vec(&Vec::from_iter(clients.map(describe))).unwrap(),
+        serde_json::to_vec(&Vec::from_iter((0..count).map(describe))).unwrap(),
     )
     .unwrap();
 }
@@ -55,10 +58,9 @@ pub fn run(folder: &Path, port: u16, seconds: u64) {
         for (mut stream, request) in streams {
             connections.spawn(async move {
                 let (mut latencies, mut answer, mut sent) = (Vec::new(), [0; 512], Instant::now());
-                let has_id = request.contains("{id}");
                 while sent < start + Duration::from_secs(seconds) {
-                    let with_id = has_id.then(|| request.replace("{id}", &fastrand::u64(..).to_string()));
-                    stream.write_all(with_id.as_ref().unwrap_or(&request).as_bytes()).await.unwrap();
+                    let with_id = request.replace("{id}", &fastrand::u64(..).to_string());
+                    stream.write_all(with_id.as_bytes()).await.unwrap();
                     let length = stream.read(&mut answer).await.unwrap();
                     assert!(answer.starts_with(b"HTTP/1.1 200") && answer[..length].ends_with(b"ok"));
                     let now = Instant::now();
