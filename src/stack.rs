@@ -158,6 +158,8 @@ impl Axess {
     }
 
     /// Reads every watched file now. A file that is bad leaves its last good content in place.
+    ///
+    /// It blocks its thread while it loads, so in async code call it with `spawn_blocking`.
     pub fn reload(&self) -> Result<(), ConfigError> {
         combine(self.sources().filter_map(|source| source.reload().err()))
     }

@@ -95,6 +95,8 @@ impl Authorizer {
     }
 
     /// Reads the files now, without waiting for the watch. After an error the last good set stays.
+    ///
+    /// It blocks its thread while it loads, so in async code call it with `spawn_blocking`.
     pub fn reload(&self) -> Result<(), ConfigError> {
         combine(sources_of(self).iter().filter_map(|source| source.reload().err()))
     }

@@ -46,6 +46,8 @@ pub struct Reloadable<T> {
     /// Says why a value that has loaded well is of no use, such as a key set with no key.
     find_defect: fn(&T) -> Option<String>,
     warnings: Mutex<Vec<String>>,
+    /// Replaced values that a request still reads. Freeing a policy set takes milliseconds, so the poller does it.
+    retired: Mutex<Vec<Arc<T>>>,
     /// Applies changes to its files, if it comes from files.
     updater: Mutex<Option<Updater<T>>>,
     /// The background task that feeds it, if it comes from a server. Dropping the value ends the task.
@@ -85,6 +87,7 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
             was_ready: AtomicBool::new(false),
             find_defect,
             warnings: Mutex::default(),
+            retired: Mutex::default(),
             updater: Mutex::default(),
             task: Mutex::default(),
         });
@@ -145,6 +148,13 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
         if !is_first_attempt {
             tracing::info!(target: "axess", source = self.name(), "loaded");
         }
+        lock(&self.retired).extend(old.value.clone());
+        drop(old);
+        self.free_retired();
+    }
+
+    fn free_retired(&self) {
+        lock(&self.retired).retain(|value| Arc::strong_count(value) > 1);
     }
 
     /// Replaces the warnings that health shows, and logs those that are new.
@@ -302,6 +312,7 @@ impl<T: Send + Sync + 'static> Source for Reloadable<T> {
     }
 
     fn poll(&self) {
+        self.free_retired();
         let mut updater = match self.updater.try_lock() {
             Ok(updater) => updater,
             Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
@@ -338,7 +349,8 @@ impl<T> fmt::Debug for Reloadable<T> {
 mod tests {
     use std::{
         panic::{AssertUnwindSafe, catch_unwind},
-        sync::atomic::AtomicUsize,
+        sync::{atomic::AtomicUsize, mpsc},
+        thread::{self, ThreadId},
     };
 
     use super::*;
@@ -376,6 +388,46 @@ mod tests {
         assert!(lease.holds(now) && !lease.holds(now + MINUTE));
         let refusal = keys.get(&mut Lease::new(now + MINUTE, MINUTE)).unwrap_err();
         assert_eq!(refusal.to_string(), "unavailable: keys is too old to use: no answer");
+    }
+
+    #[test]
+    fn a_replaced_value_is_not_freed_by_the_request_that_reads_it_last() {
+        struct Noted(mpsc::Sender<ThreadId>);
+        impl Drop for Noted {
+            fn drop(&mut self) {
+                let _ = self.0.send(thread::current().id());
+            }
+        }
+        let (policies, (sender, freed_by)) = (Reloadable::new("policies", &Clock::system()), mpsc::channel());
+        policies.set(Noted(sender.clone()));
+        policies.with_last(|_| {
+            thread::scope(|scope| scope.spawn(|| policies.set(Noted(sender))).join().unwrap())
+        });
+        assert_ne!(freed_by.recv().unwrap(), thread::current().id());
+    }
+
+    #[test]
+    fn requests_read_the_last_value_while_a_new_one_loads() {
+        let (policies, reads) = (Reloadable::new("policies", &Clock::system()), AtomicUsize::new(0));
+        let ((loading, is_loading), (finish, may_finish)) = (mpsc::channel(), mpsc::channel());
+        let read = move || Ok(if reads.fetch_add(1, Ordering::SeqCst) == 0 { "old" } else { "new" });
+        let apply = move |policies: &Reloadable<_>, content: &&'static str| {
+            if *content == "new" {
+                loading.send(()).unwrap();
+                may_finish.recv().unwrap()
+            }
+            policies.set(*content);
+            Ok(())
+        };
+        policies.watch(read, apply).unwrap();
+        thread::scope(|scope| {
+            scope.spawn(|| policies.reload());
+            is_loading.recv().unwrap();
+            assert_eq!(policies.with_last(|value| value.copied()), Some("old"));
+            assert!(policies.status().ready);
+            finish.send(()).unwrap();
+        });
+        assert_eq!(policies.last().as_deref(), Some(&"new"));
     }
 
     #[test]
