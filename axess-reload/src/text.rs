@@ -72,7 +72,9 @@ fn decode_utf16(bytes: &[u8], to_unit: fn([u8; 2]) -> u16) -> Option<String> {
 }
 
 fn normalize(text: &str) -> String {
-    text.trim_start_matches(BYTE_ORDER_MARK).replace("\r\n", "\n").replace('\r', "\n")
+    let text = text.trim_start_matches(BYTE_ORDER_MARK);
+    // Watched files are read twice a second, and this search is far quicker than the replacing.
+    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.to_owned() }
 }
 
 #[cfg(test)]
