@@ -126,11 +126,12 @@ impl Body {
     }
 
     fn name(&self, file: &SourceFile, key: &PolicyId) -> String {
+        // Cedar's `annotation("id")` would run its parser on that key, for each policy.
         let annotation = match self {
-            Self::Policy(policy) => policy.annotation("id"),
-            Self::Template(template) => template.annotation("id"),
+            Self::Policy(policy) => policy.annotations().find(|(key, _)| *key == "id"),
+            Self::Template(template) => template.annotations().find(|(key, _)| *key == "id"),
         };
-        if let Some(id) = annotation.filter(|id| !id.is_empty()) {
+        if let Some((_, id)) = annotation.filter(|(_, id)| !id.is_empty()) {
             return id.to_owned();
         }
         // Cedar's tools give the keys `policy0` and so on in every file.
