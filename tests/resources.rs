@@ -116,6 +116,53 @@ async fn memory_levels_off_at_the_caches_bound() {
     assert!((BOUND..3 * BOUND + (64 << 10)).contains(&held), "three caches hold {held} bytes");
 }
 
+/// The heap that is in use since `region` began, with what glibc adds to each allocation on average.
+fn held_in(region: &Region<'_, std::alloc::System>) -> usize {
+    let change = region.change();
+    let overhead = 16 * change.allocations.saturating_sub(change.deallocations);
+    change.bytes_allocated.saturating_sub(change.bytes_deallocated) + overhead
+}
+
+const CALLERS: usize = 400;
+
+/// The heap that a request of each caller leaves behind.
+async fn heap_after_callers(cache_bytes: usize, with_header: bool, with_token: bool) -> usize {
+    let mut limits = Limits::default();
+    limits.cache_bytes = cache_bytes;
+    let w = World::with(|trust| trust.limits(limits));
+    let app =
+        app_of(w.stack().terminator(Terminator::new(HeaderFormat::envoy()).token(GATE)).tokens(w.tokens()));
+    let region = Region::new(ALLOCATOR);
+    for number in 0..CALLERS {
+        let svid = w.ca.svid(&format!("/svc/s{number}/tenant-acme"));
+        let (mut request, mut token) = (gated(), w.issuer.token("client", API).claim("scope", "read"));
+        if with_header {
+            (request, token) =
+                (request.header(XFCC, svid.xfcc_with_cert()), token.bound_to(svid.thumbprint()));
+        }
+        if with_token {
+            request = request.header("authorization", token.bearer());
+        }
+        send(&app, request).await.is("ok");
+    }
+    held_in(&region)
+}
+
+#[tokio::test]
+async fn a_known_caller_takes_few_bytes_and_each_cache_counts_them_fairly() {
+    const BOUND: usize = 768 << 10;
+    let _alone = ALONE.lock().await;
+    let each = heap_after_callers(Limits::default().cache_bytes, true, true).await / CALLERS;
+    assert!(each < 7600, "a caller takes {each} bytes");
+    for (with_header, with_token) in [(true, false), (false, true)] {
+        let share = heap_after_callers(BOUND, with_header, with_token).await as f64 / BOUND as f64;
+        assert!(
+            (0.8..1.15).contains(&share),
+            "a full cache takes {share} of its bound; header: {with_header}"
+        );
+    }
+}
+
 #[cfg(target_os = "linux")]
 #[tokio::test]
 async fn the_watching_thread_ends_with_the_last_stack() {

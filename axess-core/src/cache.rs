@@ -15,7 +15,10 @@ use std::{
 use metrics::{Key, Level, Metadata};
 use quick_cache::{Weighter, sync::DefaultLifecycle};
 
-use crate::{limits::Limits, time::later};
+use crate::{
+    limits::Limits,
+    time::{later, staggered},
+};
 
 static METADATA: Metadata<'_> = Metadata::new(module_path!(), Level::INFO, Some(module_path!()));
 
@@ -31,7 +34,7 @@ pub struct Cache<V> {
     hits: Key,
     misses: Key,
     duration: Duration,
-    entries: quick_cache::sync::Cache<Box<[u8]>, Entry<V>, ByBytes, foldhash::fast::RandomState>,
+    entries: quick_cache::sync::Cache<Arc<[u8]>, Entry<V>, ByBytes, foldhash::fast::RandomState>,
 }
 
 struct Entry<V> {
@@ -68,10 +71,13 @@ impl<V> Cache<V> {
     }
 
     /// Stores a value, unless caching is off. `bytes` is the heap memory that it holds, or will come to hold.
-    pub fn insert(&self, key: &[u8], value: Arc<V>, bytes: usize, now: SystemTime) {
+    #[cold]
+    pub fn insert(&self, key: impl Into<Arc<[u8]>>, value: Arc<V>, bytes: usize, now: SystemTime) {
         if !self.duration.is_zero() {
+            let key = key.into();
             let bytes = key.len() + bytes + size_of::<V>() + ENTRY_OVERHEAD;
-            self.entries.insert(key.into(), Entry { value, bytes, expires_at: later(now, self.duration) });
+            let expires_at = later(now, staggered(self.duration, now));
+            self.entries.insert(key, Entry { value, bytes, expires_at });
         }
     }
 }
@@ -82,8 +88,8 @@ impl<V> Clone for Entry<V> {
     }
 }
 
-impl<V> Weighter<Box<[u8]>, Entry<V>> for ByBytes {
-    fn weight(&self, _: &Box<[u8]>, entry: &Entry<V>) -> u64 {
+impl<V> Weighter<Arc<[u8]>, Entry<V>> for ByBytes {
+    fn weight(&self, _: &Arc<[u8]>, entry: &Entry<V>) -> u64 {
         entry.bytes as u64
     }
 }
@@ -103,7 +109,7 @@ mod tests {
     fn an_entry_is_found_by_its_whole_key_until_it_is_too_old() {
         let (limits, now) = (Limits::default(), SystemTime::now());
         let cache = Cache::new("test", &limits);
-        cache.insert(b"token", Arc::new(7), 0, now);
+        cache.insert(*b"token", Arc::new(7), 0, now);
         assert_eq!(cache.get(b"token", now).as_deref(), Some(&7));
         assert_eq!(cache.get(b"token ", now), None);
         assert_eq!(cache.get(b"token", now + limits.cache_duration), None);
@@ -115,7 +121,7 @@ mod tests {
         let cache = Cache::new("test", &limits);
         let keys: Vec<_> = (0..1000_u32).map(u32::to_le_bytes).collect();
         for key in &keys {
-            cache.insert(key, Arc::new(()), 10 << 10, now);
+            cache.insert(*key, Arc::new(()), 10 << 10, now);
         }
         let kept = keys.iter().filter(|key| cache.get(*key, now).is_some()).count();
         assert!((1..=102).contains(&kept), "{kept}");

@@ -78,6 +78,23 @@ pub fn without_nulls(value: Value) -> Value {
     }
 }
 
+/// The same object with no spare room, for one that is kept in a cache.
+pub fn compact(members: Map<String, Value>) -> Map<String, Value> {
+    let mut exact = Map::with_capacity(members.len());
+    for (name, value) in members {
+        let value = match value {
+            Value::Object(inner) => Value::Object(compact(inner)),
+            Value::Array(mut items) => {
+                items.shrink_to_fit();
+                Value::Array(items)
+            }
+            Value::Null | Value::Bool(_) | Value::Number(_) | Value::String(_) => value,
+        };
+        exact.insert(name, value);
+    }
+    exact
+}
+
 /// An estimate of the heap memory that an object's members hold, for a cache's accounting.
 pub fn heap_bytes<'a>(members: impl IntoIterator<Item = (&'a String, &'a Value)>) -> usize {
     /// A member's share of the map's nodes, and the allocator's overhead on its name.

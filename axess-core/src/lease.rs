@@ -45,7 +45,7 @@ pub struct Lease {
     /// Whether a later request may use the result. A stream that it has admitted goes on either way.
     is_reusable: bool,
     /// Each revision, with the value that it had before the check read its source.
-    watched: SmallVec<[(Revision, u64); 5]>,
+    watched: SmallVec<[(Revision, u64); 3]>,
 }
 
 /// A remembered result, which can be read only while its lease holds.

@@ -115,7 +115,8 @@ pub struct HomeDomain {
 
 impl Peer {
     /// A peer that presented these certificates.
-    pub fn new(chain: Vec<CertificateDer<'static>>, verified_by: VerifiedBy) -> Self {
+    pub fn new(mut chain: Vec<CertificateDer<'static>>, verified_by: VerifiedBy) -> Self {
+        chain.shrink_to_fit();
         let thumbprint = chain.first().map(|leaf| Thumbprint::of(leaf));
         Self { chain, thumbprint, verified_by, ..Self::default() }
     }

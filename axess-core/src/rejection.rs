@@ -109,6 +109,8 @@ reasons! {
 
 impl Reason {
     /// A rejection for this reason. `detail` is for the operator, and must hold no secret.
+    // This moves every refusal's code out of the way of admitted requests.
+    #[cold]
     pub fn because(self, detail: impl Into<Cow<'static, str>>) -> Rejection {
         let mut detail = detail.into();
         // A library's error may quote the caller, who must not be able to start a new log line.

@@ -114,11 +114,12 @@ impl Claims {
         // Only the first of these counts. Kinde has what was granted in `scope`, and what was asked for in `scp`.
         if let Some(name) = ["scope", "scp", "scopes"].into_iter().find(|name| self.get(name).is_some()) {
             token.scopes = self.words(name)?.into_iter().map(str::to_owned).collect();
+            token.scopes.shrink_to_fit();
         }
         (token.issuer, token.subject) = (issuer, subject);
         token.client_id = self.client_id()?.map(str::to_owned);
         token.expires_at = self.time("exp")?;
-        token.claims = self.members;
+        token.claims = axess_core::json::compact(self.members);
         Ok(token)
     }
 

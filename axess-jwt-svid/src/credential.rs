@@ -10,7 +10,6 @@ use axess_core::{
     sync::BoxFuture,
 };
 use axess_trust::state::TrustState;
-use secrecy::{ExposeSecret, SecretSlice};
 
 use crate::verified::{Verification, VerifiedToken};
 
@@ -37,7 +36,8 @@ pub(crate) trait VerifyToken: Send + Sync + 'static {
 pub(crate) struct TokenCredential {
     verifier: Arc<dyn VerifyToken>,
     trust: Arc<TrustState>,
-    text: SecretSlice<u8>,
+    /// The token cache has the same bytes as its key.
+    text: Arc<[u8]>,
     spiffe_id: Option<SpiffeId>,
     challenge: Challenge,
 }
@@ -47,7 +47,7 @@ impl TokenCredential {
     pub(crate) fn new(
         verifier: Arc<dyn VerifyToken>,
         trust: &Arc<TrustState>,
-        text: SecretSlice<u8>,
+        text: Arc<[u8]>,
         token: &VerifiedToken,
         challenge: Challenge,
     ) -> Arc<Self> {
@@ -60,7 +60,7 @@ impl TokenCredential {
         if let Some(id) = &self.spiffe_id {
             self.trust.check_ban(id, &mut self.trust.lease(now))?;
         }
-        self.verifier.verify_again(self.text.expose_secret(), &self.trust, now)
+        self.verifier.verify_again(&self.text, &self.trust, now)
     }
 }
 

@@ -98,6 +98,12 @@ pub(crate) fn secret_header<'a>(
     name: &HeaderName,
     if_repeated: Reason,
 ) -> Result<Option<&'a HeaderValue>, Rejection> {
+    // In the usual request no header is repeated. `try_entry` would grow and rehash a map that is just full.
+    if headers.len() == headers.keys_len() {
+        let Some(value) = headers.get_mut(name) else { return Ok(None) };
+        value.set_sensitive(true);
+        return Ok(Some(value));
+    }
     // `try_entry` fails on a full map, and a header in it must not count as absent.
     let too_many = |_| Reason::InvalidRequest.because("the request has too many headers");
     let Entry::Occupied(mut entry) = headers.try_entry(name).map_err(too_many)? else {

@@ -15,7 +15,6 @@ use axess_core::{
 };
 use axess_trust::state::TrustState;
 use http::HeaderValue;
-use secrecy::SecretSlice;
 
 use crate::{
     binding::Presentation,
@@ -40,17 +39,17 @@ struct TokenChecker {
     dpop: Option<Arc<ProofChecker>>,
     binds_unverified: bool,
     is_required: bool,
-    /// Keyed by the header's whole value, which has the scheme in it.
+    /// Keyed by the token's whole text. The scheme that it came with is checked for each request.
     verified: Cache<RememberedToken>,
 }
 
 #[derive(Clone)]
 struct RememberedToken {
     verified: VerifiedToken,
-    presentation: Presentation,
+    text: Arc<[u8]>,
     proof: Arc<Proof>,
     /// It holds the workload in its tenant. That is looked up only when a request needs it, and has its own lease.
-    in_tenant: Option<Leased<Arc<Proof>>>,
+    in_tenant: Option<Box<Leased<Arc<Proof>>>>,
 }
 
 /// The mTLS stage's refusal, which stands unless the token lifts it.
@@ -93,7 +92,7 @@ impl TokenStage {
     }
 
     fn check_token(&self, deferred: Deferred, call: &mut Call) -> StageResult {
-        let TokenChecker { trust, verifiers, header, vary, dpop, verified, .. } = &*self.0;
+        let TokenChecker { trust, header, vary, dpop, verified, .. } = &*self.0;
         call.response_headers.vary_token_header.clone_from(vary);
         if dpop.is_some() {
             call.evidence.challenge = Challenge::BearerOrDpop;
@@ -107,18 +106,27 @@ impl TokenStage {
         }
         let (scheme, text) = header.read(value, dpop.is_some())?;
         check_size(text, &trust.limits)?;
-        if let Some(token) = verified.get(value.as_bytes(), call.now)
-            && token.verified.lease.holds(call.now)
-        {
-            return self.join_to_request(&token, deferred, call);
-        }
-        let verification = verifiers.verify_token(text, trust, call.now)?;
         let presentation = match scheme {
             Scheme::Bearer => Presentation::Bearer,
             Scheme::Dpop => Presentation::Dpop { token_hash: Thumbprint::of(text) },
         };
-        let text = SecretSlice::from(text.to_vec());
-        match verification {
+        match verified.get(text, call.now) {
+            Some(token) if token.verified.lease.holds(call.now) => {
+                self.join_to_request(&token, presentation, deferred, call)
+            }
+            Some(_) | None => self.verify_and_join(text.into(), presentation, deferred, call),
+        }
+    }
+
+    #[cold]
+    fn verify_and_join(
+        &self,
+        text: Arc<[u8]>,
+        presentation: Presentation,
+        deferred: Deferred,
+        call: &mut Call,
+    ) -> StageResult {
+        match self.0.verifiers.verify_token(&text, &self.0.trust, call.now)? {
             Verification::Done(token) => self.remember_and_join(*token, text, presentation, deferred, call),
             #[cfg(feature = "fetch")]
             Verification::Pending(verifying) => {
@@ -145,37 +153,35 @@ impl TokenStage {
     fn remember_and_join(
         &self,
         verified: VerifiedToken,
-        text: SecretSlice<u8>,
+        text: Arc<[u8]>,
         presentation: Presentation,
         deferred: Deferred,
         call: &mut Call,
     ) -> StageResult {
         let TokenChecker { trust, verifiers, .. } = &*self.0;
         let credential =
-            TokenCredential::new(verifiers.clone(), trust, text, &verified, call.evidence.challenge);
+            TokenCredential::new(verifiers.clone(), trust, text.clone(), &verified, call.evidence.challenge);
         let proof = Proof::new(credential, verified.lease.clone());
-        let token = Arc::new(RememberedToken { verified, presentation, proof, in_tenant: None });
+        let token = Arc::new(RememberedToken { verified, text, proof, in_tenant: None });
         self.remember(token.clone(), call);
-        self.join_to_request(&token, deferred, call)
+        self.join_to_request(&token, presentation, deferred, call)
     }
 
     fn remember(&self, token: Arc<RememberedToken>, call: &Call) {
-        if let Some(header) = call.parts.headers.get(self.0.header.name()) {
-            // The proof keeps a copy of the token's text.
-            let bytes = token.verified.heap_bytes() + header.len();
-            self.0.verified.insert(header.as_bytes(), token, bytes, call.now);
-        }
+        let (text, bytes) = (token.text.clone(), token.verified.heap_bytes());
+        self.0.verified.insert(text, token, bytes, call.now);
     }
 
     /// The checks that depend on who sent the token. They run for every request, and are never remembered.
     fn join_to_request(
         &self,
         remembered: &RememberedToken,
+        presentation: Presentation,
         deferred: Deferred,
         call: &mut Call,
     ) -> StageResult {
         let token = &remembered.verified;
-        let Some(demand) = token.binding.check(self.proved_thumbprint(call), remembered.presentation)? else {
+        let Some(demand) = token.binding.check(self.proved_thumbprint(call), presentation)? else {
             return self.name_caller(remembered, deferred, call);
         };
         let Some(dpop) = self.0.dpop.clone() else {
@@ -238,7 +244,7 @@ impl TokenStage {
             let (own, workload) = (own?, token.verified.workload.clone());
             let proof = Proof::with_tenant(token.proof.credential().clone(), own.clone(), lease.clone());
             if lease.allows_reuse(call.now) {
-                token.in_tenant = Some(Leased::new(proof.clone(), lease));
+                token.in_tenant = Some(Box::new(Leased::new(proof.clone(), lease)));
                 stage.remember(Arc::new(token), call);
             }
             call.evidence.proofs.push(proof);

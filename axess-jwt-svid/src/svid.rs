@@ -153,13 +153,8 @@ pub async fn verify_assertion(
 ) -> Result<VerifiedAssertion, Rejection> {
     check_size(text.as_bytes(), &trust.limits)?;
     let verified = svid.verify_text(text.as_bytes(), trust, now)?;
-    let credential = TokenCredential::new(
-        svid.clone(),
-        trust,
-        text.as_bytes().to_vec().into(),
-        &verified,
-        Challenge::Bearer,
-    );
+    let credential =
+        TokenCredential::new(svid.clone(), trust, text.as_bytes().into(), &verified, Challenge::Bearer);
     let VerifiedToken { mut lease, token, binding, workload } = verified;
     binding.check(presented, Presentation::Bearer)?;
     let principal = workload.to_principal(lease.now(), &mut lease).await?;

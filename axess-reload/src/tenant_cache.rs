@@ -12,6 +12,7 @@ use axess_core::{
     error::with_causes,
     lease::Lease,
     sync::{BoxFuture, lock},
+    time::staggered,
 };
 use futures_util::{FutureExt, future::Shared};
 use tokio::task::AbortHandle;
@@ -124,7 +125,7 @@ impl TenantCache {
 
 impl State {
     async fn look_up(self: Arc<Self>, id: WorkloadId, now: SystemTime, timeout: Duration) -> Answer {
-        let mut lease = Lease::new(now, self.duration);
+        let mut lease = Lease::new(now, staggered(self.duration, now));
         if let Some(revision) = &self.revision {
             lease.watch(revision);
         }

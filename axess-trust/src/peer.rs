@@ -227,6 +227,7 @@ fn add_names(
     certificate.trust_store = svid.store_name.clone();
     if let Some(leaf) = leaf {
         certificate.san_dns = leaf.dns;
+        certificate.san_dns.shrink_to_fit();
         certificate.subject = Some(leaf.subject);
         certificate.issuer = Some(leaf.issuer);
     } else if let Some(forwarded) = forwarded {

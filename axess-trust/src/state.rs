@@ -18,6 +18,7 @@ use axess_core::{
     proof::LeaseTimer,
     relay::Relays,
     sync::{BoxFuture, lock},
+    time::staggered,
 };
 use axess_reload::{change::announce_change, reloadable::Reloadable, source::Source, timer};
 use foldhash::HashMap;
@@ -90,7 +91,7 @@ impl TrustState {
 
     /// Begins a check. Its lease ends with any change to the stores, bans or registered certificates.
     pub fn lease(&self, now: SystemTime) -> Lease {
-        let mut lease = Lease::new(now, self.limits.cache_duration);
+        let mut lease = Lease::new(now, staggered(self.limits.cache_duration, now));
         lease.watch(&self.revision);
         lease
     }
@@ -106,7 +107,7 @@ impl TrustState {
             let detail = format!("expected a trust domain of {listed:?}{more}, found {name:?}");
             return Err(Reason::TrustDomainMismatch.because(detail));
         };
-        lease.end_within(domain.cache_duration);
+        lease.end_within(staggered(domain.cache_duration, lease.now()));
         Ok(domain.clone())
     }
 

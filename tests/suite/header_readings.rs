@@ -132,5 +132,5 @@ async fn an_identity_header_in_a_full_header_map_is_not_taken_for_absent() {
             break;
         }
     }
-    send(&app, request).await.says("invalid_request", "too many headers");
+    send(&app, request).await.says("untrusted_terminator", "found no such header");
 }

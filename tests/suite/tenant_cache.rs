@@ -71,16 +71,16 @@ async fn tenant_of(app: &Router, request: http::request::Builder) -> serde_json:
 }
 
 #[tokio::test]
-async fn an_answer_stands_for_its_duration_and_no_other_cache_extends_it() {
+async fn an_answer_stands_for_most_of_its_duration_and_no_other_cache_extends_it() {
     let (w, app, database) = service(MINUTE, HOUR);
     let token = w.ca.jwt_svid(BILLING, API).sign();
     assert_eq!(tenant_of(&app, from(&w.billing)).await, "acme");
     database.set("globex");
-    // The token stage remembers this tenant with the token, a second before the answer ends.
-    w.clock.advance(59 * SECOND);
+    // The token stage remembers this tenant with the token, just before the answer can first end.
+    w.clock.advance(44 * SECOND);
     assert_eq!(tenant_of(&app, bearer(&token)).await, "acme");
     assert_eq!(database.calls(), 1);
-    w.clock.advance(SECOND);
+    w.clock.advance(16 * SECOND);
     assert_eq!(tenant_of(&app, bearer(&token)).await, "globex");
     assert_eq!(tenant_of(&app, from(&w.billing)).await, "globex");
     assert_eq!(database.calls(), 2);

@@ -1,6 +1,9 @@
 //! Asks a tenant resolver on behalf of a stage.
 
-use std::{sync::Arc, time::SystemTime};
+use std::{
+    sync::{Arc, LazyLock},
+    time::SystemTime,
+};
 
 use super::resolver::{FixedTenant, Tenant, TenantError, TenantResolver};
 use crate::{
@@ -60,7 +63,8 @@ impl TenantMapping {
 
 impl Default for TenantMapping {
     fn default() -> Self {
-        Self::fixed(Tenant::default())
+        static SHARED: LazyLock<TenantMapping> = LazyLock::new(|| TenantMapping::fixed(Tenant::default()));
+        SHARED.clone()
     }
 }
 

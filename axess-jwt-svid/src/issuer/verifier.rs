@@ -186,7 +186,7 @@ impl IssuerVerifier {
         }
         kind::check_answer(&claims, &self.issuer.rules)?;
         let mut lease = self.trust.lease(self.trust.clock.now());
-        lease.end_within(duration);
+        lease.end_within(axess_core::time::staggered(duration, lease.now()));
         self.issuer.rules.check(&claims, Expiry::Optional, &mut lease)?;
         let subject = match &self.issuer.subject_claim {
             Some(claim) => claims.required(claim)?,

@@ -109,6 +109,7 @@ impl Stage for ResolverStage {
 
 impl ResolverStage {
     /// Verifies the peer, and remembers a refusal that was costly to find.
+    #[cold]
     fn verify(&self, peer: &Peer, now: SystemTime) -> Result<VerifiedPeer, Rejection> {
         let ResolverSettings { memo_owner, attributes, .. } = &*self.settings;
         let (outcome, mut lease) = self.settings.verify(peer, now);
@@ -191,6 +192,7 @@ impl ResolverStage {
         Ok(Flow::Pass)
     }
 
+    #[cold]
     fn refuse(&self, refusal: Rejection, source: PeerSource, call: &mut Call) -> StageResult {
         if self.may_be_key_of_bound_token(&refusal, call) {
             call.principal = None;

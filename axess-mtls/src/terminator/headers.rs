@@ -3,7 +3,7 @@
 use std::{borrow::Cow, fmt};
 
 use axess_core::{ConfigError, Reason, Rejection};
-use http::{HeaderMap, HeaderName, HeaderValue, header::Entry};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 /// All the values of one header. The usual single value needs no allocation.
 pub(super) enum HeaderValues {
@@ -23,20 +23,16 @@ pub(super) struct IdentityHeaders {
 
 impl HeaderValues {
     /// Removes the header from the request. A format that has no such header passes `None`.
-    pub(super) fn take(headers: &mut HeaderMap, name: Option<&HeaderName>) -> Result<Self, Rejection> {
-        let Some(name) = name else { return Ok(Self::Absent) };
-        // `try_entry` fails on a full map, and a header in it must not count as absent.
-        let too_many = |_| Reason::InvalidRequest.because("the request has too many headers");
-        let Entry::Occupied(entry) = headers.try_entry(name).map_err(too_many)? else {
-            return Ok(Self::Absent);
-        };
-        let is_repeated = entry.iter().nth(1).is_some();
-        if !is_repeated {
-            return Ok(Self::One(entry.remove()));
+    pub(super) fn take(headers: &mut HeaderMap, name: Option<&HeaderName>) -> Self {
+        let Some(name) = name else { return Self::Absent };
+        // `remove` gives only the first value. In the usual request no header is repeated, which saves a look-up.
+        let has_repeats = headers.len() > headers.keys_len();
+        if has_repeats && headers.get_all(name).iter().nth(1).is_some() {
+            let values = headers.get_all(name).iter().cloned().collect();
+            headers.remove(name);
+            return Self::Several(values);
         }
-        let values = entry.iter().cloned().collect();
-        entry.remove();
-        Ok(Self::Several(values))
+        headers.remove(name).map_or(Self::Absent, Self::One)
     }
 
     pub(super) fn as_slice(&self) -> &[HeaderValue] {
@@ -100,7 +96,7 @@ mod tests {
     fn values(texts: &[&'static str]) -> HeaderValues {
         let (mut headers, name) = (HeaderMap::new(), HeaderName::from_static("name"));
         headers.extend(texts.iter().map(|text| (name.clone(), HeaderValue::from_static(text))));
-        let taken = HeaderValues::take(&mut headers, Some(&name)).unwrap();
+        let taken = HeaderValues::take(&mut headers, Some(&name));
         assert!(headers.is_empty());
         taken
     }

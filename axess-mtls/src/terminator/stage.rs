@@ -22,7 +22,7 @@ use super::{
 use crate::connection::attach_connection;
 
 /// What the resolver will come to remember on a peer, beside copies of its names.
-const MEMO_BYTES: usize = 1792;
+const MEMO_BYTES: usize = 1280;
 
 pub(super) struct TerminatorStage {
     identity_header: HeaderName,
@@ -72,14 +72,14 @@ impl TerminatorStage {
         })
     }
 
-    fn take_identity_headers(&self, headers: &mut HeaderMap) -> Result<IdentityHeaders, Rejection> {
-        let identity = HeaderValues::take(headers, Some(&self.identity_header))?;
-        let chain = HeaderValues::take(headers, self.chain_header.as_ref())?;
-        let verify = HeaderValues::take(headers, self.verify_header.as_ref())?;
+    fn take_identity_headers(&self, headers: &mut HeaderMap) -> IdentityHeaders {
+        let identity = HeaderValues::take(headers, Some(&self.identity_header));
+        let chain = HeaderValues::take(headers, self.chain_header.as_ref());
+        let verify = HeaderValues::take(headers, self.verify_header.as_ref());
         for name in &self.also_removed {
             headers.remove(name);
         }
-        Ok(IdentityHeaders { identity, chain, verify })
+        IdentityHeaders { identity, chain, verify }
     }
 
     /// The peer that the headers describe. Asking for the proof keeps any path from skipping the gate.
@@ -99,13 +99,23 @@ impl TerminatorStage {
         if let Some(peer) = self.peers.get(&key, now) {
             return Ok(Some(peer));
         }
+        self.read_and_remember(headers, &key, now)
+    }
+
+    #[cold]
+    fn read_and_remember(
+        &self,
+        headers: &IdentityHeaders,
+        key: &[u8],
+        now: SystemTime,
+    ) -> Result<Option<Arc<Peer>>, Rejection> {
         let Some(peer) = self.reader.read(headers)? else { return Ok(None) };
         // The resolver checks this too, but a chain that is too long should not take room in the cache.
         for peer in peer.relay.as_deref().into_iter().chain([&peer]) {
-            check_chain_length(peer.chain.len(), limits)?;
+            check_chain_length(peer.chain.len(), &self.reader.trust.limits)?;
         }
         let peer = Arc::new(peer);
-        self.peers.insert(&key, peer.clone(), MEMO_BYTES + heap_bytes_of(&peer), now);
+        self.peers.insert(key, peer.clone(), MEMO_BYTES + heap_bytes_of(&peer), now);
         Ok(Some(peer))
     }
 }
@@ -117,14 +127,14 @@ impl Stage for TerminatorStage {
 
     fn check(&self, call: &mut Call) -> StageResult {
         // The headers are removed first, so that no handler, response hook or log can see them.
-        let gate_token = HeaderValues::take(&mut call.parts.headers, Some(self.gate.token_header()))?;
+        let gate_token = HeaderValues::take(&mut call.parts.headers, Some(self.gate.token_header()));
         let relay_header = self.relay_tokens.as_ref().map(|tokens| &tokens.header);
-        let relay_token = HeaderValues::take(&mut call.parts.headers, relay_header)?;
+        let relay_token = HeaderValues::take(&mut call.parts.headers, relay_header);
         let headers = if call.is_observed {
             // The service's own checks still guard it, and they may read these headers.
-            self.take_identity_headers(&mut call.parts.headers.clone())?
+            self.take_identity_headers(&mut call.parts.headers.clone())
         } else {
-            self.take_identity_headers(&mut call.parts.headers)?
+            self.take_identity_headers(&mut call.parts.headers)
         };
         call.evidence.progress.enter_terminator()?;
         attach_connection(call);
@@ -193,14 +203,15 @@ fn check_relays_can_speak(format: &HeaderFormat, trust: &TrustState) -> Result<(
     Ok(())
 }
 
-/// An estimate for the cache. The resolver keeps up to three copies of each name, and a certificate
-/// can consist mostly of names.
+/// An estimate for the cache. The resolver copies the names: from the certificate, which can consist
+/// mostly of them, or else twice from the terminator's account.
 fn heap_bytes_of(peer: &Peer) -> usize {
     const STRING_OVERHEAD: usize = 48;
     let mut bytes: usize = peer.chain.iter().map(|der| 2 * der.len()).sum();
     if let Some(Forwarded { uris, dns, subject, .. }) = &peer.forwarded {
         let names = uris.iter().flatten().chain(dns).chain(subject);
-        bytes += names.map(|name| 3 * (STRING_OVERHEAD + name.len())).sum::<usize>();
+        let copies = if peer.chain.is_empty() { 3 } else { 1 };
+        bytes += names.map(|name| copies * (STRING_OVERHEAD + name.len())).sum::<usize>();
     }
     bytes + peer.relay.as_deref().map_or(0, heap_bytes_of)
 }

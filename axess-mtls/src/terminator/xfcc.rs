@@ -206,15 +206,21 @@ impl<'a> Element<'a> {
             peer.thumbprint = Some(hash);
         }
         // Envoy writes one empty `URI=` for a certificate that has none.
-        let uris = self.uris.map(|uris| if uris == [""] { Vec::new() } else { uris });
+        let uris = self.uris.map(|uris| if uris == [""] { Vec::new() } else { without_spare_room(uris) });
         peer.forwarded = Some(Forwarded {
             uris,
-            dns: self.dns,
+            dns: without_spare_room(self.dns),
             subject: self.subject.map(Cow::into_owned),
             refusal: None,
         });
         Ok(peer)
     }
+}
+
+/// A peer stays in the cache, and a list that has grown has room for four.
+fn without_spare_room(mut names: Vec<String>) -> Vec<String> {
+    names.shrink_to_fit();
+    names
 }
 
 #[cfg(test)]
