@@ -103,7 +103,7 @@ fn runtime_for(command: &Command) -> std::io::Result<Runtime> {
     // On one core, the multi-threaded scheduler sends each answer by itself. This one sends all that are ready in one
     // write, which also saves the proxy work.
     let has_one_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
-    if matches!(command, Command::Authz(_)) && has_one_core {
+    if matches!(command, Command::Serve { .. } | Command::Authz(_)) && has_one_core {
         return tokio::runtime::Builder::new_current_thread().enable_all().build();
     }
     Runtime::new()

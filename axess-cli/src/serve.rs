@@ -3,8 +3,15 @@
 use std::path::Path;
 
 use axess::{Clock, workload::WorkloadPrincipal};
-use axum::{Json, body::Body, extract::Request, http::header::AUTHORIZATION, response::IntoResponse};
+use axum::{
+    Json,
+    body::Body,
+    extract::Request,
+    http::header::AUTHORIZATION,
+    response::{IntoResponse, Response},
+};
 use serde_json::json;
+use tower::ServiceBuilder;
 use tower_http::{
     request_id::{MakeRequestUuid, PropagateRequestIdLayer, SetRequestIdLayer},
     sensitive_headers::SetSensitiveRequestHeadersLayer,
@@ -21,11 +28,15 @@ pub(crate) async fn run(config: &Path, address: &str) -> Outcome {
     // A query may hold a secret, so the span has the path alone.
     let trace = TraceLayer::new_for_http()
         .make_span_with(|request: &Request| tracing::debug_span!("request", path = request.uri().path()));
-    let guarded = stack::router(&axess, axess.layer(), who_am_i)
-        .layer(trace)
-        .layer(PropagateRequestIdLayer::x_request_id())
+    // `with_state` builds the routes once. Otherwise each request would build its own, with all their layers.
+    let guarded = stack::router(&axess, axess.layer(), who_am_i).with_state(());
+    // Around the router as one service, and not by `Router::layer`, which would box each of them.
+    let guarded = ServiceBuilder::new()
+        .layer(SetSensitiveRequestHeadersLayer::new([AUTHORIZATION]))
         .layer(SetRequestIdLayer::x_request_id(MakeRequestUuid))
-        .layer(SetSensitiveRequestHeadersLayer::new([AUTHORIZATION]));
+        .layer(PropagateRequestIdLayer::x_request_id())
+        .layer(trace)
+        .service(guarded);
     let app = server::health_routes(&axess).fallback_service(guarded);
     let stop = server::stop_signal()?;
     let Some(listener) = server::bound("--listen", address, axess.bind(address).await)? else {
@@ -38,8 +49,11 @@ pub(crate) async fn run(config: &Path, address: &str) -> Outcome {
 }
 
 /// An anonymous caller of a public route has no fields.
-async fn who_am_i(caller: Option<WorkloadPrincipal>, body: Body) -> impl IntoResponse {
+async fn who_am_i(caller: Option<WorkloadPrincipal>, body: Body) -> Response {
     // hyper closes an HTTP/1 connection whose request was not read, which can fail the client's next request.
     drop(axum::body::to_bytes(body, MAX_BODY_BYTES).await);
-    Json(caller.map_or(json!({}), |caller| json!(caller)))
+    match caller {
+        Some(caller) => Json(caller).into_response(),
+        None => Json(json!({})).into_response(),
+    }
 }
