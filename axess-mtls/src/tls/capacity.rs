@@ -163,7 +163,8 @@ fn default_cap(descriptor_limit: Option<usize>) -> usize {
 
 #[cfg(unix)]
 fn descriptor_limit() -> Option<usize> {
-    rustix::process::getrlimit(rustix::process::Resource::Nofile).current?.try_into().ok()
+    let (current, _highest) = rlimit::Resource::NOFILE.get().ok()?;
+    if current == rlimit::INFINITY { None } else { current.try_into().ok() }
 }
 
 #[cfg(not(unix))]

@@ -1,8 +1,8 @@
 //! Serves a guarded route over mTLS on loopback, and calls it in six ways.
 //!
-//! `cargo run --example quickstart`; add `-- --serve` to keep it up and try it with curl.
+//! `cargo run -p quickstart`; add `-- --serve` to keep it up and try it with curl.
 
-use std::{net::SocketAddr, path::Path, process::ExitCode};
+use std::{net::SocketAddr, path::Path, process::ExitCode, sync::Arc};
 
 use axess::{
     Axess, BoxError,
@@ -14,9 +14,15 @@ use axess::{
 };
 use axess_testkit::{Ca, Svid, TestIssuer};
 use axum::{Router, routing::get};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
+use tokio_rustls::TlsConnector;
 
 const ISSUER: &str = "https://as.example.com";
 const API: &str = "https://api.example.com/billing";
+const PATH: &str = "/invoices/42";
 
 // The part to copy.
 async fn serve(bundle: Bundle, identity: Identity, jwks: String) -> Result<SocketAddr, BoxError> {
@@ -49,7 +55,7 @@ struct Call<'a> {
 async fn main() -> Result<ExitCode, BoxError> {
     let (ca, issuer) = (Ca::new("prod.example.com"), TestIssuer::new(ISSUER));
     let address = serve(ca.bundle(), ca.svid("/svc/invoices/tenant-acme").identity(), issuer.jwks()).await?;
-    let url = format!("https://{address}/invoices/42");
+    let url = format!("https://{address}{PATH}");
 
     let [billing, reports, ledger] = ["billing/tenant-acme", "reports/tenant-acme", "ledger/tenant-globex"]
         .map(|path| ca.svid(&format!("/svc/{path}")));
@@ -70,7 +76,7 @@ async fn main() -> Result<ExitCode, BoxError> {
 
     let mut status = ExitCode::SUCCESS;
     for call in &calls {
-        let outcome = call.send(&ca, &url).await?;
+        let outcome = call.send(&ca, address).await?;
         println!("{:38} {outcome}", call.what);
         if outcome != call.expected {
             eprintln!("  but {} was expected", call.expected);
@@ -90,20 +96,23 @@ async fn main() -> Result<ExitCode, BoxError> {
 }
 
 impl Call<'_> {
-    async fn send(&self, ca: &Ca, url: &str) -> Result<String, BoxError> {
-        let tls = self
-            .certificate
-            .iter()
-            .fold(TlsClient::private_ca(ca.pem()), |tls, svid| tls.identity(&svid.identity()));
-        let client = reqwest::Client::builder().no_proxy().tls_backend_preconfigured(tls.build()?).build()?;
-        let response = self
-            .header
-            .iter()
-            .fold(client.get(url), |request, (name, value)| request.header(*name, value))
-            .send()
-            .await?;
-        let (status, body) = (response.status().as_u16(), response.text().await?);
-        let problem: serde_json::Value = serde_json::from_str(&body).unwrap_or_default();
+    /// A service would use `axess::call`, or reqwest. This way there is no HTTP client to build.
+    async fn send(&self, ca: &Ca, address: SocketAddr) -> Result<String, BoxError> {
+        let mut tls = TlsClient::private_ca(ca.pem());
+        if let Some(svid) = self.certificate {
+            tls = tls.identity(&svid.identity());
+        }
+        let tcp = TcpStream::connect(address).await?;
+        let mut stream = TlsConnector::from(Arc::new(tls.build()?)).connect(address.ip().into(), tcp).await?;
+        let header =
+            self.header.as_ref().map(|(name, value)| format!("{name}: {value}\r\n")).unwrap_or_default();
+        let request = format!("GET {PATH} HTTP/1.1\r\nhost: {address}\r\nconnection: close\r\n{header}\r\n");
+        stream.write_all(request.as_bytes()).await?;
+        let mut response = String::new();
+        stream.read_to_string(&mut response).await?;
+        let (head, body) = response.split_once("\r\n\r\n").ok_or("the response has no end of its headers")?;
+        let status = head.split(' ').nth(1).ok_or("the response has no status")?;
+        let problem: serde_json::Value = serde_json::from_str(body).unwrap_or_default();
         Ok(format!(
             "{status} {}",
             problem.get("reason").and_then(|reason| reason.as_str()).unwrap_or(body.trim())
