@@ -28,8 +28,6 @@ pub(crate) struct AccessRequest {
 /// An action and its resource.
 pub(crate) struct Resource {
     target: Arc<Target>,
-    /// Whether it is the same for every request on the route.
-    is_fixed: bool,
     /// Whether only its name is known, so that a provider is asked for the rest.
     needs_loading: bool,
     entities: Vec<Entity>,
@@ -113,16 +111,11 @@ impl AccessRequest {
 }
 
 impl Resource {
-    /// The resource that a route names with no parameter, so that it is the same for every request.
-    pub(crate) fn of_fixed_route(target: Arc<Target>, must_exist: Option<bool>) -> Self {
-        Self { is_fixed: true, ..Self::of_route(target, must_exist) }
-    }
-
     /// The resource that a route names.
     pub(crate) fn of_route(target: Arc<Target>, must_exist: Option<bool>) -> Self {
         let existence = must_exist.map(Existence::from_must_exist);
         let (entities, context) = (Vec::new(), ContextValues::new());
-        Self { target, is_fixed: false, needs_loading: true, entities, context, existence }
+        Self { target, needs_loading: true, entities, context, existence }
     }
 
     /// The resource that the application describes.
@@ -140,7 +133,6 @@ impl Resource {
         }
         Self {
             target,
-            is_fixed: false,
             needs_loading,
             entities,
             context,
@@ -191,7 +183,6 @@ impl Resource {
             call,
             principal: call.principal.as_ref().ok_or_else(|| call.evidence.no_credential())?,
             target: &self.target,
-            is_fixed: self.is_fixed,
             params,
             entities: &self.entities,
             context: &self.context,

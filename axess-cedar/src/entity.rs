@@ -22,9 +22,10 @@ pub struct Entity {
     pub(crate) kind: String,
     pub(crate) id: String,
     pub(crate) tenant: Option<String>,
-    attributes: Map<String, Value>,
-    parents: Vec<Value>,
-    tags: Map<String, Value>,
+    pub(crate) attributes: Map<String, Value>,
+    /// The type and the ID of each.
+    pub(crate) parents: Vec<(String, String)>,
+    pub(crate) tags: Map<String, Value>,
 }
 
 /// An action on a resource.
@@ -117,7 +118,7 @@ impl Entity {
 
     /// Puts it in another entity.
     pub fn parent(mut self, entity_type: &str, id: &str) -> Self {
-        self.parents.push(json!({ "type": entity_type, "id": id }));
+        self.parents.push((entity_type.to_owned(), id.to_owned()));
         self
     }
 
@@ -128,16 +129,6 @@ impl Entity {
 
     pub(crate) fn is_resource_of(&self, target: &Target) -> bool {
         self.kind == *target.resource_type && self.id == target.resource_id
-    }
-
-    /// In Cedar's JSON, without the tenant.
-    pub(crate) fn to_json(&self) -> Value {
-        let uid = json!({ "type": self.kind, "id": self.id });
-        let mut entry = json!({ "uid": uid, "attrs": self.attributes, "parents": self.parents });
-        if let (false, Value::Object(members)) = (self.tags.is_empty(), &mut entry) {
-            members.insert("tags".into(), self.tags.clone().into());
-        }
-        entry
     }
 }
 

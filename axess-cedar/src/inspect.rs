@@ -72,7 +72,7 @@ pub fn contents(authorizer: &Authorizer) -> Option<Contents> {
         own_types: engine.schema().own_types.clone(),
         actions: actions.collect(),
         routes: state.routes.summaries(),
-        entities: engine.entities().to_json(),
+        entities: engine.entities().to_json().ok()?,
         reads_path: engine.reads_path(),
         deployment: state.deployment.as_deref().cloned(),
     })
@@ -108,16 +108,7 @@ fn with_query<T>(
     let (principal, target) = (call.principal.as_ref()?, Target::of(event.decision()?));
     let Spellings { as_sent, others } = Spellings::of_path(&mut call.parts.clone()).ok()?;
     let existence = Existence::Assumed;
-    let query = |params| Query {
-        call,
-        principal,
-        target,
-        is_fixed: false,
-        params,
-        entities,
-        context: &context,
-        existence,
-    };
+    let query = |params| Query { call, principal, target, params, entities, context: &context, existence };
     let is_denied = |params: &_| engine.decide(&query(*params)).is_ok_and(|verdict| !verdict.allowed);
     let denied = [&as_sent].into_iter().chain(&others).find(is_denied);
     ask(&engine, &query(denied.unwrap_or(&as_sent)))

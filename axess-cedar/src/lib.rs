@@ -22,6 +22,7 @@ mod context_values;
 mod engine;
 mod entity;
 mod entity_store;
+mod extension;
 mod filter;
 pub mod inspect;
 mod load;

@@ -83,7 +83,7 @@ impl CedarStage {
         let Some(template) = template else { return Ok(Flow::Pass) };
         let request = match template.fixed() {
             Some(target) => {
-                AccessRequest::for_resource(Resource::of_fixed_route(target.clone(), rule.must_exist), None)
+                AccessRequest::for_resource(Resource::of_route(target.clone(), rule.must_exist), None)
             }
             None => AccessRequest::for_each_spelling(Spellings::of_route(&mut call.parts)?, |params| {
                 Ok(Resource::of_route(template.fill(params)?, rule.must_exist))

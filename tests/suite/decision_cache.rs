@@ -13,14 +13,16 @@ use axum::{Router, routing::any};
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use crate::support::*;
+use crate::{oracle::pick, support::*};
 
 const SCHEMA: &str = "entity Folder in [Tenant, Group, Workload] { tenant?: String };
     entity Job in [Tenant, Group, Workload, Folder] { tenant?: String, owner?: Workload, home?: Folder } tags Workload;
-    action Run appliesTo { principal: Workload, resource: [Job, Folder, Workload] };";
+    action Run appliesTo { principal: Workload, resource: [Job, Folder, Workload, Tenant, Group] };";
 const TENANTS: [&str; 2] = ["acme", "globex"];
 const IDS: [&str; 2] = ["1", "2"];
-const ROUTES: [(&str, &str, bool); 6] = [
+const ROUTES: [(&str, &str, bool); 8] = [
+    ("/tenants/{tenant}", r#"Tenant::"{tenant}""#, false),
+    ("/groups/{id}", r#"Group::"{id}""#, false),
     ("/jobs/{id}", r#"Job::"{id}""#, false),
     ("/folders/{id}", r#"Folder::"{id}""#, false),
     ("/first", r#"Job::"1""#, false),
@@ -28,10 +30,6 @@ const ROUTES: [(&str, &str, bool); 6] = [
     ("/{tenant}/folders/{id}", r#"Folder::"{id}""#, true),
     ("/{tenant}/workloads/{id}", r#"Workload::"spiffe://prod.example.com/ns/{tenant}/sa/{id}""#, false),
 ];
-
-fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
-    choices[rng.usize(..choices.len())]
-}
 
 fn any_id(rng: &mut Rng, kind: &str) -> String {
     match kind {
@@ -79,7 +77,7 @@ fn any_graph(rng: &mut Rng) -> Value {
 fn any_policy(rng: &mut Rng) -> String {
     let (above, job) =
         (any_literal(rng, &["Tenant", "Tenant", "Tenant", "Group", "Workload"]), any_literal(rng, &["Job"]));
-    let condition = match rng.u8(..14) {
+    let condition = match rng.u8(..17) {
         0..3 => return format!("permit (principal, action, resource in {above});"),
         3 => return format!("permit (principal in {above}, action, resource);"),
         4..7 => format!("{job} in {above}"),
@@ -90,6 +88,9 @@ fn any_policy(rng: &mut Rng) -> String {
         11 => format!("{job} has home && {job}.home in {above}"),
         12 => r#"resource is Job && resource.hasTag("runner") && resource.getTag("runner").service == "1""#
             .into(),
+        13 => "principal in resource".into(),
+        14 => format!("resource == {job}"),
+        15 => return format!("permit (principal, action, resource == {job});"),
         _ => r#"resource is Workload && resource.tenant == "acme""#.into(),
     };
     match rng.u8(..4) {
@@ -182,7 +183,7 @@ async fn random_entity_graphs_decide_alike_with_caches_on_and_off() {
             let path = pick(rng, &ROUTES)
                 .0
                 .replace("{tenant}", pick(rng, &TENANTS))
-                .replace("{id}", pick(rng, &IDS));
+                .replace("{id}", pick(rng, &["1", "2", "1", "2", "new", "newer"]));
             let (cached, fresh) =
                 (send(&cached, request(&caller, &path)).await, send(&fresh, request(&caller, &path)).await);
             assert_eq!(

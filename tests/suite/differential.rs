@@ -12,11 +12,11 @@ use axess::{
 };
 use axess_testkit::{Ca, TestClock, TestIssuer};
 use axum::{Router, routing::any};
-use cedar_policy::{Context, Decision, Effect, Entities, PolicySet, Request, Schema};
+use cedar_policy::{Entities, PolicySet, Schema};
 use fastrand::Rng;
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::support::*;
+use crate::{oracle::*, support::*};
 
 const SCHEMA: &str = "entity Doc in [Tenant, Group] { tenant: String, level?: Long };
     type TokenClaims = { level?: Long }; action Any; action Edit in Any;
@@ -24,10 +24,6 @@ const SCHEMA: &str = "entity Doc in [Tenant, Group] { tenant: String, level?: Lo
     action Write in Edit appliesTo { principal: Workload, resource: Doc };";
 const TENANTS: [&str; 2] = ["acme", "globex"];
 const SERVICES: [&str; 2] = ["a", "b"];
-
-fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
-    choices[rng.usize(..choices.len())]
-}
 
 fn any_path(rng: &mut Rng) -> String {
     format!("/ns/{}/sa/{}", pick(rng, &TENANTS), pick(rng, &SERVICES))
@@ -86,10 +82,6 @@ fn any_policy(rng: &mut Rng) -> String {
         "{} (principal{principal}, action{action}, resource{resource}){conditions};\n",
         pick(rng, &["permit", "permit", "permit", "forbid"])
     )
-}
-
-fn uid(kind: &str, id: &str) -> Value {
-    json!({ "type": kind, "id": id })
 }
 
 #[tokio::test]
@@ -162,23 +154,8 @@ async fn random_policies_decide_as_cedars_own_authorizer_does() {
                 .unwrap()
                 .add_entities(schema.action_entities().unwrap(), None)
                 .unwrap();
-            let [principal, action, resource] = [("Workload", &*id), ("Action", action), ("Doc", &doc)]
-                .map(|(kind, id)| format!("{kind}::{id:?}").parse().unwrap());
-            let question = Request::new(
-                principal,
-                action,
-                resource,
-                Context::from_json_value(context.clone(), None).unwrap(),
-                None,
-            )
-            .unwrap();
-            let answer = cedar_policy::Authorizer::new().is_authorized(&question, &plain, &entities);
-            let a_forbid_failed = answer.diagnostics().errors().any(
-                |cedar_policy::AuthorizationError::PolicyEvaluationError(error)| {
-                    plain.policy(error.policy_id()).unwrap().effect() == Effect::Forbid
-                },
-            );
-            let is_allowed = answer.decision() == Decision::Allow && !a_forbid_failed;
+            let names = [("Workload", &*id), ("Action", action), ("Doc", &doc)];
+            let is_allowed = cedar_allows(&plain, &entities, names, context.clone());
             let seen = send(&app, request).await;
             assert_eq!(
                 seen.reason,

@@ -1,11 +1,12 @@
 //! The parts of a request that a policy can read.
 
 /// A set of inputs. The default holds only what every decision is keyed by: the action, the
-/// resource's type, and the principal's tenant and trust domain.
+/// resource, and the principal's tenant and trust domain.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Inputs {
     pub(crate) principal: PrincipalRead,
-    pub(crate) resource: ResourceRead,
+    /// Whether a policy does more with the time than [compare it with constants](super::time).
+    pub(crate) exact_time: bool,
     /// Whether a policy may name static entities that the analysis has not found.
     pub(crate) any_entity: bool,
     /// One bit for each [`ContextInput`].
@@ -20,16 +21,6 @@ pub(crate) enum PrincipalRead {
     /// Its ID, service and issuer, and the groups that it is in.
     Workload,
     Attributes,
-}
-
-/// How much of the resource is read. Each level includes those before it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum ResourceRead {
-    #[default]
-    Type,
-    Tenant,
-    /// Its ID, which determines all that static entities say about it.
-    Id,
 }
 
 /// Declares [`ContextInput`] and its list together, so that the list cannot lack a variant.
@@ -98,29 +89,21 @@ impl ContextInput {
 impl Inputs {
     /// All that a policy could possibly read.
     pub(crate) fn everything() -> Self {
-        let mut inputs = Self {
-            principal: PrincipalRead::Attributes,
-            resource: ResourceRead::Id,
-            any_entity: true,
-            context: 0,
-        };
+        let mut inputs =
+            Self { principal: PrincipalRead::Attributes, exact_time: true, any_entity: true, context: 0 };
         inputs.add_context_value(&[]);
         inputs
     }
 
     pub(crate) fn add_all(&mut self, other: Self) {
         self.add_principal(other.principal);
-        self.add_resource(other.resource);
+        self.exact_time |= other.exact_time;
         self.any_entity |= other.any_entity;
         self.context |= other.context;
     }
 
     pub(crate) fn add_principal(&mut self, read: PrincipalRead) {
         self.principal = self.principal.max(read);
-    }
-
-    pub(crate) fn add_resource(&mut self, read: ResourceRead) {
-        self.resource = self.resource.max(read);
     }
 
     /// Adds what `context has <path>` reads: each input on the way to the path.
@@ -135,6 +118,7 @@ impl Inputs {
         self.add_context_test(path);
         for input in ContextInput::ALL.iter().filter(|input| input.path().starts_with(path)) {
             self.context |= input.bit();
+            self.exact_time |= *input == ContextInput::RequestTime;
         }
     }
 
@@ -144,6 +128,12 @@ impl Inputs {
 
     /// The context's inputs in this set, always in the same order.
     pub(crate) fn context(self) -> impl Iterator<Item = ContextInput> {
-        ContextInput::ALL.iter().copied().filter(move |input| self.has(*input))
+        let mut left = self.context;
+        std::iter::from_fn(move || {
+            // With no bit left, this is past the end of the list.
+            let input = *ContextInput::ALL.get(left.trailing_zeros() as usize)?;
+            left &= !input.bit();
+            Some(input)
+        })
     }
 }

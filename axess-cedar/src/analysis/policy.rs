@@ -14,8 +14,11 @@ use cedar_policy::{
 };
 
 use super::{
-    inputs::{Inputs, PrincipalRead, ResourceRead},
+    attributes::AttributeReads,
+    inputs::{ContextInput, Inputs, PrincipalRead},
+    reach::Reach,
     selector::{Selector, to_entity_uid, variable_path},
+    time::TimeTest,
 };
 
 /// A policy without slots, and what it reads.
@@ -41,8 +44,14 @@ pub(crate) struct Analysis {
     pub(crate) inputs: Inputs,
     /// What a caller must have for the conditions to hold. The scope is not considered.
     pub(crate) selector: Option<Selector>,
-    /// The entities that its conditions name.
+    /// The entities that its scope and its conditions name, but for the scope's actions.
     pub(crate) entity_literals: Vec<EntityUid>,
+    /// The entities that its conditions can look into.
+    pub(crate) reach: Reach,
+    /// What it can learn from them.
+    pub(crate) attributes: AttributeReads,
+    /// Its comparisons of the time with constants.
+    pub(crate) time_tests: Vec<TimeTest>,
     /// Each place in the context, or in the principal's attributes, that it reads.
     pub(crate) accesses: Vec<AttributeAccess>,
     /// Whether it asks if some entity `has tenant`.
@@ -80,6 +89,8 @@ impl Analysis {
         analysis.visit_scope(policy);
         for Clause::When(condition) | Clause::Unless(condition) in policy.clauses() {
             analysis.visit(condition);
+            analysis.reach.add_condition(condition);
+            analysis.attributes.add_condition(condition);
         }
         analysis.selector = Selector::of_conditions(policy);
         analysis
@@ -91,20 +102,32 @@ impl Analysis {
             PrincipalConstraint::Any | PrincipalConstraint::Is(_) => {}
             PrincipalConstraint::Eq(entity)
             | PrincipalConstraint::In(entity)
-            | PrincipalConstraint::IsIn(_, entity) => match entity {
-                EntityOrSlot::Entity(uid) => self.note_workload_id(uid),
-                EntityOrSlot::Slot(_) => {}
-            },
+            | PrincipalConstraint::IsIn(_, entity) => {
+                if let EntityOrSlot::Entity(uid) = entity {
+                    self.note_workload_id(uid);
+                    self.note_literal(uid);
+                }
+            }
         }
         match &policy.resource {
             ResourceConstraint::Any | ResourceConstraint::Is(_) => {}
-            ResourceConstraint::Eq(_) | ResourceConstraint::In(_) | ResourceConstraint::IsIn(..) => {
-                self.inputs.add_resource(ResourceRead::Id);
+            ResourceConstraint::Eq(entity)
+            | ResourceConstraint::In(entity)
+            | ResourceConstraint::IsIn(_, entity) => {
+                if let EntityOrSlot::Entity(uid) = entity {
+                    self.note_literal(uid);
+                }
             }
         }
     }
 
     fn visit(&mut self, expression: &Expr) {
+        if let Some(test) = TimeTest::of(expression) {
+            // Cedar needs the time, but the result does not depend on its exact value.
+            self.inputs.add_context_test(ContextInput::RequestTime.path());
+            self.time_tests.push(test);
+            return;
+        }
         match expression {
             Expr::Literal(literal) => self.visit_literal(literal),
             Expr::Var(variable) => self.read_variable(variable, &[], false),
@@ -152,10 +175,7 @@ impl Analysis {
             Literal::Bool(_) | Literal::Long(_) | Literal::String(_) => {}
             Literal::EntityUID(uid) => {
                 self.note_workload_id(uid);
-                match to_entity_uid(uid) {
-                    Some(uid) => self.entity_literals.push(uid),
-                    None => self.reads_everything(),
-                }
+                self.note_literal(uid);
             }
             // This is a literal from a newer Cedar.
             _ => self.visit_unknown(),
@@ -184,9 +204,7 @@ impl Analysis {
             (Var::Context, _) => self.read_context(path, is_test),
             (Var::Principal, ["tenant" | "trust_domain"]) => {}
             (Var::Principal, _) => self.inputs.add_principal(PrincipalRead::Workload),
-            (Var::Resource, ["tenant"]) => self.inputs.add_resource(ResourceRead::Tenant),
-            (Var::Resource, _) => self.inputs.add_resource(ResourceRead::Id),
-            (Var::Action, _) => {}
+            (Var::Action | Var::Resource, _) => {}
         }
         // Any entity on the path may turn out to be the principal, as in `resource.owner.attributes`.
         for (index, name) in path.iter().enumerate() {
@@ -220,6 +238,13 @@ impl Analysis {
         self.accesses.push(AttributeAccess { path, is_test });
     }
 
+    fn note_literal(&mut self, uid: &pst::EntityUID) {
+        match to_entity_uid(uid) {
+            Some(uid) => self.entity_literals.push(uid),
+            None => self.reads_everything(),
+        }
+    }
+
     fn note_workload_id(&mut self, uid: &pst::EntityUID) {
         if uid.ty.to_string() == "Workload" {
             self.workload_ids.push(uid.eid.to_string());
@@ -235,7 +260,7 @@ impl Analysis {
         self.reads_everything();
     }
 
-    /// Assumes the worst. This includes the time, so such a policy's decisions are never cached.
+    /// Assumes the worst. This includes the exact time, so such a policy's decisions are never cached.
     pub(crate) fn reads_everything(&mut self) {
         self.inputs = Inputs::everything();
         self.tests_for_tenant = true;
@@ -303,7 +328,6 @@ fn is_pure_binary(op: BinaryOp) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::analysis::ContextInput;
 
     fn inputs(condition: &str) -> Inputs {
         let policy: Policy =
@@ -363,8 +387,18 @@ mod tests {
         assert_eq!(inputs("principal.tenant == principal.trust_domain"), Inputs::default());
         assert_eq!(inputs("principal.service == 1").principal, PrincipalRead::Workload);
         assert_eq!(inputs("[principal].isEmpty()").principal, PrincipalRead::Workload);
-        assert_eq!(inputs("resource.tenant == 1").resource, ResourceRead::Tenant);
-        assert_eq!(inputs("resource.tenant.plan == 1").resource, ResourceRead::Id);
+    }
+
+    #[test]
+    fn the_exact_time_is_read_by_all_but_a_comparison_with_a_constant() {
+        let test = r#"context.request.time < datetime("2020-01-01")"#;
+        assert_eq!(context(test), [ContextInput::Request, ContextInput::RequestTime]);
+        assert!(!inputs(test).exact_time);
+        for other in
+            ["context.request.time.toDate() == 1", "{ r: context.request }.r.time == 1", "context == 1"]
+        {
+            assert!(inputs(&format!("{test} && {other}")).exact_time, "{other}");
+        }
     }
 
     #[test]
@@ -385,6 +419,6 @@ mod tests {
         assert_eq!(analysis.inputs, Inputs::everything());
         let no_tree = pst::Name::unqualified("not a name").unwrap_err();
         assert_eq!(Analysis::of(Err(&no_tree)).inputs, Inputs::everything());
-        assert!(Inputs::everything().has(ContextInput::RequestTime));
+        assert!(Inputs::everything().exact_time);
     }
 }

@@ -5,15 +5,18 @@
 //! It is used for a request that has all of these in common with the one that it was made for:
 //!
 //! - the policy set, which any change to its files replaces;
-//! - the action, the resource's type, and the principal's tenant and trust domain;
+//! - the action, the resource's type and tenant, and whether it must exist;
+//! - the principal's tenant and trust domain;
 //! - the workload, if any policy or entity can tell one workload from another;
-//! - the value of every input that a candidate policy reads.
+//! - which of the [named](super::named) resources it is about, if any;
+//! - the [interval](crate::analysis::TimeBoundaries) that its time is in;
+//! - the value of every other input that a candidate policy reads;
+//! - all that those policies can [learn](super::provided_key) from the application's entities.
 //!
 //! It must also be younger than `cache_duration`. Nothing is cached in these cases:
 //!
-//! - the request has entities from the application, or its action has a context that the application supplies;
-//! - its resource must exist, or a provider lacks it and the request cannot be creating it;
-//! - a candidate policy reads the time;
+//! - the action has a context that the application supplies;
+//! - a candidate policy does more with the time than compare it with constants;
 //! - the decision has an error.
 //!
 //! Authentication is no part of this: the earlier stages judge each request before it comes here.
@@ -25,13 +28,14 @@
 //! | | Step | Held by |
 //! |---|---|---|
 //! | 1 | Cedar's answer depends only on the policies, the entities and the request. The policies, the schema and the static entities never change in an [`Engine`](super::Engine), and this cache ends with it. | `random_histories_give_the_same_results_with_caches_on_and_off` |
-//! | 2 | What the application supplies for one request is in no key, so such a request skips the cache. | `tests::what_the_key_cannot_hold_is_never_cached` |
-//! | 3 | The candidate policies depend only on the plan's key. It holds all that the [index](super::index) selects by, and no policy outside the candidates can affect the answer. | `random_policies_decide_as_cedars_own_authorizer_does`, `analysis::selector::tests` |
+//! | 2 | The application's entities are in the key, but for what no candidate reads. Its context is in none, so such a request skips the cache. | `random_references_decide_as_cedar_does_with_all_the_entities`, `random_changes_to_provided_entities_decide_alike_with_caches_on_and_off`, `analysis::attributes::tests` |
+//! | 3 | The candidate policies depend only on the plan's key, and on the parents of the application's entities. Those hold all that the [index](super::index) selects by, and no policy outside the candidates can affect the answer. | `random_policies_decide_as_cedars_own_authorizer_does`, `analysis::selector::tests` |
 //! | 4 | The [analysis](crate::analysis) finds every input that a candidate reads. What it does not know reads everything. | `analysis::policy::tests`, `tests::a_policy_that_reads_everything_sees_all_and_is_never_cached` |
-//! | 5 | Static entities can lead a policy to the resource or the principal although it does not name them. The index then adds the resource's ID, or the workload, to the inputs. | `random_entity_graphs_decide_alike_with_caches_on_and_off` |
-//! | 6 | The key holds the value of each of those inputs, from the same function that gives it to Cedar. | `tests::a_decision_is_reused_exactly_when_its_inputs_are_the_same` |
-//! | 7 | Different values give different keys, and keys are compared by all their bytes. | `key::tests::different_values_never_give_the_same_key` |
-//! | 8 | The time is new for each request, and an error's text may name an entity that is in no key. Neither kind of decision is stored. | `tests::what_the_key_cannot_hold_is_never_cached`, `a_policys_error_names_this_requests_resource` |
+//! | 5 | Resources that no policy and no entity names are [alike](super::named). The key holds any other's ID. If a workload is named, the key holds the caller's too. | `random_entity_graphs_decide_alike_with_caches_on_and_off`, `tests::only_named_resources_are_told_apart` |
+//! | 6 | Each comparison of the time has one result within an interval. After a boundary the key is another, so no entry has to end there, and the clock may go back too. | `analysis::time::tests`, `random_time_policies_decide_as_cedar_does_on_each_side_of_each_boundary` |
+//! | 7 | The key holds the value of each other input, from the same function that gives it to Cedar. | `tests::a_decision_is_reused_exactly_when_its_inputs_are_the_same` |
+//! | 8 | Different values give different keys, and keys are compared by all their bytes. | `key::tests::different_values_never_give_the_same_key` |
+//! | 9 | The exact time is in no key, and an error's text may name an entity that is in none. Neither kind of decision is stored. | `tests::what_the_key_cannot_hold_is_never_cached`, `a_policys_error_names_this_requests_resource` |
 
 use std::{
     sync::{Arc, OnceLock},
@@ -40,8 +44,10 @@ use std::{
 
 use axess_core::{Limits, Rejection, cache::Cache, decision::Verdict};
 
-use super::{entities::RequestEntities, evaluator::Evaluator, index::Plan, key::CacheKey, query::Query};
-use crate::analysis::ContextInput;
+use super::{
+    entities::RequestEntities, evaluator::Evaluator, index::Plan, key::CacheKey, list::ListMemo,
+    provided_key, query::Query,
+};
 
 /// The most bytes that a plan keeps for its first verdict.
 const FIRST_VERDICT_BYTES: usize = 768;
@@ -74,43 +80,86 @@ impl DecisionCache {
         Self { plans: Cache::new("policy", limits), verdicts: Cache::new("decision", limits) }
     }
 
-    pub(super) fn decide(&self, evaluator: &Evaluator, query: &Query<'_>) -> Result<Arc<Verdict>, Rejection> {
-        if query.depends_on_data(&evaluator.data.schema) {
-            let entities = RequestEntities::new(&evaluator.data, query)?;
-            return Ok(evaluator.evaluate(&evaluator.plan(&entities, query), &entities, None, query));
+    pub(super) fn decide(
+        &self,
+        evaluator: &Evaluator,
+        query: &Query<'_>,
+        list: Option<&mut ListMemo>,
+    ) -> Result<Arc<Verdict>, Rejection> {
+        let Evaluator { data, index, .. } = evaluator;
+        if !query.entities.is_empty() || query.has_own_context(&data.schema) {
+            return self.decide_with_data(evaluator, query, list);
         }
 
         let now = query.call.now;
-        let mut key = CacheKey::for_plan(query, evaluator.index.depends_on_workload(query.target));
-        // The entities are costly, so they are built only when a look-up misses, and then only once.
-        let mut entities = None;
+        let mut key = CacheKey::for_plan(query, index.depends_on_workload(query.target));
+        // The entities are costly, so they are built only when a look-up misses.
         let cached = match self.plans.get(key.as_bytes(), now) {
             Some(cached) => cached,
-            None => {
-                let entities = entities.insert(RequestEntities::new(&evaluator.data, query)?);
-                self.remember_plan(&key, evaluator.plan(entities, query), now)
-            }
+            None => self.remember_plan(&key, evaluator.plan(&RequestEntities::new(data, query)?, query), now),
         };
 
-        let is_cacheable = !cached.plan.inputs.has(ContextInput::RequestTime);
+        let is_cacheable = !cached.plan.inputs.exact_time;
         if is_cacheable {
-            key.add_inputs(cached.plan.inputs, query, &evaluator.data.schema);
+            key.add_inputs(
+                &cached.plan,
+                query,
+                &data.schema,
+                index.named.can_tell_apart(query.target, &data.schema),
+            );
             if let Some(verdict) = self.find_verdict(&cached, &key, now) {
                 return Ok(verdict);
             }
         }
-
-        let entities = match entities {
-            Some(entities) => entities,
-            None => RequestEntities::new(&evaluator.data, query)?,
-        };
-        let verdict = evaluator.evaluate(&cached.plan, &entities, None, query);
+        let verdict = evaluator.evaluate(&cached.plan, &RequestEntities::new(data, query)?, list, query);
         if is_cacheable && verdict.errors.is_empty() {
             self.remember_verdict(&cached, &key, &verdict, now);
         }
         Ok(verdict)
     }
 
+    /// The application's data must fit the schema and can change the plan, so neither step is ever skipped.
+    #[inline(never)]
+    fn decide_with_data(
+        &self,
+        evaluator: &Evaluator,
+        query: &Query<'_>,
+        list: Option<&mut ListMemo>,
+    ) -> Result<Arc<Verdict>, Rejection> {
+        let Evaluator { data, index, .. } = evaluator;
+        let entities = RequestEntities::new(data, query)?;
+        let plan = evaluator.plan(&entities, query);
+        if plan.inputs.exact_time || query.has_own_context(&data.schema) {
+            return Ok(evaluator.evaluate(&plan, &entities, list, query));
+        }
+
+        // These entities can name a workload or the resource, as static ones can.
+        let by_workload = index.depends_on_workload(query.target)
+            || entities.provided.mentions().any(|uid| data.is_workload(uid));
+        let is_named = index.named.can_tell_apart(query.target, &data.schema)
+            || entities.provided.targets().any(|uid| *uid == entities.resource);
+        let mut key = CacheKey::for_plan(query, by_workload);
+        provided_key::add_hierarchy(&mut key, query);
+        key.add_inputs(&plan, query, &data.schema, is_named);
+        for entity in query.entities {
+            provided_key::add_data(&mut key, entity, &plan);
+        }
+        if let Some(verdict) = self.verdicts.get(key.as_bytes(), query.call.now) {
+            return Ok(Arc::clone(&verdict));
+        }
+        let verdict = evaluator.evaluate(&plan, &entities, list, query);
+        if verdict.errors.is_empty() {
+            self.verdicts.insert(
+                key.as_bytes(),
+                Arc::new(verdict.clone()),
+                heap_bytes_of(&verdict),
+                query.call.now,
+            );
+        }
+        Ok(verdict)
+    }
+
+    #[cold]
     fn remember_plan(&self, key: &CacheKey, plan: Plan, now: SystemTime) -> Arc<CachedPlan> {
         let bytes = FIRST_VERDICT_BYTES + size_of::<usize>() * plan.buckets.capacity();
         let cached = Arc::new(CachedPlan { plan, first: OnceLock::new() });
@@ -129,6 +178,7 @@ impl DecisionCache {
         }
     }
 
+    #[cold]
     fn remember_verdict(&self, cached: &CachedPlan, key: &CacheKey, verdict: &Arc<Verdict>, now: SystemTime) {
         let bytes = heap_bytes_of(verdict);
         if key.input_bytes().len() + bytes > FIRST_VERDICT_BYTES {
@@ -173,7 +223,7 @@ mod tests {
         r#"[{ "uid": { "type": "Doc", "id": "a" }, "parents": [{ "type": "Group", "id": "g" }] }]"#;
 
     fn engine(condition: &str, entities: &str, change: fn(&mut Analysis)) -> Engine {
-        let text = "entity Doc in [Group]; action Read appliesTo { principal: Workload, resource: Doc };";
+        let text = "entity Doc in [Group] { size?: Long, title?: String }; action Read appliesTo { principal: Workload, resource: Doc };";
         let schema = Schema::merge(
             Some(&SourceFile::inline("schema", text.into())),
             &RouteTable::default(),
@@ -218,7 +268,6 @@ mod tests {
                 call,
                 principal,
                 target,
-                is_fixed: false,
                 params: &Params::NONE,
                 entities,
                 context: &ContextValues::new(),
@@ -244,12 +293,44 @@ mod tests {
     }
 
     #[test]
+    fn only_named_resources_are_told_apart() {
+        let engine = engine(r#"resource != Doc::"b" && !(resource in Group::"g")"#, GROUPS, |_| {});
+        let [stored, literal, new, other] =
+            ["a", "b", "c", "d"].map(|document| ask(&engine, "GET", document, &[], Existence::Assumed));
+        assert!(!stored.allowed && !literal.allowed && new.allowed);
+        assert!(Arc::ptr_eq(&new, &other));
+    }
+
+    #[test]
+    fn a_comparison_of_the_time_with_a_constant_is_cached() {
+        for condition in [
+            r#"context.request.time < datetime("2020-01-01")"#,
+            r#"context.request.time.toTime() < duration("2h")"#,
+        ] {
+            assert!(is_cached(&engine(condition, "[]", |_| {}), &[], Existence::Assumed), "{condition}");
+        }
+    }
+
+    #[test]
+    fn the_applications_entities_are_told_apart_only_by_what_the_policies_read() {
+        let engine = engine("resource has size && resource.size < 10", "[]", |_| {});
+        let [small, other_small, large] = [("a", 1), ("b", 9), ("a", 10)].map(|(id, size)| {
+            let document = Entity::new("Doc", id).attribute("size", size).attribute("title", id);
+            ask(&engine, "GET", id, &[document], Existence::Required)
+        });
+        assert!(small.allowed && !large.allowed);
+        assert!(Arc::ptr_eq(&small, &other_small));
+    }
+
+    #[test]
+    fn a_resource_that_must_exist_does_not_get_the_answer_for_one_that_need_not() {
+        let engine = engine("true", "[]", |_| {});
+        assert!(ask(&engine, "GET", "a", &[], Existence::Assumed).allowed);
+        assert!(!ask(&engine, "GET", "a", &[], Existence::Required).allowed);
+    }
+
+    #[test]
     fn what_the_key_cannot_hold_is_never_cached() {
-        let plain = engine("true", GROUPS, |_| {});
-        assert!(is_cached(&plain, &[], Existence::Assumed));
-        assert!(!is_cached(&plain, &[Entity::new("Doc", "a")], Existence::Assumed));
-        assert!(!is_cached(&plain, &[], Existence::Required));
-        assert!(!is_cached(&plain, &[], Existence::NotProvided));
         for condition in ["context.request.time == context.request.time", "context.token.bound"] {
             assert!(!is_cached(&engine(condition, "[]", |_| {}), &[], Existence::Assumed), "{condition}");
         }

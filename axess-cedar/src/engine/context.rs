@@ -17,6 +17,7 @@ use super::query::{Query, RequestError};
 use crate::{
     analysis::{ContextInput, Inputs},
     context_values::ContextValues,
+    extension::extension_value,
     route::{method_of, route_of},
     schema::{JsonType, Schema, SchemaMismatch},
 };
@@ -86,7 +87,7 @@ pub(super) fn principal_attributes<'a>(query: &Query<'a>, schema: &'a Schema) ->
     declared(&schema.attributes, |name| query.principal.attributes.get(name).map(Cow::Borrowed))
 }
 
-pub(super) fn text(text: &str) -> InputValue<'_> {
+fn text(text: &str) -> InputValue<'_> {
     InputValue::Text(text.into())
 }
 
@@ -162,9 +163,10 @@ impl InputValue<'_> {
                 RestrictedExpression::new_set(texts.iter().cloned().map(RestrictedExpression::new_string))
             }
             Self::Flag(flag) => RestrictedExpression::new_bool(flag),
-            Self::Time(time) => RestrictedExpression::new_datetime(
-                humantime::format_rfc3339_millis(clamp_time(time)).to_string(),
-            ),
+            Self::Time(time) => {
+                let text = humantime::format_rfc3339_millis(clamp_time(time)).to_string();
+                extension_value("datetime", &text).map_err(RequestError::Cedar)?
+            }
             Self::Thumbprint(thumbprint) => RestrictedExpression::new_string(thumbprint.to_string()),
             Self::Declared(record, values) => {
                 let (path, values) = ([&[variable], path].concat(), values.iter().map(Option::as_deref));

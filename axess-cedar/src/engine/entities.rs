@@ -1,17 +1,16 @@
 //! The entities that one request can reach: the application's, and then the static ones.
 
-use axess_core::{ConfigError, ConfigErrorKind, Reason, Rejection, decision::Target, error::from_typed};
+use axess_core::{ConfigError, ConfigErrorKind, Reason, Rejection, error::from_typed};
 use cedar_policy::{EntityId, EntityTypeName, EntityUid};
 use foldhash::HashSet;
-use serde_json::Value;
 
 use super::{
     own_context::{self, OwnContext},
     query::Query,
 };
 use crate::{
-    entity::Entity,
-    entity_store::{EntityError, EntityStore, StoredEntity, WorkloadData, has_null_tenant},
+    analysis::Link,
+    entity_store::{EntityStore, StoredEntity},
     schema::{Schema, TargetError, TenantAttribute},
 };
 
@@ -37,8 +36,6 @@ pub(super) struct RequestEntities<'a> {
     pub(super) own_context: Option<OwnContext>,
     /// How the resource's type declares its tenant.
     pub(super) tenant_attribute: TenantAttribute,
-    /// The application's resource stated no tenant. Its attribute in `provided` is then the request's, and proves nothing.
-    pub(super) has_tenant_from_request: bool,
 }
 
 impl StaticData {
@@ -55,6 +52,10 @@ impl StaticData {
 
     pub(super) fn tenant(&self, id: &str) -> EntityUid {
         uid(&self.tenant_type, id)
+    }
+
+    pub(super) fn is_workload(&self, uid: &EntityUid) -> bool {
+        *uid.type_name() == self.workload_type
     }
 
     pub(super) fn is_tenant(&self, uid: &EntityUid) -> bool {
@@ -90,10 +91,10 @@ impl<'a> RequestEntities<'a> {
             own_context,
             resource: uid(resource_type, &target.resource_id),
             tenant_attribute: schema.entity_types.tenant_attribute(&target.resource_type),
-            has_tenant_from_request: false,
         };
         for entity in query.entities {
-            entities.add_provided(entity, target).map_err(|error| {
+            let named_tenant = target.tenant.as_deref().filter(|_| entity.is_resource_of(target));
+            entities.provided.add_provided(entity, named_tenant, schema).map_err(|error| {
                 Reason::Misconfigured
                     .because(format!("an entity of the application does not fit the schema: {error}"))
             })?;
@@ -105,15 +106,15 @@ impl<'a> RequestEntities<'a> {
         Ok(entities)
     }
 
-    pub(super) fn principal_and_ancestors(&self) -> HashSet<EntityUid> {
+    pub(super) fn principal_and_ancestors(&self) -> HashSet<&EntityUid> {
         self.with_ancestors(self.principal_parents.iter().chain([&self.principal]).collect())
     }
 
     /// These entities, and all that they are in.
-    pub(super) fn with_ancestors<'u>(&'u self, mut to_visit: Vec<&'u EntityUid>) -> HashSet<EntityUid> {
+    pub(super) fn with_ancestors<'u>(&'u self, mut to_visit: Vec<&'u EntityUid>) -> HashSet<&'u EntityUid> {
         let mut found = HashSet::default();
         while let Some(uid) = to_visit.pop() {
-            if found.insert(uid.clone())
+            if found.insert(uid)
                 && let Some(stored) = self.get(uid)
             {
                 to_visit.extend(&stored.parents);
@@ -138,8 +139,13 @@ impl<'a> RequestEntities<'a> {
     }
 
     /// A workload's own attributes and tags. The application's hide the static ones.
-    pub(super) fn data_of(&self, workload: &EntityUid) -> Option<&WorkloadData> {
+    pub(super) fn data_of(&self, workload: &EntityUid) -> Option<&StoredEntity> {
         self.stores().into_iter().find_map(|store| store.workload_data.get(workload))
+    }
+
+    /// The references by which a policy can go on from this entity or workload.
+    pub(super) fn references_of(&self, uid: &EntityUid) -> &[(Link, EntityUid)] {
+        self.get(uid).or_else(|| self.data_of(uid)).map_or(&[], |stored| &stored.references.links)
     }
 
     pub(super) fn contains(&self, uid: &EntityUid) -> bool {
@@ -148,58 +154,5 @@ impl<'a> RequestEntities<'a> {
 
     fn stores(&self) -> [&EntityStore; 2] {
         [&self.provided, &self.data.entities]
-    }
-
-    fn add_provided(&mut self, entity: &Entity, target: &Target) -> Result<(), EntityError> {
-        let schema = &self.data.schema;
-        let mut entry = entity.to_json();
-        if let Some(given) = &entity.tenant {
-            if let Some(attribute) = stated_tenant(&entry)
-                && attribute != given
-            {
-                return Err(EntityError::TwoTenants {
-                    given: given.clone(),
-                    attribute: attribute.to_owned(),
-                });
-            }
-            put_in_tenant(&mut entry, given, schema.entity_types.tenant_attribute(&entity.kind));
-        }
-        let Some(named_tenant) = target.tenant.as_ref().filter(|_| entity.is_resource_of(target)) else {
-            return self.provided.add(entry, schema);
-        };
-        // The schema may require the attribute `tenant`, which only the route gives. So it is added for
-        // validation, and what the application had said is noted first.
-        let had_null_tenant = has_null_tenant(&entry);
-        self.has_tenant_from_request = stated_tenant(&entry).is_none();
-        add_tenant_attribute(&mut entry, named_tenant, self.tenant_attribute);
-        self.provided.add(entry, schema)?;
-        if let Some(stored) = self.provided.entities.get_mut(&self.resource) {
-            stored.has_null_tenant |= had_null_tenant;
-        }
-        Ok(())
-    }
-}
-
-/// The tenant in an entry's attribute, as a string or as a reference in either of Cedar's JSON forms.
-pub(super) fn stated_tenant(entry: &Value) -> Option<&str> {
-    let attribute = entry.pointer("/attrs/tenant")?;
-    let reference = attribute.get("__entity").unwrap_or(attribute);
-    attribute.as_str().or_else(|| reference.get("id")?.as_str())
-}
-
-/// Makes the tenant a parent of the entry, and its attribute too.
-pub(super) fn put_in_tenant(entry: &mut Value, tenant: &str, attribute: TenantAttribute) {
-    add_tenant_attribute(entry, tenant, attribute);
-    if let Some(Value::Array(parents)) = entry.get_mut("parents") {
-        parents.push(serde_json::json!({ "type": "Tenant", "id": tenant }));
-    }
-}
-
-/// It never replaces an attribute, so that one of the wrong type stays for the schema to refuse.
-fn add_tenant_attribute(entry: &mut Value, tenant: &str, attribute: TenantAttribute) {
-    if let (Some(Value::Object(attributes)), Some(value)) = (entry.get_mut("attrs"), attribute.value(tenant))
-        && attributes.get("tenant").is_none_or(Value::is_null)
-    {
-        attributes.insert("tenant".into(), value);
     }
 }

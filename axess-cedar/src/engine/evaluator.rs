@@ -10,6 +10,7 @@ use cedar_policy::{
 use super::{
     entities::{RequestEntities, StaticData},
     index::{Bucket, Plan, PolicyIndex},
+    list::ListMemo,
     query::Query,
     request::{CallerInputs, build_request},
     tenancy::{Placement, other_placements},
@@ -27,7 +28,7 @@ pub(super) struct Evaluator {
 
 impl Evaluator {
     pub(super) fn plan(&self, entities: &RequestEntities<'_>, query: &Query<'_>) -> Plan {
-        self.index.plan(entities.principal_and_ancestors(), query, &self.data.schema)
+        self.index.plan(entities.principal_and_ancestors(), query)
     }
 
     /// Where the resource's tenant can be read in two ways, the policies must permit under both.
@@ -35,9 +36,10 @@ impl Evaluator {
         &self,
         plan: &Plan,
         entities: &RequestEntities<'_>,
-        caller: Option<&CallerInputs>,
+        list: Option<&mut ListMemo>,
         query: &Query<'_>,
     ) -> Arc<Verdict> {
+        let caller = list.and_then(|memo| memo.caller_inputs(entities, plan, query));
         let verdict = self.evaluate_placed(plan, entities, caller, query, Placement::AsDeclared);
         if verdict.allowed {
             for placement in other_placements(entities, plan, query) {

@@ -6,21 +6,20 @@ use axess_core::decision::Target;
 use cedar_policy::{ActionConstraint, EntityUid, PolicyId, PolicySet, PolicySetError, PrincipalConstraint};
 use foldhash::{HashMap, HashSet};
 
-use super::query::Query;
+use super::{named::NamedEntities, query::Query};
 use crate::{
     action_name,
-    analysis::{AnalysedPolicy, AttributeAccess, Breadth, Inputs, PrincipalRead, ResourceRead, Selector},
+    analysis::{
+        AnalysedPolicy, AttributeAccess, AttributeReads, Breadth, Inputs, PrincipalRead, Reach, Selector,
+        TimeBoundaries,
+    },
     entity_store::EntityStore,
     schema::Schema,
 };
 
 pub(super) struct PolicyIndex {
     buckets: HashMap<Selector, ByAction<Arc<Bucket>>>,
-    /// The types of the entities that a policy can reach without the variable `resource`: static ones,
-    /// their parents, and those that conditions name. One of them may turn out to be the resource.
-    reachable_types: HashSet<String>,
-    /// Whether static entities refer to others, so that a policy may reach an entity of any type.
-    has_references: bool,
+    pub(super) named: NamedEntities,
     /// What any policy reads, or selects its callers by.
     pub(super) inputs: Inputs,
 }
@@ -33,8 +32,12 @@ type ByAction<T> = HashMap<Option<String>, T>;
 pub(super) struct Bucket {
     pub(super) policies: PolicySet,
     inputs: Inputs,
-    /// The static entities that their conditions name.
-    pub(super) entity_literals: Vec<EntityUid>,
+    /// The entities that they can look into.
+    pub(super) reach: Reach,
+    /// What they can learn from those.
+    pub(super) attributes: AttributeReads,
+    /// Where their comparisons of the time change their results.
+    pub(super) time_boundaries: TimeBoundaries,
     /// What each policy reads of the context and of the principal's attributes.
     pub(super) accesses: Vec<(PolicyId, Vec<AttributeAccess>)>,
     /// Whether a policy asks if some entity `has tenant`.
@@ -54,9 +57,7 @@ impl PolicyIndex {
         schema: &Schema,
         store: &EntityStore,
     ) -> Result<Self, Box<PolicySetError>> {
-        // A parent counts even without an entry of its own, because as the principal or the resource it gets a tenant.
-        let parents = store.entities.values().flat_map(|stored| &stored.parents);
-        let mut reachable_types: HashSet<_> = store.entities.keys().chain(parents).map(type_name).collect();
+        let named = NamedEntities::new(&policies, store);
         let (mut buckets, mut inputs) = (HashMap::<_, ByAction<Bucket>>::default(), Inputs::default());
         for analysed in &policies {
             let selector = narrowest_selector(analysed);
@@ -64,21 +65,20 @@ impl PolicyIndex {
             if selector.breadth() == Breadth::OneWorkload {
                 inputs.add_principal(PrincipalRead::Workload);
             }
-            reachable_types.extend(analysed.analysis.entity_literals.iter().map(type_name));
             let by_action = buckets.entry(selector).or_default();
             for action in actions_in(&analysed.policy.action_constraint(), schema, store) {
-                by_action.entry(action).or_default().add(analysed, store)?;
+                by_action.entry(action).or_default().add(analysed)?;
             }
         }
-        // Entities can tell workloads apart too: by their groups, or by referring to one.
-        if store.has_references || !store.workload_groups.is_empty() || reachable_types.contains("Workload") {
+        // Entities can tell workloads apart too: by their groups, or by referring to one. So can any literal.
+        if named.has_workloads() {
             inputs.add_principal(PrincipalRead::Workload);
         }
         let share = |by_action: ByAction<_>| {
             by_action.into_iter().map(|(action, bucket)| (action, Arc::new(bucket))).collect()
         };
         let buckets = buckets.into_iter().map(|(selector, by_action)| (selector, share(by_action))).collect();
-        Ok(Self { buckets, reachable_types, has_references: store.has_references, inputs })
+        Ok(Self { buckets, named, inputs })
     }
 
     /// Whether two workloads of one tenant and trust domain could get different answers about this target.
@@ -87,45 +87,32 @@ impl PolicyIndex {
         self.inputs.principal >= PrincipalRead::Workload || *target.resource_type == *"Workload"
     }
 
-    pub(super) fn plan(
-        &self,
-        principal_and_ancestors: HashSet<EntityUid>,
-        query: &Query<'_>,
-        schema: &Schema,
-    ) -> Plan {
+    pub(super) fn plan(&self, principal_and_ancestors: HashSet<&EntityUid>, query: &Query<'_>) -> Plan {
         let evidence = &query.call.evidence;
-        let mut selectors: HashSet<_> = principal_and_ancestors.into_iter().map(Selector::Entity).collect();
-        selectors.extend([Selector::Anyone, Selector::Tenant(query.principal.tenant_id.clone())]);
-        selectors.extend(evidence.spiffe_id.iter().map(|id| Selector::SpiffeId(id.to_string())));
         let san_uris = evidence.certificate.iter().flat_map(|certificate| &certificate.san_uris);
-        selectors.extend(san_uris.cloned().map(Selector::SanUri));
+        let selectors = [Selector::Anyone, Selector::Tenant(query.principal.tenant_id.clone())]
+            .into_iter()
+            .chain(principal_and_ancestors.into_iter().cloned().map(Selector::Entity))
+            .chain(evidence.spiffe_id.iter().map(|id| Selector::SpiffeId(id.to_string())))
+            .chain(san_uris.cloned().map(Selector::SanUri));
 
         let actions = [None, Some(query.target.action.to_string())];
         let mut plan = Plan { buckets: Vec::new(), inputs: Inputs::default() };
-        for by_action in selectors.iter().filter_map(|selector| self.buckets.get(selector)) {
+        for by_action in selectors.filter_map(|selector| self.buckets.get(&selector)) {
             for bucket in actions.iter().filter_map(|action| by_action.get(action)) {
-                plan.inputs.add_all(bucket.inputs);
-                plan.buckets.push(bucket.clone());
+                // A certificate's list may hold one URI twice.
+                if !plan.buckets.iter().any(|known| Arc::ptr_eq(known, bucket)) {
+                    plan.inputs.add_all(bucket.inputs);
+                    plan.buckets.push(bucket.clone());
+                }
             }
         }
-        if self.id_matters_without_being_read(&query.target.resource_type, schema) {
-            plan.inputs.add_resource(ResourceRead::Id);
-        }
         plan
-    }
-
-    /// Whether the answer can depend on the ID of such a resource, although no policy reads that ID.
-    fn id_matters_without_being_read(&self, resource_type: &str, schema: &Schema) -> bool {
-        let may_be_reached = self.has_references
-            || resource_type == "Workload"
-            || self.reachable_types.contains(resource_type);
-        // An ID that an enumerated type does not list is denied.
-        may_be_reached || schema.entity_types.ids(resource_type).is_some()
     }
 }
 
 impl Bucket {
-    fn add(&mut self, analysed: &AnalysedPolicy, store: &EntityStore) -> Result<(), Box<PolicySetError>> {
+    fn add(&mut self, analysed: &AnalysedPolicy) -> Result<(), Box<PolicySetError>> {
         let AnalysedPolicy { policy, analysis, .. } = analysed;
         self.policies.add(policy.clone())?;
         self.inputs.add_all(analysis.inputs);
@@ -133,8 +120,11 @@ impl Bucket {
         if !analysis.accesses.is_empty() {
             self.accesses.push((policy.id().clone(), analysis.accesses.clone()));
         }
-        self.entity_literals
-            .extend(analysis.entity_literals.iter().filter(|uid| store.contains(uid)).cloned());
+        self.reach.add_all(&analysis.reach);
+        self.attributes.add_all(&analysis.attributes);
+        for test in &analysis.time_tests {
+            self.time_boundaries.add(*test);
+        }
         Ok(())
     }
 }
@@ -172,8 +162,4 @@ fn actions_in(
             schema.cedar.actions().filter(is_in_a_group).map(name).collect()
         }
     }
-}
-
-fn type_name(uid: &EntityUid) -> String {
-    uid.type_name().to_string()
 }

@@ -3,17 +3,18 @@
 //! Each value is written so that its end can be told, and the order of the values is fixed by the bytes
 //! before them. So two different lists of values never give the same key.
 
-use std::time::UNIX_EPOCH;
+use std::time::{SystemTime, UNIX_EPOCH};
 
-use axess_core::{SpiffeId, decision::Target};
+use axess_core::{SpiffeId, time::clamp_time};
 use serde_json::Value;
 
 use super::{
-    context::{InputValue, principal_attributes, text, value_of},
+    context::{InputValue, principal_attributes, value_of},
+    index::Plan,
     query::Query,
 };
 use crate::{
-    analysis::{Inputs, PrincipalRead, ResourceRead},
+    analysis::{ContextInput, PrincipalRead},
     schema::Schema,
 };
 
@@ -27,6 +28,8 @@ enum Tag {
     Present,
     /// A declared member that is not a string, written as JSON.
     Json,
+    /// A number of which only its interval counts.
+    Interval,
     /// A URI that equals the workload's ID, as nearly all do. It is not written again.
     SameAsId,
 }
@@ -40,17 +43,13 @@ pub(super) struct CacheKey {
 impl CacheKey {
     /// All that selects the candidate policies. `by_workload` adds all of the principal but its attributes.
     pub(super) fn for_plan(query: &Query<'_>, by_workload: bool) -> Self {
-        let Query { principal, target, is_fixed, .. } = *query;
+        let Query { principal, target, .. } = *query;
         let mut key = Self { bytes: Vec::with_capacity(384), plan_length: 0 };
-        key.bytes.extend([by_workload, target.tenant.is_some(), is_fixed].map(u8::from));
+        key.bytes.extend([by_workload, !query.entities.is_empty()].map(u8::from));
         for name in
             [principal.trust_domain.as_str(), &principal.tenant_id, &target.action, &target.resource_type]
         {
             key.add_text(name);
-        }
-        // Such a resource gets a plan of its own, so that the plan's first verdict is the one that its route needs.
-        if is_fixed {
-            key.add_resource(ResourceRead::Id, target);
         }
         if by_workload {
             key.add_workload(query);
@@ -59,17 +58,20 @@ impl CacheKey {
         key
     }
 
-    /// Completes the key with the value of each of these inputs.
-    pub(super) fn add_inputs(&mut self, inputs: Inputs, query: &Query<'_>, schema: &Schema) {
-        for input in inputs.context() {
-            self.add_value(value_of(input, query, schema));
+    /// Adds all that the plan's policies can tell apart in the request. `is_named` says that of the resource's ID.
+    pub(super) fn add_inputs(&mut self, plan: &Plan, query: &Query<'_>, schema: &Schema, is_named: bool) {
+        for input in plan.inputs.context() {
+            match input {
+                ContextInput::RequestTime => self.add_interval(query.call.now, plan),
+                _ => self.add_value(value_of(input, query, schema)),
+            }
         }
-        if inputs.principal == PrincipalRead::Attributes {
+        if plan.inputs.principal == PrincipalRead::Attributes {
             self.add_value(Some(principal_attributes(query, schema)));
         }
-        if !query.is_fixed {
-            self.add_resource(inputs.resource, query.target);
-        }
+        self.add_optional_text(is_named.then_some(&query.target.resource_id));
+        self.add_optional_text(query.target.tenant.as_deref());
+        self.bytes.push(query.existence as u8);
     }
 
     pub(super) fn as_bytes(&self) -> &[u8] {
@@ -94,19 +96,22 @@ impl CacheKey {
             if uri == id {
                 self.add_tag(Tag::SameAsId);
             } else {
-                self.add_value(Some(text(uri)));
+                self.add_optional_text(Some(uri));
             }
         }
         self.add_tag(Tag::Absent);
     }
 
-    fn add_resource(&mut self, read: ResourceRead, target: &Target) {
-        if read >= ResourceRead::Tenant {
-            self.add_value(target.tenant.as_deref().map(text));
+    /// The order of the buckets may differ between two plans under one key, so their counts are added up.
+    fn add_interval(&mut self, now: SystemTime, plan: &Plan) {
+        let (now, mut instants, mut times_of_day) = (milliseconds(now), 0, 0);
+        for bucket in &plan.buckets {
+            let [passed, passed_today] = bucket.time_boundaries.interval_of(now);
+            instants += passed;
+            times_of_day += passed_today;
         }
-        if read >= ResourceRead::Id {
-            self.add_text(&target.resource_id);
-        }
+        self.add_count(instants);
+        self.add_count(times_of_day);
     }
 
     fn add_value(&mut self, value: Option<InputValue<'_>>) {
@@ -117,12 +122,9 @@ impl CacheKey {
             InputValue::Text(text) => self.add_text(&text),
             InputValue::Flag(flag) => self.bytes.push(flag.into()),
             InputValue::Thumbprint(thumbprint) => self.bytes.extend_from_slice(thumbprint.as_bytes()),
-            InputValue::Time(time) => {
-                let milliseconds = time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
-                self.bytes.extend_from_slice(&milliseconds.to_le_bytes());
-            }
+            InputValue::Time(time) => self.bytes.extend_from_slice(&milliseconds(time).to_le_bytes()),
             InputValue::Texts(texts) => {
-                self.bytes.extend_from_slice(&texts.len().to_le_bytes());
+                self.add_count(texts.len());
                 texts.iter().for_each(|text| self.add_text(text));
             }
             InputValue::Declared(_, values) => {
@@ -131,10 +133,10 @@ impl CacheKey {
         }
     }
 
-    fn add_member(&mut self, value: Option<&Value>) {
+    pub(super) fn add_member(&mut self, value: Option<&Value>) {
         match value {
             None => self.add_tag(Tag::Absent),
-            Some(Value::String(value)) => self.add_value(Some(text(value))),
+            Some(Value::String(value)) => self.add_optional_text(Some(value)),
             Some(other) => {
                 self.add_tag(Tag::Json);
                 self.add_text(&other.to_string());
@@ -142,14 +144,36 @@ impl CacheKey {
         }
     }
 
+    /// Stands in the place of a [member](Self::add_member).
+    pub(super) fn add_member_interval(&mut self, interval: usize) {
+        self.add_tag(Tag::Interval);
+        self.add_count(interval);
+    }
+
     fn add_tag(&mut self, tag: Tag) {
         self.bytes.push(tag as u8);
     }
 
-    fn add_text(&mut self, text: &str) {
+    pub(super) fn add_count(&mut self, count: usize) {
+        self.bytes.extend_from_slice(&count.to_le_bytes());
+    }
+
+    pub(super) fn add_optional_text(&mut self, text: Option<&str>) {
+        let Some(text) = text else { return self.add_tag(Tag::Absent) };
+        self.add_tag(Tag::Present);
+        self.add_text(text);
+    }
+
+    pub(super) fn add_text(&mut self, text: &str) {
         self.bytes.extend_from_slice(text.as_bytes());
         self.bytes.push(END_OF_TEXT);
     }
+}
+
+/// The time as Cedar gets it: clamped, and cut to whole milliseconds.
+fn milliseconds(time: SystemTime) -> i64 {
+    let since_epoch = clamp_time(time).duration_since(UNIX_EPOCH).unwrap_or_default();
+    since_epoch.as_millis().try_into().unwrap_or(i64::MAX)
 }
 
 #[cfg(test)]
@@ -177,7 +201,7 @@ mod tests {
     #[test]
     fn different_values_never_give_the_same_key() {
         let texts = [None, Some(""), Some("a"), Some("aa"), Some("\0"), Some("\u{1}a"), Some("a\u{ff}")];
-        assert_pairs_differ(&texts, |key, value| key.add_value(value.map(text)));
+        assert_pairs_differ(&texts, |key, value| key.add_optional_text(*value));
 
         let lists = [&[][..], &[""], &["", ""], &["a"], &["a", "a"], &["aa"]];
         let lists = lists.map(|list| list.iter().map(ToString::to_string).collect::<Vec<_>>());

@@ -1,56 +1,46 @@
-//! What the rows of one list share: the candidate policies, the caller's entity and the context.
+//! What the rows of one list share: the caller's entity and the context.
 
-use std::sync::Arc;
-
-use axess_core::{Rejection, decision::Verdict};
 use cedar_policy::EntityUid;
 use foldhash::HashSet;
 
 use super::{
     entities::RequestEntities,
-    evaluator::Evaluator,
     index::Plan,
     query::Query,
     request::{CallerInputs, caller_inputs},
 };
+use crate::analysis::Inputs;
 
 /// The caller's side of the last row. It is good for one policy set, one call and one spelling of its path.
 #[derive(Default)]
-pub(crate) struct ListMemo(Option<(RowKey, Plan, CallerInputs)>);
+pub(crate) struct ListMemo(Option<LastRow>);
 
-/// All that a row can change of the caller's side. A row's own entities may put the caller in more groups.
-#[derive(PartialEq)]
-struct RowKey {
-    action: Arc<str>,
-    resource_type: Arc<str>,
+/// The first two are all that a row can change of the third. Its own entities may put the caller in more groups.
+struct LastRow {
+    inputs: Inputs,
     principal_parents: HashSet<EntityUid>,
-    principal_ancestors: HashSet<EntityUid>,
+    caller: CallerInputs,
 }
 
 impl ListMemo {
-    pub(super) fn decide(
+    /// `None` means that they cannot be built. The evaluator meets the same error again, and makes a denial of it.
+    pub(super) fn caller_inputs(
         &mut self,
-        evaluator: &Evaluator,
+        entities: &RequestEntities<'_>,
+        plan: &Plan,
         query: &Query<'_>,
-    ) -> Result<Arc<Verdict>, Rejection> {
-        let entities = RequestEntities::new(&evaluator.data, query)?;
-        let key = RowKey {
-            action: query.target.action.clone(),
-            resource_type: query.target.resource_type.clone(),
-            principal_parents: entities.principal_parents.clone(),
-            principal_ancestors: entities.principal_and_ancestors(),
+    ) -> Option<&CallerInputs> {
+        let fits = |last: &LastRow| {
+            last.inputs == plan.inputs && last.principal_parents == entities.principal_parents
         };
-        let (_, plan, caller) = match &mut self.0 {
-            Some(last) if last.0 == key => last,
-            stale => {
-                let plan = evaluator.plan(&entities, query);
-                let Ok(caller) = caller_inputs(&entities, &plan, query) else {
-                    // This meets the same error again, and makes a denial of it.
-                    return Ok(evaluator.evaluate(&plan, &entities, None, query));
-                };
-                stale.insert((key, plan, caller))
-            }
-        };
-        Ok(evaluator.evaluate(plan, &entities, Some(caller), query))
+        if !self.0.as_ref().is_some_and(fits) {
+            let caller = caller_inputs(entities, plan, query).ok()?;
+            self.0 = Some(LastRow {
+                inputs: plan.inputs,
+                principal_parents: entities.principal_parents.clone(),
+                caller,
+            });
+        }
+        self.0.as_ref().map(|last| &last.caller)
     }
 }

@@ -1,6 +1,6 @@
 //! Decides a request under one policy set.
 //!
-//! `index` finds the policies that could apply. `entities`, `tenancy`, `context` and `request` build
+//! `index` finds the policies that could apply. `entities`, `tenancy`, `context`, `reachable` and `request` build
 //! what Cedar needs for them, and `evaluator` asks Cedar. `cache` stands in front of all that, and
 //! `list` shares the caller's part among the rows of a list.
 
@@ -11,9 +11,12 @@ mod evaluator;
 mod index;
 mod key;
 mod list;
+mod named;
 mod nearest;
 mod own_context;
+mod provided_key;
 mod query;
+mod reachable;
 mod request;
 mod scope;
 mod tenancy;
@@ -89,7 +92,7 @@ impl Engine {
 
     /// A denial is a verdict. An error means that the service asks what its schema does not allow.
     pub(crate) fn decide(&self, query: &Query<'_>) -> Result<Arc<Verdict>, Rejection> {
-        self.cache.decide(&self.evaluator, query)
+        self.cache.decide(&self.evaluator, query, None)
     }
 
     /// Gives what [`decide`](Self::decide) gives, with less work for each row after a list's first.
@@ -98,11 +101,7 @@ impl Engine {
         query: &Query<'_>,
         memo: &mut ListMemo,
     ) -> Result<Arc<Verdict>, Rejection> {
-        if query.depends_on_data(self.schema()) {
-            memo.decide(&self.evaluator, query)
-        } else {
-            self.decide(query)
-        }
+        self.cache.decide(&self.evaluator, query, Some(memo))
     }
 
     /// `None` means that the request is refused before any policy is asked.

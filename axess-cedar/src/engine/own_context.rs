@@ -1,20 +1,20 @@
 //! Reads the application's part of the context, as the schema declares it for one action.
 
 use axess_core::{BoxError, error::with_causes, json};
-use cedar_policy::{Context, EntityUid};
+use cedar_policy::Context;
 use serde_json::{Map, Value};
 
 use super::query::Query;
 use crate::{
     context_values::ContextValues,
-    entity_store::collect_references,
+    entity_store::References,
     schema::{DeclaredAction, Schema},
 };
 
 pub(super) struct OwnContext {
     pub(super) values: Context,
     /// The entities among the values.
-    pub(super) references: Vec<EntityUid>,
+    pub(super) references: References,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -50,8 +50,8 @@ pub(super) fn read(
     let members = json::without_nulls(Value::Object(members));
     let values = Context::from_json_value(members, Some((application, &action.uid))).map_err(from_cedar)?;
     values.validate(application, &action.uid).map_err(from_cedar)?;
-    let mut references = Vec::new();
-    collect_references(&values.to_json_value().map_err(from_cedar)?, &mut references);
+    let mut references = References::default();
+    references.add(&values.to_json_value().map_err(from_cedar)?, None).map_err(from_cedar)?;
     Ok(Some(OwnContext { values, references }))
 }
 

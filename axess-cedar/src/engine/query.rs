@@ -14,8 +14,6 @@ pub(crate) struct Query<'a> {
     pub(crate) call: &'a Call,
     pub(crate) principal: &'a WorkloadPrincipal,
     pub(crate) target: &'a Target,
-    /// Whether the resource is the same for every request on the route.
-    pub(crate) is_fixed: bool,
     pub(crate) params: &'a Params,
     /// The application's entities for this request.
     pub(crate) entities: &'a [Entity],
@@ -36,12 +34,9 @@ pub(crate) enum Existence {
 }
 
 impl Query<'_> {
-    /// Whether the application's data for this one request plays a part, so that no cache can answer.
-    pub(super) fn depends_on_data(&self, schema: &Schema) -> bool {
-        !self.entities.is_empty()
-            || self.existence != Existence::Assumed
-            || !self.context.0.is_empty()
-            || schema.has_own_context(&self.target.action)
+    /// Whether the application supplies a part of the context.
+    pub(super) fn has_own_context(&self, schema: &Schema) -> bool {
+        !self.context.0.is_empty() || schema.has_own_context(&self.target.action)
     }
 }
 

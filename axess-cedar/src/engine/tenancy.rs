@@ -8,11 +8,14 @@ use std::collections::BTreeSet;
 use cedar_policy::{Entity, EntityUid, RestrictedExpression};
 
 use super::{
-    entities::{RequestEntities, put_in_tenant, stated_tenant},
+    entities::RequestEntities,
     index::Plan,
     query::{Existence, Query, RequestError},
 };
-use crate::{entity_store::StoredEntity, schema::TenantAttribute};
+use crate::{
+    entity_store::{StatedTenant, StoredEntity},
+    schema::TenantAttribute,
+};
 
 /// How the resource is put in the tenant that the request names.
 #[derive(Clone, Copy, PartialEq)]
@@ -81,14 +84,14 @@ pub(super) fn placed_resource(
         return unstored_resource(entities, tenant, attribute).map(Some);
     };
     check_owner(entities, tenant, must_exist)?;
-    // The application's entity is usually in place already, and parsing it again is a fifth of a decision.
-    let lacks_attribute = attribute.value(tenant).is_some() && stored.json.pointer("/attrs/tenant").is_none();
-    if !lacks_attribute && stored.parents.contains(&entities.data.tenant(tenant)) {
+    let has_attribute = stored.tenant.id().is_some() || stored.entity.attr("tenant").is_some();
+    let missing = if has_attribute { TenantAttribute::Undeclared } else { attribute };
+    // The application's entity is usually in place already.
+    if missing == TenantAttribute::Undeclared && stored.parents.contains(&entities.data.tenant(tenant)) {
         return Ok(Some(stored.entity.clone()));
     }
-    let mut entry = stored.json.clone();
-    put_in_tenant(&mut entry, tenant, attribute);
-    Entity::from_json_value(entry, None).map(Some).map_err(RequestError::from_cedar)
+    let in_tenant = unstored_resource(entities, tenant, missing)?;
+    stored.merged_with(in_tenant).map(Some).map_err(RequestError::from_cedar)
 }
 
 /// A URL must not move a stored resource into the caller's tenant.
@@ -96,10 +99,10 @@ fn check_owner(entities: &RequestEntities<'_>, named: &str, must_exist: bool) ->
     let statements = stated_owners(entities);
     if statements.is_empty() {
         let is_said_to_have_none =
-            entities.all_entries(&entities.resource).any(|entry| entry.has_null_tenant);
+            entities.all_entries(&entities.resource).any(|entry| entry.tenant == StatedTenant::Null);
         // Such a type can have a tenant only as a parent, and the application has given it none.
-        let lacks_parent =
-            entities.has_tenant_from_request && entities.tenant_attribute == TenantAttribute::Undeclared;
+        let lacks_parent = entities.provided.contains(&entities.resource)
+            && entities.tenant_attribute == TenantAttribute::Undeclared;
         if must_exist || is_said_to_have_none || lacks_parent {
             return Err(RequestError::InNoTenant(named.to_owned()));
         }
@@ -117,11 +120,10 @@ fn check_owner(entities: &RequestEntities<'_>, named: &str, must_exist: bool) ->
 /// request's tenant must be among the owners in each. Neither set is empty.
 fn stated_owners(entities: &RequestEntities<'_>) -> Vec<Owners> {
     // The application's entry hides a static one. If it names no tenant, the static one's still counts.
-    for (index, entry) in entities.all_entries(&entities.resource).enumerate() {
-        let is_requests_own_claim = index == 0 && entities.has_tenant_from_request;
-        let by_attribute = match stated_tenant(&entry.json) {
-            Some(tenant) if !is_requests_own_claim => Owners::from([tenant.to_owned()]),
-            Some(_) | None => nearest_tenants(entities, entry),
+    for entry in entities.all_entries(&entities.resource) {
+        let by_attribute = match entry.tenant.id() {
+            Some(tenant) => Owners::from([tenant.to_owned()]),
+            None => nearest_tenants(entities, entry),
         };
         let ancestors = entities.with_ancestors(entry.parents.iter().chain([&entities.resource]).collect());
         let tenants = ancestors.iter().filter(|uid| entities.data.is_tenant(uid));
@@ -158,7 +160,7 @@ fn tenant_named_by<'a>(entities: &'a RequestEntities<'_>, uid: &'a EntityUid) ->
         return Some(uid.id().unescaped());
     }
     match entities.data.schema.entity_types.tenant_attribute(&uid.type_name().to_string()) {
-        TenantAttribute::Text | TenantAttribute::Entity => stated_tenant(&entities.get(uid)?.json),
+        TenantAttribute::Text | TenantAttribute::Entity => entities.get(uid)?.tenant.id(),
         TenantAttribute::Undeclared | TenantAttribute::Other => None,
     }
 }

@@ -4,6 +4,9 @@ use axess_core::{Reason, Rejection, quoting::quote};
 
 use super::{error::RouteError, summary::Part};
 
+/// Room for a UUID, so that filling in an ID allocates once.
+const USUAL_ID_BYTES: usize = 40;
+
 pub(super) struct Template {
     /// The text before the first parameter.
     prefix: String,
@@ -66,13 +69,15 @@ impl Template {
 
     /// Fills in a resource's ID or tenant.
     pub(super) fn fill<'a>(&self, value_of: impl Fn(&str) -> Option<&'a str>) -> Result<String, Rejection> {
-        let mut text = self.prefix.clone();
+        let mut text = String::with_capacity(self.prefix.len() + USUAL_ID_BYTES);
+        text.push_str(&self.prefix);
         for (index, Parameter { name, suffix, .. }) in self.parameters.iter().enumerate() {
             let Some(value) = value_of(name) else {
                 return Err(Reason::Misconfigured.because(format!("the route has no parameter {{{name}}}")));
             };
             let start = text.len();
-            text.extend([value, suffix]);
+            text.push_str(value);
+            text.push_str(suffix);
             // In `{a}:{b}`, the values `x:y` and `z` would name the same resource as `x` and `y:z`. So the
             // separator must first occur where the value ends.
             let is_last = index + 1 == self.parameters.len();

@@ -1,19 +1,31 @@
 //! What the schema lets us build for each entity type.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 
+use cedar_policy::EntityTypeName;
+use foldhash::HashMap;
 use serde_json::{Value, json};
 
-/// Ends a loop of common types, which Cedar has refused before we come here.
-const MAX_ALIASES: usize = 64;
+use super::value_type::{Aliases, Attributes, ValueType};
 
 /// By full name, such as `Billing::Invoice`.
 pub(crate) struct EntityTypes(HashMap<String, EntityType>);
 
-struct EntityType {
-    tenant: TenantAttribute,
+pub(crate) struct EntityType {
+    pub(crate) name: EntityTypeName,
+    /// `None` means that the declaration has a part that we do not know.
+    pub(crate) shape: Option<Shape>,
     /// The only IDs that an enumerated type has.
-    ids: Option<BTreeSet<String>>,
+    pub(crate) ids: Option<BTreeSet<String>>,
+    tenant: TenantAttribute,
+}
+
+/// What an entity of one type must have, and may have.
+pub(crate) struct Shape {
+    pub(crate) attributes: Attributes,
+    pub(crate) tags: Option<ValueType>,
+    /// The types that it can be in, directly or not.
+    pub(crate) ancestors: BTreeSet<String>,
 }
 
 /// How an entity type declares its attribute `tenant`.
@@ -29,19 +41,27 @@ pub(crate) enum TenantAttribute {
 }
 
 impl EntityTypes {
-    /// `document` is the whole schema in Cedar's JSON, with its type names resolved.
-    pub(super) fn of(document: &Value) -> Result<Self, serde_json::Error> {
-        let aliases: HashMap<_, _> = declarations(document, "commonTypes").collect();
-        let mut types = HashMap::new();
-        for (name, declaration) in declarations(document, "entityTypes") {
+    /// `document` is the whole of `schema` in Cedar's JSON, with its type names resolved.
+    pub(super) fn of(schema: &cedar_policy::Schema, document: &Value) -> Result<Self, serde_json::Error> {
+        let aliases: Aliases<'_> = declarations(document, "commonTypes").collect();
+        let declared: HashMap<_, _> = declarations(document, "entityTypes").collect();
+        let mut types = HashMap::default();
+        for name in schema.entity_types() {
+            let Some(declaration) = declared.get(&name.to_string()) else { continue };
             let tenant = match declaration.pointer("/shape/attributes/tenant") {
-                Some(declared) => TenantAttribute::of(declared, &aliases),
+                Some(declared) => TenantAttribute::of(&ValueType::of(declared, &aliases)),
                 None => TenantAttribute::Undeclared,
             };
             let ids = declaration.get("enum").cloned().map(serde_json::from_value).transpose()?;
-            types.insert(name, EntityType { tenant, ids });
+            let ancestors = schema.ancestors(name).into_iter().flatten().map(ToString::to_string).collect();
+            let shape = Shape::of(declaration, ancestors, &aliases);
+            types.insert(name.to_string(), EntityType { name: name.clone(), shape, ids, tenant });
         }
         Ok(Self(types))
+    }
+
+    pub(crate) fn get(&self, entity_type: &str) -> Option<&EntityType> {
+        self.0.get(entity_type)
     }
 
     pub(crate) fn tenant_attribute(&self, entity_type: &str) -> TenantAttribute {
@@ -54,29 +74,41 @@ impl EntityTypes {
     }
 }
 
+impl Shape {
+    fn of(declaration: &Value, ancestors: BTreeSet<String>, aliases: &Aliases<'_>) -> Option<Self> {
+        let known = ["annotations", "enum", "memberOfTypes", "shape", "tags"];
+        if !declaration.as_object()?.keys().all(|key| known.contains(&key.as_str())) {
+            return None;
+        }
+        let attributes = match declaration.get("shape").map(|shape| ValueType::of(shape, aliases)) {
+            None => Attributes::new(),
+            Some(ValueType::Record(attributes)) => attributes,
+            Some(_) => return None,
+        };
+        Some(Self {
+            attributes,
+            tags: declaration.get("tags").map(|tags| ValueType::of(tags, aliases)),
+            ancestors,
+        })
+    }
+}
+
 impl TenantAttribute {
     /// The attribute's value for this tenant, in Cedar's JSON, if it can have one.
     pub(crate) fn value(self, tenant: &str) -> Option<Value> {
         match self {
             Self::Text => Some(tenant.into()),
-            Self::Entity => Some(json!({ "__entity": { "type": "Tenant", "id": tenant } })),
+            Self::Entity => Some(json!({ "type": "Tenant", "id": tenant })),
             Self::Undeclared | Self::Other => None,
         }
     }
 
-    fn of<'a>(mut declared: &'a Value, aliases: &HashMap<String, &'a Value>) -> Self {
-        for _ in 0..MAX_ALIASES {
-            let Some(name) = declared.get("type").and_then(Value::as_str) else { break };
-            match (aliases.get(name), name) {
-                (Some(alias), _) => declared = alias,
-                (None, "String" | "__cedar::String") => return Self::Text,
-                (None, "Entity") if declared.get("name").is_some_and(|name| name == "Tenant") => {
-                    return Self::Entity;
-                }
-                (None, _) => break,
-            }
+    fn of(declared: &ValueType) -> Self {
+        match declared {
+            ValueType::String => Self::Text,
+            ValueType::Entity(name) if name == "Tenant" => Self::Entity,
+            _ => Self::Other,
         }
-        Self::Other
     }
 }
 

@@ -7,6 +7,7 @@ mod document;
 mod entity_types;
 mod json_type;
 mod merge;
+mod value_type;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -19,15 +20,15 @@ use cedar_policy::{EntityTypeName, EntityUid, SchemaFragment, entities_errors::E
 use contexts::{OwnContext, OwnContexts};
 use derive::CALLER_TYPES;
 use document::{COMMON_TYPES, full_name};
-use entity_types::EntityTypes;
 use foldhash::HashMap;
 
 use crate::{action_name, analysis::to_entity_uid, route::RouteTable, source_file::SourceFile};
 
 pub use derive::TOKEN_ACTION;
-pub(crate) use entity_types::TenantAttribute;
+pub(crate) use entity_types::{EntityTypes, TenantAttribute};
 pub(crate) use json_type::{JsonType, SchemaMismatch};
 pub(crate) use merge::Additions;
+pub(crate) use value_type::{Attributes, ValueType};
 
 /// Our base schema, merged with the user's.
 pub(crate) struct Schema {
@@ -143,7 +144,7 @@ impl Schema {
         let (resolved, _) =
             cedar_policy::schema_str_to_json_with_resolved_types(&text).map_err(|error| file.error(error))?;
         Ok(Self {
-            entity_types: EntityTypes::of(&resolved).map_err(|error| file.error(error))?,
+            entity_types: EntityTypes::of(&cedar, &resolved).map_err(|error| file.error(error))?,
             declared_attributes: DeclaredAttributes(json),
             actions: declared_actions(&cedar, &merged.own_contexts).map_err(|error| file.error(error))?,
             own_types: merged.own_types.iter().map(|(namespace, name)| full_name(namespace, name)).collect(),
