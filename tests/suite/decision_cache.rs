@@ -13,7 +13,7 @@ use axum::{Router, routing::any};
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use crate::{oracle::pick, support::*};
+use crate::{oracle::*, support::*};
 
 const SCHEMA: &str = "entity Folder in [Tenant, Group, Workload] { tenant?: String };
     entity Job in [Tenant, Group, Workload, Folder] { tenant?: String, owner?: Workload, home?: Folder } tags Workload;
@@ -149,6 +149,44 @@ async fn a_parent_with_no_entry_is_in_a_tenant_only_while_it_is_the_resource() {
         [("/acme/folders/1", "ok"), ("/acme/folders/2", "forbidden"), ("/globex/folders/1", "forbidden")]
     {
         send(&app, request(&ca.id(BILLING), path)).await.is(reason);
+    }
+}
+
+#[tokio::test]
+async fn a_resource_that_is_named_in_any_one_way_does_not_get_the_answer_for_a_new_one() {
+    let schema = "entity Doc in [Doc] { one?: Doc, held?: { inner: Doc }, many?: Set<Doc> } tags Doc;
+        entity Workload { home?: Doc };
+        action Read appliesTo { principal: Workload, resource: Doc };";
+    let (caller, named) = ("spiffe://d/a", uid("Doc", "named"));
+    let holder = |data: Value| merged(json!({ "uid": uid("Doc", "holder") }), data);
+    let when =
+        |condition: &str| format!("resource) when {{ {} }}", condition.replace('@', r#"Doc::"holder""#));
+    for (rest, entity) in [
+        (r#"resource == Doc::"named")"#.into(), holder(json!({}))),
+        (r#"resource in Doc::"named")"#.into(), holder(json!({}))),
+        (when(r#"[Doc::"named"].contains(resource)"#), holder(json!({}))),
+        (when("resource has one"), json!({ "uid": named, "attrs": { "one": uid("Doc", "holder") } })),
+        (when("@ in resource"), holder(json!({ "parents": [named] }))),
+        (when("@ has one && @.one == resource"), holder(json!({ "attrs": { "one": named } }))),
+        (
+            when("@ has held && @.held.inner == resource"),
+            holder(json!({ "attrs": { "held": { "inner": named } } })),
+        ),
+        (when("@ has many && @.many.contains(resource)"), holder(json!({ "attrs": { "many": [named] } }))),
+        (when(r#"@.hasTag("t") && @.getTag("t") == resource"#), holder(json!({ "tags": { "t": named } }))),
+        (
+            when("principal has home && principal.home == resource"),
+            json!({ "uid": uid("Workload", caller), "attrs": { "home": named } }),
+        ),
+    ] {
+        let cedar = Cedar::policies(format!("permit (principal, action, {rest};")).schema(schema);
+        let cedar = cedar.entities(json!([entity]).to_string());
+        let authorizer =
+            cedar.route("GET", "/{id}", Requirement::new("Read", r#"Doc::"{id}""#)).build().unwrap();
+        let app = Router::new().route("/{id}", any(async || ())).layer(authorizer.layer());
+        for (path, reason) in [("/new", "forbidden"), ("/named", "ok"), ("/newer", "forbidden")] {
+            assert_eq!(send(&app, called_by(caller).uri(path)).await.reason, reason, "{path}: {rest}");
+        }
     }
 }
 

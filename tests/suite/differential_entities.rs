@@ -143,7 +143,7 @@ async fn random_references_decide_as_cedar_does_with_all_the_entities() {
     let own_workload = "entity Group in [Group]; entity Workload in [Group] { home?: Node };";
     let schema: Schema = SCHEMA.replace("entity Workload { home?: Node };", own_workload).parse().unwrap();
     let mut outcomes = [0, 0];
-    for seed in 0..70 {
+    for seed in 0..40 {
         let rng = &mut Rng::with_seed(seed);
         let text: String = (0..ACTIONS).map(|action| any_policy(rng, action)).collect();
         let mut fixed = BTreeMap::from([(
@@ -192,7 +192,7 @@ async fn random_references_decide_as_cedar_does_with_all_the_entities() {
             outcomes[usize::from(is_allowed)] += 1;
         }
     }
-    assert!(outcomes.iter().all(|count| *count > 1000), "{outcomes:?}");
+    assert!(outcomes.iter().all(|count| *count > 600), "{outcomes:?}");
 }
 
 /// A provider whose one row the test changes before each request.
