@@ -210,7 +210,7 @@ impl EntityProvider for Row {
 fn any_row(rng: &mut Rng, id: &str) -> Vec<Entity> {
     let (doc, other_id) = (Entity::new("Doc", id).attribute("size", 5), pick(rng, &["a", "b", "c"]));
     let (tenant, workload) = (pick(rng, &["acme", "globex"]), pick(rng, &WORKLOADS[..2]));
-    match rng.u8(..16) {
+    match rng.u8(..19) {
         0 => Vec::new(),
         1 | 2 => vec![doc.attribute("size", rng.i64(3..9))],
         3 => vec![doc.attribute("size", pick(rng, &[&json!(null), &json!("5"), &json!(5.5)]).clone())],
@@ -225,13 +225,17 @@ fn any_row(rng: &mut Rng, id: &str) -> Vec<Entity> {
         12 => vec![doc, Entity::new("Tenant", tenant).parent("Group", "staff")],
         13 => vec![doc.parent("Folder", "f"), Entity::new("Folder", "f").tenant(tenant)],
         14 => vec![doc.attribute("undeclared", 1)],
+        15 | 16 => vec![
+            doc,
+            Entity::new("Workload", WORKLOADS[0]).attribute("note", pick(rng, &[None, Some("new")])),
+        ],
         _ => vec![doc],
     }
 }
 
 #[tokio::test]
 async fn random_changes_to_provided_entities_decide_alike_with_caches_on_and_off() {
-    let schema = "entity Folder in [Tenant];
+    let schema = "entity Folder in [Tenant]; entity Workload { suspended?: Bool, note?: String };
         entity Doc in [Tenant, Group, Folder] { tenant?: String, size?: Long, state?: String, owner?: Workload, copy_of?: Doc }
             tags Long;
         action Read appliesTo { principal: Workload, resource: Doc };";
@@ -246,6 +250,7 @@ async fn random_changes_to_provided_entities_decide_alike_with_caches_on_and_off
         r#"resource in Group::"staff""#,
         r#"principal in Group::"staff""#,
         "resource has owner.tenant",
+        "principal has suspended",
         "resource has copy_of.size",
         "resource has copy_of && resource.copy_of == resource",
         r#"resource.hasTag("t") && resource.getTag("t") == 1"#,
@@ -261,11 +266,14 @@ async fn random_changes_to_provided_entities_decide_alike_with_caches_on_and_off
             pick(rng, &conditions)
         );
         policies += &[String::new(), format!("permit {second}"), format!("forbid {second}")][seed % 3];
+        // Only some sets have it, because it makes the cache tell all workloads apart.
+        let suspended = json!({ "uid": uid("Workload", WORKLOADS[0]), "attrs": { "suspended": true } });
+        let fixed = Value::from_iter(policies.contains("suspended").then_some(suspended)).to_string();
         let apps = [HOUR, Duration::ZERO].map(|duration| {
             let (mut limits, read) = (Limits::default(), Requirement::new("Read", r#"Doc::"{id}""#));
             limits.cache_duration = duration;
             let (mut cedar, mut router) =
-                (Cedar::policies(&policies).schema(schema).limits(limits), Router::new());
+                (Cedar::policies(&policies).schema(schema).entities(&fixed).limits(limits), Router::new());
             for (path, read) in [
                 ("/any/{tenant}/{id}", read.clone()),
                 ("/named/{tenant}/{id}", read.clone().tenant("{tenant}")),

@@ -60,6 +60,8 @@ impl CacheKey {
 
     /// Adds all that the plan's policies can tell apart in the request. `is_named` says that of the resource's ID.
     pub(super) fn add_inputs(&mut self, plan: &Plan, query: &Query<'_>, schema: &Schema, is_named: bool) {
+        // This comes first, because the plan can depend on it: the resource may be one of the caller's groups.
+        self.add_optional_text(is_named.then_some(&query.target.resource_id));
         for input in plan.inputs.context() {
             match input {
                 ContextInput::RequestTime => self.add_interval(query.call.now, plan),
@@ -69,7 +71,6 @@ impl CacheKey {
         if plan.inputs.principal == PrincipalRead::Attributes {
             self.add_value(Some(principal_attributes(query, schema)));
         }
-        self.add_optional_text(is_named.then_some(&query.target.resource_id));
         self.add_optional_text(query.target.tenant.as_deref());
         self.bytes.push(query.existence as u8);
     }

@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::{index::Plan, key::CacheKey, query::Query};
 use crate::{analysis::AttributeRead, entity::Entity};
 
-/// Their names and parents. They can put the caller in more groups, so the plan depends on them.
+/// Their names, tenants and parents. They can put the caller in more groups, so the plan depends on them.
 pub(super) fn add_hierarchy(key: &mut CacheKey, query: &Query<'_>) {
     key.add_count(query.entities.len());
     for entity in query.entities {
@@ -18,6 +18,9 @@ pub(super) fn add_hierarchy(key: &mut CacheKey, query: &Query<'_>) {
         key.add_optional_text((!entity.is_resource_of(query.target)).then_some(&entity.id));
         key.add_optional_text(entity.tenant.as_deref());
         key.add_member(entity.attributes.get("tenant"));
+        // A workload with any data hides its static data, even if no policy reads the former.
+        let has_data = entity.attributes.values().chain(entity.tags.values()).any(|value| !value.is_null());
+        key.add_count(has_data.into());
         key.add_count(entity.parents.len());
         for (kind, id) in &entity.parents {
             key.add_text(kind);
@@ -47,6 +50,7 @@ fn add_attribute(key: &mut CacheKey, name: &str, value: &Value, plan: &Plan) {
         return;
     }
     key.add_optional_text(Some(name));
+    // One sum will do for all buckets, whatever their order: see `Boundaries::interval_of`.
     let mut interval = 0;
     for read in reads {
         match (read, value.as_i64()) {
