@@ -344,3 +344,34 @@ async fn a_providers_reference_to_an_enumerated_type_conforms_too() {
         }
     }
 }
+
+/// Cedar's reader also takes a reference as a list of its type and its ID.
+#[tokio::test]
+async fn a_tenant_counts_in_each_form_that_cedar_reads() {
+    struct OneInvoice(serde_json::Value);
+    #[axess::async_trait]
+    impl EntityProvider for OneInvoice {
+        async fn entities(&self, _: &WorkloadPrincipal, id: &str) -> Result<Vec<Entity>, BoxError> {
+            Ok(vec![Entity::new("Invoice", id).attribute("tenant", self.0.clone())])
+        }
+    }
+    let (w, read) = (World::new(), Requirement::new("Read", r#"Invoice::"{id}""#).tenant("{tenant}"));
+    let cedar = Cedar::policies(r#"permit (principal, action, resource in Tenant::"acme");"#)
+        .schema("entity Invoice in [Tenant] { tenant: Tenant };")
+        .route("GET", "/{tenant}/{id}", read);
+    for form in [json!({ "type": "Tenant", "id": "globex" }), json!(["Tenant", "globex"])] {
+        for form in [json!({ "__entity": form }), form] {
+            let stored = json!([{ "uid": { "type": "Invoice", "id": "1" }, "attrs": { "tenant": form } }]);
+            for cedar in [
+                cedar.clone().entities(stored.to_string()),
+                cedar.clone().provider("Invoice", OneInvoice(form)),
+            ] {
+                let guard = w.stack().cedar(cedar).build().unwrap().layer();
+                let app = Router::new().route("/{tenant}/{id}", axum::routing::get(echo)).layer(guard);
+                send(&app, w.billing.request("GET", "/acme/1"))
+                    .await
+                    .says("forbidden", r#"the resource is in "globex""#);
+            }
+        }
+    }
+}

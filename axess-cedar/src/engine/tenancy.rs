@@ -80,18 +80,21 @@ pub(super) fn placed_resource(
         Placement::Nowhere => return Ok(None),
         Placement::WithUndeclaredAttribute => TenantAttribute::Text,
     };
+    let value = tenant_value(entities, tenant, attribute);
     let Some(stored) = entities.get(&entities.resource) else {
-        return unstored_resource(entities, tenant, attribute).map(Some);
+        return resource_in(entities, tenant, value).map(Some);
     };
     check_owner(entities, tenant, must_exist)?;
     let has_attribute = stored.tenant.id().is_some() || stored.entity.attr("tenant").is_some();
-    let missing = if has_attribute { TenantAttribute::Undeclared } else { attribute };
+    let added_value = if has_attribute { None } else { value };
     // The application's entity is usually in place already.
-    if missing == TenantAttribute::Undeclared && stored.parents.contains(&entities.data.tenant(tenant)) {
+    if added_value.is_none() && stored.parents.contains(&entities.data.tenant(tenant)) {
         return Ok(Some(stored.entity.clone()));
     }
-    let in_tenant = unstored_resource(entities, tenant, missing)?;
-    stored.merged_with(in_tenant).map(Some).map_err(RequestError::from_cedar)
+    stored
+        .merged_with(resource_in(entities, tenant, added_value)?)
+        .map(Some)
+        .map_err(RequestError::from_cedar)
 }
 
 /// A URL must not move a stored resource into the caller's tenant.
@@ -165,19 +168,26 @@ fn tenant_named_by<'a>(entities: &'a RequestEntities<'_>, uid: &'a EntityUid) ->
     }
 }
 
-/// A resource of which the data says nothing.
-fn unstored_resource(
+/// The value of the attribute `tenant`, if the resource can have one.
+fn tenant_value(
     entities: &RequestEntities<'_>,
-    tenant_id: &str,
+    tenant: &str,
     attribute: TenantAttribute,
-) -> Result<Entity, RequestError> {
-    let tenant = entities.data.tenant(tenant_id);
-    let value = match attribute {
-        TenantAttribute::Text => Some(RestrictedExpression::new_string(tenant_id.to_owned())),
-        TenantAttribute::Entity => Some(RestrictedExpression::new_entity_uid(tenant.clone())),
+) -> Option<RestrictedExpression> {
+    match attribute {
+        TenantAttribute::Text => Some(RestrictedExpression::new_string(tenant.to_owned())),
+        TenantAttribute::Entity => Some(RestrictedExpression::new_entity_uid(entities.data.tenant(tenant))),
         TenantAttribute::Undeclared | TenantAttribute::Other => None,
-    };
+    }
+}
+
+/// The resource with nothing but this tenant: as its parent, and with `value` as its attribute.
+fn resource_in(
+    entities: &RequestEntities<'_>,
+    tenant: &str,
+    value: Option<RestrictedExpression>,
+) -> Result<Entity, RequestError> {
     let attributes = value.map(|value| ("tenant".to_owned(), value));
-    Entity::new_with_tags(entities.resource.clone(), attributes, [tenant], [])
+    Entity::new_with_tags(entities.resource.clone(), attributes, [entities.data.tenant(tenant)], [])
         .map_err(RequestError::from_cedar)
 }

@@ -61,13 +61,9 @@ pub(super) fn build(provided: &ProvidedEntity<'_>, types: &EntityTypes) -> Optio
     }
     let entity =
         Entity::new_with_tags(uid, attributes, parents.iter().cloned(), tags.iter().cloned()).ok()?;
-    Some(StoredEntity {
-        entity,
-        parents,
-        references: builder.references,
-        tenant: StatedTenant::Nothing,
-        tags,
-    })
+    // Both plain forms of the attribute are ones that this can read.
+    let tenant = StatedTenant::of(provided.entity.attributes.get("tenant"));
+    Some(StoredEntity { entity, parents, references: builder.references, tenant, tags })
 }
 
 impl Builder<'_> {

@@ -53,9 +53,12 @@ impl EntityStore {
 
     /// Adds one entity in Cedar's JSON.
     fn add(&mut self, entry: Value, schema: &Schema) -> Result<(), EntityError> {
-        let tenant = StatedTenant::of(entry.pointer("/attrs/tenant"));
+        let has_null_tenant = entry.pointer("/attrs/tenant").is_some_and(Value::is_null);
         match self.read(entry, schema)? {
-            Some(stored) => self.insert(StoredEntity { tenant, ..stored }),
+            Some(stored) if has_null_tenant => {
+                self.insert(StoredEntity { tenant: StatedTenant::Null, ..stored })
+            }
+            Some(stored) => self.insert(stored),
             None => Ok(()),
         }
     }
@@ -73,7 +76,9 @@ impl EntityStore {
             None => self.read(provided.to_json(), schema)?,
         };
         match stored {
-            Some(stored) => self.insert(StoredEntity { tenant: provided.tenant, ..stored }),
+            Some(stored) => {
+                self.insert(StoredEntity { tenant: provided.stated_tenant(stored.tenant), ..stored })
+            }
             None => Ok(()),
         }
     }

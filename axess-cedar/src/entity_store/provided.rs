@@ -7,9 +7,7 @@ use crate::{entity::Entity, schema::EntityTypes};
 
 pub(super) struct ProvidedEntity<'a> {
     pub(super) entity: &'a Entity,
-    /// What the application says in the attribute `tenant`. The request's tenant is only a claim, and is never here.
-    pub(super) tenant: StatedTenant,
-    /// The value for that attribute, where the entity has none of its own.
+    /// The value for the attribute `tenant`, where the entity has none of its own.
     added_attribute: Option<Value>,
 }
 
@@ -21,8 +19,7 @@ impl<'a> ProvidedEntity<'a> {
         types: &EntityTypes,
     ) -> Result<Self, EntityError> {
         let own_attribute = entity.attributes.get("tenant");
-        let mut tenant = StatedTenant::of(own_attribute);
-        if let (Some(given), Some(attribute)) = (&entity.tenant, tenant.id())
+        if let (Some(given), Some(attribute)) = (&entity.tenant, StatedTenant::of(own_attribute).id())
             && given != attribute
         {
             return Err(EntityError::TwoTenants { given: given.clone(), attribute: attribute.to_owned() });
@@ -34,10 +31,18 @@ impl<'a> ProvidedEntity<'a> {
         {
             added_attribute = types.tenant_attribute(&entity.kind).value(id);
         }
-        if let (Some(given), Some(_)) = (&entity.tenant, &added_attribute) {
-            tenant = StatedTenant::Id(given.clone());
+        Ok(Self { entity, added_attribute })
+    }
+
+    /// What the application says in the attribute `tenant`. `read` is what the entity has there, once it is built.
+    pub(super) fn stated_tenant(&self, read: StatedTenant) -> StatedTenant {
+        match (&self.entity.tenant, &self.added_attribute) {
+            (Some(given), Some(_)) => StatedTenant::Id(given.clone()),
+            _ if self.entity.attributes.get("tenant").is_some_and(Value::is_null) => StatedTenant::Null,
+            // The request's tenant is only a claim.
+            (None, Some(_)) => StatedTenant::Nothing,
+            (_, None) => read,
         }
-        Ok(Self { entity, tenant, added_attribute })
     }
 
     /// Those that are `null` are absent.

@@ -10,7 +10,6 @@ pub(crate) struct StoredEntity {
     pub(crate) entity: Entity,
     pub(crate) parents: Vec<EntityUid>,
     pub(crate) references: References,
-    /// The store sets it, from the entry as it was written.
     pub(crate) tenant: StatedTenant,
     /// Cedar gives an entity's attributes back as expressions, but not its tags.
     pub(super) tags: Vec<(String, RestrictedExpression)>,
@@ -51,7 +50,13 @@ impl StoredEntity {
             let holder = json!({ "uid": json.get("uid"), "attrs": values, "parents": [] });
             tags.extend(Entity::from_json_value(holder, None).map_err(from_cedar)?.into_inner().1);
         }
-        Ok(Self { entity, parents: parse_parents(&json)?, references, tenant: StatedTenant::Nothing, tags })
+        Ok(Self {
+            entity,
+            parents: parse_parents(&json)?,
+            references,
+            tenant: StatedTenant::of(json.pointer("/attrs/tenant")),
+            tags,
+        })
     }
 
     /// This entity with the attributes and parents of `other` too. Of two attributes with one name, that of `other` stays.
@@ -98,7 +103,6 @@ impl StatedTenant {
         let reference = attribute.get("__entity").unwrap_or(attribute);
         match attribute.as_str().or_else(|| reference.get("id")?.as_str()) {
             Some(id) => Self::Id(id.to_owned()),
-            None if attribute.is_null() => Self::Null,
             None => Self::Nothing,
         }
     }
