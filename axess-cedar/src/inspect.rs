@@ -72,6 +72,7 @@ pub fn contents(authorizer: &Authorizer) -> Option<Contents> {
         own_types: engine.schema().own_types.clone(),
         actions: actions.collect(),
         routes: state.routes.summaries(),
+        // This cannot fail, since each entity was written as JSON when it was loaded.
         entities: engine.entities().to_json().ok()?,
         reads_path: engine.reads_path(),
         deployment: state.deployment.as_deref().cloned(),

@@ -168,7 +168,7 @@ impl Cedar {
         Self { route_fn: Some(Arc::new(map)), ..self }
     }
 
-    /// Asks `provider` on each request whose resource has this type. Its answers are never cached, so a change applies at once.
+    /// Asks `provider` on each request whose resource has this type. So a change in its data applies at once.
     pub fn provider(mut self, resource_type: impl Into<String>, provider: impl EntityProvider) -> Self {
         self.providers.push((resource_type.into(), Arc::new(provider)));
         self

@@ -33,7 +33,7 @@ pub struct Limits {
     pub fetch_timeout: Duration,
     /// Each cache. Default 64 MiB.
     pub cache_bytes: usize,
-    /// The life of a cache entry, from 0 (no caches) to an hour. Default 5 minutes.
+    /// The longest life of a cache entry, from 0 (no caches) to an hour. Default 5 minutes.
     pub cache_duration: Duration,
     /// How long before its `notBefore` a certificate is accepted, for a clock that is slightly behind
     /// its issuer's. It does not extend the expiry. At most 5 minutes. Default 0.

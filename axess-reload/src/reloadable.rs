@@ -46,7 +46,8 @@ pub struct Reloadable<T> {
     /// Says why a value that has loaded well is of no use, such as a key set with no key.
     find_defect: fn(&T) -> Option<String>,
     warnings: Mutex<Vec<String>>,
-    /// Replaced values that a request still reads. Freeing a policy set takes milliseconds, so the poller does it.
+    /// Replaced values that a request still reads. Freeing a policy set takes milliseconds, so it is left to
+    /// the next update or poll, and not to the last reader.
     retired: Mutex<Vec<Arc<T>>>,
     /// Applies changes to its files, if it comes from files.
     updater: Mutex<Option<Updater<T>>>,

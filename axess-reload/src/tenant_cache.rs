@@ -23,6 +23,7 @@ const NOT_FOUND_DURATION: Duration = Duration::from_secs(1);
 
 /// Remembers a resolver's answers for a duration, and gives it a time-out.
 ///
+/// Each answer lasts between three quarters of the duration and all of it, so that they do not all end together.
 /// Concurrent requests of one workload share one look-up. `NotFound` is remembered for a second at
 /// most, and a failure never. If the resolver has a [`Revision`], advancing it ends all answers at once.
 ///

@@ -9,6 +9,8 @@ use foldhash::HashSet;
 
 use super::{entities::RequestEntities, index::Plan, query::RequestError};
 
+const FEW_ENTITIES: usize = 6;
+
 /// `made` take the place of any stored entries of their names. `tenant` is the one that the resource was put in.
 pub(super) fn reachable_entities(
     entities: &RequestEntities<'_>,
@@ -35,8 +37,13 @@ pub(super) fn reachable_entities(
             None => found.extend(other_workload(entities, uid)?),
         }
     }
-    // This gives what `Entities::from_entities` gives, with less work for a few entities.
-    Entities::empty().add_entities(found, None).map_err(RequestError::from_cedar)
+    // Both give the same. The first does less for a few entities, but its work grows with the cube of their depth.
+    let closed = if found.len() <= FEW_ENTITIES {
+        Entities::empty().add_entities(found, None)
+    } else {
+        Entities::from_entities(found, None)
+    };
+    closed.map_err(RequestError::from_cedar)
 }
 
 /// The entities that a policy starts from, and those that it can come to by references.
