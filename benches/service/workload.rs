@@ -29,6 +29,9 @@ const ON_THE_TIME: &str =
 const ON_ONE_RESOURCE: &str = r#"forbid (principal, action, resource == Invoice::"0");"#;
 const ON_ATTRIBUTES: &str = r#"forbid (principal, action, resource is Invoice)
     when { resource has status && resource.status == "draft" || resource has amount && resource.amount < 0 };"#;
+/// It computes with the amount, so the cache must tell each amount from the others.
+const ON_A_SUM: &str = r#"forbid (principal, action, resource is Invoice)
+    when { resource has amount && resource.amount + 1 < 0 };"#;
 /// It compares the time with something that is no constant, so none of its decisions is cached.
 const ON_THE_EXACT_TIME: &str = r#"forbid (principal, action, resource)
     when { context has certificate.not_after && context.certificate.not_after < context.request.time };"#;
@@ -59,6 +62,7 @@ pub fn cedar_for(workload: &str) -> Cedar {
         "resource" => cedar(policies() + ON_ONE_RESOURCE),
         "provider" => with_provider(policies()),
         "entities" => with_static_entities(STATIC_ENTITIES),
+        "distinct" => with_provider(policies() + ON_A_SUM),
         "uncached" => with_provider(policies() + ON_THE_EXACT_TIME),
         _ => panic!("there is no workload {workload:?}"),
     }

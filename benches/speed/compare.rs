@@ -11,13 +11,14 @@ use crate::{
 };
 
 /// The title, the name that the service knows it by, and the requests.
-const WORKLOADS: [(&str, &str, Load); 7] = [
+const WORKLOADS: [(&str, &str, Load); 8] = [
     ("One caller", "plain", Load::OneCaller),
     ("10,000 callers in turn", "plain", Load::ManyCallers),
     ("A policy on the time", "time", Load::OneCaller),
     ("A policy on one resource", "resource", Load::OneCaller),
     ("Entities from a provider", "provider", Load::OneCaller),
     ("5,000 linked entities", "entities", Load::StaticInvoices),
+    ("Always a cache miss", "distinct", Load::OneCaller),
     ("Never cached", "uncached", Load::OneCaller),
 ];
 

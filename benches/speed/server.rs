@@ -84,7 +84,7 @@ impl Load {
                 );
             }
         };
-        // Each run starts elsewhere, so that it does not name the invoices that an earlier one has left in a cache.
+        // Each run starts elsewhere, so that a new invoice is never one that an earlier run has named.
         let first = fastrand::usize(..NO_LIMIT / 2);
         let options = format!("-t1 -c{CONNECTIONS} -d{seconds} -s wrk.lua");
         on_core("1", "wrk", &format!("{options} http://127.0.0.1:{port} -- {file} {last_id} {first}"), folder)
