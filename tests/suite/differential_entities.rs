@@ -301,3 +301,20 @@ async fn random_changes_to_provided_entities_decide_alike_with_caches_on_and_off
     }
     assert!(["ok", "forbidden", "misconfigured"].iter().all(|reason| reasons[*reason] > 500), "{reasons:?}");
 }
+
+/// Cedar finds the closure of a few entities in another way than that of many.
+#[tokio::test]
+async fn a_cycle_among_provided_entities_is_denied_however_long_it_is() {
+    let row = Row::default();
+    let cedar = Cedar::policies("permit (principal, action, resource);")
+        .schema("entity Doc in [Doc]; action Read appliesTo { principal: Workload, resource: Doc };")
+        .route("GET", "/", Requirement::new("Read", r#"Doc::"asked""#))
+        .provider("Doc", row.clone());
+    let app = Router::new().route("/", get(async || ())).layer(cedar.build().unwrap().layer());
+    for length in 1..10 {
+        let link =
+            |at: usize| Entity::new("Doc", at.to_string()).parent("Doc", &((at + 1) % length).to_string());
+        *row.0.lock().unwrap() = (0..length).map(link).chain([Entity::new("Doc", "asked")]).collect();
+        send(&app, called_by(WORKLOADS[0])).await.says("forbidden", "transitive closure");
+    }
+}

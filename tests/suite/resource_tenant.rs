@@ -348,8 +348,8 @@ async fn a_providers_reference_to_an_enumerated_type_conforms_too() {
 /// Cedar's reader also takes a reference as a list of its type and its ID.
 #[tokio::test]
 async fn a_tenant_counts_in_each_form_that_cedar_reads() {
-    struct OneInvoice(serde_json::Value);
-    #[axess::async_trait]
+    struct OneInvoice(Value);
+    #[async_trait]
     impl EntityProvider for OneInvoice {
         async fn entities(&self, _: &WorkloadPrincipal, id: &str) -> Result<Vec<Entity>, BoxError> {
             Ok(vec![Entity::new("Invoice", id).attribute("tenant", self.0.clone())])
@@ -367,7 +367,7 @@ async fn a_tenant_counts_in_each_form_that_cedar_reads() {
                 cedar.clone().provider("Invoice", OneInvoice(form)),
             ] {
                 let guard = w.stack().cedar(cedar).build().unwrap().layer();
-                let app = Router::new().route("/{tenant}/{id}", axum::routing::get(echo)).layer(guard);
+                let app = Router::new().route("/{tenant}/{id}", any(echo)).layer(guard);
                 send(&app, w.billing.request("GET", "/acme/1"))
                     .await
                     .says("forbidden", r#"the resource is in "globex""#);
