@@ -39,14 +39,11 @@ pub fn run(service: &str, baseline: Option<&str>, rounds: usize, seconds: u64) {
     if let Ok(only) = env::var("ONLY") {
         groups.retain(|group| only.split('|').any(|part| group.title.contains(part)));
     }
-    for group in &groups {
+    // One group after the other, so that no cache entry ends while its server waits for its turn.
+    for group in &mut groups {
         // This fills the caches. 10,000 new callers take a few seconds.
-        group.measure(folder, if group.load == Load::ManyCallers { 5 } else { 1 });
-    }
-    for _ in 0..rounds {
-        for group in &mut groups {
-            group.rounds.push(group.measure(folder, seconds));
-        }
+        group.measure(folder, if group.load == Load::ManyCallers { 8 } else { 1 });
+        group.rounds = (0..rounds).map(|_| group.measure(folder, seconds)).collect();
     }
 
     println!(
