@@ -156,8 +156,10 @@ impl EntityStore {
         let name =
             |uid: &EntityUid| json!({ "type": uid.type_name().to_string(), "id": uid.id().unescaped() });
         for (uid, groups) in &self.workload_groups {
-            let data = self.workload_data.get(uid).map(|data| data.entity.to_json_value());
-            let data = data.transpose().map_err(from_cedar)?.unwrap_or_default();
+            let data = match self.workload_data.get(uid) {
+                Some(stored) => stored.entity.to_json_value().map_err(from_cedar)?,
+                None => Value::Null,
+            };
             let parents: Vec<_> = groups.iter().map(name).collect();
             entries.push(json::without_nulls(
                 json!({ "uid": name(uid), "parents": parents, "attrs": data.get("attrs"), "tags": data.get("tags") }),
