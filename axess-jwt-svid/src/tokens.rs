@@ -74,7 +74,7 @@ impl Tokens {
     }
 
     /// Reads the token from this header, with or without a scheme, and leaves `Authorization` to the application.
-    pub fn header(self, name: impl Into<String>) -> Self {
+    pub fn caller_token_header(self, name: impl Into<String>) -> Self {
         Self { header: Some(name.into()), ..self }
     }
 

@@ -94,7 +94,7 @@ impl Source {
         Ok(match (self.assertion_file, self.workload_api, self.google_identity_url) {
             (Some(path), ..) => Assertion::file(path),
             (_, Some(address), _) => Assertion::workload_api(&WorkloadApi::new(&address)?),
-            (.., url) => Assertion::google(url.ok_or("no source of assertions is given")?),
+            (.., url) => Assertion::google_url(url.ok_or("no source of assertions is given")?),
         })
     }
 }

@@ -22,7 +22,7 @@ pub async fn token(
         .policies
         .check(client.caller(), Access::new("IssueAccessToken", Entity::new("Api", token.audience())))
         .await?;
-    if let Grant::TokenExchange(subject_token) = grant {
+    if let Grant::TokenExchange { subject_token, .. } = grant {
         token = match active(&service, Some(subject_token)).await {
             Some(claims) => for_own_token(token, &claims)?,
             None => service.users.delegate(token, subject_token).await?,

@@ -234,7 +234,7 @@ impl AssertionTable {
         }
         match (file, google_url) {
             (Some(path), _) => Some(Assertion::file(faults.file(format_args!("{key}.file"), path))),
-            (None, Some(url)) => Some(Assertion::google(url)),
+            (None, Some(url)) => Some(Assertion::google_url(url)),
             (None, None) => {
                 faults.add(key, "it names no source of JWTs; set workload_api = true, or file");
                 None

@@ -62,7 +62,7 @@ impl DpopTable {
             };
         }
         Some(match (own_store, &self.redis_url, purpose) {
-            (Some(store), ..) => dpop.store(store.clone()),
+            (Some(store), ..) => dpop.replay_store(store.clone()),
             #[cfg(feature = "redis")]
             (None, Some(url), Purpose::Serving) => dpop.redis(self.redis(url, own_identity, faults)),
             (None, ..) => dpop,

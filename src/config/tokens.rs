@@ -137,7 +137,7 @@ impl TokenSettings<'_> {
         let tokens = Tokens::new()
             .with(svid, Tokens::jwt_svid)
             .with_each(issuers, Tokens::issuer)
-            .with(self.header, Tokens::header)
+            .with(self.header, Tokens::caller_token_header)
             .with(dpop, Tokens::dpop)
             .when(self.is_required, Tokens::require_token);
         Some(tokens.when(self.binds_unverified, Tokens::danger_bind_unverified_certificates))

@@ -174,8 +174,9 @@ async fn dpop_proofs_pass_our_own_layer_and_each_servers_nonce_is_kept() {
 #[tokio::test]
 async fn a_google_token_is_exchanged_at_entra_in_one_hop_or_two() {
     let (clouds, folder) = (Clouds::start().await, Folder::new());
-    let entra =
-        |client, scope| Entra::new(clouds.token_url(), client, scope, Assertion::google(clouds.google_url()));
+    let entra = |client, scope| {
+        Entra::new(clouds.token_url(), client, scope, Assertion::google_url(clouds.google_url()))
+    };
     let orders = async |entra| {
         call_with(&client_of(Callee::new(clouds.api()).entra(entra)), Request::get("/orders"), "").await
     };
@@ -198,7 +199,7 @@ async fn a_google_token_is_exchanged_at_entra_in_one_hop_or_two() {
             "{refusal}"
         );
     }
-    let lost = Entra::new(clouds.token_url(), APPLICATION, ORDERS, Assertion::google(clouds.api()));
+    let lost = Entra::new(clouds.token_url(), APPLICATION, ORDERS, Assertion::google_url(clouds.api()));
     assert!(orders(lost).await.unwrap_err().to_string().contains("answered 404"));
     fails(Callee::new(clouds.api()).entra(entra(APPLICATION, "orders.read")).build(), "one scope here");
 }

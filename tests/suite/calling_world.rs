@@ -103,7 +103,7 @@ pub fn token_endpoint(
     let (users, signer) = (UserTokens::new(users, &authenticator).unwrap(), w.issuer.clone());
     let token = async move |client: AuthenticatedClient| {
         let (grant, mut token) = (client.grant()?, NewToken::new(&client, 5 * MINUTE)?);
-        if let Grant::TokenExchange(subject_token) = grant {
+        if let Grant::TokenExchange { subject_token, .. } = grant {
             token = users.delegate(token, subject_token).await?;
         }
         let claims = token.claims().as_object().unwrap().clone();

@@ -361,7 +361,8 @@ async fn the_nonce_reaches_a_grpc_caller_and_survives_the_applications_own_respo
 #[tokio::test]
 async fn neither_a_proof_nor_its_token_reaches_a_log_or_debug_output() {
     let (w, log) = (World::new(), Log::start());
-    let guard = w.stack().tokens(w.tokens().header("x-token").dpop(dpop())).build().unwrap().layer();
+    let guard =
+        w.stack().tokens(w.tokens().caller_token_header("x-token").dpop(dpop())).build().unwrap().layer();
     let app = Router::new().route("/", get(async |headers: HeaderMap| format!("{headers:?}"))).layer(guard);
     let holder = w.holder("job");
     let with =

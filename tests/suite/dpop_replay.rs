@@ -82,7 +82,7 @@ async fn a_replay_that_is_only_observed_has_no_caller_and_takes_no_room() {
 async fn of_many_copies_at_once_one_passes() {
     let w = World::new();
     let holder = w.holder("job");
-    for app in [w.with_dpop(dpop()), w.with_dpop(dpop().store(SharedStore::default()))] {
+    for app in [w.with_dpop(dpop()), w.with_dpop(dpop().replay_store(SharedStore::default()))] {
         let proof = holder.proof();
         let copies = (0..64).map(|_| {
             let (app, request) = (app.clone(), holder.with(&proof));
@@ -123,7 +123,8 @@ async fn replicas_accept_a_proof_once_each_unless_they_share_a_store() {
     w.clock.set(std::time::UNIX_EPOCH + 1_800_000_000 * SECOND);
     let holder = w.holder("job");
     let proof = holder.proof();
-    for (settings, on_second) in [(dpop(), "ok"), (dpop().store(store.clone()), "dpop_proof_replayed")] {
+    for (settings, on_second) in [(dpop(), "ok"), (dpop().replay_store(store.clone()), "dpop_proof_replayed")]
+    {
         send(&w.with_dpop(settings.clone()), holder.with(&proof)).await.is("ok");
         send(&w.with_dpop(settings), holder.with(&proof)).await.is(on_second);
     }
@@ -134,7 +135,7 @@ async fn replicas_accept_a_proof_once_each_unless_they_share_a_store() {
 #[tokio::test(start_paused = true)]
 async fn a_store_that_fails_or_hangs_gives_503() {
     let w = World::new();
-    let app = w.with_dpop(dpop().store(SharedStore::default()));
+    let app = w.with_dpop(dpop().replay_store(SharedStore::default()));
     send(&app, w.holder("fails").request()).await.says("unavailable", "the disk is full");
     send(&app, w.holder("hangs").request()).await.says("unavailable", "no answer");
 }
@@ -153,7 +154,8 @@ async fn a_refused_caller_takes_no_room_and_a_slow_tenant_does_not_stretch_a_pro
             Err(TenantError::NotFound)
         }
     });
-    let tokens = Tokens::new().issuer(w.token_issuer().tenants(tenants)).dpop(dpop().store(store.clone()));
+    let tokens =
+        Tokens::new().issuer(w.token_issuer().tenants(tenants)).dpop(dpop().replay_store(store.clone()));
     let (app, holder) = (app_of(w.stack().tokens(tokens)), w.holder("stranger"));
     send(&app, holder.request()).await.is("unknown_tenant");
     send(&app, holder.with(&holder.proof().claim("htm", "PUT"))).await.is("invalid_dpop_proof");
@@ -164,7 +166,7 @@ async fn a_refused_caller_takes_no_room_and_a_slow_tenant_does_not_stretch_a_pro
 #[tokio::test]
 async fn a_stores_answer_that_comes_after_the_proof_has_expired_does_not_count() {
     let w = World::new();
-    let (app, holder) = (w.with_dpop(dpop().store(SharedStore::default())), w.holder("job"));
+    let (app, holder) = (w.with_dpop(dpop().replay_store(SharedStore::default())), w.holder("job"));
     let mut answer = std::pin::pin!(send(&app, holder.request()));
     assert!(answer.as_mut().now_or_never().is_none());
     w.clock.advance(MINUTE);

@@ -17,7 +17,7 @@ const HEADER: &str = "x-workload-token";
 #[tokio::test]
 async fn the_token_comes_from_the_named_header_alone() {
     let w = World::new();
-    let app = app_of(w.stack().tokens(w.tokens().header("X-Workload-Token")));
+    let app = app_of(w.stack().tokens(w.tokens().caller_token_header("X-Workload-Token")));
     let token = w.issuer.token("job", API);
     for value in [token.sign(), token.bearer()] {
         let request = anonymous().header(HEADER, value).header("authorization", "Basic YTpi");
@@ -40,7 +40,7 @@ async fn the_token_stays_out_of_debug_output() {
     let w = World::new();
     let app = Router::new()
         .route("/", get(async |headers: HeaderMap| format!("{headers:?}")))
-        .layer(w.tokens().header(HEADER).layer(&w.trust).unwrap());
+        .layer(w.tokens().caller_token_header(HEADER).layer(&w.trust).unwrap());
     let seen = send(&app, anonymous().header(HEADER, w.issuer.token("job", API).sign())).await.is("ok");
     assert_eq!(seen.body, r#"{"x-workload-token": Sensitive}"#);
 }
@@ -48,7 +48,9 @@ async fn the_token_stays_out_of_debug_output() {
 #[tokio::test]
 async fn an_unverified_certificate_binds_a_token_in_that_header() {
     let (w, own) = (World::new(), CertificateBuilder::self_signed().issue());
-    let app = app_of(w.stack().tokens(w.tokens().header(HEADER).danger_bind_unverified_certificates()));
+    let app = app_of(
+        w.stack().tokens(w.tokens().caller_token_header(HEADER).danger_bind_unverified_certificates()),
+    );
     let token = w.issuer.token("job", API);
     send(&app, from(&own).header(HEADER, token.clone().bound_to(own.thumbprint()).sign())).await.is("ok");
     send(&app, from(&own).header(HEADER, token.sign())).await.is("no_spiffe_id");
@@ -59,7 +61,7 @@ fn a_header_that_no_token_can_come_in_is_a_fault() {
     let w = World::new();
     let build = |name: &str| {
         let terminator = Terminator::new(HeaderFormat::envoy()).token(GATE);
-        w.stack().terminator(terminator).tokens(w.tokens().header(name)).build()
+        w.stack().terminator(terminator).tokens(w.tokens().caller_token_header(name)).build()
     };
     fails(build("x-token: secret"), "a name alone");
     fails(build("DPoP"), "has another use");

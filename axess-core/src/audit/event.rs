@@ -61,7 +61,7 @@ impl<'a> AuditEvent<'a> {
     }
 
     /// The other end of the connection. Behind a terminator, that is the terminator.
-    pub fn peer_addr(&self) -> Option<SocketAddr> {
+    pub fn peer(&self) -> Option<SocketAddr> {
         self.call.peer_addr()
     }
 
@@ -166,7 +166,7 @@ impl<'a> AuditEvent<'a> {
                     method = self.method().as_str(),
                     path = self.path(),
                     route = self.route(),
-                    peer = self.peer_addr().map(tracing::field::display),
+                    peer = self.peer().map(tracing::field::display),
                     request_id = self.request_id(),
                     call_id = %self.call.evidence.call_id,
                     kind = self.call.subject.name(),

@@ -99,7 +99,7 @@ impl AuditEvent<'_> {
             method: self.method().to_string(),
             path: self.path().to_owned(),
             route: self.route().map(str::to_owned),
-            peer: self.peer_addr(),
+            peer: self.peer(),
             request_id: self.request_id().map(str::to_owned),
             workload: principal.map(|principal| principal.workload_id.to_string()),
             tenant: principal.map(|principal| principal.tenant_id.clone()),

@@ -17,7 +17,7 @@ const LONGEST: Duration = Duration::from_secs(300);
 /// Accepts tokens that are bound to the caller's own key by DPoP (RFC 9449).
 ///
 /// By default, used proofs are kept in this stack's memory. **Replicas then each accept a proof once.**
-/// Give them one store, with `redis` or [`store`](Self::store).
+/// Give them one store, with `redis` or [`replay_store`](Self::replay_store).
 ///
 /// ```
 /// use axess::token::{Dpop, TokenIssuer, Tokens};
@@ -93,7 +93,7 @@ impl Dpop {
     }
 
     /// Keeps used proofs in a store of your own.
-    pub fn store(self, store: impl ReplayStore) -> Self {
+    pub fn replay_store(self, store: impl ReplayStore) -> Self {
         Self { store: StoreChoice::Own(Arc::new(store)), ..self }
     }
 

@@ -30,7 +30,7 @@ pub(super) const STORE_TIMEOUT: Duration = Duration::from_secs(1);
 ///     }
 /// }
 ///
-/// let dpop = Dpop::new("https://api.example.com").store(UsedProofs(Database));
+/// let dpop = Dpop::new("https://api.example.com").replay_store(UsedProofs(Database));
 /// ```
 #[async_trait]
 pub trait ReplayStore: Send + Sync + 'static {

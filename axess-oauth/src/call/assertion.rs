@@ -54,7 +54,7 @@ impl Assertion {
     }
 
     /// Identity tokens from Google's metadata server. `url` is its identity endpoint, and has no default.
-    pub fn google(url: impl Into<String>) -> Self {
+    pub fn google_url(url: impl Into<String>) -> Self {
         Self(Source::Google(url.into()))
     }
 

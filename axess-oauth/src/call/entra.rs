@@ -24,7 +24,7 @@ const EXCHANGE_SCOPE: &str = "api://AzureADTokenExchange/.default";
 /// use axess::call::{Assertion, Entra};
 ///
 /// # let (token_url, google_url, application) = ("https://login.example.com/t/oauth2/v2.0/token", "http://localhost/identity", "");
-/// let entra = Entra::new(token_url, application, "api://orders/.default", Assertion::google(google_url));
+/// let entra = Entra::new(token_url, application, "api://orders/.default", Assertion::google_url(google_url));
 /// ```
 #[derive(Clone, Debug)]
 #[must_use]

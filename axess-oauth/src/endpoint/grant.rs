@@ -9,8 +9,12 @@ use crate::urn::{ACCESS_TOKEN, TOKEN_EXCHANGE};
 pub enum Grant<'a> {
     /// A token for the client itself.
     ClientCredentials,
-    /// A token in exchange for this access token (RFC 8693), which nobody has verified yet.
-    TokenExchange(&'a str),
+    /// A token in exchange for another (RFC 8693).
+    #[non_exhaustive]
+    TokenExchange {
+        /// The access token that the client offers. Nobody has verified it yet.
+        subject_token: &'a str,
+    },
 }
 
 impl AuthenticatedClient {
@@ -18,7 +22,7 @@ impl AuthenticatedClient {
     pub fn grant(&self) -> Result<Grant<'_>, OAuthError> {
         match self.param("grant_type") {
             Some("client_credentials") => Ok(Grant::ClientCredentials),
-            Some(TOKEN_EXCHANGE) => self.subject_token().map(Grant::TokenExchange),
+            Some(TOKEN_EXCHANGE) => Ok(Grant::TokenExchange { subject_token: self.subject_token()? }),
             _ => Err(OAuthError::new("unsupported_grant_type", "use client_credentials or token exchange")),
         }
     }
@@ -43,7 +47,7 @@ impl std::fmt::Debug for Grant<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(match self {
             Self::ClientCredentials => "ClientCredentials",
-            Self::TokenExchange(_) => "TokenExchange(..)",
+            Self::TokenExchange { .. } => "TokenExchange { .. }",
         })
     }
 }

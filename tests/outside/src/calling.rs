@@ -39,7 +39,7 @@ pub async fn run() -> Result<(), BoxError> {
     )?;
     let token = async move |client: AuthenticatedClient| {
         let mut token = NewToken::new(&client, Duration::from_secs(60))?;
-        if let Grant::TokenExchange(subject_token) = client.grant()? {
+        if let Grant::TokenExchange { subject_token, .. } = client.grant()? {
             token = users.delegate(token, subject_token).await?;
         }
         Ok::<_, OAuthError>(token.response(&format!("{}-{}", token.audience(), token.claims()["sub"])))

@@ -43,12 +43,13 @@ pub async fn run() -> Result<(), BoxError> {
         Redis::new("rediss://127.0.0.1:1").password("secret").tls(TlsClient::private_ca(Ca::new("a").pem()));
     for (dpop, status) in [
         (dpop.clone().max_proofs(10), 200),
-        (dpop.clone().store(Forgetful), 200),
+        (dpop.clone().replay_store(Forgetful), 200),
         (dpop.clone().nonce_key(key.thumbprint()), 401),
         (dpop.redis(redis), 503),
     ] {
         let named = TokenIssuer::new(issuer.url(), URL).jwks(issuer.jwks()).subject_claim("name");
-        let guard = Tokens::new().issuer(named).header("x-token").dpop(dpop).layer(&Trust::default())?;
+        let guard =
+            Tokens::new().issuer(named).caller_token_header("x-token").dpop(dpop).layer(&Trust::default())?;
         let request = Request::get("/").header("x-token", format!("DPoP {token}"));
         let request = request.header("dpop", key.proof("GET", URL, &token).sign()).body(Body::empty())?;
         assert_eq!(app(guard).oneshot(request).await?.status(), status);

@@ -55,7 +55,7 @@ pub async fn run() -> Result<(), BoxError> {
 
     let (axess, (sender, records)) = (kit.axess(), std::sync::mpsc::channel::<AuditRecord>());
     let guard = axess.layer().audit(move |event| {
-        assert!(!event.is_observed() && event.route().is_some() && event.peer_addr().is_some());
+        assert!(!event.is_observed() && event.route().is_some() && event.peer().is_some());
         drop(sender.send(event.to_record()));
     });
     let app =
