@@ -33,7 +33,7 @@ pub(crate) fn for_reason(reason: Reason) -> &'static str {
             "Present a client certificate, or a token in Authorization or in caller_token_header if that is set. The DPoP scheme needs [dpop]. Behind a terminator, check that it asks for a certificate and forwards it."
         }
         Reason::UntrustedTerminator => {
-            "Make the proxy overwrite the header that the detail names, with the token that this config has for it. Check the other gates too."
+            "Make the proxy overwrite the header that the detail names, with this config's gate token or relay token. Check the other gates too."
         }
         Reason::MalformedHeader => {
             "Check that [terminator] `kind` fits the product, and that the product overwrites a client's own headers."

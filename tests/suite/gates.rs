@@ -74,7 +74,7 @@ async fn tokens_rotate_through_a_watched_file() {
             .health()
             .sources
             .iter()
-            .any(|source| source.name == "terminator token" && source.last_error.is_some())
+            .any(|source| source.name == "gate token" && source.last_error.is_some())
     );
     let appended = anonymous().header("x-proof", next).header("x-proof", next).header(XFCC, w.billing.xfcc());
     send(&app, appended).await.says("untrusted_terminator", "must overwrite");

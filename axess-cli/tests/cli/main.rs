@@ -173,7 +173,7 @@ fn explain_names_five_ways_to_break_it() {
     project.expect(
         1,
         &format!("{through_mesh} GET /"),
-        "expected the terminator's token in x-terminator-token, found no such header",
+        "expected the gate token in x-terminator-token, found no such header",
     );
     assert!(
         !project
@@ -329,7 +329,7 @@ fn the_environment_names_the_token_the_agent_and_googles_credentials() {
     let socket = format!("unix://{}", home.join("no-agent.sock").display());
     for (table, variable, value, status, text) in [
         (by_token, "GATE", TOKEN, 0, "terminator"),
-        (by_token, "GATE", "short", 2, "$GATE: line 1: the terminator token is too short"),
+        (by_token, "GATE", "short", 2, "$GATE: line 1: the gate token is too short"),
         (by_google, "GOOGLE_API_CERTIFICATE_CONFIG", "named.json", 0, "ok    own certificate"),
         (by_google, "GOOGLE_API_CERTIFICATE_CONFIG", "gone.json", 2, "cannot read gone.json"),
         (by_google, "HOME", "user", 0, "ok    own certificate"),

@@ -44,7 +44,7 @@ pub(super) struct GateSettings {
 /// The kind of connection that can pass a terminator's gates.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum GateTransport {
-    /// A token is the only gate.
+    /// A gate token is the only gate.
     Any,
     /// `networks` or `peers` is set.
     Tcp,
@@ -112,7 +112,7 @@ impl Gate {
         }
         Ok(Self {
             token_header: parse_header_name(&token_header)?,
-            tokens: GateTokens::load("terminator token", &tokens, token_file.as_deref(), &trust.clock)?,
+            tokens: GateTokens::load("gate token", &tokens, token_file.as_deref(), &trust.clock)?,
             networks: networks.iter().map(|network| parse_network(network)).collect::<Result<_, _>>()?,
             peers,
             unix_socket,
@@ -125,7 +125,7 @@ impl Gate {
         &self.token_header
     }
 
-    /// The watched token file, if there is one.
+    /// The watched file of gate tokens, if there is one.
     pub(super) fn source(&self) -> Option<Arc<dyn Source>> {
         self.tokens.source()
     }
@@ -154,7 +154,7 @@ impl Gate {
 
     fn check_token(&self, sent: &HeaderValues) -> Result<(), Rejection> {
         self.tokens.check(sent).map_err(|found| {
-            untrusted(format!("expected the terminator's token in {}, found {found}", self.token_header))
+            untrusted(format!("expected the gate token in {}, found {found}", self.token_header))
         })
     }
 

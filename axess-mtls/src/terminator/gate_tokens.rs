@@ -28,20 +28,20 @@ pub(super) struct GateTokens {
 
 #[derive(Debug, thiserror::Error)]
 enum TokenError {
-    #[error("it is empty and holds no terminator token; make one with `openssl rand -hex 32`")]
-    Empty,
+    #[error("it is empty and holds no {0}; make one with `openssl rand -hex 32`")]
+    Empty(&'static str),
     #[error(
-        "the terminator token is too short: it needs {MIN_TOKEN_LENGTH} characters; make one with `openssl rand -hex 32`"
+        "the {0} is too short: it needs {MIN_TOKEN_LENGTH} characters; make one with `openssl rand -hex 32`"
     )]
-    TooShort,
-    #[error("the terminator token must be printable ASCII, to fit in a header")]
-    NotPrintable,
+    TooShort(&'static str),
+    #[error("the {0} must be printable ASCII, to fit in a header")]
+    NotPrintable(&'static str),
 }
 
 impl GateTokens {
-    /// `name` is that of the file in health reports.
+    /// `name` is `gate token` or `relay token`, for errors and health reports.
     pub(super) fn load(
-        name: &str,
+        name: &'static str,
         origins: &[TokenOrigin],
         path: Option<&Path>,
         clock: &Clock,
@@ -49,17 +49,17 @@ impl GateTokens {
         let mut fixed = Vec::new();
         for origin in origins {
             match origin {
-                TokenOrigin::Given(token) => fixed.push(parse_token(token.expose_secret().trim())?),
-                TokenOrigin::Environment(name) => {
-                    fixed.extend(
-                        read_variable(name).map_err(|error| with_context(format_args!("${name}"), error))?,
-                    );
+                TokenOrigin::Given(token) => fixed.push(parse_token(name, token.expose_secret().trim())?),
+                TokenOrigin::Environment(variable) => {
+                    let tokens = read_variable(name, variable);
+                    fixed.extend(tokens.map_err(|error| with_context(format_args!("${variable}"), error))?);
                 }
             }
         }
         let mut file = None;
         if let Some(path) = path {
-            file.insert(Reloadable::new(name, clock)).watch_file(path, parse_list)?;
+            file.insert(Reloadable::new(name, clock))
+                .watch_file(path, move |bytes| parse_list(name, bytes))?;
         }
         Ok(Self { fixed, file })
     }
@@ -103,34 +103,36 @@ fn any_equals(tokens: &[SecretString], sent: &[u8]) -> bool {
     found
 }
 
-fn read_variable(name: &str) -> Result<Vec<SecretString>, ConfigError> {
+fn read_variable(name: &'static str, variable: &str) -> Result<Vec<SecretString>, ConfigError> {
     // The library's error is dropped, because it may quote the value.
-    let value = std::env::var(name).map_err(|_| ConfigError::new("it is not set"))?;
-    parse_list(value.as_bytes())
+    let value = std::env::var(variable).map_err(|_| {
+        ConfigError::new(format!("it is not set; put the {name} in this environment variable"))
+    })?;
+    parse_list(name, value.as_bytes())
 }
 
 /// One token on each line.
-fn parse_list(bytes: &[u8]) -> Result<Vec<SecretString>, ConfigError> {
+fn parse_list(name: &'static str, bytes: &[u8]) -> Result<Vec<SecretString>, ConfigError> {
     let (mut tokens, mut errors) = (Vec::new(), Vec::new());
     for (number, line) in text::entries(&text::decode(bytes).map_err(malformed_content)?) {
-        match parse_token(line) {
+        match parse_token(name, line) {
             Ok(token) => tokens.push(token),
             Err(error) => errors.push(with_context(format_args!("line {number}"), error)),
         }
     }
     combine(errors)?;
     if tokens.is_empty() {
-        return Err(malformed_content(TokenError::Empty));
+        return Err(malformed_content(TokenError::Empty(name)));
     }
     Ok(tokens)
 }
 
-fn parse_token(token: &str) -> Result<SecretString, ConfigError> {
+fn parse_token(name: &'static str, token: &str) -> Result<SecretString, ConfigError> {
     if token.len() < MIN_TOKEN_LENGTH {
-        return Err(malformed_content(TokenError::TooShort));
+        return Err(malformed_content(TokenError::TooShort(name)));
     }
     if !token.bytes().all(|byte| (b' '..=b'~').contains(&byte)) {
-        return Err(malformed_content(TokenError::NotPrintable));
+        return Err(malformed_content(TokenError::NotPrintable(name)));
     }
     Ok(token.into())
 }
@@ -141,7 +143,9 @@ mod tests {
 
     #[test]
     fn only_a_whole_listed_token_passes() {
-        let fixed = parse_list(b"# old and new\nold-old-old-old-old\n  new-new-new-new-new  \n").unwrap();
+        let fixed =
+            parse_list("gate token", b"# old and new\nold-old-old-old-old\n  new-new-new-new-new  \n")
+                .unwrap();
         let tokens = GateTokens { fixed, file: None };
         assert!(tokens.contain(b"old-old-old-old-old") && tokens.contain(b"new-new-new-new-new"));
         for sent in ["", "new-new-new-new-ne", "new-new-new-new-new!", "# old and new"] {
@@ -151,9 +155,7 @@ mod tests {
 
     #[test]
     fn a_bad_token_is_named_by_its_line_and_never_quoted() {
-        let message = parse_list(b"\nhunter2").unwrap_err().to_string();
-        assert!(
-            message.starts_with("line 2: the terminator token is too short") && !message.contains("hunter2")
-        );
+        let message = parse_list("relay token", b"\nhunter2").unwrap_err().to_string();
+        assert!(message.starts_with("line 2: the relay token is too short") && !message.contains("hunter2"));
     }
 }

@@ -80,7 +80,7 @@ pub struct Terminator {
 /// What a request must hold to pass for a terminator's. It is for the test kit and the authorization server.
 #[derive(Clone, Debug)]
 pub struct HeaderLayout {
-    /// The header of the gate's token.
+    /// The header of the gate token.
     pub gate_header: String,
     /// What the gates need the connection to be.
     pub gate_transport: GateTransport,
@@ -109,19 +109,19 @@ impl Terminator {
         self
     }
 
-    /// Gate: like [`token`](Self::token), from a watched file with one token on each line.
+    /// Gate: like [`token`](Self::token), from a watched file with one gate token on each line.
     pub fn token_file(mut self, path: impl Into<PathBuf>) -> Self {
         self.gate.token_file = Some(path.into());
         self
     }
 
-    /// Gate: like [`token`](Self::token), from an environment variable with one token on each line.
+    /// Gate: like [`token`](Self::token), from an environment variable with one gate token on each line.
     pub fn token_env(mut self, variable: impl Into<String>) -> Self {
         self.gate.tokens.push(TokenOrigin::Environment(variable.into()));
         self
     }
 
-    /// The header that carries the token. Default `x-terminator-token`.
+    /// The header that carries the gate token. Default `x-terminator-token`.
     pub fn token_header(mut self, name: impl Into<String>) -> Self {
         self.gate.token_header = Some(name.into());
         self
