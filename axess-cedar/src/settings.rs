@@ -229,7 +229,7 @@ impl Cedar {
                     "a provider is set for {kind}, which is no action's resource type"
                 )));
             } else if providers.iter().take(index).any(|(earlier, _)| earlier == kind) {
-                errors.push(ConfigError::new(format!("{kind} has two providers")));
+                errors.push(ConfigError::new(format!("{kind} has two providers; keep one")));
             }
         }
         combine(errors)?;

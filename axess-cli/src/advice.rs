@@ -8,7 +8,7 @@ pub(crate) fn for_event(event: &AuditEvent<'_>) -> Option<&'static str> {
     let reason = event.rejection()?.reason();
     Some(match event.decision() {
         None if stage_of(event.rejection()?) == "request" => {
-            "Send the request in its plain form. The authorization server cannot tell how the application would read this one."
+            "Remove what the refused step names. The authorization server cannot tell how your application would read this request."
         }
         Some(decision) if !decision.errors().is_empty() => {
             "Read the error. If a policy failed, supply what it reads, or guard it with `has`."
@@ -54,16 +54,16 @@ pub(crate) fn for_reason(reason: Reason) -> &'static str {
             "Put the caller's root in the bundle of its own trust domain, and have it send its intermediates. Its ID must be within the constraints of those CAs, and within `speaks_for` of a relay that it comes through."
         }
         Reason::CertificateExpired => {
-            "Renew the certificate and reconnect, or correct the clock. --at judges at another time."
+            "Renew the certificate and reconnect, or correct the clock. --at decides at another time."
         }
         Reason::CertificateRevoked => "Get a new certificate, from a CA that is not revoked, and reconnect.",
         Reason::TrustDomainMismatch => {
             "Correct `domain`, or add a [[trust]] table for the caller's domain if you mean to trust it."
         }
         Reason::InvalidToken => {
-            "Compare the token's iss, aud and kid with [[issuer]] or [jwt_svid]. They must be equal to the letter."
+            "Compare the token's iss, aud and kid with [[issuer]] or [jwt_svid]. They must be exactly equal."
         }
-        Reason::TokenExpired => "Get a new token, or correct the clock. --at judges at another time.",
+        Reason::TokenExpired => "Get a new token, or correct the clock. --at decides at another time.",
         Reason::TokenRequired => {
             "Send a token too. Behind Istio, a RequestAuthentication removes it unless forwardOriginalToken is set."
         }
@@ -77,7 +77,7 @@ pub(crate) fn for_reason(reason: Reason) -> &'static str {
             "Correct what the refused step names, and sign a new proof. For `htu`: list a path prefix in `public_urls` only if a proxy removes it, and give this command the path without it."
         }
         Reason::DpopProofExpired => {
-            "Sign a new proof with `iat` in seconds, or correct the clock. --at judges at the time of the request."
+            "Sign a new proof with `iat` in seconds, or correct the clock. Give --at the time of the request."
         }
         Reason::UseDpopNonce => {
             "A client tries again with the response's DPoP-Nonce. If that fails too, give every replica the same nonce_key_file."

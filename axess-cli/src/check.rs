@@ -21,7 +21,7 @@ pub(crate) struct Options {
     /// Fail on any warning
     #[arg(long)]
     strict: bool,
-    /// Warn about these test cases too
+    /// Also look for mistakes in this file of test cases
     #[arg(long, value_name = "FILE")]
     cases: Option<PathBuf>,
 }

@@ -31,13 +31,13 @@ use crate::{
 pub(crate) struct Options {
     #[command(flatten)]
     file: ConfigFile,
-    /// The chain that the peer presented: PEM or DER, leaf first
+    /// The caller's certificate chain: PEM or DER, leaf first. With [terminator], it is the proxy's own, so give the caller's in a --header
     #[arg(long, value_name = "FILE")]
     cert: Option<PathBuf>,
     /// A header of the request. It can be given several times
     #[arg(long, short = 'H', value_name = "NAME: VALUE")]
     header: Vec<String>,
-    /// Take this caller as proved, with no credential: a SPIFFE ID, <issuer>#<subject> or registered:<name>
+    /// Skip authentication, and assume this caller: a SPIFFE ID, <issuer>#<subject> or registered:<name>
     #[arg(long, value_name = "ID", conflicts_with_all = ["cert", "header", "from", "unix"])]
     caller: Option<String>,
     /// The caller's tenant, where the config does not give it
@@ -46,21 +46,21 @@ pub(crate) struct Options {
     /// Any other key of a test case, such as 'token.scopes = ["read"]'. It can be given several times
     #[arg(long, value_name = "KEY = VALUE", requires = "caller")]
     with: Vec<String>,
-    /// Judge at this time, and not now
+    /// Decide as if it were this time, such as 2027-01-31T09:00:00Z
     #[arg(long, value_name = "RFC3339", value_parser = crate::time::parse)]
     at: Option<SystemTime>,
-    /// The peer's address, for a gate on networks
+    /// The address that the connection comes from, for the `networks` gate
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     from: IpAddr,
-    /// The request comes over a Unix socket
+    /// The connection comes over a Unix socket, for the `unix_socket` gate
     #[arg(long, conflicts_with = "from")]
     unix: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
-    /// Such as GET
+    /// The request's method, such as GET
     method: String,
-    /// Such as /invoices/42
+    /// The request's path, such as /invoices/42
     path: String,
 }
 

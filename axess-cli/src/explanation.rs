@@ -73,7 +73,11 @@ impl Report {
 
     /// Of a request whose caller was taken as proved. `entities` are those that its provider gave.
     pub(crate) fn of_case(event: &AuditEvent<'_>, authorizer: &Authorizer, entities: &[Entity]) -> Self {
-        let caller = Step { name: "caller", result: StepResult::Passed, detail: "taken as proved".into() };
+        let caller = Step {
+            name: "caller",
+            result: StepResult::Passed,
+            detail: "assumed, because of --caller".into(),
+        };
         let (result, detail) = match event.rejection() {
             Some(rejection) => (StepResult::Refused, rejection.detail().into()),
             None => (StepResult::Passed, findings("cedar", event, false)),

@@ -30,12 +30,12 @@ use output::say;
 use tokio::runtime::Runtime;
 use tracing_subscriber::EnvFilter;
 
-/// Set up, check, explain, test and prove an Axess configuration.
+/// Set up and test an Axess config and its policies, or serve them to a proxy.
 #[derive(Parser)]
 #[command(
     name = "axess",
     version,
-    after_help = "Exit status: 0 good or allowed, 1 refused or failed, 2 a bad call or config, 3 a proof's answer is unknown."
+    after_help = "Start with `axess init demo`.\n\nExit status:\n  0  success, or the request is allowed\n  1  a check failed, or the request is refused\n  2  the arguments or the config are invalid\n  3  the solver could not finish a proof"
 )]
 struct Cli {
     #[command(subcommand)]
@@ -49,19 +49,19 @@ enum Command {
         /// The folder to write to. Nothing in it is overwritten
         dir: PathBuf,
     },
-    /// Validate the config, its trust material and its policies
+    /// Load the config and every bundle, key and policy that it names, and report each error
     Check(check::Options),
-    /// Walk one request through each step, with no server
+    /// Show why one request is allowed or refused. No server needs to run
     Explain(explain::Options),
-    /// Run a table of callers, requests and expected outcomes against the policies
+    /// Run a file of test cases against the policies. It needs no certificates
     Test(test::Options),
-    /// Say for each route whether a change widens or narrows access. It needs the solver cvc5
+    /// Compare two configs, and show who gains or loses access. It needs the solver cvc5
     Diff(proofs::DiffOptions),
-    /// Prove that tenants are apart, that no forbid is dead, and your own properties. It needs the solver cvc5
+    /// Prove that no caller reaches another tenant, and that each forbid can apply. It needs the solver cvc5
     Prove(proofs::ProveOptions),
-    /// Print the whole Cedar schema
+    /// Print the Cedar schema that the policies are checked against
     Schema(ConfigFile),
-    /// Serve each allowed caller its own principal, to check a deployment's wiring
+    /// Run a test server that answers each allowed caller with its own identity
     Serve {
         #[command(flatten)]
         file: ConfigFile,
@@ -69,10 +69,13 @@ enum Command {
         #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8443")]
         listen: String,
     },
-    /// Answer Envoy, Istio, nginx, Caddy or Traefik when it asks whether a request may pass
+    /// Run the authorization server that Envoy, Istio, nginx, Caddy or Traefik asks about each request
     Authz(authz::Options),
     /// Print a completion script for a shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell that will read the script
+        shell: clap_complete::Shell,
+    },
 }
 
 fn main() -> ExitCode {

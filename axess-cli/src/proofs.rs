@@ -42,7 +42,7 @@ pub(crate) struct DiffOptions {
 pub(crate) struct ProveOptions {
     #[command(flatten)]
     file: ConfigFile,
-    /// A file or folder of `forbid` policies that the set must already obey. It can be given several times
+    /// Also prove that the policies deny all that the `forbid` policies in this file or folder do. It can be given several times
     #[arg(long, value_name = "PATH")]
     properties: Vec<PathBuf>,
     #[command(flatten)]

@@ -14,7 +14,7 @@ pub(crate) async fn run(config: &Path) -> Outcome {
         // An editor needs the schema most while a policy is broken.
         Err(faults) => {
             let axess = start_policies(config, Clock::system(), with_schema_alone).await?;
-            eprintln!("The schema is sound, and these other files are not:\n{faults}");
+            eprintln!("The schema is valid, but these other files have errors:\n{faults}");
             axess
         }
     };

@@ -74,7 +74,7 @@ macro_rules! reasons {
 
 reasons! {
     InvalidRequest "invalid_request" BAD_REQUEST "The request is malformed, or carries a token twice.";
-    NoCredential "no_credential" UNAUTHORIZED "The caller presented nothing.";
+    NoCredential "no_credential" UNAUTHORIZED "The caller presented no certificate, identity header or token.";
     UntrustedTerminator "untrusted_terminator" UNAUTHORIZED "The request failed the terminator's gate.";
     MalformedHeader "malformed_header" UNAUTHORIZED "An identity header is unreadable or ambiguous.";
     MalformedCertificate "malformed_certificate" UNAUTHORIZED "The certificate is not X.509.";
@@ -85,7 +85,7 @@ reasons! {
     CertificateExpired "certificate_expired" UNAUTHORIZED "A certificate is expired, or not yet valid.";
     TrustDomainMismatch "trust_domain_mismatch" UNAUTHORIZED "The caller's trust domain is not trusted.";
     InvalidToken "invalid_token" UNAUTHORIZED "The token is malformed, forged or meant for another service.";
-    TokenExpired "token_expired" UNAUTHORIZED "The token is expired, or older than we accept.";
+    TokenExpired "token_expired" UNAUTHORIZED "The token is expired, or older than `max_age`.";
     BindingRequired "binding_required" UNAUTHORIZED "A bound token is required.";
     BindingMismatch "binding_mismatch" UNAUTHORIZED "The token is bound to a key that the caller has not proved.";
     IdentityConflict "identity_conflict" UNAUTHORIZED "Two credentials name different callers.";
@@ -94,7 +94,7 @@ reasons! {
     Banned "banned" FORBIDDEN "The caller is banned.";
     UnknownTenant "unknown_tenant" FORBIDDEN "The caller belongs to no tenant.";
     Forbidden "forbidden" FORBIDDEN "Policy denies the request.";
-    Misconfigured "misconfigured" INTERNAL_SERVER_ERROR "The service has put its layers together wrongly.";
+    Misconfigured "misconfigured" INTERNAL_SERVER_ERROR "The service's layers, or the data that it gives to Cedar, are wrong.";
     Unavailable "unavailable" SERVICE_UNAVAILABLE "Something that the check needs cannot be reached.";
     CertificateRevoked "certificate_revoked" UNAUTHORIZED "A certificate is on its issuer's revocation list.";
     NotFound "not_found" NOT_FOUND "No route has this path. It needs `answer_not_found`.";

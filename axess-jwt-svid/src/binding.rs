@@ -57,14 +57,14 @@ impl Binding {
         let has_key = methods.member(KEY_METHOD).is_some();
         if has_key && !rules.accepts_dpop {
             return Err(Reason::BindingMismatch
-                .because("the token's `cnf` has jkt, which we cannot check without a [dpop] table"));
+                .because("the token's `cnf` has jkt, which Axess cannot check without a [dpop] table"));
         }
         let is_known = |name: &str| {
             name == CERTIFICATE_METHOD || name == KEY_METHOD || (has_key && name == KEYCLOAK_KEY_NOTE)
         };
         if methods.iter().any(|(name, value)| !is_known(name) && !value.is_null()) {
             return Err(Reason::BindingMismatch.because(
-                "the token's `cnf` has a method other than x5t#S256 and jkt, which we cannot check",
+                "the token's `cnf` has a method other than x5t#S256 and jkt, which Axess cannot check",
             ));
         }
         let unreadable = || invalid("its `cnf` holds no SHA-256 in base64");
@@ -136,7 +136,7 @@ fn check_certificate(bound: Thumbprint, presented: Option<Thumbprint>) -> Result
              after a rotation it needs a new token"
         ))),
         None => Err(Reason::BindingMismatch
-            .because(format!("the token is bound to the certificate {bound}, but no thumbprint is at hand"))),
+            .because(format!("the token is bound to the certificate {bound}, but the request has no certificate or thumbprint to compare; send it over mTLS, and have any terminator forward the certificate"))),
     }
 }
 

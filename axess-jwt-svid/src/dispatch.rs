@@ -72,7 +72,9 @@ impl Verifiers {
 
     fn add(&mut self, new: IssuerVerifier) -> Result<(), ConfigError> {
         if new.introspects() && self.introspecting.is_some() {
-            return Err(ConfigError::new("an opaque token names no issuer, so only one may introspect"));
+            return Err(ConfigError::new(
+                "an opaque token names no issuer, so only one may introspect; remove `introspection` from the others",
+            ));
         }
         if !new.introspects() && self.with_keys.iter().any(|old| old.url() == new.url()) {
             return Err(ConfigError::new("it is configured twice"));

@@ -173,7 +173,10 @@ impl Introspector {
             return Ok(call.clone());
         }
         if calls.len() >= self.max_calls {
-            return Err(unavailable(format!("{} calls are under way already", calls.len())));
+            return Err(unavailable(format!(
+                "{} calls are under way already, which is max_calls",
+                calls.len()
+            )));
         }
         // The call runs in its own task, so that a caller who hangs up neither stalls the others nor keeps the slot.
         let this = self.clone();

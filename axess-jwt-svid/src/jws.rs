@@ -132,7 +132,7 @@ impl JwsHeader {
     /// RFC 7515, section 4.1.11.
     pub(crate) fn check_no_extension(&self) -> Result<(), Rejection> {
         if self.members.get("crit").is_some() {
-            return Err(self.kind.invalid("its header has `crit`, and we know no extension"));
+            return Err(self.kind.invalid("its header has `crit`, and Axess supports no critical extension"));
         }
         Ok(())
     }

@@ -212,7 +212,7 @@ impl TokenStage {
             TokenRole::Principal | TokenRole::RelayedPrincipal => {
                 if let Some(id) = &token.workload.unvouched_id {
                     return Err(invalid(format!(
-                        "its issuer may not speak for {id}; tie the issuer to that trust domain"
+                        "its issuer may not speak for {id}; if it may, add that trust domain to the issuer's `speaks_for`"
                     )));
                 }
                 call.evidence.spiffe_id = token.workload.vouched_id().cloned();

@@ -260,7 +260,10 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
     /// The task must hold the value weakly while it waits. Otherwise each keeps the other alive.
     pub fn spawn_feeder(&self, task: impl Future<Output = ()> + Send + 'static) -> Result<(), ConfigError> {
         let Ok(runtime) = tokio::runtime::Handle::try_current() else {
-            let message = format!("{} loads in the background; build it in a tokio runtime", self.name);
+            let message = format!(
+                "{} loads in the background; build it in a tokio runtime, such as under #[tokio::main]",
+                self.name
+            );
             return Err(ConfigError::new(message));
         };
         *lock(&self.task) = Some(runtime.spawn(task).abort_handle());

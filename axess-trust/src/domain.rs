@@ -105,7 +105,9 @@ impl TrustedDomain {
     pub(crate) fn authorities(&self, lease: &mut Lease) -> Result<Arc<Authorities>, Rejection> {
         let domain = self.name();
         let Some(sources) = &self.sources else {
-            let detail = format!("nobody has verified the chain, and {domain} has no bundle");
+            let detail = format!(
+                "nobody has verified the chain, and {domain} has no bundle; set bundle_file, bundle_url or workload_api"
+            );
             return Err(Reason::UntrustedChain.because(detail));
         };
         Ok(sources.x509.get(lease)?.for_domain(domain).x509)

@@ -158,7 +158,7 @@ pub(crate) fn set_certificate(
     if key.public_key().is_none_or(|public| *public != *leaf.public_key) {
         return Err(config_error(
             ConfigErrorKind::KeyMismatch,
-            "the private key does not belong to the certificate",
+            "the private key does not belong to the certificate; check that both files are from one issuance",
         ));
     }
     let id = leaf.uris.first().and_then(|uri| uri.parse().ok());

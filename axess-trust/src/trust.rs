@@ -37,7 +37,9 @@ impl Trust {
         let tables = self.0.tables();
         let sources = tables.domains.get(domain).and_then(|domain| domain.sources.as_ref());
         let Some(fixed) = sources.filter(|sources| sources.is_fixed) else {
-            return Err(ConfigError::new(format!("{domain} has no store with a fixed bundle")));
+            return Err(ConfigError::new(format!(
+                "{domain} has no store with a fixed bundle; only a bundle that was given in code can be replaced in code"
+            )));
         };
         // A fixed bundle's roots and keys share this one source.
         fixed.x509.set(Bundles::One(bundle));

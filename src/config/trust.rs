@@ -277,7 +277,7 @@ impl TrustTable {
         if self.discover_domain {
             faults.add(
                 format_args!("{key}.discover_domain"),
-                "a test asks no endpoint for the name; set `domain` in its place",
+                "a test cannot ask the bundle endpoint for the domain's name; replace this key with `domain`",
             );
         }
         let store = store?;

@@ -107,7 +107,7 @@ impl<'de> Deserialize<'de> for SizeValue {
 
 impl<'de> Deserialize<'de> for Location {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let expected = "true, or a place in quotes";
+        let expected = "true, or an address or a path in quotes";
         match deserializer.deserialize_any(Expecting(expected))? {
             Scalar::Flag(is_on) => Ok(if is_on { Self::Default } else { Self::Off }),
             Scalar::Text(place) => Ok(Self::At(place)),

@@ -93,9 +93,7 @@ fn compile(
     let Ok(mut compiled) = compile_with(files, surroundings, Additions::NoneInNamespaces) else {
         return Err(fault);
     };
-    compiled
-        .warnings
-        .push(format!("no action in a namespace can be asked about until this is mended: {fault}"));
+    compiled.warnings.push(format!("no action in a namespace can be used until this is fixed: {fault}"));
     Ok(compiled)
 }
 

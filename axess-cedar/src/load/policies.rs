@@ -25,7 +25,7 @@ use crate::{
 
 #[derive(Debug, thiserror::Error)]
 enum PolicyError {
-    #[error("the @id {0:?} is used twice")]
+    #[error("the @id {0:?} is used twice; rename one")]
     RepeatedId(String),
     /// Cedar takes it as false, which silently turns a `forbid` off.
     #[error("the schema has no attribute `{0}` there, so this `has` is always false")]

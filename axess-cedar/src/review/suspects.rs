@@ -43,8 +43,7 @@ pub(super) fn doubt(
     let has_star = text.contains('*') && !matches!(value, Operand::Pattern(_));
     let why = match (subject, value) {
         (["context", "request", "path"], _) if text.contains('{') => {
-            "the path has values in the place of {parameters}; the pattern is in `context.request.route`"
-                .into()
+            "the path has values instead of {parameters}; the pattern is in `context.request.route`".into()
         }
         (["context", "request", "path"], _) if text.contains('?') => "the path has no query".into(),
         (

@@ -7,9 +7,9 @@ pub(crate) enum RouteError {
     PublicWithBinding,
     #[error("a public route cannot require a token")]
     PublicWithToken,
-    #[error("a tenant needs an action and a resource")]
+    #[error("a tenant needs an action and a resource; add them, or remove `tenant`")]
     TenantWithoutResource,
-    #[error("must_exist needs an action and a resource")]
+    #[error("must_exist needs an action and a resource; add them, or remove it")]
     MustExistWithoutResource,
     #[error(
         r#"the action {0:?} must be a bare name such as Read, or a full one such as Billing::Action::"Read""#
@@ -33,7 +33,7 @@ pub(crate) enum RouteError {
     ListedTwice,
     #[error("HEAD is authorized as GET; list GET")]
     Head,
-    #[error("its method is unknown; take one such as GET or POST, or * for any")]
+    #[error("its method is unknown; use one such as GET or POST, or * for any")]
     UnknownMethod,
     #[error("its path must start with `/`, and hold no query")]
     NotAPath,

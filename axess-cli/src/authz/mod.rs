@@ -17,10 +17,10 @@ use crate::{
 pub(crate) struct Options {
     #[command(flatten)]
     file: ConfigFile,
-    /// Where the proxy asks: an address, or unix:PATH
+    /// The address to listen on for the proxy's checks, or unix:PATH
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9191")]
     listen: String,
-    /// Where /healthz, /readyz and /metrics answer, in plain HTTP. They are off without it
+    /// Serve /healthz, /readyz and /metrics on this address, in plain HTTP. They are off by default
     #[arg(long, value_name = "ADDR")]
     admin: Option<String>,
 }
@@ -54,7 +54,7 @@ fn checks(axess: &Axess, options: &Options) -> Result<Router, BoxError> {
     let config = options.file.config.display();
     let Some(authz) = &summary_of(axess).authz else {
         return Err(format!(
-            r#"{config} does not say who asks; add [authz] with proxy = "envoy", "nginx", "caddy" or "traefik""#
+            r#"{config} does not say which proxy asks; add [authz] with proxy = "envoy", "nginx", "caddy" or "traefik""#
         )
         .into());
     };

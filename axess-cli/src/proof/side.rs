@@ -66,7 +66,7 @@ impl Side {
         let known = deployment.and_then(|deployment| Some((deployment.workloads.clone()?, deployment)));
         let (workloads, deployment) = known.ok_or_else(|| {
             format!(
-                "{}: a proof asks no endpoint for a name; set `domain` in the place of `discover_domain`",
+                "{}: a proof cannot ask the bundle endpoint for the domain's name; replace `discover_domain` with `domain`",
                 config.display()
             )
         })?;

@@ -48,7 +48,7 @@ pub(crate) enum Unknown {
     Solver(String),
     #[error("the prover does not support this: {0}")]
     Unsupported(String),
-    #[error("the solver found requests, and the real layer decided each of them otherwise")]
+    #[error("the solver found requests, but Axess decided each of them differently when it ran them")]
     NotReplayed,
     #[error("{0}, which the prover cannot compare exactly, and no request that it tried shows a difference")]
     NotComparable(&'static str),

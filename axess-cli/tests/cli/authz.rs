@@ -18,7 +18,7 @@ fn project(gate: &str) -> Project {
 
 #[test]
 fn a_server_that_could_answer_no_check_does_not_start() {
-    Project::new().expect(2, "authz", "does not say who asks; add [authz]");
+    Project::new().expect(2, "authz", "does not say which proxy asks; add [authz]");
     project("unix_socket = true").expect(2, "authz --listen 127.0.0.1:0", "give --listen unix:PATH");
     project("networks = ['127.0.0.1']").expect(2, "authz --listen unix:a.sock", "no Unix socket can pass");
     project("").expect(2, "authz", "the terminator has no gate");

@@ -90,7 +90,12 @@ impl ProofChecker {
             format!("it is accepted until {}", rfc3339(*until))
         })?;
         recorder.note(Check::Nonce, self.check_nonce(&claims, call), |()| {
-            if self.nonces.is_some() { "it is ours, and recent" } else { "none is demanded" }.into()
+            if self.nonces.is_some() {
+                "this config's key has signed it, and it is recent"
+            } else {
+                "none is required"
+            }
+            .into()
         })?;
         let jti = recorder.note(Check::Id, claims.required("jti"), |jti| {
             format!("{}; it is neither looked up nor used up here, and a service accepts it once", quote(jti))

@@ -117,7 +117,7 @@ fn use_up_in_memory(memory: &MemoryStore, proof: &UnusedProof, now: SystemTime) 
             "the replay store has dropped proofs of this age; if the clock was set back, wait for it or restart",
         )),
         Err(NotStored::ShareIsFull) => Err(Reason::TooManyProofs.because(format!(
-            "the subject {} or its client holds its whole share of the replay store; raise max_proofs if that load is meant",
+            "the subject {} or its client holds its whole share of the replay store; if this load is expected, raise max_proofs",
             quote(&proof.token.subject)
         ))),
         Err(NotStored::StoreIsFull) => Err(Reason::Unavailable.because("the replay store is full; raise max_proofs")),

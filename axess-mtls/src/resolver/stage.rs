@@ -185,7 +185,7 @@ impl ResolverStage {
             && extensions.get::<PeerCertChain>().is_none()
         {
             return Err(Reason::Misconfigured.because(
-                "nothing tells the mTLS layer about the peer; serve with `Axess::serve` or \
+                "the mTLS layer cannot see the connection; serve with `Axess::serve` or \
                  `app.into_make_service_with_connect_info::<Connection>()`, or put a terminator layer in front",
             ));
         }

@@ -110,15 +110,19 @@ impl HeaderFormat {
 
     pub(super) fn validate(&self) -> Result<(), ConfigError> {
         if self.verify_header.is_some() && self.verified_values.is_empty() {
-            return Err(ConfigError::new("verify_header needs the value that means success"));
+            return Err(ConfigError::new(
+                "verify_header needs the value that means success; set verified_values",
+            ));
         }
         if self.verify_header.is_none() && !self.verified_values.is_empty() {
-            return Err(ConfigError::new("a value that means success needs verify_header"));
+            return Err(ConfigError::new(
+                "a value that means success needs verify_header; name the header that holds it",
+            ));
         }
         let holds_certificates =
             matches!(self.encoding, Encoding::Pem | Encoding::Base64Der | Encoding::Rfc9440);
         if self.chain_header.is_some() && !holds_certificates {
-            return Err(ConfigError::new("chain_header does not fit this encoding"));
+            return Err(ConfigError::new("chain_header does not fit this encoding; remove it"));
         }
         if self.max_elements == Some(0) {
             return Err(ConfigError::new("max_elements must be at least 1"));

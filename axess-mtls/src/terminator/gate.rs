@@ -103,11 +103,13 @@ impl Gate {
             ));
         }
         if unix_socket && needs_tcp {
-            return Err(ConfigError::new("no request can pass unix_socket together with networks or peers"));
+            return Err(ConfigError::new(
+                "no request can pass unix_socket together with networks or peers; remove one of them",
+            ));
         }
         if !peers.is_empty() && !trust.domains().iter().any(|domain| domain.has_bundle()) {
             return Err(ConfigError::new(
-                "the peers gate needs a bundle to verify the terminator's certificate",
+                "the peers gate needs a bundle to verify the terminator's certificate; set bundle_file, bundle_url or workload_api",
             ));
         }
         Ok(Self {
@@ -240,8 +242,11 @@ fn parse_network(text: &str) -> Result<IpNet, ConfigError> {
     let Ok(mut network) = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)) else {
         return Err(ConfigError::new(format!("{text:?} is not an address or a CIDR network")));
     };
-    let holds_every_address =
-        || ConfigError::new(format!("the network {text} holds every address, so it is no gate"));
+    let holds_every_address = || {
+        ConfigError::new(format!(
+            "the network {text} holds every address, so it is no gate; list only the terminator's network"
+        ))
+    };
     // Peers' addresses are compared in their IPv4 form, so the network must be in that form too.
     if let (IpNet::V6(mapped), address @ IpAddr::V4(_)) = (network, network.addr().to_canonical()) {
         let prefix_len = mapped.prefix_len().saturating_sub(MAPPED_PREFIX_BITS);
@@ -266,7 +271,13 @@ mod tests {
     #[test]
     fn a_network_of_every_address_is_no_gate_in_any_spelling() {
         for text in ["0.0.0.0/0", "::/0", "::ffff:0.0.0.0/96", "::ffff:10.0.0.0/64"] {
-            assert!(parse_network(text).unwrap_err().to_string().ends_with("so it is no gate"), "{text}");
+            assert!(
+                parse_network(text)
+                    .unwrap_err()
+                    .to_string()
+                    .ends_with("so it is no gate; list only the terminator's network"),
+                "{text}"
+            );
         }
     }
 }

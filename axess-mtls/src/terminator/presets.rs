@@ -17,7 +17,7 @@ macro_rules! presets {
                 match name {
                     $($name => Ok(Self::$method()),)*
                     _ => Err(ConfigError::new(format!(
-                        "{name:?} is no known terminator; take one of {}",
+                        "{name:?} is no known terminator; choose one of {}",
                         Self::PRESETS.join(", ")
                     ))),
                 }

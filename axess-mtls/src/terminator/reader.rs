@@ -102,7 +102,9 @@ impl HeaderReader {
         verify: Option<&str>,
     ) -> Result<(), Rejection> {
         if self.values(&headers.chain)?.iter().any(|text| !text.is_empty()) {
-            return Err(malformed("a chain came with no leaf"));
+            return Err(malformed(
+                "a chain came with no leaf: the header with the client's own certificate is missing",
+            ));
         }
         if self.means_no_certificate(verify) {
             return Ok(());

@@ -80,7 +80,7 @@ pub(super) fn parse_text(text: &str, max_elements: usize) -> Result<Vec<Element<
         }
         let next_element = after_value.strip_prefix(',');
         if next_element.is_none() && !after_value.is_empty() {
-            return Err(malformed("a quote stands inside a value"));
+            return Err(malformed("a value has a quote inside it"));
         }
         elements.push(std::mem::take(&mut element));
         check_count(elements.len(), max_elements)?;

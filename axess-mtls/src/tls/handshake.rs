@@ -90,7 +90,7 @@ impl Handshaker {
             outcome = tokio::time::timeout(self.settings.handshake_timeout, self.shake_hands(tcp)) => {
                 outcome.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
             }
-            _ = displaced => Err(io::Error::other("newer handshakes have taken its place")),
+            _ = displaced => Err(io::Error::other("max_handshakes is reached, and this handshake was the oldest")),
         };
         let tls = outcome.inspect_err(|error| self.log_failure(error, remote))?;
         let (_, session) = tls.get_ref();

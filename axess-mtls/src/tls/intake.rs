@@ -58,7 +58,7 @@ impl Intake {
             Some(handshaker) => {
                 let (tls, presented) = tokio::select! {
                     finished = handshaker.accept(tcp, remote) => finished?,
-                    () = control.reached(Closing::Aborted) => return Err(io::Error::other("a newer connection has taken its place")),
+                    () = control.reached(Closing::Aborted) => return Err(io::Error::other("max_connections is reached, and a newer connection has replaced this one")),
                 };
                 if let Some(presented) = &presented {
                     if presented.verified_by() == VerifiedBy::TrustStore {

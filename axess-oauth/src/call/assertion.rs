@@ -88,7 +88,7 @@ impl AssertionSource {
         let failed = |cause: axess_core::BoxError| {
             CallError::caused_by(
                 CallErrorKind::TokenUnavailable,
-                "cannot get a JWT that says who we are",
+                "cannot get a JWT to authenticate with",
                 cause,
             )
         };

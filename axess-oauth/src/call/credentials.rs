@@ -115,7 +115,10 @@ impl Sources {
         valid().map(Some).ok_or_else(|| {
             let why =
                 identity.status().last_error.unwrap_or_else(|| "it has expired, or none has come".into());
-            CallError::new(CallErrorKind::NoCertificate, format!("we have no certificate to present: {why}"))
+            CallError::new(
+                CallErrorKind::NoCertificate,
+                format!("this client has no certificate to present: {why}"),
+            )
         })
     }
 }

@@ -142,7 +142,7 @@ impl OAuth {
     ) -> Result<OAuthGrant, ConfigError> {
         if identity.is_none() && self.assertion.is_none() {
             return Err(ConfigError::new(
-                "we have nothing to authenticate with at the issuer; give us a certificate, or a source of JWT-SVIDs",
+                "this client has nothing to authenticate with at the issuer; add an [identity] table, or set `assertion`",
             ));
         }
         let issuer = secure_url(&self.issuer).map_err(|error| with_context("the issuer", error))?;
@@ -285,7 +285,7 @@ impl OAuthGrant {
         let named = metadata.member("issuer").and_then(Value::as_str).ok_or("it has no `issuer`")?;
         if named != self.issuer {
             return Err(format!(
-                "it is that of the issuer {}, and we expect {}",
+                "it is that of the issuer {}, and the config expects {}",
                 quote(named),
                 quote(&self.issuer)
             )

@@ -65,5 +65,5 @@ pub(super) fn certificate_fault(error: &(dyn Error + 'static)) -> Option<String>
         }
         _ => return None,
     };
-    Some(format!("we have refused its certificate: {why}"))
+    Some(format!("its certificate is refused: {why}"))
 }

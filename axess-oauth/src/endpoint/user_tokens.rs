@@ -87,10 +87,10 @@ impl UserTokens {
     /// It is checked as a bearer token with no certificate, so one with a `cnf` is refused: its holder has proved nothing here.
     async fn verify(&self, subject_token: &str, token: &NewToken) -> Result<Arc<Token>, Rejection> {
         let request = Request::builder().header(AUTHORIZATION, format!("Bearer {subject_token}")).body(());
-        let request = request.map_err(|_| Reason::InvalidToken.because("it is no token"))?;
+        let request = request.map_err(|_| Reason::InvalidToken.because("it is not an access token"))?;
         let mut call = Call::new(request.into_parts().0, token.issued_at);
         self.verifier.check(&mut call).await?;
-        call.evidence.token.take().ok_or_else(|| Reason::InvalidToken.because("it is no token"))
+        call.evidence.token.take().ok_or_else(|| Reason::InvalidToken.because("it is not an access token"))
     }
 }
 

@@ -72,7 +72,8 @@ impl ServerRoots {
             #[cfg(feature = "fetch")]
             Self::OwningTrust(trust) => match trust.upgrade() {
                 Some(trust) => Self::Trust(trust).for_server(id, lease),
-                None => Err(Reason::Unavailable.because("the trust was dropped")),
+                None => Err(Reason::Unavailable
+                    .because("the `Trust` that this client was built from has been dropped")),
             },
             #[cfg(feature = "fetch")]
             Self::ServedBundle { domain, fetched, bootstrap } => {

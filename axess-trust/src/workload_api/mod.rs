@@ -64,7 +64,7 @@ impl WorkloadApi {
     pub fn from_env() -> Result<Self, ConfigError> {
         let address = std::env::var("SPIFFE_ENDPOINT_SOCKET");
         Self::new(&address.map_err(|_| {
-            ConfigError::new("SPIFFE_ENDPOINT_SOCKET is not set; set it, or give the address")
+            ConfigError::new("SPIFFE_ENDPOINT_SOCKET is not set; set it, or give the Workload API's address")
         })?)
     }
 

@@ -85,7 +85,7 @@ enum CrlError {
     Delta,
     #[error("it is an indirect CRL; give the one that the certificates' own issuer signs")]
     Indirect,
-    #[error("it is not a version 2 CRL with a nextUpdate and only extensions that we can process ({0})")]
+    #[error("it is not a version 2 CRL with a nextUpdate and only extensions that Axess can process ({0})")]
     Unsupported(String),
     #[error("list {0}: {1}")]
     InList(usize, Box<CrlError>),

@@ -30,7 +30,7 @@ pub(super) fn explain(
         webpki::Error::NameConstraintViolation => {
             if let Some(constrained) = intermediates.iter().find(|issuer| issuer.has_uri_constraints) {
                 return Reason::UntrustedChain.because(format!(
-                    "the intermediate {} has URI name constraints, which we can enforce only on a CA in the \
+                    "the intermediate {} has URI name constraints, which Axess can enforce only on a CA in the \
                      bundle; put that intermediate in the bundle of {domain}, with every CA above it",
                     quote(&constrained.subject),
                 ));
@@ -62,7 +62,7 @@ pub(super) fn explain_critical_extension(der: &CertificateDer<'_>) -> Option<Rej
     let certificate =
         if parsed.is_ca { format!("the CA {}", quote(&parsed.subject)) } else { "the leaf".into() };
     Some(Reason::UntrustedChain.because(format!(
-        "{certificate} has the critical extension {extension}, which we cannot process; \
+        "{certificate} has the critical extension {extension}, which Axess cannot process; \
          issue it with that extension not critical"
     )))
 }

@@ -166,7 +166,9 @@ impl RevocationCheck {
             return Err(format!("there is no CRL of {name}; add it to crl_file or crl_url"));
         }
         if !may_sign_lists(ca) {
-            return Err(format!("the CA {name} lacks cRLSign, so its CRL does not count"));
+            return Err(format!(
+                "the CA {name} lacks cRLSign, so its CRL does not count; issue the CA again with that key usage"
+            ));
         }
         if signed.is_empty() {
             return Err(format!("no CRL with the name {name} has a good signature by this CA's key"));
