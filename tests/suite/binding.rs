@@ -39,7 +39,7 @@ async fn a_bound_token_works_with_its_certificate_alone() {
             .says("binding_mismatch", "after a rotation");
         send(&app, anonymous().header("authorization", &token))
             .await
-            .says("binding_mismatch", "no thumbprint");
+            .says("binding_mismatch", "no certificate or thumbprint");
     }
     let meshed = gated().header("l5d-client-id", w.ca.id(BILLING)).header("authorization", &token);
     send(&w.behind(HeaderFormat::linkerd()), meshed).await.is("binding_mismatch");

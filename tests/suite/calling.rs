@@ -207,9 +207,10 @@ async fn a_server_with_another_id_or_name_gets_no_request() {
     let s = Scene::new().await;
     let by_id = TlsClient::spiffe(&s.w.trust, s.w.ca.id(LEDGER).parse().unwrap());
     let by_other_ca = TlsClient::private_ca(axess_testkit::Ca::new("other.example").pem());
-    for (tls, why) in
-        [(by_id, "its certificate: expected the server"), (by_other_ca, "its certificate: no authority")]
-    {
+    for (tls, why) in [
+        (by_id, "its certificate is refused: expected the server"),
+        (by_other_ca, "its certificate is refused: no authority"),
+    ] {
         let at_issuer =
             failure(&s.callee().oauth(s.oauth().tls(tls.clone())).build().unwrap().client()).await;
         assert!(

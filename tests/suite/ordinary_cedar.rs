@@ -96,7 +96,7 @@ fn a_namespace_that_the_first_release_gave_no_context_still_loads() {
     let warnings =
         |principals| with(principals).build().unwrap().health().sources.remove(0).warnings.concat();
     assert_eq!(warnings("User"), "");
-    assert!(warnings("[User, Workload]").contains("no action in a namespace can be asked about"));
+    assert!(warnings("[User, Workload]").contains("no action in a namespace can be used"));
     fails(routed(with("[User, Workload]"), r#"N::Action::"V""#, "N::T").build(), "N::User");
 }
 

@@ -143,7 +143,7 @@ async fn a_config_that_the_kit_cannot_start_panics_with_its_faults() {
         (format!("{TRUST}[cedar]\npolicies = 'absent'"), "cedar.policies"),
         (
             "[[trust]]\ndiscover_domain = true\nbundle_url = 'https://127.0.0.1:1'".into(),
-            "set `domain` in its place",
+            "replace this key with `domain`",
         ),
     ] {
         let folder = Folder::new();
