@@ -66,16 +66,29 @@ impl SourceFile {
     }
 
     /// The offset of the first `text` within these bytes that is neither in a comment nor a part of a longer name.
+    /// A match inside a string, such as a word of an `@id`, counts only if there is no other.
     pub(crate) fn find(&self, text: &str, within: Range<usize>) -> Option<usize> {
         let is_in_name = |c: char| c.is_alphanumeric() || c == '_';
-        let found = self.text.get(within.clone())?.match_indices(text);
-        found.map(|(offset, _)| within.start + offset).find(|offset| {
-            let before = self.text.get(..*offset).unwrap_or_default();
+        let mut in_string = None;
+        for (offset, _) in self.text.get(within.clone())?.match_indices(text) {
+            let offset = within.start + offset;
+            let before = self.text.get(..offset).unwrap_or_default();
             let after = self.text.get(offset + text.len()..).unwrap_or_default();
-            let is_part = (text.starts_with(is_in_name) && before.ends_with(is_in_name))
-                || (text.ends_with(is_in_name) && after.starts_with(is_in_name));
-            !is_part && (self.is_json() || !has_comment(before.rsplit('\n').next().unwrap_or_default()))
-        })
+            if (text.starts_with(is_in_name) && before.ends_with(is_in_name))
+                || (text.ends_with(is_in_name) && after.starts_with(is_in_name))
+            {
+                continue;
+            }
+            if self.is_json() {
+                return Some(offset);
+            }
+            match position_after(before.rsplit('\n').next().unwrap_or_default()) {
+                Position::Code => return Some(offset),
+                Position::String => in_string = in_string.or(Some(offset)),
+                Position::Comment => {}
+            }
+        }
+        in_string
     }
 
     /// An error from Cedar's reader of JSON. As with [`Self::syntax_error`], it is not kept as the cause.
@@ -140,16 +153,35 @@ impl SourceFile {
     }
 }
 
-/// Whether a comment starts in this beginning of a line. Two slashes in a string start none.
-fn has_comment(line: &str) -> bool {
+enum Position {
+    Code,
+    String,
+    Comment,
+}
+
+/// What this beginning of a line ends in. Two slashes in a string start no comment.
+fn position_after(line: &str) -> Position {
     let (mut is_in_string, mut characters) = (false, line.chars().peekable());
     while let Some(character) = characters.next() {
         match character {
             '"' => is_in_string = !is_in_string,
             '\\' => drop(characters.next()),
-            '/' if !is_in_string && characters.peek() == Some(&'/') => return true,
+            '/' if !is_in_string && characters.peek() == Some(&'/') => return Position::Comment,
             _ => {}
         }
     }
-    false
+    if is_in_string { Position::String } else { Position::Code }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_is_found_in_the_code_before_a_string_and_never_in_a_comment() {
+        let find = |text: &str| SourceFile::inline("a", text.into()).find("token", 0..text.len());
+        assert_eq!(find("@id(\"a-token\")\ncontext has token"), Some(27));
+        assert_eq!(find("// token\ncontext[\"token\"]"), Some(18));
+        assert_eq!(find("tokens // token"), None);
+    }
 }
