@@ -8,6 +8,9 @@ use axum::{
 };
 use http::{Extensions, HeaderMap, Method, Uri, Version, header::CONTENT_TYPE, uri::PathAndQuery};
 
+/// The most that `http::Uri` can hold.
+const MAX_PATH_BYTES: usize = 65_534;
+
 /// Marks a request that only stands in for a check which cannot be read. It still goes through the layer, so that
 /// the gate is checked first and the refusal is audited.
 #[derive(Clone)]
@@ -24,6 +27,10 @@ impl RequestLine {
     /// `target` is the path with its query. No stage reads the query, so it is dropped.
     pub(crate) fn parse(method: &[u8], target: &[u8]) -> Result<Self, Rejection> {
         let path = target.split(|byte| *byte == b'?').next().unwrap_or_default();
+        if path.len() > MAX_PATH_BYTES {
+            let detail = format!("expected a path of at most {MAX_PATH_BYTES} bytes, found {}", path.len());
+            return Err(Reason::InvalidRequest.because(detail));
+        }
         let refuse = |what: &str, found: &[u8]| {
             Reason::InvalidRequest
                 .because(format!("expected {what}, found {}", quote(&String::from_utf8_lossy(found))))
