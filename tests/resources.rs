@@ -4,11 +4,11 @@
 mod support;
 
 use axess::{
-    Axess, Limits,
-    cedar::{Cedar, Requirement},
+    Axess, BoxError, Limits,
+    cedar::{Cedar, Entity, EntityProvider, Requirement},
     terminator::{HeaderFormat, Terminator},
     trust::{Bundle, Trust, TrustStore},
-    workload::PeerCertChain,
+    workload::{PeerCertChain, WorkloadPrincipal},
 };
 use axess_testkit::Ca;
 use serde_json::json;
@@ -40,6 +40,14 @@ async fn input_just_past_a_limit_is_refused_before_it_is_copied() {
         send(app, request).await.is("too_large");
         assert!(region.change().bytes_allocated < 32 << 10, "{:?}", region.change());
     }
+
+    let (app, holder) = (w.with_dpop(axess::token::Dpop::new(dpop::PUBLIC_URL)), w.holder("job"));
+    send(&app, holder.request()).await.is("ok");
+    let request = anonymous().header("authorization", format!("DPoP {}", holder.token));
+    let request = request.header("dpop", "a".repeat(limits.token_bytes + 1));
+    let region = Region::new(ALLOCATOR);
+    send(&app, request).await.says("invalid_dpop_proof", "expected at most");
+    assert!(region.change().bytes_allocated < 32 << 10, "{:?}", region.change());
 }
 
 #[tokio::test]
@@ -114,6 +122,39 @@ async fn memory_levels_off_at_the_caches_bound() {
     }
     let held = region.change().bytes_allocated.saturating_sub(region.change().bytes_deallocated);
     assert!((BOUND..3 * BOUND + (64 << 10)).contains(&held), "three caches hold {held} bytes");
+}
+
+/// Each invoice has a long note, which becomes a part of its decision's key.
+struct Notes;
+
+#[axess::async_trait]
+impl EntityProvider for Notes {
+    async fn entities(&self, _: &WorkloadPrincipal, id: &str) -> Result<Vec<Entity>, BoxError> {
+        Ok(vec![Entity::new("Invoice", id).attribute("note", format!("{id:>8000}"))])
+    }
+}
+
+#[tokio::test]
+async fn a_providers_values_count_towards_the_bound_of_the_decision_cache() {
+    const BOUND: usize = 256 << 10;
+    let (_alone, mut limits) = (ALONE.lock().await, Limits::default());
+    limits.cache_bytes = BOUND;
+    let w = World::with(|trust| trust.limits(limits));
+    let cedar = Cedar::policies(
+        r#"permit (principal, action, resource is Invoice) when { resource.note like " *" };"#,
+    )
+    .schema("entity Invoice { note: String };")
+    .route("GET", "/{id}", Requirement::new("Read", r#"Invoice::"{id}""#))
+    .provider("Invoice", Notes);
+    let app = axum::Router::new()
+        .route("/{id}", axum::routing::get(""))
+        .layer(w.stack().cedar(cedar).build().unwrap().layer());
+    let region = Region::new(ALLOCATOR);
+    for number in 0..300 {
+        send(&app, w.billing.request("GET", &format!("/{number}"))).await.is("ok");
+    }
+    let held = held_in(&region);
+    assert!((BOUND / 2..2 * BOUND).contains(&held), "the cache holds {held} bytes");
 }
 
 /// The heap that is in use since `region` began, with what glibc adds to each allocation on average.

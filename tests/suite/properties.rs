@@ -33,7 +33,7 @@ const PIECES: [&str; 20] = [
     "spiffe://prod.example.com/svc/admin/tenant-root",
 ];
 
-fn awkward(rng: &mut Rng) -> String {
+pub(crate) fn awkward(rng: &mut Rng) -> String {
     (0..rng.usize(..12)).map(|_| PIECES[rng.usize(..PIECES.len())]).collect()
 }
 
@@ -41,7 +41,7 @@ fn label(rng: &mut Rng) -> String {
     (0..rng.usize(1..9)).map(|_| rng.lowercase()).collect()
 }
 
-fn damaged(rng: &mut Rng, text: &str) -> String {
+pub(crate) fn damaged(rng: &mut Rng, text: &str) -> String {
     let (at, length) = (rng.usize(..text.len()), rng.usize(..4));
     format!("{}{}{}", &text[..at], awkward(rng), &text[(at + length).min(text.len())..])
 }

@@ -17,27 +17,27 @@ use rcgen::{
 use crate::support::{net::*, stand_in::StandIn, *};
 
 /// A stack whose one store watches the file `crls`.
-struct Watching {
-    folder: Folder,
-    clock: TestClock,
-    axess: Axess,
-    app: Router,
+pub(crate) struct Watching {
+    pub(crate) folder: Folder,
+    pub(crate) clock: TestClock,
+    pub(crate) axess: Axess,
+    pub(crate) app: Router,
 }
 
 impl Watching {
-    fn new(store: TrustStore, lists: impl AsRef<[u8]>) -> Self {
+    pub(crate) fn new(store: TrustStore, lists: impl AsRef<[u8]>) -> Self {
         let (folder, clock) = (Folder::new(), TestClock::new());
         let trust = Trust::builder().clock(clock.clock()).store(store.crl_file(folder.write("crls", lists)));
         let axess = Axess::builder(&trust.build().unwrap()).build().unwrap();
         Self { app: guarded(axess.layer()), folder, clock, axess }
     }
 
-    fn publish(&self, lists: impl AsRef<[u8]>) {
+    pub(crate) fn publish(&self, lists: impl AsRef<[u8]>) {
         self.folder.write("crls", lists);
         self.axess.reload().unwrap();
     }
 
-    async fn ask(&self, svid: &Svid) -> Seen {
+    pub(crate) async fn ask(&self, svid: &Svid) -> Seen {
         send(&self.app, from(svid)).await
     }
 }

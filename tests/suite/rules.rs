@@ -1,4 +1,6 @@
 //! The thirteen rules of `docs/architecture.md`, one test each.
+//!
+//! The `rules_*` modules apply them to DPoP, revocation lists and the authorization server. `cargo test rule_` runs all.
 
 use axess::{
     Axess, Limits,

@@ -8,6 +8,7 @@ pub mod dpop;
 pub mod entra;
 pub mod ext_authz;
 pub mod log;
+pub mod loose_path;
 pub mod metrics;
 pub mod net;
 pub mod roles;
