@@ -7,6 +7,7 @@ mod diff;
 mod hundred;
 mod mutations;
 mod prove;
+mod released;
 #[cfg(unix)]
 mod solver_faults;
 
@@ -371,7 +372,7 @@ fn the_policy_authors_pages_work_as_written() {
         config.replace("[cedar]", "[cedar]\nschema = 'own.cedarschema'\nentities = 'entities.json'"),
     );
     project.write("own.cedarschema", &fenced("policies.md", "cedarschema")[0]);
-    project.write("entities.json", &fenced("policies.md", "json")[0]);
+    project.write("entities.json", &fenced("data.md", "json")[0]);
     project.write("policies/invoices.cedar", &fenced("policies.md", "cedar")[0]);
     project.write("cases.toml", cases);
     project.expect(0, "test cases.toml", "2 passed");

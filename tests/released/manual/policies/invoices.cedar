@@ -1,0 +1,3 @@
+@id("own-invoices")
+permit (principal, action == Action::"ReadInvoice", resource)
+when { resource.tenant == principal.tenant };

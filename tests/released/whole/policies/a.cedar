@@ -1,0 +1,1 @@
+permit (principal in Tenant::"acme", action == Action::"ReadInvoice", resource);
