@@ -3,15 +3,15 @@
 use std::time::Duration;
 
 use axess::{
-    Axess, BoxError,
-    call::{Assertion, CallErrorKind, Callee, Entra, OAuth},
+    Axess, BoxError, Clock, Limits,
+    call::{Assertion, CallError, CallErrorKind, CallLayer, Callee, Entra, OAuth},
     oauth::{
         AuthenticatedClient, Client, ClientAuthenticator, ClientTable, Grant, NewToken, OAuthError,
         UserTokens,
     },
     tls::Tls,
     token::TokenIssuer,
-    trust::TlsClient,
+    trust::{Identity, TlsClient, WorkloadApi},
 };
 use axess_testkit::{Ca, TestIssuer};
 use axum::{
@@ -42,6 +42,8 @@ pub async fn run() -> Result<(), BoxError> {
         if let Grant::TokenExchange { subject_token, .. } = client.grant()? {
             token = users.delegate(token, subject_token).await?;
         }
+        assert_eq!(token.scopes(), ["read"]);
+        let token = token.ending_by(std::time::SystemTime::now() + Duration::from_secs(50));
         Ok::<_, OAuthError>(token.response(&format!("{}-{}", token.audience(), token.claims()["sub"])))
     };
     let shown = async |headers: HeaderMap| headers["authorization"].as_bytes().to_vec();
@@ -72,5 +74,25 @@ pub async fn run() -> Result<(), BoxError> {
         Entra::new(&url, "blueprint", "api://a/.default", Assertion::file("/nonexistent/jwt")).agent("agent");
     let unreadable = callee.entra(entra).build()?.client().send(Request::new(Body::empty())).await;
     assert!(unreadable.is_err_and(|error| error.kind() == CallErrorKind::TokenUnavailable));
+    Ok(())
+}
+
+/// The other sources of tokens, and the settings that the calls above leave out.
+pub async fn build_others() -> Result<(), BoxError> {
+    let (url, agent) = ("https://127.0.0.1:1", WorkloadApi::new("unix:///nonexistent/agent.sock")?);
+    let oauth = OAuth::new(url).assertion(Assertion::workload_api(&agent)).resource("a").audience("a").dpop();
+    Callee::new(url).oauth(oauth).limits(Limits::default()).clock(Clock::system()).build()?;
+    let google = Assertion::google_url("http://127.0.0.1:1/identity");
+    let entra = Entra::new(url, "application", "api://a/.default", google).tls(TlsClient::web_pki());
+    Callee::new(url).mtls_url(url).entra(entra).build()?;
+    assert!(Identity::from_google_if_present(Some("/nonexistent/config.json".as_ref())).await?.is_none());
+
+    let plain = Callee::new("http://127.0.0.1:1").danger_allow_plain_http();
+    let layer: CallLayer = plain.clone().jwt_svid(Assertion::file("/nonexistent/jwt"), "api").build()?;
+    let elsewhere = Request::get("http://127.0.0.1:2/").body(Body::empty())?;
+    let error: CallError = layer.client().send(elsewhere).await.err().ok_or("another origin was called")?;
+    assert_eq!((error.kind(), error.oauth_description()), (CallErrorKind::InvalidRequest, None));
+    let unreachable = plain.build()?.client().send(Request::new(Body::empty())).await;
+    assert!(unreachable.is_err_and(|error| error.kind() == CallErrorKind::Transport));
     Ok(())
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use axess::{
-    BoxError, Config, async_trait,
+    BoxError, Config, ConfigErrorKind, Reason, Rejection, async_trait,
     token::{Dpop, ProofRecord, ProofUse, Redis, ReplayStore, TokenIssuer, Tokens},
     trust::{TlsClient, Trust},
     workload::Credentials,
@@ -59,5 +59,18 @@ pub async fn run() -> Result<(), BoxError> {
     let kit = TestStack::new(serde_json::from_value::<Config>(config)?.replay_store(Forgetful)).await;
     let request = kit.with_dpop(kit.request(None, "GET", "/"), &key, kit.token(issuer.url(), "job"));
     assert_eq!(app(kit.axess().layer()).oneshot(request.body(Body::empty())?).await?.status(), 200);
+
+    let token = key.bind(kit.token(issuer.url(), "job")).sign();
+    let request = kit.request(None, "GET", "/").header("authorization", format!("DPoP {token}"));
+    let request =
+        request.header("dpop", kit.dpop_proof(&key, "PUT", "/", &token).sign()).body(Body::empty())?;
+    let refusal = app(kit.axess().layer()).oneshot(request).await?;
+    assert_eq!(refusal.extensions().get().map(Rejection::reason), Some(Reason::InvalidDpopProof));
+
+    let redis = Redis::new("redis://127.0.0.1:1").password_file("/nonexistent/password");
+    for dpop in [Dpop::new(URL).nonce_key_file("/nonexistent/key"), Dpop::new(URL).redis(redis)] {
+        let tokens = Tokens::new().issuer(TokenIssuer::new(issuer.url(), URL).jwks(issuer.jwks())).dpop(dpop);
+        assert!(tokens.layer(&Trust::default()).is_err_and(|error| error.kind() == ConfigErrorKind::Io));
+    }
     Ok(())
 }

@@ -4,6 +4,7 @@ mod calling;
 mod cedar;
 mod dpop;
 mod relays;
+mod revocation;
 mod service;
 
 use axess::{
@@ -172,7 +173,9 @@ async fn main() -> Result<(), BoxError> {
     dpop::run().await?;
     cedar::run()?;
     relays::run()?;
+    revocation::run().await?;
     calling::run().await?;
+    calling::build_others().await?;
 
     // The premise: this build's defaults do panic, and Axess has installed none.
     std::panic::set_hook(Box::new(|_| ()));

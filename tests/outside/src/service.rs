@@ -67,6 +67,12 @@ pub async fn run() -> Result<(), BoxError> {
     let request = request.header("authorization", kit.token("https://127.0.0.1:1", "billing").bearer());
     assert_eq!(app.clone().oneshot(request.body(Body::empty())?).await?.status(), 200);
     let (admitted, filtered) = (records.try_recv()?, records.try_recv()?);
+    assert_eq!(
+        (admitted.outcome, admitted.method.as_str(), admitted.path.as_str()),
+        ("allowed", "GET", "/invoices")
+    );
+    assert!(admitted.peer.is_some() && admitted.digest.is_some() && admitted.token_issuer.is_some());
+    assert_eq!(serde_json::to_value(&filtered)?["rows"], 2);
     assert_eq!((filtered.call_id, filtered.rows_allowed), (admitted.call_id, Some(1)));
     let request =
         kit.request(None, "OPTIONS", "/invoices").header("authorization", kit.jwt_svid(CALLER).bearer());
