@@ -1,4 +1,4 @@
-# For `proxy = "envoy"`. Run it with TERMINATOR_TOKEN in its environment:
+# For `proxy = "envoy"`. Run it with the gate token in the variable TERMINATOR_TOKEN:
 #   envoy --config-path envoy.yaml --disable-hot-restart --log-level warn
 static_resources:
   listeners:

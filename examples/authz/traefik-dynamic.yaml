@@ -1,4 +1,4 @@
-# For `proxy = "traefik"`. Run it with TERMINATOR_TOKEN in its environment:
+# For `proxy = "traefik"`. Run it with the gate token in the variable TERMINATOR_TOKEN:
 #   traefik --entryPoints.mtls.address=127.0.0.1:8443 --providers.file.filename=traefik-dynamic.yaml \
 #     --entryPoints.mtls.transport.keepAliveMaxTime=300s --entryPoints.mtls.transport.respondingTimeouts.idleTimeout=60s \
 #     --global.checkNewVersion=false --global.sendAnonymousUsage=false
