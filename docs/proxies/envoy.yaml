@@ -1,5 +1,5 @@
 # Envoy as a sidecar. For `kind = "envoy"`; with `format: JSON`, "envoy-json".
-# Run it with TERMINATOR_TOKEN in its environment.
+# Run it with the gate token in the variable TERMINATOR_TOKEN.
 static_resources:
   listeners:
     - address: { socket_address: { address: 127.0.0.1, port_value: 8443 } }

@@ -1,4 +1,4 @@
-# For `kind = "traefik"`. Run it with TERMINATOR_TOKEN in its environment:
+# For `kind = "traefik"`. Run it with the gate token in the variable TERMINATOR_TOKEN:
 #   traefik --entryPoints.mtls.address=127.0.0.1:8443 --providers.file.filename=/etc/axess/traefik-dynamic.yaml \
 #     --entryPoints.mtls.transport.keepAliveMaxTime=300s --entryPoints.mtls.transport.respondingTimeouts.idleTimeout=60s
 # A client shows its new certificate only on a new connection. The age is checked on a request, so a quiet connection

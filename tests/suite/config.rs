@@ -234,22 +234,7 @@ async fn the_keys_that_fetch_reach_their_servers() {
 #[test]
 fn the_manuals_snippets_have_only_known_keys_and_its_tables_every_key() {
     let folder = Folder::new();
-    for page in [
-        "README.md",
-        "docs/config.md",
-        "docs/trust.md",
-        "docs/terminators.md",
-        "docs/tokens.md",
-        "docs/dpop.md",
-        "docs/policies.md",
-        "docs/routes.md",
-        "docs/adopting.md",
-        "docs/istio.md",
-        "docs/authz.md",
-        "docs/linkerd.md",
-        "docs/oauth.md",
-        "docs/calling.md",
-    ] {
+    for page in &crate::manual::pages() {
         for block in blocks(page, "toml")
             .iter()
             .filter(|block| !block.contains("[dependencies]") && !block.contains("[[case]]"))

@@ -50,6 +50,7 @@ mod key_sets;
 mod layer_order;
 mod layers;
 mod layout;
+mod manual;
 mod oauth;
 mod oauth_tokens;
 mod observe_only;

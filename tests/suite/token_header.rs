@@ -72,7 +72,7 @@ fn a_header_that_no_token_can_come_in_is_a_fault() {
 #[tokio::test]
 async fn the_manuals_configs_take_the_tokens_of_iap_and_cloudflare_access() {
     let start = async |header: &str| {
-        let text = blocks("docs/tokens.md", "toml").into_iter().find(|text| text.contains(header)).unwrap();
+        let text = blocks("docs/issuers.md", "toml").into_iter().find(|text| text.contains(header)).unwrap();
         let kit = TestStack::new(toml::from_str::<Config>(&text).unwrap()).await;
         (guarded(kit.axess().layer()), kit)
     };
