@@ -70,6 +70,12 @@ impl Found {
         Self { rejection: Some(rejection), ..Self::default() }
     }
 
+    /// The reason, if the config does not know the caller. A mistyped caller looks the same, so a case must name it.
+    pub(crate) fn unknown_caller(&self) -> Option<Reason> {
+        let reason = self.rejection.as_ref()?.reason();
+        matches!(reason, Reason::UnknownTenant | Reason::TrustDomainMismatch).then_some(reason)
+    }
+
     /// The outcome and its cause, in one line.
     pub(crate) fn summary(&self) -> String {
         match &self.rejection {

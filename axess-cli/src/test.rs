@@ -19,7 +19,7 @@ use crate::{
 pub(crate) struct Options {
     #[command(flatten)]
     file: ConfigFile,
-    /// The TOML file of cases
+    /// The TOML file of [[case]] tables. `axess init` writes an example, and docs/policy-tests.md lists the keys
     cases: PathBuf,
     /// Run only the cases whose name holds this text
     #[arg(long, value_name = "TEXT")]
@@ -139,14 +139,8 @@ impl CaseReport {
     fn of(case: &Case, found: Found, path: &Path, line: usize) -> Self {
         let place = format!("{}:{line}", path.display());
         let failure = mismatch(case, &found).map(|why| format!("{place}: {why}"));
-        let tests_no_policy =
-            found.is_unmapped && failure.is_none() && ["deny", "forbidden"].contains(&case.expect.as_str());
-        let warning = tests_no_policy.then(|| {
-            format!(
-                r#"{place}: no route maps {}, so this case tests no policy; correct the request, or write expect = "unmapped""#,
-                case.request
-            )
-        });
+        let warning =
+            doubt_about(case, &found).filter(|_| failure.is_none()).map(|why| format!("{place}: {why}"));
         Self {
             name: case.title(),
             line,
@@ -161,6 +155,23 @@ impl CaseReport {
     }
 }
 
+/// Why a case that expects a denial may pass by a mistake in the case, whatever the policies say.
+fn doubt_about(case: &Case, found: &Found) -> Option<String> {
+    if !["deny", "forbidden"].contains(&case.expect.as_str()) {
+        return None;
+    }
+    if found.is_unmapped {
+        let request = &case.request;
+        return Some(format!(
+            r#"no route maps {request}, so this case tests no policy; correct the request, or write expect = "unmapped""#
+        ));
+    }
+    let reason = found.unknown_caller()?;
+    Some(format!(
+        r#"the caller is refused before any policy runs; correct `caller`, or write expect = "{reason}""#
+    ))
+}
+
 fn mismatch(case: &Case, found: &Found) -> Option<String> {
     let reason = found.rejection.as_ref().map(Rejection::reason);
     let is_expected = match case.expect.as_str() {
@@ -171,10 +182,9 @@ fn mismatch(case: &Case, found: &Found) -> Option<String> {
     };
     if !is_expected {
         let outcome = found.summary();
-        let caller = found
-            .caller
-            .as_ref()
-            .map(|caller| format!(" (tenant {}, service {})", caller.tenant_id, caller.service_name));
+        let caller = found.caller.as_ref().map(|caller| {
+            format!(" (the caller's tenant is {}, and its service {})", caller.tenant_id, caller.service_name)
+        });
         return Some(format!("expected {}, found {outcome}{}", case.expect, caller.unwrap_or_default()));
     }
     let wanted = case

@@ -360,7 +360,10 @@ impl<'a> Direction<'a> {
         );
         let (before, now, expect, way) = match self.verdict {
             Verdict::Widened if denied.is_unmapped => (denied, allowed, "unmapped", "widened"),
-            Verdict::Widened => (denied, allowed, "deny", "widened"),
+            Verdict::Widened => {
+                let expect = denied.unknown_caller().map_or("deny", |reason| reason.as_str());
+                (denied, allowed, expect, "widened")
+            }
             _ => (allowed, denied, "allow", "narrowed"),
         };
         let (before, now) = (before.summary(), now.summary());
