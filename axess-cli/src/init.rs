@@ -7,7 +7,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use axess_testkit::Ca;
+use axess_testkit::{Ca, TestIssuer};
 
 use crate::{command::Outcome, output::say};
 
@@ -58,6 +58,7 @@ fn files() -> Vec<(String, String)> {
         ("certs/.gitignore", "*.key\n"),
         ("certs/bundle.pem", &ca.pem()),
         ("certs/ca.key", &ca.key_pem()),
+        ("certs/issuer.jwks", &TestIssuer::new("https://as.example.com").jwks()),
     ];
     let mut files = Vec::from(fixed.map(|(name, content)| (name.to_owned(), content.to_owned())));
     for (name, path) in WORKLOADS {

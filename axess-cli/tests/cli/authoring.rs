@@ -18,7 +18,7 @@ fn strict_passes_a_sound_set_and_fails_on_any_warning() {
         "forbid (principal, action, resource) when { context.request.method == \"delete\" };\n",
     );
     let warning =
-        "warn  policies/invoices.cedar:8:71: in `invoices.cedar#3`, context.request.method never has";
+        "warn  policies/invoices.cedar:9:71: in `invoices.cedar#3`, context.request.method never has";
     project.expect(0, "check", warning);
     project.expect(1, "check --strict", "warnings: 1, and --strict allows none");
     let output = project.command(env!("CARGO_BIN_EXE_axess"), "check").output().unwrap();
@@ -74,6 +74,23 @@ fn a_case_that_is_denied_only_for_want_of_a_route_gets_a_warning() {
     project.expect(1, "test own.toml", "expected unmapped, found forbidden: no policy permits");
     with(&format!("GET {INVOICE}"), "deny");
     project.expect(0, "test own.toml --strict", "1 passed");
+}
+
+#[test]
+fn a_case_that_is_denied_only_for_a_mistyped_caller_gets_a_warning() {
+    let project = Project::new();
+    for (caller, reason) in [
+        (REPORTS.replace("tenant-", "tennant-"), "unknown_tenant"),
+        (REPORTS.replace("dev.", "dve."), "trust_domain_mismatch"),
+    ] {
+        let expecting =
+            |expect| format!("[[case]]\ncaller = '{caller}'\nrequest = 'GET {INVOICE}'\nexpect = '{expect}'");
+        project.write("own.toml", expecting("deny"));
+        project.expect(0, "test own.toml", "warn  own.toml:1: the caller is refused before any policy runs");
+        project.expect(1, "test own.toml --strict", &format!(r#"write expect = "{reason}""#));
+        project.write("own.toml", expecting(reason));
+        project.expect(0, "test own.toml --strict", "1 passed");
+    }
 }
 
 #[test]
@@ -185,7 +202,7 @@ fn explain_needs_no_credential_and_names_the_nearest_permits() {
     project.expect(
         1,
         &line,
-        "  billing-deletes-own-invoices (policies/invoices.cedar:5)\n    needs principal.service == \"billing\"\n      \
+        "  billing-deletes-own-invoices (policies/invoices.cedar:6)\n    needs principal.service == \"billing\"\n      \
          principal.service is \"reports\"\n  admins",
     );
     let nearest = &project.json(1, &format!("{line} --json"))["nearest_permits"];

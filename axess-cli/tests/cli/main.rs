@@ -39,6 +39,8 @@ impl Project {
         project.write("axess.toml", include_str!("../cookbook/axess.toml"));
         project.write("cases.toml", include_str!("../cookbook/cases.toml"));
         project.write("cookbook.cedar", fenced("cookbook.md", "cedar").concat());
+        project.write("own.cedarschema", fenced("cookbook.md", "cedarschema").concat());
+        project.write("entities.json", &fenced("cookbook.md", "json")[0]);
         project.write("keys.json", TestIssuer::new("https://as.example.com").jwks());
         project
     }
@@ -119,6 +121,21 @@ fn init_works_as_it_is_and_overwrites_nothing() {
     project.expect(2, "init .", "exists already");
     assert_eq!(project.read("certs/server.key"), key);
     project.expect(2, "check", "cannot read axess.toml");
+}
+
+#[test]
+fn with_the_templates_issuer_a_token_cannot_pass_for_the_service_of_its_name() {
+    let project = Project::new();
+    let config = ["[[issuer]]", "url", "audience", "jwks_file"]
+        .iter()
+        .fold(project.read("axess.toml"), |config, key| {
+            config.replace(&format!("\n# {key}"), &format!("\n{key}"))
+        });
+    project.write("axess.toml", config);
+    project.expect(0, "check --strict", "keys https://as.example.com");
+    let caller = "--caller https://as.example.com#billing --tenant acme";
+    project.expect(0, &format!("explain {caller} GET {INVOICE}"), "service billing");
+    project.expect(1, &format!("explain {caller} DELETE {INVOICE}"), "needs context has spiffe_id");
 }
 
 #[test]
