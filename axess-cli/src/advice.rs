@@ -8,10 +8,10 @@ pub(crate) fn for_event(event: &AuditEvent<'_>) -> Option<&'static str> {
     let reason = event.rejection()?.reason();
     Some(match event.decision() {
         None if stage_of(event.rejection()?) == "request" => {
-            "Remove what the refused step names. The authorization server cannot tell how your application would read this request."
+            "Correct what the refused step names. The authorization server cannot tell how your application would read this request."
         }
         Some(decision) if !decision.errors().is_empty() => {
-            "Read the error. If a policy failed, supply what it reads, or guard it with `has`."
+            "Read the error. If a policy failed, supply what it reads: from a provider in the service, or here by --with 'entities = […]'. A `has` guard would make a `forbid` allow requests that lack the value."
         }
         Some(decision) if !decision.policies().is_empty() => {
             "If this caller should pass, narrow the deciding `forbid`."
@@ -30,7 +30,7 @@ pub(crate) fn for_reason(reason: Reason) -> &'static str {
     match reason {
         Reason::InvalidRequest => "Send one header with one token, and a path whose parameters are UTF-8.",
         Reason::NoCredential => {
-            "Present a client certificate, or a token in Authorization or in caller_token_header if that is set. The DPoP scheme needs [dpop]. Behind a terminator, check that it asks for a certificate and forwards it."
+            "Present a client certificate, or a token in Authorization or in caller_token_header if that is set. The DPoP scheme needs [dpop]. Behind a terminator, check that [terminator] `kind` fits it, and that it asks for a certificate and forwards it."
         }
         Reason::UntrustedTerminator => {
             "Make the proxy overwrite the header that the detail names, with this config's gate token or relay token. Check the other gates too."
@@ -51,7 +51,7 @@ pub(crate) fn for_reason(reason: Reason) -> &'static str {
             "Issue the leaf with one URI SAN, digitalSignature, clientAuth and CA:FALSE, and its issuers with keyCertSign."
         }
         Reason::UntrustedChain => {
-            "Put the caller's root in the bundle of its own trust domain, and have it send its intermediates. Its ID must be within the constraints of those CAs, and within `speaks_for` of a relay that it comes through."
+            "Put the caller's root in the bundle of its own trust domain, and have it send its intermediates. With `reverify` or CRLs, the terminator must forward the certificate. Its ID must be within the constraints of those CAs, and within `speaks_for` of a relay that it comes through."
         }
         Reason::CertificateExpired => {
             "Renew the certificate and reconnect, or correct the clock. --at decides at another time."

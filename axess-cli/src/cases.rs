@@ -112,7 +112,7 @@ pub(crate) enum CaseError {
     Request(RequestError),
     #[error(transparent)]
     Time(NotATime),
-    #[error(r#"expected "allow", "deny", "unmapped", or a reason such as "unknown_tenant""#)]
+    #[error(r#"expected "allow", "deny", "unmapped", or a reason such as "forbidden""#)]
     UnknownExpectation,
     #[error("{0}; other callers are <issuer>#<subject> or registered:<name>")]
     MalformedCaller(IdError),

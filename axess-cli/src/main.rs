@@ -35,7 +35,7 @@ use tracing_subscriber::EnvFilter;
 #[command(
     name = "axess",
     version,
-    after_help = "Start with `axess init demo`.\n\nExit status:\n  0  success, or the request is allowed\n  1  a check failed, or the request is refused\n  2  the arguments or the config are invalid\n  3  the solver could not finish a proof"
+    after_help = "Start with `axess init demo`.\n\nExit status:\n  0  success, or the request is allowed\n  1  a check failed, or the request is refused\n  2  the arguments or the config are invalid\n  3  a proof's answer is unknown"
 )]
 struct Cli {
     #[command(subcommand)]

@@ -79,7 +79,11 @@ pub(crate) fn prove(options: &ProveOptions) -> Result<Status, BoxError> {
         }
         properties::prove(&side, stated.as_ref(), solver, progress).await
     })?;
-    report(&findings, common, ["All is proved that is not skipped.", "A proof has failed."])
+    report(
+        &findings,
+        common,
+        ["Everything is proved, except what is listed as skipped.", "A proof has failed."],
+    )
 }
 
 /// Does the work on a thread with a large stack.

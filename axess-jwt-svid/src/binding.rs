@@ -136,7 +136,8 @@ fn check_certificate(bound: Thumbprint, presented: Option<Thumbprint>) -> Result
              after a rotation it needs a new token"
         ))),
         None => Err(Reason::BindingMismatch
-            .because(format!("the token is bound to the certificate {bound}, but the request has no certificate or thumbprint to compare; send it over mTLS, and have any terminator forward the certificate"))),
+            .because(format!("the token is bound to the certificate {bound}, but the request has no certificate or thumbprint to compare; \
+             behind a terminator that forwards neither, bind tokens by DPoP"))),
     }
 }
 

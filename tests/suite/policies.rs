@@ -66,7 +66,9 @@ fn a_slip_never_reaches_traffic() {
         (r#"principal.tennant == "a""#, "tennant"),
         (r#"principal.tenant == 1"#, "policies:1:"),
         (r#"action == Action::"Isue""#, "Isue"),
+        (r#"action == Action::"Isue""#, "only if a route without errors names it"),
         (r#"context has spiffeid"#, "impossible"),
+        (r#"context has token && context.token.claims has dept"#, "check that each name after `has`"),
         (
             r#"principal == Workload::"spiffe://PROD.example.com/a""#,
             r#"write it as "spiffe://prod.example.com/a""#,

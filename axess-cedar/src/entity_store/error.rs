@@ -26,7 +26,7 @@ pub(crate) enum EntityError {
     #[error("{0} is listed twice")]
     Repeated(Box<EntityUid>),
     #[error(
-        "{0} may only have parents of the type {1}, and what the schema adds to Workload; its credential says the rest"
+        "{0} may only have parents of the type {1}, and the attributes that your schema adds to Workload; check its `parents` and `attrs`. Its tenant and trust domain come from its credential"
     )]
     WorkloadWithData(Box<EntityUid>, String),
     #[error("{0}: write `Workload` with no namespace, wherever the schema declares it")]

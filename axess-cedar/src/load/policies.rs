@@ -7,7 +7,8 @@ use axess_core::{
     error::{caused_by, with_causes},
 };
 use cedar_policy::{
-    Policy, PolicyId, PolicySet, SlotId, Template, ValidationMode, ValidationWarning, Validator,
+    Policy, PolicyId, PolicySet, SlotId, Template, ValidationError, ValidationMode, ValidationWarning,
+    Validator,
 };
 use miette::Diagnostic;
 
@@ -205,12 +206,17 @@ impl Loader<'_> {
             if error.to_string().contains("::Workload`") {
                 message.push_str("\n    write `Workload` with no namespace, wherever the schema declares it");
             }
+            if matches!(error, ValidationError::UnrecognizedActionId(_)) {
+                message.push_str("\n    an action exists only if a route without errors names it, or the schema declares it");
+            }
             problems.push((message, offset(error), error.clone().into()));
         }
         let failed: HashSet<_> = result.validation_errors().map(|error| error.policy_id()).collect();
         for warning in result.validation_warnings().filter(|warning| !failed.contains(warning.policy_id())) {
             if matches!(warning, ValidationWarning::ImpossiblePolicy(_)) {
-                problems.push((describe(warning), offset(warning), warning.clone().into()));
+                let advice = "check that each name after `has` is spelt right, and declared in the schema";
+                let message = format!("{}\n    {advice}", describe(warning));
+                problems.push((message, offset(warning), warning.clone().into()));
             } else {
                 self.warnings.push(describe(warning));
             }

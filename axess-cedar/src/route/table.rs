@@ -189,8 +189,7 @@ impl RouteTable {
         let hint = match nearest {
             Some(endpoint) => format!("; the nearest is {endpoint}"),
             None if route.is_none() && !is_grpc => {
-                "; add a route, or if a Rust fallback or nested service should answer, give it `layer_for`"
-                    .into()
+                "; add a route, or in a Rust service, give a fallback or nested service `layer_for`".into()
             }
             None => String::new(),
         };

@@ -161,7 +161,10 @@ impl Stage for TerminatorStage {
 /// Refuses at start-up a set-up in which we would have to verify chains, and could not.
 fn check_we_can_verify(format: &HeaderFormat, reverify: bool, trust: &TrustState) -> Result<(), ConfigError> {
     if !format.has_thumbprint {
-        return Err(ConfigError::new("this terminator forwards no certificate to verify; remove reverify"));
+        let key = if reverify { "reverify" } else { "unverified" };
+        return Err(ConfigError::new(format!(
+            "this terminator forwards no certificate to verify; remove {key}"
+        )));
     }
     let domains = trust.domains();
     if !domains.is_empty() && domains.iter().all(|domain| domain.has_bundle()) {

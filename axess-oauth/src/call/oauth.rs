@@ -142,7 +142,7 @@ impl OAuth {
     ) -> Result<OAuthGrant, ConfigError> {
         if identity.is_none() && self.assertion.is_none() {
             return Err(ConfigError::new(
-                "this client has nothing to authenticate with at the issuer; add an [identity] table, or set `assertion`",
+                "this client has nothing to authenticate with at the issuer; present a certificate ([identity], without present_identity = false), or set `assertion`",
             ));
         }
         let issuer = secure_url(&self.issuer).map_err(|error| with_context("the issuer", error))?;
