@@ -6,6 +6,7 @@ struct that users can write as a literal, and the methods that each implementati
 """
 
 import json
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -100,10 +101,13 @@ def lines_of_impl(impl: Json, write: Signatures) -> Iterator[str]:
     owner = write.type(impl["for"])
     trait = "" if impl["trait"] is None else write.path(impl["trait"])
     is_ours = any(path in f"{owner} {trait}" for path in write.public_paths.values())
-    if not is_ours or UNEXPORTED in owner + trait or trait in UNSTABLE_TRAITS or impl["is_negative"]:
+    if not is_ours or UNEXPORTED in owner + trait or trait.split("::")[-1] in UNSTABLE_TRAITS or impl["is_negative"]:
         return
     _, conditions = write.generics(impl["generics"])
     members = [write.crate.item(number) for number in impl["items"]]
+    # Such a condition is a macro's own, as in pin-project's `Unpin`, and changes with that macro.
+    if UNEXPORTED in conditions:
+        conditions = ""
     if trait:
         yield f"{owner}: impl {trait}{conditions}"
         for member in members:
@@ -125,6 +129,16 @@ def lines_of_features(package: Json) -> Iterator[str]:
             if other in features:
                 yield f"{package['name']}: feature {feature} includes {other}"
                 pending += features[other]
+
+
+def lines_of_dependencies(metadata: Json, api: str) -> Iterator[str]:
+    """A type of another major version is another type, so the versions of the crates in signatures are promises too."""
+    named = set(re.findall(r"\b(\w+)::", api))
+    for package in metadata["packages"]:
+        for dependency in package["dependencies"]:
+            if dependency["kind"] is None and "path" not in dependency and dependency["name"].replace("-", "_") in named:
+                major, *rest = dependency["req"].lstrip("^=~").split(".")
+                yield f"public dependency: {dependency['name']} {major if major != '0' else '0.' + rest[0]}"
 
 
 def lines_of_api(metadata: Json, package_names: list[str]) -> Iterator[str]:
@@ -149,4 +163,7 @@ def lines_of_api(metadata: Json, package_names: list[str]) -> Iterator[str]:
 
 
 if __name__ == "__main__":
-    print("\n".join(sorted(set(lines_of_api(json.loads(Path(sys.argv[1]).read_text()), sys.argv[2:])))))
+    cargo_metadata = json.loads(Path(sys.argv[1]).read_text())
+    promises = set(lines_of_api(cargo_metadata, sys.argv[2:]))
+    promises.update(lines_of_dependencies(cargo_metadata, "\n".join(promises)))
+    print("\n".join(sorted(promises)))

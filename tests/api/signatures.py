@@ -21,7 +21,8 @@ class Signatures:
         if definition is None or definition[0][0] in self.our_crates:
             return UNEXPORTED + str(path["path"]).split("::")[-1]
         segments = definition[0]
-        return segments[-1] if segments[0] in STANDARD_LIBRARY else f"{segments[0]}::{segments[-1]}"
+        # Other crates move their items between private modules. The first module tells `io::Error` from `fmt::Error`.
+        return f"{segments[1] if segments[0] in STANDARD_LIBRARY else segments[0]}::{segments[-1]}"
 
     def path(self, path: Json) -> str:
         return self.name(path) + self.arguments(path["args"])
