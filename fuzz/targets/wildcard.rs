@@ -21,9 +21,17 @@ static APP: LazyLock<Router> = LazyLock::new(|| {
     Router::new().route("/{*path}", get(async |extract::Path(path): extract::Path<String>| path)).layer(guard)
 });
 
-libfuzzer_sys::fuzz_target!(init: seed("wildcard", ["/a/b", "/a/c/", "/a%5Cb/.", "/a/x/%2e%2e/b"]), |url: &[u8]| {
-    let request = Request::get(url).extension(PeerCertChain::danger_already_verified(SVID.chain()));
-    if let Some(path) = admitted(&APP, request, b"") {
+fn handler_gets(url: &[u8]) -> Option<String> {
+    admitted(&APP, Request::get(url).extension(PeerCertChain::danger_already_verified(SVID.chain())), b"")
+}
+
+fn start() {
+    assert_eq!(handler_gets(b"/a/c").as_deref(), Some("a/c"));
+    seed("wildcard", ["/a/b", "/a/c/", "/a%5Cb/.", "/a/x/%2e%2e/b"]);
+}
+
+libfuzzer_sys::fuzz_target!(init: start(), |url: &[u8]| {
+    if let Some(path) = handler_gets(url) {
         let opened = format!("./{}", path.replace('\\', "/"));
         assert!(Path::new(&opened) != Path::new("./a/b") && !opened.split('/').any(|part| part == ".."), "{opened}");
     }
