@@ -1,4 +1,4 @@
-//! The limits on DPoP proofs, revocation lists and proxies' checks, each at its value and just past it.
+//! The limits on DPoP proofs, revocation lists and proxies' checks.
 
 use axess::{
     Axess, Limits,
