@@ -1,8 +1,8 @@
 """Turns a page of the manual into a bash script that does what the page tells its reader to do.
 
 - An `sh` block is run as it stands.
-- A `text` block right after one is its output. Each line must appear in it, and `…` stands for anything. A reader
-  gives a server time to start and a file time to load, so the script repeats that block until the output is there.
+- A `text` block right after one is its output. Its lines must appear in that order, and `…` stands for anything.
+  A reader waits for a server to start and a file to load, so the script repeats the block until the output is there.
 - A block after the words "as `FILE`:" is saved as that file, and after "to `FILE`:" it is appended.
 """
 
@@ -25,14 +25,19 @@ run() {
 }
 
 expect() {
-    local commands=$1 deadline=$((SECONDS + 60)) output part
-    echo "> $commands"
-    shift
-    for part; do
-        until output=$(eval "$commands" 2>&1) || true; [[ $output == *"$part"* ]]; do
-            ((SECONDS < deadline)) || { printf 'expected: %s\nfound:\n%s\n' "$part" "$output" >&2; exit 1; }
-            sleep 0.1
-        done
+    local deadline=$((SECONDS + 60)) output
+    echo "> $1"
+    until output=$(eval "$1" 2>&1) || true; holds_in_order "$output" "${@:2}"; do
+        ((SECONDS < deadline)) || { printf 'expected: %s\nfound:\n%s\n' "${*:2}" "$output" >&2; exit 1; }
+        sleep 0.1
+    done
+}
+
+holds_in_order() {
+    local rest=$1 part
+    for part in "${@:2}"; do
+        [[ $rest == *"$part"* ]] || return 1
+        rest=${rest#*"$part"}
     done
 }
 """
@@ -57,11 +62,11 @@ def steps(page: str) -> list[str]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("page", type=Path)
+    parser.add_argument("pages", type=Path, nargs="+", help="they are followed in one shell")
     parser.add_argument("--after", help="start at this heading")
     parser.add_argument("--before", help="stop at this heading")
     arguments = parser.parse_args()
-    page = arguments.page.read_text(encoding="utf-8")
+    page = "".join(path.read_text(encoding="utf-8") for path in arguments.pages)
     start = page.index(f"\n{arguments.after}\n") if arguments.after else 0
     end = page.index(f"\n{arguments.before}\n") if arguments.before else len(page)
     script = steps(page[start:end])

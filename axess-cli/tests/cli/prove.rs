@@ -50,7 +50,7 @@ fn the_template_and_the_cookbook_are_proved() {
     let cookbook = Project::of_cookbook();
     cookbook.expect(0, "check --strict --cases cases.toml", "");
     let shown = cookbook.expect(0, "prove", "proved    tenants are apart on PUT /{tenant}/invoices/{id}");
-    assert_eq!(shown.matches("` can apply").count(), 3, "{shown}");
+    assert_eq!(shown.matches("` can apply").count(), 4, "{shown}");
     cookbook.write("new.toml", cookbook.read("axess.toml").replace("cookbook.cedar\"", "new.cedar\""));
     cookbook.write("new.cedar", cookbook.read("cookbook.cedar").replace("monitoring/*", "monitoring*"));
     cookbook.expect(
