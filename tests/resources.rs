@@ -41,10 +41,9 @@ async fn input_just_past_a_limit_is_refused_before_it_is_copied() {
         assert!(region.change().bytes_allocated < 32 << 10, "{:?}", region.change());
     }
 
-    let (app, holder) = (w.with_dpop(axess::token::Dpop::new(dpop::PUBLIC_URL)), w.holder("job"));
+    let (app, holder) = (w.with_dpop(dpop::dpop()), w.holder("job"));
     send(&app, holder.request()).await.is("ok");
-    let request = anonymous().header("authorization", format!("DPoP {}", holder.token));
-    let request = request.header("dpop", "a".repeat(limits.token_bytes + 1));
+    let request = holder.without_proof().header("dpop", "a".repeat(limits.token_bytes + 1));
     let region = Region::new(ALLOCATOR);
     send(&app, request).await.says("invalid_dpop_proof", "expected at most");
     assert!(region.change().bytes_allocated < 32 << 10, "{:?}", region.change());

@@ -30,15 +30,14 @@ cedar.route = [
 static SERVERS: LazyLock<[Router; 2]> = LazyLock::new(|| ["envoy", "nginx"].map(server));
 
 fn server(proxy: &str) -> Router {
-    let folder = tempfile::tempdir().unwrap().keep();
+    let folder = tempfile::tempdir().unwrap();
     let config = format!(
         "{TABLES}\nauthz.proxy = '{proxy}'\nterminator = {{ kind = '{proxy}', token_file = 'gate' }}"
     );
     for (name, text) in [("axess.toml", &*config), ("empty.cedar", ""), ("gate", GATE)] {
-        std::fs::write(folder.join(name), text).unwrap();
+        std::fs::write(folder.path().join(name), text).unwrap();
     }
-    let axess = RUNTIME.block_on(Config::load(folder.join("axess.toml")).unwrap().build()).unwrap();
-    std::fs::remove_dir_all(folder).unwrap();
+    let axess = RUNTIME.block_on(Config::load(folder.path().join("axess.toml")).unwrap().build()).unwrap();
     let (authz, authorizer) = (summary_of(&axess).authz.as_ref().unwrap(), axess.authorizer().unwrap());
     let paths = RoutePaths::new(route_paths(authorizer), grpc_paths(authorizer));
     axess_authz::checks(authz.proxy, &authz.layout, &axess.layer(), &paths).unwrap()

@@ -6,14 +6,10 @@ use std::{
     process::{Child, Command, Stdio},
 };
 
-use crate::support::{Folder, Seen, eventually};
+use crate::support::{Folder, Seen, eventually, in_checkout};
 
 pub fn cache() -> PathBuf {
     std::env::var_os("AXESS_CACHE").expect("run these tests with tests/interop/run").into()
-}
-
-pub fn in_checkout(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
 }
 
 pub fn shared_folder() -> PathBuf {

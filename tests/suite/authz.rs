@@ -5,10 +5,6 @@ use serde_json::json;
 
 use crate::support::{authz::*, dpop::PUBLIC_URL, *};
 
-fn billing(w: &World, line: &str) -> Proxied {
-    Proxied::new(line).from(BILLING, &w.billing.xfcc())
-}
-
 #[tokio::test]
 async fn our_identity_headers_replace_the_clients_also_on_a_public_route() {
     let w = World::new();
@@ -27,21 +23,6 @@ async fn our_identity_headers_replace_the_clients_also_on_a_public_route() {
         assert_eq!(seen.body, json!({ "workload": null, "tenant": null, "service": null, "user": null }));
         let seen = server.ask(&forging(billing(&w, "GET /me")).header("authorization", &for_person)).await;
         assert_eq!(seen.is("ok").body["user"], "%20Zo%C3%AB%2C%20%7Bx%7D%20100%25");
-    }
-}
-
-#[tokio::test]
-async fn every_check_must_pass_the_gate_before_anything_else_is_said_about_it() {
-    let w = World::new();
-    let by_token = Proxied::new("GET /me").header("authorization", &w.issuer.token("job", API).bearer());
-    for asker in ASKERS {
-        let server = AuthzServer::start(&w, asker).await;
-        server.ask(&by_token).await.is("ok");
-        for request in [&Proxied::new("GET /"), &by_token, &billing(&w, "GET /me"), &Proxied::new("GET ..")] {
-            for gate in [None, Some("a-guess-at-the-gate-token")] {
-                server.ask(&Proxied { gate, ..request.clone() }).await.is("untrusted_terminator");
-            }
-        }
     }
 }
 

@@ -3,7 +3,7 @@
 use axess::{
     cedar::{Cedar, Requirement},
     terminator::{HeaderFormat, Terminator},
-    token::{Dpop, Introspection, Tokens, require_bound_token},
+    token::{Introspection, Tokens, require_bound_token},
     workload::Thumbprint,
 };
 use axess_testkit::{CertificateBuilder, DpopKey, Jwt};
@@ -15,10 +15,6 @@ use serde_json::{Value, json};
 use crate::support::{dpop::*, log::Log, roles::Role, stand_in::StandIn, *};
 
 const ALGS: &str = r#"algs="ES256 ES384 ES512 PS256 PS384 PS512 RS256 RS384 RS512 Ed25519 EdDSA""#;
-
-fn dpop() -> Dpop {
-    Dpop::new(PUBLIC_URL)
-}
 
 fn challenge(seen: &Seen) -> String {
     seen.headers["www-authenticate"].to_str().unwrap().replace(ALGS, "ALGS")
@@ -89,8 +85,7 @@ async fn each_flaw_in_a_proof_is_refused_with_its_cause() {
     let twice = holder.request().header("dpop", good().sign());
     send(&app, twice).await.says("invalid_dpop_proof", "found several");
     for text in [format!("{0},{0}", good().sign()), String::new(), "a.b.c".into()] {
-        let request =
-            anonymous().header("authorization", format!("DPoP {}", holder.token)).header("dpop", text);
+        let request = holder.without_proof().header("dpop", text);
         send(&app, request).await.says("invalid_dpop_proof", "not one JWT");
     }
     // WebCrypto exports these, and Keycloak's clients add a `kid`.
@@ -107,9 +102,8 @@ async fn a_proof_with_two_keys_is_refused() {
     let (jwk, proof) = (jwk_of(&holder.proof()), holder.proof().sign());
     let header =
         URL_SAFE_NO_PAD.encode(format!(r#"{{"typ":"dpop+jwt","alg":"ES256","jwk":{jwk},"jwk":{jwk}}}"#));
-    let request = anonymous()
-        .header("authorization", format!("DPoP {}", holder.token))
-        .header("dpop", format!("{header}.{}", proof.split_once('.').unwrap().1));
+    let request =
+        holder.without_proof().header("dpop", format!("{header}.{}", proof.split_once('.').unwrap().1));
     send(&w.with_dpop(dpop()), request).await.says("invalid_dpop_proof", "is repeated");
 }
 

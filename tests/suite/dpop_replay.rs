@@ -8,7 +8,7 @@ use std::{
 
 use axess::{
     BoxError, async_trait,
-    token::{Dpop, ProofRecord, ProofUse, ReplayStore, Tokens},
+    token::{ProofRecord, ProofUse, ReplayStore, Tokens},
     workload::{Tenant, TenantError, TenantFn, Validity},
 };
 use axum::{Router, routing::get};
@@ -34,10 +34,6 @@ impl ReplayStore for SharedStore {
             .insert(proof.id().into(), (proof.keep_for(), proof.token().subject.clone()));
         Ok(if earlier.is_none() { ProofUse::First } else { ProofUse::Repeated })
     }
-}
-
-fn dpop() -> Dpop {
-    Dpop::new(PUBLIC_URL)
 }
 
 #[tokio::test]

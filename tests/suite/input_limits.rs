@@ -2,7 +2,6 @@
 
 use axess::{
     Axess, Limits,
-    token::Dpop,
     trust::{TlsClient, Trust},
 };
 use axum::body::Body;
@@ -13,10 +12,11 @@ use crate::support::{authz::*, ext_authz::grpc_call, stand_in::StandIn, *};
 #[tokio::test]
 async fn a_dpop_proof_may_have_token_bytes() {
     let (w, limit) = (World::new(), Limits::default().token_bytes);
-    let (app, holder) = (w.with_dpop(Dpop::new(dpop::PUBLIC_URL)), w.holder("job"));
+    let (app, holder) = (w.with_dpop(dpop::dpop()), w.holder("job"));
     for (length, detail) in [(limit, "not one JWT"), (limit + 1, "at most 32768 bytes")] {
-        let request = anonymous().header("authorization", format!("DPoP {}", holder.token));
-        send(&app, request.header("dpop", "a".repeat(length))).await.says("invalid_dpop_proof", detail);
+        send(&app, holder.without_proof().header("dpop", "a".repeat(length)))
+            .await
+            .says("invalid_dpop_proof", detail);
     }
 }
 

@@ -1,12 +1,8 @@
 //! The manual's links and words. `tests/outside/run` runs its commands, and the doc tests its Rust.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use crate::support::{blocks, project_file};
-
-fn in_checkout(name: impl AsRef<Path>) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
-}
+use crate::support::{blocks, in_checkout, project_file};
 
 pub(crate) fn pages() -> Vec<String> {
     let names = std::fs::read_dir(in_checkout("docs")).unwrap().map(|entry| entry.unwrap().file_name());

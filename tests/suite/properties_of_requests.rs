@@ -3,7 +3,6 @@
 use axess::{
     Axess,
     cedar::{Cedar, Requirement},
-    token::Dpop,
     trust::Trust,
 };
 use axum::{Router, extract::Path, routing::get};
@@ -11,7 +10,12 @@ use fastrand::Rng;
 
 use crate::{
     properties::damaged,
-    support::{authz::*, dpop::PUBLIC_URL, loose_path::loose_segments, *},
+    support::{
+        authz::*,
+        dpop::{PUBLIC_URL, dpop},
+        loose_path::loose_segments,
+        *,
+    },
 };
 
 /// What makes two servers read one path differently.
@@ -39,12 +43,11 @@ fn respelled(rng: &mut Rng, path: &str) -> String {
 #[tokio::test]
 async fn no_damage_to_a_dpop_proof_goes_unnoticed() {
     let (w, rng) = (World::new(), &mut Rng::with_seed(8));
-    let (app, holder) = (w.with_dpop(Dpop::new(PUBLIC_URL)), w.holder("job"));
+    let (app, holder) = (w.with_dpop(dpop()), w.holder("job"));
     for _ in 0..1000 {
         let proof = holder.proof().sign();
         let changed = damaged(rng, &proof);
-        let request = anonymous().header("authorization", format!("DPoP {}", holder.token));
-        let seen = send(&app, request.header("dpop", changed.as_bytes())).await;
+        let seen = send(&app, holder.without_proof().header("dpop", changed.as_bytes())).await;
         assert_eq!(seen.status, if changed.trim() == proof { 200 } else { 401 }, "{changed}: {seen:?}");
     }
 }
@@ -52,7 +55,7 @@ async fn no_damage_to_a_dpop_proof_goes_unnoticed() {
 #[tokio::test]
 async fn a_dpop_proof_passes_for_no_other_resource_than_its_own() {
     let (w, rng, mut admitted) = (World::new(), &mut Rng::with_seed(9), 0);
-    let layer = w.stack().tokens(w.tokens().dpop(Dpop::new(PUBLIC_URL))).build().unwrap().layer();
+    let layer = w.stack().tokens(w.tokens().dpop(dpop())).build().unwrap().layer();
     let (app, holder) = (Router::new().fallback("").layer(layer), w.holder("job"));
     for _ in 0..1500 {
         let path = respelled(rng, "/a/b");

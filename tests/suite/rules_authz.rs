@@ -2,17 +2,21 @@
 
 use crate::support::{authz::*, *};
 
-fn billing(w: &World, line: &str) -> Proxied {
-    Proxied::new(line).from(BILLING, &w.billing.xfcc_with_cert())
-}
-
 #[tokio::test]
-async fn rule_02_no_check_is_answered_without_the_gate_token() {
+async fn rule_02_every_check_must_pass_the_gate_before_anything_else_is_said_about_it() {
     let w = World::new();
+    let good = [
+        Proxied::new("GET /"),
+        Proxied::new("GET /me").header("authorization", &w.issuer.token("job", API).bearer()),
+        billing(&w, "GET /me"),
+        Proxied::new("GET /me").from(BILLING, &w.billing.xfcc_with_cert()),
+    ];
     for asker in ASKERS {
         let server = AuthzServer::start(&w, asker).await;
-        for request in [billing(&w, "GET /me"), Proxied::new("GET /")] {
-            server.ask(&request).await.is("ok");
+        for request in &good {
+            server.ask(request).await.is("ok");
+        }
+        for request in good.iter().chain([&Proxied::new("GET ..")]) {
             for gate in [None, Some("a-guess-at-the-gate-token")] {
                 server.ask(&Proxied { gate, ..request.clone() }).await.is("untrusted_terminator");
             }

@@ -1,14 +1,9 @@
 //! The rules of `docs/architecture.md`, applied to DPoP proofs.
 
-use axess::token::Dpop;
 use axess_testkit::DpopKey;
 use serde_json::json;
 
 use crate::support::{dpop::*, log::Log, *};
-
-fn dpop() -> Dpop {
-    Dpop::new(PUBLIC_URL)
-}
 
 #[tokio::test]
 async fn rule_01_a_proofs_own_key_names_nobody() {
@@ -24,10 +19,13 @@ async fn rule_03_two_proofs_are_refused() {
     let w = World::new();
     let (app, holder) = (w.with_dpop(dpop()), w.holder("job"));
     let [first, second] = [(); 2].map(|()| holder.proof().sign());
-    let without_proof = || anonymous().header("authorization", format!("DPoP {}", holder.token));
-    send(&app, without_proof().header("dpop", &first).header("dpop", &second)).await.is("invalid_dpop_proof");
-    send(&app, without_proof().header("dpop", format!("{first},{second}"))).await.is("invalid_dpop_proof");
-    send(&app, without_proof().header("dpop", first)).await.is("ok");
+    send(&app, holder.without_proof().header("dpop", &first).header("dpop", &second))
+        .await
+        .is("invalid_dpop_proof");
+    send(&app, holder.without_proof().header("dpop", format!("{first},{second}")))
+        .await
+        .is("invalid_dpop_proof");
+    send(&app, holder.without_proof().header("dpop", first)).await.is("ok");
 }
 
 #[tokio::test]
@@ -105,8 +103,7 @@ async fn rule_12_no_time_or_nesting_in_a_proof_overflows() {
         send(&app, holder.with(&holder.proof().claim("iat", time))).await.is("dpop_proof_expired");
     }
     let nested = w.issuer.sign_raw(&"[".repeat(20_000), "{}");
-    let request =
-        anonymous().header("authorization", format!("DPoP {}", holder.token)).header("dpop", nested);
+    let request = holder.without_proof().header("dpop", nested);
     send(&app, request).await.says("invalid_dpop_proof", "not one JWT");
 }
 

@@ -120,6 +120,11 @@ impl Asker {
     }
 }
 
+/// A request of the billing service, whose certificate the proxy has verified.
+pub fn billing(w: &World, line: &str) -> Proxied {
+    Proxied::new(line).from(BILLING, &w.billing.xfcc())
+}
+
 /// One config for every proxy. `adjust` changes its text.
 pub async fn load(
     w: &World,

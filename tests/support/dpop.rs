@@ -10,6 +10,10 @@ use super::{API, HOUR, World, anonymous, app_of};
 pub const PUBLIC_URL: &str = "https://api.example.com";
 pub const NONCE_KEY: &str = "0123456789abcdef0123456789abcdef";
 
+pub fn dpop() -> Dpop {
+    Dpop::new(PUBLIC_URL)
+}
+
 /// A key, and a token that is bound to it.
 pub struct Holder<'a> {
     world: &'a World,
@@ -46,7 +50,16 @@ impl Holder<'_> {
         self.add_to(anonymous(), proof)
     }
 
+    /// `GET /` with the token, for a test that writes the `DPoP` header itself.
+    pub fn without_proof(&self) -> Builder {
+        self.add_token(anonymous())
+    }
+
     pub fn add_to(&self, request: Builder, proof: &Jwt) -> Builder {
-        request.header("authorization", format!("DPoP {}", self.token)).header("dpop", proof.sign())
+        self.add_token(request).header("dpop", proof.sign())
+    }
+
+    fn add_token(&self, request: Builder) -> Builder {
+        request.header("authorization", format!("DPoP {}", self.token))
     }
 }

@@ -289,10 +289,13 @@ pub fn as_saved(text: &str) -> Vec<Vec<u8>> {
     vec![text.trim_end().into(), windows.clone().into(), wide(u16::to_le_bytes), wide(u16::to_be_bytes)]
 }
 
+pub fn in_checkout(name: impl AsRef<Path>) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(name)
+}
+
 /// A file of the checkout.
 pub fn project_file(name: &str) -> String {
-    std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(name))
-        .unwrap_or_else(|error| panic!("{name}: {error}"))
+    std::fs::read_to_string(in_checkout(name)).unwrap_or_else(|error| panic!("{name}: {error}"))
 }
 
 /// The fenced blocks of one language in a page of the manual.
