@@ -102,9 +102,11 @@ async fn rule_12_no_time_or_nesting_in_a_proof_overflows() {
     for time in [json!(1e300), json!(u64::MAX), json!(-1e300), json!(i64::MIN)] {
         send(&app, holder.with(&holder.proof().claim("iat", time))).await.is("dpop_proof_expired");
     }
-    let nested = w.issuer.sign_raw(&"[".repeat(20_000), "{}");
-    let request = holder.without_proof().header("dpop", nested);
-    send(&app, request).await.says("invalid_dpop_proof", "not one JWT");
+    // Only a header that begins as an object reaches the JSON parser.
+    for (start, detail) in [("", "not one JWT"), (r#"{"jwk":"#, "recursion limit")] {
+        let nested = w.issuer.sign_raw(&format!("{start}{}", "[".repeat(20_000)), "{}");
+        send(&app, holder.without_proof().header("dpop", nested)).await.says("invalid_dpop_proof", detail);
+    }
 }
 
 #[tokio::test]
