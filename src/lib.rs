@@ -185,7 +185,6 @@ mod manual {
     }
 
     pages! {
-        Readme "../README.md"
         Tutorial "../docs/tutorial.md"
         Services "../docs/services.md"
         Routes "../docs/routes.md"

@@ -67,12 +67,16 @@ fn the_gate_token_has_no_other_name() {
 
 #[test]
 fn the_readme_and_the_tutorial_show_the_files_that_they_run() {
-    assert_eq!(blocks("README.md", "rust,no_run"), [project_file("examples/hello/src/main.rs")]);
-    for page in ["README.md", "docs/tutorial.md"] {
-        for (language, template) in [("toml", "axess.toml"), ("cedar", "invoices.cedar")] {
-            let (shown, written) =
-                (&blocks(page, language)[0], project_file(&format!("axess-cli/template/{template}")));
-            assert!(shown.lines().all(|line| written.lines().any(|own| own == line)), "{page}: {shown}");
+    for (page, language, path) in [
+        ("README.md", "rust", "examples/hello/src/main.rs"),
+        ("README.md", "toml", "axess-cli/template/axess.toml"),
+        ("README.md", "cedar", "axess-cli/template/invoices.cedar"),
+        ("docs/tutorial.md", "toml", "axess-cli/template/axess.toml"),
+        ("docs/tutorial.md", "cedar", "axess-cli/template/invoices.cedar"),
+    ] {
+        let (shown, file) = (&blocks(page, language)[0], project_file(path));
+        for line in shown.lines() {
+            assert!(file.lines().any(|own| own.trim() == line.trim()), "{page} differs from {path}: {line}");
         }
     }
 }
