@@ -65,13 +65,15 @@ impl Document {
     }
 
     /// The keys that could not be read and these further faults, each with its key, in the order of their lines.
+    /// The faults of Cedar's files come last.
     pub fn error(&self, mut faults: Vec<(String, ConfigError)>) -> Result<(), ConfigError> {
         // A key that was left out as unreadable would also be reported as missing.
         faults.retain(|(key, _)| {
             !self.unread.iter().any(|(unread, _)| unread.starts_with(key.as_str()) && key.contains('.'))
         });
         let mut faults: Vec<_> = self.unread.iter().cloned().chain(faults).collect();
-        faults.sort_by_key(|(key, _)| self.line(key));
+        // A policy fails on the action of a route that has a fault, so the route's fault must be read first.
+        faults.sort_by_key(|(key, _)| (key == "cedar", self.line(key)));
         combine(faults.into_iter().map(|(key, fault)| match self.line(&key) {
             Some(line) => with_context(format_args!("{}:{line}: {key}", self.shown_path), fault),
             None => with_context(format_args!("{}: {key}", self.shown_path), fault),

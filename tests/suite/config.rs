@@ -119,6 +119,19 @@ resource = 'Api::"a"'
 }
 
 #[tokio::test]
+async fn a_routes_fault_comes_before_the_fault_that_it_causes_in_a_policy() {
+    let folder = files(&World::new());
+    let route = "[cedar]\npolicies = 'policies'\n[[cedar.route]]\npath = '/'\naction = 'ReadInvoice'";
+    for (rest, cause) in [
+        ("resource = 'Api::\"a\"'", "cedar.route[0].method: it is missing"),
+        ("method = 'GET'\nresource = 'Api:a'", "must be a type and a quoted ID"),
+    ] {
+        let found = faults(&folder, &format!("{TRUST}{route}\n{rest}")).await;
+        assert!(found[0].contains(cause) && found[1].contains("unrecognized action"), "{found:#?}");
+    }
+}
+
+#[tokio::test]
 async fn each_slip_is_named() {
     let folder = files(&World::new());
     for (text, expected) in [
