@@ -80,15 +80,7 @@ enum Command {
 
 fn main() -> ExitCode {
     let command = Cli::parse().command;
-    let level = match command {
-        Command::Serve { .. } | Command::Authz(_) => "info",
-        // The warnings about a source have this field, and are in the report.
-        Command::Check(_) => "warn,axess::audit=off,axess[{about}]=off",
-        _ => "warn,axess::audit=off",
-    };
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level));
-    let colour = output::allows_colour() && std::io::stderr().is_terminal();
-    tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_ansi(colour).init();
+    start_log(&command);
     let outcome = match runtime_for(&command) {
         Ok(runtime) => runtime.block_on(run(command)),
         Err(error) => Err(error.into()),
@@ -102,11 +94,36 @@ fn main() -> ExitCode {
     }
 }
 
+impl Command {
+    fn is_server(&self) -> bool {
+        matches!(self, Self::Serve { .. } | Self::Authz(_))
+    }
+}
+
+fn start_log(command: &Command) {
+    let level = match command {
+        Command::Serve { .. } | Command::Authz(_) => "info",
+        // The warnings about a source have this field, and are in the report.
+        Command::Check(_) => "warn,axess::audit=off,axess[{about}]=off",
+        _ => "warn,axess::audit=off",
+    };
+    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level));
+    let colour = output::allows_colour() && std::io::stderr().is_terminal();
+    let log =
+        tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_ansi(colour);
+    if command.is_server() {
+        log.init();
+    } else {
+        // A person reads these lines beside the command's report, where a time and a module say nothing.
+        log.without_time().with_target(false).init();
+    }
+}
+
 fn runtime_for(command: &Command) -> std::io::Result<Runtime> {
     // On one core, the multi-threaded scheduler sends each answer by itself. This one sends all that are ready in one
     // write, which also saves the proxy work.
     let has_one_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
-    if matches!(command, Command::Serve { .. } | Command::Authz(_)) && has_one_core {
+    if command.is_server() && has_one_core {
         return tokio::runtime::Builder::new_current_thread().enable_all().build();
     }
     Runtime::new()

@@ -23,6 +23,9 @@ fn strict_passes_a_sound_set_and_fails_on_any_warning() {
     project.expect(1, "check --strict", "warnings: 1, and --strict allows none");
     let output = project.command(env!("CARGO_BIN_EXE_axess"), "check").output().unwrap();
     assert_eq!(String::from_utf8(output.stderr).unwrap(), "");
+    let output = project.command(env!("CARGO_BIN_EXE_axess"), "test cases.toml").output().unwrap();
+    let logged = String::from_utf8(output.stderr).unwrap();
+    assert!(logged.starts_with(" WARN policies/invoices.cedar:9:71: "), "{logged}");
 
     let project = Project::new();
     project.write("bans", "");
