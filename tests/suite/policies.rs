@@ -69,6 +69,8 @@ fn a_slip_never_reaches_traffic() {
         (r#"action == Action::"Isue""#, "only if a route without errors names it"),
         (r#"context has spiffeid"#, "impossible"),
         (r#"context has token && context.token.claims has dept"#, "check that each name after `has`"),
+        (r#"context has token && context.token.claims has dept"#, "no attribute `dept`"),
+        (r#"context has user && context.user in Group::"a""#, "context.user.groups.contains"),
         (
             r#"principal == Workload::"spiffe://PROD.example.com/a""#,
             r#"write it as "spiffe://prod.example.com/a""#,
@@ -104,6 +106,32 @@ fn a_slip_never_reaches_traffic() {
     fails(reading("permit (principal, action, resource)\n\n").build(), "policies:1:");
     fails(reading(&r#"@id("a") permit (principal, action, resource);"#.repeat(2)).build(), "used twice");
     fails(Cedar::policies_path(Folder::new().path()).build(), "holds no .cedar file");
+}
+
+#[test]
+fn a_route_without_a_tenant_is_named_once_for_each_policy_that_reads_it_in_the_order_of_their_lines() {
+    let policy = "permit (principal, action, resource is Doc) when { resource.tenant == principal.tenant && context has token && context.token.bound };\n";
+    let read = Requirement::new("Read", r#"Doc::"{id}""#);
+    let cedar = Cedar::policies(policy.repeat(10))
+        .route("GET", "/{tenant}/{id}", read.clone().tenant("{tenant}"))
+        .route("PUT", "/{tenant}/{id}", read);
+    let error = cedar.build().unwrap_err();
+    assert_eq!(error.faults().count(), 10, "{error}");
+    for (line, fault) in (1..).zip(error.faults()) {
+        assert!(fault.starts_with(&format!("policies:{line}:52: ")), "{fault}");
+        assert!(fault.contains("the route PUT /{tenant}/{id} has no `tenant`"), "{fault}");
+    }
+}
+
+#[test]
+fn a_policy_for_every_action_is_told_that_it_covers_our_own_too() {
+    let read = Requirement::new("Read", r#"Doc::"{id}""#).tenant("{tenant}");
+    let build = |condition: &str| {
+        let policy = format!("permit (principal, action, resource) when {{ {condition} }};");
+        Cedar::policies(policy).route("GET", "/{tenant}/{id}", read.clone()).build()
+    };
+    fails(build("resource.tenant == principal.tenant"), "Api is the resource of Axess's own action");
+    build("resource has tenant && resource.tenant == principal.tenant").unwrap();
 }
 
 #[test]

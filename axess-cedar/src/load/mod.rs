@@ -3,6 +3,7 @@
 mod files;
 mod parse;
 mod policies;
+mod validation;
 
 use std::{
     cell::{Cell, RefCell},
@@ -120,7 +121,7 @@ fn compile_with(
     let routes = if table.has_function() { Vec::new() } else { table.summaries() };
     let entities = load_entities(files.entities.as_ref(), &schema);
     let reviewer = Reviewer::new(&schema, deployment.as_deref(), &routes, entities.as_ref().ok());
-    let (policies, mut warnings) = policies::load(files, &schema, &reviewer, &mut errors);
+    let (policies, mut warnings) = policies::load(files, &schema, table, &reviewer, &mut errors);
     let entities = match entities {
         Ok(entities) => entities,
         Err(error) => return Err(ending_in(errors, error)),

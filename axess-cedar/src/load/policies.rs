@@ -2,23 +2,18 @@
 
 use std::collections::{HashMap, HashSet};
 
-use axess_core::{
-    BoxError, ConfigError, ConfigErrorKind,
-    error::{caused_by, with_causes},
-};
-use cedar_policy::{
-    Policy, PolicyId, PolicySet, SlotId, Template, ValidationError, ValidationMode, ValidationWarning,
-    Validator,
-};
-use miette::Diagnostic;
+use axess_core::{BoxError, ConfigError, error::with_causes};
+use cedar_policy::{Policy, PolicyId, PolicySet, SlotId, Template};
 
 use super::{
     files::PolicyFiles,
     parse::{Body, Link, ParsedFile, Statement, parse, parse_links},
+    validation::Validation,
 };
 use crate::{
     analysis::{AnalysedPolicy, Analysis},
     review::Reviewer,
+    route::RouteTable,
     schema::Schema,
     source_file::SourceFile,
     workload_id::check_spelling,
@@ -29,7 +24,9 @@ enum PolicyError {
     #[error("the @id {0:?} is used twice; rename one")]
     RepeatedId(String),
     /// Cedar takes it as false, which silently turns a `forbid` off.
-    #[error("the schema has no attribute `{0}` there, so this `has` is always false")]
+    #[error(
+        "the schema has no attribute `{0}` there, so this `has` is always false; correct the name, or declare it (a claim goes in `TokenClaims`)"
+    )]
     UnknownAttribute(String),
 }
 
@@ -51,7 +48,7 @@ enum LinkError {
 
 struct Loader<'a> {
     schema: &'a Schema,
-    validator: Validator,
+    validation: Validation<'a>,
     errors: &'a mut Vec<ConfigError>,
     /// The names of all policies, templates and links so far.
     names: HashSet<String>,
@@ -67,13 +64,13 @@ struct Loader<'a> {
 pub(super) fn load(
     files: &PolicyFiles,
     schema: &Schema,
+    table: &RouteTable,
     reviewer: &Reviewer<'_>,
     errors: &mut Vec<ConfigError>,
 ) -> (Vec<AnalysedPolicy>, Vec<String>) {
-    let validator = Validator::new(schema.cedar.clone());
     let mut loader = Loader {
         schema,
-        validator,
+        validation: Validation::new(schema, table),
         errors,
         names: HashSet::new(),
         templates: HashMap::new(),
@@ -124,13 +121,13 @@ impl Loader<'_> {
                 }
             }
         }
-        let invalid = self.validate(&named, |problem| file.describe(problem));
-        let is_valid = invalid.is_empty();
-        self.errors.extend(invalid);
+        let outcome = self.validation.run(&named, |problem| file.describe(problem));
+        self.errors.extend(outcome.errors);
+        self.warnings.extend(outcome.warnings);
         for (tree, policy, span) in analysed {
             let analysis = Analysis::of(tree.as_ref());
             // In an invalid file, the validator has probably reported the same name already.
-            if is_valid {
+            if !outcome.has_invalid_policy {
                 self.check_has_tests(file, &analysis);
             }
             self.check_workload_ids(file, &analysis);
@@ -185,49 +182,12 @@ impl Loader<'_> {
         let filled = set.policy(&id).ok_or_else(no_template)?.to_json().map_err(from_cedar)?;
         let policy = Policy::from_json(Some(id), filled).map_err(from_cedar)?;
         let alone = PolicySet::from_policies([policy.clone()]).map_err(from_cedar)?;
-        match self.validate(&alone, |problem| problem.to_string()).into_iter().next() {
+        let outcome = self.validation.run(&alone, |problem| problem.to_string());
+        self.warnings.extend(outcome.warnings);
+        match outcome.errors.into_iter().next() {
             Some(error) => Err(LinkError::Invalid(error)),
             None => Ok(policy),
         }
-    }
-
-    /// Validates strictly. A policy that can never apply counts as an error, because that is how a
-    /// misspelt name in `has` shows.
-    fn validate(
-        &mut self,
-        set: &PolicySet,
-        describe: impl Fn(&dyn Diagnostic) -> String,
-    ) -> Vec<ConfigError> {
-        let result = self.validator.validate(set, ValidationMode::Strict);
-        let offset = |problem: &dyn Diagnostic| Some(problem.labels()?.next()?.offset());
-        let mut problems = Vec::<(String, Option<usize>, BoxError)>::new();
-        for error in result.validation_errors() {
-            let mut message = describe(error);
-            if error.to_string().contains("::Workload`") {
-                message.push_str("\n    write `Workload` with no namespace, wherever the schema declares it");
-            }
-            if matches!(error, ValidationError::UnrecognizedActionId(_)) {
-                message.push_str("\n    an action exists only if a route without errors names it, or the schema declares it");
-            }
-            problems.push((message, offset(error), error.clone().into()));
-        }
-        let failed: HashSet<_> = result.validation_errors().map(|error| error.policy_id()).collect();
-        for warning in result.validation_warnings().filter(|warning| !failed.contains(warning.policy_id())) {
-            if matches!(warning, ValidationWarning::ImpossiblePolicy(_)) {
-                let advice = "check that each name after `has` is spelt right, and declared in the schema";
-                let message = format!("{}\n    {advice}", describe(warning));
-                problems.push((message, offset(warning), warning.clone().into()));
-            } else {
-                self.warnings.push(describe(warning));
-            }
-        }
-        // Cedar finds one mistake once for each action, in no fixed order.
-        problems.sort_by(|(a, ..), (b, ..)| a.cmp(b));
-        problems.dedup_by(|(a, at_a, _), (b, at_b, _)| at_a == at_b && (at_a.is_some() || a == b));
-        problems
-            .into_iter()
-            .map(|(message, _, cause)| caused_by(ConfigErrorKind::Policy, message, cause))
-            .collect()
     }
 
     fn check_has_tests(&mut self, file: &SourceFile, analysis: &Analysis) {
