@@ -153,6 +153,7 @@ fn a_users_schema_adds_to_ours_and_cannot_change_it() {
         ("type Context = {}; entity Job { last: Context };", "cannot be changed"),
         ("type Tenant = String;", "cannot be changed"),
         ("type TokenClaims = { at: datetime };", "must be a record made of"),
+        ("type TokenClaims = { a: Long, level?: Int };", "change the type of `level`"),
         ("type RouteParams = { id: Long };", "must be a String"),
         ("entity Other { owner: Nobody };", "schema:2:"),
         ("entity", "schema:2:"),

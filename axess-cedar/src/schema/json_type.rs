@@ -45,6 +45,8 @@ enum MismatchKind {
 pub(super) enum JsonTypeError {
     #[error("{0} must be a record made of String, Long, Bool, sets and records")]
     NotAPlainRecord(&'static str),
+    #[error("{0} must be a record made of String, Long, Bool, sets and records; change the type of `{1}`")]
+    MemberOfOtherType(&'static str, String),
     #[error("each member of {0} must be a String")]
     NotAllStrings(&'static str),
 }
@@ -77,9 +79,14 @@ impl fmt::Display for SchemaMismatch {
 impl JsonType {
     /// The common type with this name, which must be a record.
     pub(super) fn of_record(name: &'static str, types: &Map<String, Value>) -> Result<Self, JsonTypeError> {
-        match types.get(name).and_then(|declared| Self::of(declared, types, MAX_DEPTH)) {
-            Some(record @ Self::Record(_)) => Ok(record),
-            Some(_) | None => Err(JsonTypeError::NotAPlainRecord(name)),
+        let declared = types.get(name).ok_or(JsonTypeError::NotAPlainRecord(name))?;
+        if let Some(record @ Self::Record(_)) = Self::of(declared, types, MAX_DEPTH) {
+            return Ok(record);
+        }
+        let mut members = declared.get("attributes").and_then(Value::as_object).into_iter().flatten();
+        match members.find(|(_, member)| Self::of(member, types, MAX_DEPTH).is_none()) {
+            Some((member, _)) => Err(JsonTypeError::MemberOfOtherType(name, member.clone())),
+            None => Err(JsonTypeError::NotAPlainRecord(name)),
         }
     }
 
