@@ -263,7 +263,7 @@ fn links_entities_and_other_principals_are_reviewed_too() {
     let entities = r#"[{ "uid": { "type": "Workload", "id": "example.com/a" }, "parents": [] }]"#;
     assert!(only(Cedar::policies("").entities(entities)).starts_with("entities:1:39: no caller has the ID"));
     let groups = r#"[{ "uid": { "type": "Group", "id": "team1" }, "parents": [{ "type": "Group", "id": "blocked" }] }]"#;
-    let in_groups = r#"forbid (principal, action, resource) when { principal in [Group::"blockd", Group::"blocked", Group::"team2"] };"#;
+    let in_groups = r#"permit (principal, action, resource) when { principal in [Group::"blockd", Group::"blocked", Group::"team2"] };"#;
     assert!(
         only(Cedar::policies(in_groups).entities(groups))
             .contains(r#"lacks Group::"blockd", and has "blocked""#)
@@ -274,6 +274,47 @@ fn links_entities_and_other_principals_are_reviewed_too() {
     assert!(only(for_users).contains("write `principal: Workload`"));
     let is_user = Cedar::policies("forbid (principal is User, action, resource);").schema(schema);
     assert!(only(is_user).contains("the principal is never a User"));
+}
+
+#[tokio::test]
+async fn a_forbid_on_a_group_that_no_file_names_gets_a_warning() {
+    assert_warnings(
+        CONFIG,
+        &[(
+            r#"principal in Group::"blocked""#,
+            r#"no caller is in Group::"blocked", because no entities file"#,
+        )],
+    )
+    .await;
+    let empty = r#"[{ "uid": { "type": "Group", "id": "blocked" }, "parents": [] }]"#;
+    for (policy, count) in [
+        (r#"forbid (principal in Group::"banned", action, resource);"#, 1),
+        (r#"forbid (principal in Group::"blockd", action, resource);"#, 1),
+        (r#"forbid (principal in Group::"blocked", action, resource);"#, 0),
+        (r#"@outside_config forbid (principal in Group::"banned", action, resource);"#, 0),
+        (r#"permit (principal in Group::"banned", action, resource);"#, 0),
+    ] {
+        let warnings = warnings_in(Cedar::policies(policy).entities(empty).build().unwrap().health());
+        assert_eq!(warnings.len(), count, "{policy}: {warnings:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_groups_member_from_a_domain_that_is_not_trusted_gets_a_warning() {
+    let folder = Folder::new();
+    let member = |domain| {
+        format!(
+            r#"{{ "uid": {{ "type": "Workload", "id": "spiffe://{domain}/ns/a/sa/b" }}, "parents": [] }}"#
+        )
+    };
+    folder
+        .write("entities.json", format!("[{},\n{}]", member("prod.example.com"), member("prod.exmaple.com")));
+    let axess = start(&folder, &format!("{CONFIG}entities = 'entities.json'"), "").await;
+    let [warning] = warnings_in(axess.health()).try_into().unwrap();
+    assert!(
+        warning.contains("entities.json:2:") && warning.contains(r#"did you mean "prod.example.com"?"#),
+        "{warning}"
+    );
 }
 
 #[test]

@@ -12,7 +12,7 @@ mod values;
 
 use std::{collections::BTreeSet, ops::Range};
 
-use axess_core::deployment::Deployment;
+use axess_core::{SpiffeId, deployment::Deployment};
 use cedar_policy::pst;
 use comparisons::{Comparison, Operand, comparisons};
 use form::Field;
@@ -85,6 +85,7 @@ impl<'a> Reviewer<'a> {
         }
         if assume >= Assume::Callers {
             findings.extend(self.check_context_is_filled(analysis));
+            findings.extend(self.check_forbidden_groups_exist(policy));
         }
         let name = &policy.id.0;
         let describe = |Finding { source, message }| match file.find(&source, span.clone()) {
@@ -112,12 +113,20 @@ impl<'a> Reviewer<'a> {
     pub(crate) fn review_workloads(&self, entities: &EntityStore, file: &SourceFile) -> Vec<String> {
         let ids: BTreeSet<_> = entities.workload_groups.keys().map(|uid| uid.id().unescaped()).collect();
         let warning = |id| {
-            let mismatch = self.ranges.mismatch(Field::WorkloadId, &Operand::Text(id), Assume::Form)?;
+            let malformed = self.ranges.mismatch(Field::WorkloadId, &Operand::Text(id), Assume::Form);
+            let mismatch = malformed.or_else(|| self.check_domain_is_trusted(id))?;
             let quoted = format!("{id:?}");
             let message = format!("no caller has the ID {quoted}: {}", mismatch.why);
             Some(file.describe_at(file.text.find(&quoted).unwrap_or(0), quoted.len(), &message))
         };
         ids.into_iter().filter_map(warning).collect()
+    }
+
+    fn check_domain_is_trusted(&self, workload_id: &str) -> Option<Mismatch> {
+        let id: SpiffeId = workload_id.parse().ok()?;
+        let domain = id.trust_domain().to_string();
+        let mismatch = self.ranges.mismatch(Field::TrustDomain, &Operand::Text(&domain), Assume::Callers)?;
+        Some(Mismatch { why: format!("its domain is {domain}, and {}", mismatch.why), ..mismatch })
     }
 
     fn what_to_assume(&self, policy: &pst::Template, actions: &[&str]) -> Assume {
@@ -224,6 +233,31 @@ impl<'a> Reviewer<'a> {
             _ => self.ranges.mismatch(Field::at(path)?, value, assume)?,
         };
         finding(&path.join("."), value, is_membership, &mismatch)
+    }
+
+    /// A `permit` for an empty group shows in the first refusal. A `forbid` never does.
+    fn check_forbidden_groups_exist(&self, policy: &pst::Template) -> Vec<Finding> {
+        if policy.effect != pst::Effect::Forbid {
+            return Vec::new();
+        }
+        let is_principal =
+            |operand: &Operand<'_>| matches!(operand, Operand::Path(path) if *path == ["principal"]);
+        let mut findings = Vec::new();
+        for Comparison { left, right, is_membership } in comparisons(policy) {
+            for operand in right.iter().filter(|_| is_membership && left.iter().any(is_principal)) {
+                if let Operand::Entity(uid) = operand
+                    && uid.ty.to_string() == "Group"
+                    && self.static_ids.has_nothing_like("Group", &uid.eid)
+                {
+                    let message = format!(
+                        "no caller is in {uid}, because no entities file names it; add it there, even if it is empty. {}",
+                        advice_to_annotate()
+                    );
+                    findings.push(Finding { source: format!("{:?}", &*uid.eid), message });
+                }
+            }
+        }
+        findings
     }
 
     fn check_resource_id(&self, uid: &pst::EntityUID) -> Option<Mismatch> {

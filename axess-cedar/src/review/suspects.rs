@@ -18,6 +18,12 @@ impl StaticIds {
         ids
     }
 
+    /// Whether the file has neither this ID nor a near miss, which has a warning of its own.
+    pub(super) fn has_nothing_like(&self, entity_type: &str, id: &str) -> bool {
+        self.0.get(entity_type).is_none_or(|known| !known.contains(id))
+            && self.near_miss(entity_type, id).is_none()
+    }
+
     /// The ID that differs from this one in one letter, if the file lacks this one. Numbers tell real things apart.
     fn near_miss(&self, entity_type: &str, id: &str) -> Option<&String> {
         let known = self.0.get(entity_type).filter(|known| id.len() > 3 && !known.contains(id))?;
