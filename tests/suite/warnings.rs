@@ -2,7 +2,7 @@
 
 use axess::{
     Axess, Health,
-    cedar::Cedar,
+    cedar::{Cedar, Requirement},
     terminator::{HeaderFormat, Terminator},
     trust::{Trust, TrustStore},
 };
@@ -315,6 +315,18 @@ async fn a_groups_member_from_a_domain_that_is_not_trusted_gets_a_warning() {
         warning.contains("entities.json:2:") && warning.contains(r#"did you mean "prod.example.com"?"#),
         "{warning}"
     );
+}
+
+#[test]
+fn a_parameters_name_without_its_braces_gets_a_warning() {
+    let warnings = |resource, tenant| {
+        let read = Requirement::new("Read", resource).tenant(tenant);
+        warnings_in(Cedar::policies("").route("GET", "/{tenant}/{id}", read).build().unwrap().health())
+    };
+    let [id, tenant] = warnings(r#"Doc::"id""#, "tenant").try_into().unwrap();
+    assert!(id.contains(r#"every resource the ID "id"; write "{id}""#), "{id}");
+    assert!(tenant.contains(r#"every resource the tenant "tenant"; write "{tenant}""#), "{tenant}");
+    assert_eq!(warnings(r#"Doc::"{id}""#, "acme"), [""; 0]);
 }
 
 #[test]

@@ -135,6 +135,7 @@ fn compile_with(
         )
     }));
     warnings.extend(unusable_routes(table, &schema));
+    warnings.extend(table.forgotten_braces());
     warnings.extend(surroundings.warnings.iter().cloned());
     let digest = files.digest(&schema.text);
     Ok(Compiled { engine: Engine::new(schema, policies, entities, digest, limits)?, warnings, additions })

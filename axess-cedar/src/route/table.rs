@@ -22,7 +22,7 @@ use super::{
     params::Params,
     requirement::{Requirement, RouteRule},
     route_match::RouteMatch,
-    summary::RouteSummary,
+    summary::{DemandSummary, Part, RouteSummary},
     template::Template,
 };
 use crate::entity::Access;
@@ -122,6 +122,28 @@ impl RouteTable {
             Some(RouteSummary { method, pattern, path, is_grpc, demand: rule.summary(), token: rule.token })
         };
         self.rules.iter().filter_map(summary).collect()
+    }
+
+    /// A warning for each resource ID or tenant that is the bare name of one of its route's parameters.
+    pub(crate) fn forgotten_braces(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for (endpoint, rule) in &self.rules {
+            let (DemandSummary::Permit(_, resource), Ok(path)) =
+                (rule.summary(), Template::parse(&path_of(endpoint)))
+            else {
+                continue;
+            };
+            for (what, parts) in [("ID", resource.id), ("tenant", resource.tenant.unwrap_or_default())] {
+                if let [Part::Text(text)] = parts.as_slice()
+                    && path.parameters().any(|name| name == text)
+                {
+                    warnings.push(format!(
+                        "{endpoint} gives every resource the {what} {text:?}; write \"{{{text}}}\" for the parameter's value, or rename the parameter"
+                    ));
+                }
+            }
+        }
+        warnings
     }
 
     pub(crate) fn has_function(&self) -> bool {
