@@ -3,6 +3,9 @@
 use axess::{AuditEvent, Reason};
 use axess_core::rejection::stage_of;
 
+/// `--cert` looks like the way to name a caller, and behind a terminator it is not.
+pub(crate) const FOR_CERT_BEHIND_TERMINATOR: &str = "With [terminator], --cert is the proxy's own certificate. Give the proxy's headers with --header, or name the caller with --caller.";
+
 /// What to try first.
 pub(crate) fn for_event(event: &AuditEvent<'_>) -> Option<&'static str> {
     let reason = event.rejection()?.reason();
@@ -21,6 +24,9 @@ pub(crate) fn for_event(event: &AuditEvent<'_>) -> Option<&'static str> {
         }
         Some(_) => {
             "Compare the caller's tenant and the Cedar request with your `permit` policies, or add one."
+        }
+        None if reason == Reason::Forbidden && stage_of(event.rejection()?) == "cedar" => {
+            "Correct the method or the path, or add a [[cedar.route]] for them."
         }
         None => for_reason(reason),
     })
@@ -90,9 +96,7 @@ pub(crate) fn for_reason(reason: Reason) -> &'static str {
         Reason::UnknownTenant => {
             "Add a template that fits the ID's path to [tenant] `paths`, or correct the ID."
         }
-        Reason::Forbidden => {
-            "If no route maps the request, add a [[cedar.route]]. If no `allow` rule fits the token, add one to [[issuer]]."
-        }
+        Reason::Forbidden => "If no `allow` rule fits the token, add one to [[issuer]].",
         Reason::NotFound | Reason::MethodNotAllowed => {
             "Correct the method or the path, or add a route for them."
         }

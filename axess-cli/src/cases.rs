@@ -225,6 +225,13 @@ impl Case {
         self.context.keys()
     }
 
+    /// Whether its token is taken for a JWT-SVID only because it names no issuer.
+    pub(crate) fn has_token_without_issuer(&self) -> bool {
+        self.via.is_none()
+            && matches!(self.caller_name(), Ok(Some(CallerName::Spiffe(_))))
+            && self.token.as_ref().is_some_and(|token| token.issuer.is_none())
+    }
+
     /// Its `name`, or else what it asks.
     pub(crate) fn title(&self) -> String {
         let asked = match (&self.action, &self.resource) {

@@ -20,7 +20,7 @@ use axum::{
 use crate::{
     cases::Case,
     command::{ConfigFile, Outcome},
-    explanation::Report,
+    explanation::{Given, Report},
     output::say,
     request::request_for,
     runner::Runner,
@@ -82,10 +82,11 @@ async fn explain_request(options: &Options) -> Result<Report, BoxError> {
     let clock = options.at.map_or_else(Clock::system, |time| Clock::from_fn(move || time));
     let axess = stack::start(&options.file.config, clock).await?;
     stack::settle(&axess).await;
-    let (reader, has_cert) = (axess.clone(), options.cert.is_some());
+    let reader = axess.clone();
+    let given = Given { cert: options.cert.is_some(), headers: !options.header.is_empty() };
     let guard = stack::as_deployed(&axess, axess.layer())?;
     let stages = guard.clone();
-    let read = move |event: &axess::AuditEvent<'_>| Report::of_request(event, &reader, &stages, has_cert);
+    let read = move |event: &axess::AuditEvent<'_>| Report::of_request(event, &reader, &stages, given);
     stack::observe(&axess, guard, async || (), request, read).await
 }
 

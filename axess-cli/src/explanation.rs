@@ -45,9 +45,16 @@ enum StepResult {
     Skipped,
 }
 
+/// Which credentials the command line has.
+#[derive(Clone, Copy)]
+pub(crate) struct Given {
+    pub(crate) cert: bool,
+    pub(crate) headers: bool,
+}
+
 impl Report {
     /// Of a request that has gone through the whole stack.
-    pub(crate) fn of_request(event: &AuditEvent<'_>, axess: &Axess, guard: &Guard, has_cert: bool) -> Self {
+    pub(crate) fn of_request(event: &AuditEvent<'_>, axess: &Axess, guard: &Guard, given: Given) -> Self {
         let rejection = event.rejection();
         let mut has_stopped = false;
         let steps = Pipeline::of(guard).stages.iter().map(|stage| {
@@ -58,7 +65,7 @@ impl Report {
                     has_stopped = true;
                     Step { name, result: StepResult::Refused, detail: rejection.detail().into() }
                 }
-                None => Step { name, result: StepResult::Passed, detail: findings(name, event, has_cert) },
+                None => Step { name, result: StepResult::Passed, detail: findings(name, event, given.cert) },
             }
         });
         let call = call_of(event);
@@ -68,7 +75,12 @@ impl Report {
             "no [[issuer]] or [jwt_svid] is configured, so Authorization is left to the application".into();
         let unread_token = is_unread.then_some(Step { name: "token", result: StepResult::Skipped, detail });
         let steps = with_proof_steps(steps.chain(unread_token).collect(), call.parts.extensions.get());
-        Self { steps, ..Self::of_outcome(event, axess.authorizer(), &[]) }
+        let mut report = Self { steps, ..Self::of_outcome(event, axess.authorizer(), &[]) };
+        let has_terminator = report.steps.iter().any(|step| step.name == "terminator");
+        if has_terminator && given.cert && !given.headers && !report.allowed {
+            report.advice = Some(advice::FOR_CERT_BEHIND_TERMINATOR);
+        }
+        report
     }
 
     /// Of a request whose caller was taken as proved. `entities` are those that its provider gave.

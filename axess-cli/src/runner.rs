@@ -209,7 +209,7 @@ fn replace_policies(cedar: Cedar, paths: &[PathBuf]) -> Cedar {
 
 fn authorizer_of<'a>(axess: &'a Axess, config: &Path) -> Result<&'a Authorizer, BoxError> {
     Ok(axess.authorizer().ok_or_else(|| {
-        format!("{} has no [cedar] table, so there are no routes or policies to ask", config.display())
+        format!("{} has no [cedar] table, so there are no routes or policies to ask; add one, or run `axess explain` with --cert or --header", config.display())
     })?)
 }
 

@@ -185,7 +185,16 @@ fn mismatch(case: &Case, found: &Found) -> Option<String> {
         let caller = found.caller.as_ref().map(|caller| {
             format!(" (the caller's tenant is {}, and its service {})", caller.tenant_id, caller.service_name)
         });
-        return Some(format!("expected {}, found {outcome}{}", case.expect, caller.unwrap_or_default()));
+        let token = if case.has_token_without_issuer() {
+            "; the case's `token` has no `issuer`, so it counts as a JWT-SVID"
+        } else {
+            ""
+        };
+        return Some(format!(
+            "expected {}, found {outcome}{}{token}",
+            case.expect,
+            caller.unwrap_or_default()
+        ));
     }
     let wanted = case
         .policies

@@ -150,7 +150,7 @@ impl Evidence {
         }
         let certificate = match self.progress.peer_source() {
             PeerSource::Connection => "a client certificate",
-            PeerSource::Terminator => "the identity header that the terminator's `kind` reads",
+            PeerSource::Terminator => "a client certificate in the terminator's identity header",
         };
         if self.progress.has_sought_token() {
             let detail = format!("expected {certificate} or a bearer token, found neither");

@@ -7,7 +7,7 @@ use std::{
 
 use axess_core::{
     ConfigError,
-    error::{malformed_content, unreadable, with_context},
+    error::{malformed_content, unreadable, with_advice, with_context},
 };
 
 use crate::text;
@@ -16,7 +16,10 @@ const MAX_FILE_BYTES: u64 = 64 << 20;
 
 /// The bytes of a file.
 pub fn read_file(path: &Path) -> Result<Vec<u8>, ConfigError> {
-    read_bounded(path).map_err(|error| unreadable(path, error))
+    read_bounded(path).map_err(|error| match error.kind() {
+        io::ErrorKind::IsADirectory => with_advice(unreadable(path, error), "give the path of a file"),
+        _ => unreadable(path, error),
+    })
 }
 
 /// The text of a file, as [`text::decode`] reads it.

@@ -211,7 +211,7 @@ impl RouteTable {
         let hint = match nearest {
             Some(endpoint) => format!("; the nearest is {endpoint}"),
             None if route.is_none() && !is_grpc => {
-                "; add a route, or in a Rust service, give a fallback or nested service `layer_for`".into()
+                "; correct the path, or add a route. In a Rust service, a fallback or nested service needs `layer_for`".into()
             }
             None => String::new(),
         };

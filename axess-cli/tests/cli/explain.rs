@@ -70,6 +70,33 @@ fn explain_names_five_ways_to_break_it() {
 }
 
 #[test]
+fn the_advice_fits_the_slip() {
+    let project = Project::new();
+    project.behind_istio();
+    let caller = "spiffe://dev.example.com/svc/reports/tenant-globex";
+    project.write(
+        "own.toml",
+        format!(
+            "[[case]]\ncaller = '{caller}'\nrequest = 'GET {INVOICE}'\ntoken.scopes = ['a']\nexpect = 'allow'"
+        ),
+    );
+    for (status, line, advice) in [
+        (1, "explain --cert certs/billing.pem GET /nowhere", "Try: Correct the method or the path"),
+        (1, "explain --config mesh.toml --cert certs/billing.pem GET /", "--cert is the proxy's own"),
+        (
+            1,
+            "explain --config mesh.toml GET /",
+            "expected a client certificate in the terminator's identity header",
+        ),
+        (2, &format!("explain --config mesh.toml --caller {caller} GET /"), "with --cert or --header"),
+        (2, "check --config policies", "give the path of a file"),
+        (1, "test own.toml", "`token` has no `issuer`, so it counts as a JWT-SVID"),
+    ] {
+        project.expect(status, line, advice);
+    }
+}
+
+#[test]
 fn explain_shows_what_became_of_a_token() {
     let (project, ca) = (Project::new(), Ca::new("dev.example.com"));
     let line =
