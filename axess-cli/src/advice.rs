@@ -26,7 +26,7 @@ pub(crate) fn for_event(event: &AuditEvent<'_>) -> Option<&'static str> {
             "Compare the caller's tenant and the Cedar request with your `permit` policies, or add one."
         }
         None if reason == Reason::Forbidden && stage_of(event.rejection()?) == "cedar" => {
-            "Correct the method or the path, or add a [[cedar.route]] for them."
+            "If no route maps the request, correct its method or path, or add a [[cedar.route]]. Otherwise correct the data that the refused step names."
         }
         None => for_reason(reason),
     })

@@ -43,7 +43,7 @@ pub(crate) struct Options {
     /// The caller's tenant, where the config does not give it
     #[arg(long, value_name = "ID", requires = "caller")]
     tenant: Option<String>,
-    /// Any other key of a test case, such as 'token.scopes = ["read"]'. It can be given several times
+    /// Any other key of a test case, such as 'user.id = "ann"'. It can be given several times
     #[arg(long, value_name = "KEY = VALUE", requires = "caller")]
     with: Vec<String>,
     /// Decide as if it were this time, such as 2027-01-31T09:00:00Z

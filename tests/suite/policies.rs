@@ -124,14 +124,17 @@ fn a_route_without_a_tenant_is_named_once_for_each_policy_that_reads_it_in_the_o
 }
 
 #[test]
-fn a_policy_for_every_action_is_told_that_it_covers_our_own_too() {
-    let read = Requirement::new("Read", r#"Doc::"{id}""#).tenant("{tenant}");
-    let build = |condition: &str| {
-        let policy = format!("permit (principal, action, resource) when {{ {condition} }};");
-        Cedar::policies(policy).route("GET", "/{tenant}/{id}", read.clone()).build()
+fn the_advice_on_a_policy_for_every_action_leads_to_the_route_without_a_tenant() {
+    let build = |action: &str| {
+        let policy =
+            format!("forbid (principal, {action}, resource) when {{ resource.tenant != principal.tenant }};");
+        Cedar::policies(policy).route("DELETE", "/{id}", Requirement::new("Delete", r#"Doc::"{id}""#)).build()
     };
-    fails(build("resource.tenant == principal.tenant"), "Api is the resource of Axess's own action");
-    build("resource has tenant && resource.tenant == principal.tenant").unwrap();
+    fails(
+        build("action"),
+        "IssueAccessToken; name your actions in the policy. A `has` test would turn a `forbid` off",
+    );
+    fails(build(r#"action == Action::"Delete""#), "the route DELETE /{id} has no `tenant`");
 }
 
 #[test]

@@ -75,7 +75,7 @@ impl<'a> Validation<'a> {
                 "an action exists only if a route without errors names it, or the schema declares it".into(),
             ),
             ValidationError::UnexpectedType(_) if text.contains("AnyEntity") => Some(
-                r#"this needs an entity; for a user's groups, write `context.user.groups.contains("…")`"#
+                r#"`in` takes only entities; for other values use `contains`, as in `context.user.groups.contains("a")`"#
                     .into(),
             ),
             ValidationError::UnsafeOptionalAttributeAccess(_) => self.why_tenant_is_optional(&text),
@@ -94,7 +94,7 @@ impl<'a> Validation<'a> {
         }
         is_about("Api").then(|| {
             format!(
-                "Api is the resource of Axess's own action {TOKEN_ACTION}; name your actions in the policy, or test `resource has tenant`"
+                "Api is the resource of Axess's own action {TOKEN_ACTION}; name your actions in the policy. A `has` test would turn a `forbid` off for each resource that lacks a tenant"
             )
         })
     }

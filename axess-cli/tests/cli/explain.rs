@@ -81,7 +81,11 @@ fn the_advice_fits_the_slip() {
         ),
     );
     for (status, line, advice) in [
-        (1, "explain --cert certs/billing.pem GET /nowhere", "Try: Correct the method or the path"),
+        (
+            1,
+            "explain --cert certs/billing.pem GET /nowhere",
+            "Try: If no route maps the request, correct its",
+        ),
         (1, "explain --config mesh.toml --cert certs/billing.pem GET /", "--cert is the proxy's own"),
         (
             1,
