@@ -299,24 +299,6 @@ async fn a_forbid_on_a_group_that_no_file_names_gets_a_warning() {
     }
 }
 
-#[tokio::test]
-async fn a_groups_member_from_a_domain_that_is_not_trusted_gets_a_warning() {
-    let folder = Folder::new();
-    let member = |domain| {
-        format!(
-            r#"{{ "uid": {{ "type": "Workload", "id": "spiffe://{domain}/ns/a/sa/b" }}, "parents": [] }}"#
-        )
-    };
-    folder
-        .write("entities.json", format!("[{},\n{}]", member("prod.example.com"), member("prod.exmaple.com")));
-    let axess = start(&folder, &format!("{CONFIG}entities = 'entities.json'"), "").await;
-    let [warning] = warnings_in(axess.health()).try_into().unwrap();
-    assert!(
-        warning.contains("entities.json:2:") && warning.contains(r#"did you mean "prod.example.com"?"#),
-        "{warning}"
-    );
-}
-
 #[test]
 fn a_parameters_name_without_its_braces_gets_a_warning() {
     let warnings = |resource, tenant| {
@@ -326,7 +308,9 @@ fn a_parameters_name_without_its_braces_gets_a_warning() {
     let [id, tenant] = warnings(r#"Doc::"id""#, "tenant").try_into().unwrap();
     assert!(id.contains(r#"every resource the ID "id"; write "{id}""#), "{id}");
     assert!(tenant.contains(r#"every resource the tenant "tenant"; write "{tenant}""#), "{tenant}");
-    assert_eq!(warnings(r#"Doc::"{id}""#, "acme"), [""; 0]);
+    for resource in [r#"Doc::"{id}""#, r#"Api::"id""#] {
+        assert_eq!(warnings(resource, "acme"), [""; 0]);
+    }
 }
 
 #[test]

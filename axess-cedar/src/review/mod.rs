@@ -12,7 +12,7 @@ mod values;
 
 use std::{collections::BTreeSet, ops::Range};
 
-use axess_core::{SpiffeId, deployment::Deployment};
+use axess_core::deployment::Deployment;
 use cedar_policy::pst;
 use comparisons::{Comparison, Operand, comparisons};
 use form::Field;
@@ -113,20 +113,13 @@ impl<'a> Reviewer<'a> {
     pub(crate) fn review_workloads(&self, entities: &EntityStore, file: &SourceFile) -> Vec<String> {
         let ids: BTreeSet<_> = entities.workload_groups.keys().map(|uid| uid.id().unescaped()).collect();
         let warning = |id| {
-            let malformed = self.ranges.mismatch(Field::WorkloadId, &Operand::Text(id), Assume::Form);
-            let mismatch = malformed.or_else(|| self.check_domain_is_trusted(id))?;
+            // The domain need not be trusted, because deployments that trust different ones can share the file.
+            let mismatch = self.ranges.mismatch(Field::WorkloadId, &Operand::Text(id), Assume::Form)?;
             let quoted = format!("{id:?}");
             let message = format!("no caller has the ID {quoted}: {}", mismatch.why);
             Some(file.describe_at(file.text.find(&quoted).unwrap_or(0), quoted.len(), &message))
         };
         ids.into_iter().filter_map(warning).collect()
-    }
-
-    fn check_domain_is_trusted(&self, workload_id: &str) -> Option<Mismatch> {
-        let id: SpiffeId = workload_id.parse().ok()?;
-        let domain = id.trust_domain().to_string();
-        let mismatch = self.ranges.mismatch(Field::TrustDomain, &Operand::Text(&domain), Assume::Callers)?;
-        Some(Mismatch { why: format!("its domain is {domain}, and {}", mismatch.why), ..mismatch })
     }
 
     fn what_to_assume(&self, policy: &pst::Template, actions: &[&str]) -> Assume {
@@ -250,7 +243,7 @@ impl<'a> Reviewer<'a> {
                     && self.static_ids.has_nothing_like("Group", &uid.eid)
                 {
                     let message = format!(
-                        "no caller is in {uid}, because no entities file names it; add it there, even if it is empty. {}",
+                        "no caller is in {uid}, because no entities file names it; put its members there, or the group alone if it has none yet. {}",
                         advice_to_annotate()
                     );
                     findings.push(Finding { source: format!("{:?}", &*uid.eid), message });

@@ -133,7 +133,9 @@ impl RouteTable {
             else {
                 continue;
             };
-            for (what, parts) in [("ID", resource.id), ("tenant", resource.tenant.unwrap_or_default())] {
+            // An `Api` usually has a fixed name, which may well be a parameter's too.
+            let id = if resource.entity_type == "Api" { Vec::new() } else { resource.id };
+            for (what, parts) in [("ID", id), ("tenant", resource.tenant.unwrap_or_default())] {
                 if let [Part::Text(text)] = parts.as_slice()
                     && path.parameters().any(|name| name == text)
                 {
