@@ -75,8 +75,10 @@ fn the_readme_and_the_tutorial_show_the_files_that_they_run() {
         ("docs/tutorial.md", "cedar", "axess-cli/template/invoices.cedar"),
     ] {
         let (shown, file) = (&blocks(page, language)[0], project_file(path));
+        assert!(shown.lines().count() > 1, "{page} shows nothing of {path}");
+        let mut rest = file.lines();
         for line in shown.lines() {
-            assert!(file.lines().any(|own| own.trim() == line.trim()), "{page} differs from {path}: {line}");
+            assert!(rest.any(|own| own.trim() == line.trim()), "{page} differs from {path}: {line}");
         }
     }
 }
