@@ -133,7 +133,7 @@ fn check_certificate(bound: Thumbprint, presented: Option<Thumbprint>) -> Result
         Some(presented) if presented == bound => Ok(()),
         Some(presented) => Err(Reason::BindingMismatch.because(format!(
             "the token is bound to the certificate {bound}, but the caller presented {presented}; \
-             after a rotation it needs a new token"
+             either another workload has this token, or the caller needs a new one after a rotation"
         ))),
         None => Err(Reason::BindingMismatch
             .because(format!("the token is bound to the certificate {bound}, but the request has no certificate or thumbprint to compare; \

@@ -36,7 +36,7 @@ async fn a_bound_token_works_with_its_certificate_alone() {
         send(&app, show(&w.ledger).header("authorization", &token)).await.is("binding_mismatch");
         send(&app, show(&w.ca.svid(BILLING)).header("authorization", &token))
             .await
-            .says("binding_mismatch", "after a rotation");
+            .says("binding_mismatch", "either another workload has this token, or");
         send(&app, anonymous().header("authorization", &token))
             .await
             .says("binding_mismatch", "no certificate or thumbprint");
