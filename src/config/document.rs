@@ -90,7 +90,9 @@ impl Document {
 fn syntax_error(shown_path: &str, text: &str, mut error: toml::de::Error) -> ConfigError {
     let line = text::line_at(text, error.span().map_or(0, |span| span.start));
     let source = text.lines().nth(line - 1).unwrap_or_default();
-    let hint = if source.contains(['“', '”', '‘', '’']) {
+    let hint = if error.message().starts_with("duplicate key") {
+        "; an earlier line has the same key or table, so merge the two"
+    } else if source.contains(['“', '”', '‘', '’']) {
         "; use straight quotes"
     } else if source.contains('\u{a0}') {
         "; the line holds a no-break space, so type its spaces again"

@@ -138,6 +138,7 @@ async fn each_slip_is_named() {
         (String::new(), "no trust domain is set"),
         ("[trust]\ndomain = \"a\"".into(), "1: trust: it can be given several times"),
         ("[[trust]]\ndomain = “a”".into(), "2: this is not TOML"),
+        ("[cedar]\n[cedar]".into(), "2: this is not TOML: duplicate key; an earlier line has the same"),
         ("[[trust]]\nbundle_file = \"root.pem\"".into(), "1: trust[0].domain: it is missing"),
         ("[[trust]]\ndomain = 5".into(), "2: trust[0].domain: invalid type"),
         (TRUST.replace("bundle.json", "svid.key"), "1: trust[0]: svid.key: it holds a private key"),

@@ -70,6 +70,7 @@ fn a_slip_never_reaches_traffic() {
         (r#"context has spiffeid"#, "impossible"),
         (r#"context has token && context.token.claims has dept"#, "check that each name after `has`"),
         (r#"context has token && context.token.claims has dept"#, "no attribute `dept`"),
+        (r#"context has token && context.token.claims.dept == "a""#, "declare each claim in your schema"),
         (r#"context has user && context.user in Group::"a""#, "context.user.groups.contains"),
         (
             r#"principal == Workload::"spiffe://PROD.example.com/a""#,

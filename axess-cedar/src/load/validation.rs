@@ -78,6 +78,9 @@ impl<'a> Validation<'a> {
                 r#"`in` takes only entities; for other values use `contains`, as in `context.user.groups.contains("a")`"#
                     .into(),
             ),
+            ValidationError::UnsafeAttributeAccess(_) if text.contains("`token.claims.") => {
+                Some("declare each claim in your schema file, as in `type TokenClaims = { org?: String };`".into())
+            }
             ValidationError::UnsafeOptionalAttributeAccess(_) => self.why_tenant_is_optional(&text),
             _ => None,
         }
