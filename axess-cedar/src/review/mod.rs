@@ -79,13 +79,16 @@ impl<'a> Reviewer<'a> {
         findings.extend(self.check_it_can_apply(policy, &actions));
         for Comparison { left, right, is_membership } in comparisons(policy) {
             findings.extend(self.check_comparison(&left, &right, is_membership, assume));
+            // A `permit` for an empty group shows in the first refusal. A `forbid` never does.
+            if is_membership && policy.effect == pst::Effect::Forbid && assume >= Assume::Callers {
+                findings.extend(self.check_groups_exist(&left, &right));
+            }
             // In `a in b`, only `b` names an entity that `a` must be, or be in.
             let right = if is_membership { Vec::new() } else { right };
             findings.extend(self.check_comparison(&right, &left, false, assume));
         }
         if assume >= Assume::Callers {
             findings.extend(self.check_context_is_filled(analysis));
-            findings.extend(self.check_forbidden_groups_exist(policy));
         }
         let name = &policy.id.0;
         let describe = |Finding { source, message }| match file.find(&source, span.clone()) {
@@ -228,26 +231,22 @@ impl<'a> Reviewer<'a> {
         finding(&path.join("."), value, is_membership, &mismatch)
     }
 
-    /// A `permit` for an empty group shows in the first refusal. A `forbid` never does.
-    fn check_forbidden_groups_exist(&self, policy: &pst::Template) -> Vec<Finding> {
-        if policy.effect != pst::Effect::Forbid {
+    /// Finds each of `groups` that the entities file lacks, if the principal is among `members`.
+    fn check_groups_exist(&self, members: &[Operand<'_>], groups: &[Operand<'_>]) -> Vec<Finding> {
+        if !members.iter().any(|member| matches!(member, Operand::Path(path) if *path == ["principal"])) {
             return Vec::new();
         }
-        let is_principal =
-            |operand: &Operand<'_>| matches!(operand, Operand::Path(path) if *path == ["principal"]);
         let mut findings = Vec::new();
-        for Comparison { left, right, is_membership } in comparisons(policy) {
-            for operand in right.iter().filter(|_| is_membership && left.iter().any(is_principal)) {
-                if let Operand::Entity(uid) = operand
-                    && uid.ty.to_string() == "Group"
-                    && self.static_ids.has_nothing_like("Group", &uid.eid)
-                {
-                    let message = format!(
-                        "no caller is in {uid}, because no entities file names it; put its members there, or the group alone if it has none yet. {}",
-                        advice_to_annotate()
-                    );
-                    findings.push(Finding { source: format!("{:?}", &*uid.eid), message });
-                }
+        for group in groups {
+            if let Operand::Entity(uid) = group
+                && uid.ty.to_string() == "Group"
+                && self.static_ids.has_nothing_like("Group", &uid.eid)
+            {
+                let message = format!(
+                    "no caller is in {uid}, because no entities file names it; put its members there, or the group alone if it has none yet. {}",
+                    advice_to_annotate()
+                );
+                findings.push(Finding { source: format!("{:?}", &*uid.eid), message });
             }
         }
         findings
