@@ -34,9 +34,10 @@ async fn a_bound_token_works_with_its_certificate_alone() {
             true
         );
         send(&app, show(&w.ledger).header("authorization", &token)).await.is("binding_mismatch");
-        send(&app, show(&w.ca.svid(BILLING)).header("authorization", &token))
-            .await
-            .says("binding_mismatch", "either another workload has this token, or");
+        send(&app, show(&w.ca.svid(BILLING)).header("authorization", &token)).await.says(
+            "binding_mismatch",
+            "another workload has this token, or the caller needs a new one after a rotation",
+        );
         send(&app, anonymous().header("authorization", &token))
             .await
             .says("binding_mismatch", "no certificate or thumbprint");

@@ -268,6 +268,11 @@ fn links_entities_and_other_principals_are_reviewed_too() {
         only(Cedar::policies(in_groups).entities(groups))
             .contains(r#"lacks Group::"blockd", and has "blocked""#)
     );
+    // In a `forbid`, the group that is no near miss gets a warning of its own.
+    let forbid = Cedar::policies(in_groups.replace("permit", "forbid")).entities(groups);
+    let [misspelt, absent] = warnings_in(forbid.build().unwrap().health()).try_into().unwrap();
+    assert!(misspelt.contains(r#"lacks Group::"blockd", and has "blocked""#), "{misspelt}");
+    assert!(absent.contains(r#"no caller is in Group::"team2""#), "{absent}");
     let schema = "entity User; action Read appliesTo { principal: User, resource: Api };";
     let for_users =
         Cedar::policies(r#"forbid (principal, action == Action::"Read", resource);"#).schema(schema);
