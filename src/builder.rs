@@ -238,7 +238,10 @@ impl AxessBuilder {
             trust: self.trust,
         };
         if self.observes_only {
-            tracing::warn!(target: "axess", "danger_observe_only is on: requests are judged and audited, and all are let through");
+            axess_core::log!(
+                warn,
+                "danger_observe_only is on: requests are judged and audited, and all are let through"
+            );
             axess.set_observe_only_gauge();
         }
         (axess, assembly.faults)

@@ -82,7 +82,7 @@ pub(crate) async fn refuse_unguarded_routes(
          tower's Buffer does, give each route its own methods, and not `any`",
         unguarded.join(", ")
     );
-    tracing::error!(target: "axess", "{message}");
+    axess_core::log!(error, "{message}");
     Err(std::io::Error::other(axess_core::ConfigError::new(message)))
 }
 

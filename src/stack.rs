@@ -185,7 +185,10 @@ impl Axess {
         if self.authorizer.is_some() {
             return;
         }
-        tracing::warn!(target: "axess", "there are no policies, so every trusted workload is admitted to every route; to limit that, add [cedar]");
+        axess_core::log!(
+            warn,
+            "there are no policies, so every trusted workload is admitted to every route; to limit that, add [cedar]"
+        );
     }
 
     /// A stack that enforces leaves the gauge alone, so that it cannot hide another one that does not.

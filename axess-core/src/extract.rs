@@ -18,7 +18,7 @@ const NO_LAYER: &str =
 
 /// No layer ran, so no audit event will carry the advice. It is logged here.
 fn no_layer() -> Rejection {
-    tracing::error!(target: "axess", "{NO_LAYER}");
+    crate::log!(error, "{NO_LAYER}");
     Reason::Misconfigured.because(NO_LAYER)
 }
 

@@ -58,6 +58,7 @@ pub mod lease;
 pub mod limits;
 mod macros;
 pub mod memo;
+pub mod panics;
 pub mod pattern;
 pub mod pattern_map;
 pub mod peer;

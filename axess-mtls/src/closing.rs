@@ -18,7 +18,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use axess_core::{Clock, time::later};
+use axess_core::{Clock, panics::contain, time::later};
 use axess_reload::timer::sleep_until;
 use axess_trust::x509::parsed::ParsedCertificate;
 use rustls::pki_types::CertificateDer;
@@ -138,7 +138,7 @@ pub(crate) async fn shut_down(control: Arc<Control>, grace: Duration) {
 }
 
 pub(crate) fn count_dropped(cause: &'static str) {
-    metrics::counter!("axess_connections_dropped_total", "cause" => cause).increment(1);
+    contain(|| metrics::counter!("axess_connections_dropped_total", "cause" => cause).increment(1));
 }
 
 #[cfg(test)]

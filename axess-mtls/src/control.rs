@@ -3,16 +3,19 @@
 //! Timers and requests decide how far the connection is in [`Closing`]. The stream carries that out, and
 //! reports its [`Activity`].
 
-use std::sync::{
-    Arc, Mutex,
-    atomic::{AtomicBool, AtomicU8, Ordering},
+use std::{
+    panic::AssertUnwindSafe,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, AtomicU8, Ordering},
+    },
 };
 
 use axess_core::{
     sync::{BoxFuture, lock},
     transport::Transport,
 };
-use futures_util::task::AtomicWaker;
+use futures_util::{FutureExt, task::AtomicWaker};
 use tokio::{runtime::Handle, sync::Notify, task::JoinSet, time::Instant};
 
 /// The steps by which a connection ends, from the gentlest on. Each includes those before it.
@@ -166,7 +169,8 @@ impl Transport for Control {
     fn abort_when(self: Arc<Self>, signal: BoxFuture<()>) {
         let aborted = self.clone();
         self.spawn(async move {
-            signal.await;
+            // The signal runs the application's resolver and audit sink. After a panic there, nothing watches the caller.
+            drop(AssertUnwindSafe(signal).catch_unwind().await);
             aborted.begin(Closing::Aborted);
         });
     }

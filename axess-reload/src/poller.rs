@@ -30,7 +30,7 @@ pub(crate) fn register(source: Weak<dyn Source>) {
     }
     match std::thread::Builder::new().name("axess-watch".into()).spawn(run) {
         Ok(_) => registry.thread_is_running = true,
-        Err(error) => tracing::error!(target: "axess", %error, "cannot start the thread that watches files"),
+        Err(error) => axess_core::log!(error, %error, "cannot start the thread that watches files"),
     }
 }
 

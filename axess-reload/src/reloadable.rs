@@ -20,8 +20,8 @@ use std::{
 
 use arc_swap::ArcSwap;
 use axess_core::{
-    Clock, ConfigError, Reason, Rejection, Revision, error::with_context, lease::Lease, sync::lock,
-    time::later,
+    Clock, ConfigError, Reason, Rejection, Revision, error::with_context, lease::Lease, panics::contain,
+    sync::lock, time::later,
 };
 use tokio::task::AbortHandle;
 
@@ -147,7 +147,7 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
         self.record_update("ok");
         let is_first_attempt = old.value.is_none() && old.error.is_none();
         if !is_first_attempt {
-            tracing::info!(target: "axess", source = self.name(), "loaded");
+            axess_core::log!(info, source = self.name(), "loaded");
         }
         lock(&self.retired).extend(old.value.clone());
         drop(old);
@@ -163,7 +163,7 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
         let earlier: HashSet<_> =
             std::mem::replace(&mut *lock(&self.warnings), warnings.clone()).into_iter().collect();
         for warning in warnings.iter().filter(|warning| !earlier.contains(*warning)) {
-            tracing::warn!(target: "axess", about = self.name(), "{warning}");
+            axess_core::log!(warn, about = self.name(), "{warning}");
         }
     }
 
@@ -200,7 +200,7 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
         self.record_update("failed");
         if old.error.as_ref() != Some(&error) {
             let kept_last_good = old.value.is_some();
-            tracing::warn!(target: "axess", source = self.name(), error, kept_last_good, "loading failed");
+            axess_core::log!(warn, source = self.name(), error, kept_last_good, "loading failed");
         }
     }
 
@@ -270,10 +270,16 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
         Ok(())
     }
 
+    fn set_gauge(&self, name: &'static str, value: Duration) {
+        contain(|| metrics::gauge!(name, "source" => self.name.clone()).set(value));
+    }
+
     fn record_update(&self, result: &'static str) {
-        metrics::counter!("axess_reloads_total", "source" => self.name.clone(), "result" => result)
-            .increment(1);
         announce_change();
+        contain(|| {
+            metrics::counter!("axess_reloads_total", "source" => self.name.clone(), "result" => result)
+                .increment(1)
+        });
     }
 }
 
@@ -282,11 +288,13 @@ impl<T: Send + Sync + 'static> Source for Reloadable<T> {
         let (snapshot, now) = (self.snapshot.load(), self.clock.now());
         let age = snapshot.loaded_at.map(|loaded_at| now.duration_since(loaded_at).unwrap_or_default());
         if let Some(age) = age {
-            metrics::gauge!("axess_source_age_seconds", "source" => self.name.clone()).set(age);
+            self.set_gauge("axess_source_age_seconds", age);
         }
         if let Some(expires_at) = snapshot.expires_at {
-            let left = expires_at.duration_since(now).unwrap_or_default();
-            metrics::gauge!("axess_certificate_expiry_seconds", "source" => self.name.clone()).set(left);
+            self.set_gauge(
+                "axess_certificate_expiry_seconds",
+                expires_at.duration_since(now).unwrap_or_default(),
+            );
         }
         let is_expired = snapshot.expires_at.is_some_and(|expires_at| expires_at < now);
         let is_stale = snapshot.stale_at.is_some_and(|stale_at| stale_at <= now);

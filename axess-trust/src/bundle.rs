@@ -145,7 +145,7 @@ impl Bundle {
         let (mut x509, mut jwt) = (Authorities::default(), KeySet::default());
         for (index, jwk) in jwks.iter().enumerate() {
             if let Err(error) = add_key(jwk, &mut x509, &mut jwt) {
-                tracing::warn!(target: "axess", index, why = error.to_string(), "skipping a key of a bundle");
+                axess_core::log!(warn, index, why = error.to_string(), "skipping a key of a bundle");
             }
         }
         Ok(Self {

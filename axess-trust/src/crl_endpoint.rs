@@ -110,7 +110,12 @@ impl CrlFetcher {
         kept.sort_by_cached_key(|held| held.signer().is_none());
         kept.truncate(MAX_KEPT_LISTS);
         for held in &kept {
-            tracing::warn!(target: "axess", source = source.name(), "keeping a CRL of {} because the URL gives no later one with a good signature", held.issuer);
+            axess_core::log!(
+                warn,
+                source = source.name(),
+                "keeping a CRL of {} because the URL gives no later one with a good signature",
+                held.issuer
+            );
         }
         (self.last_body, self.kept_until) = (Some(body), kept.iter().map(|list| list.next_update).min());
         lists.extend(kept);

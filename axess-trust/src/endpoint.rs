@@ -153,7 +153,7 @@ impl BundleEndpoint {
             let Some(bundles) = bundles.upgrade() else { return };
             let wait = match fetched {
                 Ok((bundle, body)) => {
-                    tracing::debug!(target: "axess", %url, sequence = bundle.sequence(), "fetched a bundle");
+                    axess_core::log!(debug, %url, sequence = bundle.sequence(), "fetched a bundle");
                     let hint = bundle.refresh_hint().map(|hint| hint.clamp(SHORTEST_HINT, LONGEST_HINT));
                     interval = self.refresh.or(hint).unwrap_or(DEFAULT_REFRESH);
                     highest_sequence = highest_sequence.max(bundle.sequence());

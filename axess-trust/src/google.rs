@@ -31,7 +31,7 @@ impl Identity {
     /// A file that is there and cannot be used is still an error.
     pub async fn from_google_if_present(config: Option<&Path>) -> Result<Option<Self>, ConfigError> {
         let Some(path) = config.map(Path::to_owned).or_else(default_config) else {
-            tracing::warn!(target: "axess", "going on with no certificate: there is no certificate_config.json");
+            axess_core::log!(warn, "going on with no certificate: there is no certificate_config.json");
             return Ok(None);
         };
         let is_missing = |error: &ConfigError| {
@@ -39,7 +39,7 @@ impl Identity {
         };
         match Self::from_google_config(path).await {
             Err(ref error) if is_missing(error) => {
-                tracing::warn!(target: "axess", "going on with no certificate: {error}");
+                axess_core::log!(warn, "going on with no certificate: {error}");
                 Ok(None)
             }
             found => found,

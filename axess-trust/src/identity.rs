@@ -82,7 +82,7 @@ impl Identity {
         loop {
             match identity.watch(&chain, &key) {
                 Err(error) if attempt < ATTEMPTS && error.kind() == ConfigErrorKind::KeyMismatch => {
-                    tracing::warn!(target: "axess", attempt, "{error}; reading both again");
+                    axess_core::log!(warn, attempt, "{error}; reading both again");
                     attempt += 1;
                     tokio::time::sleep(BETWEEN_ATTEMPTS).await;
                 }

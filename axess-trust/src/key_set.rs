@@ -44,7 +44,7 @@ impl KeySet {
         let mut set = Self::default();
         for (index, jwk) in jwks.iter().enumerate() {
             if let Err(error) = check_is_for_signatures(jwk).and_then(|()| set.add(jwk, key_use)) {
-                tracing::warn!(target: "axess", index, why = error.to_string(), "skipping a key of a key set");
+                axess_core::log!(warn, index, why = error.to_string(), "skipping a key of a key set");
                 set.first_skipped.get_or_insert(error);
             }
         }

@@ -157,7 +157,7 @@ fn check_is_current(path: &Path, declared: &DeclaredRoutes, purpose: Purpose<'_>
     match purpose {
         Purpose::Testing(_) => faults.add(ROUTES_FILE, message),
         // The service does not need the file.
-        Purpose::Serving | Purpose::Policies => tracing::warn!(target: "axess", "{message}"),
+        Purpose::Serving | Purpose::Policies => axess_core::log!(warn, "{message}"),
     }
 }
 

@@ -59,6 +59,7 @@ mod observe_only;
 mod oracle;
 mod ordinary_cedar;
 mod own_responses;
+mod panics;
 mod paths;
 mod policies;
 mod presets;

@@ -27,7 +27,7 @@ use tower::ServiceExt;
 
 use crate::support::{net::*, wire::Wire, *};
 
-fn behind_istio(w: &World) -> AxessBuilder {
+pub fn behind_istio(w: &World) -> AxessBuilder {
     w.stack().terminator(Terminator::new(HeaderFormat::istio()).token(GATE))
 }
 
@@ -138,7 +138,7 @@ async fn a_grpc_stream_ends_with_the_reasons_status() {
     }
 }
 
-fn events_and_upgrades(axess: &Axess) -> Router {
+pub fn events_and_upgrades(axess: &Axess) -> Router {
     let events = async || {
         Sse::new(
             stream::once(async { Ok::<_, Infallible>(Event::default().data("a")) }).chain(stream::pending()),
@@ -155,6 +155,17 @@ fn events_and_upgrades(axess: &Axess) -> Router {
     Router::new().route("/events", get(events)).route("/upgrade", get(echo_bytes)).layer(axess.layer())
 }
 
+pub async fn upgraded(w: &World, server: &Server, svid: &axess_testkit::Svid) -> Wire {
+    let mut wire = Wire::connect(server, &w.ca, None).await;
+    let identity = format!("x-terminator-token: {GATE}\r\n{XFCC}: {}", svid.xfcc());
+    wire.write(format!(
+        "GET /upgrade HTTP/1.1\r\nhost: a\r\nconnection: upgrade\r\nupgrade: echo\r\n{identity}\r\n\r\n"
+    ))
+    .await;
+    assert!(wire.read_until("\r\n\r\n").await.starts_with("HTTP/1.1 101"));
+    wire
+}
+
 #[tokio::test]
 async fn an_upgraded_connection_is_cut_and_another_callers_is_not() {
     for way in WAYS {
@@ -163,11 +174,7 @@ async fn an_upgraded_connection_is_cut_and_another_callers_is_not() {
         let server = Server::by(way, &axess, events_and_upgrades(&axess)).await;
         let mut wires = Vec::new();
         for svid in [&w.billing, &w.ledger] {
-            let mut wire = Wire::connect(&server, &w.ca, None).await;
-            let identity = format!("x-terminator-token: {GATE}\r\n{XFCC}: {}", svid.xfcc());
-            wire.write(format!("GET /upgrade HTTP/1.1\r\nhost: a\r\nconnection: upgrade\r\nupgrade: echo\r\n{identity}\r\n\r\n")).await;
-            assert!(wire.read_until("\r\n\r\n").await.starts_with("HTTP/1.1 101"));
-            wires.push(wire);
+            wires.push(upgraded(&w, &server, svid).await);
         }
         w.ban(BILLING);
         wires[0].closes().await;

@@ -19,14 +19,21 @@ impl Log {
     }
 
     pub fn from_level(level: Level) -> Self {
-        // With a single subscriber, tracing lets whichever thread first reaches a log line switch it off for all.
-        let (second, lines) = (Dispatch::new(tracing_subscriber::registry()), Lines::default());
+        let lines = Lines::default();
         let writer = lines.clone();
-        let subscriber = tracing_subscriber::fmt()
-            .with_max_level(level)
-            .with_ansi(false)
-            .with_writer(move || writer.clone())
-            .finish();
+        Self::writing(level, lines, move || writer.clone())
+    }
+
+    /// It panics at each line, as the usual subscriber does when standard error is full.
+    pub fn broken() -> Self {
+        Self::writing(Level::INFO, Lines::default(), || panic!("the log is broken"))
+    }
+
+    fn writing(level: Level, lines: Lines, writer: impl Fn() -> Lines + Send + Sync + 'static) -> Self {
+        // With a single subscriber, tracing lets whichever thread first reaches a log line switch it off for all.
+        let second = Dispatch::new(tracing_subscriber::registry());
+        let subscriber =
+            tracing_subscriber::fmt().with_max_level(level).with_ansi(false).with_writer(writer).finish();
         Self { lines, _subscribers: (tracing::subscriber::set_default(subscriber), second) }
     }
 

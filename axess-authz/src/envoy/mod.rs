@@ -46,7 +46,7 @@ async fn serve(service: Authorization, call: Request) -> Response {
         let refusal = Reason::InvalidRequest.because(
             r#"expected Envoy's gRPC check, because [authz] has proxy = "envoy"; found another request"#,
         );
-        tracing::warn!(target: "axess", "{refusal}");
+        axess_core::log!(warn, "{refusal}");
         return refusal.into_response();
     }
     let mut grpc = Grpc::new(ProstCodec::default()).max_decoding_message_size(MAX_CHECK_BYTES);

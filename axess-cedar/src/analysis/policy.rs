@@ -254,8 +254,8 @@ impl Analysis {
     }
 
     fn visit_unknown(&mut self) {
-        tracing::warn!(
-            target: "axess",
+        axess_core::log!(
+            warn,
             "a policy has a part that this version of Axess cannot analyse; its decisions are not cached, \
              and the names and IDs in that part are not checked for spelling"
         );

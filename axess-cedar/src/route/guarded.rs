@@ -31,7 +31,7 @@ impl<H: Handler<T, S>, T, S> Handler<T, S> for GuardedHandler<H> {
             return Either::Left(self.0.call(request, state));
         }
         // No audit event will carry the advice.
-        tracing::error!(target: "axess", "{NO_LAYER}");
+        axess_core::log!(error, "{NO_LAYER}");
         Either::Right(ready(Reason::Misconfigured.because(NO_LAYER).into_response()))
     }
 }

@@ -135,7 +135,7 @@ fn entra(claims: &Claims, names: &mut TokenNames) -> Result<(), Rejection> {
     names.service = Some(client.to_owned());
     // Microsoft's advice is to log the blueprint, and not to authorize on it.
     if let Some(blueprint) = claims.text("xms_par_app_azp")? {
-        tracing::info!(target: "axess", agent = client, blueprint, "an Entra agent identity presented a new token");
+        axess_core::log!(info, agent = client, blueprint, "an Entra agent identity presented a new token");
     }
     Ok(())
 }

@@ -56,7 +56,7 @@ impl IssuerVerifier {
         issuer.rules.validate()?;
         issuer.validate().map_err(|error| from_typed(ConfigErrorKind::Setting, error))?;
         for sub in issuer.ignored_rules() {
-            tracing::warn!(target: "axess", issuer = issuer.url, "{}", explain_ignored_rule(sub));
+            axess_core::log!(warn, issuer = issuer.url, "{}", explain_ignored_rule(sub));
         }
         Ok(Self { method: VerifyBy::start(&issuer, trust)?, issuer, trust: trust.clone() })
     }

@@ -161,7 +161,7 @@ impl MtlsResolver {
                 call.evidence.transport = connection.transport();
             }
             if let Err(refusal) = pipeline.check(&mut call).await {
-                tracing::debug!(target: "axess", "{refusal}");
+                axess_core::log!(debug, "{refusal}");
                 // A forwarded certificate's fault is no reason to end the terminator's connection.
                 if let (Some(connection), Some(peer)) = (&connection, &call.evidence.peer)
                     && connection.peer_chain().is_some_and(|chain| Arc::ptr_eq(Peer::of(chain), peer))

@@ -66,8 +66,8 @@ impl Capacity {
     pub(super) fn new(max_connections: Option<usize>) -> Arc<Self> {
         let Some(cap) = max_connections else { return SHARED.clone() };
         if let Some(limit) = descriptor_limit().filter(|limit| cap > default_cap(Some(*limit))) {
-            tracing::warn!(
-                target: "axess",
+            axess_core::log!(
+                warn,
                 "max_connections is {cap}, and the process may open only {limit} files; connections can use \
                  them up, and then no ban or bundle loads; raise `ulimit -n`, or lower max_connections"
             );
@@ -83,7 +83,11 @@ impl Capacity {
             }
             count_dropped("max_connections");
             if self.warning.take_turn() {
-                tracing::warn!(target: "axess", max_connections = self.cap, "dropping connections to stay within the cap");
+                axess_core::log!(
+                    warn,
+                    max_connections = self.cap,
+                    "dropping connections to stay within the cap"
+                );
             }
             let dropped = lock(&self.open).drop_one(self.cap)?;
             // Waiting here keeps a flood from opening descriptors faster than the old ones close.

@@ -110,14 +110,14 @@ impl Handshaker {
                 ))
             );
         if lacks_tls13 && self.version_warning.take_turn() {
-            tracing::warn!(
-                target: "axess",
+            axess_core::log!(
+                warn,
                 %remote,
                 "a handshake failed, because the client does not offer TLS 1.3; for Envoy, set \
                  `tls_maximum_protocol_version: TLSv1_3` in the cluster's `tls_params`"
             );
         } else {
-            tracing::debug!(target: "axess", %remote, %error, "a handshake failed");
+            axess_core::log!(debug, %remote, %error, "a handshake failed");
         }
     }
 

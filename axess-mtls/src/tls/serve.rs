@@ -88,7 +88,7 @@ impl Serve {
         drop((listener, stop));
         let finishing = async { while connections.join_next().await.is_some() {} };
         if tokio::time::timeout(grace, finishing).await.is_err() {
-            tracing::warn!(target: "axess", count = connections.len(), "cutting connections that are still open");
+            axess_core::log!(warn, count = connections.len(), "cutting connections that are still open");
             connections.shutdown().await;
         }
         Ok(())
@@ -135,7 +135,7 @@ async fn serve_connection(
         }
     };
     if let Err(error) = outcome {
-        tracing::debug!(target: "axess", %error, "a connection has failed");
+        axess_core::log!(debug, %error, "a connection has failed");
     }
 }
 

@@ -135,7 +135,7 @@ impl Stream {
     /// The peer has sent nothing more. This is the moment to close, or to tell it to reconnect.
     fn poll_without_input(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.is_time_to_close() {
-            tracing::debug!(target: "axess", remote = ?self.connection.remote_addr(), "closing a quiet connection");
+            axess_core::log!(debug, remote = ?self.connection.remote_addr(), "closing a quiet connection");
             self.phase = Phase::Closed;
             if let Some(goaway) = self.tracker.http2().and_then(Http2Tracker::take_final_goaway) {
                 self.queue(&goaway);

@@ -243,8 +243,15 @@ impl Keeper {
             Some(_) => exchanges.run(clock, asking).await?,
             None => asking
                 .await
-                .inspect(|timed| tracing::info!(target: "axess", callee, seconds = timed.token.lifetime.as_secs(), "got a new token"))
-                .inspect_err(|error| tracing::warn!(target: "axess", callee, "{error}"))?,
+                .inspect(|timed| {
+                    axess_core::log!(
+                        info,
+                        callee,
+                        seconds = timed.token.lifetime.as_secs(),
+                        "got a new token"
+                    )
+                })
+                .inspect_err(|error| axess_core::log!(warn, callee, "{error}"))?,
         };
         // As a success, it would cost a token request for each call.
         if timed.usable_until <= clock.now() {

@@ -50,7 +50,7 @@ impl Exchanges {
             // Requests that fail together count as one failure.
             Err(error) if error.kind() == CallErrorKind::TokenUnavailable => {
                 if outage.error_at(now).is_none() {
-                    tracing::warn!(target: "axess", "{error}");
+                    axess_core::log!(warn, "{error}");
                     outage.last = Some((error.clone(), now + outage.backoff.next(LONGEST_BACKOFF)));
                 }
             }

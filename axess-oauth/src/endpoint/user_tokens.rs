@@ -176,7 +176,7 @@ fn refusal(rejection: Rejection) -> OAuthError {
     if matches!(rejection.reason(), Reason::Unavailable | Reason::Misconfigured) {
         return rejection.into();
     }
-    tracing::info!(target: "axess", reason = %rejection.reason(), detail = rejection.detail(), "refused a subject token");
+    axess_core::log!(info, reason = %rejection.reason(), detail = rejection.detail(), "refused a subject token");
     let mut error = OAuthError::new("invalid_request", "the subject token is not valid");
     error.rejection = Some(rejection);
     error

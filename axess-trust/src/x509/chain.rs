@@ -50,7 +50,7 @@ impl Authorities {
         let mut authorities = Self::default();
         for (index, der) in certificates.into_iter().enumerate() {
             if let Err(error) = authorities.add(der) {
-                tracing::warn!(target: "axess", index, why = error.to_string(), "skipping a certificate of a bundle");
+                axess_core::log!(warn, index, why = error.to_string(), "skipping a certificate of a bundle");
             }
         }
         authorities
@@ -62,7 +62,11 @@ impl Authorities {
         let uri_constraints = UriConstraints::take_from(&mut anchor);
         self.anchors.push(anchor);
         if let Err(error) = &uri_constraints {
-            tracing::warn!(target: "axess", "the bundle's certificate {} {error}; it admits nobody", quote(&parsed.subject));
+            axess_core::log!(
+                warn,
+                "the bundle's certificate {} {error}; it admits nobody",
+                quote(&parsed.subject)
+            );
         }
         self.roots.push(Root { der, parsed, uri_constraints, issuers: OnceLock::new() });
         Ok(())
