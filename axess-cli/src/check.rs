@@ -88,6 +88,9 @@ pub(crate) async fn run(options: Options) -> Outcome {
 
 fn check_source(source: SourceStatus) -> Finding {
     match source.last_error {
+        None if source.ready && source.age.is_none() => {
+            Finding::good(format!("{}: its settings only; it was not contacted", source.name))
+        }
         None if source.ready => Finding::good(source.name),
         None => Finding::bad(format!("{}: it has not answered", source.name)),
         Some(error) => Finding::bad(format!("{}: {error}", source.name)),

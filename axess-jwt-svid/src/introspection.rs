@@ -4,27 +4,22 @@
 //! requests with one token share a call, and an inactive token is remembered for a short time.
 
 use std::{
-    collections::HashMap,
     path::PathBuf,
     sync::{Arc, Mutex},
     time::{Duration, SystemTime},
 };
 
 use axess_core::{
-    ConfigError, Limits, Reason, Rejection,
-    cache::Cache,
-    encoding::sha256,
-    json,
-    sync::{BoxFuture, lock},
+    ConfigError, Limits, Reason, Rejection, cache::Cache, encoding::sha256, json, lease::Lease, sync::lock,
 };
-use axess_reload::{reloadable::Reloadable, source::Source};
+use axess_reload::{reloadable::Reloadable, single_flight::SingleFlight, source::Source};
 use axess_trust::{
     TlsClient,
-    fetch::{Fetcher, Url, secure_url},
+    fetch::{FetchError, Fetcher, Url, secure_url},
     state::TrustState,
     tls::client::identity_of,
 };
-use futures_util::{FutureExt, future::Shared};
+
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Map, Value};
 use tokio::sync::Semaphore;
@@ -68,11 +63,14 @@ pub(crate) struct Introspector {
     url: Url,
     client_id: String,
     secret: Option<Arc<Reloadable<SecretString>>>,
-    max_calls: usize,
     fetcher: Fetcher,
     trust: Arc<TrustState>,
     /// The calls under way, by the SHA-256 of their token.
-    calls: Mutex<HashMap<[u8; 32], Shared<BoxFuture<Answer>>>>,
+    calls: SingleFlight<[u8; 32], Answer>,
+    /// Shows why the last call failed. It stays ready, because a replica that got no requests would never see the issuer recover.
+    health: Arc<Reloadable<()>>,
+    /// The time in which the issuer has asked not to be called.
+    pause: Mutex<Option<Lease>>,
     /// Tokens that the issuer has called inactive, by their SHA-256. An entry can only refuse.
     inactive: Cache<()>,
 }
@@ -107,6 +105,7 @@ impl Introspection {
 
     pub(crate) fn start(
         &self,
+        issuer: &str,
         tls: &TlsClient,
         trust: &Arc<TrustState>,
     ) -> Result<Arc<Introspector>, ConfigError> {
@@ -127,6 +126,8 @@ impl Introspection {
         let mut inactive_limits: Limits = trust.limits.clone();
         inactive_limits.cache_duration =
             inactive_limits.cache_duration.min(INACTIVE_FOR).min(self.cache_duration);
+        let health = Reloadable::new(format!("introspection {issuer}"), &trust.clock);
+        health.set_usable();
         Ok(Arc::new(Introspector {
             cache_duration: self.cache_duration,
             recheck_queue: Arc::new(Semaphore::new((self.max_calls / 2).clamp(1, Semaphore::MAX_PERMITS))),
@@ -134,9 +135,11 @@ impl Introspection {
             url,
             client_id: self.client_id.clone(),
             secret,
-            max_calls: self.max_calls,
             trust: trust.clone(),
-            calls: Mutex::default(),
+            // The fetcher's own time-out comes first, and its error names the URL.
+            calls: SingleFlight::new(self.max_calls, 2 * trust.limits.fetch_timeout),
+            health,
+            pause: Mutex::default(),
             inactive: Cache::new("inactive token", &inactive_limits),
         }))
     }
@@ -144,7 +147,7 @@ impl Introspection {
 
 impl Introspector {
     pub(crate) fn sources(&self) -> Vec<Arc<dyn Source>> {
-        self.secret.iter().map(|secret| secret.clone() as _).collect()
+        self.secret.iter().map(|secret| secret.clone() as _).chain([self.health.clone() as _]).collect()
     }
 
     /// The claims of an active token. Requests with the same token share one call.
@@ -157,37 +160,28 @@ impl Introspector {
         if self.inactive.get(&key, now).is_some() {
             return Err(inactive());
         }
+        if lock(&self.pause).as_ref().is_some_and(|pause| pause.holds(now)) {
+            return Err(unavailable("the issuer has asked us to wait, by Retry-After"));
+        }
         let (this, token) = (self.clone(), String::from_utf8_lossy(token).into_owned());
         Ok(async move {
-            this.join_or_start_call(key, token)?.await.map(|members| Claims::new(JwtKind::Token, members))
+            let call = this.calls.join_or_start(key, this.clone().answer(token, key));
+            let call =
+                call.map_err(|too_many| unavailable(format_args!("{too_many}, which is max_calls")))?;
+            let members = call.finished().await.map_err(unavailable)??;
+            Ok(Claims::new(JwtKind::Token, members))
         })
     }
 
-    fn join_or_start_call(
-        self: Arc<Self>,
-        key: [u8; 32],
-        token: String,
-    ) -> Result<Shared<BoxFuture<Answer>>, Rejection> {
-        let mut calls = lock(&self.calls);
-        if let Some(call) = calls.get(&key) {
-            return Ok(call.clone());
+    async fn answer(self: Arc<Self>, token: String, key: [u8; 32]) -> Answer {
+        let answer = self.call(&token, &key).await;
+        match &answer {
+            Err(outage) if outage.reason() == Reason::Unavailable => self.health.fail(outage.detail(), None),
+            // Each update wakes all who wait for a change to a source, so only the end of an outage is recorded.
+            _ if self.health.last_error().is_some() => self.health.set_usable(),
+            _ => {}
         }
-        if calls.len() >= self.max_calls {
-            return Err(unavailable(format!(
-                "{} calls are under way already, which is max_calls",
-                calls.len()
-            )));
-        }
-        // The call runs in its own task, so that a caller who hangs up neither stalls the others nor keeps the slot.
-        let this = self.clone();
-        let task = tokio::spawn(async move {
-            let answer = this.call(&token, &key).await;
-            lock(&this.calls).remove(&key);
-            answer
-        });
-        let call: BoxFuture<Answer> =
-            Box::pin(task.map(|ended| ended.unwrap_or_else(|_| Err(unavailable("it was cut off")))));
-        Ok(calls.entry(key).or_insert(call.shared()).clone())
+        answer
     }
 
     async fn call(&self, token: &str, key: &[u8]) -> Answer {
@@ -201,7 +195,11 @@ impl Introspector {
             form.push(("client_id", &self.client_id));
         }
         let basic = basic.as_ref().map(|(id, secret)| (id.as_str(), secret.as_str()));
-        let body = self.fetcher.post(&self.url, &form, basic).await.map_err(unavailable)?;
+        let posted = self.fetcher.post(&self.url, &form, basic).await;
+        if let Some(wait) = posted.as_ref().err().and_then(FetchError::retry_after) {
+            *lock(&self.pause) = Some(Lease::new(self.trust.clock.now(), wait));
+        }
+        let body = posted.map_err(unavailable)?;
         let answer = json::parse_object(body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body))
             .map_err(unavailable)?;
         match answer.get("active") {

@@ -24,7 +24,7 @@ pub struct Health {
     pub ready: bool,
     /// Whether `danger_observe_only` is on, so that the layer refuses nobody.
     pub observe_only: bool,
-    /// Each bundle, source of revocation lists, key set, credential, ban file and policy set.
+    /// Each bundle, source of revocation lists, key set, introspection endpoint, credential, ban file and policy set.
     pub sources: Vec<SourceStatus>,
 }
 
@@ -36,7 +36,7 @@ pub struct SourceStatus {
     pub name: String,
     /// Whether its material can be used now.
     pub ready: bool,
-    /// The time since it last loaded well.
+    /// The time since it last loaded well. An introspection endpoint has none.
     #[serde(rename = "age_seconds", serialize_with = "seconds")]
     pub age: Option<Duration>,
     /// Why the last attempt failed, or why what it loaded is of no use.

@@ -6,15 +6,22 @@
 //! Depend on `axess`, which re-exports the names at this crate's root. The modules serve the other
 //! Axess crates, and may change in any release.
 
+#[cfg(feature = "tasks")]
+pub mod backoff;
 pub mod change;
+#[cfg(feature = "tasks")]
+pub mod feeder;
 pub mod file;
 pub mod health;
+pub mod interruption;
 mod poller;
 pub mod reader;
-pub mod reloadable;
-pub mod source;
 #[cfg(feature = "tasks")]
-pub mod task;
+pub mod refresher;
+pub mod reloadable;
+pub mod single_flight;
+pub mod source;
+
 mod tenant_cache;
 pub mod text;
 pub mod timer;

@@ -64,8 +64,16 @@ struct Snapshot<T> {
     expires_at: Option<SystemTime>,
     /// Why the last update failed, as health shows it.
     error: Option<String>,
-    /// When the value becomes too old to serve. It is counted from the first failure since it loaded.
-    stale_at: Option<SystemTime>,
+    deadline: Deadline,
+}
+
+/// By when the next good update must come.
+#[derive(Clone, Copy)]
+pub(crate) struct Deadline {
+    /// From then on, health shows that updates have stopped.
+    pub(crate) overdue_at: Option<SystemTime>,
+    /// From then on, the value is too old to serve. The first failure since it loaded brings this forward.
+    pub(crate) stale_at: Option<SystemTime>,
 }
 
 impl<T: Send + Sync + 'static> Reloadable<T> {
@@ -101,16 +109,21 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
         &self.name
     }
 
+    #[cfg(feature = "tasks")]
+    pub(crate) fn clock(&self) -> &Clock {
+        &self.clock
+    }
+
     /// The value for a check whose result will be remembered. `lease` then ends when the value changes.
     pub fn get(&self, lease: &mut Lease) -> Result<Arc<T>, Rejection> {
         lease.watch(&self.revision);
         let snapshot = self.snapshot.load();
         let unavailable = |problem: &str| {
-            let cause = snapshot.error.as_ref().map(|error| format!(": {error}")).unwrap_or_default();
+            let cause = snapshot.problem(lease.now()).map(|error| format!(": {error}")).unwrap_or_default();
             Reason::Unavailable.because(format!("{} {problem}{cause}", self.name))
         };
         let Some(value) = &snapshot.value else { return Err(unavailable("has not loaded")) };
-        if let Some(stale_at) = snapshot.stale_at {
+        if let Some(stale_at) = snapshot.deadline.stale_at {
             if stale_at <= lease.now() {
                 return Err(unavailable("is too old to use"));
             }
@@ -141,8 +154,13 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
 
     /// Replaces the value with one that is not ready after `expires_at`.
     pub fn set_expiring(&self, value: T, expires_at: Option<SystemTime>) {
+        self.set_until(value, expires_at, Deadline::NONE);
+    }
+
+    pub(crate) fn set_until(&self, value: T, expires_at: Option<SystemTime>, deadline: Deadline) {
         let (value, loaded_at) = (Some(Arc::new(value)), Some(self.clock.now()));
-        let old = self.snapshot.swap(Arc::new(Snapshot { value, loaded_at, expires_at, ..Snapshot::EMPTY }));
+        let old =
+            self.snapshot.swap(Arc::new(Snapshot { value, loaded_at, expires_at, error: None, deadline }));
         self.revision.advance();
         self.record_update("ok");
         let is_first_attempt = old.value.is_none() && old.error.is_none();
@@ -169,14 +187,19 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
 
     /// Records an update that gave the value that we hold already. Remembered results stay.
     pub fn confirm(&self) {
+        self.confirm_until(Deadline::NONE);
+    }
+
+    pub(crate) fn confirm_until(&self, deadline: Deadline) {
         let now = self.clock.now();
         let old = self.snapshot.rcu(|old| Snapshot {
             value: old.value.clone(),
             loaded_at: Some(now),
             expires_at: old.expires_at,
-            ..Snapshot::EMPTY
+            error: None,
+            deadline,
         });
-        if old.stale_at.is_some_and(|stale_at| stale_at <= now) {
+        if old.is_stale(now) {
             // Only refusals can have been remembered while the value was too old, and they end now.
             self.revision.advance();
         }
@@ -186,22 +209,29 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
     /// Records a failed update. With `max_stale`, the last good value serves for that long after the first failure.
     pub fn fail(&self, error: impl fmt::Display, max_stale: Option<Duration>) {
         let error = error.to_string();
-        let deadline = max_stale.map(|max_stale| later(self.clock.now(), max_stale));
+        let is_news = self.last_error().as_ref() != Some(&error);
+        self.fail_quietly(&error, max_stale);
+        if is_news {
+            let kept_last_good = self.with_last(|value| value.is_some());
+            axess_core::log!(warn, source = self.name(), error, kept_last_good, "loading failed");
+        }
+    }
+
+    /// Like [`fail`](Self::fail), with no line in the log.
+    pub(crate) fn fail_quietly(&self, error: &str, max_stale: Option<Duration>) {
+        let limit = max_stale.map(|max_stale| later(self.clock.now(), max_stale));
+        let stale_at = |old: &Snapshot<T>| [old.deadline.stale_at, limit].into_iter().flatten().min();
         let old = self.snapshot.rcu(|old| Snapshot {
             value: old.value.clone(),
-            error: Some(error.clone()),
-            stale_at: old.stale_at.or(deadline),
+            error: Some(error.to_owned()),
+            deadline: Deadline { stale_at: stale_at(old), ..old.deadline },
             ..**old
         });
-        if old.stale_at.is_none() && deadline.is_some() {
-            // The leases that were given out so far do not know of the deadline.
+        if stale_at(&old) != old.deadline.stale_at {
+            // The leases that were given out so far do not know of the new time.
             self.revision.advance();
         }
         self.record_update("failed");
-        if old.error.as_ref() != Some(&error) {
-            let kept_last_good = old.value.is_some();
-            axess_core::log!(warn, source = self.name(), error, kept_last_good, "loading failed");
-        }
     }
 
     /// Drops the value, because the server that gave it has taken it back.
@@ -255,19 +285,10 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
         )
     }
 
-    /// Runs the task that feeds this value, until the value is dropped.
-    ///
-    /// The task must hold the value weakly while it waits. Otherwise each keeps the other alive.
-    pub fn spawn_feeder(&self, task: impl Future<Output = ()> + Send + 'static) -> Result<(), ConfigError> {
-        let Ok(runtime) = tokio::runtime::Handle::try_current() else {
-            let message = format!(
-                "{} loads in the background; build it in a tokio runtime, such as under #[tokio::main]",
-                self.name
-            );
-            return Err(ConfigError::new(message));
-        };
-        *lock(&self.task) = Some(runtime.spawn(task).abort_handle());
-        Ok(())
+    /// Ends this task when the value is dropped.
+    #[cfg(feature = "tasks")]
+    pub(crate) fn own_task(&self, task: AbortHandle) {
+        *lock(&self.task) = Some(task);
     }
 
     fn set_gauge(&self, name: &'static str, value: Duration) {
@@ -280,6 +301,14 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
             metrics::counter!("axess_reloads_total", "source" => self.name.clone(), "result" => result)
                 .increment(1)
         });
+    }
+}
+
+impl Reloadable<()> {
+    /// For a server that is called only when a request needs it. It is ready, and has no error and no age.
+    pub fn set_usable(&self) {
+        self.snapshot.store(Arc::new(Snapshot { value: Some(Arc::new(())), ..Snapshot::EMPTY }));
+        self.record_update("ok");
     }
 }
 
@@ -297,11 +326,10 @@ impl<T: Send + Sync + 'static> Source for Reloadable<T> {
             );
         }
         let is_expired = snapshot.expires_at.is_some_and(|expires_at| expires_at < now);
-        let is_stale = snapshot.stale_at.is_some_and(|stale_at| stale_at <= now);
-        let last_error = (snapshot.error.clone())
+        let last_error = (snapshot.problem(now).map(str::to_owned))
             .or_else(|| snapshot.value.as_deref().and_then(self.find_defect))
             .or_else(|| is_expired.then(|| "the certificate has expired".to_owned()));
-        let ready = snapshot.value.is_some() && !is_expired && !is_stale;
+        let ready = snapshot.value.is_some() && !is_expired && !snapshot.is_stale(now);
         // A clock that is set back can make a source ready with no update. The poller's call here finds that.
         let was_ready = self.was_ready.swap(ready, Ordering::AcqRel);
         if ready && !was_ready {
@@ -339,7 +367,23 @@ impl<T: Send + Sync + 'static> Source for Reloadable<T> {
 }
 
 impl<T> Snapshot<T> {
-    const EMPTY: Self = Self { value: None, loaded_at: None, expires_at: None, error: None, stale_at: None };
+    const EMPTY: Self =
+        Self { value: None, loaded_at: None, expires_at: None, error: None, deadline: Deadline::NONE };
+
+    fn is_stale(&self, now: SystemTime) -> bool {
+        self.deadline.stale_at.is_some_and(|stale_at| stale_at <= now)
+    }
+
+    /// Why the value is not up to date, if it is not.
+    fn problem(&self, now: SystemTime) -> Option<&str> {
+        let is_overdue = self.deadline.overdue_at.is_some_and(|overdue_at| overdue_at <= now);
+        let overdue = "its refresh is overdue; check that the tokio runtime in which it was built is running";
+        self.error.as_deref().or(is_overdue.then_some(overdue))
+    }
+}
+
+impl Deadline {
+    const NONE: Self = Self { overdue_at: None, stale_at: None };
 }
 
 impl<T> Drop for Reloadable<T> {

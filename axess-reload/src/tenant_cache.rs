@@ -1,23 +1,20 @@
 //! Shields a slow tenant resolver, such as a database, from the rate of requests.
 
 use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex},
+    sync::Arc,
     time::{Duration, SystemTime},
 };
 
 use axess_core::{
-    Limits, Revision, Tenant, TenantError, TenantResolver, WorkloadId, async_trait,
-    cache::Cache,
-    error::with_causes,
-    lease::Lease,
-    sync::{BoxFuture, lock},
-    time::staggered,
+    Limits, Revision, Tenant, TenantError, TenantResolver, WorkloadId, async_trait, cache::Cache,
+    error::with_causes, lease::Lease, time::staggered,
 };
-use futures_util::{FutureExt, future::Shared};
-use tokio::task::AbortHandle;
+
+use crate::single_flight::SingleFlight;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Each look-up is for another authenticated workload.
+const MAX_LOOK_UPS: usize = 10_000;
 /// A new tenant's first request should not wait out a whole duration.
 const NOT_FOUND_DURATION: Duration = Duration::from_secs(1);
 
@@ -39,8 +36,8 @@ const NOT_FOUND_DURATION: Duration = Duration::from_secs(1);
 /// ```
 #[must_use]
 pub struct TenantCache {
-    timeout: Duration,
     state: Arc<State>,
+    look_ups: SingleFlight<WorkloadId, Answer>,
 }
 
 struct State {
@@ -48,8 +45,6 @@ struct State {
     revision: Option<Revision>,
     duration: Duration,
     answers: Cache<Answer>,
-    /// Each ends within the time-out, and removes itself.
-    under_way: Mutex<HashMap<WorkloadId, (AbortHandle, LookUp)>>,
 }
 
 #[derive(Clone)]
@@ -66,8 +61,6 @@ enum Outcome {
     Failed(String),
 }
 
-type LookUp = Shared<BoxFuture<Answer>>;
-
 impl TenantCache {
     /// Remembers each answer of `resolver` for `duration`. With zero, only the sharing and the time-out remain.
     pub fn new(resolver: impl TenantResolver, duration: Duration) -> Self {
@@ -78,14 +71,13 @@ impl TenantCache {
             resolver: Box::new(resolver),
             duration,
             answers: Cache::new("tenant", &limits),
-            under_way: Mutex::default(),
         };
-        Self { timeout: DEFAULT_TIMEOUT, state: Arc::new(state) }
+        Self { state: Arc::new(state), look_ups: SingleFlight::new(MAX_LOOK_UPS, DEFAULT_TIMEOUT) }
     }
 
     /// How long a look-up may take. It is then dropped, and its requests get 503 `unavailable`. Default 5 seconds.
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout, ..self }
+        Self { look_ups: SingleFlight::new(MAX_LOOK_UPS, timeout), ..self }
     }
 
     async fn answer(&self, id: &WorkloadId, now: SystemTime) -> Answer {
@@ -94,51 +86,37 @@ impl TenantCache {
         {
             return Answer::clone(&answer);
         }
-        let answer = self.join_or_start(id, now).await;
+        let answer = self.look_up(id, now).await;
         if !answer.lease.has_source_changed() {
             return answer;
         }
         // That look-up may have read the data before a change that came before this request. The next one cannot have.
-        self.join_or_start(id, now).await
+        self.look_up(id, now).await
     }
 
-    fn join_or_start(&self, id: &WorkloadId, now: SystemTime) -> LookUp {
-        let mut under_way = lock(&self.state.under_way);
-        // A task that has finished and is still listed was cut off, as when its runtime stopped.
-        if let Some((task, look_up)) = under_way.get(id)
-            && !task.is_finished()
-        {
-            return look_up.clone();
+    async fn look_up(&self, id: &WorkloadId, now: SystemTime) -> Answer {
+        let failed =
+            |why: String| Answer { outcome: Outcome::Failed(why), lease: Lease::new(now, Duration::ZERO) };
+        match self.look_ups.join_or_start(id.clone(), self.state.clone().resolve(id.clone(), now)) {
+            Ok(look_up) => {
+                look_up.finished().await.unwrap_or_else(|interruption| failed(interruption.to_string()))
+            }
+            Err(too_many) => failed(too_many.to_string()),
         }
-        // It runs in its own task, so that a caller who hangs up neither stalls the others nor leaves it in the map.
-        let task = tokio::spawn(self.state.clone().look_up(id.clone(), now, self.timeout));
-        let cut_off = move |_| Answer {
-            outcome: Outcome::Failed("it was cut off".into()),
-            lease: Lease::new(now, Duration::ZERO),
-        };
-        let handle = task.abort_handle();
-        let look_up: BoxFuture<Answer> = Box::pin(task.map(move |ended| ended.unwrap_or_else(cut_off)));
-        let look_up = look_up.shared();
-        under_way.insert(id.clone(), (handle, look_up.clone()));
-        look_up
     }
 }
 
 impl State {
-    async fn look_up(self: Arc<Self>, id: WorkloadId, now: SystemTime, timeout: Duration) -> Answer {
+    async fn resolve(self: Arc<Self>, id: WorkloadId, now: SystemTime) -> Answer {
         let mut lease = Lease::new(now, staggered(self.duration, now));
         if let Some(revision) = &self.revision {
             lease.watch(revision);
         }
-        // A panic must not skip the removal below.
-        let resolving = std::panic::AssertUnwindSafe(self.resolver.resolve(&id)).catch_unwind();
-        let outcome = match tokio::time::timeout(timeout, resolving).await {
-            Ok(Ok(Ok(tenant))) => Outcome::Found(tenant),
-            Ok(Ok(Err(TenantError::NotFound))) => Outcome::NotFound,
-            Ok(Ok(Err(TenantError::Unavailable(cause)))) => Outcome::Failed(with_causes(&*cause)),
-            Ok(Ok(Err(other))) => Outcome::Failed(other.to_string()),
-            Ok(Err(_)) => Outcome::Failed("the resolver panicked".into()),
-            Err(_) => Outcome::Failed(format!("it has not answered in {timeout:?}")),
+        let outcome = match self.resolver.resolve(&id).await {
+            Ok(tenant) => Outcome::Found(tenant),
+            Err(TenantError::NotFound) => Outcome::NotFound,
+            Err(TenantError::Unavailable(cause)) => Outcome::Failed(with_causes(&*cause)),
+            Err(other) => Outcome::Failed(other.to_string()),
         };
         let bytes = match &outcome {
             Outcome::Found(tenant) => heap_bytes_of(tenant),
@@ -155,7 +133,6 @@ impl State {
         if answer.lease.holds(now) {
             self.answers.insert(id.as_str().as_bytes(), Arc::new(answer.clone()), bytes, now);
         }
-        lock(&self.under_way).remove(&id);
         answer
     }
 }

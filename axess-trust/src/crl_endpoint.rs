@@ -1,18 +1,18 @@
 //! Fetches revocation lists from a configured URL, in the background.
 
 use std::{
-    sync::{Arc, Weak},
+    sync::Arc,
     time::{Duration, SystemTime},
 };
 
 use axess_core::{Clock, ConfigError, Limits, TrustDomain, error::with_context};
-use axess_reload::task::{Backoff, check_interval, jitter};
+use axess_reload::refresher::{Fetch, Fetched, Refresher};
 
 use crate::{
-    crl_source::{CrlSource, new_source, set_lists},
+    crl_source::{CrlSource, loaded, new_source},
     fetch::{FetchError, Fetcher, Url, secure_url, without_query},
     tls::client::TlsClient,
-    x509::crl::parse_crls,
+    x509::{crl::parse_crls, revocation::LoadedCrls},
 };
 
 pub(crate) const DEFAULT_REFRESH: Duration = Duration::from_secs(60);
@@ -63,63 +63,54 @@ impl CrlEndpoint {
         let url = secure_url(&self.url).map_err(|error| {
             with_context("crl_url (for a list on plain HTTP, download it to crl_file)", error)
         })?;
-        check_interval(interval)?;
+
         let fetcher = Fetcher::new(&self.tls, limits, &url)?;
         let source = new_source(domain, without_query(&url).as_str(), clock);
-        let task =
+        let fetcher =
             CrlFetcher { url, fetcher, interval, clock: clock.clone(), last_body: None, kept_until: None };
-        source.spawn_feeder(task.run(Arc::downgrade(&source)))?;
+        // Each list says by its nextUpdate how long it may serve.
+        Refresher::start(&source, fetcher, None)?;
         Ok(source)
     }
 }
 
-impl CrlFetcher {
-    async fn run(mut self, source: Weak<CrlSource>) {
-        let mut backoff = Backoff::default();
-        loop {
-            let fetched = self.fetcher.get_as(&self.url, MEDIA_TYPES).await;
-            let Some(source) = source.upgrade() else { return };
-            let wait = match fetched.map_err(RefreshError::from).and_then(|body| self.apply(body, &source)) {
-                Ok(()) => {
-                    backoff = Backoff::default();
-                    jitter(self.interval)
-                }
-                Err(error) => {
-                    // Each list says by its nextUpdate how long it may serve.
-                    source.fail(error, None);
-                    backoff.next(self.interval)
-                }
-            };
-            // A strong reference during the sleep would keep the source, and so this task, alive.
-            drop(source);
-            tokio::time::sleep(wait).await;
-        }
-    }
+impl Fetch for CrlFetcher {
+    type Value = LoadedCrls;
+    type Error = RefreshError;
 
     /// A list stays until it expires or a later edition comes. A stale cache or replica would otherwise bring
     /// a revoked certificate back. The check on a path takes the newest list that is well signed.
-    fn apply(&mut self, body: Vec<u8>, source: &CrlSource) -> Result<(), RefreshError> {
+    async fn fetch(&mut self, held: Option<Arc<LoadedCrls>>) -> Result<Fetched<LoadedCrls>, RefreshError> {
+        let body = self.fetcher.get_as(&self.url, MEDIA_TYPES).await?;
         let now = self.clock.now();
         if self.last_body.as_ref() == Some(&body) && self.kept_until.is_none_or(|expiry| now < expiry) {
-            source.confirm();
-            return Ok(());
+            return Ok(Fetched::Unchanged);
         }
-        let mut lists = parse_crls(&body).map_err(|error| with_context(without_query(&self.url), error))?;
-        let mut kept = source.last().map(|held| held.lists.clone()).unwrap_or_default();
+        let url = without_query(&self.url);
+        let mut lists = parse_crls(&body).map_err(|error| with_context(&url, error))?;
+        let mut kept = held.map(|held| held.lists.clone()).unwrap_or_default();
         kept.retain(|held| now < held.next_update && !lists.iter().any(|list| list.can_replace(held)));
         kept.sort_by_cached_key(|held| held.signer().is_none());
         kept.truncate(MAX_KEPT_LISTS);
         for held in &kept {
             axess_core::log!(
                 warn,
-                source = source.name(),
+                %url,
                 "keeping a CRL of {} because the URL gives no later one with a good signature",
                 held.issuer
             );
         }
         (self.last_body, self.kept_until) = (Some(body), kept.iter().map(|list| list.next_update).min());
         lists.extend(kept);
-        set_lists(source, lists, &self.clock);
-        Ok(())
+        let (lists, expires_at) = loaded(lists, &self.clock);
+        Ok(Fetched::New(lists, expires_at))
+    }
+
+    fn interval(&self) -> Duration {
+        self.interval
+    }
+
+    fn retry_after(error: &RefreshError) -> Option<Duration> {
+        if let RefreshError::Fetch(error) = error { error.retry_after() } else { None }
     }
 }

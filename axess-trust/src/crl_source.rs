@@ -1,6 +1,6 @@
 //! Keeps a trust store's revocation lists up to date, from files and URLs.
 
-use std::{path::PathBuf, sync::Arc};
+use std::{path::PathBuf, sync::Arc, time::SystemTime};
 
 use axess_core::{Clock, ConfigError, TrustDomain, error::with_context};
 use axess_reload::{file::read_file, reloadable::Reloadable};
@@ -23,7 +23,9 @@ pub(crate) fn watch_file(
     source.watch(
         move || read_file(&path),
         move |source, bytes| {
-            set_lists(source, parse_crls(bytes).map_err(|error| with_context(&place, error))?, &clock);
+            let (lists, expires_at) =
+                loaded(parse_crls(bytes).map_err(|error| with_context(&place, error))?, &clock);
+            source.set_expiring(lists, expires_at);
             Ok(())
         },
     )?;
@@ -35,8 +37,9 @@ pub(crate) fn new_source(domain: &TrustDomain, place: &str, clock: &Clock) -> Ar
     Reloadable::with_defect_check(format!("crl {domain} {place}"), clock, LoadedCrls::defect)
 }
 
-/// The source stays ready until its last list expires, because a retired CA's list may stand beside current ones.
-pub(crate) fn set_lists(source: &CrlSource, lists: Vec<Arc<Crl>>, clock: &Clock) {
+/// The lists, and when the last of them expires. A retired CA's list may stand beside current ones, so the source
+/// stays ready until then.
+pub(crate) fn loaded(lists: Vec<Arc<Crl>>, clock: &Clock) -> (LoadedCrls, Option<SystemTime>) {
     let last_expiry = lists.iter().map(|list| list.next_update).max();
-    source.set_expiring(LoadedCrls { lists, clock: clock.clone() }, last_expiry);
+    (LoadedCrls { lists, clock: clock.clone() }, last_expiry)
 }

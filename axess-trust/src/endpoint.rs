@@ -1,17 +1,14 @@
 //! Follows another trust domain's bundle endpoint (SPIFFE Federation, section 5).
 
-use std::{
-    sync::{Arc, Weak},
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use axess_core::{
     ConfigError, ConfigErrorKind, Limits, SpiffeId, TrustDomain,
     error::{config_error, with_context},
 };
 use axess_reload::{
-    reloadable::Reloadable,
-    task::{Backoff, DEFAULT_MAX_STALE, check_interval, jitter},
+    feeder::DEFAULT_MAX_STALE,
+    refresher::{Fetch, Fetched, Refresher},
 };
 use url::Url;
 
@@ -56,6 +53,17 @@ pub struct BundleEndpoint {
 pub(crate) enum Profile {
     Web(TlsClient),
     Spiffe { server: SpiffeId, bootstrap: Option<Bundle> },
+}
+
+struct BundleFetcher {
+    url: Url,
+    fetcher: Fetcher,
+    configured_interval: Option<Duration>,
+    /// The interval that the last bundle has asked for.
+    hint: Option<Duration>,
+    highest_sequence: Option<u64>,
+    /// The body from which the bundle in use was read.
+    last_body: Vec<u8>,
 }
 
 /// Why a refresh gave no new bundle. The last good one stays.
@@ -122,8 +130,8 @@ impl BundleEndpoint {
         bundles: &BundleSource,
     ) -> Result<(), ConfigError> {
         let (url, limits) = (https_url(&self.url)?, self.limits(&trust.limits)?);
-        check_interval(self.refresh.unwrap_or(DEFAULT_REFRESH))?;
-        let (fetcher, first_sequence) = match &self.profile {
+
+        let (fetcher, highest_sequence) = match &self.profile {
             Profile::Web(tls) => (Fetcher::new(tls, &limits, &url)?, None),
             Profile::Spiffe { server, bootstrap } => {
                 let roots = server_roots(server, bootstrap.clone(), domain, trust, bundles)?;
@@ -136,61 +144,48 @@ impl BundleEndpoint {
                 (Fetcher::with_config(tls, &limits, &url, 0), bootstrap.as_ref().and_then(Bundle::sequence))
             }
         };
-        bundles.spawn_feeder(self.follow(Arc::downgrade(bundles), fetcher, url, first_sequence))
-    }
-
-    async fn follow(
-        self,
-        bundles: Weak<Reloadable<Bundles>>,
-        fetcher: Fetcher,
-        url: Url,
-        mut highest_sequence: Option<u64>,
-    ) {
-        let mut interval = self.refresh.unwrap_or(DEFAULT_REFRESH);
-        let (mut backoff, mut last_body) = (Backoff::default(), Vec::new());
-        loop {
-            let fetched = fetch(&fetcher, &url, highest_sequence).await;
-            let Some(bundles) = bundles.upgrade() else { return };
-            let wait = match fetched {
-                Ok((bundle, body)) => {
-                    axess_core::log!(debug, %url, sequence = bundle.sequence(), "fetched a bundle");
-                    let hint = bundle.refresh_hint().map(|hint| hint.clamp(SHORTEST_HINT, LONGEST_HINT));
-                    interval = self.refresh.or(hint).unwrap_or(DEFAULT_REFRESH);
-                    highest_sequence = highest_sequence.max(bundle.sequence());
-                    if body == last_body {
-                        bundles.confirm();
-                    } else {
-                        bundles.set(Bundles::One(bundle));
-                    }
-                    (backoff, last_body) = (Backoff::default(), body);
-                    jitter(interval)
-                }
-                Err(error) => {
-                    bundles.fail(error, Some(self.max_stale));
-                    backoff.next(interval)
-                }
-            };
-            // A strong reference during the sleep would keep the bundle, and so this task, alive.
-            drop(bundles);
-            tokio::time::sleep(wait).await;
-        }
+        let fetcher = BundleFetcher {
+            url,
+            fetcher,
+            configured_interval: self.refresh,
+            hint: None,
+            highest_sequence,
+            last_body: Vec::new(),
+        };
+        Refresher::start(bundles, fetcher, Some(self.max_stale)).map(drop)
     }
 }
 
-/// The bundle, and the body that it was read from.
-async fn fetch(
-    fetcher: &Fetcher,
-    url: &Url,
-    highest_sequence: Option<u64>,
-) -> Result<(Bundle, Vec<u8>), RefreshError> {
-    let body = fetcher.get(url, None).await?;
-    let bundle = parse_served_bundle(&body).map_err(|error| with_context(url, error))?;
-    if let (Some(found), Some(highest)) = (bundle.sequence(), highest_sequence)
-        && found < highest
-    {
-        return Err(RefreshError::Rollback { url: url.clone().into(), highest, found });
+impl Fetch for BundleFetcher {
+    type Value = Bundles;
+    type Error = RefreshError;
+
+    async fn fetch(&mut self, _: Option<Arc<Bundles>>) -> Result<Fetched<Bundles>, RefreshError> {
+        let url = &self.url;
+        let body = self.fetcher.get(url, None).await?;
+        let bundle = parse_served_bundle(&body).map_err(|error| with_context(url, error))?;
+        if let (Some(found), Some(highest)) = (bundle.sequence(), self.highest_sequence)
+            && found < highest
+        {
+            return Err(RefreshError::Rollback { url: url.clone().into(), highest, found });
+        }
+        axess_core::log!(debug, %url, sequence = bundle.sequence(), "fetched a bundle");
+        if body == self.last_body {
+            return Ok(Fetched::Unchanged);
+        }
+        self.hint = bundle.refresh_hint().map(|hint| hint.clamp(SHORTEST_HINT, LONGEST_HINT));
+        self.highest_sequence = self.highest_sequence.max(bundle.sequence());
+        self.last_body = body;
+        Ok(Fetched::New(Bundles::One(bundle), None))
     }
-    Ok((bundle, body))
+
+    fn interval(&self) -> Duration {
+        self.configured_interval.or(self.hint).unwrap_or(DEFAULT_REFRESH)
+    }
+
+    fn retry_after(error: &RefreshError) -> Option<Duration> {
+        if let RefreshError::Fetch(error) = error { error.retry_after() } else { None }
+    }
 }
 
 pub(crate) fn parse_served_bundle(body: &[u8]) -> Result<Bundle, ConfigError> {

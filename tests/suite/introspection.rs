@@ -182,3 +182,28 @@ async fn an_inactive_token_ends_its_stream_unless_it_has_only_expired() {
         assert_eq!(next(&mut body).await, Err(expected.unwrap_or(Reason::Banned)));
     }
 }
+
+#[tokio::test]
+async fn an_outage_shows_in_health_and_retry_after_is_honoured() {
+    let (w, server) = (World::new(), StandIn::http().await);
+    let issuer =
+        TokenIssuer::new(ISSUER, API).introspection(Introspection::new(&server.url, "api").secret("s"));
+    let axess = w.stack().tokens(Tokens::new().issuer(issuer)).build().unwrap();
+    let app = guarded(axess.layer());
+    let status = || axess.health().sources.pop().unwrap();
+    assert_eq!((status().name, status().last_error), (format!("introspection {ISSUER}"), None));
+
+    server.play(Role::Introspection, "/", "");
+    server.answer("/", 429, "");
+    server.retry_after(20);
+    send(&app, bearer("a")).await.says("unavailable", "429");
+    assert!(status().ready && status().last_error.unwrap().contains("429"));
+    server.serve("/", active(json!({})));
+    w.clock.advance(19 * SECOND);
+    send(&app, bearer("b")).await.says("unavailable", "Retry-After");
+    assert_eq!(server.asked("/").len(), 1);
+
+    w.clock.advance(SECOND);
+    send(&app, bearer("b")).await.is("ok");
+    assert_eq!(status().last_error, None);
+}

@@ -270,3 +270,16 @@ async fn a_bearer_token_file_that_hangs_shows_in_health_and_stops_no_request() {
     folder.replace("token", "secret");
     send(&guarded(axess.layer()), bearer(issuer.token("a", API).sign())).await.is("ok");
 }
+
+#[tokio::test]
+async fn no_token_causes_a_fetch_before_retry_after() {
+    let (w, (server, issuer)) = (World::new(), discoverable().await);
+    server.answer("/jwks", 503, "");
+    server.retry_after(200);
+    let app = w.accepting(TokenIssuer::new(&server.url, API));
+    for _ in 0..2 {
+        send(&app, bearer(issuer.token("a", API).sign())).await.says("unavailable", "503");
+        w.clock.advance(MINUTE);
+    }
+    assert_eq!(server.asked("/jwks").len(), 1);
+}

@@ -41,6 +41,7 @@ struct Shared {
     roles: Mutex<HashMap<String, Role>>,
     asked: Mutex<Vec<Asked>>,
     is_stalled: watch::Sender<bool>,
+    retry_after: Mutex<Option<u32>>,
 }
 
 impl StandIn {
@@ -69,6 +70,11 @@ impl StandIn {
     /// A redirect's body is its location.
     pub fn answer(&self, path: &str, status: u16, body: impl ToString) {
         self.shared.answers.lock().unwrap().insert(path.into(), (status, body.to_string()));
+    }
+
+    /// Adds `Retry-After` to each answer.
+    pub fn retry_after(&self, seconds: u32) {
+        *self.shared.retry_after.lock().unwrap() = Some(seconds);
     }
 
     /// Holds each answer back until it is called with `false`.
@@ -126,5 +132,8 @@ async fn respond(
         shared.answers.lock().unwrap().get(uri.path()).cloned().unwrap_or((404, String::new()));
     let location = (status / 100 == 3).then(|| (http::header::LOCATION, body.parse().unwrap()));
     let content_type = (http::header::CONTENT_TYPE, role.media_type().parse().unwrap());
-    (StatusCode::from_u16(status).unwrap(), location.into_iter().chain([content_type]).collect(), body)
+    let retry_after =
+        shared.retry_after.lock().unwrap().map(|seconds| (http::header::RETRY_AFTER, seconds.into()));
+    let headers = location.into_iter().chain([content_type]).chain(retry_after).collect();
+    (StatusCode::from_u16(status).unwrap(), headers, body)
 }

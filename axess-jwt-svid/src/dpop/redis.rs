@@ -17,7 +17,7 @@ use axess_core::{
     error::{with_causes, with_subject},
     sync::BoxFuture,
 };
-use axess_reload::{reloadable::Reloadable, source::Source, task::Backoff};
+use axess_reload::{backoff::Backoff, feeder::spawn_feeder, reloadable::Reloadable, source::Source};
 use axess_trust::{TlsClient, tls::client::config_for_third_party};
 use redis::{AsyncConnectionConfig, ErrorKind, RedisConnectionInfo, RedisError, aio::MultiplexedConnection};
 use secrecy::{ExposeSecret, SecretString};
@@ -137,8 +137,11 @@ impl Redis {
         let mut sources: Vec<Arc<dyn Source>> = vec![health.clone()];
         sources.extend(password.iter().map(|password| password.clone() as _));
         let (sender, link) = watch::channel(Link::Connecting);
-        let dialer = Dialer { tls: self.connector(&url)?, url, password };
-        health.spawn_feeder(keep_connected(dialer, sender, Arc::downgrade(&health), clock.clone()))?;
+        let dialer = Arc::new(Dialer { tls: self.connector(&url)?, url, password });
+        let (status, clock) = (Arc::downgrade(&health), clock.clone());
+        spawn_feeder(&health, None, move || {
+            keep_connected(dialer.clone(), sender.clone(), status.clone(), clock.clone())
+        })?;
         Ok(RedisStore { link, sources })
     }
 
@@ -204,7 +207,7 @@ async fn probe(connection: &mut MultiplexedConnection) -> Result<String, LinkErr
 
 /// Runs until `health` is dropped, which aborts it.
 async fn keep_connected(
-    dialer: Dialer,
+    dialer: Arc<Dialer>,
     link: watch::Sender<Link>,
     health: Weak<Reloadable<()>>,
     clock: Clock,

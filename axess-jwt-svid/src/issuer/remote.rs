@@ -1,11 +1,11 @@
-//! An issuer's keys, fetched by one background task.
+//! An issuer's keys, fetched in the background.
 //!
-//! The task fetches at an interval. A token with an unknown `kid` can also ask it to fetch now, because
+//! They are fetched at an interval. A token with an unknown `kid` can also cause a fetch, because
 //! the issuer may have just rotated its keys. Anybody can send such a token, so that is rate-limited.
 
 use std::{
     path::PathBuf,
-    sync::{Arc, Mutex, Weak},
+    sync::{Arc, Mutex},
     time::{Duration, SystemTime},
 };
 
@@ -18,10 +18,13 @@ use axess_core::{
     time::later,
 };
 use axess_reload::{
+    change::wait_until,
+    feeder::DEFAULT_MAX_STALE,
     file::read_text,
     reader::Reader,
+    refresher::{Fetch, Fetched, REFRESH_TIMEOUT, Refresher},
     reloadable::Reloadable,
-    task::{Backoff, DEFAULT_MAX_STALE, check_interval, jitter},
+    single_flight::{Flight, SingleFlight},
     text,
 };
 use axess_trust::{
@@ -30,7 +33,6 @@ use axess_trust::{
     key_set::KeySet,
 };
 use serde_json::Value;
-use tokio::sync::{Notify, watch};
 
 use super::presets::differ_only_in_spelling;
 
@@ -55,29 +57,22 @@ pub(super) enum KeyLocation {
 
 pub(super) struct RemoteKeys {
     pub(super) keys: Arc<Reloadable<KeySet>>,
-    signals: Arc<FetchSignals>,
-}
-
-/// How requests ask the task for a fetch, and learn that it is done.
-struct FetchSignals {
-    request: Mutex<FetchRequest>,
-    wake_task: Notify,
-    fetched: watch::Sender<()>,
-}
-
-struct FetchRequest {
-    /// Whether callers are waiting for a fetch.
-    is_open: bool,
-    last_opened_at: Option<SystemTime>,
+    refresher: Arc<Refresher<KeyFetcher>>,
+    /// The fetch that callers are waiting for.
+    awaited: SingleFlight<(), ()>,
+    /// When a caller last caused a fetch.
+    last_requested_at: Mutex<Option<SystemTime>>,
 }
 
 struct KeyFetcher {
-    settings: FetchSettings,
+    interval: Duration,
     fetcher: Fetcher,
     bearer_file: Option<Arc<Mutex<Reader<String>>>>,
     location: KeyLocation,
     /// The `jwks_uri` that discovery last gave.
     discovered: Option<Url>,
+    /// The body from which the keys in use were read.
+    last_body: Vec<u8>,
 }
 
 /// Why a fetch gave no keys. The last good ones stay.
@@ -118,7 +113,6 @@ impl RemoteKeys {
         keys: Arc<Reloadable<KeySet>>,
         limits: &Limits,
     ) -> Result<Self, ConfigError> {
-        check_interval(settings.interval)?;
         let mut bearer_file = None;
         if let Some(path) = settings.bearer_file.clone() {
             // A file that is missing should fail the start, and not only the fetches.
@@ -128,94 +122,79 @@ impl RemoteKeys {
         }
         let (KeyLocation::Jwks(first_url) | KeyLocation::Discovery { base: first_url, .. }) = &location;
         let fetcher = Fetcher::new(&settings.tls, limits, first_url)?;
-        // The request starts open, so that callers who come before the first answer wait for it.
-        let request = Mutex::new(FetchRequest { is_open: true, last_opened_at: None });
-        let signals =
-            Arc::new(FetchSignals { request, wake_task: Notify::new(), fetched: watch::Sender::new(()) });
-        let task = KeyFetcher { settings, fetcher, bearer_file, location, discovered: None };
-        keys.spawn_feeder(task.run(Arc::downgrade(&keys), signals.clone()))?;
-        Ok(Self { keys, signals })
+        let fetcher = KeyFetcher {
+            interval: settings.interval,
+            fetcher,
+            bearer_file,
+            location,
+            discovered: None,
+            last_body: Vec::new(),
+        };
+        let refresher = Refresher::start(&keys, fetcher, Some(settings.max_stale))?;
+        // A caller's fetch may have to wait for one that is under way.
+        let awaited = SingleFlight::new(1, 2 * REFRESH_TIMEOUT);
+        Ok(Self { keys, refresher, awaited, last_requested_at: Mutex::default() })
     }
 
     pub(super) fn has_key_for(&self, kid: Option<&str>) -> bool {
         self.keys.with_last(|keys| keys.is_some_and(|keys| !keys.candidates(kid).is_empty()))
     }
 
-    /// Joins the fetch that callers are waiting for, or asks for one. `None` means that the last was too recent.
-    pub(super) fn request_fetch(&self, now: SystemTime) -> Option<impl Future<Output = ()> + use<>> {
-        let mut request = lock(&self.signals.request);
-        if !request.is_open {
-            // The second comparison keeps a clock that was set back from stopping fetches for long.
-            let is_recent = |last| now < later(last, COOL_DOWN) && last < later(now, COOL_DOWN);
-            if request.last_opened_at.is_some_and(is_recent) {
-                return None;
-            }
-            *request = FetchRequest { is_open: true, last_opened_at: Some(now) };
-            self.signals.wake_task.notify_one();
+    /// Joins the fetch that callers are waiting for, or starts one. `None` means that it is too early for another.
+    pub(super) fn request_fetch(&self, now: SystemTime) -> Option<Flight<()>> {
+        let mut last_requested_at = lock(&self.last_requested_at);
+        if let Some(fetch) = self.awaited.join(&()) {
+            return Some(fetch);
         }
-        // It subscribes under the lock, so that it cannot miss the end of the fetch.
-        let mut fetched = self.signals.fetched.subscribe();
-        Some(async move {
-            // An error means that the task has ended, and there is nothing to wait for.
-            let _ = fetched.changed().await;
-        })
+        if !has_been_fetched(&self.keys) {
+            let keys = self.keys.clone();
+            return self.awaited.join_or_start((), wait_until(move || has_been_fetched(&keys))).ok();
+        }
+        // The second comparison keeps a clock that was set back from stopping fetches for long.
+        let is_recent = |last| now < later(last, COOL_DOWN) && last < later(now, COOL_DOWN);
+        if last_requested_at.is_some_and(is_recent) || self.refresher.must_wait() {
+            return None;
+        }
+        *last_requested_at = Some(now);
+        let refresher = self.refresher.clone();
+        self.awaited.join_or_start((), async move { refresher.refresh().await }).ok()
     }
 }
 
-impl FetchSignals {
-    fn is_requested(&self) -> bool {
-        lock(&self.request).is_open
+/// Whether the first fetch has ended, well or not.
+fn has_been_fetched(keys: &Reloadable<KeySet>) -> bool {
+    keys.with_last(|keys| keys.is_some()) || keys.last_error().is_some()
+}
+
+impl Fetch for KeyFetcher {
+    type Value = KeySet;
+    type Error = KeyFetchError;
+
+    async fn fetch(&mut self, _: Option<Arc<KeySet>>) -> Result<Fetched<KeySet>, KeyFetchError> {
+        // After a failure the keys may have moved, so the next attempt starts with discovery.
+        let (keys, body) = self.download().await.inspect_err(|_| self.discovered = None)?;
+        if body == self.last_body {
+            return Ok(Fetched::Unchanged);
+        }
+        self.last_body = body;
+        Ok(Fetched::New(keys, None))
     }
 
-    fn release_callers(&self) {
-        let mut request = lock(&self.request);
-        request.is_open = false;
-        self.fetched.send_replace(());
+    fn interval(&self) -> Duration {
+        self.interval
     }
 
-    async fn requested(&self) {
-        while !self.is_requested() {
-            self.wake_task.notified().await;
+    fn retry_after(error: &KeyFetchError) -> Option<Duration> {
+        match error {
+            KeyFetchError::Fetch(error) | KeyFetchError::FetchWithoutToken(error) => error.retry_after(),
+            _ => None,
         }
     }
 }
 
 impl KeyFetcher {
-    async fn run(mut self, keys: Weak<Reloadable<KeySet>>, signals: Arc<FetchSignals>) {
-        let (mut backoff, mut last_body) = (Backoff::default(), Vec::new());
-        loop {
-            // A fetch that began before a caller asked may be too early for that caller's key.
-            let serves_callers = signals.is_requested();
-            let fetched = self.fetch().await;
-            let Some(keys) = keys.upgrade() else { return };
-            let wait = match fetched {
-                Ok((set, body)) => {
-                    if body == last_body {
-                        keys.confirm();
-                    } else {
-                        keys.set(set);
-                    }
-                    (backoff, last_body) = (Backoff::default(), body);
-                    jitter(self.settings.interval)
-                }
-                Err(error) => {
-                    keys.fail(error, Some(self.settings.max_stale));
-                    // The keys may have moved, so the next attempt starts with discovery.
-                    self.discovered = None;
-                    backoff.next(self.settings.interval)
-                }
-            };
-            // A strong reference during the wait would keep the keys, and so this task, alive.
-            drop(keys);
-            if serves_callers {
-                signals.release_callers();
-            }
-            let _ = tokio::time::timeout(wait, signals.requested()).await;
-        }
-    }
-
     /// The keys, and the body that they were read from.
-    async fn fetch(&mut self) -> Result<(KeySet, Vec<u8>), KeyFetchError> {
+    async fn download(&mut self) -> Result<(KeySet, Vec<u8>), KeyFetchError> {
         let bearer = self.read_bearer_token().await?;
         let bearer = bearer.as_deref().map(str::trim);
         let (url, has_configured_origin) = match &self.location {

@@ -112,7 +112,8 @@ impl IssuerVerifier {
                     if let Some(fetching) = remote.request_fetch(now) {
                         let (this, token) = (self.clone(), token.to_vec());
                         return Ok(Verification::Pending(Box::pin(async move {
-                            fetching.await;
+                            // However the fetch has ended, the keys that are now held decide.
+                            let _ = fetching.finished().await;
                             this.verify_signed(UnverifiedJws::parse(&token)?, this.trust.clock.now())
                         })));
                     }
@@ -371,7 +372,7 @@ impl VerifyBy {
             }
             #[cfg(feature = "fetch")]
             KeyOrigin::Introspection(introspection) => {
-                return introspection.start(&issuer.fetch.tls, trust).map(Self::Introspection);
+                return introspection.start(&issuer.url, &issuer.fetch.tls, trust).map(Self::Introspection);
             }
         }
         // While serving, an empty set revokes every key. At start-up it can only be a mistake.

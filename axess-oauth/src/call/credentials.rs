@@ -7,8 +7,8 @@
 //! | has a certificate that the identity has replaced | waits up to a second for the new pair, and else uses the old one |
 //! | has expired, or there is none | waits for a renewal |
 //!
-//! There is at most one renewal at a time. It runs in a task of its own, so that a caller who gives up does not fail the
-//! others. After a failure the next one waits, and meanwhile a call that needs it gets the same error at once.
+//! There is at most one renewal at a time. After a failure the next one waits, and meanwhile a call that needs it gets
+//! the same error at once.
 
 use std::{
     sync::{Arc, Mutex},
@@ -17,14 +17,14 @@ use std::{
 
 use axess_core::{Clock, Thumbprint, sync::lock};
 use axess_reload::{
+    backoff::{Backoff, jitter},
     change::wait_until,
-    task::{Backoff, jitter},
+    single_flight::{Flight, SingleFlight},
 };
 use axess_trust::{
     Identity,
     identity::{OwnCertificate, current_certificate},
 };
-use tokio::{sync::watch, time::Instant};
 
 use super::{
     error::{CallError, CallErrorKind},
@@ -39,6 +39,9 @@ const LONGEST_MARGIN: Duration = Duration::from_secs(10);
 const WAIT_AFTER_ROTATION: Duration = Duration::from_secs(1);
 /// A callee that refuses every token must not cost a token request for each call.
 const BETWEEN_REFUSALS: Duration = Duration::from_secs(5);
+
+/// A renewal may wait for its turn and make several requests, which have shorter time-outs of their own.
+const RENEWAL_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Where one callee's credentials come from.
 pub(super) struct Sources {
@@ -69,12 +72,13 @@ pub(super) struct Keeper {
     sources: Arc<Sources>,
     user_token: Option<Arc<str>>,
     state: Mutex<State>,
+    renewal: SingleFlight<(), Outcome>,
 }
 
 #[derive(Default)]
 struct State {
     held: Option<Arc<Credentials>>,
-    renewal: Option<Renewal>,
+
     failure: Option<Failure>,
     backoff: Backoff,
     /// When a 401 last caused a renewal.
@@ -82,13 +86,6 @@ struct State {
 }
 
 type Outcome = Result<Arc<Credentials>, CallError>;
-
-#[derive(Clone)]
-struct Renewal {
-    outcome: watch::Receiver<Option<Outcome>>,
-    started: Instant,
-    follows_failure: bool,
-}
 
 struct Failure {
     error: CallError,
@@ -148,27 +145,33 @@ impl TimedToken {
 
 impl Keeper {
     pub(super) fn new(sources: Arc<Sources>, user_token: Option<Arc<str>>) -> Arc<Self> {
-        Arc::new(Self { sources, user_token, state: Mutex::default() })
+        Arc::new(Self {
+            sources,
+            user_token,
+            state: Mutex::default(),
+            renewal: SingleFlight::new(1, RENEWAL_TIMEOUT),
+        })
     }
 
     /// The pair for a call that begins now.
     pub(super) async fn current(self: &Arc<Self>) -> Outcome {
         let certificate = self.sources.certificate().await?;
         let now = self.sources.clock.now();
-        let (held, has_rotated, renewal) = {
-            let mut state = lock(&self.state);
+        let (held, is_worth_waiting, renewal) = {
+            let state = lock(&self.state);
             let held = state.held.clone().filter(|held| held.is_usable(now));
             let has_rotated = held.as_ref().is_some_and(|held| !held.is_for(certificate.as_ref()));
             if let Some(held) = held.as_ref().filter(|held| !has_rotated && !held.is_due(now)) {
                 return Ok(held.clone());
             }
-            (held, has_rotated, self.renew(&mut state, certificate, now))
+            let is_worth_waiting = has_rotated && state.failure_with(certificate.as_ref()).is_none();
+            (held, is_worth_waiting, self.renew(&state, certificate, now))
         };
         match (held, renewal) {
-            (None, renewal) => renewal?.finished().await,
-            (Some(held), Ok(renewal)) if has_rotated && !renewal.follows_failure => {
-                let deadline = renewal.started + WAIT_AFTER_ROTATION;
-                let renewed = tokio::time::timeout_at(deadline, renewal.finished()).await;
+            (None, renewal) => outcome_of(renewal?).await,
+            (Some(held), Ok(renewal)) if is_worth_waiting => {
+                let deadline = renewal.started() + WAIT_AFTER_ROTATION;
+                let renewed = tokio::time::timeout_at(deadline, outcome_of(renewal)).await;
                 Ok(renewed.ok().and_then(Result::ok).unwrap_or(held))
             }
             (Some(held), _) => Ok(held),
@@ -194,42 +197,41 @@ impl Keeper {
             let has_rotated = !refused.is_for(certificate.as_ref());
             let was_just_renewed =
                 state.failure.is_none() && state.refused_at.is_some_and(|time| now < time + BETWEEN_REFUSALS);
-            if !has_rotated && state.running().is_none() && (refused.token.is_none() || was_just_renewed) {
+            if !has_rotated
+                && self.renewal.join(&()).is_none()
+                && (refused.token.is_none() || was_just_renewed)
+            {
                 return Ok(None);
             }
             state.refused_at = Some(now);
-            self.renew(&mut state, certificate, now)?
+            self.renew(&state, certificate, now)?
         };
-        renewal.finished().await.map(Some)
+        outcome_of(renewal).await.map(Some)
     }
 
     /// The renewal that is under way, or a new one. While we back off, it gives the last error.
     fn renew(
         self: &Arc<Self>,
-        state: &mut State,
+        state: &State,
         certificate: Option<Arc<OwnCertificate>>,
         now: SystemTime,
-    ) -> Result<Renewal, CallError> {
-        if let Some(running) = state.running() {
+    ) -> Result<Flight<Outcome>, CallError> {
+        if let Some(running) = self.renewal.join(&()) {
             return Ok(running);
         }
-        let failure = state
-            .failure
-            .as_ref()
-            .filter(|failure| failure.thumbprint == thumbprint_of(certificate.as_ref()));
-        if let Some(failure) = failure.filter(|failure| now < failure.retry_at) {
+        if let Some(failure) =
+            state.failure_with(certificate.as_ref()).filter(|failure| now < failure.retry_at)
+        {
             return Err(failure.error.clone());
         }
-        let (sender, outcome) = watch::channel(None);
-        let renewal = Renewal { outcome, started: Instant::now(), follows_failure: failure.is_some() };
         let keeper = self.clone();
-        tokio::spawn(async move {
+        let renewal = async move {
             let thumbprint = thumbprint_of(certificate.as_ref());
             let outcome = keeper.fetch(certificate).await;
             keeper.record(&outcome, thumbprint);
-            sender.send_replace(Some(outcome));
-        });
-        Ok(state.renewal.insert(renewal).clone())
+            outcome
+        };
+        self.renewal.join_or_start((), renewal).map_err(CallError::no_token)
     }
 
     async fn fetch(&self, certificate: Option<Arc<OwnCertificate>>) -> Outcome {
@@ -262,7 +264,7 @@ impl Keeper {
 
     fn record(&self, outcome: &Outcome, thumbprint: Option<Thumbprint>) {
         let mut state = lock(&self.state);
-        state.renewal = None;
+
         match outcome {
             Ok(credentials) => {
                 (state.held, state.failure, state.backoff) =
@@ -277,15 +279,12 @@ impl Keeper {
 }
 
 impl State {
-    /// A renewal whose runtime has shut down is not running, although it has never finished.
-    fn running(&self) -> Option<Renewal> {
-        self.renewal.clone().filter(|renewal| renewal.outcome.has_changed().is_ok())
+    /// The last renewal's failure, if it was made with this certificate.
+    fn failure_with(&self, certificate: Option<&Arc<OwnCertificate>>) -> Option<&Failure> {
+        self.failure.as_ref().filter(|failure| failure.thumbprint == thumbprint_of(certificate))
     }
 }
 
-impl Renewal {
-    async fn finished(mut self) -> Outcome {
-        let outcome = self.outcome.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone());
-        outcome.unwrap_or_else(|| Err(CallError::no_token("the task that was getting it has ended")))
-    }
+async fn outcome_of(renewal: Flight<Outcome>) -> Outcome {
+    renewal.finished().await.map_err(CallError::no_token)?
 }

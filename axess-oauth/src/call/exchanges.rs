@@ -6,7 +6,7 @@ use std::{
 };
 
 use axess_core::{Clock, sync::lock};
-use axess_reload::task::Backoff;
+use axess_reload::backoff::Backoff;
 use tokio::sync::Semaphore;
 
 use super::error::{CallError, CallErrorKind};

@@ -4,6 +4,7 @@
 //! reqwest's TLS features would change the application's own clients.
 
 mod connector;
+mod retry_after;
 
 use std::time::Duration;
 
@@ -27,6 +28,7 @@ use rustls::ClientConfig;
 use crate::tls::client::TlsClient;
 
 pub use http::StatusCode;
+pub use retry_after::retry_after;
 pub use url::Url;
 
 const MAX_REDIRECTS: usize = 3;
@@ -36,9 +38,9 @@ const DOCUMENT_TYPES: &str = "application/json, application/jwk-set+json";
 /// Why a fetch gave no document.
 #[derive(Debug, thiserror::Error)]
 pub enum FetchError {
-    /// The server answered with another status than 200.
+    /// The server answered with another status than 200, and perhaps with a [time to wait](retry_after).
     #[error("{0} answered {1}")]
-    Status(Box<Url>, StatusCode),
+    Status(Box<Url>, StatusCode, Option<Duration>),
     /// The body is larger than this many bytes.
     #[error("{0} sent more than {1} bytes, which is `document_bytes` of the limits")]
     TooLarge(Box<Url>, usize),
@@ -51,6 +53,13 @@ pub enum FetchError {
     /// There was no whole answer.
     #[error("{url}: {}", with_causes(&**.1), url = .0)]
     Transport(Box<Url>, #[source] BoxError),
+}
+
+impl FetchError {
+    /// How long the server has asked us to wait.
+    pub fn retry_after(&self) -> Option<Duration> {
+        if let Self::Status(_, _, wait) = self { *wait } else { None }
+    }
 }
 
 /// A client for one configured server.
@@ -162,7 +171,7 @@ impl Fetcher {
         oauth.set_path(&format!("/.well-known/oauth-authorization-server{path}"));
         match self.get(&openid, bearer).await {
             // If both fail, the first error is shown, because that is where most issuers have the document.
-            Err(not_found @ FetchError::Status(_, StatusCode::NOT_FOUND)) => {
+            Err(not_found @ FetchError::Status(_, StatusCode::NOT_FOUND, _)) => {
                 let body = self.get(&oauth, bearer).await.map_err(|_| not_found)?;
                 Ok((oauth, body))
             }
@@ -239,7 +248,7 @@ impl Fetcher {
 
     async fn read(&self, url: &Url, response: Response<Incoming>) -> Result<Vec<u8>, FetchError> {
         if response.status() != StatusCode::OK {
-            return Err(FetchError::Status(shown(url), response.status()));
+            return Err(FetchError::Status(shown(url), response.status(), retry_after(&response)));
         }
         self.read_body(url, response.into_body()).await
     }

@@ -10,7 +10,7 @@ use axess_core::{
     error::{caused_by, with_causes},
     sync::lock,
 };
-use axess_reload::{reloadable::Reloadable, task::DEFAULT_MAX_STALE};
+use axess_reload::{feeder::DEFAULT_MAX_STALE, reloadable::Reloadable};
 use futures_util::{Stream, TryStreamExt};
 use rustls_pki_types::PrivatePkcs8KeyDer;
 use spiffe::{WorkloadApiClient, X509Svid, transport::Endpoint};
@@ -74,7 +74,7 @@ impl WorkloadApi {
         let endpoint = self.endpoint.clone();
         let open = move || open_svids(endpoint.clone());
         // The certificate has its own expiry, so it needs no `max_stale`.
-        identity.0.spawn_feeder(stream::follow(Arc::downgrade(&identity.0), None, open, set_svid))?;
+        stream::follow(&identity.0, None, open, set_svid)?;
         Ok(identity)
     }
 
@@ -99,10 +99,10 @@ impl WorkloadApi {
         *running = BundleStreams { x509: Arc::downgrade(&x509), jwt: Arc::downgrade(&jwt) };
         let (endpoint, max_stale) = (self.endpoint.clone(), Some(DEFAULT_MAX_STALE));
         let open = move || bundles::open_x509(endpoint.clone());
-        x509.spawn_feeder(stream::follow(running.x509.clone(), max_stale, open, bundles::set_x509))?;
+        stream::follow(&x509, max_stale, open, bundles::set_x509)?;
         let endpoint = self.endpoint.clone();
         let open = move || bundles::open_jwt(endpoint.clone());
-        jwt.spawn_feeder(stream::follow(running.jwt.clone(), max_stale, open, bundles::set_jwt))?;
+        stream::follow(&jwt, max_stale, open, bundles::set_jwt)?;
         Ok(BundleSources { x509, jwt, is_fixed: false })
     }
 }

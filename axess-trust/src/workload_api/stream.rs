@@ -1,9 +1,12 @@
 //! Keeps one stream of the Workload API open, and feeds its messages into a reloadable value.
 
-use std::{sync::Weak, time::Duration};
+use std::{
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
 use axess_core::{ConfigError, error::with_causes};
-use axess_reload::{reloadable::Reloadable, task::Backoff};
+use axess_reload::{backoff::Backoff, feeder::spawn_feeder, reloadable::Reloadable};
 use futures_util::{Stream, StreamExt};
 use spiffe::WorkloadApiError;
 
@@ -27,7 +30,23 @@ pub(super) enum StreamEnd {
 type Apply<T, M> = fn(&Reloadable<T>, M) -> Result<(), ConfigError>;
 
 /// Opens the stream again and again, until `target` is dropped.
-pub(super) async fn follow<T, M, S, F>(
+pub(super) fn follow<T, M, S, F>(
+    target: &Arc<Reloadable<T>>,
+    max_stale: Option<Duration>,
+    open: impl Fn() -> F + Clone + Send + Sync + 'static,
+    apply: Apply<T, M>,
+) -> Result<(), ConfigError>
+where
+    T: Send + Sync + 'static,
+    M: Send + 'static,
+    S: Stream<Item = Result<M, StreamEnd>> + Send + 'static,
+    F: Future<Output = Result<S, StreamEnd>> + Send + 'static,
+{
+    let weak = Arc::downgrade(target);
+    spawn_feeder(target, max_stale, move || keep_open(weak.clone(), max_stale, open.clone(), apply))
+}
+
+async fn keep_open<T, M, S, F>(
     target: Weak<Reloadable<T>>,
     max_stale: Option<Duration>,
     open: impl Fn() -> F,

@@ -1,11 +1,6 @@
-//! The timing of background tasks that fetch from a server.
+//! The waits between calls to a server.
 
 use std::time::Duration;
-
-use axess_core::ConfigError;
-
-/// How long the last good value serves while its server cannot be reached.
-pub const DEFAULT_MAX_STALE: Duration = Duration::from_secs(24 * 3600);
 
 const FIRST_WAIT: Duration = Duration::from_millis(250);
 
@@ -28,12 +23,4 @@ impl Backoff {
 /// Shortens an interval by up to a tenth, so that replicas drift apart and none of them is late.
 pub fn jitter(interval: Duration) -> Duration {
     interval - (interval / 10).mul_f64(fastrand::f64())
-}
-
-/// Refuses an interval of zero, at which a task would fetch without a pause.
-pub fn check_interval(interval: Duration) -> Result<(), ConfigError> {
-    if interval.is_zero() {
-        return Err(ConfigError::new("refresh_interval must be more than zero"));
-    }
-    Ok(())
 }
