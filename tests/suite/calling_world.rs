@@ -30,7 +30,7 @@ use crate::support::{net::Server, *};
 #[derive(Default)]
 pub struct Tap {
     seen: Mutex<Vec<HeaderMap>>,
-    /// A status, and for how many requests.
+    /// A status, and for how many requests. A 429 asks for a wait of 100 seconds.
     answer: Mutex<(u16, usize)>,
     is_stalled: watch::Sender<bool>,
 }
@@ -83,7 +83,12 @@ impl Tap {
             return next.run(request).await;
         }
         axum::body::to_bytes(request.into_body(), usize::MAX).await.unwrap();
-        (StatusCode::from_u16(status).unwrap(), [("location", "/")], Body::empty()).into_response()
+        (
+            StatusCode::from_u16(status).unwrap(),
+            [("location", "/"), ("retry-after", if status == 429 { "100" } else { "" })],
+            Body::empty(),
+        )
+            .into_response()
     }
 }
 

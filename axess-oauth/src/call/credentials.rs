@@ -241,8 +241,8 @@ impl Keeper {
             grant.token(certificate.as_deref(), self.user_token.as_deref(), clock).await.map(TimedToken::new)
         };
         // Only our own token is logged, because there may be thousands of users.
-        let timed = match self.user_token {
-            Some(_) => exchanges.run(clock, asking).await?,
+        let timed = match &self.user_token {
+            Some(user_token) => exchanges.run(clock, user_token, asking).await?,
             None => asking
                 .await
                 .inspect(|timed| {
@@ -271,7 +271,8 @@ impl Keeper {
                     (Some(credentials.clone()), None, Backoff::default())
             }
             Err(error) => {
-                let retry_at = self.sources.clock.now() + state.backoff.next(LONGEST_BACKOFF);
+                let retry_at =
+                    self.sources.clock.now() + state.backoff.next(LONGEST_BACKOFF).max(error.retry_after());
                 state.failure = Some(Failure { error: error.clone(), thumbprint, retry_at });
             }
         }

@@ -1,6 +1,6 @@
 //! Why a call has no response.
 
-use std::{error::Error, fmt, sync::Arc};
+use std::{error::Error, fmt, sync::Arc, time::Duration};
 
 use axess_core::{BoxError, error::with_causes};
 use axess_trust::fetch::FetchError;
@@ -25,6 +25,28 @@ struct Inner {
     message: String,
     oauth: Option<OAuthAnswer>,
     cause: Option<BoxError>,
+    scope: Scope,
+}
+
+/// Whether a failed token request says anything about the next one.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Scope {
+    /// It is about this request, as a refusal or a gateway's 413 is.
+    Request,
+    /// One user's token can cause it, and so can an outage. A 500 or a time-out is such a failure.
+    Unclear,
+    /// The issuer says that it is down or overloaded, and perhaps for how long.
+    Issuer { retry_after: Option<Duration> },
+}
+
+impl Scope {
+    pub(super) fn of_status(status: StatusCode, retry_after: Option<Duration>) -> Self {
+        match status {
+            StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => Self::Issuer { retry_after },
+            _ if status.is_server_error() => Self::Unclear,
+            _ => Self::Request,
+        }
+    }
 }
 
 /// A token endpoint's error response (RFC 6749, section 5.2).
@@ -67,7 +89,25 @@ impl CallError {
     }
 
     pub(super) fn new(kind: CallErrorKind, message: impl Into<String>) -> Self {
-        Self(Arc::new(Inner { kind, message: message.into(), oauth: None, cause: None }))
+        Self(Arc::new(Inner {
+            kind,
+            message: message.into(),
+            oauth: None,
+            cause: None,
+            scope: Scope::Request,
+        }))
+    }
+
+    pub(super) fn scope(&self) -> Scope {
+        self.0.scope
+    }
+
+    /// How long the issuer has asked us to wait. Without such a request it is zero.
+    pub(super) fn retry_after(&self) -> Duration {
+        match self.scope() {
+            Scope::Issuer { retry_after: Some(wait) } => wait,
+            Scope::Issuer { retry_after: None } | Scope::Unclear | Scope::Request => Duration::ZERO,
+        }
     }
 
     pub(super) fn caused_by(
@@ -78,21 +118,29 @@ impl CallError {
         let cause = cause.into();
         let message =
             format!("{what}: {}", certificate_fault(&*cause).unwrap_or_else(|| with_causes(&*cause)));
-        Self(Arc::new(Inner { kind, message, oauth: None, cause: Some(cause) }))
+        Self(Arc::new(Inner { kind, message, oauth: None, cause: Some(cause), scope: Scope::Unclear }))
     }
 
     pub(super) fn no_token(why: impl fmt::Display) -> Self {
-        Self::new(CallErrorKind::TokenUnavailable, format!("cannot get a token: {why}"))
+        Self::no_token_for(Scope::Request, why)
     }
 
-    pub(super) fn of_endpoint(url: impl fmt::Display, answer: OAuthAnswer) -> Self {
+    pub(super) fn no_token_for(scope: Scope, why: impl fmt::Display) -> Self {
+        let (kind, message) = (CallErrorKind::TokenUnavailable, format!("cannot get a token: {why}"));
+        Self(Arc::new(Inner { kind, message, oauth: None, cause: None, scope }))
+    }
+
+    pub(super) fn of_endpoint(url: impl fmt::Display, answer: OAuthAnswer, scope: Scope) -> Self {
         let OAuthAnswer { status, error, description } = &answer;
-        let is_outage = status.is_server_error() || *status == StatusCode::TOO_MANY_REQUESTS;
-        let kind = if is_outage { CallErrorKind::TokenUnavailable } else { CallErrorKind::TokenRefused };
+        let kind = if scope == Scope::Request {
+            CallErrorKind::TokenRefused
+        } else {
+            CallErrorKind::TokenUnavailable
+        };
         // The server's text must not be able to start a new log line.
         let description = description.as_ref().map(|text| format!(": {text:?}")).unwrap_or_default();
         let message = format!("{url} answered {} with {error:?}{description}", status.as_u16());
-        Self(Arc::new(Inner { kind, message, oauth: Some(answer), cause: None }))
+        Self(Arc::new(Inner { kind, message, oauth: Some(answer), cause: None, scope }))
     }
 
     pub(super) fn of_fetch(error: FetchError) -> Self {
@@ -100,11 +148,16 @@ impl CallError {
             Some(fault) => format!("cannot get a token from the issuer: {fault}"),
             None => format!("cannot get a token: {error}"),
         };
+        let scope = match error.retry_after() {
+            Some(wait) => Scope::Issuer { retry_after: Some(wait) },
+            None => Scope::Unclear,
+        };
         Self(Arc::new(Inner {
             kind: CallErrorKind::TokenUnavailable,
             message,
             oauth: None,
             cause: Some(error.into()),
+            scope,
         }))
     }
 }

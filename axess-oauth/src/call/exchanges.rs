@@ -1,19 +1,22 @@
 //! Keeps many users' token exchanges from flooding one issuer, above all while it is down.
 
 use std::{
+    collections::HashSet,
     sync::Mutex,
     time::{Duration, SystemTime},
 };
 
-use axess_core::{Clock, sync::lock};
+use axess_core::{Clock, Thumbprint, sync::lock};
 use axess_reload::backoff::Backoff;
 use tokio::sync::Semaphore;
 
-use super::error::{CallError, CallErrorKind};
+use super::error::{CallError, Scope};
 
 pub(super) const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
 /// Each has a connection of its own.
 const AT_ONCE: usize = 32;
+/// Unclear failures count as an outage once this many users' tokens have had one, with no answer between them.
+const FAILED_USERS: usize = 5;
 
 pub(super) struct Exchanges {
     slots: Semaphore,
@@ -25,6 +28,8 @@ struct Outage {
     /// The last error, and when the issuer is asked again.
     last: Option<(CallError, SystemTime)>,
     backoff: Backoff,
+    /// The hashes of those tokens.
+    failed_users: HashSet<Thumbprint>,
 }
 
 impl Default for Exchanges {
@@ -34,10 +39,11 @@ impl Default for Exchanges {
 }
 
 impl Exchanges {
-    /// A refusal is about one user. Only an outage holds the others back.
+    /// Only an outage holds the other users back, and one user's token cannot bring that about.
     pub(super) async fn run<T>(
         &self,
         clock: &Clock,
+        user_token: &str,
         exchange: impl Future<Output = Result<T, CallError>>,
     ) -> Result<T, CallError> {
         let _slot = self.slots.acquire().await.map_err(CallError::no_token)?;
@@ -47,13 +53,9 @@ impl Exchanges {
         let outcome = exchange.await;
         let (mut outage, now) = (lock(&self.outage), clock.now());
         match &outcome {
-            // Requests that fail together count as one failure.
-            Err(error) if error.kind() == CallErrorKind::TokenUnavailable => {
-                if outage.error_at(now).is_none() {
-                    axess_core::log!(warn, "{error}");
-                    outage.last = Some((error.clone(), now + outage.backoff.next(LONGEST_BACKOFF)));
-                }
-            }
+            // An exchange that began before the outage was found says nothing new, and must not end the wait.
+            _ if outage.error_at(now).is_some() => {}
+            Err(error) if error.scope() != Scope::Request => outage.record(error, user_token, now),
             Ok(_) | Err(_) => *outage = Outage::default(),
         }
         outcome
@@ -61,6 +63,17 @@ impl Exchanges {
 }
 
 impl Outage {
+    fn record(&mut self, error: &CallError, user_token: &str, now: SystemTime) {
+        self.failed_users.insert(Thumbprint::of(user_token.as_bytes()));
+        if error.scope() == Scope::Unclear && self.failed_users.len() < FAILED_USERS {
+            return;
+        }
+        axess_core::log!(warn, "{error}");
+        let wait = self.backoff.next(LONGEST_BACKOFF).max(error.retry_after());
+        self.last = Some((error.clone(), now + wait));
+        self.failed_users.clear();
+    }
+
     fn error_at(&self, now: SystemTime) -> Option<CallError> {
         self.last.as_ref().filter(|(_, retry_at)| now < *retry_at).map(|(error, _)| error.clone())
     }

@@ -7,11 +7,11 @@ use axess_core::{
     encoding::decode_base64url,
     json::{self, Members},
 };
-use axess_trust::fetch::{Url, without_query};
+use axess_trust::fetch::{Url, retry_after, without_query};
 use http::{HeaderValue, Response, StatusCode};
 use serde_json::{Map, Value};
 
-use super::error::{CallError, OAuthAnswer};
+use super::error::{CallError, OAuthAnswer, Scope};
 
 /// `expires_in` is optional. A token that has expired sooner gets a 401, and is then renewed.
 const LIFETIME_IF_UNKNOWN: Duration = Duration::from_secs(300);
@@ -63,8 +63,9 @@ impl Issued {
         expected: Scheme,
     ) -> Result<Self, CallError> {
         let url = without_query(url);
+        let scope = Scope::of_status(response.status(), retry_after(response));
         let unusable = |why: &str| {
-            CallError::no_token(format_args!("{url} answered {}{why}", response.status().as_u16()))
+            CallError::no_token_for(scope, format_args!("{url} answered {}{why}", response.status().as_u16()))
         };
         let Ok(answer) = json::parse_object(response.body()) else {
             return Err(unusable(", and not in OAuth's JSON"));
@@ -78,6 +79,7 @@ impl Issued {
             return Err(CallError::of_endpoint(
                 url,
                 OAuthAnswer { status: response.status(), error, description },
+                scope,
             ));
         }
         let token = text("access_token").ok_or_else(|| unusable(" with no `access_token`"))?;
