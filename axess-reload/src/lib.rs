@@ -12,6 +12,7 @@ pub mod change;
 #[cfg(feature = "tasks")]
 pub mod feeder;
 pub mod file;
+pub mod file_set;
 pub mod health;
 pub mod interruption;
 mod poller;
@@ -19,6 +20,7 @@ pub mod reader;
 #[cfg(feature = "tasks")]
 pub mod refresher;
 pub mod reloadable;
+pub mod settling;
 pub mod single_flight;
 pub mod source;
 
@@ -26,6 +28,7 @@ mod tenant_cache;
 pub mod text;
 pub mod timer;
 mod watch;
+mod workers;
 
 pub use health::{Health, SourceStatus};
 pub use tenant_cache::TenantCache;

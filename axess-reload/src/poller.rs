@@ -1,21 +1,24 @@
-//! The one thread that polls every source, so that watching a file needs no async runtime.
+//! The one thread that has every source polled, so that watching a file needs no async runtime.
 //!
+//! It loads nothing itself. A large policy set takes many seconds to load, and a ban must not wait for that.
 //! It starts with the first source, and ends after the last one has been dropped.
 
 use std::{
-    panic::{AssertUnwindSafe, catch_unwind},
-    sync::{Mutex, Weak},
-    time::Duration,
+    sync::{Arc, Mutex, Weak, mpsc},
+    time::{Duration, Instant},
 };
 
 use axess_core::sync::lock;
 
-use crate::{reader::release_idle_thread, source::Source};
+use crate::{source::Source, workers};
 
 const INTERVAL: Duration = Duration::from_millis(500);
+/// For this long in each round, polls run one after the other, so that quick ones need only one thread.
+const PATIENCE: Duration = Duration::from_millis(50);
 
 struct Registry {
-    sources: Vec<Weak<dyn Source>>,
+    /// A poll that is under way holds a clone of its entry.
+    sources: Vec<Arc<Weak<dyn Source>>>,
     thread_is_running: bool,
 }
 
@@ -24,7 +27,7 @@ static REGISTRY: Mutex<Registry> = Mutex::new(Registry { sources: Vec::new(), th
 /// Polls a source for as long as it lives.
 pub(crate) fn register(source: Weak<dyn Source>) {
     let mut registry = lock(&REGISTRY);
-    registry.sources.push(source);
+    registry.sources.push(Arc::new(source));
     if registry.thread_is_running {
         return;
     }
@@ -37,23 +40,36 @@ pub(crate) fn register(source: Weak<dyn Source>) {
 fn run() {
     loop {
         std::thread::sleep(INTERVAL);
-        let sources = {
-            let mut registry = lock(&REGISTRY);
-            registry.sources.retain(|source| source.strong_count() > 0);
-            if registry.sources.is_empty() {
-                registry.thread_is_running = false;
-                release_idle_thread();
-                return;
+        let Some(sources) = sources_at_rest() else { return };
+        let started = Instant::now();
+        for entry in sources {
+            let (source, (is_polling, has_ended)) = (Weak::clone(&entry), mpsc::channel::<()>());
+            let job = move || {
+                poll(&entry);
+                drop((entry, is_polling));
+            };
+            match workers::run(job) {
+                Ok(()) => drop(has_ended.recv_timeout(PATIENCE.saturating_sub(started.elapsed()))),
+                // No thread can read its files either, and this puts that into its health.
+                Err(_) => poll(&source),
             }
-            registry.sources.clone()
-        };
-        for source in sources.iter().filter_map(Weak::upgrade) {
-            // A library's panic on one file must not end the watch on the others, such as the ban file.
-            let _ = catch_unwind(AssertUnwindSafe(|| {
-                source.poll();
-                // This keeps the gauges current for a service that has no health route.
-                source.status();
-            }));
         }
+    }
+}
+
+/// The sources whose last poll has ended. `None` means that there are no sources, and that the thread must end.
+fn sources_at_rest() -> Option<Vec<Arc<Weak<dyn Source>>>> {
+    let mut registry = lock(&REGISTRY);
+    registry.sources.retain(|entry| entry.strong_count() > 0);
+    registry.thread_is_running = !registry.sources.is_empty();
+    let at_rest = registry.sources.iter().filter(|entry| Arc::strong_count(entry) == 1);
+    registry.thread_is_running.then(|| at_rest.cloned().collect())
+}
+
+fn poll(source: &Weak<dyn Source>) {
+    if let Some(source) = source.upgrade() {
+        source.poll();
+        // This keeps the gauges current for a service that has no health route.
+        source.status();
     }
 }

@@ -6,7 +6,7 @@
 use std::{
     fmt, io,
     sync::{
-        Arc, Mutex,
+        Arc,
         mpsc::{self, Receiver, Sender},
     },
     time::{Duration, Instant},
@@ -15,28 +15,29 @@ use std::{
 use axess_core::{
     ConfigError, ConfigErrorKind,
     error::{caused_by, config_error},
-    sync::lock,
+};
+
+use crate::{
+    file_set::{FileSet, Reading, read_together},
+    source::Trigger,
+    workers,
 };
 
 /// A read that takes longer counts as hanging.
 const HANG_TIMEOUT: Duration = Duration::from_secs(3);
-/// How long a poll waits before it goes on to the next source.
-const POLL_TIMEOUT: Duration = Duration::from_millis(50);
+/// How long a poll waits for a read. It ends before the next poll is due.
+const POLL_TIMEOUT: Duration = Duration::from_millis(400);
 /// Bounds the threads that one source can leave behind.
 const MAX_READS: usize = 8;
 
-type Job = Box<dyn FnOnce() + Send>;
-type Content<R> = Result<R, ConfigError>;
-
-/// The thread that did the last read in time, and will do the next. It ends when this is dropped.
-static IDLE_THREAD: Mutex<Option<Sender<Job>>> = Mutex::new(None);
+type Answer<R> = Result<Reading<R>, ConfigError>;
 
 /// Reads the files of one source.
 pub struct Reader<R> {
     /// The source's name, for messages.
     name: Arc<str>,
     /// Each read that is still running holds a clone.
-    read: Arc<dyn Fn() -> Content<R> + Send + Sync>,
+    read: Arc<dyn Fn(Trigger) -> Answer<R> + Send + Sync>,
     unanswered: Option<Attempts<R>>,
 }
 
@@ -45,28 +46,33 @@ pub(crate) enum ReadStatus<R> {
     /// A read is under way, and not yet late.
     Pending,
     Hanging(ConfigError),
-    Finished(Content<R>),
+    Finished(Answer<R>),
 }
 
 /// The reads that have started since the last answer. The first of them to finish gives the next answer.
 struct Attempts<R> {
-    sender: Sender<Content<R>>,
-    answers: Receiver<Content<R>>,
+    sender: Sender<Answer<R>>,
+    answers: Receiver<Answer<R>>,
     first_started: Instant,
     count: u32,
 }
 
 impl<R: Send + 'static> Reader<R> {
     /// A reader for the source with this name. It does not read yet.
-    pub fn new(name: &str, read: impl Fn() -> Content<R> + Send + Sync + 'static) -> Self {
-        Self { name: name.into(), read: Arc::new(read), unanswered: None }
+    pub fn new(
+        name: &str,
+        read: impl Fn(&mut FileSet) -> Result<R, ConfigError> + Send + Sync + 'static,
+    ) -> Self {
+        let name = Arc::<str>::from(name);
+        let source = name.clone();
+        Self { name, read: Arc::new(move |trigger| read_together(&source, trigger, &read)), unanswered: None }
     }
 
     /// The content as it is now, or an error after three seconds.
-    pub fn read_now(&mut self) -> Content<R> {
+    pub fn read_now(&mut self) -> Result<R, ConfigError> {
         // A read that started earlier may have seen older content, so its answer is dropped.
         self.unanswered = None;
-        self.attempt(HANG_TIMEOUT).unwrap_or_else(|| Err(self.hanging()))
+        Ok(self.attempt(Trigger::Reload, HANG_TIMEOUT).ok_or_else(|| self.hanging())??.content)
     }
 
     /// Waits only a moment for a read. A later poll finds the answer of one that takes longer.
@@ -83,7 +89,7 @@ impl<R: Send + 'static> Reader<R> {
             // A new read can succeed while the old one hangs: the file may have been replaced since.
             should_start = waited >= attempts.next_due();
         }
-        if should_start && let Some(content) = self.attempt(POLL_TIMEOUT) {
+        if should_start && let Some(content) = self.attempt(Trigger::Poll, POLL_TIMEOUT) {
             return ReadStatus::Finished(content);
         }
         let could_not_start = self.unanswered.is_none();
@@ -109,22 +115,22 @@ impl<R: Send + 'static> Reader<R> {
     }
 
     /// Starts one more read, and waits for an answer for this long.
-    fn attempt(&mut self, wait: Duration) -> Option<Content<R>> {
+    fn attempt(&mut self, trigger: Trigger, wait: Duration) -> Option<Answer<R>> {
         if self.has_too_many_reads() {
             return None;
         }
         let attempts = self.unanswered.get_or_insert_with(Attempts::new);
         let (read, sender) = (self.read.clone(), attempts.sender.clone());
-        let thread = match run(Box::new(move || drop(sender.send(read())))) {
-            Ok(thread) => thread,
-            Err(error) => return Some(Err(error)),
-        };
+        if let Err(error) = workers::run(move || drop(sender.send(read(trigger)))) {
+            self.unanswered = None;
+            return Some(Err(config_error(
+                ConfigErrorKind::Io,
+                format!("no thread can read files: {error}"),
+            )));
+        }
         attempts.count += 1;
         let content = attempts.answers.recv_timeout(wait).ok()?;
-        // After several attempts, the answer may have come from another thread, and this one may hang.
-        if attempts.count == 1 {
-            *lock(&IDLE_THREAD) = Some(thread);
-        }
+
         self.unanswered = None;
         Some(content)
     }
@@ -145,48 +151,5 @@ impl<R> Attempts<R> {
 impl<R> fmt::Debug for Reader<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Reader").field("name", &self.name).finish_non_exhaustive()
-    }
-}
-
-/// Lets the idle thread end, once nothing is watched any more.
-pub(crate) fn release_idle_thread() {
-    *lock(&IDLE_THREAD) = None;
-}
-
-/// Gives the job to the idle thread, or to a new one.
-fn run(job: Job) -> Result<Sender<Job>, ConfigError> {
-    let no_thread = |why: &dyn std::fmt::Display| {
-        config_error(ConfigErrorKind::Io, format!("no thread can read files: {why}"))
-    };
-    let idle = lock(&IDLE_THREAD).take();
-    let thread = match idle {
-        Some(thread) => thread,
-        None => {
-            let (thread, jobs) = mpsc::channel::<Job>();
-            std::thread::Builder::new()
-                .name("axess-read".into())
-                .spawn(move || jobs.into_iter().for_each(|job| job()))
-                .map_err(|error| no_thread(&error))?;
-            thread
-        }
-    };
-    thread.send(job).map_err(|error| no_thread(&error))?;
-    Ok(thread)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn reads_that_hang_keep_a_bounded_number_of_threads() {
-        let gate = Arc::new(Mutex::new("content"));
-        let (_shut, behind_gate) = (lock(&gate), gate.clone());
-        let mut reader = Reader::new("bans", move || Ok(*lock(&behind_gate)));
-        for _ in 0..2 * MAX_READS {
-            assert!(reader.attempt(Duration::ZERO).is_none());
-        }
-        assert_eq!(reader.unanswered.as_ref().map(|attempts| attempts.count), Some(8));
-        assert!(reader.read_now().is_err_and(|error| error.to_string().contains("restart if none does")));
     }
 }

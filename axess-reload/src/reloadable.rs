@@ -10,7 +10,6 @@
 use std::{
     collections::HashSet,
     fmt,
-    path::Path,
     sync::{
         Arc, Mutex, TryLockError,
         atomic::{AtomicBool, Ordering},
@@ -20,19 +19,15 @@ use std::{
 
 use arc_swap::ArcSwap;
 use axess_core::{
-    Clock, ConfigError, Reason, Rejection, Revision, error::with_context, lease::Lease, panics::contain,
-    sync::lock, time::later,
+    Clock, ConfigError, Reason, Rejection, Revision, lease::Lease, panics::contain, sync::lock, time::later,
 };
 use tokio::task::AbortHandle;
 
 use crate::{
     change::announce_change,
-    file::read_file,
     health::SourceStatus,
     poller,
-    reader::Reader,
-    source::Source,
-    watch::{Trigger, Watch},
+    source::{Source, Trigger},
 };
 
 /// Material that changes while serving. Readers take no lock, and a failed update keeps the last good value.
@@ -55,7 +50,7 @@ pub struct Reloadable<T> {
     task: Mutex<Option<AbortHandle>>,
 }
 
-type Updater<T> = Box<dyn FnMut(&Reloadable<T>, Trigger) -> Result<(), ConfigError> + Send>;
+pub(crate) type Updater<T> = Box<dyn FnMut(&Reloadable<T>, Trigger) -> Result<(), ConfigError> + Send>;
 
 struct Snapshot<T> {
     value: Option<Arc<T>>,
@@ -241,48 +236,8 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
         self.fail(error, None);
     }
 
-    /// Loads now, and again whenever `read` gives new content. `apply` parses the content and sets the value.
-    pub fn watch<C: PartialEq + Send + 'static>(
-        &self,
-        read: impl Fn() -> Result<C, ConfigError> + Send + Sync + 'static,
-        apply: impl Fn(&Self, &C) -> Result<(), ConfigError> + Send + 'static,
-    ) -> Result<(), ConfigError> {
-        let content = read()?;
-        apply(self, &content)?;
-        let mut watch = Watch::new(Reader::new(self.name(), read), content);
-        // This outlives a call, so that each reload reports files that are still bad.
-        let mut outcome = Ok(());
-        *lock(&self.updater) = Some(Box::new(move |this, trigger| {
-            if let Some(change) = watch.next_change(trigger) {
-                outcome = match &change {
-                    Ok(content) => apply(this, content),
-                    Err(unreadable) => Err(unreadable.clone()),
-                };
-                if let Err(error) = &outcome {
-                    this.fail(error, None);
-                }
-                // This comes last. If `apply` panics, a new ban must be tried again and not count as loaded.
-                watch.mark_handled(change);
-            }
-            outcome.clone()
-        }));
-        Ok(())
-    }
-
-    /// [`Self::watch`] for one file, whose path goes in front of each fault.
-    pub fn watch_file(
-        &self,
-        path: &Path,
-        parse: impl Fn(&[u8]) -> Result<T, ConfigError> + Send + 'static,
-    ) -> Result<(), ConfigError> {
-        let (path, shown_path) = (path.to_owned(), path.display().to_string());
-        self.watch(
-            move || read_file(&path),
-            move |this, bytes| {
-                this.set(parse(bytes).map_err(|error| with_context(&shown_path, error))?);
-                Ok(())
-            },
-        )
+    pub(crate) fn set_updater(&self, updater: Updater<T>) {
+        *lock(&self.updater) = Some(updater);
     }
 
     /// Ends this task when the value is dropped.
@@ -356,7 +311,7 @@ impl<T: Send + Sync + 'static> Source for Reloadable<T> {
         let mut updater = match self.updater.try_lock() {
             Ok(updater) => updater,
             Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
-            // A reload is reading this source. Its read may hang, and the other sources must not wait for it.
+            // A reload is reading this source already.
             Err(TryLockError::WouldBlock) => return,
         };
         if let Some(update) = updater.as_mut() {
@@ -404,8 +359,7 @@ impl<T> fmt::Debug for Reloadable<T> {
 #[cfg(test)]
 mod tests {
     use std::{
-        panic::{AssertUnwindSafe, catch_unwind},
-        sync::{atomic::AtomicUsize, mpsc},
+        sync::mpsc,
         thread::{self, ThreadId},
     };
 
@@ -463,51 +417,10 @@ mod tests {
     }
 
     #[test]
-    fn requests_read_the_last_value_while_a_new_one_loads() {
-        let (policies, reads) = (Reloadable::new("policies", &Clock::system()), AtomicUsize::new(0));
-        let ((loading, is_loading), (finish, may_finish)) = (mpsc::channel(), mpsc::channel());
-        let read = move || Ok(if reads.fetch_add(1, Ordering::SeqCst) == 0 { "old" } else { "new" });
-        let apply = move |policies: &Reloadable<_>, content: &&'static str| {
-            if *content == "new" {
-                loading.send(()).unwrap();
-                may_finish.recv().unwrap()
-            }
-            policies.set(*content);
-            Ok(())
-        };
-        policies.watch(read, apply).unwrap();
-        thread::scope(|scope| {
-            scope.spawn(|| policies.reload());
-            is_loading.recv().unwrap();
-            assert_eq!(policies.with_last(|value| value.copied()), Some("old"));
-            assert!(policies.status().ready);
-            finish.send(()).unwrap();
-        });
-        assert_eq!(policies.last().as_deref(), Some(&"new"));
-    }
-
-    #[test]
     fn a_withdrawn_value_is_gone_at_once() {
         let (keys, mut lease) = loaded();
         keys.withdraw("denied");
         assert!(!lease.holds(lease.now()) && !keys.status().ready);
         assert_eq!(keys.get(&mut lease).unwrap_err().detail(), "keys has not loaded: denied");
-    }
-
-    #[test]
-    fn content_whose_loading_panicked_is_tried_again() {
-        let (reads, attempts) = (AtomicUsize::new(0), AtomicUsize::new(0));
-        let bans = Reloadable::new("bans", &Clock::system());
-        let read = move || Ok(if reads.fetch_add(1, Ordering::SeqCst) == 0 { "old" } else { "new" });
-        let apply = move |bans: &Reloadable<_>, content: &&'static str| {
-            assert_ne!(attempts.fetch_add(1, Ordering::SeqCst), 1, "the first change panics");
-            bans.set(*content);
-            Ok(())
-        };
-        bans.watch(read, apply).unwrap();
-        // The poller may have met the panic first, so this reload can end either way.
-        let _ = catch_unwind(AssertUnwindSafe(|| bans.reload()));
-        assert_eq!(bans.reload(), Ok(()));
-        assert_eq!(bans.last().as_deref(), Some(&"new"));
     }
 }

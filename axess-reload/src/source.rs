@@ -15,8 +15,17 @@ pub trait Source: Send + Sync {
     /// whether they have just become so or not.
     fn reload(&self) -> Result<(), ConfigError>;
 
-    /// The regular look at its files. It applies a change only after it has seen it twice.
+    /// The regular look at its files. It applies a change once the next look shows that it is complete.
     fn poll(&self);
+}
+
+/// What makes us read a source's files.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Trigger {
+    /// The regular poll. A writer may be half-way through.
+    Poll,
+    /// The application starts or asks for a reload, and so says that its own writes are complete.
+    Reload,
 }
 
 /// A stage that is ready to judge requests, and the sources of its material.

@@ -1,90 +1,179 @@
-//! Tells when the content of a source's files has changed.
-//!
-//! Files are compared by content. That follows Kubernetes' symlink swap, editors' renames and network
-//! file systems alike, where change notifications would each need their own handling.
+//! Keeps a value up to date with its files.
 
-use axess_core::ConfigError;
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    path::Path,
+};
 
-use crate::reader::{ReadStatus, Reader};
+use axess_core::{
+    ConfigError, ConfigErrorKind,
+    error::{config_error, with_context},
+};
 
-/// What makes us read the files.
-#[derive(Clone, Copy)]
-pub(crate) enum Trigger {
-    /// The regular poll. A writer may be half-way through, so a change counts only when two polls agree on it.
-    Poll,
-    /// The application asks for a reload, and so says that the files are complete.
-    Reload,
-}
+use crate::{
+    file_set::{FileSet, keeps_changing, read_together},
+    reader::{ReadStatus, Reader},
+    reloadable::Reloadable,
+    settling::{Changes, Content},
+    source::Trigger,
+};
 
-/// The content of one source's files, over time.
-pub(crate) struct Watch<C> {
+struct Watch<C, A> {
     reader: Reader<C>,
-    /// What was last handled, whether or not it could be used.
-    current: Result<C, ConfigError>,
-    /// A change that one poll has seen, and that the next must confirm.
-    unconfirmed: Option<Result<C, ConfigError>>,
+    changes: Changes<C>,
+    apply: A,
+    /// That of the last change. It is kept, so that each reload reports files that are still bad.
+    outcome: Result<(), ConfigError>,
 }
 
-impl<C: PartialEq + Send + 'static> Watch<C> {
-    pub(crate) fn new(reader: Reader<C>, content: C) -> Self {
-        Self { reader, current: Ok(content), unconfirmed: None }
+impl<T: Send + Sync + 'static> Reloadable<T> {
+    /// Loads now, and again whenever `read` gives new content. `apply` parses the content and sets the value.
+    pub fn watch<C: Content>(
+        &self,
+        read: impl Fn(&mut FileSet) -> Result<C, ConfigError> + Send + Sync + 'static,
+        apply: impl Fn(&Self, &C) -> Result<(), ConfigError> + Send + 'static,
+    ) -> Result<(), ConfigError> {
+        let content = read_together(self.name(), Trigger::Reload, &read)?.content;
+        apply(self, &content)?;
+        let reader = Reader::new(self.name(), read);
+        let mut watch = Watch { reader, changes: Changes::new(content), apply, outcome: Ok(()) };
+        self.set_updater(Box::new(move |this, trigger| watch.update(this, trigger)));
+        Ok(())
+    }
+
+    /// [`Self::watch`] for one file, whose path goes in front of each fault.
+    pub fn watch_file(
+        &self,
+        path: &Path,
+        parse: impl Fn(&[u8]) -> Result<T, ConfigError> + Send + 'static,
+    ) -> Result<(), ConfigError> {
+        let (path, shown_path) = (path.to_owned(), path.display().to_string());
+        self.watch(
+            move |files| files.read(&path),
+            move |this, bytes| {
+                this.set(parse(bytes).map_err(|error| with_context(&shown_path, error))?);
+                Ok(())
+            },
+        )
+    }
+}
+
+impl<C: Content, A> Watch<C, A> {
+    fn update<T: Send + Sync + 'static>(
+        &mut self,
+        target: &Reloadable<T>,
+        trigger: Trigger,
+    ) -> Result<(), ConfigError>
+    where
+        A: Fn(&Reloadable<T>, &C) -> Result<(), ConfigError>,
+    {
+        let Some(change) = self.next_change(target.name(), trigger) else { return self.outcome.clone() };
+        let applied = match &change {
+            Ok(content) => catch_unwind(AssertUnwindSafe(|| (self.apply)(target, content))),
+            Err(unreadable) => Ok(Err(unreadable.clone())),
+        };
+        let (outcome, handled) = match applied {
+            Ok(outcome) => (outcome, change),
+            // The content does not count as handled, so that a new ban is tried again.
+            Err(_) => {
+                let error =
+                    config_error(ConfigErrorKind::Io, format!("loading the {} has panicked", target.name()));
+                (Err(error.clone()), Err(error))
+            }
+        };
+        if let Err(error) = &outcome {
+            target.fail(error, None);
+        }
+        self.changes.mark_handled(handled);
+        self.outcome = outcome.clone();
+        outcome
     }
 
     /// Reads the files. It gives their content, or the failure to read them, only if that is new.
-    /// It stays new until it is [marked as handled](Self::mark_handled).
-    pub(crate) fn next_change(&mut self, trigger: Trigger) -> Option<Result<C, ConfigError>> {
+    fn next_change(&mut self, name: &str, trigger: Trigger) -> Option<Result<C, ConfigError>> {
         let seen = match trigger {
             Trigger::Reload => {
-                self.unconfirmed = None;
+                self.changes.forget_polls();
                 self.reader.read_now()
             }
             Trigger::Poll => match self.reader.poll() {
                 ReadStatus::Pending => return None,
-                // `unconfirmed` stays. Otherwise a file whose every read is slow would never be seen twice in a row.
+                // What the last poll saw is kept. Otherwise a file whose every read is slow would never be confirmed.
                 ReadStatus::Hanging(error) => Err(error),
-                ReadStatus::Finished(seen) => self.confirm(seen)?,
+                ReadStatus::Finished(seen) => match self.changes.confirm(seen) {
+                    Some(seen) => seen,
+                    None if self.changes.is_unsettled() => Err(keeps_changing(name)),
+                    None => return None,
+                },
             },
         };
-        (seen != self.current).then_some(seen)
-    }
-
-    pub(crate) fn mark_handled(&mut self, change: Result<C, ConfigError>) {
-        self.current = change;
-    }
-
-    /// Gives `seen` back if the poll before saw the same.
-    fn confirm(&mut self, seen: Result<C, ConfigError>) -> Option<Result<C, ConfigError>> {
-        let before = self.unconfirmed.take();
-        if before.as_ref() == Some(&seen) {
-            return Some(seen);
-        }
-        if seen != self.current {
-            self.unconfirmed = Some(seen);
-        }
-        None
+        self.changes.is_new(&seen).then_some(seen)
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::{
+        sync::{
+            Arc,
+            atomic::{AtomicUsize, Ordering},
+            mpsc,
+        },
+        thread,
+    };
+
+    use axess_core::Clock;
+
     use super::*;
+    use crate::{change::wait_until, source::Source};
 
-    fn watching(on_disk: &'static str) -> Watch<&'static str> {
-        Watch::new(Reader::new("test", move || Ok(on_disk)), "old")
+    /// A value whose file holds `old` at the first read, and then `new`. `before_new` runs while that loads.
+    fn changing(name: &str, before_new: impl Fn() + Send + 'static) -> Arc<Reloadable<Vec<u8>>> {
+        let (value, reads) = (Reloadable::new(name, &Clock::system()), AtomicUsize::new(0));
+        let read = move |_: &mut FileSet| {
+            Ok(Vec::from(if reads.fetch_add(1, Ordering::SeqCst) == 0 { "old" } else { "new" }))
+        };
+        let apply = move |value: &Reloadable<_>, content: &Vec<u8>| {
+            if content == b"new" {
+                before_new();
+            }
+            value.set(content.clone());
+            Ok(())
+        };
+        value.watch(read, apply).unwrap();
+        value
     }
 
-    #[test]
-    fn a_poll_accepts_only_what_it_has_seen_twice_in_a_row() {
-        let mut watch = watching("unused");
-        let confirmed = ["half", "new", "old", "new", "new"].map(|seen| watch.confirm(Ok(seen)));
-        assert_eq!(confirmed, [None, None, None, None, Some(Ok("new"))]);
+    fn is_new(value: &Reloadable<Vec<u8>>) -> bool {
+        *value.last().unwrap() == b"new"
     }
 
-    #[test]
-    fn a_reload_reports_a_change_at_once_and_only_once() {
-        let mut watch = watching("new");
-        assert_eq!(watch.next_change(Trigger::Reload), Some(Ok("new")));
-        watch.mark_handled(Ok("new"));
-        assert_eq!(watch.next_change(Trigger::Reload), None);
+    #[tokio::test]
+    async fn while_a_large_set_loads_requests_read_the_last_one_and_a_ban_does_not_wait() {
+        let ((loading, is_loading), (finish, may_finish)) = (mpsc::channel(), mpsc::channel());
+        let policies = changing("policies", move || {
+            loading.send(()).unwrap();
+            may_finish.recv().unwrap()
+        });
+        is_loading.recv().unwrap();
+        let bans = changing("bans", || ());
+        let banned =
+            tokio::time::timeout(std::time::Duration::from_secs(60), wait_until(|| is_new(&bans))).await;
+        assert!(banned.is_ok() && !is_new(&policies) && policies.status().ready);
+        thread::scope(|scope| {
+            scope.spawn(|| policies.reload());
+            finish.send(()).unwrap();
+        });
+        assert!(is_new(&policies));
+    }
+
+    #[tokio::test]
+    async fn content_whose_loading_panicked_shows_in_health_and_is_tried_again() {
+        let attempts = AtomicUsize::new(0);
+        let bans = changing("bans", move || assert!(attempts.fetch_add(1, Ordering::SeqCst) > 0, "a fault"));
+        wait_until(|| bans.last_error().is_some()).await;
+        assert_eq!(bans.last_error().unwrap(), "loading the bans has panicked");
+        wait_until(|| is_new(&bans)).await;
+        assert_eq!(bans.reload(), Ok(()));
     }
 }

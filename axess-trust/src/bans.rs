@@ -7,7 +7,7 @@ use axess_core::{
     error::{combine, malformed_content, with_context},
     pattern_map::PatternMap,
 };
-use axess_reload::{file::read_file, reloadable::Reloadable, text};
+use axess_reload::{reloadable::Reloadable, text};
 
 /// Banned patterns, each with its reason, which may be empty.
 pub(crate) type Bans = PatternMap<String>;
@@ -51,7 +51,7 @@ pub(crate) fn watch(
 ) -> Result<(), ConfigError> {
     let (path, shown_path) = (path.to_owned(), path.display().to_string());
     source.watch(
-        move || read_file(&path),
+        move |files| files.read(&path),
         move |source, bytes| {
             let file = parse(bytes, &shown_path).map_err(|error| with_context(&shown_path, error))?;
             if file.is_blank && source.last().is_some_and(|earlier| !earlier.is_blank) {

@@ -3,7 +3,7 @@
 use std::{path::PathBuf, sync::Arc, time::SystemTime};
 
 use axess_core::{Clock, ConfigError, TrustDomain, error::with_context};
-use axess_reload::{file::read_file, reloadable::Reloadable};
+use axess_reload::reloadable::Reloadable;
 
 use crate::x509::{
     crl::{Crl, parse_crls},
@@ -21,7 +21,7 @@ pub(crate) fn watch_file(
     let (place, clock) = (path.display().to_string(), clock.clone());
     let source = new_source(domain, &place, &clock);
     source.watch(
-        move || read_file(&path),
+        move |files| files.read(&path),
         move |source, bytes| {
             let (lists, expires_at) =
                 loaded(parse_crls(bytes).map_err(|error| with_context(&place, error))?, &clock);

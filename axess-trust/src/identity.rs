@@ -10,9 +10,7 @@ use axess_core::{
     Clock, ConfigError, ConfigErrorKind, SpiffeId, Thumbprint,
     error::{caused_by, config_error, malformed_content, with_context},
 };
-use axess_reload::{
-    SourceStatus, change::wait_until, file::read_file, reloadable::Reloadable, source::Source,
-};
+use axess_reload::{SourceStatus, change::wait_until, reloadable::Reloadable, source::Source};
 use rustls::{
     SignatureScheme,
     client::ResolvesClientCert,
@@ -116,7 +114,7 @@ impl Identity {
         let (chain_name, key_name) = (chain_path.display().to_string(), key_path.display().to_string());
         let (chain_path, key_path) = (chain_path.to_owned(), key_path.to_owned());
         self.0.watch(
-            move || Ok((read_file(&chain_path)?, read_file(&key_path)?)),
+            move |files| Ok((files.read(&chain_path)?, files.read(&key_path)?)),
             move |own, (chain, key)| {
                 let chain = parse_chain(chain).map_err(|error| with_context(&chain_name, error))?;
                 let key = parse_private_key(key).map_err(|error| with_context(&key_name, error))?;

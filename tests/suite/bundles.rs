@@ -7,7 +7,7 @@ use axess::{
     terminator::HeaderFormat,
     trust::{Bundle, Trust, TrustStore, WorkloadApi},
 };
-use axess_reload::reloadable::Reloadable;
+use axess_reload::{file_set::FileSet, reloadable::Reloadable};
 use axess_testkit::Ca;
 use serde_json::json;
 
@@ -159,19 +159,19 @@ async fn a_read_that_hangs_shows_in_health_and_holds_up_no_other_file() {
 async fn a_file_whose_every_read_is_slow_still_loads() {
     let (started, one_more) = (Mutex::new(0), Condvar::new());
     // After the first, a read returns only once it has been given up and tried again twice.
-    let read = move || {
+    let read = move |_: &mut FileSet| {
         let mut count = started.lock().unwrap();
         let number = *count;
         *count += 1;
         one_more.notify_all();
         drop(one_more.wait_while(count, |count| number > 0 && *count < number + 3));
-        Ok(if number == 0 { "old" } else { "new" })
+        Ok(Vec::from(if number == 0 { "old" } else { "new" }))
     };
     let live = Reloadable::new("slow file", &axess::Clock::default());
-    let apply = |live: &Reloadable<_>, content: &&'static str| {
-        live.set(*content);
+    let apply = |live: &Reloadable<_>, content: &Vec<u8>| {
+        live.set(content == b"new");
         Ok(())
     };
     live.watch(read, apply).unwrap();
-    eventually("the new content loads", async || live.last().as_deref() == Some(&"new")).await;
+    eventually("the new content loads", async || live.last().as_deref() == Some(&true)).await;
 }

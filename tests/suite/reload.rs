@@ -1,6 +1,10 @@
 //! Reloads, dry runs, audit events and metrics.
 
-use std::sync::{Arc, Mutex};
+use std::{
+    collections::HashSet,
+    io::Write,
+    sync::{Arc, Mutex},
+};
 
 use axess::{
     cedar::{Cedar, Requirement},
@@ -153,4 +157,86 @@ async fn metrics_count_outcomes_and_no_caller_adds_a_label() {
             .is("forbidden");
     }
     assert_eq!(metrics.0.lock().unwrap().len(), series);
+}
+
+#[tokio::test]
+async fn a_ban_file_that_never_stops_changing_loads() {
+    let rename: fn(&Folder, &str, usize) =
+        |folder, ban, count| folder.replace("bans", format!("# {count}\n{ban}"));
+    let rewrite =
+        |folder: &Folder, ban: &str, count| drop(folder.write("bans", format!("{ban}\n# {count}\n")));
+    let append = |folder: &Folder, ban: &str, _| {
+        writeln!(std::fs::File::options().append(true).open(folder.at("bans")).unwrap(), "{ban}").unwrap()
+    };
+    for (change, pause) in
+        [(rename, SECOND / 1000), (rename, SECOND * 3 / 10), (rewrite, SECOND / 4), (append, SECOND / 4)]
+    {
+        let folder = Folder::new();
+        let w = World::with(|trust| trust.ban_file(folder.write("bans", "# nobody\n")));
+        let (app, mut count) = (w.app(), 0);
+        eventually("the ban loads", async || {
+            count += 1;
+            change(&folder, &w.ca.id(BILLING), count);
+            tokio::time::sleep(pause).await;
+            send(&app, from(&w.billing)).await.reason == "banned"
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn a_ban_file_that_is_never_seen_whole_lifts_no_ban_and_shows_in_health() {
+    let folder = Folder::new();
+    let w = World::with(|trust| {
+        trust.ban_file(folder.write("bans", format!("# 0\nspiffe://{DOMAIN}{BILLING}\n")))
+    });
+    let (app, mut count) = (w.app(), 0);
+    let error = || w.trust.health().sources.into_iter().find_map(|source| source.last_error);
+    eventually("health shows it", async || {
+        // Each write ends the first line, and no more.
+        count += 1;
+        folder.write("bans", format!("# {count}\n"));
+        send(&app, from(&w.billing)).await.is("banned");
+        error().is_some()
+    })
+    .await;
+    assert!(error().unwrap().contains("keeps changing; write a new file and rename it"));
+}
+
+#[cfg(unix)]
+#[tokio::test(flavor = "multi_thread")]
+async fn a_reload_during_a_symlink_swap_admits_nobody_whom_both_generations_forbid() {
+    let (w, folder) = (World::new(), Folder::new());
+    for generation in ["a", "b"] {
+        for number in 0..100 {
+            folder.write(&format!("..{generation}/policies/{number}.cedar"), "// Other teams' policies.");
+        }
+        let forbid = format!(r#"forbid (principal, action, resource in Api::"{generation}");"#);
+        folder.write(&format!("..{generation}/policies/0.cedar"), permit("acme") + &forbid);
+        let entity = json!({ "uid": { "type": "Api", "id": "x" }, "attrs": {}, "parents": [{ "type": "Api", "id": generation }] });
+        folder.write(&format!("..{generation}/entities.json"), json!([entity]).to_string());
+    }
+    let link = |name, target: &str| {
+        std::os::unix::fs::symlink(target, folder.at("..next")).unwrap();
+        std::fs::rename(folder.at("..next"), folder.at(name)).unwrap();
+    };
+    link("..data", "..a");
+    link("policies", "..data/policies");
+    link("entities.json", "..data/entities.json");
+    let cedar = Cedar::policies_path(folder.at("policies"))
+        .schema("entity Api in [Api];")
+        .entities_file(folder.at("entities.json"))
+        .route("GET", "/", Requirement::new("Read", r#"Api::"x""#));
+    let axess = w.stack().cedar(cedar).build().unwrap();
+    let (app, mut digests) = (guarded(axess.layer()), HashSet::new());
+    for _ in 0..30 {
+        let stack = axess.clone();
+        let reloading = std::thread::spawn(move || stack.reload());
+        for generation in ["..a", "..b"].into_iter().cycle().take_while(|_| !reloading.is_finished()) {
+            link("..data", generation);
+        }
+        send(&app, from(&w.billing)).await.is("forbidden");
+        digests.insert(axess.authorizer().unwrap().digest());
+    }
+    assert_eq!(digests.len(), 2);
 }

@@ -1,7 +1,7 @@
 //! Finds and reads the files of one policy set.
 
 use std::{
-    collections::HashSet,
+    collections::{BTreeMap, HashMap, HashSet},
     io,
     path::{Path, PathBuf},
     sync::Arc,
@@ -12,7 +12,7 @@ use axess_core::{
     encoding::sha256,
     error::{config_error, malformed_content, unreadable},
 };
-use axess_reload::{file::read_text, text};
+use axess_reload::{file::read_text, file_set::FileSet, settling::Content, text};
 
 use crate::source_file::SourceFile;
 
@@ -45,10 +45,10 @@ pub(crate) struct PolicyFiles {
 }
 
 impl PolicyOrigins {
-    pub(crate) fn read(&self) -> Result<PolicyFiles, ConfigError> {
-        let optional =
-            |origin: &Option<Origin>, what| origin.as_ref().map(|origin| origin.read(what)).transpose();
-        let (policies, skipped) = self.read_policies()?;
+    pub(crate) fn read(&self, disk: &mut FileSet) -> Result<PolicyFiles, ConfigError> {
+        let (policies, skipped) = self.read_policies(disk)?;
+        let mut optional =
+            |origin: &Option<Origin>, what| origin.as_ref().map(|origin| origin.read(what, disk)).transpose();
         Ok(PolicyFiles {
             policies,
             schema: optional(&self.schema, "schema")?,
@@ -59,7 +59,7 @@ impl PolicyOrigins {
     }
 
     /// The policy files, and the paths of the JSON ones that nobody has named.
-    fn read_policies(&self) -> Result<(Vec<SourceFile>, Vec<PathBuf>), ConfigError> {
+    fn read_policies(&self, disk: &mut FileSet) -> Result<(Vec<SourceFile>, Vec<PathBuf>), ConfigError> {
         if self.policies.is_empty() {
             return Err(config_error(
                 ConfigErrorKind::Policy,
@@ -67,27 +67,30 @@ impl PolicyOrigins {
             ));
         }
         let others = [&self.schema, &self.entities, &self.links].into_iter().flatten();
-        let named: HashSet<_> = self.policies.iter().chain(others).filter_map(Origin::real_path).collect();
+        let named: HashSet<_> =
+            self.policies.iter().chain(others).filter_map(|origin| origin.real_path(disk)).collect();
         let (mut files, mut skipped) = (Vec::<SourceFile>::new(), Vec::new());
-        let (mut seen_paths, mut seen_names) = (HashSet::new(), HashSet::new());
+        let (mut first_listed_at, mut seen_names) = (HashMap::new(), HashSet::new());
         for (position, origin) in (1..).zip(&self.policies) {
             let Origin::Path(place) = origin else {
-                files.push(origin.read("policies")?);
+                files.push(origin.read("policies", disk)?);
                 continue;
             };
-            let (paths, base) = if place.is_dir() {
-                (list_folder(place, &named, &mut skipped)?, place.as_path())
+            let (paths, base) = if disk.real_path(place).is_dir() {
+                (list_folder(place, &named, &mut skipped, disk)?, place.as_path())
             } else {
                 (vec![place.clone()], place.parent().unwrap_or(place))
             };
-            // A file that an earlier entry of the list has too is read once.
-            let earlier = seen_paths.clone();
-            for path in paths.into_iter().filter(|path| !earlier.contains(&real_path(path))) {
-                let mut file = read_source_file(&path, base)?;
+            for path in paths {
+                // A file that an earlier entry of the list has too is read once.
+                if *first_listed_at.entry(disk.real_path(&path)).or_insert(position) < position {
+                    continue;
+                }
+                let mut file = read_source_file(&path, base, disk)?;
                 if !seen_names.insert(file.name.clone()) {
                     file.name = format!("{position}:{}", file.name);
                 }
-                seen_paths.insert(real_path(&path));
+
                 files.push(file);
             }
         }
@@ -96,20 +99,27 @@ impl PolicyOrigins {
 }
 
 impl Origin {
-    fn real_path(&self) -> Option<PathBuf> {
+    fn real_path(&self, disk: &mut FileSet) -> Option<PathBuf> {
         match self {
             Self::Text(_) => None,
-            Self::Path(path) => Some(real_path(path)),
+            Self::Path(path) => Some(disk.real_path(path)),
         }
     }
 
-    fn read(&self, what: &str) -> Result<SourceFile, ConfigError> {
+    fn read(&self, what: &str, disk: &mut FileSet) -> Result<SourceFile, ConfigError> {
         match self {
             Self::Text(text) => {
                 Ok(SourceFile::inline(what, text::decode(text.as_bytes()).map_err(malformed_content)?))
             }
-            Self::Path(path) => read_source_file(path, path.parent().unwrap_or(path)),
+            Self::Path(path) => read_source_file(path, path.parent().unwrap_or(path), disk),
         }
+    }
+}
+
+impl Content for PolicyFiles {
+    fn files(&self) -> BTreeMap<&str, &[u8]> {
+        let files = self.policies.iter().chain(&self.schema).chain(&self.entities).chain(&self.links);
+        files.map(|file| (file.shown_path.as_str(), file.text.as_bytes())).collect()
     }
 }
 
@@ -156,14 +166,9 @@ impl PolicyFiles {
     }
 }
 
-fn read_source_file(path: &Path, base: &Path) -> Result<SourceFile, ConfigError> {
+fn read_source_file(path: &Path, base: &Path, disk: &mut FileSet) -> Result<SourceFile, ConfigError> {
     let name = path.strip_prefix(base).unwrap_or(path).to_string_lossy().replace('\\', "/");
-    Ok(SourceFile::new(path.display().to_string(), name, read_text(path)?))
-}
-
-/// One spelling for all the paths that lead to a file. Reading a missing file fails later, with its cause.
-fn real_path(path: &Path) -> PathBuf {
-    path.canonicalize().unwrap_or_else(|_| path.to_owned())
+    Ok(SourceFile::new(path.display().to_string(), name, disk.read_text(path)?))
 }
 
 /// The `.cedar` files of a folder, in order. Its JSON policies go to `skipped`, unless they are `named`.
@@ -171,13 +176,14 @@ fn list_folder(
     folder: &Path,
     named: &HashSet<PathBuf>,
     skipped: &mut Vec<PathBuf>,
+    disk: &mut FileSet,
 ) -> Result<Vec<PathBuf>, ConfigError> {
     let mut paths = Vec::new();
-    list(folder, MAX_FOLDER_DEPTH, &mut paths)?;
+    list(folder, MAX_FOLDER_DEPTH, &mut paths, disk)?;
     paths.sort();
     let is_json = |path: &PathBuf| path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("json"));
     let (mut json, paths): (Vec<_>, Vec<_>) = paths.into_iter().partition(is_json);
-    json.retain(|path| !named.contains(&real_path(path)) && looks_like_policies(path));
+    json.retain(|path| !named.contains(&disk.real_path(path)) && looks_like_policies(path));
     if paths.is_empty() {
         let hint = if json.is_empty() { "" } else { "; name each JSON policy file in `policies`" };
         let message = format!("{} holds no .cedar file{hint}", folder.display());
@@ -195,17 +201,17 @@ fn looks_like_policies(path: &Path) -> bool {
 }
 
 /// Collects the `.cedar` and `.json` files in a folder and below it.
-fn list(folder: &Path, depth_left: usize, paths: &mut Vec<PathBuf>) -> Result<(), ConfigError> {
-    for entry in folder.read_dir().map_err(|error| unreadable(folder, error))? {
-        let entry = entry.map_err(|error| unreadable(folder, error))?;
-        let (path, name) = (entry.path(), entry.file_name().to_string_lossy().to_lowercase());
-        // These are editors' lock files, and the `..data` through which Kubernetes shows each file a second time.
-        if name.starts_with('.') {
-            continue;
-        }
-        if path.is_dir() {
+fn list(
+    folder: &Path,
+    depth_left: usize,
+    paths: &mut Vec<PathBuf>,
+    disk: &mut FileSet,
+) -> Result<(), ConfigError> {
+    for path in disk.list(folder, may_hold_policies)? {
+        let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+        if disk.real_path(&path).is_dir() {
             let too_deep = || unreadable(folder, io::Error::other("folders are nested too deeply"));
-            list(&path, depth_left.checked_sub(1).ok_or_else(too_deep)?, paths)?;
+            list(&path, depth_left.checked_sub(1).ok_or_else(too_deep)?, paths, disk)?;
         } else if name.ends_with(".cedar") || name.ends_with(".json") {
             paths.push(path);
         } else if name.ends_with(".cedar.txt") {
@@ -215,4 +221,9 @@ fn list(folder: &Path, depth_left: usize, paths: &mut Vec<PathBuf>) -> Result<()
         }
     }
     Ok(())
+}
+
+fn may_hold_policies(name: &str) -> bool {
+    let name = name.to_lowercase();
+    [".cedar", ".json", ".cedar.txt"].iter().any(|ending| name.ends_with(ending))
 }

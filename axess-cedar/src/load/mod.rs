@@ -52,7 +52,7 @@ pub(crate) fn watch(
 ) -> Result<(), ConfigError> {
     let (non_empty_before, additions_before) = (RefCell::default(), Cell::new(None));
     engine.watch(
-        move || origins.read(),
+        move |disk| origins.read(disk),
         move |engine, files| {
             files.check_none_was_emptied(&non_empty_before.borrow())?;
             // Cedar's parser recurses, and a policy must not load on one thread and overflow the stack of another.

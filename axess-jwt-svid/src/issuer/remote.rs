@@ -117,8 +117,9 @@ impl RemoteKeys {
         if let Some(path) = settings.bearer_file.clone() {
             // A file that is missing should fail the start, and not only the fetches.
             read_text(&path)?;
-            bearer_file =
-                Some(Arc::new(Mutex::new(Reader::new("bearer_token_file", move || read_text(&path)))));
+            bearer_file = Some(Arc::new(Mutex::new(Reader::new("bearer_token_file", move |files| {
+                files.read_text(&path)
+            }))));
         }
         let (KeyLocation::Jwks(first_url) | KeyLocation::Discovery { base: first_url, .. }) = &location;
         let fetcher = Fetcher::new(&settings.tls, limits, first_url)?;

@@ -1,0 +1,195 @@
+//! Tells when a change to a source's files is complete, so that it may be loaded.
+//!
+//! Files are compared by content. That follows Kubernetes' symlink swap, editors' renames and network
+//! file systems alike, where change notifications would each need their own handling.
+//!
+//! Half a ban file would lift the other half's bans. So a poll's content counts only if the next poll agrees with it,
+//! or shows that its writer has finished and has come again. Otherwise a file that changes often would never load.
+
+use std::collections::BTreeMap;
+
+use axess_core::ConfigError;
+
+use crate::file_set::{Reading, Stamp};
+
+/// After this many polls with no complete content, health says so.
+const MAX_UNSETTLED_POLLS: u32 = 6;
+
+/// What a source has read from its files.
+pub trait Content: PartialEq + Send + 'static {
+    /// The bytes of each file, under a name that stays the same from one read to the next.
+    fn files(&self) -> BTreeMap<&str, &[u8]>;
+}
+
+impl Content for Vec<u8> {
+    fn files(&self) -> BTreeMap<&str, &[u8]> {
+        BTreeMap::from([("only", self.as_slice())])
+    }
+}
+
+impl Content for (Vec<u8>, Vec<u8>) {
+    fn files(&self) -> BTreeMap<&str, &[u8]> {
+        BTreeMap::from([("first", self.0.as_slice()), ("second", self.1.as_slice())])
+    }
+}
+
+/// The content of one source's files, over time.
+pub(crate) struct Changes<C> {
+    /// The content that was last handled, whether or not it could be used.
+    current: C,
+    /// The failure to read that has been handled since.
+    failure: Option<ConfigError>,
+    /// A change that the last poll has seen, and that this one must confirm.
+    unconfirmed: Option<Result<C, ConfigError>>,
+    /// The last poll's files.
+    stamps: Vec<Stamp>,
+    unsettled_polls: u32,
+}
+
+impl<C: Content> Changes<C> {
+    pub(crate) fn new(current: C) -> Self {
+        Self { current, failure: None, unconfirmed: None, stamps: Vec::new(), unsettled_polls: 0 }
+    }
+
+    /// Whether this differs from what was last [handled](Self::mark_handled).
+    pub(crate) fn is_new(&self, seen: &Result<C, ConfigError>) -> bool {
+        match (seen, &self.failure) {
+            (Ok(content), None) => *content != self.current,
+            (Err(error), Some(failure)) => error != failure,
+            (Ok(_), Some(_)) | (Err(_), None) => true,
+        }
+    }
+
+    pub(crate) fn mark_handled(&mut self, change: Result<C, ConfigError>) {
+        match change {
+            Ok(content) => (self.current, self.failure) = (content, None),
+            Err(error) => self.failure = Some(error),
+        }
+    }
+
+    /// Gives back what a poll has seen, if that is new and complete.
+    pub(crate) fn confirm(
+        &mut self,
+        seen: Result<Reading<C>, ConfigError>,
+    ) -> Option<Result<C, ConfigError>> {
+        let (seen, stamps) = match seen {
+            Ok(Reading { content, stamps }) => (Ok(content), stamps),
+            Err(error) => (Err(error), Vec::new()),
+        };
+        let is_in_place = stamps.iter().zip(&self.stamps).any(|(now, earlier)| now.is_written_since(earlier));
+        self.stamps = stamps;
+        self.confirm_content(seen, is_in_place)
+    }
+
+    fn confirm_content(
+        &mut self,
+        seen: Result<C, ConfigError>,
+        is_in_place: bool,
+    ) -> Option<Result<C, ConfigError>> {
+        let before = self.unconfirmed.take();
+        let unsettled_polls = std::mem::take(&mut self.unsettled_polls);
+        if !self.is_new(&seen) {
+            return None;
+        }
+        let is_complete = match (&before, &seen) {
+            (Some(before), seen) if before == seen => true,
+            (Some(Ok(before)), Ok(seen)) => is_finished(&self.current, before, seen, is_in_place),
+            _ => false,
+        };
+        if is_complete {
+            return Some(seen);
+        }
+        (self.unconfirmed, self.unsettled_polls) = (Some(seen), unsettled_polls.saturating_add(1));
+        None
+    }
+
+    /// Whether the files have long been changing in a way that may be one unfinished write.
+    pub(crate) fn is_unsettled(&self) -> bool {
+        self.unsettled_polls >= MAX_UNSETTLED_POLLS
+    }
+
+    /// Forgets what polls have seen, because a reload has read the files since.
+    pub(crate) fn forget_polls(&mut self) {
+        (self.unconfirmed, self.unsettled_polls) = (None, 0);
+    }
+}
+
+/// Whether two polls in a row show finished writes, and not two stages of the same one.
+///
+/// `is_in_place` says that a file was written between them, and not replaced by a rename.
+fn is_finished<C: Content>(current: &C, before: &C, seen: &C, is_in_place: bool) -> bool {
+    let (current, before, seen) = (current.files(), before.files(), seen.files());
+    if !before.keys().eq(seen.keys()) {
+        return false;
+    }
+    let mut changed = before.iter().zip(seen.values()).filter(|((_, before), seen)| before != seen);
+    changed.all(|((name, before), seen)| match current.get(name) {
+        // The writer has gone on to another file, and more may follow.
+        Some(current) if current == before => false,
+        Some(current) if is_in_place => is_whole(current, before, seen),
+        Some(_) | None => !is_in_place,
+    })
+}
+
+/// Nothing tells when a program has finished writing in place, so this takes only what has lost no line.
+fn is_whole(current: &[u8], before: &[u8], seen: &[u8]) -> bool {
+    let lines = |bytes: &[u8]| bytes.iter().filter(|byte| **byte == b'\n').count();
+    if seen.starts_with(before) {
+        return before.starts_with(current) && seen.ends_with(b"\n");
+    }
+    lines(seen) > 0 && lines(seen) >= lines(current).max(lines(before))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What is loaded at each poll. A slash parts two files, and a space ends a line.
+    fn loads(is_in_place: bool, current: &str, polls: &[&'static str]) -> Vec<&'static str> {
+        let content = |text: &str| {
+            let (first, second) = text.split_once('/').unwrap_or((text, ""));
+            let lines = |words: &str| {
+                words.split_whitespace().flat_map(|word| [word, "\n"]).collect::<String>().into_bytes()
+            };
+            (lines(first), lines(second))
+        };
+        let (mut changes, mut loaded) = (Changes::new(content(current)), Vec::new());
+        for poll in polls {
+            if let Some(change) = changes.confirm_content(Ok(content(poll)), is_in_place) {
+                changes.mark_handled(change);
+                loaded.push(*poll);
+            }
+        }
+        loaded
+    }
+
+    #[test]
+    fn a_file_that_is_never_the_same_twice_loads_at_every_other_poll() {
+        for is_in_place in [false, true] {
+            let loads = |current, polls| loads(is_in_place, current, polls);
+            assert_eq!(loads("#0 a", &["#1 a", "#2 a b", "#3 a b", "#4 a b"][..]), ["#2 a b", "#4 a b"]);
+            assert_eq!(loads("a", &["a b", "a b c", "a b c d", "a b c d e"]), ["a b c", "a b c d e"]);
+            assert_eq!(loads("a/#0", &["a/#1", "b/#2", "b/#3"]), ["b/#3"]);
+        }
+        assert_eq!(loads(false, "#0 a b", &["#1 a", "#2 a"]), ["#2 a"]);
+    }
+
+    #[test]
+    fn nothing_loads_while_a_slow_writer_is_half_way_through() {
+        assert_eq!(loads(true, "a b c", &["", "x", "x a", "x a b", "x a b c", "x a b c"]), ["x a b c"]);
+        assert_eq!(loads(true, "#0 a b", &["#1 a b", "#2", "#3", "#4 a", "#5 a b"]), ["#5 a b"]);
+        assert_eq!(loads(false, "old/old", &["new/old", "new/new"]), [""; 0]);
+    }
+
+    #[test]
+    fn a_write_that_does_not_end_is_noticed() {
+        let mut changes = Changes::new(b"old".to_vec());
+        for length in 1..=MAX_UNSETTLED_POLLS {
+            assert!(
+                !changes.is_unsettled()
+                    && changes.confirm_content(Ok(vec![b'a'; length as usize]), true).is_none()
+            );
+        }
+        assert!(changes.is_unsettled());
+    }
+}
