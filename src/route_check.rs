@@ -3,7 +3,7 @@
 //! `Router::layer` covers only the routes that were added before it. One that is added later is public, whatever
 //! the table says, and no request would show that to anybody but the stranger who sends it.
 
-use std::time::Duration;
+use std::{collections::HashMap, time::Duration};
 
 use axess_cedar::{
     Authorizer,
@@ -124,8 +124,13 @@ impl RouteCheck {
 
     async fn unguarded(&mut self) -> Vec<String> {
         let (mut found, samples) = (Vec::new(), std::mem::take(&mut self.samples));
+        let mut named_methods = HashMap::<&str, Vec<&Method>>::new();
+        for sample in &samples {
+            named_methods.entry(&sample.route.pattern).or_default().extend(&sample.route.method);
+        }
         for sample in samples.iter().filter(|sample| sample.route.demand != DemandSummary::Public) {
-            for method in methods_of(sample, &samples) {
+            let named = named_methods.get(&*sample.route.pattern).map(Vec::as_slice).unwrap_or_default();
+            for method in methods_of(sample, named) {
                 if self.is_unguarded(&method, &sample.path).await {
                     found.push(name_of(sample));
                     break;
@@ -197,18 +202,15 @@ fn request_for(method: &str, path: &str) -> Option<Request> {
     Request::builder().method(method).uri(path).body(Body::empty()).ok()
 }
 
-/// The methods to which the table applies this route.
-fn methods_of(sample: &RouteSample, all: &[RouteSample]) -> Vec<Method> {
+/// The methods to which the table applies this route. `named` are those that have a route on the same path.
+fn methods_of(sample: &RouteSample, named: &[&Method]) -> Vec<Method> {
     let covers =
         |own: &Method, method: &Method| own == method || (own == Method::GET && method == Method::HEAD);
-    let has_own_route = |method: &Method| {
-        let mut on_same_path = all.iter().filter(|other| other.route.pattern == sample.route.pattern);
-        on_same_path.any(|other| other.route.method.as_ref().is_some_and(|own| covers(own, method)))
-    };
+
     let is_covered = |method: &Method| match &sample.route.method {
         _ if sample.route.is_grpc => method == Method::POST,
         Some(own) => covers(own, method),
-        None => !has_own_route(method),
+        None => !named.iter().any(|own| covers(own, method)),
     };
     METHODS.into_iter().chain(Method::from_bytes(b"QUERY")).filter(is_covered).collect()
 }
