@@ -229,6 +229,8 @@ impl AxessBuilder {
             callees: Arc::default(),
             #[cfg(feature = "mtls")]
             identity: self.tls.as_ref().map(identity_of).cloned(),
+            #[cfg(feature = "mtls")]
+            has_terminator: self.terminator.is_some(),
             #[cfg(not(feature = "mtls"))]
             identity: None,
             #[cfg(feature = "mtls")]

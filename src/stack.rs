@@ -38,6 +38,8 @@ pub struct Axess {
     pub(crate) callees: Arc<std::collections::BTreeMap<String, axess_oauth::call::CallLayer>>,
     #[cfg(feature = "mtls")]
     pub(crate) tls: Option<axess_mtls::Tls>,
+    #[cfg(feature = "mtls")]
+    pub(crate) has_terminator: bool,
     #[cfg(feature = "cedar")]
     pub(crate) authorizer: Option<axess_cedar::Authorizer>,
 }
@@ -106,7 +108,7 @@ impl Axess {
         }
     }
 
-    /// Serves `app` on `listener`, and gives each request `ConnectInfo` of both `SocketAddr` and [`Connection`](crate::tls::Connection).
+    /// Serves `app` on `listener`, and gives each request `ConnectInfo` of [`Connection`](crate::tls::Connection) and, over TCP, of `SocketAddr`.
     ///
     /// It does not add the [`layer`](Self::layer), so that health routes can stay outside it. If a route that needs
     /// a caller by the route table is outside it, the server gives an error, and serves nothing.
@@ -118,7 +120,11 @@ impl Axess {
         let start_check = crate::route_check::refuse_unguarded_routes(self.authorizer.clone(), app.clone());
         #[cfg(not(feature = "cedar"))]
         let start_check = std::future::ready(Ok(()));
-        axess_mtls::tls::serve(listener, app, !Pipeline::of(&self.guard).observes_only, Box::pin(start_check))
+        let settings = axess_mtls::tls::ServeSettings {
+            ends_streams: !Pipeline::of(&self.guard).observes_only,
+            has_terminator: self.has_terminator,
+        };
+        axess_mtls::tls::serve(listener, app, settings, Box::pin(start_check))
     }
 
     /// The trust, through which stores, bans and registered certificates change while serving.

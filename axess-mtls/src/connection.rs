@@ -55,13 +55,13 @@ impl Connection {
     }
 
     pub(crate) fn accepted(
-        remote: SocketAddr,
+        remote: Option<SocketAddr>,
         chain: Option<PeerCertChain>,
         control: Arc<Control>,
         drain: Option<Drain>,
     ) -> Self {
         Self(Arc::new(Inner {
-            remote: Some(remote),
+            remote,
             chain,
             control: Some(control),
             drain,
@@ -98,6 +98,13 @@ impl Connection {
             && self.0.chain.is_some()
             && let Some(control) = &self.0.control
         {
+            closing::evict(control);
+        }
+    }
+
+    /// Ends the connection, unless somebody has proved on it who they are.
+    pub(crate) fn evict_if_unauthenticated(&self) {
+        if let Some(control) = self.0.control.as_ref().filter(|control| !control.is_authenticated()) {
             closing::evict(control);
         }
     }

@@ -12,7 +12,7 @@ use axum::extract::ConnectInfo;
 use tokio::net::TcpStream;
 use tower_service::Service;
 
-use super::{intake::Intake, settings::Tls, stream::Stream};
+use super::{intake::Intake, settings::Tls, socket::Socket, stream::Stream};
 use crate::connection::Connection;
 
 /// What [`Listener`](crate::Listener) does, as an acceptor for the axum-server crate.
@@ -53,7 +53,7 @@ impl<S: Send + 'static> axum_server::accept::Accept<TcpStream, S> for Acceptor {
         let intake = self.0.clone();
         Box::pin(async move {
             let place = intake.admit().await?;
-            let stream = intake.open(place, tcp).await?;
+            let stream = intake.open(place, Socket::Tcp(tcp)).await?;
             let service = WithConnection(service, stream.connection().clone());
             Ok((stream, service))
         })

@@ -11,6 +11,7 @@ use super::{
     capacity::{Capacity, Place},
     handshake::Handshaker,
     settings::Tls,
+    socket::Socket,
     stream::{Io, Stream},
 };
 use crate::{
@@ -48,7 +49,21 @@ impl Intake {
     }
 
     /// Runs the handshake, if there is one, and starts the connection's timers.
-    pub(super) async fn open(self: Arc<Self>, place: Place, tcp: TcpStream) -> io::Result<Stream> {
+    pub(super) async fn open(self: Arc<Self>, place: Place, socket: Socket) -> io::Result<Stream> {
+        let stream = match socket {
+            Socket::Tcp(tcp) => self.open_tcp(place, tcp).await?,
+            // Only a listener without TLS has such sockets.
+            #[cfg(unix)]
+            Socket::Unix(unix) => {
+                let connection = Connection::accepted(None, None, place.control.clone(), None);
+                Stream::new(Box::new(unix), place, connection)
+            }
+        };
+        stream.control().spawn(self.timeouts.run(stream.control().clone()));
+        Ok(stream)
+    }
+
+    async fn open_tcp(&self, place: Place, tcp: TcpStream) -> io::Result<Stream> {
         let (remote, control) = (tcp.peer_addr()?, place.control.clone());
         tcp.set_nodelay(true)?;
         SockRef::from(&tcp).set_tcp_keepalive(&KEEPALIVE)?;
@@ -73,7 +88,7 @@ impl Intake {
                 Box::new(tls)
             }
         };
-        control.spawn(self.timeouts.run(control.clone()));
-        Ok(Stream::new(io, place, Connection::accepted(remote, chain, control, drain)))
+
+        Ok(Stream::new(io, place, Connection::accepted(Some(remote), chain, control, drain)))
     }
 }

@@ -23,6 +23,7 @@ mod intake;
 mod listener;
 mod serve;
 mod settings;
+mod socket;
 mod stream;
 mod tracker;
 mod verifier;
@@ -31,6 +32,6 @@ mod warning;
 #[cfg(feature = "axum-server")]
 pub use acceptor::{Acceptor, WithConnection};
 pub use listener::Listener;
-pub use serve::{Serve, serve};
+pub use serve::{Serve, ServeSettings, serve};
 pub use settings::{ClientCertificates, Tls, identity_of, validate_tls, verifies_in_handshake};
 pub use stream::Stream;

@@ -156,6 +156,12 @@ async fn main() -> Result<(), BoxError> {
     let refusal = MtlsResolver::from_trust(&revoking).resolve(&leaked.request("GET", "/").body(())?).await;
     assert_eq!(refusal.map_err(|error| Rejection::from(error).reason()), Err(Reason::CertificateRevoked));
 
+    let socket = std::env::temp_dir().join(format!("axess-outside-{}.sock", std::process::id()));
+    let listener = axess::tls::Listener::unix(tokio::net::UnixListener::bind(&socket)?);
+    assert!(listener.local_addr().is_err());
+    owning.serve(listener, Router::new()).with_graceful_shutdown(async {}).await?;
+    std::fs::remove_file(socket)?;
+
     assert!(Terminator::new(HeaderFormat::istio()).layer(&trust).is_err());
     let named_twice = TokenIssuer::new(issuer.url(), API).jwks(issuer.jwks()).also_audience("billing");
     let creating = Requirement::new("Create", r#"Invoice::"{id}""#).must_exist(false);
