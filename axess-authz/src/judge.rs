@@ -1,12 +1,14 @@
 //! Sends a request through the layer, to a handler that only reports who is calling.
 
-use axess_core::{Guard, Reason, Rejection, pipeline::Pipeline};
+use std::sync::Arc;
+
+use axess_core::{Guard, Reason, Rejection, call::Call, pipeline::Pipeline};
 use axum::{
     Router,
     extract::Request,
     response::{IntoResponse, Response},
 };
-use http::HeaderMap;
+use http::{HeaderMap, request::Parts};
 use tower_service::Service;
 
 use crate::{
@@ -20,6 +22,8 @@ pub(crate) struct Judge {
     router: Router,
     /// Under `danger_observe_only`, this one still refuses.
     enforcing: Option<Router>,
+    /// The terminator's stage alone. It has none under `danger_observe_only`, where a check passes without the gate too.
+    gate: Arc<Pipeline>,
 }
 
 pub(crate) enum Outcome {
@@ -40,7 +44,15 @@ impl Judge {
         let enforcing = pipeline
             .observes_only
             .then(|| Pipeline { observes_only: false, ..pipeline.clone() }.into_guard());
-        Self { enforcing: enforcing.map(router_of), router: router_of(guard) }
+        let stages =
+            pipeline.stages.first().filter(|_| !pipeline.observes_only).cloned().into_iter().collect();
+        let gate = Arc::new(Pipeline { stages, clock: pipeline.clock.clone(), ..Pipeline::default() });
+        Self { gate, enforcing: enforcing.map(router_of), router: router_of(guard) }
+    }
+
+    /// Whether a request that names no client would pass the gate. It sends no audit event.
+    pub(crate) async fn check_gate(&self, request: Parts) -> Result<(), Rejection> {
+        self.gate.check(&mut Call::new(request, self.gate.clock.now())).await
     }
 
     pub(crate) async fn judge(self, request: Request) -> Outcome {

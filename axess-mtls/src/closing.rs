@@ -113,7 +113,7 @@ impl Timeouts {
     }
 }
 
-/// Ends a connection whose peer's certificate is no longer good.
+/// Ends a connection on which no further request can pass, as when its peer's certificate is no longer good.
 pub(crate) fn evict(control: &Arc<Control>) {
     control.begin(Closing::AfterResponse);
     if !control.mark_evicted() {

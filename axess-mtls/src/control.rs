@@ -117,7 +117,7 @@ impl Control {
         self.may_linger.load(Ordering::SeqCst)
     }
 
-    /// Records that the peer's certificate is no longer good, and tells whether that is news.
+    /// Records that the connection is being evicted, and tells whether that is news.
     pub(crate) fn mark_evicted(&self) -> bool {
         !self.is_evicted.swap(true, Ordering::Relaxed)
     }

@@ -13,6 +13,7 @@ mod support;
 
 mod audit;
 mod authz;
+mod authz_bodies;
 mod authz_differential;
 mod authz_envoy;
 mod binding;

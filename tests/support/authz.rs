@@ -210,7 +210,7 @@ impl AuthzServer {
         })
     }
 
-    fn with_detail(&self, seen: Seen) -> Seen {
+    pub fn with_detail(&self, seen: Seen) -> Seen {
         Seen { detail: self.detail.lock().unwrap().take().expect("each check is audited"), ..seen }
     }
 }

@@ -136,7 +136,13 @@ impl Attributes {
     pub async fn send(self, server: &Router, call: Builder) -> Verdict {
         let message = CheckRequest { attributes: self }.encode_to_vec();
         let frame = [&[0][..], &(message.len() as u32).to_be_bytes(), &message].concat();
-        let response = server.clone().oneshot(call.body(Body::from(frame)).unwrap()).await.unwrap();
+        Verdict::of(server, call.body(Body::from(frame)).unwrap()).await
+    }
+}
+
+impl Verdict {
+    pub async fn of(server: &Router, call: Request<Body>) -> Self {
+        let response = server.clone().oneshot(call).await.unwrap();
         let frame = axum::body::to_bytes(response.into_body(), usize::MAX).await.unwrap();
         let CheckResponse { status, denied, ok } = CheckResponse::decode(&frame[5..]).unwrap();
         // As in Envoy, this code alone decides.

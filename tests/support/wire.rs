@@ -72,6 +72,12 @@ impl Wire {
         self.write([b"\0\0\x08\x06\x01\0\0\0\0".to_vec(), payload].concat()).await;
     }
 
+    /// Sends a PING, and reads up to its answer. The server has then read all that came before.
+    pub async fn ping(&mut self) {
+        self.write(b"\0\0\x08\x06\0\0\0\0\0all read").await;
+        self.read_until("all read").await;
+    }
+
     /// The HEADERS frame of a GET.
     pub fn headers(stream: u8, path: &str) -> Vec<u8> {
         let block = [b"\x82\x87\x01\x01a\x04".as_slice(), &[path.len() as u8], path.as_bytes()].concat();

@@ -1,14 +1,14 @@
 //! From Envoy's `CheckRequest` to the client's request.
 
 use axess_core::{ConfigError, Reason, Rejection, rejection::grpc_content_type};
-use axess_mtls::{Encoding, terminator::HeaderLayout};
-use axum::extract::Request;
+use axess_mtls::{Connection, Encoding, terminator::HeaderLayout};
+use axum::extract::{ConnectInfo, Request};
 use bytes::Bytes;
-use http::{Extensions, HeaderMap, HeaderName, HeaderValue};
+use http::{Extensions, HeaderMap, HeaderName, HeaderValue, request::Parts};
 
 use super::messages::{self, AttributeContext, CheckRequest, HttpRequest};
 use crate::{
-    original::{self, LossyPath, RequestLine},
+    original::{self, LossyPath, RequestLine, Unreadable},
     principal::SourcePrincipal,
 };
 
@@ -49,6 +49,24 @@ impl CheckReader {
         Ok(Self { gate_header, principal })
     }
 
+    /// A request with only what the gates look at in Envoy's call: its gate token and its connection.
+    pub(super) fn evidence_for_gate(&self, call: &Parts) -> Parts {
+        let (mut request, ()) = http::Request::new(()).into_parts();
+        self.copy_gate_token(&call.headers, &mut request.headers);
+        if let Some(connection) = call.extensions.get::<ConnectInfo<Connection>>() {
+            request.extensions.insert(connection.clone());
+        }
+        request
+    }
+
+    fn copy_gate_token(&self, metadata: &HeaderMap, headers: &mut HeaderMap) {
+        // A gate token among the client's headers is the client's own, and proves nothing about who is asking.
+        headers.remove(&self.gate_header);
+        for value in metadata.get_all(&self.gate_header) {
+            headers.append(&self.gate_header, value.clone());
+        }
+    }
+
     /// `metadata` and `extensions` are those of Envoy's own call.
     pub(super) fn read(
         &self,
@@ -59,15 +77,15 @@ impl CheckReader {
         let AttributeContext { source, request } = check.attributes.unwrap_or_default();
         let http = request.and_then(|request| request.http);
         let is_lossy = http.as_ref().is_some_and(|http| http.header_map.is_none());
-        let (line, mut headers) = match read_http(http) {
+        let described = match extensions.remove() {
+            Some(Unreadable(refusal)) => Err(refusal),
+            None => read_http(http),
+        };
+        let (line, mut headers) = match described {
             Ok((line, headers)) => (Ok(line), headers),
             Err(refusal) => (Err(refusal), HeaderMap::new()),
         };
-        // A gate token among the client's headers is the client's own, and proves nothing about who is asking.
-        headers.remove(&self.gate_header);
-        for value in metadata.get_all(&self.gate_header) {
-            headers.append(&self.gate_header, value.clone());
-        }
+        self.copy_gate_token(metadata, &mut headers);
         let is_grpc = grpc_content_type(&headers).is_some();
         let mut request = original::request(line, headers, extensions);
         if is_lossy {

@@ -1,6 +1,7 @@
 //! Envoy's external authorization over gRPC.
 
 mod answer;
+mod body;
 mod check;
 mod messages;
 
@@ -10,38 +11,48 @@ use axess_core::{ConfigError, Reason, rejection::grpc_content_type, sync::BoxFut
 use axess_mtls::terminator::HeaderLayout;
 use axum::{
     Router,
+    body::Body,
     extract::Request,
     response::{IntoResponse, Response},
 };
+use body::{Budget, MAX_CHECK_BYTES, Share};
+use bytes::Bytes;
 use check::{Check, CheckReader};
 use http::Version;
 use messages::{CheckRequest, CheckResponse};
 use tonic::server::{Grpc, UnaryService};
 use tonic_prost::ProstCodec;
 
-use crate::judge::{Judge, Outcome};
+use crate::{
+    judge::{Judge, Outcome},
+    original::Unreadable,
+};
 
 const CHECK_METHOD: &str = "/envoy.service.auth.v3.Authorization/Check";
 
-/// Envoy takes 60 KiB of headers by default. This leaves room for more, and for a body that it is set to send.
-const MAX_CHECK_BYTES: usize = 1 << 20;
+/// gRPC's five bytes in front of a message with no fields.
+const EMPTY_MESSAGE: Bytes = Bytes::from_static(&[0; 5]);
 
 #[derive(Clone)]
 struct Authorization {
     judge: Judge,
     reader: Arc<CheckReader>,
+    budget: Budget,
 }
 
 pub(crate) fn router(judge: Judge, layout: &HeaderLayout) -> Result<Router, ConfigError> {
-    let service = Authorization { judge, reader: Arc::new(CheckReader::new(layout)?) };
+    let service = Authorization { judge, reader: Arc::new(CheckReader::new(layout)?), budget: Budget::new() };
     Ok(Router::new().fallback(async move |call: Request| serve(service, call).await))
 }
 
 async fn serve(service: Authorization, call: Request) -> Response {
+    let (mut call, body) = call.into_parts();
+    // This comes before the body is read, so that a stranger cannot make us hold one.
+    let gate = service.judge.check_gate(service.reader.evidence_for_gate(&call)).await;
     // gRPC reports its errors under the status 200, which a proxy that asks over HTTP would take for permission.
-    if call.version() != Version::HTTP_2
-        || call.uri().path() != CHECK_METHOD
-        || grpc_content_type(call.headers()).is_none()
+    if call.version != Version::HTTP_2
+        || call.uri.path() != CHECK_METHOD
+        || grpc_content_type(&call.headers).is_none()
     {
         let refusal = Reason::InvalidRequest.because(
             r#"expected Envoy's gRPC check, because [authz] has proxy = "envoy"; found another request"#,
@@ -49,8 +60,17 @@ async fn serve(service: Authorization, call: Request) -> Response {
         axess_core::log!(warn, "{refusal}");
         return refusal.into_response();
     }
+    let received = match gate {
+        Ok(()) => service.budget.receive(body).await,
+        Err(refusal) => Err(refusal),
+    };
+    // A refusal is an answer and no gRPC error, because Envoy may be set to let errors through.
+    let (message, _share) = received.unwrap_or_else(|refusal| {
+        call.extensions.insert(Unreadable(refusal));
+        (EMPTY_MESSAGE, Share::default())
+    });
     let mut grpc = Grpc::new(ProstCodec::default()).max_decoding_message_size(MAX_CHECK_BYTES);
-    grpc.unary(service, call).await.into_response()
+    grpc.unary(service, Request::from_parts(call, Body::from(message))).await.into_response()
 }
 
 impl UnaryService<CheckRequest> for Authorization {

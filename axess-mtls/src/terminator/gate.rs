@@ -177,6 +177,19 @@ impl Gate {
     }
 
     pub(super) fn check(&self, token: &HeaderValues, call: &mut Call) -> Result<PassedGate, Rejection> {
+        let outcome = self.check_each_kind(token, call);
+        // A proxy may keep thousands of requests open on one connection. A stranger must not do so for long.
+        if outcome.is_err()
+            && self.is_always_required
+            && !call.is_observed
+            && let Some(connection) = Connection::of(&call.parts.extensions)
+        {
+            connection.evict_if_unauthenticated();
+        }
+        outcome
+    }
+
+    fn check_each_kind(&self, token: &HeaderValues, call: &mut Call) -> Result<PassedGate, Rejection> {
         if self.tokens.are_configured() {
             self.check_token(token)?;
         }
