@@ -9,6 +9,7 @@ mod command;
 mod explain;
 mod explanation;
 mod init;
+mod log;
 mod output;
 mod progress;
 mod proof;
@@ -22,13 +23,20 @@ mod stack;
 mod test;
 mod time;
 
-use std::{io::IsTerminal, path::PathBuf, process::ExitCode};
+use std::{
+    io::{self, Write},
+    path::PathBuf,
+    process::ExitCode,
+};
 
 use clap::{CommandFactory, Parser, Subcommand};
 use command::{ConfigFile, Status};
+use log::ServerLog;
 use output::say;
 use tokio::runtime::Runtime;
-use tracing_subscriber::EnvFilter;
+
+/// The exit status for invalid arguments or an invalid config.
+const INVALID: u8 = 2;
 
 /// Set up and test an Axess config and its policies, or serve them to a proxy.
 #[derive(Parser)]
@@ -44,6 +52,15 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    #[command(flatten)]
+    Tool(Tool),
+    #[command(flatten)]
+    Server(Server),
+}
+
+/// A command that runs to its end.
+#[derive(Subcommand)]
+enum Tool {
     /// Write a working config, policies, policy tests and development certificates
     Init {
         /// The folder to write to. Nothing in it is overwritten
@@ -61,16 +78,7 @@ enum Command {
     Prove(proofs::ProveOptions),
     /// Print the Cedar schema that the policies are checked against
     Schema(ConfigFile),
-    /// Run a test server that answers each allowed caller with its own identity
-    Serve {
-        #[command(flatten)]
-        file: ConfigFile,
-        /// The address to listen on
-        #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8443")]
-        listen: String,
-    },
-    /// Run the authorization server that Envoy, Istio, nginx, Caddy or Traefik asks about each request
-    Authz(authz::Options),
+
     /// Print a completion script for a shell
     Completions {
         /// The shell that will read the script
@@ -78,69 +86,78 @@ enum Command {
     },
 }
 
+/// A command that runs until it is stopped.
+#[derive(Subcommand)]
+enum Server {
+    /// Run a test server that answers each allowed caller with its own identity
+    Serve(serve::Options),
+    /// Run the authorization server that Envoy, Istio, nginx, Caddy or Traefik asks about each request
+    Authz(authz::Options),
+}
+
 fn main() -> ExitCode {
-    let command = Cli::parse().command;
-    start_log(&command);
-    let outcome = match runtime_for(&command) {
-        Ok(runtime) => runtime.block_on(run(command)),
-        Err(error) => Err(error.into()),
+    let outcome = match Cli::parse().command {
+        Command::Tool(tool) => run_tool(tool),
+        Command::Server(server) => run_server(server),
     };
-    match outcome {
-        Ok(status) => ExitCode::from(status as u8),
-        Err(error) => {
-            eprintln!("{error}");
-            ExitCode::from(2)
-        }
-    }
+    outcome.unwrap_or_else(|error| {
+        // `eprintln!` would panic if standard error is closed or full.
+        drop(writeln!(io::stderr(), "{error}"));
+        ExitCode::from(INVALID)
+    })
 }
 
-impl Command {
-    fn is_server(&self) -> bool {
-        matches!(self, Self::Serve { .. } | Self::Authz(_))
-    }
-}
-
-fn start_log(command: &Command) {
-    let level = match command {
-        Command::Serve { .. } | Command::Authz(_) => "info",
+fn run_tool(tool: Tool) -> Result<ExitCode, axess::BoxError> {
+    log::start_for_report(match tool {
         // The warnings about a source have this field, and are in the report.
-        Command::Check(_) => "warn,axess::audit=off,axess[{about}]=off",
+        Tool::Check(_) => "warn,axess::audit=off,axess[{about}]=off",
         _ => "warn,axess::audit=off",
-    };
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(level));
-    let colour = output::allows_colour() && std::io::stderr().is_terminal();
-    let log =
-        tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_ansi(colour);
-    if command.is_server() {
-        log.init();
-    } else {
-        // A person reads these lines beside the command's report, where a time and a module say nothing.
-        log.without_time().with_target(false).init();
-    }
+    });
+    Ok(ExitCode::from(Runtime::new()?.block_on(run(tool))? as u8))
 }
 
-fn runtime_for(command: &Command) -> std::io::Result<Runtime> {
+fn run_server(server: Server) -> Result<ExitCode, axess::BoxError> {
+    let (Server::Serve(serve::Options { log, .. }) | Server::Authz(authz::Options { log, .. })) = &server;
+    let (log, runtime) = (ServerLog::start(*log)?, server_runtime()?);
+    let outcome = match server {
+        Server::Serve(options) => runtime.block_on(serve::run(options, &log)),
+        Server::Authz(options) => runtime.block_on(authz::run(options, &log)),
+    };
+    // A reload that is under way must not hold up the stop.
+    runtime.shutdown_background();
+    let status = match outcome {
+        Ok(true) => Status::Good as u8,
+        Ok(false) => Status::Failed as u8,
+        Err(error) => {
+            log.write_error(&error.to_string());
+            INVALID
+        }
+    };
+    log.finish();
+    Ok(ExitCode::from(status))
+}
+
+fn server_runtime() -> io::Result<Runtime> {
     // On one core, the multi-threaded scheduler sends each answer by itself. This one sends all that are ready in one
     // write, which also saves the proxy work.
     let has_one_core = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1);
-    if command.is_server() && has_one_core {
+    if has_one_core {
         return tokio::runtime::Builder::new_current_thread().enable_all().build();
     }
     Runtime::new()
 }
 
-async fn run(command: Command) -> Result<Status, axess::BoxError> {
-    let outcome = match command {
-        Command::Diff(options) => return proofs::diff(&options),
-        Command::Prove(options) => return proofs::prove(&options),
-        Command::Init { dir } => init::run(&dir),
-        Command::Check(options) => check::run(options).await,
-        Command::Explain(options) => explain::run(options).await,
-        Command::Test(options) => test::run(options).await,
-        Command::Serve { file, listen } => serve::run(&file.config, &listen).await,
-        Command::Authz(options) => authz::run(options).await,
-        Command::Schema(file) => schema::run(&file.config).await,
-        Command::Completions { shell } => {
+async fn run(tool: Tool) -> Result<Status, axess::BoxError> {
+    let outcome = match tool {
+        Tool::Diff(options) => return proofs::diff(&options),
+        Tool::Prove(options) => return proofs::prove(&options),
+        Tool::Init { dir } => init::run(&dir),
+        Tool::Check(options) => check::run(options).await,
+        Tool::Explain(options) => explain::run(options).await,
+        Tool::Test(options) => test::run(options).await,
+
+        Tool::Schema(file) => schema::run(&file.config).await,
+        Tool::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "axess", &mut script);
             say!("{}", String::from_utf8_lossy(&script));

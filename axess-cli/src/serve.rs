@@ -1,8 +1,6 @@
 //! `axess serve` answers each allowed caller with its own principal.
 
-use std::path::Path;
-
-use axess::{Clock, workload::WorkloadPrincipal};
+use axess::workload::WorkloadPrincipal;
 use axum::{
     Json,
     body::Body,
@@ -18,13 +16,28 @@ use tower_http::{
     trace::TraceLayer,
 };
 
-use crate::{command::Outcome, server, stack};
+use crate::{
+    command::{ConfigFile, Outcome},
+    log::{self, ServerLog},
+    server, stack,
+};
 
 /// A larger body is not read to its end.
 const MAX_BODY_BYTES: usize = 64 << 10;
 
-pub(crate) async fn run(config: &Path, address: &str) -> Outcome {
-    let axess = stack::start(config, Clock::system()).await?;
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// The address to listen on
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8443")]
+    listen: String,
+    #[command(flatten)]
+    pub(crate) log: log::Options,
+}
+
+pub(crate) async fn run(options: Options, log: &ServerLog) -> Outcome {
+    let axess = server::start(&options.file.config).await?;
     // A query may hold a secret, so the span has the path alone.
     let trace = TraceLayer::new_for_http()
         .make_span_with(|request: &Request| tracing::debug_span!("request", path = request.uri().path()));
@@ -37,12 +50,9 @@ pub(crate) async fn run(config: &Path, address: &str) -> Outcome {
         .layer(PropagateRequestIdLayer::x_request_id())
         .layer(trace)
         .service(guarded);
-    let app = server::health_routes(&axess).fallback_service(guarded);
+    let app = server::health_routes(&axess, log).fallback_service(guarded);
     let stop = server::stop_signal()?;
-    let Some(listener) = server::bound("--listen", address, axess.bind(address).await)? else {
-        return Ok(false);
-    };
-    server::announce(&axess, &listener)?;
+    let Some(listener) = server::listen(&axess, log, &options.listen).await? else { return Ok(false) };
     axess.serve(listener, app).with_graceful_shutdown(stop).grace_period(server::GRACE).await?;
     tracing::info!(target: "axess", "stopped");
     Ok(true)

@@ -4,12 +4,16 @@ mod admin;
 #[cfg(unix)]
 mod unix;
 
-use axess::{Axess, BoxError, Clock, for_cli::summary_of};
-use axess_mtls::terminator::GateTransport;
+use axess::{Axess, BoxError, for_cli::summary_of};
+use axess_mtls::{
+    terminator::GateTransport,
+    tls::{Listener, Serve, ServeSettings},
+};
 use axum::Router;
 
 use crate::{
     command::{ConfigFile, Outcome},
+    log::{self, ServerLog},
     server, stack,
 };
 
@@ -23,31 +27,38 @@ pub(crate) struct Options {
     /// Serve /healthz, /readyz and /metrics on this address, in plain HTTP. They are off by default
     #[arg(long, value_name = "ADDR")]
     admin: Option<String>,
+    #[command(flatten)]
+    pub(crate) log: log::Options,
 }
 
-pub(crate) async fn run(options: Options) -> Outcome {
+pub(crate) async fn run(options: Options, log: &ServerLog) -> Outcome {
     // The recorder comes first, so that it counts the first loads too.
     let metrics = options.admin.as_ref().map(|_| admin::install_recorder()).transpose()?;
-    let axess = stack::start(&options.file.config, Clock::system()).await?;
+    let axess = server::start(&options.file.config).await?;
     let checks = checks(&axess, &options)?;
     let stop = server::stop_signal()?;
-    #[cfg(unix)]
-    tokio::spawn(unix::reload_on_hangup(axess.clone())?);
+
     if let Some((address, metrics)) = options.admin.as_ref().zip(metrics) {
-        let Some(serving) = admin::bind(&axess, address, metrics).await? else { return Ok(false) };
-        tokio::spawn(serving.into_future());
+        let Some(listener) = admin::listen(log, address).await? else { return Ok(false) };
+        tokio::spawn(serve(listener, admin::router(&axess, log, metrics), false).into_future());
     }
-    let has_served = match options.listen.strip_prefix("unix:") {
+    let listener = match options.listen.strip_prefix("unix:") {
         #[cfg(unix)]
-        Some(path) => unix::serve(&axess, path, checks, stop).await?,
+        Some(path) => unix::listen(&axess, log, path).await?,
         #[cfg(not(unix))]
         Some(_) => return Err("this system has no Unix sockets".into()),
-        None => serve_tcp(&axess, &options.listen, checks, stop).await?,
+        None => server::listen(&axess, log, &options.listen).await?,
     };
-    if has_served {
-        tracing::info!(target: "axess", "stopped");
-    }
-    Ok(has_served)
+    let Some(listener) = listener else { return Ok(false) };
+    serve(listener, checks, true).with_graceful_shutdown(stop).grace_period(server::GRACE).await?;
+    tracing::info!(target: "axess", "stopped");
+    Ok(true)
+}
+
+/// `Axess::serve` would probe `router` for the routes of the table. Those are the guarded service's, and not ours.
+fn serve(listener: Listener, router: Router, has_terminator: bool) -> Serve {
+    let settings = ServeSettings { ends_streams: true, has_terminator };
+    axess_mtls::tls::serve(listener, router.with_state(()), settings, Box::pin(async { Ok(()) }))
 }
 
 fn checks(axess: &Axess, options: &Options) -> Result<Router, BoxError> {
@@ -74,18 +85,4 @@ fn checks(axess: &Axess, options: &Options) -> Result<Router, BoxError> {
         _ => {}
     }
     Ok(axess_authz::checks(authz.proxy, &authz.layout, &axess.layer(), &stack::route_paths(axess))?)
-}
-
-async fn serve_tcp(
-    axess: &Axess,
-    address: &str,
-    checks: Router,
-    stop: impl Future<Output = ()> + Send + 'static,
-) -> Outcome {
-    let Some(listener) = server::bound("--listen", address, axess.bind(address).await)? else {
-        return Ok(false);
-    };
-    server::announce(axess, &listener)?;
-    axess.serve(listener, checks).with_graceful_shutdown(stop).grace_period(server::GRACE).await?;
-    Ok(true)
 }

@@ -3,7 +3,7 @@
 use super::{INVOICE, Project, TOKEN};
 
 /// The template's config for Envoy, with this gate.
-fn project(gate: &str) -> Project {
+pub fn project(gate: &str) -> Project {
     let project = Project::new();
     project.write("terminator.token", TOKEN);
     let config = project.read("axess.toml");

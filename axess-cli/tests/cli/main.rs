@@ -10,6 +10,8 @@ mod manual;
 mod mutations;
 mod prove;
 mod released;
+#[cfg(target_os = "linux")]
+mod running;
 mod serve;
 mod setup;
 #[cfg(unix)]

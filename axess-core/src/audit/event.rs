@@ -180,13 +180,13 @@ impl<'a> AuditEvent<'a> {
                     relay = self.relay().map(SpiffeId::as_str),
                     action = self.action(),
                     resource = self.decision().map(Decision::resource),
-                    policies = self.policies().map(tracing::field::debug),
+                    policies = self.policies().map(as_json),
                     digest = self.digest(),
                     rows = self.list().map(|list| list.rows),
                     rows_allowed = self.list().map(|list| list.rows_allowed),
                     dry_run_rows = self.dry_run_rows(),
                     dry_run_allowed = self.dry_run().map(Decision::is_allowed),
-                    dry_run_policies = self.dry_run().map(|d| tracing::field::debug(d.policies())),
+                    dry_run_policies = self.dry_run().map(|d| as_json(d.policies())),
                     dry_run_digest = self.dry_run().map(Decision::digest),
                 )
             };
@@ -199,6 +199,11 @@ impl<'a> AuditEvent<'a> {
             None | Some(_) => event!(warn),
         }
     }
+}
+
+/// tracing has no lists. As JSON text, a subscriber can make one of it again.
+fn as_json(policies: &[String]) -> impl tracing::Value {
+    tracing::field::display(serde_json::Value::from(policies))
 }
 
 impl fmt::Debug for AuditEvent<'_> {
