@@ -15,7 +15,7 @@ use axum::{
 };
 use futures_util::{Stream, StreamExt, stream};
 use serde::Deserialize;
-use tokio::sync::{broadcast, mpsc};
+use tokio::sync::broadcast;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -63,16 +63,12 @@ pub fn routes() -> Routes<Service> {
 pub fn router(
     axess: &Axess,
     database: Database,
-    audit: mpsc::Sender<AuditRecord>,
+    audit: impl Fn(AuditRecord) + Send + Sync + 'static,
     stopping: CancellationToken,
 ) -> Result<Router, BoxError> {
     let authorizer = axess.authorizer().ok_or("axess.toml has no [cedar] table")?.clone();
     let service = Service { database, authorizer, changes: broadcast::Sender::new(CHANGES_KEPT), stopping };
-    let guard = axess.layer().on_rejection(refusal).audit(move |event| {
-        if let Err(error) = audit.try_send(event.to_record()) {
-            tracing::error!(%error, "an audit record is lost");
-        }
-    });
+    let guard = axess.layer().on_rejection(refusal).audit(move |event| audit(event.to_record()));
     Ok(routes().into_router().with_state(service).layer(guard))
 }
 

@@ -4,4 +4,5 @@ pub mod access;
 pub mod api;
 pub mod database;
 mod error;
+mod log;
 pub mod server;

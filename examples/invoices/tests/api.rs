@@ -36,7 +36,8 @@ impl Service {
         // This also fails if `routes.toml` is out of date.
         let kit = TestStack::new(access::config(&database, &api::routes()).unwrap()).await;
         let ((sender, audit), stopping) = (mpsc::channel(100), CancellationToken::new());
-        let app = api::router(kit.axess(), database.clone(), sender, stopping.clone()).unwrap();
+        let sink = move |record| drop(sender.try_send(record));
+        let app = api::router(kit.axess(), database.clone(), sink, stopping.clone()).unwrap();
         Self { kit, app, database, audit, stopping }
     }
 
