@@ -11,7 +11,9 @@
 mod support;
 
 mod authz;
+mod authz_faults;
 mod authz_istio;
+mod authz_load;
 mod authz_programs;
 mod calling;
 mod curl;
