@@ -36,9 +36,10 @@ pub trait Credential: Send + Sync + 'static {
     /// Runs the checks whose outcome can change with time or with the trust.
     fn verify_again(&self, now: SystemTime) -> BoxFuture<Result<Reverified, Rejection>>;
 
-    /// Judges one that has expired by the trust as it is now, and at a time at which it was valid.
-    fn verify_expired(&self, valid_at: SystemTime) -> BoxFuture<Result<Reverified, Rejection>> {
-        self.verify_again(valid_at)
+    /// Judges it by the trust as it is now, and asks no introspection endpoint. For one that has expired, `at` is a
+    /// time at which it was valid.
+    fn verify_by_trust(&self, at: SystemTime) -> BoxFuture<Result<Reverified, Rejection>> {
+        self.verify_again(at)
     }
 }
 
@@ -125,14 +126,35 @@ impl Proof {
         match self.check().await {
             Ok(()) => Ok(lock(&self.lease).clone()),
             // An expiry must not hide a later ban or revocation.
-            Err(refusal)
-                if expiry == Expiry::Ignored
-                    && matches!(refusal.reason(), Reason::CertificateExpired | Reason::TokenExpired) =>
-            {
+            Err(refusal) if expiry == Expiry::Ignored && is_expiry(&refusal) => {
                 self.within_deadline(self.check_expired()).await
             }
             Err(refusal) => Err(refusal),
         }
+    }
+
+    /// Resolves once the trust refuses the credential, as after a ban. It waits for no tenant resolver and no introspection.
+    pub(crate) async fn until_distrusted(&self) -> Rejection {
+        let timer = || self.credential.timer();
+        loop {
+            let now = timer().now();
+            let outcome = match self.credential.verify_by_trust(now).await {
+                Err(refusal) if is_expiry(&refusal) => self.verify_expired().await,
+                outcome => outcome,
+            };
+            let mut lease = Lease::new(now, CHECK_TIMEOUT);
+            match outcome {
+                Ok(verified) => lease.watch_sources_of(verified.lease),
+                Err(refusal) => return refusal,
+            }
+            let changed = timer().lease_ended(lease);
+            changed.await;
+        }
+    }
+
+    fn verify_expired(&self) -> BoxFuture<Result<Reverified, Rejection>> {
+        let valid_at = lock(&self.lease).now();
+        self.credential.verify_by_trust(valid_at)
     }
 
     async fn within_deadline<T>(
@@ -151,8 +173,8 @@ impl Proof {
     }
 
     async fn check_expired(&self) -> Result<Lease, Rejection> {
-        let (valid_at, now) = (lock(&self.lease).now(), self.credential.timer().now());
-        let Reverified { lease: then, tenants } = self.credential.verify_expired(valid_at).await?;
+        let now = self.credential.timer().now();
+        let Reverified { lease: then, tenants } = self.verify_expired().await?;
         let mut lease = Lease::new(now, EXPIRED_INTERVAL);
         lease.watch_sources_of(then);
         self.check_tenant(tenants, now, &mut lease).await?;
@@ -189,6 +211,10 @@ impl Proof {
         }
         Ok(())
     }
+}
+
+fn is_expiry(refusal: &Rejection) -> bool {
+    matches!(refusal.reason(), Reason::CertificateExpired | Reason::TokenExpired)
 }
 
 // A credential may be a secret.

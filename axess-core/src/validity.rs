@@ -1,6 +1,6 @@
 //! Whether a caller that was admitted is still valid, for work that outlasts its request.
 
-use std::{future::poll_fn, sync::Arc, task::Poll};
+use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll};
 
 use smallvec::SmallVec;
 
@@ -51,7 +51,7 @@ impl Validity {
         loop {
             let mut ends = Vec::new();
             for proof in &self.proofs {
-                match proof.current_lease(expiry).await {
+                match self.unless_distrusted(proof.current_lease(expiry)).await {
                     Ok(lease) => ends.push(proof.credential().timer().lease_ended(lease)),
                     Err(rejection) => return rejection,
                 }
@@ -62,6 +62,25 @@ impl Validity {
             })
             .await;
         }
+    }
+
+    /// An issuer or a tenant resolver may take long over `check`. The stream goes on meanwhile, and a ban must not wait.
+    async fn unless_distrusted<T>(
+        &self,
+        check: impl Future<Output = Result<T, Rejection>>,
+    ) -> Result<T, Rejection> {
+        let (mut check, mut watches) = (pin!(check), None);
+        poll_fn(|cx| {
+            if let Poll::Ready(outcome) = check.as_mut().poll(cx) {
+                return Poll::Ready(outcome);
+            }
+            let watch_all =
+                || Vec::from_iter(self.proofs.iter().map(|proof| Box::pin(proof.until_distrusted())));
+            let mut polls =
+                watches.get_or_insert_with(watch_all).iter_mut().map(|watch| watch.as_mut().poll(cx));
+            polls.find(Poll::is_ready).unwrap_or(Poll::Pending).map(Err)
+        })
+        .await
     }
 
     /// Judges the caller as of now. While nothing has changed, that costs a few comparisons.

@@ -42,6 +42,7 @@ pub(crate) struct TokenCredential {
     text: Arc<[u8]>,
     spiffe_id: Option<SpiffeId>,
     challenge: Challenge,
+    is_introspected: bool,
     /// When an introspected token expires. From then on its issuer calls it inactive, whether or not it was revoked.
     introspected_until: Option<SystemTime>,
 }
@@ -57,7 +58,15 @@ impl TokenCredential {
     ) -> Arc<Self> {
         let spiffe_id = token.workload.vouched_id().or(token.workload.unvouched_id.as_ref()).cloned();
         let introspected_until = token.token.expires_at.filter(|_| token.is_introspected);
-        Arc::new(Self { verifier, trust: trust.clone(), text, spiffe_id, challenge, introspected_until })
+        Arc::new(Self {
+            verifier,
+            trust: trust.clone(),
+            text,
+            spiffe_id,
+            challenge,
+            is_introspected: token.is_introspected,
+            introspected_until,
+        })
     }
 
     fn begin(&self, now: SystemTime) -> Result<Verification, Rejection> {
@@ -83,13 +92,11 @@ impl Credential for TokenCredential {
         &*self.trust
     }
 
-    fn verify_expired(&self, valid_at: SystemTime) -> BoxFuture<Result<Reverified, Rejection>> {
-        if self.introspected_until.is_none() {
-            return self.verify_again(valid_at);
+    fn verify_by_trust(&self, at: SystemTime) -> BoxFuture<Result<Reverified, Rejection>> {
+        if !self.is_introspected {
+            return self.verify_again(at);
         }
-        Box::pin(std::future::ready(
-            self.check_ban(valid_at).map(|lease| Reverified { lease, tenants: None }),
-        ))
+        Box::pin(std::future::ready(self.check_ban(at).map(|lease| Reverified { lease, tenants: None })))
     }
 
     // `cnf`, a DPoP proof and the token's part beside a certificate were checked for the request, and cannot change.

@@ -159,3 +159,39 @@ async fn the_file_sets_the_limits_and_none_may_be_zero() {
     Wire::connect(&server, &w.ca, None).await.closes().await;
     assert!(log.warnings().iter().any(|line| line.contains("raise `ulimit -n`")), "{}", log.text());
 }
+
+#[tokio::test]
+async fn a_proxys_connection_may_have_more_streams_than_a_callers() {
+    let w = World::new();
+    let terminator = Terminator::new(HeaderFormat::istio()).token(GATE);
+    for (stack, streams) in [(w.stack(), 1024), (w.stack().terminator(terminator), 8192)] {
+        let server = serve(Way::AxessServe, &stack.build().unwrap()).await;
+        let (_client, mut connection) =
+            h2::client::handshake(TcpStream::connect(server.address).await.unwrap()).await.unwrap();
+        let mut ping = connection.ping_pong().unwrap();
+        tokio::select! {
+            ended = &mut connection => panic!("{ended:?}"),
+            pong = ping.ping(h2::Ping::opaque()) => drop(pong.unwrap()),
+        }
+        assert_eq!(connection.max_concurrent_send_streams(), streams);
+    }
+}
+
+#[cfg(unix)]
+#[tokio::test(start_paused = true)]
+async fn a_unix_socket_passes_its_gate_and_has_the_time_outs() {
+    use tokio::{
+        io::AsyncWriteExt,
+        net::{UnixListener, UnixStream},
+    };
+
+    let (w, folder) = (World::new(), Folder::new());
+    let axess = w.stack().terminator(Terminator::new(HeaderFormat::istio()).unix_socket()).build().unwrap();
+    let listener = axess::tls::Listener::unix(UnixListener::bind(folder.at("socket")).unwrap());
+    tokio::spawn(axess.serve(listener, guarded(axess.layer())).into_future());
+    let (mut stream, mut answer) = (UnixStream::connect(folder.at("socket")).await.unwrap(), String::new());
+    let requests = format!("GET / HTTP/1.1\r\nhost: a\r\n{XFCC}: {}\r\n\r\nGET / HT", w.billing.xfcc());
+    stream.write_all(requests.as_bytes()).await.unwrap();
+    tokio::time::timeout(24 * HOUR, stream.read_to_string(&mut answer)).await.unwrap().unwrap();
+    assert!(answer.starts_with("HTTP/1.1 200") && answer.contains(BILLING), "{answer}");
+}

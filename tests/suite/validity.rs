@@ -192,6 +192,17 @@ async fn a_tenant_resolver_that_hangs_does_not_keep_a_caller_valid() {
 }
 
 #[tokio::test]
+async fn a_ban_ends_a_stream_without_waiting_for_the_tenant_resolver() {
+    let (ca, clock) = (Ca::new(DOMAIN), TestClock::new());
+    let (job, _no_answers) = job_with_slow_tenants(&ca, &clock).await;
+    clock.advance(10 * MINUTE);
+    let mut ended = Box::pin(job.validity.ended());
+    assert!((&mut ended).now_or_never().is_none());
+    job.axess.trust().ban(&ca.id(BILLING).parse().unwrap(), "retired");
+    assert_eq!(ended.now_or_never().unwrap().reason(), Reason::Banned);
+}
+
+#[tokio::test]
 async fn a_ban_or_expiry_while_the_tenant_resolver_is_asked_counts_for_that_check() {
     for reason in [Reason::Banned, Reason::CertificateExpired] {
         let (ca, clock) = (Ca::new(DOMAIN), TestClock::new());
