@@ -4,9 +4,9 @@
 //! file systems alike, where change notifications would each need their own handling.
 //!
 //! Half a ban file would lift the other half's bans. So a poll's content counts only if the next poll agrees with it,
-//! or shows that its writer has finished and has come again. Otherwise a file that changes often would never load.
+//! or if the two show that nothing in use is lost by mistake. Otherwise a file that changes often would never load.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use axess_core::ConfigError;
 
@@ -35,10 +35,10 @@ impl Content for (Vec<u8>, Vec<u8>) {
 
 /// The content of one source's files, over time.
 pub(crate) struct Changes<C> {
-    /// The content that was last handled, whether or not it could be used.
-    current: C,
-    /// The failure to read that has been handled since.
-    failure: Option<ConfigError>,
+    /// The content that is in use.
+    applied: C,
+    /// What has been handled since and could not be used, or the failure to read it.
+    refused: Option<Result<C, ConfigError>>,
     /// A change that the last poll has seen, and that this one must confirm.
     unconfirmed: Option<Result<C, ConfigError>>,
     /// The last poll's files.
@@ -47,24 +47,24 @@ pub(crate) struct Changes<C> {
 }
 
 impl<C: Content> Changes<C> {
-    pub(crate) fn new(current: C) -> Self {
-        Self { current, failure: None, unconfirmed: None, stamps: Vec::new(), unsettled_polls: 0 }
+    pub(crate) fn new(applied: C) -> Self {
+        Self { applied, refused: None, unconfirmed: None, stamps: Vec::new(), unsettled_polls: 0 }
     }
 
-    /// Whether this differs from what was last [handled](Self::mark_handled).
+    /// Whether this differs from what was last applied or refused.
     pub(crate) fn is_new(&self, seen: &Result<C, ConfigError>) -> bool {
-        match (seen, &self.failure) {
-            (Ok(content), None) => *content != self.current,
-            (Err(error), Some(failure)) => error != failure,
-            (Ok(_), Some(_)) | (Err(_), None) => true,
+        match &self.refused {
+            Some(refused) => seen != refused,
+            None => seen.as_ref() != Ok(&self.applied),
         }
     }
 
-    pub(crate) fn mark_handled(&mut self, change: Result<C, ConfigError>) {
-        match change {
-            Ok(content) => (self.current, self.failure) = (content, None),
-            Err(error) => self.failure = Some(error),
-        }
+    pub(crate) fn mark_applied(&mut self, content: C) {
+        (self.applied, self.refused) = (content, None);
+    }
+
+    pub(crate) fn mark_refused(&mut self, change: Result<C, ConfigError>) {
+        self.refused = Some(change);
     }
 
     /// Gives back what a poll has seen, if that is new and complete.
@@ -93,7 +93,7 @@ impl<C: Content> Changes<C> {
         }
         let is_complete = match (&before, &seen) {
             (Some(before), seen) if before == seen => true,
-            (Some(Ok(before)), Ok(seen)) => is_finished(&self.current, before, seen, is_in_place),
+            (Some(Ok(before)), Ok(seen)) => is_finished(&self.applied, before, seen, is_in_place),
             _ => false,
         };
         if is_complete {
@@ -117,27 +117,51 @@ impl<C: Content> Changes<C> {
 /// Whether two polls in a row show finished writes, and not two stages of the same one.
 ///
 /// `is_in_place` says that a file was written between them, and not replaced by a rename.
-fn is_finished<C: Content>(current: &C, before: &C, seen: &C, is_in_place: bool) -> bool {
-    let (current, before, seen) = (current.files(), before.files(), seen.files());
+fn is_finished<C: Content>(applied: &C, before: &C, seen: &C, is_in_place: bool) -> bool {
+    let (applied, before, seen) = (applied.files(), before.files(), seen.files());
     if !before.keys().eq(seen.keys()) {
         return false;
     }
     let mut changed = before.iter().zip(seen.values()).filter(|((_, before), seen)| before != seen);
-    changed.all(|((name, before), seen)| match current.get(name) {
-        // The writer has gone on to another file, and more may follow.
-        Some(current) if current == before => false,
-        Some(current) if is_in_place => is_whole(current, before, seen),
-        Some(_) | None => !is_in_place,
+    changed.all(|((name, before), seen)| {
+        let applied = applied.get(name).copied().unwrap_or_default();
+        // If the file was not part of the change before, its writer goes from file to file, and more may follow.
+        applied != *before && is_whole(applied, before, seen, is_in_place)
     })
 }
 
-/// Nothing tells when a program has finished writing in place, so this takes only what has lost no line.
-fn is_whole(current: &[u8], before: &[u8], seen: &[u8]) -> bool {
-    let lines = |bytes: &[u8]| bytes.iter().filter(|byte| **byte == b'\n').count();
-    if seen.starts_with(before) {
-        return before.starts_with(current) && seen.ends_with(b"\n");
+fn is_whole(applied: &[u8], before: &[u8], seen: &[u8], is_in_place: bool) -> bool {
+    let (lost_before, lost) = (lost_lines(applied, before), lost_lines(applied, seen));
+    if !is_in_place {
+        // Some programs remove a file and write a new one, so a loss counts only once two files agree on it.
+        return lost.keys().all(|line| lost_before.contains_key(line));
     }
-    lines(seen) > 0 && lines(seen) >= lines(current).max(lines(before))
+    // Nothing tells when a program has finished writing in place, so no line may be lost or cut.
+    let last_line = |bytes| lines(bytes).next_back();
+    lost_before.is_empty()
+        && lost.is_empty()
+        && (seen.ends_with(b"\n") || last_line(seen) == last_line(before))
+}
+
+/// The lines of `old` that `new` has less often, and by how much.
+fn lost_lines<'a>(old: &'a [u8], new: &[u8]) -> HashMap<&'a [u8], usize> {
+    let mut lost = HashMap::<_, usize>::new();
+    for line in lines(old) {
+        *lost.entry(line).or_default() += 1;
+    }
+    for line in lines(new) {
+        if let Some(count) = lost.get_mut(line) {
+            *count = count.saturating_sub(1);
+        }
+    }
+    lost.retain(|_, count| *count > 0);
+    lost
+}
+
+/// The lines that are neither blank nor a comment.
+fn lines(bytes: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
+    let lines = bytes.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii);
+    lines.filter(|line| !line.is_empty() && !line.starts_with(b"#") && !line.starts_with(b"//"))
 }
 
 #[cfg(test)]
@@ -156,7 +180,12 @@ mod tests {
         let (mut changes, mut loaded) = (Changes::new(content(current)), Vec::new());
         for poll in polls {
             if let Some(change) = changes.confirm_content(Ok(content(poll)), is_in_place) {
-                changes.mark_handled(change);
+                // Every source refuses a file that has become empty.
+                if poll.is_empty() {
+                    changes.mark_refused(change);
+                    continue;
+                }
+                changes.mark_applied(change.unwrap());
                 loaded.push(*poll);
             }
         }
@@ -176,9 +205,19 @@ mod tests {
 
     #[test]
     fn nothing_loads_while_a_slow_writer_is_half_way_through() {
+        assert_eq!(loads(true, "a b", &["", "", "x", "x y", "x y a", "x y a b"]), [""; 0]);
+        for is_in_place in [false, true] {
+            assert_eq!(loads(is_in_place, "#0 a b", &["#1 a b", "#2 x y a"]), [""; 0]);
+        }
         assert_eq!(loads(true, "a b c", &["", "x", "x a", "x a b", "x a b c", "x a b c"]), ["x a b c"]);
-        assert_eq!(loads(true, "#0 a b", &["#1 a b", "#2", "#3", "#4 a", "#5 a b"]), ["#5 a b"]);
+        assert_eq!(loads(true, "#0 a b", &["#1 a b", "#2", "#3", "#4 a", "#5 a b", "#6 a b"]), ["#6 a b"]);
         assert_eq!(loads(false, "old/old", &["new/old", "new/new"]), [""; 0]);
+    }
+
+    #[test]
+    fn a_line_that_is_being_added_does_not_load_before_its_end() {
+        assert!(!is_whole(b"a\n", b"a\nb\n", b"a\nb\nspiffe://d/*", true));
+        assert!(is_whole(b"#0\na", b"#1\na\nb", b"#2\na\nb", true));
     }
 
     #[test]

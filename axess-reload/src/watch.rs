@@ -81,10 +81,13 @@ impl<C: Content, A> Watch<C, A> {
                 (Err(error.clone()), Err(error))
             }
         };
+        match (&outcome, handled) {
+            (Ok(()), Ok(content)) => self.changes.mark_applied(content),
+            (_, handled) => self.changes.mark_refused(handled),
+        }
         if let Err(error) = &outcome {
             target.fail(error, None);
         }
-        self.changes.mark_handled(handled);
         self.outcome = outcome.clone();
         outcome
     }

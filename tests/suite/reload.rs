@@ -185,18 +185,17 @@ async fn a_ban_file_that_never_stops_changing_loads() {
 }
 
 #[tokio::test]
-async fn a_ban_file_that_is_never_seen_whole_lifts_no_ban_and_shows_in_health() {
+async fn a_ban_file_that_is_never_seen_whole_shows_in_health() {
     let folder = Folder::new();
     let w = World::with(|trust| {
         trust.ban_file(folder.write("bans", format!("# 0\nspiffe://{DOMAIN}{BILLING}\n")))
     });
-    let (app, mut count) = (w.app(), 0);
+    let mut count = 0;
     let error = || w.trust.health().sources.into_iter().find_map(|source| source.last_error);
     eventually("health shows it", async || {
-        // Each write ends the first line, and no more.
         count += 1;
-        folder.write("bans", format!("# {count}\n"));
-        send(&app, from(&w.billing)).await.is("banned");
+        folder.write("bans", format!("{}\n", w.ca.id(&format!("/only-{count}"))));
+        tokio::time::sleep(SECOND / 10).await;
         error().is_some()
     })
     .await;
