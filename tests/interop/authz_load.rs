@@ -46,8 +46,8 @@ impl Envoy {
     pub async fn cancel_requests(&self, ca: &Ca) {
         let tcp = tokio::net::TcpStream::connect(("127.0.0.1", self.port)).await.unwrap();
         let mut wire = Wire::over(tcp, ca, None).await.begin_http2().await;
-        let streams = || (1..120).step_by(2);
-        wire.write(Vec::from_iter(streams().flat_map(|stream| Wire::headers(stream, "/")))).await;
+        let streams = || (1..120_u8).step_by(2);
+        wire.write(Vec::from_iter(streams().flat_map(|stream| Wire::headers(stream.into(), "/")))).await;
         wire.ping().await;
         wire.write(Vec::from_iter(streams().flat_map(|stream| [0, 0, 4, 3, 0, 0, 0, 0, stream, 0, 0, 0, 8])))
             .await;

@@ -195,3 +195,27 @@ async fn a_unix_socket_passes_its_gate_and_has_the_time_outs() {
     tokio::time::timeout(24 * HOUR, stream.read_to_string(&mut answer)).await.unwrap().unwrap();
     assert!(answer.starts_with("HTTP/1.1 200") && answer.contains(BILLING), "{answer}");
 }
+
+#[tokio::test]
+async fn on_a_proxys_connection_one_clients_requests_fail_no_other_clients() {
+    let w = World::new();
+    let stack = w.stack().terminator(Terminator::new(HeaderFormat::istio()).token(GATE)).tls(tls(&w));
+    let app = Router::new()
+        .route("/", axum::routing::any(async |body: String| body))
+        .route("/slow", axum::routing::post(async |_unread: Body| std::future::pending::<()>().await));
+    let server = Server::by(Way::AxessServe, &stack.build().unwrap(), app).await;
+
+    let mut wire = Wire::connect(&server, &w.ca, None).await.begin_http2().await;
+    wire.write(Vec::from_iter((0..1100).flat_map(|number| Wire::headers(2 * number + 1, "/a`b")))).await;
+    wire.write(Wire::headers(9999, "/")).await;
+    assert_eq!(wire.frame().await, Frame::EndOfResponse(9999));
+
+    let proxy = client_with(&tls_as(&w.ca, None), "h2");
+    fetch(proxy.get(server.https()).header("cookie", "a".repeat(60_000))).await.is("ok");
+    assert_eq!(fetch(proxy.get(server.https()).header("cookie", "a".repeat(70_000))).await.status, 431);
+    for _ in 0..4 {
+        tokio::spawn(proxy.post(server.https() + "/slow").body(vec![0; 2 << 20]).send());
+    }
+    let upload = fetch(proxy.post(server.https()).body("a".repeat(1 << 20)).timeout(MINUTE));
+    assert_eq!(upload.await.status, 200);
+}

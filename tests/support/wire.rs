@@ -79,9 +79,9 @@ impl Wire {
     }
 
     /// The HEADERS frame of a GET.
-    pub fn headers(stream: u8, path: &str) -> Vec<u8> {
+    pub fn headers(stream: u32, path: &str) -> Vec<u8> {
         let block = [b"\x82\x87\x01\x01a\x04".as_slice(), &[path.len() as u8], path.as_bytes()].concat();
-        [vec![0, 0, block.len() as u8, 1, 5, 0, 0, 0, stream], block].concat()
+        [vec![0, 0, block.len() as u8, 1, 5], stream.to_be_bytes().into(), block].concat()
     }
 
     pub async fn frame(&mut self) -> Frame {

@@ -19,6 +19,7 @@ mod grpc;
 mod handshake;
 mod http1;
 mod http2;
+mod http2_limits;
 mod intake;
 mod listener;
 mod serve;

@@ -13,17 +13,11 @@ use hyper_util::{
 use tokio::{sync::watch, task::JoinSet};
 use tower_service::Service;
 
-use super::{listener::Listener, stream::Stream};
+use super::{http2_limits, listener::Listener, stream::Stream};
 use crate::{closing, connection::Connection, control::Closing};
 
 /// Kubernetes kills a pod 30 seconds after its signal, by default.
 const DEFAULT_GRACE: Duration = Duration::from_secs(20);
-
-/// The HTTP/2 streams of one connection. Envoy opens up to 1,024 by default before it has read our limit, and does
-/// not send a refused one again.
-const MAX_STREAMS: u16 = 1024;
-/// A proxy's connection carries all its clients' requests, and Istio lifts Envoy's default.
-const MAX_STREAMS_OF_PROXY: u16 = 8192;
 
 /// What the server must know of the stack.
 #[derive(Clone, Copy, Debug)]
@@ -64,11 +58,7 @@ pub fn serve(
     start_check: BoxFuture<io::Result<()>>,
 ) -> Serve {
     let mut http = Builder::new(TokioExecutor::new());
-    let streams = if settings.has_terminator { MAX_STREAMS_OF_PROXY } else { MAX_STREAMS };
-    // By default, 20 cancellations at once close a connection, with the requests of all other clients of a proxy.
-    http.http2()
-        .max_concurrent_streams(u32::from(streams))
-        .max_pending_accept_reset_streams(usize::from(streams));
+    http2_limits::apply(&mut http.http2(), settings.has_terminator);
     // A WebSocket over HTTP/2 (RFC 8441) cannot be cut without its neighbours. Without this offer, clients use HTTP/1.1.
     if !settings.ends_streams {
         http.http2().enable_connect_protocol();
