@@ -41,45 +41,50 @@ async fn at_most_32_exchanges_are_under_way_and_the_others_wait() {
 
 #[tokio::test]
 async fn one_users_failed_exchanges_hold_no_other_user_back() {
-    for status in [400, 403, 413, 431, 500, 502, 504] {
+    for status in [400, 403, 413, 429, 431, 500, 502, 504] {
         let s = Scene::new().await;
         let client = s.client();
-        let [unlucky, other] = ["a", "b"].map(|name| client.on_behalf_of(&s.user_token(name).sign()));
+        let token_of = |user, number| {
+            client.on_behalf_of(&s.user_token(user).claim("sub", user).claim("jti", number).sign())
+        };
         s.tokens.answer(status, 8);
-        for _ in 0..8 {
-            s.w.clock.advance(30 * SECOND);
-            assert!(failure(&unlucky).await.to_string().contains(&format!("answered {status}")));
+        for number in 0..8 {
+            assert!(
+                failure(&token_of("unlucky", number))
+                    .await
+                    .to_string()
+                    .contains(&format!("answered {status}"))
+            );
         }
-        call(&other).await.is("ok");
+        call(&token_of("other", 0)).await.is("ok");
     }
 }
 
 #[tokio::test]
-async fn five_users_with_a_500_are_an_outage_and_any_number_with_a_413_are_not() {
-    for (status, exchanges) in [(500, 5), (413, 10)] {
+async fn five_users_with_a_500_or_429_are_an_outage_and_any_number_with_a_413_are_not() {
+    for (status, exchanges) in [(500, 5), (429, 5), (413, 10)] {
         let s = Scene::new().await;
         let client = s.client();
         s.tokens.answer(status, usize::MAX);
         for number in 0..10 {
-            failure(&client.on_behalf_of(&s.user_token(&format!("user-{number}")).sign())).await;
+            failure(&client.on_behalf_of(&format!("opaque-{number}"))).await;
         }
         assert_eq!(s.tokens.count(), exchanges);
     }
 }
 
 #[tokio::test]
-async fn the_issuers_retry_after_holds_for_our_own_token_and_for_every_user() {
+async fn the_issuers_retry_after_holds_for_our_own_token_and_for_a_users() {
     for is_for_users in [false, true] {
         let s = Scene::new().await;
         let own = s.client();
-        let client =
-            |name| if is_for_users { own.on_behalf_of(&s.user_token(name).sign()) } else { own.clone() };
+        let client = if is_for_users { own.on_behalf_of(&s.user_token("a").sign()) } else { own };
         s.tokens.answer(429, 1);
-        failure(&client("a")).await;
+        failure(&client).await;
         s.w.clock.advance(99 * SECOND);
-        assert!(failure(&client("b")).await.to_string().contains("answered 429"));
+        assert!(failure(&client).await.to_string().contains("answered 429"));
         s.w.clock.advance(SECOND);
-        call(&client("c")).await.is("ok");
+        call(&client).await.is("ok");
         assert_eq!(s.tokens.count(), 2);
     }
 }

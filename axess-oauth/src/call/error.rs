@@ -33,17 +33,19 @@ struct Inner {
 pub(super) enum Scope {
     /// It is about this request, as a refusal or a gateway's 413 is.
     Request,
-    /// One user's token can cause it, and so can an outage. A 500 or a time-out is such a failure.
-    Unclear,
-    /// The issuer says that it is down or overloaded, and perhaps for how long.
+    /// One user's token can cause it, and so can an outage. A 500, a 429 or a time-out is such a failure.
+    Unclear { retry_after: Option<Duration> },
+    /// The issuer says that it is down, and perhaps for how long.
     Issuer { retry_after: Option<Duration> },
 }
 
 impl Scope {
     pub(super) fn of_status(status: StatusCode, retry_after: Option<Duration>) -> Self {
         match status {
-            StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => Self::Issuer { retry_after },
-            _ if status.is_server_error() => Self::Unclear,
+            StatusCode::SERVICE_UNAVAILABLE => Self::Issuer { retry_after },
+            _ if status.is_server_error() || status == StatusCode::TOO_MANY_REQUESTS => {
+                Self::Unclear { retry_after }
+            }
             _ => Self::Request,
         }
     }
@@ -105,8 +107,8 @@ impl CallError {
     /// How long the issuer has asked us to wait. Without such a request it is zero.
     pub(super) fn retry_after(&self) -> Duration {
         match self.scope() {
-            Scope::Issuer { retry_after: Some(wait) } => wait,
-            Scope::Issuer { retry_after: None } | Scope::Unclear | Scope::Request => Duration::ZERO,
+            Scope::Issuer { retry_after } | Scope::Unclear { retry_after } => retry_after.unwrap_or_default(),
+            Scope::Request => Duration::ZERO,
         }
     }
 
@@ -118,7 +120,13 @@ impl CallError {
         let cause = cause.into();
         let message =
             format!("{what}: {}", certificate_fault(&*cause).unwrap_or_else(|| with_causes(&*cause)));
-        Self(Arc::new(Inner { kind, message, oauth: None, cause: Some(cause), scope: Scope::Unclear }))
+        Self(Arc::new(Inner {
+            kind,
+            message,
+            oauth: None,
+            cause: Some(cause),
+            scope: Scope::Unclear { retry_after: None },
+        }))
     }
 
     pub(super) fn no_token(why: impl fmt::Display) -> Self {
@@ -148,10 +156,7 @@ impl CallError {
             Some(fault) => format!("cannot get a token from the issuer: {fault}"),
             None => format!("cannot get a token: {error}"),
         };
-        let scope = match error.retry_after() {
-            Some(wait) => Scope::Issuer { retry_after: Some(wait) },
-            None => Scope::Unclear,
-        };
+        let scope = Scope::Unclear { retry_after: error.retry_after() };
         Self(Arc::new(Inner {
             kind: CallErrorKind::TokenUnavailable,
             message,

@@ -10,12 +10,15 @@ use axess_core::{Clock, Thumbprint, sync::lock};
 use axess_reload::backoff::Backoff;
 use tokio::sync::Semaphore;
 
-use super::error::{CallError, Scope};
+use super::{
+    error::{CallError, Scope},
+    token::claims_of,
+};
 
 pub(super) const LONGEST_BACKOFF: Duration = Duration::from_secs(30);
 /// Each has a connection of its own.
 const AT_ONCE: usize = 32;
-/// Unclear failures count as an outage once this many users' tokens have had one, with no answer between them.
+/// Unclear failures count as an outage once this many users have had one, with no answer between them.
 const FAILED_USERS: usize = 5;
 
 pub(super) struct Exchanges {
@@ -28,7 +31,7 @@ struct Outage {
     /// The last error, and when the issuer is asked again.
     last: Option<(CallError, SystemTime)>,
     backoff: Backoff,
-    /// The hashes of those tokens.
+    /// Those users, each by a hash.
     failed_users: HashSet<Thumbprint>,
 }
 
@@ -64,11 +67,11 @@ impl Exchanges {
 
 impl Outage {
     fn record(&mut self, error: &CallError, user_token: &str, now: SystemTime) {
-        self.failed_users.insert(Thumbprint::of(user_token.as_bytes()));
-        if error.scope() == Scope::Unclear && self.failed_users.len() < FAILED_USERS {
+        axess_core::log!(warn, "{error}");
+        self.failed_users.insert(user_of(user_token));
+        if matches!(error.scope(), Scope::Unclear { .. }) && self.failed_users.len() < FAILED_USERS {
             return;
         }
-        axess_core::log!(warn, "{error}");
         let wait = self.backoff.next(LONGEST_BACKOFF).max(error.retry_after());
         self.last = Some((error.clone(), now + wait));
         self.failed_users.clear();
@@ -77,4 +80,10 @@ impl Outage {
     fn error_at(&self, now: SystemTime) -> Option<CallError> {
         self.last.as_ref().filter(|(_, retry_at)| now < *retry_at).map(|(error, _)| error.clone())
     }
+}
+
+/// A user can have many tokens. An opaque one does not tell whose it is, and so stands for itself.
+fn user_of(token: &str) -> Thumbprint {
+    let subject = claims_of(token).and_then(|claims| claims.get("sub").map(ToString::to_string));
+    Thumbprint::of(subject.as_deref().unwrap_or(token).as_bytes())
 }

@@ -131,7 +131,7 @@ fn expires_in(answer: &Map<String, Value>) -> Result<Option<Duration>, ()> {
     seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()).map(Some).ok_or(())
 }
 
-/// The signature is not checked. The token is our own, and whoever gets it does that.
+/// The signature is not checked. No access is decided by these claims.
 pub(super) fn claims_of(jwt: &str) -> Option<Map<String, Value>> {
     json::parse_object(&decode_base64url(jwt.split('.').nth(1)?.as_bytes())?).ok()
 }
