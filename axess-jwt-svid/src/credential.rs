@@ -75,7 +75,14 @@ impl TokenCredential {
         if let Some(expiry) = self.introspected_until.filter(|expiry| now >= *expiry) {
             return Err(Reason::TokenExpired.because(format!("the token expired at {}", rfc3339(expiry))));
         }
-        self.verifier.verify_again(&self.text, &self.trust, now)
+        match self.verifier.verify_again(&self.text, &self.trust, now)? {
+            // It would wait for a fetch, in case its key is new. But we have had that key, so it is withdrawn.
+            #[cfg(feature = "fetch")]
+            Verification::Pending(_) if !self.is_introspected => {
+                Err(crate::claims::invalid("its issuer has withdrawn the key that signed it"))
+            }
+            verification => Ok(verification),
+        }
     }
 
     fn check_ban(&self, now: SystemTime) -> Result<Lease, Rejection> {

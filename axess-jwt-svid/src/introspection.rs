@@ -160,11 +160,13 @@ impl Introspector {
         if self.inactive.get(&key, now).is_some() {
             return Err(inactive());
         }
-        if lock(&self.pause).as_ref().is_some_and(|pause| pause.holds(now)) {
-            return Err(unavailable("the issuer has asked us to wait, by Retry-After"));
-        }
+
         let (this, token) = (self.clone(), String::from_utf8_lossy(token).into_owned());
         Ok(async move {
+            // This is tested here, because a stream's check may have waited for its turn since it was made.
+            if lock(&this.pause).as_ref().is_some_and(|pause| pause.holds(this.trust.clock.now())) {
+                return Err(unavailable("the issuer has asked us to wait, by Retry-After"));
+            }
             let call = this.calls.join_or_start(key, this.clone().answer(token, key));
             let call =
                 call.map_err(|too_many| unavailable(format_args!("{too_many}, which is max_calls")))?;

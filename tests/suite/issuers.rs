@@ -283,3 +283,18 @@ async fn no_token_causes_a_fetch_before_retry_after() {
     }
     assert_eq!(server.asked("/jwks").len(), 1);
 }
+
+#[tokio::test]
+async fn a_withdrawn_key_ends_a_stream_without_another_fetch() {
+    let (w, (server, issuer)) = (World::new(), discoverable().await);
+    let tokens = Tokens::new().issuer(TokenIssuer::new(&server.url, API));
+    let axess = w.stack().tokens(tokens).build().unwrap();
+    let (mut body, _frames) =
+        crate::streams::open(axess.layer(), bearer(issuer.token("a", API).sign())).await;
+    let next_key = TestIssuer::new(&server.url);
+    server.serve("/jwks", next_key.jwks());
+    send(&guarded(axess.layer()), bearer(next_key.token("a", API).sign())).await.is("ok");
+    server.stall(true);
+    w.clock.advance(MINUTE);
+    assert_eq!(crate::streams::next(&mut body).await, Err(axess::Reason::InvalidToken));
+}
