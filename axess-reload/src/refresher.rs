@@ -9,7 +9,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use axess_core::{ConfigError, time::later};
+use axess_core::{Clock, ConfigError};
 use tokio::{
     sync::{Mutex, watch},
     time::Instant,
@@ -131,18 +131,16 @@ impl<F: Fetch> Refresher<F> {
     }
 
     fn succeed(&self, target: &Reloadable<F::Value>, fetched: Fetched<F::Value>, interval: Duration) {
-        let overdue_at = later(target.clock().now(), interval + REFRESH_TIMEOUT);
-        let stale_at = self.max_stale.map(|max_stale| later(overdue_at, max_stale));
-        let deadline = Deadline { overdue_at: Some(overdue_at), stale_at };
+        let deadline = Deadline::after(target.clock().now(), interval + REFRESH_TIMEOUT, self.max_stale);
         self.schedule
-            .send_replace(Schedule { overdue_at: Some(overdue_at), ..Schedule::after(jitter(interval)) });
+            .send_replace(Schedule { overdue_at: deadline.overdue_at, ..Schedule::after(jitter(interval)) });
         match fetched {
             Fetched::Unchanged => target.confirm_until(deadline),
             Fetched::New(value, expires_at) => target.set_until(value, expires_at, deadline),
         }
     }
 
-    async fn run(self: Arc<Self>, clock: axess_core::Clock) {
+    async fn run(self: Arc<Self>, clock: Clock) {
         let mut schedule = self.schedule.subscribe();
         loop {
             let Schedule { next, overdue_at, .. } = *schedule.borrow_and_update();
@@ -172,7 +170,7 @@ impl<F: Fetch> fmt::Debug for Refresher<F> {
 
 #[cfg(test)]
 mod tests {
-    use axess_core::{Clock, lease::Lease};
+    use axess_core::lease::Lease;
     use axess_testkit::TestClock;
 
     use super::*;

@@ -104,8 +104,8 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
         &self.name
     }
 
-    #[cfg(feature = "tasks")]
-    pub(crate) fn clock(&self) -> &Clock {
+    /// The clock by which it ages.
+    pub fn clock(&self) -> &Clock {
         &self.clock
     }
 
@@ -199,6 +199,27 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
             self.revision.advance();
         }
         self.record_update("ok");
+    }
+
+    /// For a value that a stream feeds, and that may get no update for days. Its task calls this as a sign of life.
+    ///
+    /// With no further call `within` this time, the value counts as failed from then on.
+    pub fn expect_sign_of_life(&self, within: Duration, max_stale: Option<Duration>) {
+        let deadline = Deadline::after(self.clock.now(), within, max_stale);
+        let old = self.snapshot.rcu(|old| Snapshot {
+            value: old.value.clone(),
+            error: old.error.clone(),
+            deadline: if old.error.is_some() { old.deadline } else { deadline },
+            ..**old
+        });
+        // What was remembered without a deadline, or while the value was too old, must end.
+        if old.error.is_none()
+            && max_stale.is_some()
+            && old.deadline.stale_at.is_none_or(|stale_at| stale_at <= self.clock.now())
+        {
+            self.revision.advance();
+            announce_change();
+        }
     }
 
     /// Records a failed update. With `max_stale`, the last good value serves for that long after the first failure.
@@ -339,6 +360,14 @@ impl<T> Snapshot<T> {
 
 impl Deadline {
     const NONE: Self = Self { overdue_at: None, stale_at: None };
+
+    pub(crate) fn after(now: SystemTime, within: Duration, max_stale: Option<Duration>) -> Self {
+        let overdue_at = later(now, within);
+        Self {
+            overdue_at: Some(overdue_at),
+            stale_at: max_stale.map(|max_stale| later(overdue_at, max_stale)),
+        }
+    }
 }
 
 impl<T> Drop for Reloadable<T> {
@@ -414,6 +443,18 @@ mod tests {
             thread::scope(|scope| scope.spawn(|| policies.set(Noted(sender))).join().unwrap())
         });
         assert_ne!(freed_by.recv().unwrap(), thread::current().id());
+    }
+
+    #[test]
+    fn a_stream_that_gives_no_sign_of_life_goes_stale_and_a_sign_hides_no_failure() {
+        let (keys, earlier) = loaded();
+        let get_after = |minutes| keys.get(&mut Lease::new(earlier.now() + minutes * MINUTE, MINUTE));
+        keys.expect_sign_of_life(2 * MINUTE, Some(3 * MINUTE));
+        assert!(!earlier.holds(earlier.now()) && get_after(4).is_ok());
+        assert!(get_after(5).unwrap_err().detail().contains("overdue"));
+        keys.fail("no answer", Some(MINUTE));
+        keys.expect_sign_of_life(2 * MINUTE, Some(3 * MINUTE));
+        assert!(get_after(1).unwrap_err().detail().ends_with("no answer"));
     }
 
     #[test]

@@ -1,18 +1,23 @@
 //! Keeps one stream of the Workload API open, and feeds its messages into a reloadable value.
 
 use std::{
+    pin::pin,
     sync::{Arc, Weak},
     time::Duration,
 };
 
-use axess_core::{ConfigError, error::with_causes};
-use axess_reload::{backoff::Backoff, feeder::spawn_feeder, reloadable::Reloadable};
-use futures_util::{Stream, StreamExt};
+use axess_core::{ConfigError, error::with_causes, time::later};
+use axess_reload::{backoff::Backoff, feeder::spawn_feeder, reloadable::Reloadable, timer::sleep_until};
+use futures_util::{
+    Stream, StreamExt,
+    future::{Either, select},
+};
 use spiffe::WorkloadApiError;
 
 /// How long the agent may take over a first answer.
 pub(super) const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
+const SIGN_OF_LIFE_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Why a stream has ended.
 #[derive(Debug, thiserror::Error)]
@@ -65,7 +70,7 @@ async fn keep_open<T, M, S, F>(
             Ok::<_, StreamEnd>(futures_util::stream::iter(first.map(Ok)).chain(stream))
         };
         let end = match tokio::time::timeout(ANSWER_TIMEOUT, connect).await {
-            Ok(Ok(stream)) => apply_all(stream, &target, apply, &mut backoff).await,
+            Ok(Ok(stream)) => apply_all(stream, &target, max_stale, apply, &mut backoff).await,
             Ok(Err(end)) => end,
             Err(_) => StreamEnd::Lost("it did not answer in time".into()),
         };
@@ -81,10 +86,11 @@ async fn keep_open<T, M, S, F>(
 async fn apply_all<T: Send + Sync + 'static, M>(
     mut stream: impl Stream<Item = Result<M, StreamEnd>> + Unpin,
     target: &Weak<Reloadable<T>>,
+    max_stale: Option<Duration>,
     apply: Apply<T, M>,
     backoff: &mut Backoff,
 ) -> StreamEnd {
-    while let Some(message) = stream.next().await
+    while let Some(message) = next_message(&mut stream, target, max_stale).await
         && let Some(target) = target.upgrade()
     {
         let message = match message {
@@ -97,6 +103,25 @@ async fn apply_all<T: Send + Sync + 'static, M>(
         }
     }
     StreamEnd::Lost("it closed the stream".into())
+}
+
+/// The agent may be silent for days, so only this shows that the task is still running.
+async fn next_message<T: Send + Sync + 'static, M>(
+    stream: &mut (impl Stream<Item = M> + Unpin),
+    target: &Weak<Reloadable<T>>,
+    max_stale: Option<Duration>,
+) -> Option<M> {
+    loop {
+        let clock = {
+            let target = target.upgrade()?;
+            target.expect_sign_of_life(2 * SIGN_OF_LIFE_INTERVAL, max_stale);
+            target.clock().clone()
+        };
+        let next_sign = sleep_until(&clock, later(clock.now(), SIGN_OF_LIFE_INTERVAL));
+        if let Either::Left((message, _)) = select(stream.next(), pin!(next_sign)).await {
+            return message;
+        }
+    }
 }
 
 impl From<WorkloadApiError> for StreamEnd {
