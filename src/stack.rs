@@ -200,7 +200,7 @@ impl Axess {
     /// A stack that enforces leaves the gauge alone, so that it cannot hide another one that does not.
     pub(crate) fn set_observe_only_gauge(&self) {
         if Pipeline::of(&self.guard).observes_only {
-            metrics::gauge!("axess_observe_only").set(1);
+            axess_core::panics::contain(|| metrics::gauge!("axess_observe_only").set(1));
         }
     }
 

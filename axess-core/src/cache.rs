@@ -66,7 +66,9 @@ impl<V> Cache<V> {
     pub fn get(&self, key: &[u8], now: SystemTime) -> Option<Arc<V>> {
         let value = self.entries.get(key).filter(|entry| now < entry.expires_at).map(|entry| entry.value);
         let metric = if value.is_some() { &self.hits } else { &self.misses };
-        metrics::with_recorder(|recorder| recorder.register_counter(metric, &METADATA)).increment(1);
+        crate::panics::contain(|| {
+            metrics::with_recorder(|recorder| recorder.register_counter(metric, &METADATA)).increment(1)
+        });
         value
     }
 

@@ -1,4 +1,4 @@
-//! Keeps a panic in the application's log or metrics from stopping work that revocation depends on.
+//! Keeps a panic in the application's log or metrics from failing a request or stopping a revocation.
 //!
 //! The subscriber and the recorder are not ours. The usual subscriber panics when standard error is full or closed,
 //! and a new ban or key set must load all the same.

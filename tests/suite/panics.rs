@@ -15,7 +15,7 @@ use crate::{
 
 #[tokio::test]
 async fn a_withdrawn_key_and_a_revoked_certificate_are_refused_although_every_report_panics() {
-    let (_log, recording) = (Log::broken(), ::metrics::set_default_local_recorder(&BrokenMetrics));
+    let (_log, _metrics) = (Log::broken(), ::metrics::set_default_local_recorder(&BrokenMetrics));
     let (ca, old, new) = (Ca::new(DOMAIN), TestIssuer::new(ISSUER), TestIssuer::new(ISSUER));
     let (server, svid) = (StandIn::http().await, ca.svid(BILLING));
     server.serve("/jwks", old.jwks());
@@ -35,8 +35,7 @@ async fn a_withdrawn_key_and_a_revoked_certificate_are_refused_although_every_re
     server.serve("/crl", ca.crl().number(2).revoke(&svid).pem());
     eventually("both are fetched again", async || errors() == 0).await;
 
-    drop(recording);
-    let app = guarded(axess.layer().audit(|_| ()));
+    let app = guarded(axess.layer());
     send(&app, from(&svid)).await.is("certificate_revoked");
     send(&app, bearer(old.token("a", API).sign())).await.is("invalid_token");
     send(&app, bearer(new.token("a", API).sign())).await.is("ok");

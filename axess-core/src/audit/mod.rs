@@ -8,7 +8,7 @@ use std::sync::Arc;
 pub use event::{AuditEvent, call_of};
 pub use record::AuditRecord;
 
-use crate::{call::Call, rejection::Rejection};
+use crate::{call::Call, panics::contain, rejection::Rejection};
 
 /// The application's receiver of audit events.
 ///
@@ -19,25 +19,29 @@ pub struct AuditSink(pub(crate) Arc<dyn Fn(&AuditEvent<'_>) + Send + Sync>);
 /// Counts a request's outcome, and sends its audit event. No rejection means that it was admitted.
 pub fn report(call: &Call, rejection: Option<&Rejection>) {
     let event = AuditEvent { call, rejection };
-    let counter = match rejection.map(|rejection| rejection.reason().as_str()) {
-        // Constant labels cost no allocation.
-        None => metrics::counter!("axess_requests_total", "outcome" => "allowed", "reason" => "none"),
-        Some(reason) => {
-            metrics::counter!("axess_requests_total", "outcome" => event.outcome(), "reason" => reason)
-        }
-    };
-    counter.increment(1);
+    contain(|| {
+        let counter = match rejection.map(|rejection| rejection.reason().as_str()) {
+            // Constant labels cost no allocation.
+            None => metrics::counter!("axess_requests_total", "outcome" => "allowed", "reason" => "none"),
+            Some(reason) => {
+                metrics::counter!("axess_requests_total", "outcome" => event.outcome(), "reason" => reason)
+            }
+        };
+        counter.increment(1);
+    });
     match call.parts.extensions.get::<AuditSink>() {
         Some(AuditSink(sink)) => sink(&event),
-        None => event.log(),
+        None => contain(|| event.log()),
     }
 }
 
 /// Counts and logs a refused TLS handshake. There is no request yet, so no sink gets an event.
 pub fn report_refused_handshake(rejection: &Rejection) {
     let reason = rejection.reason().as_str();
-    metrics::counter!("axess_handshakes_refused_total", "reason" => reason).increment(1);
-    tracing::warn!(target: "axess::audit", outcome = "handshake refused", reason, detail = rejection.detail());
+    contain(|| metrics::counter!("axess_handshakes_refused_total", "reason" => reason).increment(1));
+    contain(
+        || tracing::warn!(target: "axess::audit", outcome = "handshake refused", reason, detail = rejection.detail()),
+    );
 }
 
 crate::opaque_debug!(AuditSink);

@@ -120,7 +120,7 @@ impl UsedProofs {
 fn use_up_in_memory(memory: &MemoryStore, proof: &UnusedProof, now: SystemTime) -> StageResult {
     match memory.insert(&proof.id, &proof.token, proof.until, now) {
         Ok(count) => {
-            metrics::gauge!("axess_dpop_proofs").set(count as f64);
+            axess_core::panics::contain(|| metrics::gauge!("axess_dpop_proofs").set(count as f64));
             Ok(Flow::Pass)
         }
         Err(NotStored::Repeated) => Err(replayed()),
