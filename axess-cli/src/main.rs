@@ -119,6 +119,7 @@ fn run_tool(tool: Tool) -> Result<ExitCode, axess::BoxError> {
 fn run_server(server: Server) -> Result<ExitCode, axess::BoxError> {
     let (Server::Serve(serve::Options { log, .. }) | Server::Authz(authz::Options { log, .. })) = &server;
     let (log, runtime) = (ServerLog::start(*log)?, server_runtime()?);
+    let _flush = log.flush_on_drop();
     let outcome = match server {
         Server::Serve(options) => runtime.block_on(serve::run(options, &log)),
         Server::Authz(options) => runtime.block_on(authz::run(options, &log)),
@@ -133,7 +134,7 @@ fn run_server(server: Server) -> Result<ExitCode, axess::BoxError> {
             INVALID
         }
     };
-    log.finish();
+
     Ok(ExitCode::from(status))
 }
 

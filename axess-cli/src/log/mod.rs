@@ -34,6 +34,8 @@ pub(crate) struct ServerLog {
     format: Format,
 }
 
+pub(crate) struct FlushOnDrop(Queue);
+
 /// For a command that runs to its end. `filter` applies unless `RUST_LOG` is set.
 pub(crate) fn start_for_report(filter: &str) {
     // A person reads these lines beside the command's report, where a time and a module say nothing.
@@ -75,9 +77,15 @@ impl ServerLog {
         self.queue.lost_lines()
     }
 
-    /// Gives the last lines a moment to be written.
-    pub(crate) fn finish(&self) {
-        self.queue.wait_until_written();
+    /// Gives the last lines a moment to be written when the result is dropped, as it also is after a panic.
+    pub(crate) fn flush_on_drop(&self) -> FlushOnDrop {
+        FlushOnDrop(self.queue.clone())
+    }
+}
+
+impl Drop for FlushOnDrop {
+    fn drop(&mut self) {
+        self.0.wait_until_written();
     }
 }
 
