@@ -57,6 +57,9 @@ struct Deployment {
     issuer: StandIn,
     /// The signers whose keys the issuer serves. The first one stays.
     signers: RefCell<Vec<TestIssuer>>,
+    /// The certificates on the revocation list that the issuer serves too.
+    listed: RefCell<Vec<Svid>>,
+    is_issuer_down: Cell<bool>,
     bans: RefCell<String>,
     server: RefCell<Child>,
     address: SocketAddr,
@@ -70,6 +73,12 @@ impl Deployment {
         let (folder, ca, issuer) = (Folder::new(), Ca::new(DOMAIN), StandIn::http().await);
         let config = example_config(&folder)
             .replace(r#""authz.cedar""#, "'..data/policies'\nentities = '..data/entities.json'");
+        let lists = format!(
+            "[[trust]]\nbundle_file = 'certs/bundle.pem'\ncrl_url = '{}'\ncrl_refresh_interval = '100ms'",
+            issuer.at("/crl")
+        );
+        let config = config.replace("[[trust]]", &lists);
+        folder.write("certs/bundle.pem", ca.pem());
         let keys = format!(
             "url = '{ISSUER}'\naudience = '{API}'\njwks_url = '{}'\nrefresh_interval = '100ms'",
             issuer.at("/jwks")
@@ -102,9 +111,20 @@ impl Deployment {
         let envoy = Envoy::start(&folder, &ca, address.port()).await;
         let (signers, bans, revoked) =
             (vec![TestIssuer::new(ISSUER)].into(), "".to_owned().into(), Vec::new().into());
-        let deployment =
-            Self { folder, ca, issuer, signers, bans, server: server.into(), address, envoy, revoked };
-        deployment.publish_keys();
+        let deployment = Self {
+            listed: RefCell::default(),
+            is_issuer_down: Cell::new(false),
+            folder,
+            ca,
+            issuer,
+            signers,
+            bans,
+            server: server.into(),
+            address,
+            envoy,
+            revoked,
+        };
+        deployment.publish();
         deployment
     }
 
@@ -122,7 +142,14 @@ impl Deployment {
         eventually(reason, async || self.ask(caller, INVOICE).await.reason == reason).await;
     }
 
-    fn publish_keys(&self) {
+    fn publish(&self) {
+        if self.is_issuer_down.get() {
+            return ["/jwks", "/crl"].into_iter().for_each(|path| self.issuer.answer(path, 500, ""));
+        }
+        let listed = self.listed.borrow();
+        let list =
+            listed.iter().fold(self.ca.crl().number(listed.len() as u64 + 1), |list, svid| list.revoke(svid));
+        self.issuer.serve("/crl", list.pem());
         let key_of = |signer: &TestIssuer| {
             serde_json::from_str::<serde_json::Value>(&signer.jwks()).unwrap()["keys"][0].clone()
         };
@@ -140,14 +167,24 @@ impl Deployment {
         self.revoked.borrow_mut().push((caller, "banned"));
     }
 
+    async fn revoke_a_certificate(&self) {
+        let svid = self.ca.svid(BILLING);
+        let caller = self.caller(&svid, None);
+        self.ask(&caller, INVOICE).await.is("ok");
+        self.listed.borrow_mut().push(svid);
+        self.publish();
+        self.until(&caller, "certificate_revoked").await;
+        self.revoked.borrow_mut().push((caller, "certificate_revoked"));
+    }
+
     async fn withdraw_a_key(&self) {
         let signer = TestIssuer::new(ISSUER);
         let caller = self.caller(&self.ca.svid(BILLING), Some(&signer));
         self.signers.borrow_mut().push(signer);
-        self.publish_keys();
+        self.publish();
         self.until(&caller, "ok").await;
         self.signers.borrow_mut().pop();
-        self.publish_keys();
+        self.publish();
         self.until(&caller, "invalid_token").await;
         self.revoked.borrow_mut().push((caller, "invalid_token"));
     }
@@ -170,10 +207,12 @@ impl Deployment {
             }
             Fault::IssuerOutage => {
                 let asked = self.issuer.asked("/jwks").len();
-                self.issuer.answer("/jwks", 500, "");
+                self.is_issuer_down.set(true);
+                self.publish();
                 eventually("it has failed thrice", async || self.issuer.asked("/jwks").len() > asked + 3)
                     .await;
-                self.publish_keys();
+                self.is_issuer_down.set(false);
+                self.publish();
             }
             Fault::SwapDuringReload => {
                 let hangup = format!("kill -HUP {}", self.server.borrow().id());
@@ -253,9 +292,13 @@ async fn under_mixed_faults_no_revoked_caller_gets_in_and_no_honest_one_is_dropp
     random.shuffle(&mut faults);
     let script = async {
         for (number, fault) in faults.into_iter().enumerate() {
-            let bans_now = random.bool();
-            let revoke =
-                async { if bans_now { d.ban_a_caller(number).await } else { d.withdraw_a_key().await } };
+            let revoke = async {
+                match number % 3 {
+                    0 => d.ban_a_caller(number).await,
+                    1 => d.withdraw_a_key().await,
+                    _ => d.revoke_a_certificate().await,
+                }
+            };
             tokio::join!(d.cause(fault, &honest[0], &mut random), revoke);
         }
         is_over.set(true);
