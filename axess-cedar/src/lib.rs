@@ -25,6 +25,7 @@ mod entity_store;
 mod extension;
 mod filter;
 pub mod inspect;
+mod lexer;
 mod load;
 mod review;
 pub mod route;

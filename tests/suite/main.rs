@@ -39,6 +39,7 @@ mod dpop_config;
 mod dpop_replay;
 mod draining;
 mod endpoints;
+mod file_limits;
 mod filter;
 mod forwarded_trust;
 mod gates;

@@ -1,10 +1,6 @@
 //! A schema in Cedar's JSON, which unlike a parsed one can be changed.
 
-use axess_core::{ConfigError, json};
-use cedar_policy::SchemaFragment;
 use serde_json::{Map, Value, json};
-
-use crate::source_file::SourceFile;
 
 pub(super) const COMMON_TYPES: &str = "commonTypes";
 pub(super) const ENTITY_TYPES: &str = "entityTypes";
@@ -15,21 +11,11 @@ pub(super) const ACTIONS: &str = "actions";
 pub(super) struct SchemaDocument(Map<String, Value>);
 
 impl SchemaDocument {
-    /// Reads either of Cedar's formats.
-    pub(super) fn parse(file: &SourceFile) -> Result<Self, ConfigError> {
-        let fragment = if file.is_json() {
-            // JSON has several spellings for one type. Cedar's own syntax has one, which can be compared with ours.
-            let mut document = json::parse(file.text.as_bytes()).map_err(|error| file.error(error))?;
-            write_out_shapes(&mut document);
-            let fragment =
-                SchemaFragment::from_json_value(document).map_err(|error| file.json_error(&error))?;
-            let text = fragment.to_cedarschema().map_err(|error| file.diagnose(error))?;
-            SchemaFragment::from_cedarschema_str(&text).map_err(|error| file.error(error))?.0
-        } else {
-            SchemaFragment::from_cedarschema_str(&file.text).map_err(|error| file.syntax_error(&error))?.0
-        };
-        let json = fragment.to_json_value().map_err(|error| file.diagnose(error))?;
-        Ok(Self(json.as_object().cloned().unwrap_or_default()))
+    pub(super) fn from_json(json: Value) -> Self {
+        match json {
+            Value::Object(namespaces) => Self(namespaces),
+            _ => Self::default(),
+        }
     }
 
     pub(super) fn into_json(self) -> Value {
@@ -122,28 +108,6 @@ pub(super) fn full_name(namespace: &str, name: &str) -> String {
 /// The namespace of a type's full name, and the rest.
 pub(super) fn split_name(full_name: &str) -> (&str, &str) {
     full_name.rsplit_once("::").unwrap_or(("", full_name))
-}
-
-/// In JSON an entity's shape may be a common type, which Cedar's own syntax cannot say. This puts the record in its place.
-fn write_out_shapes(document: &mut Value) {
-    let declared = document.clone();
-    for (namespace, sections) in document.as_object_mut().into_iter().flatten() {
-        let entity_types =
-            sections.get_mut(ENTITY_TYPES).and_then(Value::as_object_mut).into_iter().flatten();
-        for shape in entity_types.filter_map(|(_, entity_type)| entity_type.get_mut("shape")) {
-            let Some(written) = shape.get("name").or(shape.get("type")).and_then(Value::as_str) else {
-                continue;
-            };
-            let (home, name) = split_name(written);
-            // The names in another namespace's record could mean other types here, so Cedar is left to refuse that.
-            let homes = [namespace.as_str(), ""].into_iter().filter(|own| home.is_empty() || home == *own);
-            if let Some(record) =
-                homes.filter_map(|home| declared.get(home)?.get(COMMON_TYPES)?.get(name)).next()
-            {
-                *shape = record.clone();
-            }
-        }
-    }
 }
 
 /// Cedar writes each reference in its own syntax as `EntityOrCommon`, and lists of parents as plain names.

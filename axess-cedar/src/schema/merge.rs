@@ -9,6 +9,7 @@ use super::{
     contexts::{self, OwnContext, OwnContexts},
     derive::{CALLER_TYPES, TOKEN_ACTION, declare_routes},
     document::{ACTIONS, COMMON_TYPES, ENTITY_TYPES, SchemaDocument, members_of, record},
+    parse::parse,
 };
 use crate::{route::RouteTable, source_file::SourceFile};
 
@@ -58,7 +59,7 @@ pub(super) fn merge(
     table: &RouteTable,
     additions: Additions,
 ) -> Result<Merged, ConfigError> {
-    let mut document = SchemaDocument::parse(&SourceFile::inline("axess.cedarschema", BASE.into()))?;
+    let mut document = parse(&SourceFile::inline("axess.cedarschema", BASE.into()))?;
     let optional_string = || json!({ "type": "String", "required": false });
     let params = table.parameters.iter().map(|name| (name.clone(), optional_string())).collect();
     document.insert("", COMMON_TYPES, "RouteParams", record(params));
@@ -68,7 +69,7 @@ pub(super) fn merge(
     let our_context = document.get("", COMMON_TYPES, "Context").cloned().unwrap_or_default();
     let our_attributes = shape_of(document.get("", ENTITY_TYPES, "Workload"));
 
-    let mut own = file.map(SchemaDocument::parse).transpose()?;
+    let mut own = file.map(parse).transpose()?;
     let mut own_contexts = OwnContexts::new();
     if let (Some(own), Some(file)) = (&mut own, file) {
         own_contexts = contexts::add_our_members(own, &our_context, additions != Additions::NoneInNamespaces);

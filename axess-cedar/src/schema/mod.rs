@@ -6,7 +6,9 @@ mod derive;
 mod document;
 mod entity_types;
 mod json_type;
+mod limits;
 mod merge;
+mod parse;
 mod value_type;
 
 use std::collections::{BTreeMap, BTreeSet};
