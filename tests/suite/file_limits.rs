@@ -96,6 +96,34 @@ fn a_type_or_an_action_may_be_in_1000_others() {
     }
 }
 
+#[test]
+fn a_policy_may_be_200_deep() {
+    when(&nested("(", "true", ")", 190)).build().unwrap();
+    fails(when(&nested("(", "true", ")", 20_000)).build(), "depth is more than 200");
+    for chain in ["true && ".repeat(20_000) + "true", format!("context{}", ".a".repeat(20_000))] {
+        fails(when(&chain).build(), "limit of 200");
+    }
+}
+
+#[test]
+fn is_may_be_nested_4_deep() {
+    let test = r#" is Workload in Group::"a""#;
+    let tested = |depth: usize| {
+        nested("(if ", "principal", &format!("{test} then principal else principal)"), depth - 1)
+    };
+    let as_json = |condition: &str| {
+        let policy = format!("permit (principal, action, resource) when {{ {condition} }};");
+        Cedar::policies(policy.parse::<cedar_policy::Policy>().unwrap().to_json().unwrap().to_string())
+    };
+    let side_by_side = nested(&format!("principal{test} || ("), "false", ")", 10);
+    for form in [when, as_json] {
+        form(&(tested(4) + test)).build().unwrap();
+        form(&side_by_side).build().unwrap();
+        fails(form(&(tested(5) + test)).build(), "`is` is nested more than 4 deep");
+    }
+    fails(when(&(tested(40) + test)).build(), "`is` is nested more than 4 deep");
+}
+
 #[tokio::test]
 async fn a_reload_past_a_limit_keeps_the_last_good_state() {
     let (w, folder) = (World::new(), Folder::new());

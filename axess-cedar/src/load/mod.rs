@@ -1,6 +1,7 @@
 //! From files to a validated [`Engine`].
 
 mod files;
+mod nesting;
 mod parse;
 mod policies;
 mod validation;

@@ -6,10 +6,8 @@ use axess_core::{ConfigError, json};
 use cedar_policy::{Policy, PolicyId, PolicySet, Template};
 use serde_json::Value;
 
+use super::nesting::{self, MAX_EXPRESSION_DEPTH};
 use crate::source_file::SourceFile;
-
-/// This is far above what people write, and far below what overflows the stack.
-const MAX_EXPRESSION_DEPTH: usize = 200;
 
 pub(super) struct ParsedFile {
     /// In the order of the file.
@@ -44,6 +42,7 @@ pub(super) fn parse(file: &SourceFile) -> Result<ParsedFile, Vec<ConfigError>> {
     if file.is_json() {
         return parse_json(file).map_err(|error| vec![error]);
     }
+    nesting::check_text(file).map_err(|error| vec![error])?;
     let set = PolicySet::from_str_with_depth_limit(&file.text, MAX_EXPRESSION_DEPTH)
         .map_err(|errors| errors.iter().map(|error| file.syntax_error(error)).collect::<Vec<_>>())?;
     let (mut statements, mut end) = (Vec::new(), 0);
@@ -69,6 +68,7 @@ pub(super) fn parse_links(file: &SourceFile) -> Result<Vec<Link>, ConfigError> {
 fn parse_json(file: &SourceFile) -> Result<ParsedFile, ConfigError> {
     // Unlike Cedar's reader, this one refuses every repeated key.
     let document = json::parse(file.text.as_bytes()).map_err(|error| file.error(error))?;
+    nesting::check_json(&document, file)?;
     if ["effect", "principal", "conditions"].iter().any(|key| document.get(key).is_some()) {
         let (body, span) = (parse_json_statement(file, document)?, 0..file.text.len());
         let statement = Statement { name: body.name(file, &PolicyId::new("policy0")), span, body };
