@@ -317,4 +317,8 @@ async fn a_cycle_among_provided_entities_is_denied_however_long_it_is() {
         *row.0.lock().unwrap() = (0..length).map(link).chain([Entity::new("Doc", "asked")]).collect();
         send(&app, called_by(WORKLOADS[0])).await.says("forbidden", "transitive closure");
     }
+    // Cedar would recurse along this chain, with or without a cycle at its end.
+    let link = |at: usize| Entity::new("Doc", at.to_string()).parent("Doc", &(at + 1).to_string());
+    *row.0.lock().unwrap() = (0..5000).map(link).chain([Entity::new("Doc", "asked")]).collect();
+    send(&app, called_by(WORKLOADS[0])).await.says("misconfigured", "more than 256 entities");
 }

@@ -124,6 +124,19 @@ fn is_may_be_nested_4_deep() {
     fails(when(&(tested(40) + test)).build(), "`is` is nested more than 4 deep");
 }
 
+#[test]
+fn a_chain_of_parents_may_have_256_entities() {
+    let chain = |length: usize| {
+        let uid = |at: usize| json!({ "type": "Group", "id": at.to_string() });
+        let groups = (0..length).map(|at| json!({ "uid": uid(at), "parents": [uid(at + 1)] }));
+        Cedar::policies(PERMIT).entities(Value::from_iter(groups).to_string()).build()
+    };
+    chain(256).unwrap();
+    for length in [257, 5000] {
+        fails(chain(length), "with more than 256 entities");
+    }
+}
+
 #[tokio::test]
 async fn a_reload_past_a_limit_keeps_the_last_good_state() {
     let (w, folder) = (World::new(), Folder::new());

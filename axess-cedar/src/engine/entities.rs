@@ -119,6 +119,9 @@ impl<'a> RequestEntities<'a> {
                     .because(format!("an entity of the application does not fit the schema: {error}"))
             })?;
         }
+        entities.provided.check_chains().map_err(|error| {
+            Reason::Misconfigured.because(format!("the application's entities cannot be used: {error}"))
+        })?;
         let from_credential =
             [data.tenant(&caller.tenant_id), uid(&data.trust_domain_type, caller.trust_domain.as_str())];
         entities.principal_parents =

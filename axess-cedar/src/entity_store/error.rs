@@ -23,6 +23,10 @@ pub(crate) enum EntityError {
     BadUid(Box<Value>),
     #[error("`parents` is not a list")]
     ParentsNotAList,
+    #[error("{0} is its own ancestor; remove the cycle from `parents`")]
+    Cycle(Box<EntityUid>),
+    #[error("{through} is in a chain of `parents` with more than {limit} entities, which is the limit")]
+    LongChain { through: Box<EntityUid>, limit: usize },
     #[error("{0} is listed twice")]
     Repeated(Box<EntityUid>),
     #[error(

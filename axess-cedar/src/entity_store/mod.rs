@@ -2,13 +2,14 @@
 
 mod direct;
 mod error;
+mod hierarchy;
 mod provided;
 mod stored;
 
 use std::collections::HashSet;
 
 use axess_core::json;
-use cedar_policy::{Entities, Entity, EntityUid};
+use cedar_policy::{Entity, EntityUid};
 use error::from_cedar;
 use foldhash::HashMap;
 use provided::ProvidedEntity;
@@ -39,8 +40,7 @@ impl EntityStore {
             store.add(entry, schema)?;
         }
         // This finds a cycle of parents now, and not during a request.
-        Entities::from_entities(store.entities.values().map(|stored| stored.entity.clone()), None)
-            .map_err(from_cedar)?;
+        hierarchy::check(&store.entities)?;
         for action in schema.cedar.action_entities().map_err(from_cedar)? {
             let (uid, stored) = (action.uid(), StoredEntity::new(action)?);
             // An action in no group tells Cedar nothing, and each entity costs time on an uncached decision.
@@ -81,6 +81,11 @@ impl EntityStore {
             }
             None => Ok(()),
         }
+    }
+
+    /// Refuses a very long chain among the application's entities. A request with a few of them pays nothing.
+    pub(crate) fn check_chains(&self) -> Result<(), EntityError> {
+        if self.entities.len() > hierarchy::MAX_CHAIN { hierarchy::check(&self.entities) } else { Ok(()) }
     }
 
     fn insert(&mut self, stored: StoredEntity) -> Result<(), EntityError> {
