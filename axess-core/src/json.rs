@@ -28,7 +28,15 @@ pub struct NotAString(pub &'static str);
 
 /// Parses any JSON value, and refuses a repeated key at any depth.
 pub fn parse(bytes: &[u8]) -> Result<Value, serde_json::Error> {
-    serde_json::from_slice(bytes).map(|UniqueKeys(value)| value)
+    serde_json::from_slice(bytes).map(|UniqueKeys(value)| value).map_err(with_depth_limit)
+}
+
+/// serde_json bounds the nesting, and does not say to what. If its wording changes, only this advice is lost.
+fn with_depth_limit(error: serde_json::Error) -> serde_json::Error {
+    if !error.to_string().starts_with("recursion limit") {
+        return error;
+    }
+    Error::custom(format_args!("it is nested more than 127 deep: {error}"))
 }
 
 /// Like [`parse`], for a document that must be an object.

@@ -137,6 +137,21 @@ fn a_chain_of_parents_may_have_256_entities() {
     }
 }
 
+#[test]
+fn json_may_be_127_deep() {
+    let deep = |depth: usize| format!(r#"{{ "a": {} }}"#, nested("[", "", "]", depth - 1));
+    fails(Cedar::policies(PERMIT).entities(deep(127)).build(), "not a JSON list");
+    for text in [deep(128), deep(20_000)] {
+        let permit = || Cedar::policies(PERMIT);
+        for cedar in
+            [Cedar::policies(&text), permit().schema(&text), permit().entities(&text), permit().links(&text)]
+        {
+            fails(cedar.build(), "nested more than 127 deep");
+        }
+        fails(Bundle::parse(&text), "nested more than 127 deep");
+    }
+}
+
 #[tokio::test]
 async fn a_reload_past_a_limit_keeps_the_last_good_state() {
     let (w, folder) = (World::new(), Folder::new());
