@@ -8,7 +8,6 @@ use axess_cedar::{
     settings::add_routes,
 };
 use axess_core::ConfigError;
-use axess_reload::file::read_text;
 use serde::Deserialize;
 
 use super::{
@@ -141,9 +140,10 @@ fn add_from_file(cedar: Cedar, path: &Path) -> Result<Cedar, ConfigError> {
 
 /// With a stale file, policy authors would test against other routes than the service has.
 fn check_is_current(path: &Path, declared: &DeclaredRoutes, purpose: Purpose<'_>, faults: &mut Faults<'_>) {
-    let parse = |text: &str| toml::from_str::<RoutesFile>(text).ok();
-    let own = parse(&declared.to_toml()).unwrap_or_default();
-    let difference = match read_text(path).ok().and_then(|text| parse(&text)) {
+    let own = toml::from_str::<RoutesFile>(&declared.to_toml()).unwrap_or_default();
+    let read = Document::read::<RoutesFile>(path).ok();
+    let stored = read.filter(|(_, document)| document.error(Vec::new()).is_ok());
+    let difference = match stored.map(|(stored, _)| stored) {
         Some(stored) if stored == own => return,
         Some(stored) => {
             match declared.iter().zip(&own.route).find(|(_, route)| !stored.route.contains(route)) {

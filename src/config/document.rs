@@ -4,13 +4,13 @@ use std::{collections::HashMap, path::Path};
 
 use axess_core::{
     ConfigError, ConfigErrorKind,
-    error::{caused_by, combine, with_context},
+    error::{caused_by, combine, config_error, with_context},
 };
 use axess_reload::{file::read_text, text};
 use serde::de::DeserializeOwned;
 use serde_path_to_error::Segment;
 use toml::{
-    Value,
+    Spanned, Value,
     de::{DeTable, DeValue},
 };
 
@@ -25,6 +25,12 @@ const TOP_LEVEL: [&str; 7] = [
 ];
 /// Each costs another pass over the file.
 const MAX_BAD_KEYS: usize = 100;
+/// toml bounds brackets and dotted keys by this too, but each by itself. Together they can go 6,400 deep.
+const MAX_DEPTH: usize = 80;
+/// Enough to drop a value of that depth.
+const STACK_BYTES: usize = 32 << 20;
+/// What is below a longer key is reported at that key's line, since each entry would hold a copy of the key.
+const MAX_NOTED_KEY_BYTES: usize = 256;
 
 /// Where a file's keys are, and which of them could not be read.
 #[derive(Debug)]
@@ -40,12 +46,9 @@ impl Document {
     /// Reads all that fits `T`, every field of which must have a default.
     pub fn read<T: DeserializeOwned>(path: &Path) -> Result<(T, Self), ConfigError> {
         let (text, shown_path) = (read_text(path)?, path.display().to_string());
-        let not_toml = |error| syntax_error(&shown_path, &text, error);
-        let line_ends: Vec<_> = text.match_indices('\n').map(|(offset, _)| offset).collect();
-        let with_spans = DeValue::Table(DeTable::parse(&text).map_err(not_toml)?.into_inner());
-        let mut value = Value::Table(text.parse().map_err(not_toml)?);
-        let mut document = Self { shown_path, lines: HashMap::new(), unread: Vec::new() };
-        note_lines("", &with_spans, &line_ends, &mut document.lines);
+        let lines = stacker::grow(STACK_BYTES, || lines_of_keys(&shown_path, &text))?;
+        let mut value = Value::Table(text.parse().map_err(|error| syntax_error(&shown_path, &text, error))?);
+        let mut document = Self { shown_path, lines, unread: Vec::new() };
         // serde stops at the first bad key. So that key is removed, and the rest is read again.
         loop {
             let error = match serde_path_to_error::deserialize(value.clone()) {
@@ -87,8 +90,42 @@ impl Document {
     }
 }
 
+/// It refuses a file that is too deep for the steps after it, which recurse.
+fn lines_of_keys(shown_path: &str, text: &str) -> Result<HashMap<String, usize>, ConfigError> {
+    let table = DeTable::parse(text).map_err(|error| syntax_error(shown_path, text, error))?;
+    let value = DeValue::Table(table.into_inner());
+    if let Some(offset) = first_too_deep(&value, MAX_DEPTH) {
+        return Err(too_deep(shown_path, text::line_at(text, offset)));
+    }
+    let line_ends: Vec<_> = text.match_indices('\n').map(|(offset, _)| offset).collect();
+    let mut lines = HashMap::new();
+    note_lines("", &value, &line_ends, &mut lines);
+    Ok(lines)
+}
+
+/// The offset of a value that is more than `levels` below this one.
+fn first_too_deep(value: &DeValue<'_>, levels: usize) -> Option<usize> {
+    let check = |inner: &Spanned<DeValue<'_>>| match levels.checked_sub(1) {
+        Some(levels) => first_too_deep(inner.get_ref(), levels),
+        None => Some(inner.span().start),
+    };
+    match value {
+        DeValue::Table(members) => members.values().find_map(check),
+        DeValue::Array(items) => items.iter().find_map(check),
+        _ => None,
+    }
+}
+
+fn too_deep(shown_path: &str, line: usize) -> ConfigError {
+    let message = format!("{shown_path}:{line}: it is nested more than {MAX_DEPTH} deep, which is the limit");
+    config_error(ConfigErrorKind::Malformed, message)
+}
+
 fn syntax_error(shown_path: &str, text: &str, mut error: toml::de::Error) -> ConfigError {
     let line = text::line_at(text, error.span().map_or(0, |span| span.start));
+    if error.message().contains("recursion") {
+        return too_deep(shown_path, line);
+    }
     let source = text.lines().nth(line - 1).unwrap_or_default();
     let hint = if error.message().starts_with("duplicate key") {
         "; an earlier line has the same key or table, so merge the two"
@@ -112,6 +149,9 @@ fn syntax_error(shown_path: &str, text: &str, mut error: toml::de::Error) -> Con
 
 /// Records the line of each key below `key`. `ends` holds the offset of each line's end.
 fn note_lines(key: &str, value: &DeValue<'_>, ends: &[usize], lines: &mut HashMap<String, usize>) {
+    if key.len() > MAX_NOTED_KEY_BYTES {
+        return;
+    }
     let mut note = |key: String, at: usize, value: &DeValue<'_>| {
         note_lines(&key, value, ends, lines);
         lines.insert(key, 1 + ends.partition_point(|end| *end < at));

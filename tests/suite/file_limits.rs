@@ -152,6 +152,23 @@ fn json_may_be_127_deep() {
     }
 }
 
+#[test]
+fn toml_may_be_80_deep() {
+    let folder = Folder::new();
+    let load = |text: String| Config::load(folder.write("axess.toml", format!("\n{text}")));
+    let dotted_and_inline = |depth: usize| {
+        format!("a = {}", nested(&format!("{{ {}a = ", "a.".repeat(depth - 1)), "1", "}", depth))
+    };
+    for text in [
+        format!("a = {}", nested("[", "", "]", 20_000)),
+        format!("{}a = 1", "a.".repeat(20_000)),
+        dotted_and_inline(9),
+        dotted_and_inline(79),
+    ] {
+        fails(load(text), "axess.toml:2: it is nested more than 80 deep");
+    }
+}
+
 #[tokio::test]
 async fn a_reload_past_a_limit_keeps_the_last_good_state() {
     let (w, folder) = (World::new(), Folder::new());
