@@ -27,6 +27,8 @@ pub(crate) enum RouteError {
     RepeatedParameter,
     #[error("a router takes at most {0} parameters")]
     TooManyParameters(usize),
+    #[error("its path is longer than {0} bytes, which is the limit")]
+    LongPath(usize),
     #[error("a gRPC method is named as package.Service/Method")]
     BadGrpcName,
     #[error("it is listed twice")]

@@ -30,6 +30,8 @@ use crate::entity::Access;
 
 /// matchit panics past this.
 const MAX_PARAMETERS: usize = 25;
+/// A router recurses along paths that start alike, at worst once for each byte.
+const MAX_PATH_BYTES: usize = 1024;
 
 pub(crate) type RouteFn = dyn Fn(&RouteMatch<'_>) -> Option<Access> + Send + Sync;
 
@@ -210,6 +212,9 @@ impl RouteTable {
         router: &mut matchit::Router<()>,
     ) -> Result<(), RouteError> {
         let path = path_of(endpoint);
+        if path.len() > MAX_PATH_BYTES {
+            return Err(RouteError::LongPath(MAX_PATH_BYTES));
+        }
         let template = Template::parse(&path)?;
         check_parameters(&template, &rule)?;
         let is_repeated = match endpoint {
