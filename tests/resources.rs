@@ -73,20 +73,51 @@ async fn ten_times_the_input_costs_no_more_than_ten_times_the_allocations() {
             .collect();
         Cedar::policies(text).build().unwrap();
     };
-    let loads: [(_, &dyn Fn(usize)); 4] =
-        [("bundle keys", &bundle_keys), ("domains", &domains), ("bans", &bans), ("policies", &policies)];
-    for (what, load) in loads {
-        let [_warm, usual, tenfold] = [100, 100, 1000].map(|count| {
-            let region = Region::new(ALLOCATOR);
-            load(count);
-            region.change()
+    assert_linear("bundle keys", &bundle_keys);
+    assert_linear("domains", &domains);
+    assert_linear("bans", &bans);
+    assert_linear("policies", &policies);
+}
+
+fn assert_linear(what: &str, load: &dyn Fn(usize)) {
+    let [_warm, usual, tenfold] = [100, 100, 1000].map(|count| {
+        let region = Region::new(ALLOCATOR);
+        load(count);
+        region.change()
+    });
+    // Tables double as they grow, which moves the bytes by up to a factor of two.
+    assert!(
+        tenfold.allocations <= 11 * usual.allocations
+            && tenfold.bytes_allocated <= 20 * usual.bytes_allocated,
+        "{what}: {usual:?} {tenfold:?}"
+    );
+}
+
+fn each(count: usize, part: impl Fn(usize) -> String) -> String {
+    (0..count).map(part).collect()
+}
+
+/// Adds routes with an action each. `resource` gives a route's resource.
+fn with_routes(cedar: Cedar, count: usize, resource: impl Fn(usize) -> String) -> Cedar {
+    (0..count).fold(cedar, |cedar, at| {
+        cedar.route("GET", format!("/r{at}"), Requirement::new(format!("A{at}"), resource(at)))
+    })
+}
+
+#[tokio::test]
+async fn ten_times_the_routes_and_their_policies_cost_ten_times_the_allocations() {
+    let _alone = ALONE.lock().await;
+    let shapes = [
+        (r#"action == Action::"A%", resource"#, r#"Doc::"a""#),
+        (r#"action in [Action::"A%"], resource is Doc%"#, r#"Doc%::"a""#),
+        (r#"action, resource == Doc::"d%""#, r#"Doc::"d%""#),
+    ];
+    for (scope, resource) in shapes {
+        assert_linear(scope, &|count| {
+            let policy = format!("permit (principal, {scope}) when {{ context has token }};");
+            let cedar = Cedar::policies(each(count, |at| policy.replace('%', &at.to_string())));
+            with_routes(cedar, count, |at| resource.replace('%', &at.to_string())).build().unwrap();
         });
-        // Tables double as they grow, which moves the bytes by up to a factor of two.
-        assert!(
-            tenfold.allocations <= 11 * usual.allocations
-                && tenfold.bytes_allocated <= 20 * usual.bytes_allocated,
-            "{what}: {usual:?} {tenfold:?}"
-        );
     }
 }
 

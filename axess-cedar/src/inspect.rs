@@ -61,7 +61,7 @@ pub struct ActionSummary {
 /// The enforced set.
 pub fn contents(authorizer: &Authorizer) -> Option<Contents> {
     let (state, engine) = (&authorizer.0, authorizer.0.enforced.last()?);
-    let actions = engine.schema().actions().into_iter().map(|(name, action)| ActionSummary {
+    let actions = engine.schema().actions().map(|(name, action)| ActionSummary {
         name: name.to_owned(),
         uid: action.uid.clone(),
         groups: action.groups.clone(),

@@ -15,7 +15,7 @@ mod tree;
 pub(crate) use attributes::{AttributeRead, AttributeReads};
 pub(crate) use inputs::{ContextInput, Inputs, PrincipalRead};
 pub use policy::PlacedPolicy;
-pub(crate) use policy::{AnalysedPolicy, Analysis, AttributeAccess};
+pub(crate) use policy::{AnalysedPolicy, Analysis, AttributeAccess, HasTest};
 pub(crate) use reach::{Link, Reach};
 pub use selector::variable_path;
 pub(crate) use selector::{Breadth, Selector, to_entity_uid};

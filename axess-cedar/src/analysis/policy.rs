@@ -73,7 +73,7 @@ pub(crate) struct AttributeAccess {
 }
 
 /// What a `has` tests.
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct HasTest {
     /// The variable that `path` starts from. It is `None` if the test is on another expression.
     pub(crate) variable: Option<Var>,

@@ -66,7 +66,7 @@ impl PolicyIndex {
                 inputs.add_principal(PrincipalRead::Workload);
             }
             let by_action = buckets.entry(selector).or_default();
-            for action in actions_in(&analysed.policy.action_constraint(), schema, store) {
+            for action in actions_in(&analysed.policy.action_constraint(), schema) {
                 by_action.entry(action).or_default().add(analysed)?;
             }
         }
@@ -149,22 +149,12 @@ fn narrowest_selector(analysed: &AnalysedPolicy) -> Selector {
 }
 
 /// The names of the actions that a constraint allows, as keys of [`ByAction`].
-fn actions_in(
-    constraint: &ActionConstraint,
-    schema: &Schema,
-    store: &EntityStore,
-) -> HashSet<Option<String>> {
-    let name = |action: &EntityUid| Some(action_name::name_of(action));
+fn actions_in(constraint: &ActionConstraint, schema: &Schema) -> HashSet<Option<String>> {
     match constraint {
         ActionConstraint::Any => HashSet::from_iter([None]),
-        ActionConstraint::Eq(action) => HashSet::from_iter([name(action)]),
+        ActionConstraint::Eq(action) => HashSet::from_iter([Some(action_name::name_of(action))]),
         ActionConstraint::In(groups) => {
-            let is_in_a_group = |action: &&EntityUid| {
-                // An action's entity lists all its ancestors, and not only its parents.
-                let ancestors = store.entities.get(action).into_iter().flat_map(|stored| &stored.parents);
-                ancestors.chain([*action]).any(|uid| groups.contains(uid))
-            };
-            schema.cedar.actions().filter(is_in_a_group).map(name).collect()
+            groups.iter().flat_map(|group| schema.members_of(group)).cloned().map(Some).collect()
         }
     }
 }

@@ -5,6 +5,7 @@ mod nesting;
 mod parse;
 mod policies;
 mod validation;
+mod validators;
 
 use std::{
     cell::{Cell, RefCell},

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use axess_core::{BoxError, ConfigError, error::with_causes};
-use cedar_policy::{Policy, PolicyId, PolicySet, SlotId, Template};
+use cedar_policy::{Policy, PolicyId, PolicySet, SlotId, Template, pst};
 
 use super::{
     files::PolicyFiles,
@@ -11,7 +11,7 @@ use super::{
     validation::Validation,
 };
 use crate::{
-    analysis::{AnalysedPolicy, Analysis},
+    analysis::{AnalysedPolicy, Analysis, HasTest},
     review::Reviewer,
     route::RouteTable,
     schema::Schema,
@@ -53,6 +53,8 @@ struct Loader<'a> {
     /// The names of all policies, templates and links so far.
     names: HashSet<String>,
     templates: HashMap<String, Template>,
+    /// The `has` tests that have passed. Checking one reads every action or type, and many policies share it.
+    sound_tests: HashSet<HasTest>,
     reviewer: &'a Reviewer<'a>,
     loaded: Vec<AnalysedPolicy>,
     warnings: Vec<String>,
@@ -74,6 +76,7 @@ pub(super) fn load(
         errors,
         names: HashSet::new(),
         templates: HashMap::new(),
+        sound_tests: HashSet::new(),
         reviewer,
         loaded: Vec::new(),
         warnings: Vec::new(),
@@ -96,8 +99,8 @@ impl Loader<'_> {
             Ok(parsed) => parsed,
             Err(errors) => return self.errors.extend(errors),
         };
-        // `named` is for the validator. A template has an analysis, and no policy.
-        let (mut named, mut analysed) = (PolicySet::new(), Vec::new());
+        // A template has an analysis, and no policy.
+        let (mut results, mut analysed) = (Vec::new(), Vec::new());
         for Statement { name, span, body } in statements {
             if !self.names.insert(name.clone()) {
                 let quoted = format!("{name:?}");
@@ -105,23 +108,23 @@ impl Loader<'_> {
                 self.errors.push(file.error_at(offset, quoted.len(), PolicyError::RepeatedId(name)));
                 continue;
             }
-            let id = PolicyId::new(&name);
-            match body {
+            let (id, mut alone) = (PolicyId::new(&name), PolicySet::new());
+            let (added, tree, policy) = match body {
                 Body::Policy(policy) => {
                     let policy = policy.new_id(id);
-                    self.errors.extend(named.add(policy.clone()).err().map(|error| file.diagnose(error)));
-                    analysed.push((policy.to_pst().map(|tree| tree.body().clone()), Some(policy), span));
+                    (alone.add(policy.clone()), policy.to_pst().map(|tree| tree.body().clone()), Some(policy))
                 }
                 Body::Template(template) => {
                     let template = template.new_id(id);
-                    self.errors
-                        .extend(named.add_template(template.clone()).err().map(|error| file.diagnose(error)));
-                    analysed.push((template.to_pst(), None, span));
-                    self.templates.insert(name, template);
+                    self.templates.insert(name, template.clone());
+                    (alone.add_template(template.clone()), template.to_pst(), None)
                 }
-            }
+            };
+            self.errors.extend(added.err().map(|error| file.diagnose(error)));
+            results.push(self.validation.validate(&alone, tree.as_ref().ok()));
+            analysed.push((tree, policy, span));
         }
-        let outcome = self.validation.run(&named, |problem| file.describe(problem));
+        let outcome = self.validation.report(&results, |problem| file.describe(problem));
         self.errors.extend(outcome.errors);
         self.warnings.extend(outcome.warnings);
         for (tree, policy, span) in analysed {
@@ -182,7 +185,9 @@ impl Loader<'_> {
         let filled = set.policy(&id).ok_or_else(no_template)?.to_json().map_err(from_cedar)?;
         let policy = Policy::from_json(Some(id), filled).map_err(from_cedar)?;
         let alone = PolicySet::from_policies([policy.clone()]).map_err(from_cedar)?;
-        let outcome = self.validation.run(&alone, |problem| problem.to_string());
+        let tree = policy.to_pst().ok();
+        let result = self.validation.validate(&alone, tree.as_ref().map(pst::Policy::body));
+        let outcome = self.validation.report(&[result], |problem| problem.to_string());
         self.warnings.extend(outcome.warnings);
         match outcome.errors.into_iter().next() {
             Some(error) => Err(LinkError::Invalid(error)),
@@ -191,19 +196,19 @@ impl Loader<'_> {
     }
 
     fn check_has_tests(&mut self, file: &SourceFile, analysis: &Analysis) {
-        let declared = &self.schema.declared_attributes;
-        let unknown = analysis
-            .has_tests
-            .iter()
-            .find_map(|test| declared.first_unknown(test.variable.as_ref(), &test.path));
-        if let Some(name) = unknown {
-            let test = format!("has {name}");
-            let offset = file.text.find(&test).or_else(|| file.text.find(name)).unwrap_or(0);
-            self.errors.push(file.error_at(
-                offset,
-                test.len(),
-                PolicyError::UnknownAttribute(name.to_owned()),
-            ));
+        for test in &analysis.has_tests {
+            if self.sound_tests.contains(test) {
+                continue;
+            }
+            if let Some(name) =
+                self.schema.declared_attributes.first_unknown(test.variable.as_ref(), &test.path)
+            {
+                let written = format!("has {name}");
+                let offset = file.text.find(&written).or_else(|| file.text.find(name)).unwrap_or(0);
+                let error = PolicyError::UnknownAttribute(name.to_owned());
+                return self.errors.push(file.error_at(offset, written.len(), error));
+            }
+            self.sound_tests.insert(test.clone());
         }
     }
 

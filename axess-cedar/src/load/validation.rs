@@ -3,16 +3,17 @@
 use std::collections::HashSet;
 
 use axess_core::{BoxError, ConfigError, ConfigErrorKind, error::caused_by};
-use cedar_policy::{PolicySet, ValidationError, ValidationMode, ValidationWarning, Validator};
+use cedar_policy::{PolicySet, ValidationError, ValidationResult, ValidationWarning, pst};
 use miette::Diagnostic;
 
+use super::validators::Validators;
 use crate::{
     route::RouteTable,
     schema::{Schema, TOKEN_ACTION},
 };
 
 pub(super) struct Validation<'a> {
-    validator: Validator,
+    validators: Validators<'a>,
     table: &'a RouteTable,
 }
 
@@ -26,14 +27,22 @@ pub(super) struct Outcome {
 }
 
 impl<'a> Validation<'a> {
-    pub(super) fn new(schema: &Schema, table: &'a RouteTable) -> Self {
-        Self { validator: Validator::new(schema.cedar.clone()), table }
+    pub(super) fn new(schema: &'a Schema, table: &'a RouteTable) -> Self {
+        Self { validators: Validators::new(schema), table }
+    }
+
+    /// `alone` holds one policy or template, and `tree` is its tree.
+    pub(super) fn validate(&mut self, alone: &PolicySet, tree: Option<&pst::Template>) -> ValidationResult {
+        self.validators.validate(alone, tree)
     }
 
     /// A policy that can never apply counts as an error, because that is how a misspelt name in `has` shows.
-    pub(super) fn run(&self, set: &PolicySet, describe: impl Fn(&dyn Diagnostic) -> String) -> Outcome {
-        let result = self.validator.validate(set, ValidationMode::Strict);
-        let mut errors: Vec<_> = result.validation_errors().collect();
+    pub(super) fn report(
+        &self,
+        results: &[ValidationResult],
+        describe: impl Fn(&dyn Diagnostic) -> String,
+    ) -> Outcome {
+        let mut errors: Vec<_> = results.iter().flat_map(ValidationResult::validation_errors).collect();
         errors.sort_by_cached_key(|error| (offset_of(*error), error.to_string()));
         let (mut failed, mut problems) = (HashSet::new(), Vec::<(Option<usize>, String, BoxError)>::new());
         for error in errors {
@@ -46,7 +55,8 @@ impl<'a> Validation<'a> {
             problems.push((offset_of(error), describe(error) + &advice, error.clone().into()));
         }
         let mut outcome = Outcome { has_invalid_policy: !failed.is_empty(), ..Outcome::default() };
-        for warning in result.validation_warnings().filter(|warning| !failed.contains(warning.policy_id())) {
+        let warnings = results.iter().flat_map(ValidationResult::validation_warnings);
+        for warning in warnings.filter(|warning| !failed.contains(warning.policy_id())) {
             if matches!(warning, ValidationWarning::ImpossiblePolicy(_)) {
                 let advice = "check that each name after `has` is spelt right, and declared in the schema";
                 let message = format!("{}\n    {advice}", describe(warning));

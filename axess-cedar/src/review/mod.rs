@@ -10,7 +10,10 @@ mod shape;
 mod suspects;
 mod values;
 
-use std::{collections::BTreeSet, ops::Range};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+};
 
 use axess_core::deployment::Deployment;
 use cedar_policy::pst;
@@ -23,7 +26,7 @@ use values::{Assume, Mismatch, Ranges, pattern_text};
 use crate::{
     analysis::Analysis,
     entity_store::EntityStore,
-    route::{DemandSummary, RouteSummary},
+    route::{DemandSummary, Part, RouteSummary},
     schema::{ActionObstacle, Schema, TOKEN_ACTION},
     source_file::SourceFile,
 };
@@ -37,6 +40,10 @@ pub(crate) struct Reviewer<'a> {
     deployment: Option<&'a Deployment>,
     /// It is empty if a function maps requests too, so that the table says nothing for certain.
     routes: &'a [RouteSummary],
+    /// The actions that Axess can ask about, and that none of `routes` has.
+    unrouted: BTreeSet<&'a str>,
+    /// The IDs that `routes` give to each type of resource.
+    resource_ids: BTreeMap<&'a str, Values>,
     ranges: Ranges<'a>,
     static_ids: StaticIds,
 }
@@ -56,10 +63,24 @@ impl<'a> Reviewer<'a> {
         routes: &'a [RouteSummary],
         entities: Option<&EntityStore>,
     ) -> Self {
+        let usable = schema.actions().filter(|(_, action)| action.obstacle.is_none());
+        let mut unrouted: BTreeSet<_> = usable.map(|(name, _)| name).collect();
+        let mut resource_ids = BTreeMap::<_, Values>::new();
+        for route in routes {
+            let DemandSummary::Permit(action, resource) = &route.demand else { continue };
+            unrouted.remove(action.as_str());
+            let ids = resource_ids.entry(resource.entity_type.as_str()).or_default();
+            match resource.id.as_slice() {
+                [Part::Text(id)] => ids.listed.extend([id.clone()]),
+                template => ids.shapes.extend(configured::filled(template, Class::ANY).shapes),
+            }
+        }
         Self {
             schema,
             deployment,
             routes,
+            unrouted,
+            resource_ids,
             ranges: Ranges::new(deployment, routes),
             static_ids: entities.map(StaticIds::of).unwrap_or_default(),
         }
@@ -125,30 +146,21 @@ impl<'a> Reviewer<'a> {
         ids.into_iter().filter_map(warning).collect()
     }
 
-    fn what_to_assume(&self, policy: &pst::Template, actions: &[&str]) -> Assume {
+    fn what_to_assume(&self, policy: &pst::Template, actions: &[String]) -> Assume {
         if policy.annotations.contains_key(OUTSIDE_CONFIG) {
             return Assume::Form;
         }
-        let is_routed = |action: &&str| {
-            self.routes
-                .iter()
-                .any(|route| matches!(&route.demand, DemandSummary::Permit(own, _) if own == action))
+        let has_unrouted_action = if policy.action == pst::ActionConstraint::Any {
+            // Ours is in every schema, so it counts only where a policy names it.
+            self.unrouted.iter().any(|action| *action != TOKEN_ACTION)
+        } else {
+            actions.iter().any(|action| self.unrouted.contains(action.as_str()))
         };
-        // Ours is in every schema, so it counts only where a policy names it.
-        let is_incidental =
-            |action: &&str| *action == TOKEN_ACTION && policy.action == pst::ActionConstraint::Any;
-        let can_be_asked =
-            |action: &&&str| self.schema.action(action).is_some_and(|own| own.obstacle.is_none());
-        if !self.routes.is_empty()
-            && actions.iter().filter(can_be_asked).all(|action| is_routed(action) || is_incidental(action))
-        {
-            return Assume::CallersAndRoutes;
-        }
-        Assume::Callers
+        if self.routes.is_empty() || has_unrouted_action { Assume::Callers } else { Assume::CallersAndRoutes }
     }
 
     /// Cedar finds a policy sound that only another type of principal could meet.
-    fn check_it_can_apply(&self, policy: &pst::Template, actions: &[&str]) -> Option<Finding> {
+    fn check_it_can_apply(&self, policy: &pst::Template, actions: &[String]) -> Option<Finding> {
         use pst::PrincipalConstraint::{Is, IsIn};
         if let Is(kind) | IsIn(kind, _) = &policy.principal
             && kind.to_string() != "Workload"
@@ -253,15 +265,9 @@ impl<'a> Reviewer<'a> {
     }
 
     fn check_resource_id(&self, uid: &pst::EntityUID) -> Option<Mismatch> {
-        let ids = self.routes.iter().filter_map(|route| match &route.demand {
-            DemandSummary::Permit(_, resource) if resource.entity_type == uid.ty.to_string() => {
-                Some(configured::filled(&resource.id, Class::ANY))
-            }
-            _ => None,
-        });
-        let ids: Values = ids.collect();
+        let ids = self.resource_ids.get(uid.ty.to_string().as_str())?;
         let why = "no route gives a resource that ID".into();
-        (!ids.shapes.is_empty() && !ids.contains(&uid.eid)).then_some(Mismatch { why, is_by_settings: true })
+        (!ids.contains(&uid.eid)).then_some(Mismatch { why, is_by_settings: true })
     }
 
     fn check_context_is_filled(&self, analysis: &Analysis) -> Vec<Finding> {

@@ -5,20 +5,24 @@ mod contexts;
 mod derive;
 mod document;
 mod entity_types;
+mod excerpt;
 mod json_type;
 mod limits;
 mod merge;
 mod parse;
 mod value_type;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    borrow::Cow,
+    collections::{BTreeMap, BTreeSet},
+};
 
 use attributes::DeclaredAttributes;
 use axess_core::{ConfigError, decision::Target, quoting::quote};
 use cedar_policy::{EntityTypeName, EntityUid, SchemaFragment, entities_errors::EntitiesError, pst};
 use contexts::{OwnContext, OwnContexts};
 use derive::CALLER_TYPES;
-use document::{COMMON_TYPES, full_name};
+use document::{ACTIONS, COMMON_TYPES, full_name};
 use foldhash::HashMap;
 use smol_str::SmolStr;
 
@@ -29,6 +33,9 @@ pub(crate) use entity_types::{EntityTypes, TenantAttribute};
 pub(crate) use json_type::{JsonType, SchemaMismatch};
 pub(crate) use merge::Additions;
 pub(crate) use value_type::{Attributes, ValueType};
+
+/// Each of many routes may fail with this list.
+const MAX_ACTIONS_SHOWN: usize = 50;
 
 /// Our base schema, merged with the user's.
 pub(crate) struct Schema {
@@ -51,6 +58,10 @@ pub(crate) struct Schema {
     pub(crate) workload_parents: BTreeSet<String>,
     /// By their [names](action_name).
     actions: HashMap<String, DeclaredAction>,
+    /// Those names, in order.
+    pub(crate) action_names: Vec<String>,
+    /// For each action, its own name and those of the actions that are in it, directly or not.
+    members: HashMap<EntityUid, Vec<String>>,
     resource_types: BTreeMap<String, EntityTypeName>,
     /// The types whose entities can be in a tenant.
     tenant_members: BTreeSet<String>,
@@ -143,10 +154,15 @@ impl Schema {
         let text = fragment.to_cedarschema().map_err(|error| file.error(error))?;
         let (resolved, _) =
             cedar_policy::schema_str_to_json_with_resolved_types(&text).map_err(|error| file.error(error))?;
+        let actions = declared_actions(&cedar, &merged.own_contexts).map_err(|error| file.error(error))?;
+        let mut action_names: Vec<_> = actions.keys().cloned().collect();
+        action_names.sort();
         Ok(Self {
             entity_types: EntityTypes::of(&cedar, &resolved).map_err(|error| file.error(error))?,
             declared_attributes: DeclaredAttributes(json),
-            actions: declared_actions(&cedar, &merged.own_contexts).map_err(|error| file.error(error))?,
+            members: members_of_groups(&actions),
+            actions,
+            action_names,
             own_types: merged.own_types.iter().map(|(namespace, name)| full_name(namespace, name)).collect(),
             workload_parents,
             application,
@@ -164,11 +180,10 @@ impl Schema {
     pub(crate) fn check_target(&self, target: &Target) -> Result<&DeclaredAction, TargetError> {
         let Target { action, resource_type, tenant, .. } = target;
         let Some(declared) = self.actions.get(&**action) else {
-            let usable = self.actions().into_iter().filter(|(_, declared)| declared.obstacle.is_none());
             return Err(TargetError::UnknownAction {
                 action: action.clone(),
                 resource_type: resource_type.clone(),
-                known: usable.map(|(name, _)| shown(name)).collect::<Vec<_>>().join(", "),
+                known: self.list_usable_actions(),
             });
         };
         if let Some(obstacle) = &declared.obstacle {
@@ -185,9 +200,17 @@ impl Schema {
         Ok(declared)
     }
 
-    /// Every action by its name, groups included.
-    pub(crate) fn actions(&self) -> BTreeMap<&str, &DeclaredAction> {
-        self.actions.iter().map(|(name, declared)| (name.as_str(), declared)).collect()
+    fn list_usable_actions(&self) -> String {
+        let mut usable = self.actions().filter(|(_, declared)| declared.obstacle.is_none());
+        let mut names: Vec<_> =
+            usable.by_ref().take(MAX_ACTIONS_SHOWN).map(|(name, _)| shown(name)).collect();
+        names.extend(usable.next().map(|_| "…".to_owned()));
+        names.join(", ")
+    }
+
+    /// Every action in the order of the names, groups included.
+    pub(crate) fn actions(&self) -> impl Iterator<Item = (&str, &DeclaredAction)> {
+        self.action_names.iter().filter_map(|name| Some((name.as_str(), self.action(name)?)))
     }
 
     pub(crate) fn action(&self, name: &str) -> Option<&DeclaredAction> {
@@ -195,19 +218,56 @@ impl Schema {
     }
 
     /// The names of the actions that a policy's scope allows, in order.
-    pub(crate) fn actions_in(&self, scope: &pst::ActionConstraint) -> Vec<&str> {
-        let (named, includes_members) = match scope {
-            pst::ActionConstraint::Any => return self.actions().into_keys().collect(),
-            pst::ActionConstraint::Eq(action) => (std::slice::from_ref(action), false),
-            pst::ActionConstraint::In(groups) => (groups.as_slice(), true),
+    pub(crate) fn actions_in(&self, scope: &pst::ActionConstraint) -> Cow<'_, [String]> {
+        match scope {
+            pst::ActionConstraint::Any => Cow::Borrowed(&self.action_names),
+            pst::ActionConstraint::Eq(action) => {
+                let name = to_entity_uid(action).map(|uid| action_name::name_of(&uid));
+                name.filter(|name| self.actions.contains_key(name)).into_iter().collect()
+            }
+            pst::ActionConstraint::In(groups) => {
+                let groups = groups.iter().filter_map(to_entity_uid);
+                let names: BTreeSet<_> = groups.flat_map(|group| self.members_of(&group)).collect();
+                names.into_iter().cloned().collect()
+            }
+        }
+    }
+
+    /// The names of the actions for which `action in group` holds.
+    pub(crate) fn members_of(&self, group: &EntityUid) -> &[String] {
+        self.members.get(group).map_or(&[], Vec::as_slice)
+    }
+
+    /// The first of each set of actions that have the same principals, resources and context.
+    pub(crate) fn one_action_of_each_kind(&self) -> Vec<String> {
+        let mut kinds = BTreeSet::new();
+        let is_first = |name: &&String| {
+            let (namespace, id) = action_name::split(name);
+            let declaration = self.document().get(&namespace).and_then(|own| own.get(ACTIONS)?.get(id));
+            let applies_to = declaration.and_then(|own| own.get("appliesTo")).map(ToString::to_string);
+            kinds.insert((namespace, applies_to))
         };
-        let named: Vec<_> = named.iter().filter_map(to_entity_uid).collect();
-        let is_allowed = |action: &DeclaredAction| {
-            named.contains(&action.uid)
-                || (includes_members && action.groups.iter().any(|group| named.contains(group)))
-        };
-        let allowed = self.actions.iter().filter(|(_, action)| is_allowed(action));
-        allowed.map(|(name, _)| name.as_str()).collect::<BTreeSet<_>>().into_iter().collect()
+        self.action_names.iter().filter(is_first).cloned().collect()
+    }
+
+    /// A schema with these actions and entity types, and all that they depend on. `None` means that there is none
+    /// short of the whole.
+    pub(crate) fn excerpt(
+        &self,
+        actions: &[String],
+        types: &BTreeSet<String>,
+    ) -> Option<cedar_policy::Schema> {
+        let declared = actions.iter().filter_map(|name| self.action(name));
+        let uids: BTreeSet<_> =
+            declared.flat_map(|action| action.groups.iter().chain([&action.uid])).collect();
+        let split = |uid: &EntityUid| (uid.type_name().namespace(), uid.id().unescaped().to_owned());
+        let actions: Vec<_> = uids.into_iter().map(split).collect();
+        let document = excerpt::excerpt(self.document(), &actions, types.iter().map(String::as_str))?;
+        cedar_policy::Schema::from_json_value(document).ok()
+    }
+
+    fn document(&self) -> &serde_json::Value {
+        &self.declared_attributes.0
     }
 
     /// Whether the application supplies a part of this action's context.
@@ -299,6 +359,16 @@ fn declared_actions(
         actions.insert(action_name::name_of(uid), declared);
     }
     Ok(actions)
+}
+
+fn members_of_groups(actions: &HashMap<String, DeclaredAction>) -> HashMap<EntityUid, Vec<String>> {
+    let mut members = HashMap::<_, Vec<_>>::default();
+    for (name, action) in actions {
+        for group in action.groups.iter().chain([&action.uid]) {
+            members.entry(group.clone()).or_default().push(name.clone());
+        }
+    }
+    members
 }
 
 fn workload_parents(schema: &cedar_policy::Schema) -> Result<BTreeSet<String>, CallerHierarchyError> {
