@@ -253,3 +253,19 @@ async fn the_watching_thread_ends_with_the_last_stack() {
     drop((w, app));
     eventually("the thread has ended", async || !is_watching()).await;
 }
+
+#[tokio::test]
+async fn ten_times_the_names_cost_ten_times_the_search_for_misspelt_ones() {
+    let _alone = ALONE.lock().await;
+    assert_linear("unknown groups", &|count| {
+        let forbids =
+            each(count, |at| format!("forbid (principal in Group::\"new-{at}\", action, resource);\n"));
+        let groups = (0..count).map(|at| json!({ "uid": { "type": "Group", "id": format!("old-{at}") } }));
+        let cedar = Cedar::policies(forbids).entities(serde_json::Value::from_iter(groups).to_string());
+        assert_eq!(cedar.build().unwrap().health().sources[0].warnings.len(), count);
+    });
+    assert_linear("routes beside declared actions", &|count| {
+        let schema = each(count, |at| format!("action Declared{at};"));
+        with_routes(Cedar::policies("").schema(schema), count, |_| r#"Doc::"a""#.into()).build().unwrap();
+    });
+}

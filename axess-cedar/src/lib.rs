@@ -32,6 +32,7 @@ pub mod route;
 mod schema;
 pub mod settings;
 mod source_file;
+mod spelling;
 mod stage;
 mod state;
 mod workload_id;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{comparisons::Operand, values::pattern_text};
-use crate::entity_store::EntityStore;
+use crate::{entity_store::EntityStore, spelling::one_edit_away};
 
 /// By type, the IDs that the entities file names.
 #[derive(Default)]
@@ -28,9 +28,7 @@ impl StaticIds {
     fn near_miss(&self, entity_type: &str, id: &str) -> Option<&String> {
         let known = self.0.get(entity_type).filter(|known| id.len() > 3 && !known.contains(id))?;
         let letters = |text: &str| text.replace(|c: char| c.is_ascii_digit(), "");
-        known
-            .iter()
-            .find(|other| letters(other) != letters(id) && strsim::damerau_levenshtein(other, id) == 1)
+        one_edit_away(id, known).into_iter().find(|other| letters(other) != letters(id))
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::{Map, json};
 
 use super::document::{ACTIONS, ENTITY_TYPES, SchemaDocument, record, split_name};
-use crate::{action_name, route::RouteTable};
+use crate::{action_name, route::RouteTable, spelling::one_edit_away};
 
 /// The entity types that stand for callers, and so are never a tenant's resources.
 pub(super) const CALLER_TYPES: [&str; 4] = ["Workload", "Tenant", "TrustDomain", "Group"];
@@ -28,19 +28,22 @@ pub(super) fn declare_routes(
         *always_has_tenant.entry(&*target.resource_type).or_insert(true) &= target.tenant.is_some();
     }
     if let Some(own) = own {
-        let is_misspelt_type = |name: &str| is_misspelt(&type_name(name), &own.names(ENTITY_TYPES));
+        let (own_types, own_actions) = (Declared::new(own, ENTITY_TYPES), Declared::new(own, ACTIONS));
+        let is_misspelt_type = |name: &str| own_types.has_near_miss(&type_name(name));
         actions.retain(|action, types| {
             // Our own declaration fits these routes, and stored entities rely on its optional `tenant`.
             let is_ours = action.0.is_empty() && action.1 == TOKEN_ACTION && types.iter().eq(&["Api"]);
             !is_ours
                 && own.get(&action.0, ACTIONS, &action.1).is_none()
-                && !is_misspelt(action, &own.names(ACTIONS))
+                && !own_actions.has_near_miss(action)
                 && !types.iter().copied().any(is_misspelt_type)
         });
+        let in_own_actions = resource_types_in(own);
+        let in_derived_actions: BTreeSet<_> = actions.values().flatten().collect();
         always_has_tenant.retain(|full_name, _| {
             let (namespace, name) = split_name(full_name);
-            let is_needed = (!document.has_type(namespace, name) && own_action_names(own, name))
-                || actions.values().any(|types| types.contains(full_name));
+            let is_needed = (!document.has_type(namespace, name) && in_own_actions.contains(name))
+                || in_derived_actions.contains(full_name);
             is_needed && !own.has_type(namespace, name) && !is_misspelt_type(full_name)
         });
     }
@@ -61,27 +64,55 @@ pub(super) fn declare_routes(
     }
 }
 
-/// Whether the user's schema applies an action to a type of this name.
-fn own_action_names(own: &SchemaDocument, wanted: &str) -> bool {
-    own.names(ACTIONS).iter().any(|(namespace, id)| {
-        let types =
-            own.get(namespace, ACTIONS, id).and_then(|action| action.pointer("/appliesTo/resourceTypes"));
-        let mut types = types.and_then(|types| types.as_array()).into_iter().flatten();
-        types.any(|name| name.as_str().is_some_and(|name| split_name(name).1 == wanted))
-    })
+/// The types that the user's schema applies an action to, without their namespaces.
+fn resource_types_in(own: &SchemaDocument) -> BTreeSet<&str> {
+    let actions =
+        own.names(ACTIONS).into_iter().filter_map(|(namespace, id)| own.get(&namespace, ACTIONS, &id));
+    let types = actions.filter_map(|action| action.pointer("/appliesTo/resourceTypes")?.as_array()).flatten();
+    types.filter_map(|name| Some(split_name(name.as_str()?).1)).collect()
 }
 
-/// Whether a route's name is probably a slip for a declared one.
-///
-/// Deriving it would turn off each `forbid` on the declared name. Left out, it is refused as unknown.
-fn is_misspelt(name: &Name, declared: &[Name]) -> bool {
-    let is_near = |other: &Name| {
-        let (same_namespace, same_name) = (name.0 == other.0, name.1 == other.1);
-        let distance = |a: &str, b: &str| strsim::damerau_levenshtein(&a.to_lowercase(), &b.to_lowercase());
-        (same_namespace && distance(&name.1, &other.1) <= 1)
-            || (same_name && (name.0.is_empty() || distance(&name.0, &other.0) <= 1))
-    };
-    !declared.contains(name) && declared.iter().any(is_near)
+/// The names in one section of the user's schema.
+#[derive(Default)]
+struct Declared {
+    namespaces_by_name: BTreeMap<String, BTreeSet<String>>,
+    lowercase_names_by_namespace: BTreeMap<String, BTreeSet<String>>,
+}
+
+impl Declared {
+    fn new(own: &SchemaDocument, section: &str) -> Self {
+        let mut declared = Self::default();
+        for (namespace, name) in own.names(section) {
+            declared
+                .lowercase_names_by_namespace
+                .entry(namespace.clone())
+                .or_default()
+                .insert(name.to_lowercase());
+            declared.namespaces_by_name.entry(name).or_default().insert(namespace);
+        }
+        declared
+    }
+
+    /// Whether a route's name is probably a mistake for a declared one.
+    ///
+    /// Deriving it would turn off each `forbid` on the declared name. Left out, it is refused as unknown.
+    fn has_near_miss(&self, (namespace, name): &Name) -> bool {
+        let is_near = |written: &str, known: &BTreeSet<String>| {
+            let written = written.to_lowercase();
+            known.contains(&written) || !one_edit_away(&written, known).is_empty()
+        };
+        if let Some(homes) = self.namespaces_by_name.get(name) {
+            if homes.contains(namespace) {
+                return false;
+            }
+            if namespace.is_empty()
+                || is_near(namespace, &homes.iter().map(|home| home.to_lowercase()).collect())
+            {
+                return true;
+            }
+        }
+        self.lowercase_names_by_namespace.get(namespace).is_some_and(|known| is_near(name, known))
+    }
 }
 
 fn type_name(full_name: &str) -> Name {
