@@ -269,3 +269,12 @@ async fn ten_times_the_names_cost_ten_times_the_search_for_misspelt_ones() {
         with_routes(Cedar::policies("").schema(schema), count, |_| r#"Doc::"a""#.into()).build().unwrap();
     });
 }
+
+#[tokio::test]
+async fn ten_times_the_stars_in_a_pattern_cost_ten_times_the_allocations() {
+    let _alone = ALONE.lock().await;
+    assert_linear("stars", &|count| {
+        let test = format!("context.request.path like \"x{}\"", "*".repeat(5 * count));
+        Cedar::policies(format!("permit (principal, action, resource) when {{ {test} }};")).build().unwrap();
+    });
+}

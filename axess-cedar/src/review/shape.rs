@@ -57,6 +57,9 @@ impl Shape {
 
     /// The strings that a `like` pattern matches.
     pub(super) fn of_pattern(pattern: &[PatternElem]) -> Self {
+        // Stars in a row match what one does, and each would get an edge from all those before it.
+        let mut pattern = pattern.to_vec();
+        pattern.dedup_by(|a, b| matches!((a, b), (PatternElem::Wildcard, PatternElem::Wildcard)));
         pattern.iter().fold(Self::new(), |shape, element| match element {
             PatternElem::Char(character) => shape.one(Class::Only(*character)),
             PatternElem::Wildcard => shape.any_number(Class::ANY),
