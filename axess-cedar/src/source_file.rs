@@ -1,12 +1,14 @@
 //! A user's policy, schema, entity or link file, and errors that point into it.
 
-use std::{error::Error, ops::Range, sync::OnceLock};
+use std::{collections::HashMap, error::Error, ops::Range, sync::OnceLock};
 
 use axess_core::{
     ConfigError, ConfigErrorKind,
     error::{caused_by, config_error, with_causes},
 };
 use miette::Diagnostic;
+
+use crate::lexer::tokens;
 
 /// Bounds each half of the line that an error shows.
 const MAX_SHOWN_CHARS: usize = 200;
@@ -19,6 +21,8 @@ pub(crate) struct SourceFile {
     pub(crate) text: String,
     /// Each of thousands of policies asks for its line.
     line_ends: OnceLock<Vec<usize>>,
+    /// Each of thousands of links or entities asks where its name first stands.
+    strings: OnceLock<HashMap<String, usize>>,
 }
 
 impl PartialEq for SourceFile {
@@ -34,7 +38,7 @@ impl SourceFile {
     }
 
     pub(crate) fn new(shown_path: String, name: String, text: String) -> Self {
-        Self { shown_path, name, text, line_ends: OnceLock::new() }
+        Self { shown_path, name, text, line_ends: OnceLock::new(), strings: OnceLock::new() }
     }
 
     /// Text that the application gave in its code.
@@ -70,14 +74,27 @@ impl SourceFile {
         }
     }
 
+    /// The offset of the first string that is written like this, quotes included. Without one, it is the file's start.
+    pub(crate) fn offset_of_string(&self, quoted: &str) -> usize {
+        let index = || {
+            let mut offsets = HashMap::new();
+            for (offset, string) in tokens(&self.text).filter(|(_, token)| token.starts_with('"')) {
+                offsets.entry(string.to_owned()).or_insert(offset);
+            }
+            offsets
+        };
+        self.strings.get_or_init(index).get(quoted).copied().unwrap_or(0)
+    }
+
     /// The offset of the first `text` within these bytes that is neither in a comment nor a part of a longer name.
     /// A match inside a string, such as a word of an `@id`, counts only if there is no other.
+    /// The bytes must not start inside a string or a comment.
     pub(crate) fn find(&self, text: &str, within: Range<usize>) -> Option<usize> {
         let is_in_name = |c: char| c.is_alphanumeric() || c == '_';
         let mut in_string = None;
         for (offset, _) in self.text.get(within.clone())?.match_indices(text) {
             let offset = within.start + offset;
-            let before = self.text.get(..offset).unwrap_or_default();
+            let before = self.text.get(within.start..offset).unwrap_or_default();
             let after = self.text.get(offset + text.len()..).unwrap_or_default();
             if (text.starts_with(is_in_name) && before.ends_with(is_in_name))
                 || (text.ends_with(is_in_name) && after.starts_with(is_in_name))
@@ -144,10 +161,10 @@ impl SourceFile {
         let offset = offset.min(self.text.trim_end().len());
         let (before, after) = self.text.split_at_checked(offset).unwrap_or((&self.text, ""));
         let before = before.rsplit('\n').next().unwrap_or_default();
-        let after: String =
-            after.split('\n').next().unwrap_or_default().chars().take(MAX_SHOWN_CHARS).collect();
+        let after: String = after.chars().take_while(|c| *c != '\n').take(MAX_SHOWN_CHARS).collect();
         let (line, column) = (self.line_at(offset), before.chars().count());
-        let before: String = before.chars().skip(column.saturating_sub(MAX_SHOWN_CHARS)).collect();
+        let first_shown = before.char_indices().nth_back(MAX_SHOWN_CHARS - 1).map_or(0, |(start, _)| start);
+        let before = before.get(first_shown..).unwrap_or_default();
         let indent: String = before.chars().map(|c| if c == '\t' { c } else { ' ' }).collect();
         let marks = "^".repeat(length.min(after.chars().count()).max(1));
         format!(

@@ -1,6 +1,7 @@
 //! Collects a config's faults, each under its key, so that one start-up reports them all.
 
 use std::{
+    collections::HashMap,
     fmt::Display,
     path::{Path, PathBuf},
     str::FromStr,
@@ -22,11 +23,11 @@ pub(super) struct Faults<'a> {
     /// Each fault, with its key.
     found: Vec<(String, ConfigError)>,
     /// The issuers and routes that a builder may name in a fault, each with its key.
-    subjects: Vec<(String, String)>,
+    subjects: HashMap<String, String>,
     /// Files that are reported as missing. The builder that then fails to read one adds nothing new.
     missing_files: Vec<PathBuf>,
     #[cfg(feature = "workload-api")]
-    agents: std::collections::HashMap<String, axess_trust::WorkloadApi>,
+    agents: HashMap<String, axess_trust::WorkloadApi>,
 }
 
 impl<'a> Faults<'a> {
@@ -35,7 +36,7 @@ impl<'a> Faults<'a> {
             folder,
             document,
             found: Vec::new(),
-            subjects: Vec::new(),
+            subjects: HashMap::new(),
             missing_files: Vec::new(),
             #[cfg(feature = "workload-api")]
             agents: Default::default(),
@@ -152,7 +153,7 @@ impl<'a> Faults<'a> {
 
     /// Says that a builder's faults about `subject` belong to this key.
     pub(super) fn note_subject(&mut self, key: impl Display, subject: impl Display) {
-        self.subjects.push((key.to_string(), subject.to_string()));
+        self.subjects.insert(subject.to_string(), key.to_string());
     }
 
     /// Records the faults that the builder has found in one part of the stack.
@@ -167,8 +168,8 @@ impl<'a> Faults<'a> {
             StackPart::Cedar => "cedar",
         };
         for fault in error.split() {
-            let noted = self.subjects.iter().rfind(|(_, subject)| subject_of(&fault) == Some(subject));
-            let key = noted.map_or(table, |(key, _)| key).to_owned();
+            let noted = subject_of(&fault).and_then(|subject| self.subjects.get(subject));
+            let key = noted.map_or(table, String::as_str).to_owned();
             self.add_error(key, &fault);
         }
     }

@@ -83,7 +83,7 @@ fn parse_json(file: &SourceFile) -> Result<ParsedFile, ConfigError> {
             links.push(link);
             continue;
         }
-        let start = file.text.find(&Value::from(text_of(key)).to_string()).unwrap_or(0);
+        let start = file.offset_of_string(&Value::from(text_of(key)).to_string());
         statements.push(Statement { name: body.name(file, key), span: start..file.text.len(), body });
     }
     statements.sort_by(|a, b| (a.span.start, &a.name).cmp(&(b.span.start, &b.name)));

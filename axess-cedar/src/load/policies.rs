@@ -146,7 +146,7 @@ impl Loader<'_> {
     fn load_links(&mut self, file: &SourceFile, links: Vec<Link>) {
         for link in links {
             let quoted = format!("{:?}", link.link_id);
-            let offset = file.text.find(&quoted).unwrap_or(0);
+            let offset = file.offset_of_string(&quoted);
             match self.link(&link) {
                 Ok(policy) => {
                     let tree = policy.to_pst().map(|tree| tree.body().clone());

@@ -141,7 +141,7 @@ impl<'a> Reviewer<'a> {
             let mismatch = self.ranges.mismatch(Field::WorkloadId, &Operand::Text(id), Assume::Form)?;
             let quoted = format!("{id:?}");
             let message = format!("no caller has the ID {quoted}: {}", mismatch.why);
-            Some(file.describe_at(file.text.find(&quoted).unwrap_or(0), quoted.len(), &message))
+            Some(file.describe_at(file.offset_of_string(&quoted), quoted.len(), &message))
         };
         ids.into_iter().filter_map(warning).collect()
     }
