@@ -87,7 +87,7 @@ async fn explain_request(options: &Options) -> Result<Report, BoxError> {
     let guard = stack::as_deployed(&axess, axess.layer())?;
     let stages = guard.clone();
     let read = move |event: &axess::AuditEvent<'_>| Report::of_request(event, &reader, &stages, given);
-    stack::observe(&axess, guard, async || (), request, read).await
+    stack::Observed::new(&axess, guard, async || ()).send(request, read).await
 }
 
 async fn explain_case(config: &Path, case: &Case) -> Result<Report, BoxError> {

@@ -1,7 +1,7 @@
 //! Runs a case through the config's real resolver and Cedar layer. Only the credentials are made up.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet, btree_map::Entry},
     path::{Path, PathBuf},
     sync::{Arc, Mutex},
     time::SystemTime,
@@ -9,7 +9,7 @@ use std::{
 
 use axess::{
     AuditEvent, Axess, BoxError, Reason, Rejection, async_trait,
-    cedar::{Authorizer, Caller, Cedar, Entity, EntityProvider, Requirement},
+    cedar::{Access, Authorizer, Caller, Cedar, Entity, EntityProvider, Requirement},
     workload::WorkloadPrincipal,
 };
 use axess_cedar::{
@@ -18,10 +18,14 @@ use axess_cedar::{
 };
 use axess_core::sync::lock;
 use axess_testkit::TestClock;
+use axum::Extension;
 use tokio::sync::OnceCell;
 use tracing::{instrument::WithSubscriber, subscriber::NoSubscriber};
 
-use crate::{cases::Case, stack};
+use crate::{
+    cases::Case,
+    stack::{self, Observed},
+};
 
 pub(crate) struct Runner {
     config: PathBuf,
@@ -37,6 +41,15 @@ pub(crate) struct Runner {
     own_context: BTreeSet<String>,
     /// Whether a config with `[authz]` also refuses ambiguous requests. Proofs leave that out, and so cover more.
     is_as_deployed: bool,
+    /// By whether they have the provider, and by what they are asked. Each is built for the first case that needs it.
+    routers: Mutex<BTreeMap<(bool, Asked), Arc<Observed>>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Asked {
+    Route,
+    CheckOfCaller,
+    CheckOfStranger,
 }
 
 /// What became of a case's request.
@@ -109,6 +122,7 @@ impl Runner {
             provider: CaseProvider::default(),
             own_context: actions.into_iter().flat_map(|action| action.own_context).collect(),
             is_as_deployed: false,
+            routers: Mutex::default(),
         })
     }
 
@@ -153,7 +167,9 @@ impl Runner {
             return Ok(Err(Reason::Misconfigured.because(detail)));
         }
         self.clock.set(case.time()?.unwrap_or_else(SystemTime::now));
-        let axess = match case.entities() {
+        let entities = case.entities();
+        let has_provider = entities.is_some();
+        let axess = match entities {
             Some(entities) => {
                 *lock(&self.provider.0) = entities;
                 self.with_provider().await?
@@ -165,19 +181,37 @@ impl Runner {
             return Ok(Err(rejection));
         }
         let authorizer = authorizer_of(axess, &self.config)?.clone();
-        let reader = authorizer.clone();
-        let read = move |event: &AuditEvent<'_>| read(event, &reader);
-        let Some(access) = case.access()? else {
-            let guard = authorizer.layer();
-            let guard = if self.is_as_deployed { stack::as_deployed(axess, guard)? } else { guard };
-            return Ok(Ok(stack::observe(axess, guard, async || (), request, read).await?));
+        let asked = match case.access()? {
+            Some(access) => {
+                request.extensions_mut().insert(access);
+                if case.caller.is_some() { Asked::CheckOfCaller } else { Asked::CheckOfStranger }
+            }
+            None => Asked::Route,
         };
-        // The check itself must find a `forbid` on the caller, among any others. Only a stranger does not reach it.
-        let requirement =
-            if case.caller.is_some() { Requirement::public() } else { Requirement::authenticated() };
+        let router = match lock(&self.routers).entry((has_provider, asked)) {
+            Entry::Occupied(built) => built.get().clone(),
+            Entry::Vacant(free) => free.insert(self.router(axess, asked)?.into()).clone(),
+        };
+        Ok(Ok(router.send(request, move |event| read(event, &authorizer)).await?))
+    }
+
+    fn router(&self, axess: &Axess, asked: Asked) -> Result<Observed, BoxError> {
+        let authorizer = authorizer_of(axess, &self.config)?.clone();
+        let requirement = match asked {
+            Asked::Route => {
+                let guard = authorizer.layer();
+                let guard = if self.is_as_deployed { stack::as_deployed(axess, guard)? } else { guard };
+                return Ok(Observed::new(axess, guard, async || ()));
+            }
+            // The check itself must find a `forbid` on the caller, among any others. Only a stranger does not reach it.
+            Asked::CheckOfCaller => Requirement::public(),
+            Asked::CheckOfStranger => Requirement::authenticated(),
+        };
         let guard = authorizer.route_layer(requirement)?;
-        let handler = async move |caller: Caller| authorizer.check(&caller, access).await;
-        Ok(Ok(stack::observe(axess, guard, handler, request, read).await?))
+        let handler = async move |caller: Caller, Extension(access): Extension<Access>| {
+            authorizer.check(&caller, access).await
+        };
+        Ok(Observed::new(axess, guard, handler))
     }
 
     async fn with_provider(&self) -> Result<&Axess, BoxError> {

@@ -54,19 +54,35 @@ pub(crate) fn as_deployed(axess: &Axess, guard: Guard) -> Result<Guard, ConfigEr
     }
 }
 
-/// Sends one request through `guard` to `handler`, and gives what `read` makes of its last audit event.
-pub(crate) async fn observe<T: Send + 'static, H: 'static>(
-    axess: &Axess,
-    guard: Guard,
-    handler: impl Handler<H, ()>,
-    request: Request<()>,
-    read: impl Fn(&AuditEvent<'_>) -> T + Send + Sync + 'static,
-) -> Result<T, BoxError> {
-    let seen = Arc::new(Mutex::new(None));
-    let kept = seen.clone();
-    let guard = guard.audit(move |event| *lock(&kept) = Some(read(event)));
-    router(axess, guard, handler).oneshot(request.map(|()| Body::empty())).await?;
-    Ok(lock(&seen).take().ok_or("the request reached no layer")?)
+type Reader = Box<dyn Fn(&AuditEvent<'_>) + Send>;
+
+/// A router whose audit events can be read. Building one takes time for each route, so many requests can share it.
+pub(crate) struct Observed {
+    router: Router,
+    /// That of the request under way.
+    reader: Arc<Mutex<Option<Reader>>>,
+}
+
+impl Observed {
+    pub(crate) fn new<H: 'static>(axess: &Axess, guard: Guard, handler: impl Handler<H, ()>) -> Self {
+        let reader = Arc::<Mutex<Option<Reader>>>::default();
+        let current = reader.clone();
+        let guard = guard.audit(move |event| lock(&current).iter().for_each(|read| read(event)));
+        Self { router: router(axess, guard, handler), reader }
+    }
+
+    /// Sends one request, and gives what `read` makes of its last audit event. Requests must not overlap.
+    pub(crate) async fn send<T: Send + 'static>(
+        &self,
+        request: Request<()>,
+        read: impl Fn(&AuditEvent<'_>) -> T + Send + 'static,
+    ) -> Result<T, BoxError> {
+        let seen = Arc::new(Mutex::new(None));
+        let kept = seen.clone();
+        *lock(&self.reader) = Some(Box::new(move |event| *lock(&kept) = Some(read(event))));
+        self.router.clone().oneshot(request.map(|()| Body::empty())).await?;
+        Ok(lock(&seen).take().ok_or("the request reached no layer")?)
+    }
 }
 
 /// Waits until each background source has loaded, or has failed once.
