@@ -4,7 +4,7 @@
 //! put the same question to Cedar, the other is taken to deny everything. That finds too much, which replaying weeds
 //! out, and never too little.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
 use axess::{BoxError, Reason};
 use axess_cedar::route::{DemandSummary, Part, ResourceSummary, RouteSummary};
@@ -17,7 +17,7 @@ use super::{
     formula::{all, not, quoted},
     mentions::Mentions,
     regions::{Region, regions},
-    rules::Rule,
+    rules::{Rule, RuleSet},
     scene::{Params, Scene, fill_plain, resource_of, target_of},
     search::Question,
     settings::Settings,
@@ -64,17 +64,20 @@ pub(crate) async fn compare(
     findings.extend(compare_token_stages(old, new));
     let directions =
         [Direction::new(new, old, Verdict::Widened), Direction::new(old, new, Verdict::Narrowed)];
-    let pairs: Vec<_> = directions
-        .iter()
-        .flat_map(|direction| direction.pairs().into_iter().map(move |pair| (direction, pair)))
-        .collect();
-    let mut titles: Vec<_> = pairs.iter().map(|(_, pair)| pair.scene.title()).collect();
-    let mut seen = BTreeSet::new();
-    titles.retain(|title| seen.insert(title.clone()));
+    let (mut titles, mut pairs) = (Vec::new(), HashMap::<_, Vec<_>>::new());
+    for direction in &directions {
+        for pair in direction.pairs() {
+            let title = pair.scene.title();
+            if !pairs.contains_key(&title) {
+                titles.push(title.clone());
+            }
+            pairs.entry(title).or_default().push((direction, pair));
+        }
+    }
     for (done, title) in titles.iter().enumerate() {
         progress.show(done, titles.len(), title);
         let (mut differences, mut unknown) = (Vec::<Finding>::new(), Vec::new());
-        for (direction, pair) in pairs.iter().filter(|(_, pair)| pair.scene.title() == *title) {
+        for (direction, pair) in pairs.get(title).into_iter().flatten() {
             if differences.iter().any(|found| found.verdict == direction.verdict) {
                 continue;
             }
@@ -250,10 +253,9 @@ impl<'a> Direction<'a> {
         needs.extend((our_callers.admits() != their_callers.admits()).then(|| their_callers.admits()));
         needs.extend(their_demand.filter(|_| their_demand > our_demand).and_then(meets));
         // With nothing else to tell the sides apart, only a `permit` that the other lacks can allow more.
-        if needs.is_empty()
-            && rules.iter().all(|rule| rule.effect == Effect::Permit || question.allowing.contains(rule))
-        {
-            question.allowing.retain(|rule| rule.effect == Effect::Forbid || !rules.contains(rule));
+        let (ours, theirs) = (RuleSet::of(&question.allowing), RuleSet::of(&rules));
+        if needs.is_empty() && rules.iter().all(|rule| rule.effect == Effect::Permit || ours.contains(rule)) {
+            question.allowing.retain(|rule| rule.effect == Effect::Forbid || !theirs.contains(rule));
         }
         (question.schema, question.denying, question.denying_needs) = (schema, rules, all(needs));
         Ok(renamed.map(|_| "callers get other tenants or services"))

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use axess_cedar::inspect::{subexpressions, variable_path};
 use cedar_policy::pst::{BinaryOp, Expr, Literal, Var};
 
-use super::{rules::Rule, syntax::entity_literals};
+use super::{rules::Rule, schema::is_action_type, syntax::entity_literals};
 
 /// The attributes of the principal that come from its credential.
 pub(super) const FROM_CREDENTIAL: [&str; 5] = ["tenant", "service", "trust_domain", "issuer", "attributes"];
@@ -18,6 +18,8 @@ pub(super) struct Mentions {
     pub(super) entities: BTreeMap<String, BTreeSet<String>>,
     pub(super) tests_resource_for_tenant: bool,
     pub(super) reads_resource: bool,
+    /// Whether a rule has an action, or the type of one, in it.
+    pub(super) names_actions: bool,
     /// Whether a rule reads what entities hold, beyond the members of named groups, which are written into it.
     pub(super) reads_data: bool,
     /// Whether a rule reads a record of the context as a whole, and so any of its members.
@@ -63,7 +65,10 @@ impl Mentions {
     fn add(&mut self, expression: &Expr) {
         match expression {
             Expr::Var(Var::Resource) => self.reads_resource = true,
+            Expr::Var(Var::Action) => self.names_actions = true,
+            Expr::Is { entity_type, .. } => self.names_actions |= is_action_type(&entity_type.to_string()),
             Expr::Literal(Literal::EntityUID(uid)) => {
+                self.names_actions |= is_action_type(&uid.ty.to_string());
                 self.entities.entry(uid.ty.to_string()).or_default().insert(uid.eid.to_string());
             }
             Expr::GetAttr { expr, attr } => self.add_read(expr, &[attr]),

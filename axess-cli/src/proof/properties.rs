@@ -122,7 +122,7 @@ impl Prover<'_> {
                 .then(|| quality(&found))
         };
         let asking = async {
-            let others = side.policies.iter().filter(|policy| !is_cross_tenant(policy));
+            let others = side.policies_for(Some(target)).filter(|policy| !is_cross_tenant(policy));
             let rules = others
                 .filter_map(|policy| side.rule(policy, Some(target)).transpose())
                 .collect::<Result<_, _>>()?;

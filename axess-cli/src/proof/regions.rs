@@ -28,15 +28,24 @@ struct Table<'a> {
     router: matchit::Router<Vec<&'a RouteSummary>>,
 }
 
+/// Routes by the segments of their patterns, so that a route is paired only with those that may share a path with it.
+#[derive(Default)]
+struct Tree<'a> {
+    /// The routes whose patterns end here.
+    routes: Vec<&'a RouteSummary>,
+    /// By the next segment. `None` stands for every segment that has a parameter.
+    branches: BTreeMap<Option<String>, Tree<'a>>,
+}
+
 /// The regions that together hold every request which `ours` maps, in the order of its routes.
 pub(super) fn regions<'a>(ours: &'a [RouteSummary], theirs: &'a [RouteSummary]) -> Vec<Region<'a>> {
     let (our_table, their_table) = (Table::new(ours), Table::new(theirs));
     let depth = ours.iter().chain(theirs).map(|route| route.pattern.matches('/').count()).max().unwrap_or(0);
-    let mut found = Vec::new();
+    let (their_tree, mut found) = (Tree::new(theirs), Vec::new());
     for route in ours {
         let alone = Table::new(std::slice::from_ref(route));
-        let paths: BTreeSet<_> =
-            theirs.iter().chain([route]).map(|other| common_path(route, other, depth)).collect();
+        let others = their_tree.candidates(route).into_iter().chain([route]);
+        let paths: BTreeSet<_> = others.map(|other| common_path(route, other, depth)).collect();
         // Any other path is a special case of one of these, and takes the same routes.
         let is_general = |path: &&String| {
             **path == common_path(route, their_table.any_route(path).unwrap_or(route), depth)
@@ -63,6 +72,37 @@ pub(super) fn regions<'a>(ours: &'a [RouteSummary], theirs: &'a [RouteSummary]) 
         found.extend(of_route);
     }
     found
+}
+
+impl<'a> Tree<'a> {
+    fn new(routes: &'a [RouteSummary]) -> Self {
+        let mut root = Self::default();
+        for route in routes {
+            let keys =
+                segments(route).into_iter().map(|segment| (!segment.contains(MARK)).then_some(segment));
+            keys.fold(&mut root, |tree, key| tree.branches.entry(key).or_default()).routes.push(route);
+        }
+        root
+    }
+
+    /// Every route that shares a path with this one, and perhaps some that do not.
+    fn candidates(&self, route: &RouteSummary) -> Vec<&'a RouteSummary> {
+        let segments = segments(route);
+        let (mut found, mut to_visit) = (Vec::new(), vec![(self, 0)]);
+        while let Some((tree, position)) = to_visit.pop() {
+            // A shorter pattern counts too, because it may end in a wildcard.
+            found.extend(&tree.routes);
+            let branches: Vec<_> = match segments.get(position) {
+                Some(fixed) if !fixed.contains(MARK) => {
+                    [Some(fixed.clone()), None].iter().filter_map(|key| tree.branches.get(key)).collect()
+                }
+                None if !ends_open(route) => Vec::new(),
+                Some(_) | None => tree.branches.values().collect(),
+            };
+            to_visit.extend(branches.into_iter().map(|branch| (branch, position + 1)));
+        }
+        found
+    }
 }
 
 impl<'a> Table<'a> {
@@ -107,7 +147,6 @@ impl<'a> Table<'a> {
 /// The most general path that fits both patterns, if any does. `depth` is the most segments that a pattern has.
 fn common_path(ours: &RouteSummary, theirs: &RouteSummary, depth: usize) -> String {
     let (our_segments, their_segments) = (segments(ours), segments(theirs));
-    let ends_open = |route: &RouteSummary| matches!(route.path.last(), Some(Part::Wildcard(_)));
     let length = match (ends_open(ours), ends_open(theirs)) {
         (false, _) => our_segments.len(),
         (true, false) => our_segments.len().max(their_segments.len()),
@@ -123,6 +162,10 @@ fn common_path(ours: &RouteSummary, theirs: &RouteSummary, depth: usize) -> Stri
     (0..length).map(segment).collect::<Vec<_>>().join("/")
 }
 
+fn ends_open(route: &RouteSummary) -> bool {
+    matches!(route.path.last(), Some(Part::Wildcard(_)))
+}
+
 /// The pattern's segments, with one mark for each parameter.
 fn segments(route: &RouteSummary) -> Vec<String> {
     fill(&route.path, &Params::new(), |_, _| MARK.to_string()).split('/').map(str::to_owned).collect()
@@ -135,4 +178,49 @@ fn pattern_of(sample: &str) -> Pattern {
         fixed.remove(fixed.len() - 2);
     }
     Pattern::between(&fixed)
+}
+
+#[cfg(test)]
+mod tests {
+    use axess_cedar::route::DemandSummary;
+    use axess_core::token::TokenDemand;
+
+    use super::*;
+
+    fn route(segments: &[&str]) -> RouteSummary {
+        let mut path = Vec::new();
+        for segment in segments {
+            let (text, parameter) = segment.split_once('{').unwrap_or((segment, ""));
+            path.push(Part::Text(format!("/{text}")));
+            path.extend(match parameter {
+                "" => None,
+                "*r}" => Some(Part::Wildcard("r".into())),
+                _ => Some(Part::Parameter("p".into())),
+            });
+        }
+        let (pattern, demand) = (format!("/{}", segments.join("/")), DemandSummary::Public);
+        RouteSummary { method: None, pattern, path, is_grpc: false, demand, token: TokenDemand::Nothing }
+    }
+
+    #[test]
+    fn the_candidates_include_every_route_that_shares_a_path() {
+        let starts: [&[&str]; 6] = [&[], &["a"], &["b"], &["{p}"], &["a{p}"], &["a", "b"]];
+        let ends = ["", "a", "ab", "{p}", "a{p}", "{*r}", "a{*r}"];
+        let routes: Vec<_> =
+            starts.iter().flat_map(|start| ends.map(|end| route(&[start, &[end][..]].concat()))).collect();
+        let tree = Tree::new(&routes);
+        let matches = |route, path: &str| Table::new(std::slice::from_ref(route)).params(path).is_some();
+        for (ours, theirs) in routes.iter().flat_map(|ours| routes.iter().map(move |theirs| (ours, theirs))) {
+            let path = common_path(ours, theirs, 3);
+            if matches(ours, &path) && matches(theirs, &path) {
+                assert!(tree.candidates(ours).contains(&theirs), "{} and {}", ours.pattern, theirs.pattern);
+            }
+        }
+    }
+
+    #[test]
+    fn routes_with_other_fixed_segments_are_no_candidates() {
+        let routes: Vec<_> = (0..100).map(|at| route(&["{p}", &format!("r{at}"), "{*r}"])).collect();
+        assert_eq!(Tree::new(&routes).candidates(&routes[7]), [&routes[7]]);
+    }
 }

@@ -27,6 +27,9 @@ pub(super) struct Rule {
     pub(super) condition: Arc<Expr>,
 }
 
+/// Rules by their text, since Cedar's expressions have no hash or order.
+pub(super) struct RuleSet(BTreeMap<String, Vec<Rule>>);
+
 /// By the type and ID of each static entity that has members, all that are in it, directly or not.
 pub(super) type Members = BTreeMap<(String, String), BTreeSet<(String, String)>>;
 
@@ -64,6 +67,20 @@ impl Rule {
                     | Expr::UnaryOp { op: UnaryOp::Neg | UnaryOp::ToDate, .. }
             )
         })
+    }
+}
+
+impl RuleSet {
+    pub(super) fn of(rules: &[Rule]) -> Self {
+        let mut by_text = BTreeMap::<_, Vec<_>>::new();
+        for rule in rules {
+            by_text.entry(rule.condition.to_string()).or_default().push(rule.clone());
+        }
+        Self(by_text)
+    }
+
+    pub(super) fn contains(&self, rule: &Rule) -> bool {
+        self.0.get(&rule.condition.to_string()).is_some_and(|rules| rules.contains(rule))
     }
 }
 

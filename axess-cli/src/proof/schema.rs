@@ -1,6 +1,9 @@
 //! A schema with every common type written out, and the one schema under which two configs are compared.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use axess::BoxError;
 use cedar_policy::{EntityUid, RequestEnv};
@@ -15,19 +18,25 @@ const ACTION: &str = "a request";
 /// The members of the context that Axess fills.
 pub(super) const OUR_CONTEXT: [&str; 6] = ["spiffe_id", "certificate", "token", "user", "relay", "request"];
 
-/// Declarations in Cedar's JSON.
+/// Declarations in Cedar's JSON. Each question has a copy, so the parts are shared.
 #[derive(Clone)]
 pub(super) struct Declarations {
     /// By full name.
-    entity_types: BTreeMap<String, Value>,
+    entity_types: Arc<BTreeMap<String, Value>>,
     /// The context of each action, by the action's namespace and ID. A group has `null`.
-    contexts: BTreeMap<(String, String), Value>,
+    contexts: Arc<Contexts>,
+    /// Whether an attribute can hold an action, and so an action that no rule names.
+    holds_actions: bool,
 }
+
+type Contexts = BTreeMap<(String, String), Value>;
 
 /// The declarations for the requests of one action.
 #[derive(Clone)]
 pub(super) struct RequestSchema {
     declarations: Declarations,
+    /// Those of the config that it is joined with.
+    other_contexts: Arc<Contexts>,
     pub(super) context: Value,
 }
 
@@ -65,7 +74,17 @@ impl Declarations {
                 declared.pointer("/appliesTo/context").map(|context| written_out(context, &aliases));
             ((namespace.clone(), id.clone()), context.unwrap_or_default())
         });
-        Ok(Self { entity_types: entity_types.collect(), contexts: contexts.collect() })
+        let (entity_types, contexts): (BTreeMap<_, _>, Contexts) =
+            (entity_types.collect(), contexts.collect());
+        let holds_actions = entity_types.values().chain(contexts.values()).any(names_action_type);
+        Ok(Self { entity_types: entity_types.into(), contexts: contexts.into(), holds_actions })
+    }
+
+    /// Takes the other's copy of the entity types, if they are the same.
+    pub(super) fn share_with(&mut self, other: &Self) {
+        if self.entity_types == other.entity_types {
+            self.entity_types = other.entity_types.clone();
+        }
     }
 
     pub(super) fn entity_type(&self, name: &str) -> &Value {
@@ -107,7 +126,7 @@ impl Declarations {
     pub(super) fn for_action(&self, action: Option<&EntityUid>, our_context: &Value) -> RequestSchema {
         let key = action.map(|uid| (uid.type_name().namespace(), uid.id().unescaped().to_owned()));
         let context = key.and_then(|key| self.contexts.get(&key)).unwrap_or(our_context);
-        RequestSchema { declarations: self.clone(), context: context.clone() }
+        RequestSchema { declarations: self.clone(), other_contexts: Arc::default(), context: context.clone() }
     }
 
     /// Axess's own `Context`, which a route without an action has.
@@ -115,7 +134,11 @@ impl Declarations {
         let with_action = format!(
             "{schema}\naction {ACTION:?} appliesTo {{ principal: Workload, resource: Tenant, context: Context }};"
         );
-        Ok(Self::parse(&with_action)?.contexts.remove(&(String::new(), ACTION.into())).unwrap_or_default())
+        Ok(Self::parse(&with_action)?
+            .contexts
+            .get(&(String::new(), ACTION.into()))
+            .cloned()
+            .unwrap_or_default())
     }
 }
 
@@ -130,8 +153,14 @@ impl RequestSchema {
     pub(super) fn joined(&self, other: &Self, read: &BTreeSet<String>) -> Option<Self> {
         let mut joined = self.clone();
         join_types(&mut joined.context, &other.context, read)?;
-        for (name, theirs) in &other.declarations.entity_types {
-            let ours = joined.declarations.entity_types.entry(name.clone()).or_insert_with(|| theirs.clone());
+        joined.other_contexts = other.declarations.contexts.clone();
+        joined.declarations.holds_actions |= other.declarations.holds_actions;
+        if Arc::ptr_eq(&self.declarations.entity_types, &other.declarations.entity_types) {
+            return Some(joined);
+        }
+        let entity_types = Arc::make_mut(&mut joined.declarations.entity_types);
+        for (name, theirs) in other.declarations.entity_types.iter() {
+            let ours = entity_types.entry(name.clone()).or_insert_with(|| theirs.clone());
             if ours.get("enum").is_some() || theirs.get("enum").is_some() {
                 continue;
             }
@@ -145,9 +174,6 @@ impl RequestSchema {
                     join_types(ours.entry(key).or_insert_with(|| theirs.clone()), theirs, read)?;
                 }
             }
-        }
-        for action in other.declarations.contexts.keys() {
-            joined.declarations.contexts.entry(action.clone()).or_default();
         }
         Some(joined)
     }
@@ -181,10 +207,12 @@ impl RequestSchema {
     }
 
     /// The schema for the solver. `ghosts` are the names and types of more members of the context.
+    /// `names_actions` says whether some rule has an action in it.
     pub(super) fn compile(
         &self,
         resource_type: &str,
         ghosts: Map<String, Value>,
+        names_actions: bool,
     ) -> Result<(CompiledSchema, RequestEnv), Unknown> {
         let mut context = self.context.clone();
         if let Some(Value::Object(attributes)) = context.get_mut("attributes") {
@@ -200,12 +228,15 @@ impl RequestSchema {
                 .or_default()
                 .insert(name.into(), declaration);
         };
-        for (name, declaration) in &self.declarations.entity_types {
+        for (name, declaration) in self.declarations.entity_types.iter() {
             let (namespace, name) = name.rsplit_once("::").unwrap_or(("", name));
             declare(namespace, "entityTypes", name, declaration.clone());
         }
-        for (namespace, id) in self.declarations.contexts.keys() {
-            declare(namespace, "actions", id, json!({}));
+        // The solver is told of each action that is declared, so the others are left out where no value can be one.
+        if names_actions || self.declarations.holds_actions {
+            for (namespace, id) in self.declarations.contexts.keys().chain(self.other_contexts.keys()) {
+                declare(namespace, "actions", id, json!({}));
+            }
         }
         let applies_to =
             json!({ "principalTypes": ["Workload"], "resourceTypes": [resource_type], "context": context });
@@ -226,6 +257,18 @@ pub(super) fn is_required(attribute: &Value) -> bool {
 
 pub(super) fn members(object: &Value) -> impl Iterator<Item = (&String, &Value)> {
     object.as_object().into_iter().flatten()
+}
+
+pub(super) fn is_action_type(name: &str) -> bool {
+    name.rsplit("::").next() == Some("Action")
+}
+
+fn names_action_type(declared: &Value) -> bool {
+    match declared {
+        Value::String(name) => is_action_type(name),
+        Value::Array(items) => items.iter().any(names_action_type),
+        _ => members(declared).any(|(_, member)| names_action_type(member)),
+    }
 }
 
 fn strings(list: Option<&Value>) -> Vec<&str> {

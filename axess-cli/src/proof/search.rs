@@ -225,11 +225,11 @@ impl<'a> Question<'a> {
             grammar.premise = format!("({})", flags.replace_in(&parse(&grammar.premise)?)?);
         }
         let ghosts = requests.ghosts().into_iter().chain(flags.ghosts()).collect();
-        let schema = self
-            .schema
-            .clone()
-            .without_unread(|name| requests.mentions.reads(name))
-            .compile(requests.resource_type(), ghosts)?;
+        let schema = self.schema.clone().without_unread(|name| requests.mentions.reads(name)).compile(
+            requests.resource_type(),
+            ghosts,
+            requests.mentions.names_actions,
+        )?;
         let named =
             allowing.iter().chain(&denying).flat_map(|(_, condition)| strings_in(condition)).collect();
         let (denying, wishes) = (compile(denying, &schema)?, self.wishes(requests.mentions));

@@ -36,7 +36,10 @@ pub(crate) struct Side {
     pub(super) own_types: BTreeSet<String>,
     /// The static entities, in Cedar's JSON.
     pub(super) entities: BTreeMap<EntityUid, Value>,
-    actions: Vec<ActionSummary>,
+    /// By name.
+    actions: BTreeMap<String, ActionSummary>,
+    /// The positions in `policies` of those whose scope names an action or a group. `None` is for every action.
+    by_action: BTreeMap<Option<(String, String)>, Vec<usize>>,
     reads_path: bool,
     caller_forbids_read_path: bool,
     our_context: Value,
@@ -104,6 +107,7 @@ impl Side {
         Ok(Self {
             config: config.to_owned(),
             runner,
+            by_action: by_action(&trees),
             policies: trees,
             routes,
             declarations: Declarations::parse(&schema)?,
@@ -113,7 +117,7 @@ impl Side {
             caller_forbids_read_path,
             members: members_in(&entities),
             entities,
-            actions,
+            actions: actions.into_iter().map(|action| (action.name.clone(), action)).collect(),
             our_context: Declarations::our_context(&schema)?,
             deployment,
             workloads,
@@ -129,21 +133,27 @@ impl Side {
         self.regrouped = regrouped.map(|uid| uid.id().unescaped().to_owned()).collect();
     }
 
+    /// Lets each question see at once that both configs have the same entity types, if they do.
+    pub(crate) fn share_declarations_with(&mut self, other: &Self) {
+        self.declarations.share_with(&other.declarations);
+    }
+
     pub(super) fn callers(&self) -> Callers<'_> {
         Callers { deployment: &self.deployment, workloads: &self.workloads }
     }
 
     /// The actions and types that no route has, and that a handler may ask about.
     pub(super) fn handler_scenes(&self) -> Vec<Scene<'_>> {
+        let routed: BTreeSet<_> = self.routes.iter().filter_map(target_of).collect();
         let mut scenes = Vec::new();
-        for action in &self.actions {
+        for action in self.actions.values() {
             // Ours is in every schema, so it counts only where a policy names it.
             let is_named = |policy: &Policy| policy.tree.to_string().contains(TOKEN_ACTION);
             if action.name == TOKEN_ACTION && !self.policies.iter().any(is_named) {
                 continue;
             }
             for resource_type in &action.resource_types {
-                if !self.routes.iter().any(|route| target_of(route) == Some((&action.name, resource_type))) {
+                if !routed.contains(&(action.name.as_str(), resource_type.as_str())) {
                     scenes.push(Scene::Handler { action: &action.name, resource_type });
                 }
             }
@@ -170,8 +180,17 @@ impl Side {
 
     /// The rules for an action and a type of resource. Without a target, every caller is permitted that no `forbid` refuses.
     pub(super) fn rules(&self, target: Option<(&str, &str)>) -> Result<Vec<Rule>, Unknown> {
-        let own = self.policies.iter().filter_map(|policy| self.rule(policy, target).transpose());
+        let own = self.policies_for(target).filter_map(|policy| self.rule(policy, target).transpose());
         target.is_none().then(|| Rule::permit("true")).into_iter().chain(own).collect()
+    }
+
+    /// The policies whose scope allows the target's action, in order.
+    pub(super) fn policies_for(&self, target: Option<(&str, &str)>) -> impl Iterator<Item = &Policy> {
+        let action = target.and_then(|(action, _)| self.action(action));
+        let uids = action.into_iter().flat_map(|action| action.groups.iter().chain([&action.uid]));
+        let keys = uids.map(|uid| Some(type_and_id(uid))).chain([None]);
+        let positions: BTreeSet<_> = keys.filter_map(|key| self.by_action.get(&key)).flatten().collect();
+        positions.into_iter().filter_map(|position| self.policies.get(*position))
     }
 
     /// `None` means that the policy is for other targets.
@@ -243,7 +262,7 @@ impl Side {
             case.remove("token");
         }
         if let Some(Value::Object(context)) = case.get_mut("context") {
-            context.retain(|name, _| self.actions.iter().any(|action| action.own_context.contains(name)));
+            context.retain(|name, _| self.actions.values().any(|action| action.own_context.contains(name)));
         }
         if let Some(Value::Array(entities)) = case.get_mut("entities") {
             entities.retain_mut(|entity| {
@@ -270,7 +289,7 @@ impl Side {
     }
 
     fn action(&self, name: &str) -> Option<&ActionSummary> {
-        self.actions.iter().find(|action| action.name == name)
+        self.actions.get(name)
     }
 }
 
@@ -301,13 +320,32 @@ pub(super) fn parents_in(entry: &Value) -> BTreeSet<EntityUid> {
     entry.get("parents").and_then(Value::as_array).into_iter().flatten().filter_map(uid_in).collect()
 }
 
+fn type_and_id(uid: &EntityUid) -> (String, String) {
+    (uid.type_name().to_string(), uid.id().unescaped().to_owned())
+}
+
+fn by_action(policies: &[Policy]) -> BTreeMap<Option<(String, String)>, Vec<usize>> {
+    let key = |uid: &pst::EntityUID| Some((uid.ty.to_string(), uid.eid.to_string()));
+    let mut positions = BTreeMap::<_, Vec<_>>::new();
+    for (position, policy) in policies.iter().enumerate() {
+        let keys = match &policy.tree.action {
+            pst::ActionConstraint::Any => vec![None],
+            pst::ActionConstraint::Eq(action) => vec![key(action)],
+            pst::ActionConstraint::In(groups) => groups.iter().map(key).collect(),
+        };
+        for key in keys {
+            positions.entry(key).or_default().push(position);
+        }
+    }
+    positions
+}
+
 fn members_in(entities: &BTreeMap<EntityUid, Value>) -> Members {
-    let name = |uid: &EntityUid| (uid.type_name().to_string(), uid.id().unescaped().to_owned());
     let mut members = Members::new();
     for (member, entry) in entities {
         let mut to_visit = Vec::from_iter(parents_in(entry));
         while let Some(group) = to_visit.pop() {
-            if members.entry(name(&group)).or_default().insert(name(member)) {
+            if members.entry(type_and_id(&group)).or_default().insert(type_and_id(member)) {
                 to_visit.extend(entities.get(&group).into_iter().flat_map(parents_in));
             }
         }
