@@ -104,7 +104,7 @@ impl Loader<'_> {
         for Statement { name, span, body } in statements {
             if !self.names.insert(name.clone()) {
                 let quoted = format!("{name:?}");
-                let offset = file.text.rfind(&quoted).unwrap_or(0);
+                let offset = file.find(&quoted, span.clone()).unwrap_or(span.start);
                 self.errors.push(file.error_at(offset, quoted.len(), PolicyError::RepeatedId(name)));
                 continue;
             }

@@ -90,8 +90,8 @@ impl<'a> Tree<'a> {
         let segments = segments(route);
         let (mut found, mut to_visit) = (Vec::new(), vec![(self, 0)]);
         while let Some((tree, position)) = to_visit.pop() {
-            // A shorter pattern counts too, because it may end in a wildcard.
-            found.extend(&tree.routes);
+            let is_long_enough = position >= segments.len();
+            found.extend(tree.routes.iter().filter(|other| is_long_enough || ends_open(other)));
             let branches: Vec<_> = match segments.get(position) {
                 Some(fixed) if !fixed.contains(MARK) => {
                     [Some(fixed.clone()), None].iter().filter_map(|key| tree.branches.get(key)).collect()

@@ -233,7 +233,7 @@ impl RequestSchema {
             declare(namespace, "entityTypes", name, declaration.clone());
         }
         // The solver is told of each action that is declared, so the others are left out where no value can be one.
-        if names_actions || self.declarations.holds_actions {
+        if names_actions || self.declarations.holds_actions || is_action_type(resource_type) {
             for (namespace, id) in self.declarations.contexts.keys().chain(self.other_contexts.keys()) {
                 declare(namespace, "actions", id, json!({}));
             }
