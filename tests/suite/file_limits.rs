@@ -103,6 +103,10 @@ fn a_policy_may_be_200_deep() {
     for chain in ["true && ".repeat(20_000) + "true", format!("context{}", ".a".repeat(20_000))] {
         fails(when(&chain).build(), "limit of 200");
     }
+    let has = json!({ "has": { "left": { "Var": "context" }, "attr": vec!["a"; 201] } });
+    let all = json!({ "op": "All" });
+    let policy = json!({ "effect": "permit", "principal": all, "action": all, "resource": all, "conditions": [{ "kind": "when", "body": has }] });
+    fails(Cedar::policies(policy.to_string()).build(), "depth is more than 200");
 }
 
 #[test]

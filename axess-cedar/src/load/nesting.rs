@@ -15,7 +15,7 @@ const MAX_NESTED_IS: usize = 4;
 #[derive(Debug, thiserror::Error)]
 enum NestingError {
     #[error("the expression's depth is more than {MAX_EXPRESSION_DEPTH}, which is the limit")]
-    Brackets,
+    Depth,
     #[error("`is` is nested more than {MAX_NESTED_IS} deep in what another `is` tests, which is the limit")]
     Is,
 }
@@ -43,7 +43,7 @@ pub(super) fn check_text(file: &SourceFile) -> Result<(), ConfigError> {
         }
         level.deepest = level.deepest.max(level.in_last_operand);
         if outer.len() > MAX_EXPRESSION_DEPTH {
-            return Err(file.error_at(offset, token.len(), NestingError::Brackets));
+            return Err(file.error_at(offset, token.len(), NestingError::Depth));
         }
         if level.deepest > MAX_NESTED_IS {
             return Err(file.error_at(offset, token.len(), NestingError::Is));
@@ -52,22 +52,27 @@ pub(super) fn check_text(file: &SourceFile) -> Result<(), ConfigError> {
     Ok(())
 }
 
-/// For policies in JSON, whose reader has bounded their depth.
+/// For policies in JSON, whose reader has bounded their brackets.
 pub(super) fn check_json(document: &Value, file: &SourceFile) -> Result<(), ConfigError> {
-    if nested_is(document) > MAX_NESTED_IS { Err(file.error(NestingError::Is)) } else { Ok(()) }
+    check_value(document, 0).map_err(|error| file.error(error))
 }
 
-fn nested_is(value: &Value) -> usize {
-    let deepest = match value {
-        Value::Array(items) => items.iter().map(nested_is).max(),
-        Value::Object(members) => {
-            let is_test = members.contains_key("entity_type");
-            members
-                .iter()
-                .map(|(key, member)| nested_is(member) + usize::from(is_test && key == "left"))
-                .max()
-        }
-        Value::Null | Value::Bool(_) | Value::Number(_) | Value::String(_) => None,
-    };
-    deepest.unwrap_or(0)
+/// `nested_is` counts the `is` expressions that test `value`, or something around it.
+fn check_value(value: &Value, nested_is: usize) -> Result<(), NestingError> {
+    if nested_is > MAX_NESTED_IS {
+        return Err(NestingError::Is);
+    }
+    // Cedar counts each name of `has a.b.c` as a level in its own syntax, but not in JSON.
+    let names = value.get("has").and_then(|test| test.get("attr")?.as_array());
+    if names.is_some_and(|names| names.len() > MAX_EXPRESSION_DEPTH) {
+        return Err(NestingError::Depth);
+    }
+    match value {
+        Value::Array(items) => items.iter().try_for_each(|item| check_value(item, nested_is)),
+        Value::Object(members) => members.iter().try_for_each(|(key, member)| {
+            let is_tested = key == "left" && members.contains_key("entity_type");
+            check_value(member, nested_is + usize::from(is_tested))
+        }),
+        Value::Null | Value::Bool(_) | Value::Number(_) | Value::String(_) => Ok(()),
+    }
 }
