@@ -21,6 +21,8 @@ use super::{
     verdict::Unknown,
 };
 
+const MAX_SUBJECT_PARTS: usize = 1000;
+
 #[derive(Clone, PartialEq)]
 pub(super) struct Rule {
     pub(super) effect: Effect,
@@ -212,6 +214,13 @@ impl Known<'_> {
             return Err(Unknown::Unsupported(format!("({subject}) in ({groups})")));
         }
         let subject = self.rewrite(subject)?;
+        // It is copied for each member, so an `in` within it multiplies its size.
+        if subexpressions(&subject).len() > MAX_SUBJECT_PARTS {
+            let what = format!(
+                "an `in` whose left side has more than {MAX_SUBJECT_PARTS} parts, with its groups' members"
+            );
+            return Err(Unknown::Unsupported(what));
+        }
         let Some(named) = entity_literals(groups) else {
             return self.membership_by_data(&subject, &self.rewrite(groups)?);
         };

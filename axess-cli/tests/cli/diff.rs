@@ -520,3 +520,14 @@ fn a_resource_that_need_no_longer_exist_widens_access() {
     let need_not = must.with_config(r#"'Api::"self"'"#, r#"'Api::"self"', must_exist = false"#);
     assert_diff(&must, &need_not, &[("widened", EXPORT)]);
 }
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_policy_that_would_double_with_each_level_is_unknown() {
+    let level = r#" in [Group::"a", Group::"b"] then principal else principal)"#;
+    let subject = format!("{}principal{}", "(if ".repeat(15), level.repeat(15));
+    let project = Project::new();
+    Files::new(&format!("permit (principal, action, resource) when {{ {subject} == principal }};"))
+        .write(&project, "old");
+    project.expect(3, "diff old.toml old.toml", "more than 1000 parts");
+}
