@@ -175,9 +175,8 @@ fn toml_may_be_80_deep() {
 
 #[test]
 fn a_routes_path_may_have_1024_bytes() {
-    let route = |length: usize| {
-        Cedar::policies("").route("GET", &format!("{:a<length$}", "/"), Requirement::public())
-    };
+    let route =
+        |length: usize| Cedar::policies("").route("GET", format!("{:a<length$}", "/"), Requirement::public());
     route(1024).build().unwrap();
     fails(route(1025).build(), "longer than 1024 bytes");
 }
