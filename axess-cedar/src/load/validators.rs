@@ -89,6 +89,12 @@ impl<'a> Validators<'a> {
             types.retain(|name| self.schema.resource_type(name).is_none());
             return Some(Needs { actions: Actions::OneOfEachKind, types });
         }
+        // A list that mixes namespaces has no type, so Cedar goes on to the conditions for every action.
+        if let ActionConstraint::In(listed) = &policy.action
+            && listed.iter().zip(listed.iter().skip(1)).any(|(one, next)| one.ty != next.ty)
+        {
+            return None;
+        }
         let names = self.schema.actions_in(&policy.action);
         for action in names.iter().filter_map(|name| self.schema.action(name)) {
             types.retain(|name| !action.resource_types.contains(name));
@@ -168,20 +174,22 @@ mod tests {
         entity Person { level: Long, boss?: Person } tags String;
         entity Doc in [Folder] { tenant: String, meta: Meta };
         entity Switch enum ["on"];
-        entity Job { next: Action, last: Action };
+        entity Job { next: Action, last: zoo::Action };
         type Meta = { size: Long, by?: Person };
         action Every;
         action Reads in [Every];
-        action Run in [Every] appliesTo { principal: Workload, resource: Job };
+        namespace zoo { action Tasks; }
+        action Run in [Every, zoo::Action::"Tasks"] appliesTo { principal: Workload, resource: Job };
         action zLast appliesTo { principal: Workload, resource: Job };
         namespace Shop {
             type ipaddr = Long;
+            action Browse;
             entity Order in [Folder] { from: ipaddr };
             action Buy in [Action::"Reads"] appliesTo { principal: [Workload, Person], resource: Order };
         }"#;
     const PRINCIPALS: [&str; 6] =
         ["", r#"in Group::"a""#, "is Person", "in ?principal", r#"== Persn::"a""#, r#"== Folder::"a""#];
-    const ACTIONS: [&str; 12] = [
+    const ACTIONS: [&str; 13] = [
         "",
         r#"== Action::"a0""#,
         r#"== Action::"a1""#,
@@ -193,6 +201,7 @@ mod tests {
         r#"in Action::"Reads""#,
         r#"in [Action::"a2", Action::"a97"]"#,
         r#"in [Action::"a2", Action::"none"]"#,
+        r#"in [Shop::Action::"Browse", Action::"zLast"]"#,
         "in []",
     ];
     const RESOURCES: [&str; 6] =
@@ -248,7 +257,7 @@ mod tests {
     fn an_excerpt_gives_what_the_whole_schema_gives() {
         let (mut valid, mut invalid) = (0, 0);
         // No excerpt can be made around an attribute that holds an action, so one schema lacks those.
-        for own in [SCHEMA.to_owned(), SCHEMA.replace(": Action", ": Person")] {
+        for own in [SCHEMA.to_owned(), SCHEMA.replace("next: Action, last: zoo::Action", "next: Person")] {
             let schema = schema_with(&own);
             let (mut validators, whole) = (Validators::new(&schema), Validator::new(schema.cedar.clone()));
             let mut scopes = Vec::new();
