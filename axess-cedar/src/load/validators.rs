@@ -128,7 +128,7 @@ impl<'a> Validators<'a> {
     }
 }
 
-/// The entity types that a policy names. `None` means that it reads or names an action outside its action's scope.
+/// The entity types that a policy names. `None` means that its conditions read the action.
 fn named_types(policy: &pst::Template) -> Option<BTreeSet<String>> {
     use pst::{PrincipalConstraint as Principal, ResourceConstraint as Resource};
     let principal = match &policy.principal {
@@ -160,8 +160,7 @@ fn named_types(policy: &pst::Template) -> Option<BTreeSet<String>> {
             }
         }
     }
-    let names = types.into_iter().map(ToString::to_string);
-    names.map(|name| (name.rsplit("::").next() != Some("Action")).then_some(name)).collect()
+    Some(types.into_iter().map(ToString::to_string).collect())
 }
 
 #[cfg(test)]

@@ -6,7 +6,7 @@ use super::document::{ACTIONS, COMMON_TYPES, ENTITY_TYPES, SchemaDocument, split
 
 /// `actions` are namespaces and IDs, and must include their groups. `types` are full names.
 ///
-/// `None` means that an attribute, a principal or a resource can be an action, and so any action may matter.
+/// `None` means that it would need the type of an action, as for an attribute. Any action may then matter.
 pub(super) fn excerpt<'a>(
     whole: &'a Value,
     actions: &'a [(String, String)],
