@@ -20,8 +20,8 @@ const MAX_UNANSWERED: usize = 4096;
 pub(super) struct Http1Tracker {
     input: MessageReader,
     output: MessageReader,
-    /// For each request that awaits the end of its response, whether it is a HEAD.
-    unanswered: VecDeque<bool>,
+    /// For each request that awaits the end of its response, its method.
+    unanswered: VecDeque<Method>,
 }
 
 /// Finds the ends of the messages in one direction's bytes, however they are cut.
@@ -45,7 +45,7 @@ enum State {
         left: u64,
     },
     Trailers,
-    /// An upgrade, a body that ends with the connection, or bytes that we cannot follow.
+    /// An upgrade, a tunnel, a body that ends with the connection, or bytes that we cannot follow.
     Endless,
 }
 
@@ -54,8 +54,16 @@ enum State {
 struct Head {
     /// A request has none.
     status: Option<u16>,
-    is_head_request: bool,
+    method: Method,
     framing: Framing,
+}
+
+/// Two methods change where a response ends.
+#[derive(Clone, Copy, PartialEq)]
+enum Method {
+    Head,
+    Connect,
+    Other,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -82,7 +90,7 @@ impl Http1Tracker {
     pub(super) fn read(&mut self, mut bytes: &[u8]) {
         while let Some(event) = self.input.next_event(&mut bytes) {
             if let Event::EndOfHeaders(head) = event {
-                self.unanswered.push_back(head.is_head_request);
+                self.unanswered.push_back(head.method);
                 self.input.state = match head.framing {
                     _ if self.unanswered.len() > MAX_UNANSWERED => State::Endless,
                     Framing::Unstated | Framing::Length(0) => State::BetweenMessages,
@@ -96,11 +104,13 @@ impl Http1Tracker {
     pub(super) fn wrote(&mut self, mut bytes: &[u8]) {
         while let Some(event) = self.output.next_event(&mut bytes) {
             if let Event::EndOfHeaders(head) = event {
+                let method = self.unanswered.front();
                 self.output.state = match (head.status, head.framing) {
                     (None | Some(101), _) => State::Endless,
                     // The final response is still to come.
                     (Some(100..200), _) => continue,
-                    _ if self.unanswered.front() == Some(&true) => State::BetweenMessages,
+                    (Some(200..300), _) if method == Some(&Method::Connect) => State::Endless,
+                    _ if method == Some(&Method::Head) => State::BetweenMessages,
                     (Some(204 | 304), _) | (_, Framing::Length(0)) => State::BetweenMessages,
                     (_, Framing::Length(left)) => State::Body { left },
                     (_, Framing::Chunked) => State::ChunkSize,
@@ -138,7 +148,7 @@ impl MessageReader {
                     [] => State::BetweenMessages,
                     line => State::Headers(Head {
                         status: status_of(line),
-                        is_head_request: line.starts_with(b"HEAD "),
+                        method: method_of(line),
                         framing: Framing::Unstated,
                     }),
                 },
@@ -182,6 +192,14 @@ impl MessageReader {
 /// Extensions may follow the size (section 7.1.1).
 fn chunk_size(line: &[u8]) -> Option<u64> {
     number(line.split(|byte| *byte == b';').next()?, 16)
+}
+
+fn method_of(line: &[u8]) -> Method {
+    match line.split(|byte| *byte == b' ').next() {
+        Some(b"HEAD") => Method::Head,
+        Some(b"CONNECT") => Method::Connect,
+        _ => Method::Other,
+    }
 }
 
 fn status_of(line: &[u8]) -> Option<u16> {
@@ -313,6 +331,16 @@ mod tests {
             tracker.read(GET.as_bytes());
             tracker.wrote(format!("{head}HTTP/1.1 204 No Content\r\n\r\n").as_bytes());
             assert_eq!(tracker.activity(), Activity::Busy, "{head}");
+        }
+    }
+
+    #[test]
+    fn every_success_of_a_connect_begins_a_tunnel() {
+        for (status, activity) in [(200, Activity::Busy), (204, Activity::Busy), (304, Activity::Quiet)] {
+            let mut tracker = Http1Tracker::default();
+            tracker.read(b"CONNECT a:1 HTTP/1.1\r\n\r\n");
+            tracker.wrote(format!("HTTP/1.1 {status} \r\n\r\n").as_bytes());
+            assert_eq!(tracker.activity(), activity, "{status}");
         }
     }
 }
