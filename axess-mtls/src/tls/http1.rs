@@ -240,7 +240,12 @@ impl Line {
         let (part, rest) = bytes.split_at(end.map_or(bytes.len(), |end| end + 1));
         self.kept.extend(part.iter().take(KEPT_LINE_BYTES - self.kept.len()));
         (*bytes, self.is_complete) = (rest, end.is_some());
-        self.is_complete.then(|| self.kept.trim_ascii_end())
+        if !self.is_complete {
+            return None;
+        }
+        // Only the line end is taken off. A line of blanks is not empty to hyper, which may wait for more.
+        let line = self.kept.strip_suffix(b"\n").unwrap_or(&self.kept);
+        Some(line.strip_suffix(b"\r").unwrap_or(line))
     }
 
     fn has_begun(&self) -> bool {
@@ -341,6 +346,17 @@ mod tests {
             tracker.read(b"CONNECT a:1 HTTP/1.1\r\n\r\n");
             tracker.wrote(format!("HTTP/1.1 {status} \r\n\r\n").as_bytes());
             assert_eq!(tracker.activity(), activity, "{status}");
+        }
+    }
+
+    #[test]
+    fn a_line_of_blanks_is_not_an_empty_line() {
+        for start in ["", "GET / HTTP/1.1\r\n"] {
+            for line in [" \r\n", "\t\n", "\r\r\n", "\x0c\n"] {
+                let mut tracker = Http1Tracker::default();
+                tracker.read(format!("{start}{line}").as_bytes());
+                assert_eq!(tracker.activity(), Activity::ReceivingHeaders, "{start:?} {line:?}");
+            }
         }
     }
 }
