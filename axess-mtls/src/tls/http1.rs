@@ -11,7 +11,7 @@ use std::collections::VecDeque;
 
 use crate::control::Activity;
 
-/// All that we read of a line is within its start.
+/// All that we read of a line is within its start, once the padding is left out.
 const KEPT_LINE_BYTES: usize = 48;
 /// Past this many pipelined requests we stop following, and the connection stays busy.
 const MAX_UNANSWERED: usize = 4096;
@@ -238,7 +238,14 @@ impl Line {
         }
         let end = memchr::memchr(b'\n', bytes);
         let (part, rest) = bytes.split_at(end.map_or(bytes.len(), |end| end + 1));
-        self.kept.extend(part.iter().take(KEPT_LINE_BYTES - self.kept.len()));
+        for byte in part {
+            if self.kept.len() == KEPT_LINE_BYTES {
+                break;
+            }
+            if !self.is_padding(*byte) {
+                self.kept.push(*byte);
+            }
+        }
         (*bytes, self.is_complete) = (rest, end.is_some());
         if !self.is_complete {
             return None;
@@ -246,6 +253,15 @@ impl Line {
         // Only the line end is taken off. A line of blanks is not empty to hyper, which may wait for more.
         let line = self.kept.strip_suffix(b"\n").unwrap_or(&self.kept);
         Some(line.strip_suffix(b"\r").unwrap_or(line))
+    }
+
+    /// Whether `byte` only repeats a blank or a leading zero. hyper allows any number of those around a length.
+    fn is_padding(&self, byte: u8) -> bool {
+        match byte {
+            b' ' | b'\t' => matches!(self.kept.last(), Some(b' ' | b'\t')),
+            b'0' => matches!(self.kept.as_slice(), [b'0'] | [.., b':' | b' ' | b'\t', b'0']),
+            _ => false,
+        }
     }
 
     fn has_begun(&self) -> bool {
@@ -357,6 +373,24 @@ mod tests {
                 tracker.read(format!("{start}{line}").as_bytes());
                 assert_eq!(tracker.activity(), Activity::ReceivingHeaders, "{start:?} {line:?}");
             }
+        }
+    }
+
+    #[test]
+    fn no_padding_hides_a_length() {
+        let (blanks, zeros) = (" \t".repeat(KEPT_LINE_BYTES), "0".repeat(KEPT_LINE_BYTES));
+        for rest in [
+            format!("content-length:{zeros}100\r\n\r\n{}", "a".repeat(100)),
+            format!("content-length:{blanks}{zeros}100{blanks}\r\n\r\n{}", "a".repeat(100)),
+            format!(
+                "transfer-encoding: chunked\r\n\r\n{zeros}100{blanks}\r\n{}\r\n0\r\n\r\n",
+                "a".repeat(0x100)
+            ),
+        ] {
+            let mut tracker = Http1Tracker::default();
+            tracker.read(format!("POST / HTTP/1.1\r\n{rest}").as_bytes());
+            tracker.wrote(b"HTTP/1.1 204 No Content\r\n\r\n");
+            assert_eq!(tracker.activity(), Activity::Quiet, "{rest:?}");
         }
     }
 }
