@@ -25,6 +25,7 @@ const HEADER_BYTES: usize = 9;
 const DATA: u8 = 0;
 const HEADERS: u8 = 1;
 const RST_STREAM: u8 = 3;
+const PUSH_PROMISE: u8 = 5;
 const PING: u8 = 6;
 const GOAWAY: u8 = 7;
 const CONTINUATION: u8 = 9;
@@ -39,7 +40,7 @@ const MAX_OPEN_STREAMS: usize = 10_000;
 pub(super) struct Http2Tracker {
     input: FrameReader,
     output: FrameReader,
-    /// The requests that have begun, and whose response has not ended.
+    /// The requests whose headers have come, and whose response has not ended.
     open_streams: BTreeSet<u32>,
     has_lost_count: bool,
     /// The highest stream that the peer has begun.
@@ -70,15 +71,17 @@ pub(super) enum GoawaySent {
     ByHyper,
 }
 
-/// Finds the frame headers in one direction's bytes, however they are cut.
+/// Finds the frames in one direction's bytes, however they are cut.
 #[derive(Default)]
 struct FrameReader {
+    preface_left: usize,
     header: [u8; HEADER_BYTES],
     header_seen: usize,
-    payload_left: usize,
-    /// Nothing may stand between HEADERS and its CONTINUATION frames.
-    in_header_block: bool,
-    last: Option<FrameHeader>,
+    payload_seen: usize,
+    /// The first frame of a header block that awaits a CONTINUATION. Nothing may stand between the two.
+    header_block: Option<FrameHeader>,
+    /// A server's first frame must be its SETTINGS.
+    has_begun: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -93,7 +96,7 @@ impl Http2Tracker {
     pub(super) fn new(preface_seen: usize) -> Self {
         Self {
             input: FrameReader {
-                payload_left: PREFACE.len().saturating_sub(preface_seen),
+                preface_left: PREFACE.len().saturating_sub(preface_seen),
                 ..FrameReader::default()
             },
             output: FrameReader::default(),
@@ -107,7 +110,7 @@ impl Http2Tracker {
     }
 
     pub(super) fn read(&mut self, mut bytes: &[u8]) {
-        while let Some(frame) = self.input.next_header(&mut bytes) {
+        while let Some(frame) = self.input.next_frame(&mut bytes) {
             if frame.kind == HEADERS && frame.stream > self.last_stream {
                 (self.last_stream, self.has_answered) = (frame.stream, false);
                 self.has_lost_count |= self.open_streams.len() >= MAX_OPEN_STREAMS;
@@ -121,7 +124,7 @@ impl Http2Tracker {
     }
 
     pub(super) fn wrote(&mut self, mut bytes: &[u8]) {
-        while let Some(frame) = self.output.next_header(&mut bytes) {
+        while let Some(frame) = self.output.next_frame(&mut bytes) {
             let ends_stream = matches!(frame.kind, DATA | HEADERS) && frame.flags & END_STREAM != 0;
             if ends_stream || frame.kind == RST_STREAM {
                 self.open_streams.remove(&frame.stream);
@@ -133,9 +136,7 @@ impl Http2Tracker {
     }
 
     pub(super) fn activity(&self) -> Activity {
-        // A request whose headers are still coming has no handler yet.
-        let has_handler = self.open_streams.iter().any(|stream| !self.input.is_in_headers_of(*stream));
-        if has_handler || self.has_lost_count || !self.output.is_between_frames() {
+        if !self.open_streams.is_empty() || self.has_lost_count || !self.output.is_between_frames() {
             return Activity::Busy;
         }
         if self.input.is_between_frames() { Activity::Quiet } else { Activity::ReceivingHeaders }
@@ -179,7 +180,7 @@ impl Http2Tracker {
     /// A GOAWAY after which requests that are on their way still get answers (section 6.8). It is given
     /// once, and only where it may be written next.
     pub(super) fn take_notice(&mut self) -> Option<Vec<u8>> {
-        if self.goaway != GoawaySent::No || !self.output.has_begun() || !self.output.is_between_frames() {
+        if self.goaway != GoawaySent::No || !self.output.has_begun || !self.output.is_between_frames() {
             return None;
         }
         self.goaway = GoawaySent::Notice;
@@ -189,7 +190,7 @@ impl Http2Tracker {
     /// A GOAWAY for a quiet connection. It promises that no later request is processed, so that the peer can
     /// safely send one again. After it, no byte from the peer may reach hyper.
     pub(super) fn take_final_goaway(&mut self) -> Option<Vec<u8>> {
-        if matches!(self.goaway, GoawaySent::Final | GoawaySent::ByHyper) || !self.output.has_begun() {
+        if matches!(self.goaway, GoawaySent::Final | GoawaySent::ByHyper) || !self.output.has_begun {
             return None;
         }
         self.goaway = GoawaySent::Final;
@@ -207,13 +208,28 @@ fn goaway(last_stream: u32) -> Vec<u8> {
 }
 
 impl FrameReader {
-    /// Consumes `bytes` up to the end of the next frame header, or else all of them.
-    fn next_header(&mut self, bytes: &mut &[u8]) -> Option<FrameHeader> {
-        let skipped = self.payload_left.min(bytes.len());
-        self.payload_left -= skipped;
-        *bytes = bytes.get(skipped..).unwrap_or_default();
-        let (taken, rest) = bytes.split_at((HEADER_BYTES - self.header_seen).min(bytes.len()));
-        *bytes = rest;
+    /// Consumes `bytes` up to the end of the next frame, or else all of them.
+    ///
+    /// hyper acts only on a whole frame, and on a whole header block. So a block counts as one frame, its first.
+    fn next_frame(&mut self, bytes: &mut &[u8]) -> Option<FrameHeader> {
+        loop {
+            let frame = self.next_single_frame(bytes)?;
+            self.has_begun = true;
+            let first = match self.header_block.take() {
+                Some(first) if frame.kind == CONTINUATION => first,
+                _ => frame,
+            };
+            if !matches!(frame.kind, HEADERS | PUSH_PROMISE | CONTINUATION) || frame.flags & END_HEADERS != 0
+            {
+                return Some(first);
+            }
+            self.header_block = Some(first);
+        }
+    }
+
+    fn next_single_frame(&mut self, bytes: &mut &[u8]) -> Option<FrameHeader> {
+        self.preface_left -= take(self.preface_left, bytes).len();
+        let taken = take(HEADER_BYTES - self.header_seen, bytes);
         for (slot, byte) in self.header.iter_mut().skip(self.header_seen).zip(taken) {
             *slot = *byte;
         }
@@ -222,30 +238,25 @@ impl FrameReader {
             return None;
         }
         let [high, middle, low, kind, flags, stream @ ..] = self.header;
-        self.header_seen = 0;
-        self.payload_left = u32::from_be_bytes([0, high, middle, low]) as usize;
-        if matches!(kind, HEADERS | CONTINUATION) {
-            self.in_header_block = flags & END_HEADERS == 0;
+        let length = u32::from_be_bytes([0, high, middle, low]) as usize;
+        self.payload_seen += take(length - self.payload_seen, bytes).len();
+        if self.payload_seen < length {
+            return None;
         }
-        let frame = FrameHeader { kind, flags, stream: u32::from_be_bytes(stream) & HIGHEST_STREAM_ID };
-        self.last = Some(frame);
-        self.last
-    }
-
-    /// A server's first frame must be its SETTINGS.
-    fn has_begun(&self) -> bool {
-        self.last.is_some()
+        (self.header_seen, self.payload_seen) = (0, 0);
+        Some(FrameHeader { kind, flags, stream: u32::from_be_bytes(stream) & HIGHEST_STREAM_ID })
     }
 
     fn is_between_frames(&self) -> bool {
-        self.header_seen == 0 && self.payload_left == 0 && !self.in_header_block
+        self.preface_left == 0 && self.header_seen == 0 && self.header_block.is_none()
     }
+}
 
-    fn is_in_headers_of(&self, stream: u32) -> bool {
-        let is_headers =
-            |frame: FrameHeader| frame.stream == stream && matches!(frame.kind, HEADERS | CONTINUATION);
-        self.last.is_some_and(is_headers) && (self.payload_left > 0 || self.in_header_block)
-    }
+/// Consumes up to `count` bytes, and gives them.
+fn take<'a>(count: usize, bytes: &mut &'a [u8]) -> &'a [u8] {
+    let (taken, rest) = bytes.split_at(count.min(bytes.len()));
+    *bytes = rest;
+    taken
 }
 
 #[cfg(test)]
@@ -327,5 +338,28 @@ mod tests {
         let mut closed_by_hyper = with_requests(&[]);
         closed_by_hyper.wrote(&goaway(0));
         assert_eq!([closed_by_hyper.take_notice(), closed_by_hyper.take_final_goaway()], [None, None]);
+    }
+
+    #[test]
+    fn a_request_stays_under_way_during_its_trailers_and_until_its_reset_is_whole() {
+        let mut tracker = with_requests(&[1]);
+        let trailers = [frame(HEADERS, END_STREAM, 1, 3), frame(CONTINUATION, END_HEADERS, 1, 2)].concat();
+        for byte in [trailers, frame(RST_STREAM, 0, 1, 4)].concat() {
+            assert_eq!(tracker.activity(), Activity::Busy);
+            tracker.read(&[byte]);
+        }
+        assert_eq!(tracker.activity(), Activity::Quiet);
+    }
+
+    #[test]
+    fn a_header_block_that_does_not_end_is_no_request() {
+        for kind in [HEADERS, PUSH_PROMISE] {
+            let mut tracker = with_requests(&[]);
+            tracker.read(&frame(kind, 0, 1, 4));
+            assert_eq!(tracker.activity(), Activity::ReceivingHeaders, "{kind}");
+            // hyper gives up on a malformed block, and then accepts other frames.
+            tracker.read(&frame(SETTINGS, 0, 0, 0));
+            assert_eq!(tracker.activity(), Activity::Quiet, "{kind}");
+        }
     }
 }
