@@ -13,7 +13,7 @@
 //! Only frame headers are read, and hyper still parses everything. A mistake here can end a connection
 //! too early or too late. It cannot admit a request.
 
-use std::collections::BTreeSet;
+use std::collections::HashSet;
 
 use crate::control::Activity;
 
@@ -34,14 +34,14 @@ const ACK: u8 = 1;
 const END_HEADERS: u8 = 4;
 const HIGHEST_STREAM_ID: u32 = 0x7fff_ffff;
 
-/// hyper allows 200 streams by default. Past this many we stop counting, and the connection stays busy.
+/// Our server allows fewer. Past this many we stop counting, and the connection stays busy.
 const MAX_OPEN_STREAMS: usize = 10_000;
 
 pub(super) struct Http2Tracker {
     input: FrameReader,
     output: FrameReader,
     /// The requests whose headers have come, and whose response has not ended.
-    open_streams: BTreeSet<u32>,
+    open_streams: HashSet<u32>,
     has_lost_count: bool,
     /// The highest stream that the peer has begun.
     last_stream: u32,
@@ -100,7 +100,7 @@ impl Http2Tracker {
                 ..FrameReader::default()
             },
             output: FrameReader::default(),
-            open_streams: BTreeSet::new(),
+            open_streams: HashSet::new(),
             has_lost_count: false,
             last_stream: 0,
             has_answered: false,
