@@ -13,7 +13,7 @@
 //! Only frame headers are read, and hyper still parses everything. A mistake here can end a connection
 //! too early or too late. It cannot admit a request.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 
 use crate::control::Activity;
 
@@ -40,8 +40,8 @@ const MAX_OPEN_STREAMS: usize = 10_000;
 pub(super) struct Http2Tracker {
     input: FrameReader,
     output: FrameReader,
-    /// The requests whose headers have come, and whose response has not ended.
-    open_streams: HashSet<u32>,
+    /// The streams whose request's headers have come, until both sides have ended them or one resets them.
+    open_streams: HashMap<u32, Unended>,
     has_lost_count: bool,
     /// The highest stream that the peer has begun.
     last_stream: u32,
@@ -49,6 +49,14 @@ pub(super) struct Http2Tracker {
     has_answered: bool,
     probe: Probe,
     goaway: GoawaySent,
+}
+
+/// What is still to end on a stream. A handler may answer first, and go on reading the request's body.
+#[derive(Clone, Copy, PartialEq)]
+enum Unended {
+    Both,
+    Request,
+    Response,
 }
 
 /// Our one PING, which asks whether the peer reads while it is quiet.
@@ -100,7 +108,7 @@ impl Http2Tracker {
                 ..FrameReader::default()
             },
             output: FrameReader::default(),
-            open_streams: HashSet::new(),
+            open_streams: HashMap::new(),
             has_lost_count: false,
             last_stream: 0,
             has_answered: false,
@@ -115,23 +123,38 @@ impl Http2Tracker {
                 (self.last_stream, self.has_answered) = (frame.stream, false);
                 self.has_lost_count |= self.open_streams.len() >= MAX_OPEN_STREAMS;
                 if !self.has_lost_count {
-                    self.open_streams.insert(frame.stream);
+                    self.open_streams.insert(frame.stream, Unended::Both);
                 }
-            } else if frame.kind == RST_STREAM {
+            }
+            if frame.kind == RST_STREAM {
                 self.open_streams.remove(&frame.stream);
+            } else if frame.ends_stream() {
+                self.end_half(frame.stream, Unended::Response);
             }
         }
     }
 
     pub(super) fn wrote(&mut self, mut bytes: &[u8]) {
         while let Some(frame) = self.output.next_frame(&mut bytes) {
-            let ends_stream = matches!(frame.kind, DATA | HEADERS) && frame.flags & END_STREAM != 0;
-            if ends_stream || frame.kind == RST_STREAM {
+            if frame.kind == RST_STREAM {
                 self.open_streams.remove(&frame.stream);
+                self.has_answered = true;
+            } else if frame.ends_stream() {
+                self.end_half(frame.stream, Unended::Request);
                 self.has_answered = true;
             } else if frame.kind == GOAWAY {
                 self.goaway = GoawaySent::ByHyper;
             }
+        }
+    }
+
+    /// One side has ended the stream. It stays open if the `other` half has not ended.
+    fn end_half(&mut self, stream: u32, other: Unended) {
+        let Some(unended) = self.open_streams.get_mut(&stream) else { return };
+        if *unended == Unended::Both || *unended == other {
+            *unended = other;
+        } else {
+            self.open_streams.remove(&stream);
         }
     }
 
@@ -207,6 +230,12 @@ fn goaway(last_stream: u32) -> Vec<u8> {
     [[0, 0, 8, GOAWAY, 0, 0, 0, 0, 0].as_slice(), &last_stream.to_be_bytes(), &[0; 4]].concat()
 }
 
+impl FrameHeader {
+    fn ends_stream(self) -> bool {
+        matches!(self.kind, DATA | HEADERS) && self.flags & END_STREAM != 0
+    }
+}
+
 impl FrameReader {
     /// Consumes `bytes` up to the end of the next frame, or else all of them.
     ///
@@ -278,7 +307,7 @@ mod tests {
 
     #[test]
     fn a_request_is_under_way_from_its_whole_headers_to_its_last_byte_however_they_are_cut() {
-        let request = [frame(HEADERS, 0, 1, 3), frame(CONTINUATION, END_HEADERS, 1, 2)].concat();
+        let request = [frame(HEADERS, END_STREAM, 1, 3), frame(CONTINUATION, END_HEADERS, 1, 2)].concat();
         let response =
             [frame(HEADERS, END_HEADERS, 1, 3), frame(DATA, 0, 1, 0), frame(DATA, END_STREAM, 1, 4)].concat();
         for size in 1..=response.len() {
@@ -361,5 +390,15 @@ mod tests {
             tracker.read(&frame(SETTINGS, 0, 0, 0));
             assert_eq!(tracker.activity(), Activity::Quiet, "{kind}");
         }
+    }
+
+    #[test]
+    fn a_request_that_is_answered_early_is_under_way_until_its_body_ends() {
+        let mut tracker = with_requests(&[1]);
+        tracker.wrote(&frame(HEADERS, END_HEADERS | END_STREAM, 1, 3));
+        tracker.read(&frame(DATA, 0, 1, 4));
+        assert_eq!(tracker.activity(), Activity::Busy);
+        tracker.read(&frame(DATA, END_STREAM, 1, 4));
+        assert!(tracker.has_answered_all());
     }
 }
