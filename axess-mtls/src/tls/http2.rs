@@ -119,7 +119,7 @@ impl Http2Tracker {
 
     pub(super) fn read(&mut self, mut bytes: &[u8]) {
         while let Some(frame) = self.input.next_frame(&mut bytes) {
-            if frame.kind == HEADERS && frame.stream > self.last_stream {
+            if frame.kind == HEADERS && self.is_unused(frame.stream) {
                 (self.last_stream, self.has_answered) = (frame.stream, false);
                 self.has_lost_count |= self.open_streams.len() >= MAX_OPEN_STREAMS;
                 if !self.has_lost_count {
@@ -146,6 +146,11 @@ impl Http2Tracker {
                 self.goaway = GoawaySent::ByHyper;
             }
         }
+    }
+
+    /// Whether the peer may still begin this stream. A client's IDs are odd, and they rise (section 5.1.1).
+    fn is_unused(&self, stream: u32) -> bool {
+        stream % 2 == 1 && stream > self.last_stream
     }
 
     /// One side has ended the stream. It stays open if the `other` half has not ended.
@@ -400,5 +405,13 @@ mod tests {
         assert_eq!(tracker.activity(), Activity::Busy);
         tracker.read(&frame(DATA, END_STREAM, 1, 4));
         assert!(tracker.has_answered_all());
+    }
+
+    #[test]
+    fn an_even_stream_id_hides_no_later_request() {
+        let mut tracker = with_requests(&[8]);
+        tracker.wrote(&frame(RST_STREAM, 0, 8, 4));
+        tracker.read(&frame(HEADERS, END_HEADERS, 1, 3));
+        assert_eq!(tracker.activity(), Activity::Busy);
     }
 }
