@@ -43,7 +43,7 @@ pub(super) struct Http2Tracker {
     /// The streams whose request's headers have come, until both sides have ended them or one resets them.
     open_streams: HashMap<u32, Unended>,
     has_lost_count: bool,
-    /// The highest stream that the peer has begun.
+    /// The highest stream ID that the peer has used up.
     last_stream: u32,
     /// Whether a response has ended since the last request came.
     has_answered: bool,
@@ -127,7 +127,7 @@ impl Http2Tracker {
                 }
             }
             if frame.kind == RST_STREAM {
-                self.open_streams.remove(&frame.stream);
+                self.reset(frame.stream);
             } else if frame.ends_stream() {
                 self.end_half(frame.stream, Unended::Response);
             }
@@ -137,7 +137,7 @@ impl Http2Tracker {
     pub(super) fn wrote(&mut self, mut bytes: &[u8]) {
         while let Some(frame) = self.output.next_frame(&mut bytes) {
             if frame.kind == RST_STREAM {
-                self.open_streams.remove(&frame.stream);
+                self.reset(frame.stream);
                 self.has_answered = true;
             } else if frame.ends_stream() {
                 self.end_half(frame.stream, Unended::Request);
@@ -151,6 +151,14 @@ impl Http2Tracker {
     /// Whether the peer may still begin this stream. A client's IDs are odd, and they rise (section 5.1.1).
     fn is_unused(&self, stream: u32) -> bool {
         stream % 2 == 1 && stream > self.last_stream
+    }
+
+    /// hyper may reset a stream that has not begun, for a bad PRIORITY frame. It then ignores a request on it.
+    fn reset(&mut self, stream: u32) {
+        self.open_streams.remove(&stream);
+        if self.is_unused(stream) {
+            self.last_stream = stream;
+        }
     }
 
     /// One side has ended the stream. It stays open if the `other` half has not ended.
@@ -413,5 +421,15 @@ mod tests {
         tracker.wrote(&frame(RST_STREAM, 0, 8, 4));
         tracker.read(&frame(HEADERS, END_HEADERS, 1, 3));
         assert_eq!(tracker.activity(), Activity::Busy);
+    }
+
+    #[test]
+    fn no_request_begins_on_a_stream_that_was_reset() {
+        for reset_by in [Http2Tracker::read, Http2Tracker::wrote] {
+            let mut tracker = with_requests(&[]);
+            reset_by(&mut tracker, &frame(RST_STREAM, 0, 1, 4));
+            tracker.read(&frame(HEADERS, END_HEADERS, 1, 3));
+            assert_eq!(tracker.activity(), Activity::Quiet);
+        }
     }
 }
