@@ -9,6 +9,7 @@ const HEADERS: u8 = 1;
 const PRIORITY: u8 = 2;
 const RST_STREAM: u8 = 3;
 const SETTINGS: u8 = 4;
+const PUSH_PROMISE: u8 = 5;
 const PING: u8 = 6;
 const WINDOW_UPDATE: u8 = 8;
 const CONTINUATION: u8 = 9;
@@ -48,7 +49,8 @@ pub struct Number {
 
 #[derive(Arbitrary, Debug)]
 pub enum Http2Part {
-    Headers { stream: StreamId, block: Block, ends_stream: bool, continues_at: Option<u8> },
+    Headers { stream: StreamId, block: Block, ends_stream: bool, hold_back: Option<u8> },
+    Continuation { hold_back: Option<u8> },
     Data { stream: StreamId, length: u8, ends_stream: bool },
     Reset(StreamId),
     WindowUpdate(StreamId, u32),
@@ -76,12 +78,13 @@ pub enum Block {
 
 pub struct Client {
     queued: Vec<u8>,
+    unsent_block: Vec<u8>,
     next_stream: u32,
 }
 
 impl Client {
     pub fn new(begins_with_preface: bool) -> Self {
-        let mut client = Self { queued: Vec::new(), next_stream: 1 };
+        let mut client = Self { queued: Vec::new(), unsent_block: Vec::new(), next_stream: 1 };
         if begins_with_preface {
             client.queue(PREFACE);
             client.queue(&frame(SETTINGS, 0, 0, &[]));
@@ -89,8 +92,8 @@ impl Client {
         client
     }
 
-    pub fn take_all_but(&mut self, count: usize) -> Vec<u8> {
-        self.queued.drain(..self.queued.len().saturating_sub(count)).collect()
+    pub fn take_all_but(&mut self, count: u8) -> Vec<u8> {
+        take_all_but(&mut self.queued, count)
     }
 
     pub fn queue(&mut self, bytes: &[u8]) {
@@ -122,15 +125,12 @@ impl Client {
 
     pub fn queue_http2(&mut self, part: Http2Part) {
         let frames = match part {
-            Http2Part::Headers { stream, block, ends_stream, continues_at } => {
-                let (stream, block, flags) = (self.id(stream), block.encode(), u8::from(ends_stream));
-                match continues_at.and_then(|place| block.split_at_checked(place.into())) {
-                    None => frame(HEADERS, flags | END_HEADERS, stream, &block),
-                    Some((first, rest)) => {
-                        [frame(HEADERS, flags, stream, first), frame(CONTINUATION, END_HEADERS, stream, rest)]
-                            .concat()
-                    }
-                }
+            Http2Part::Headers { stream, block, ends_stream, hold_back } => {
+                self.unsent_block = block.encode();
+                self.block_frame(HEADERS, ends_stream.into(), stream, hold_back)
+            }
+            Http2Part::Continuation { hold_back } => {
+                self.block_frame(CONTINUATION, 0, StreamId::Last, hold_back)
             }
             Http2Part::Data { stream, length, ends_stream } => {
                 frame(DATA, ends_stream.into(), self.id(stream), &vec![0; length.into()])
@@ -148,6 +148,13 @@ impl Client {
             Http2Part::Any { kind, flags, stream, payload } => frame(kind, flags, self.id(stream), &payload),
         };
         self.queue(&frames);
+    }
+
+    /// A frame with the rest of the header block. If it holds back some bytes, or zero, the block goes on.
+    fn block_frame(&mut self, kind: u8, flags: u8, stream: StreamId, hold_back: Option<u8>) -> Vec<u8> {
+        let part = take_all_but(&mut self.unsent_block, hold_back.unwrap_or(0));
+        let flags = if hold_back.is_some() { flags } else { flags | END_HEADERS };
+        frame(kind, flags, self.id(stream), &part)
     }
 
     fn id(&mut self, stream: StreamId) -> u32 {
@@ -196,6 +203,16 @@ impl Block {
     }
 }
 
+/// Whether the last of these frames leaves a header block unfinished.
+pub fn ends_in_header_block(mut frames: &[u8]) -> bool {
+    let mut is_in_block = false;
+    while let [high, middle, low, kind, flags, _, _, _, _, ref rest @ ..] = *frames {
+        is_in_block = matches!(kind, HEADERS | PUSH_PROMISE | CONTINUATION) && flags & END_HEADERS == 0;
+        frames = rest.get(u32::from_be_bytes([0, high, middle, low]) as usize..).unwrap_or_default();
+    }
+    is_in_block
+}
+
 pub fn probe_ping(flags: u8) -> Vec<u8> {
     frame(PING, flags, 0, b"a probe!")
 }
@@ -208,6 +225,10 @@ fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
 /// A short literal field without indexing (RFC 7541, section 6.2.2).
 fn field(name: &str, value: &str) -> Vec<u8> {
     [&[0, name.len() as u8], name.as_bytes(), &[value.len() as u8], value.as_bytes()].concat()
+}
+
+fn take_all_but(bytes: &mut Vec<u8>, count: u8) -> Vec<u8> {
+    bytes.drain(..bytes.len().saturating_sub(count.into())).collect()
 }
 
 fn pick(choices: &[&'static str], choice: u8) -> &'static str {

@@ -96,7 +96,7 @@ async fn run(script: Script) {
             Step::QueueHttp2(part) => client.queue_http2(part),
             Step::QueueBytes(bytes) => client.queue(&bytes),
             Step::SendAll => wire.send(&client.take_all_but(0)),
-            Step::SendAllBut(count) => wire.send(&client.take_all_but(count.into())),
+            Step::SendAllBut(count) => wire.send(&client.take_all_but(count)),
             Step::LimitOutput(room) => wire.limit_output(room.map_or(usize::MAX, usize::from)),
             Step::ResumeHandler => handlers.resume_one(),
             Step::ShutDownGracefully => stop.notify_one(),
@@ -141,7 +141,7 @@ fn compare_busy(wire: &Wire, handlers: &Handlers) {
     let activity = wire.activity();
     if !wire.is_write_blocked() {
         assert_eq!(activity == Activity::Busy, handlers.has_request(), "the tracker says {activity:?}");
-    } else if !wire.has_sent_preface() {
+    } else if wire.http2_input().is_none() {
         // hyper may have only a copy of the response left. In HTTP/2, it may also be blocked on a frame that
         // belongs to no request, or be behind with the resets that it has read.
         assert_ne!(activity, Activity::Quiet, "hyper is writing a response");
@@ -156,15 +156,16 @@ async fn compare_quiet(wire: &Wire, handlers: &Handlers) {
     if activity == Activity::Busy {
         return;
     }
-    let is_understood = if wire.has_sent_preface() {
+    let is_between_messages = if let Some(frames) = wire.http2_input() {
         wire.take_output();
         wire.send(&client::probe_ping(0));
         settle().await;
-        wire.take_output() == client::probe_ping(client::ACK)
+        // hyper gives up on a malformed header block early. The client still owes its end, and may be timed out.
+        wire.take_output() == client::probe_ping(client::ACK) && !client::ends_in_header_block(&frames)
     } else {
         wire.send(format!("{} / HTTP/1.1\r\n\r\n", handler::PROBE_METHOD).as_bytes());
         settle().await;
         handlers.has_seen_probe()
     };
-    assert_eq!(activity == Activity::Quiet, is_understood, "the tracker said {activity:?} before the probe");
+    assert_eq!(activity == Activity::Quiet, is_between_messages, "the tracker said {activity:?}");
 }

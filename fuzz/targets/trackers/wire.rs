@@ -70,8 +70,9 @@ impl Wire {
         self.state().tracker.activity()
     }
 
-    pub fn has_sent_preface(&self) -> bool {
-        self.state().input.starts_with(PREFACE)
+    /// All that the client has sent after HTTP/2's preface, if it began with that.
+    pub fn http2_input(&self) -> Option<Vec<u8>> {
+        self.state().input.strip_prefix(PREFACE).map(Vec::from)
     }
 
     pub fn is_write_blocked(&self) -> bool {
