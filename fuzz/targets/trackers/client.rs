@@ -57,6 +57,7 @@ pub enum Http2Part {
     InitialWindow(u8),
     Priority { stream: StreamId, depends_on: StreamId },
     AnswerToShutdown,
+    PushPromise { ends_headers: bool },
     Any { kind: u8, flags: u8, stream: StreamId, payload: Vec<u8> },
 }
 
@@ -145,6 +146,9 @@ impl Client {
                 frame(PRIORITY, 0, stream, &[self.id(depends_on).to_be_bytes().as_slice(), &[0]].concat())
             }
             Http2Part::AnswerToShutdown => frame(PING, ACK, 0, &SHUTDOWN_PING),
+            Http2Part::PushPromise { ends_headers } => {
+                frame(PUSH_PROMISE, if ends_headers { END_HEADERS } else { 0 }, 1, &[0, 0, 0, 2])
+            }
             Http2Part::Any { kind, flags, stream, payload } => frame(kind, flags, self.id(stream), &payload),
         };
         self.queue(&frames);

@@ -61,6 +61,8 @@ enum Step {
     SendAll,
     /// This cuts the client's bytes.
     SendAllBut(u8),
+    /// After a cut, this lets other bytes follow the start of a preface, a line or a frame.
+    DropQueued,
     /// This cuts hyper's bytes: it may write only so many more.
     LimitOutput(Option<u8>),
     ResumeHandler,
@@ -97,6 +99,7 @@ async fn run(script: Script) {
             Step::QueueBytes(bytes) => client.queue(&bytes),
             Step::SendAll => wire.send(&client.take_all_but(0)),
             Step::SendAllBut(count) => wire.send(&client.take_all_but(count)),
+            Step::DropQueued => drop(client.take_all_but(0)),
             Step::LimitOutput(room) => wire.limit_output(room.map_or(usize::MAX, usize::from)),
             Step::ResumeHandler => handlers.resume_one(),
             Step::ShutDownGracefully => stop.notify_one(),
