@@ -13,7 +13,7 @@ use futures_util::{StreamExt, stream};
 use http_body_util::{BodyExt, Full, StreamBody, combinators::UnsyncBoxBody};
 use hyper::{
     HeaderMap, Request, Response,
-    body::{Bytes, Frame, Incoming},
+    body::{Body as _, Bytes, Frame, Incoming},
     upgrade::OnUpgrade,
 };
 use hyper_util::rt::TokioIo;
@@ -42,6 +42,8 @@ pub struct Plan {
 #[derive(Arbitrary, Clone, Copy, Debug)]
 enum Reading {
     Never,
+    /// The handler holds the body until it answers, as one that is slow to refuse does.
+    NeverButHeld,
     BeforeAnswering,
     InAnotherTask,
 }
@@ -120,10 +122,15 @@ impl Plan {
         under_way: UnderWay,
     ) -> io::Result<Response<Body>> {
         tokio::spawn(read_tunnel(hyper::upgrade::on(&mut request), under_way.clone()));
+        // After an HTTP/1 response, hyper may tell a reader of the body's end only when the next request comes.
+        // A reader can count up to a length, but it cannot see that trailers have ended.
+        let is_chunked = request.headers().contains_key("transfer-encoding");
+        let reading = read_body(request.into_body(), under_way.clone());
         match self.reading {
-            Reading::Never => {}
-            Reading::BeforeAnswering => read_body(request, under_way.clone()).await,
-            Reading::InAnotherTask => drop(tokio::spawn(read_body(request, under_way.clone()))),
+            Reading::Never => drop(reading),
+            Reading::NeverButHeld => {}
+            Reading::InAnotherTask if !is_chunked => drop(tokio::spawn(reading)),
+            Reading::InAnotherTask | Reading::BeforeAnswering => reading.await,
         }
         if self.pauses_before_headers {
             resume.notified().await;
@@ -161,8 +168,8 @@ impl Plan {
     }
 }
 
-async fn read_body(request: Request<Incoming>, _under_way: UnderWay) {
-    let _ = request.collect().await;
+async fn read_body(mut body: Incoming, _under_way: UnderWay) {
+    while !body.is_end_stream() && matches!(body.frame().await, Some(Ok(_))) {}
 }
 
 /// This ends at once for a request that asks for no upgrade, and else when the upgrade is refused.
