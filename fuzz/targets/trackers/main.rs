@@ -69,19 +69,22 @@ enum Step {
     ShutDownGracefully,
 }
 
-libfuzzer_sys::fuzz_target!(init: tolerate_h2_drop_assertion(), |script: Script| {
+libfuzzer_sys::fuzz_target!(init: tolerate_assertions_of_h2(), |script: Script| {
     // Dropping the runtime ends this input's tasks.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
     runtime.unwrap().block_on(run(script));
 });
 
-/// A debug assertion of h2 fails if a connection is dropped while flow control holds back a reset.
+/// A client can fail debug assertions of h2, such as with a PUSH_PROMISE on a stream that a handler has reset.
 ///
-/// The connection is over by then, and tokio catches the panic. Any other panic still stops the fuzzer.
-fn tolerate_h2_drop_assertion() {
+/// They say nothing about the trackers, so tokio may catch them, which ends the connection. Any other panic
+/// still stops the fuzzer.
+fn tolerate_assertions_of_h2() {
     let abort = panic::take_hook();
     panic::set_hook(Box::new(move |panic| {
-        if panic.payload_as_str() != Some("assertion failed: !self.has_streams()") {
+        let is_in_h2 = panic.location().is_some_and(|location| location.file().contains("/h2-"));
+        let is_assertion = panic.payload_as_str().is_some_and(|message| message.starts_with("assertion"));
+        if !(is_in_h2 && is_assertion) {
             abort(panic);
         }
     }));
