@@ -19,7 +19,7 @@ const END_HEADERS: u8 = 4;
 const SHUTDOWN_PING: [u8; 8] = [0x0b, 0x7b, 0xa2, 0xf0, 0x8b, 0x9b, 0xfe, 0x54];
 
 const METHODS: [&str; 4] = ["GET", "POST", "HEAD", "CONNECT"];
-const HTTP1_HEADERS: [&str; 7] = [
+const HTTP1_HEADERS: [&str; 8] = [
     "Transfer-Encoding: chunked",
     "transfer-encoding: gzip, chunked",
     "expect: 100-continue",
@@ -27,6 +27,7 @@ const HTTP1_HEADERS: [&str; 7] = [
     "connection: keep-alive",
     "connection: close",
     "te: trailers",
+    " ",
 ];
 
 #[derive(Arbitrary, Debug)]
