@@ -69,22 +69,23 @@ enum Step {
     ShutDownGracefully,
 }
 
-libfuzzer_sys::fuzz_target!(init: tolerate_assertions_of_h2(), |script: Script| {
+libfuzzer_sys::fuzz_target!(init: tolerate_assertions_of_hyper(), |script: Script| {
     // Dropping the runtime ends this input's tasks.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
     runtime.unwrap().block_on(run(script));
 });
 
-/// A client can fail debug assertions of h2, such as with a PUSH_PROMISE on a stream that a handler has reset.
+/// A client can fail debug assertions of hyper and h2, such as with a PUSH_PROMISE on a reset stream.
 ///
 /// They say nothing about the trackers, so tokio may catch them, which ends the connection. Any other panic
 /// still stops the fuzzer.
-fn tolerate_assertions_of_h2() {
+fn tolerate_assertions_of_hyper() {
     let abort = panic::take_hook();
     panic::set_hook(Box::new(move |panic| {
-        let is_in_h2 = panic.location().is_some_and(|location| location.file().contains("/h2-"));
+        let file = panic.location().map_or("", |location| location.file());
+        let is_in_hyper = file.contains("/hyper-1.") || file.contains("/h2-0.");
         let is_assertion = panic.payload_as_str().is_some_and(|message| message.starts_with("assertion"));
-        if !(is_in_h2 && is_assertion) {
+        if !(is_in_hyper && is_assertion) {
             abort(panic);
         }
     }));
