@@ -14,6 +14,8 @@ use axess_core::{
 #[cfg(feature = "jwt-svid")]
 use axess_jwt_svid::tokens::{requires_binding, start_tokens};
 #[cfg(feature = "mtls")]
+use axess_mtls::tls::Peers;
+#[cfg(feature = "mtls")]
 use axess_mtls::{
     CertificateField, MtlsResolver, Terminator, Tls,
     resolver::{NextStage, StackPosition, resolver_stage},
@@ -230,7 +232,12 @@ impl AxessBuilder {
             #[cfg(feature = "mtls")]
             identity: self.tls.as_ref().map(identity_of).cloned(),
             #[cfg(feature = "mtls")]
-            has_terminator: self.terminator.is_some(),
+            peers: self.terminator.as_ref().map_or(Peers::Callers, |terminator| {
+                Peers::behind_terminator(
+                    axess_mtls::terminator::layout_of(terminator).requires_gate,
+                    self.observes_only,
+                )
+            }),
             #[cfg(not(feature = "mtls"))]
             identity: None,
             #[cfg(feature = "mtls")]

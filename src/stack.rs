@@ -39,7 +39,7 @@ pub struct Axess {
     #[cfg(feature = "mtls")]
     pub(crate) tls: Option<axess_mtls::Tls>,
     #[cfg(feature = "mtls")]
-    pub(crate) has_terminator: bool,
+    pub(crate) peers: axess_mtls::tls::Peers,
     #[cfg(feature = "cedar")]
     pub(crate) authorizer: Option<axess_cedar::Authorizer>,
 }
@@ -122,7 +122,7 @@ impl Axess {
         let start_check = std::future::ready(Ok(()));
         let settings = axess_mtls::tls::ServeSettings {
             ends_streams: !Pipeline::of(&self.guard).observes_only,
-            has_terminator: self.has_terminator,
+            peers: self.peers,
         };
         axess_mtls::tls::serve(listener, app, settings, Box::pin(start_check))
     }

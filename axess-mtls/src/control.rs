@@ -123,7 +123,7 @@ impl Control {
     }
 
     pub(crate) fn is_authenticated(&self) -> bool {
-        self.is_authenticated.load(Ordering::Relaxed)
+        self.is_authenticated.load(Ordering::SeqCst)
     }
 
     /// What the connection is doing, and since when.
@@ -163,7 +163,11 @@ impl Transport for Control {
     }
 
     fn mark_authenticated(&self) {
-        self.is_authenticated.store(true, Ordering::Relaxed);
+        if !self.is_authenticated() {
+            self.is_authenticated.store(true, Ordering::SeqCst);
+            // The stream may have stopped reading until now.
+            self.reader.wake();
+        }
     }
 
     fn abort_when(self: Arc<Self>, signal: BoxFuture<()>) {

@@ -1,5 +1,10 @@
 //! The cap on connections, and their time-outs.
 
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering},
+};
+
 use axess::{
     Axess,
     terminator::{HeaderFormat, Terminator},
@@ -161,10 +166,14 @@ async fn the_file_sets_the_limits_and_none_may_be_zero() {
 }
 
 #[tokio::test]
-async fn a_proxys_connection_may_have_more_streams_than_a_callers() {
+async fn a_connection_may_have_more_streams_where_the_gate_is_required() {
     let w = World::new();
     let terminator = Terminator::new(HeaderFormat::istio()).token(GATE);
-    for (stack, streams) in [(w.stack(), 1024), (w.stack().terminator(terminator), 8192)] {
+    for (stack, streams) in [
+        (w.stack(), 1024),
+        (w.stack().terminator(terminator.clone()), 1024),
+        (w.stack().terminator(terminator.require_gate()), 8192),
+    ] {
         let server = serve(Way::AxessServe, &stack.build().unwrap()).await;
         let (_client, mut connection) =
             h2::client::handshake(TcpStream::connect(server.address).await.unwrap()).await.unwrap();
@@ -218,4 +227,33 @@ async fn on_a_proxys_connection_one_clients_requests_fail_no_other_clients() {
     }
     let upload = fetch(proxy.post(server.https()).body("a".repeat(1 << 20)).timeout(MINUTE));
     assert_eq!(upload.await.status, 200);
+}
+
+#[tokio::test]
+async fn a_stranger_who_takes_no_answers_gets_few_requests_begun_and_the_proxy_gets_all() {
+    for (token, expected) in [("wrong", 1..=100), (GATE, 2000..=2000)] {
+        let (w, begun) = (World::new(), Arc::new(AtomicUsize::new(0)));
+        let terminator = Terminator::new(HeaderFormat::istio()).token(GATE).require_gate();
+        let (axess, count) = (w.stack().terminator(terminator).tls(tls(&w)).build().unwrap(), begun.clone());
+        let axess = axess.audit(move |_| {
+            count.fetch_add(1, Ordering::SeqCst);
+        });
+        let server = serve(Way::AxessServe, &axess).await;
+        let mut wire = Wire::connect(&server, &w.ca, None).await.begin_http2().await;
+        // With a window of zero, no response can end.
+        wire.write(b"\0\0\x06\x04\0\0\0\0\0\0\x04\0\0\0\0").await;
+        let field = [b"\0\x12x-terminator-token".as_slice(), &[token.len() as u8], token.as_bytes()].concat();
+        let request = |number: u32| {
+            let mut frame = [Wire::headers(2 * number + 1, "/"), field.clone()].concat();
+            frame[2] += field.len() as u8;
+            frame
+        };
+        wire.write(Vec::from_iter((0..2000).flat_map(request))).await;
+        if token == GATE {
+            eventually("all have begun", async || begun.load(Ordering::SeqCst) == 2000).await;
+        } else {
+            assert!(matches!(wire.frame().await, Frame::Goaway(_)));
+        }
+        assert!(expected.contains(&begun.load(Ordering::SeqCst)), "{begun:?}");
+    }
 }

@@ -7,7 +7,7 @@ mod unix;
 use axess::{Axess, BoxError, for_cli::summary_of};
 use axess_mtls::{
     terminator::GateTransport,
-    tls::{Listener, Serve, ServeSettings},
+    tls::{Listener, Peers, Serve, ServeSettings},
 };
 use axum::Router;
 
@@ -40,7 +40,7 @@ pub(crate) async fn run(options: Options, log: &ServerLog) -> Outcome {
 
     if let Some((address, metrics)) = options.admin.as_ref().zip(metrics) {
         let Some(listener) = admin::listen(log, address).await? else { return Ok(false) };
-        tokio::spawn(serve(listener, admin::router(&axess, log, metrics), false).into_future());
+        tokio::spawn(serve(listener, admin::router(&axess, log, metrics), Peers::Callers).into_future());
     }
     let listener = match options.listen.strip_prefix("unix:") {
         #[cfg(unix)]
@@ -50,14 +50,15 @@ pub(crate) async fn run(options: Options, log: &ServerLog) -> Outcome {
         None => server::listen(&axess, log, &options.listen).await?,
     };
     let Some(listener) = listener else { return Ok(false) };
-    serve(listener, checks, true).with_graceful_shutdown(stop).grace_period(server::GRACE).await?;
+    let peers = Peers::behind_terminator(true, axess.health().observe_only);
+    serve(listener, checks, peers).with_graceful_shutdown(stop).grace_period(server::GRACE).await?;
     tracing::info!(target: "axess", "stopped");
     Ok(true)
 }
 
 /// `Axess::serve` would probe `router` for the routes of the table. Those are the guarded service's, and not ours.
-fn serve(listener: Listener, router: Router, has_terminator: bool) -> Serve {
-    let settings = ServeSettings { ends_streams: true, has_terminator };
+fn serve(listener: Listener, router: Router, peers: Peers) -> Serve {
+    let settings = ServeSettings { ends_streams: true, peers };
     axess_mtls::tls::serve(listener, router.with_state(()), settings, Box::pin(async { Ok(()) }))
 }
 

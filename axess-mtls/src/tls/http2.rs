@@ -178,6 +178,11 @@ impl Http2Tracker {
         if self.input.is_between_frames() { Activity::Quiet } else { Activity::ReceivingHeaders }
     }
 
+    /// How many requests are under way.
+    pub(super) fn open_streams(&self) -> usize {
+        self.open_streams.len()
+    }
+
     /// Whether the last request has just been answered, and no other is under way.
     pub(super) fn has_answered_all(&self) -> bool {
         self.has_answered && self.activity() == Activity::Quiet

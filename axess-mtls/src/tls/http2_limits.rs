@@ -7,8 +7,13 @@ use hyper_util::{rt::TokioExecutor, server::conn::auto::Http2Builder};
 
 /// Envoy opens up to this many by default before it has read our limit, and does not send a refused one again.
 const STREAMS: u16 = 1024;
-/// Istio lifts that default.
-const STREAMS_OF_PROXY: u16 = 8192;
+/// Istio lifts that default. So many are safe only where a stranger gets far fewer.
+const STREAMS_OF_GATED_PROXY: u16 = 8192;
+/// With this many open, no more is read from a peer that has yet to pass a required gate. The proxy passes it with the
+/// headers of its first request, and the rest of its burst waits in the socket meanwhile.
+pub(super) const STREAMS_OF_STRANGER: usize = 32;
+/// One read from such a peer. hyper begins all the streams in it at once.
+pub(super) const READ_BYTES_OF_STRANGER: usize = 512;
 /// Envoy takes 60 KiB from a client, and adds its own. At four times the limit, h2 closes the connection.
 const HEADER_BYTES: u32 = 64 << 10;
 /// An upload that its handler is not reading fills its own window, and that much of the connection's.
@@ -18,11 +23,29 @@ const CONNECTION_WINDOW_BYTES: u32 = 32 << 20;
 /// fill the memory with them.
 const MALFORMED_STREAMS: usize = 1 << 16;
 
-pub(super) fn apply(http2: &mut Http2Builder<'_, TokioExecutor>, is_behind_proxy: bool) {
-    let streams = if is_behind_proxy { STREAMS_OF_PROXY } else { STREAMS };
+/// Who is expected to connect.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Peers {
+    /// Callers themselves.
+    Callers,
+    /// A terminator, and perhaps callers who bypass it.
+    Proxy,
+    /// Only a terminator, because every request must pass its gate.
+    GatedProxy,
+}
+
+impl Peers {
+    /// For a stack with a terminator. Under `danger_observe_only`, a proxy that fails the gate is served too.
+    pub fn behind_terminator(requires_gate: bool, observes_only: bool) -> Self {
+        if requires_gate && !observes_only { Self::GatedProxy } else { Self::Proxy }
+    }
+}
+
+pub(super) fn apply(http2: &mut Http2Builder<'_, TokioExecutor>, peers: Peers) {
+    let streams = if peers == Peers::GatedProxy { STREAMS_OF_GATED_PROXY } else { STREAMS };
     // By default, 20 cancellations at once close the connection.
     http2.max_concurrent_streams(u32::from(streams)).max_pending_accept_reset_streams(usize::from(streams));
-    if is_behind_proxy {
+    if peers != Peers::Callers {
         http2
             .max_header_list_size(HEADER_BYTES)
             .initial_stream_window_size(STREAM_WINDOW_BYTES)

@@ -32,6 +32,7 @@ mod warning;
 
 #[cfg(feature = "axum-server")]
 pub use acceptor::{Acceptor, WithConnection};
+pub use http2_limits::Peers;
 pub use listener::Listener;
 pub use serve::{Serve, ServeSettings, serve};
 pub use settings::{ClientCertificates, Tls, identity_of, validate_tls, verifies_in_handshake};

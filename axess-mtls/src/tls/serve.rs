@@ -13,7 +13,11 @@ use hyper_util::{
 use tokio::{sync::watch, task::JoinSet};
 use tower_service::Service;
 
-use super::{http2_limits, listener::Listener, stream::Stream};
+use super::{
+    http2_limits::{self, Peers},
+    listener::Listener,
+    stream::Stream,
+};
 use crate::{closing, connection::Connection, control::Closing};
 
 /// Kubernetes kills a pod 30 seconds after its signal, by default.
@@ -24,8 +28,8 @@ const DEFAULT_GRACE: Duration = Duration::from_secs(20);
 pub struct ServeSettings {
     /// Whether the app's layer must be able to cut a WebSocket.
     pub ends_streams: bool,
-    /// Whether requests come through a proxy.
-    pub has_terminator: bool,
+    /// It decides the limits of a connection.
+    pub peers: Peers,
 }
 
 /// The server that `Axess::serve` makes. Await it to run it. Dropping that future cuts its connections.
@@ -45,6 +49,7 @@ pub struct Serve {
     listener: Listener,
     app: Router,
     http: Builder<TokioExecutor>,
+    peers: Peers,
     start_check: BoxFuture<io::Result<()>>,
     signal: BoxFuture<()>,
     grace: Duration,
@@ -58,13 +63,21 @@ pub fn serve(
     start_check: BoxFuture<io::Result<()>>,
 ) -> Serve {
     let mut http = Builder::new(TokioExecutor::new());
-    http2_limits::apply(&mut http.http2(), settings.has_terminator);
+    http2_limits::apply(&mut http.http2(), settings.peers);
     // A WebSocket over HTTP/2 (RFC 8441) cannot be cut without its neighbours. Without this offer, clients use HTTP/1.1.
     if !settings.ends_streams {
         http.http2().enable_connect_protocol();
     }
 
-    Serve { listener, app, http, start_check, signal: Box::pin(std::future::pending()), grace: DEFAULT_GRACE }
+    Serve {
+        listener,
+        app,
+        http,
+        peers: settings.peers,
+        start_check,
+        signal: Box::pin(std::future::pending()),
+        grace: DEFAULT_GRACE,
+    }
 }
 
 impl Serve {
@@ -81,12 +94,15 @@ impl Serve {
     }
 
     async fn run(self) -> io::Result<()> {
-        let Self { mut listener, app, http, start_check, mut signal, grace } = self;
+        let Self { mut listener, app, http, peers, start_check, mut signal, grace } = self;
         start_check.await?;
         let (mut connections, (stop, stopping)) = (JoinSet::new(), watch::channel(()));
         loop {
             tokio::select! {
-                (stream, _) = axum::serve::Listener::accept(&mut listener) => {
+                (mut stream, _) = axum::serve::Listener::accept(&mut listener) => {
+                    if peers == Peers::GatedProxy {
+                        stream.hold_back_stranger();
+                    }
                     connections.spawn(serve_connection(stream, app.clone(), http.clone(), stopping.clone(), grace));
                 }
                 Some(_) = connections.join_next() => {}

@@ -19,6 +19,7 @@ use tokio::{
 use super::{
     capacity::Place,
     http2::{GoawaySent, Http2Tracker},
+    http2_limits::{READ_BYTES_OF_STRANGER, STREAMS_OF_STRANGER},
     tracker::Tracker,
 };
 use crate::{
@@ -48,6 +49,10 @@ pub struct Stream {
     unsent: Option<Vec<u8>>,
     /// Runs from our FIN on, and begins again whenever the peer sends something.
     silence: Option<Pin<Box<Sleep>>>,
+    /// Whether little is read from the peer until it has authenticated.
+    holds_back_stranger: bool,
+    /// Whether the last write had to wait, because the peer is not reading.
+    is_write_blocked: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -71,6 +76,8 @@ impl Stream {
             phase: Phase::Open,
             unsent: None,
             silence: None,
+            holds_back_stranger: false,
+            is_write_blocked: false,
         }
     }
 
@@ -80,6 +87,33 @@ impl Stream {
 
     pub(super) fn control(&self) -> &Arc<Control> {
         &self.place.control
+    }
+
+    pub(super) fn hold_back_stranger(&mut self) {
+        self.holds_back_stranger = true;
+    }
+
+    fn is_held_back(&self) -> bool {
+        self.holds_back_stranger && !self.control().is_authenticated()
+    }
+
+    /// Reads from the peer. A stranger who takes no answers must not make hyper keep thousands of them.
+    fn poll_input(&mut self, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        if !self.is_held_back() {
+            return Pin::new(&mut self.io).poll_read(cx, buffer);
+        }
+        if self.is_write_blocked
+            || self.tracker.http2().is_some_and(|http2| http2.open_streams() >= STREAMS_OF_STRANGER)
+        {
+            // A write wakes the reader, and so does the peer's authentication.
+            return Poll::Pending;
+        }
+        let mut part =
+            ReadBuf::new(buffer.initialize_unfilled_to(buffer.remaining().min(READ_BYTES_OF_STRANGER)));
+        ready!(Pin::new(&mut self.io).poll_read(cx, &mut part))?;
+        let count = part.filled().len();
+        buffer.advance(count);
+        Poll::Ready(Ok(()))
     }
 
     /// Every read and write begins here, so that the next step of closing wakes it if it has to wait.
@@ -235,7 +269,7 @@ impl AsyncRead for Stream {
             return this.poll_end(cx);
         }
         let filled = buffer.filled().len();
-        while Pin::new(&mut this.io).poll_read(cx, buffer)?.is_ready() {
+        while this.poll_input(cx, buffer)?.is_ready() {
             let bytes = buffer.filled().get(filled..).unwrap_or_default();
             if this.tracker.http2().is_some_and(|http2| http2.take_probe_answer(bytes)) {
                 buffer.set_filled(filled);
@@ -267,12 +301,17 @@ impl AsyncWrite for Stream {
             this.control().hang_up_when_quiet();
             return Poll::Ready(Ok(slices.iter().map(|slice| slice.len()).sum()));
         }
+        this.is_write_blocked = true;
         ready!(this.poll_unsent(cx))?;
         let written = if this.tracker.http2().is_some() && this.control().has_begun(Closing::AfterResponse) {
             this.write_with_goaway(slices)
         } else {
             ready!(this.poll_write_plain(cx, slices))?
         };
+        this.is_write_blocked = false;
+        if this.is_held_back() {
+            this.control().reader.wake();
+        }
         this.report(this.tracker.activity());
         Poll::Ready(Ok(written))
     }
