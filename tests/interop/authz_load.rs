@@ -124,4 +124,5 @@ async fn one_clients_cancellations_fail_no_other_clients_request() {
     for seen in while_suspended(&authz, &envoy, &ca, 10, cancelling).await {
         seen.is("ok");
     }
+    assert!(!authz.daemon.log().contains("refused"));
 }

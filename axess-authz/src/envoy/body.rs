@@ -24,27 +24,39 @@ pub(super) struct Budget(Arc<Semaphore>);
 #[derive(Default)]
 pub(super) struct Share(Option<OwnedSemaphorePermit>);
 
+/// Why there is no body.
+pub(super) enum BodyError {
+    /// Envoy does that when its client leaves, so it is no refusal.
+    Cancelled,
+    Refused(Rejection),
+}
+
+impl From<Rejection> for BodyError {
+    fn from(refusal: Rejection) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
 impl Budget {
     pub(super) fn new() -> Self {
         Self(Arc::new(Semaphore::new(BUDGET_BYTES)))
     }
 
     /// The whole body. Keep the share for as long as the body, or what is made of it.
-    pub(super) async fn receive(&self, body: Body) -> Result<(Bytes, Share), Rejection> {
+    pub(super) async fn receive(&self, body: Body) -> Result<(Bytes, Share), BodyError> {
         let late =
             |_| Reason::InvalidRequest.because(format!("the check has not arrived whole in {TIMEOUT:?}"));
         tokio::time::timeout(TIMEOUT, self.collect(body)).await.map_err(late)?
     }
 
-    async fn collect(&self, mut body: Body) -> Result<(Bytes, Share), Rejection> {
+    async fn collect(&self, mut body: Body) -> Result<(Bytes, Share), BodyError> {
         let (mut bytes, mut share) = (Vec::new(), Share::default());
         while let Some(frame) = body.frame().await {
-            let frame =
-                frame.map_err(|_| Reason::InvalidRequest.because("the proxy has cancelled the check"))?;
+            let frame = frame.map_err(|_| BodyError::Cancelled)?;
             let Some(data) = frame.data_ref() else { continue };
             let length = bytes.len() + data.len();
             if length > MAX_CHECK_BYTES {
-                return Err(Reason::InvalidRequest.because("the check is larger than 1 MiB"));
+                return Err(Reason::InvalidRequest.because("the check is larger than 1 MiB").into());
             }
             self.grow(&mut share, length.saturating_sub(FREE_BYTES))?;
             // A frame is copied, because a small one would keep the connection's whole buffer alive.

@@ -15,7 +15,7 @@ use axum::{
     extract::Request,
     response::{IntoResponse, Response},
 };
-use body::{Budget, MAX_CHECK_BYTES, Share};
+use body::{BodyError, Budget, MAX_CHECK_BYTES, Share};
 use bytes::Bytes;
 use check::{Check, CheckReader};
 use http::Version;
@@ -62,13 +62,17 @@ async fn serve(service: Authorization, call: Request) -> Response {
     }
     let received = match gate {
         Ok(()) => service.budget.receive(body).await,
-        Err(refusal) => Err(refusal),
+        Err(refusal) => Err(refusal.into()),
     };
-    // A refusal is an answer and no gRPC error, because Envoy may be set to let errors through.
-    let (message, _share) = received.unwrap_or_else(|refusal| {
-        call.extensions.insert(Unreadable(refusal));
-        (EMPTY_MESSAGE, Share::default())
-    });
+    let (message, _share) = match received {
+        Ok(received) => received,
+        Err(BodyError::Cancelled) => return tonic::Status::cancelled("the check has no end").into_http(),
+        // A refusal is an answer and no gRPC error, because Envoy may be set to let errors through.
+        Err(BodyError::Refused(refusal)) => {
+            call.extensions.insert(Unreadable(refusal));
+            (EMPTY_MESSAGE, Share::default())
+        }
+    };
     let mut grpc = Grpc::new(ProstCodec::default()).max_decoding_message_size(MAX_CHECK_BYTES);
     grpc.unary(service, Request::from_parts(call, Body::from(message))).await.into_response()
 }
