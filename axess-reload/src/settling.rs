@@ -92,8 +92,8 @@ impl<C: Content> Changes<C> {
             return None;
         }
         let is_complete = match (&before, &seen) {
-            (Some(before), seen) if before == seen => true,
             (Some(Ok(before)), Ok(seen)) => is_finished(&self.applied, before, seen, is_in_place),
+            (Some(Err(before)), Err(seen)) => before == seen,
             _ => false,
         };
         if is_complete {
@@ -118,16 +118,20 @@ impl<C: Content> Changes<C> {
 ///
 /// `is_in_place` says that a file was written between them, and not replaced by a rename.
 fn is_finished<C: Content>(applied: &C, before: &C, seen: &C, is_in_place: bool) -> bool {
-    let (applied, before, seen) = (applied.files(), before.files(), seen.files());
-    if !before.keys().eq(seen.keys()) {
-        return false;
+    // Two unfinished writes may have stopped at the same place, so equal content is not enough.
+    if before == seen && !is_in_place {
+        return true;
     }
-    let mut changed = before.iter().zip(seen.values()).filter(|((_, before), seen)| before != seen);
-    changed.all(|((name, before), seen)| {
-        let applied = applied.get(name).copied().unwrap_or_default();
-        // If the file was not part of the change before, its writer goes from file to file, and more may follow.
-        applied != *before && is_whole(applied, before, seen, is_in_place)
-    })
+    let (applied, before, seen) = (applied.files(), before.files(), seen.files());
+    before.keys().eq(seen.keys())
+        && before.iter().zip(seen.values()).all(|((name, before), seen)| {
+            let applied = applied.get(name).copied().unwrap_or_default();
+            if applied == *before {
+                // If it changes only now, its writer goes from file to file, and more may follow.
+                return before == seen;
+            }
+            is_whole(applied, before, seen, is_in_place)
+        })
 }
 
 fn is_whole(applied: &[u8], before: &[u8], seen: &[u8], is_in_place: bool) -> bool {
@@ -179,7 +183,8 @@ mod tests {
         };
         let (mut changes, mut loaded) = (Changes::new(content(current)), Vec::new());
         for poll in polls {
-            if let Some(change) = changes.confirm_content(Ok(content(poll)), is_in_place) {
+            if let Some(change) = changes.confirm_content(Ok(content(poll)), is_in_place && !poll.is_empty())
+            {
                 // Every source refuses a file that has become empty.
                 if poll.is_empty() {
                     changes.mark_refused(change);
@@ -200,6 +205,7 @@ mod tests {
             assert_eq!(loads("a", &["a b", "a b c", "a b c d", "a b c d e"]), ["a b c", "a b c d e"]);
             assert_eq!(loads("a/#0", &["a/#1", "b/#2", "b/#3"]), ["b/#3"]);
         }
+        assert_eq!(loads(true, "a", &["a b", "a b"]), ["a b"]);
         assert_eq!(loads(false, "#0 a b", &["#1 a", "#2 a"]), ["#2 a"]);
     }
 
@@ -209,7 +215,7 @@ mod tests {
         for is_in_place in [false, true] {
             assert_eq!(loads(is_in_place, "#0 a b", &["#1 a b", "#2 x y a"]), [""; 0]);
         }
-        assert_eq!(loads(true, "a b c", &["", "x", "x a", "x a b", "x a b c", "x a b c"]), ["x a b c"]);
+        assert_eq!(loads(true, "a b c", &["a b", "a b", "a b", "a b c"]), [""; 0]);
         assert_eq!(loads(true, "#0 a b", &["#1 a b", "#2", "#3", "#4 a", "#5 a b", "#6 a b"]), ["#6 a b"]);
         assert_eq!(loads(false, "old/old", &["new/old", "new/new"]), [""; 0]);
     }
