@@ -30,6 +30,11 @@ spec:
           ports:
             - { name: grpc, containerPort: 9191 }
             - { name: admin, containerPort: 9192 }
+          # The port opens once the policies have loaded, and a very large set takes a while.
+          startupProbe:
+            httpGet: { path: /healthz, port: 9192 }
+            periodSeconds: 2
+            failureThreshold: 150
           livenessProbe:
             httpGet: { path: /healthz, port: 9192 }
           readinessProbe:
