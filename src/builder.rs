@@ -232,12 +232,7 @@ impl AxessBuilder {
             #[cfg(feature = "mtls")]
             identity: self.tls.as_ref().map(identity_of).cloned(),
             #[cfg(feature = "mtls")]
-            peers: self.terminator.as_ref().map_or(Peers::Callers, |terminator| {
-                Peers::behind_terminator(
-                    axess_mtls::terminator::layout_of(terminator).requires_gate,
-                    self.observes_only,
-                )
-            }),
+            peers: if self.terminator.is_some() { Peers::Proxy } else { Peers::Callers },
             #[cfg(not(feature = "mtls"))]
             identity: None,
             #[cfg(feature = "mtls")]

@@ -10,6 +10,7 @@ use axess::{
     terminator::{HeaderFormat, Terminator},
     tls::Tls,
 };
+use axess_mtls::tls::{Peers, ServeSettings};
 use axum::{Router, body::Body, routing::get};
 use futures_util::{StreamExt, stream};
 use tokio::{io::AsyncReadExt, net::TcpStream};
@@ -166,24 +167,16 @@ async fn the_file_sets_the_limits_and_none_may_be_zero() {
 }
 
 #[tokio::test]
-async fn a_connection_may_have_more_streams_where_the_gate_is_required() {
-    let w = World::new();
-    let terminator = Terminator::new(HeaderFormat::istio()).token(GATE);
-    for (stack, streams) in [
-        (w.stack(), 1024),
-        (w.stack().terminator(terminator.clone()), 1024),
-        (w.stack().terminator(terminator.require_gate()), 8192),
-    ] {
-        let server = serve(Way::AxessServe, &stack.build().unwrap()).await;
-        let (_client, mut connection) =
-            h2::client::handshake(TcpStream::connect(server.address).await.unwrap()).await.unwrap();
-        let mut ping = connection.ping_pong().unwrap();
-        tokio::select! {
-            ended = &mut connection => panic!("{ended:?}"),
-            pong = ping.ping(h2::Ping::opaque()) => drop(pong.unwrap()),
-        }
-        assert_eq!(connection.max_concurrent_send_streams(), streams);
+async fn a_connection_may_have_as_many_streams_as_envoy_opens() {
+    let server = serve(Way::AxessServe, &World::new().stack().build().unwrap()).await;
+    let (_client, mut connection) =
+        h2::client::handshake(TcpStream::connect(server.address).await.unwrap()).await.unwrap();
+    let mut ping = connection.ping_pong().unwrap();
+    tokio::select! {
+        ended = &mut connection => panic!("{ended:?}"),
+        pong = ping.ping(h2::Ping::opaque()) => drop(pong.unwrap()),
     }
+    assert_eq!(connection.max_concurrent_send_streams(), 1024);
 }
 
 #[cfg(unix)]
@@ -215,7 +208,12 @@ async fn on_a_proxys_connection_one_clients_requests_fail_no_other_clients() {
     let server = Server::by(Way::AxessServe, &stack.build().unwrap(), app).await;
 
     let mut wire = Wire::connect(&server, &w.ca, None).await.begin_http2().await;
-    wire.write(Vec::from_iter((0..1100).flat_map(|number| Wire::headers(2 * number + 1, "/a`b")))).await;
+    for number in 0..1100 {
+        wire.write(Wire::headers(2 * number + 1, "/a`b")).await;
+        if number % 100 == 0 {
+            wire.ping().await;
+        }
+    }
     wire.write(Wire::headers(9999, "/")).await;
     assert_eq!(wire.frame().await, Frame::EndOfResponse(9999));
 
@@ -238,9 +236,14 @@ async fn a_stranger_who_takes_no_answers_gets_few_requests_begun_and_the_proxy_g
         let axess = axess.audit(move |_| {
             count.fetch_add(1, Ordering::SeqCst);
         });
-        let server = serve(Way::AxessServe, &axess).await;
-        let mut wire = Wire::connect(&server, &w.ca, None).await.begin_http2().await;
-        // With a window of zero, no response can end.
+        let listener = axess.bind("127.0.0.1:0").await.unwrap();
+        let tcp = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let settings = ServeSettings { ends_streams: true, peers: Peers::Checks { is_gate_enforced: true } };
+        let app = Router::new().route("/", get(async || "end")).layer(axess.layer());
+        tokio::spawn(
+            axess_mtls::tls::serve(listener, app, settings, Box::pin(async { Ok(()) })).into_future(),
+        );
+        let mut wire = Wire::over(tcp, &w.ca, None).await.begin_http2().await; // With a window of zero, no response can end.
         wire.write(b"\0\0\x06\x04\0\0\0\0\0\0\x04\0\0\0\0").await;
         let field = [b"\0\x12x-terminator-token".as_slice(), &[token.len() as u8], token.as_bytes()].concat();
         let request = |number: u32| {

@@ -50,7 +50,7 @@ pub(crate) async fn run(options: Options, log: &ServerLog) -> Outcome {
         None => server::listen(&axess, log, &options.listen).await?,
     };
     let Some(listener) = listener else { return Ok(false) };
-    let peers = Peers::behind_terminator(true, axess.health().observe_only);
+    let peers = Peers::Checks { is_gate_enforced: !axess.health().observe_only };
     serve(listener, checks, peers).with_graceful_shutdown(stop).grace_period(server::GRACE).await?;
     tracing::info!(target: "axess", "stopped");
     Ok(true)

@@ -91,8 +91,7 @@ pub struct HeaderLayout {
     pub gate_header: String,
     /// Whether a relay must send a token too.
     pub has_relay_token: bool,
-    /// Whether every request must pass the gates.
-    pub requires_gate: bool,
+
     /// What the gates need the connection to be.
     pub gate_transport: GateTransport,
     /// The header that names the client.
@@ -261,7 +260,7 @@ pub fn layout_of(terminator: &Terminator) -> HeaderLayout {
     HeaderLayout {
         gate_header: gate.token_header().to_owned(),
         has_relay_token: terminator.relay_token_file.is_some(),
-        requires_gate: gate.is_always_required,
+
         gate_transport: gate.transport(),
         identity_header: format.header.clone(),
         encoding: format.encoding,

@@ -7,9 +7,9 @@ use hyper_util::{rt::TokioExecutor, server::conn::auto::Http2Builder};
 
 /// Envoy opens up to this many by default before it has read our limit, and does not send a refused one again.
 const STREAMS: u16 = 1024;
-/// Istio lifts that default. So many are safe only where a stranger gets far fewer.
-const STREAMS_OF_GATED_PROXY: u16 = 8192;
-/// With this many open, no more is read from a peer that has yet to pass a required gate. The proxy passes it with the
+/// Istio lifts that default, and a check takes so little time that a burst is all that fills a connection.
+const STREAMS_OF_CHECKS: u16 = 8192;
+/// With this many open, no more is read from a peer that has yet to pass the gate. The proxy passes it with the
 /// headers of its first request, and the rest of its burst waits in the socket meanwhile.
 pub(super) const STREAMS_OF_STRANGER: usize = 32;
 /// One read from such a peer. hyper begins all the streams in it at once.
@@ -30,19 +30,16 @@ pub enum Peers {
     Callers,
     /// A terminator, and perhaps callers who bypass it.
     Proxy,
-    /// Only a terminator, because every request must pass its gate.
-    GatedProxy,
-}
-
-impl Peers {
-    /// For a stack with a terminator. Under `danger_observe_only`, a proxy that fails the gate is served too.
-    pub fn behind_terminator(requires_gate: bool, observes_only: bool) -> Self {
-        if requires_gate && !observes_only { Self::GatedProxy } else { Self::Proxy }
-    }
+    /// A proxy that asks the authorization server.
+    Checks {
+        /// Whether every request is judged at the gate, on its headers alone. Otherwise an honest peer might never
+        /// authenticate, and holding it back would stall it.
+        is_gate_enforced: bool,
+    },
 }
 
 pub(super) fn apply(http2: &mut Http2Builder<'_, TokioExecutor>, peers: Peers) {
-    let streams = if peers == Peers::GatedProxy { STREAMS_OF_GATED_PROXY } else { STREAMS };
+    let streams = if matches!(peers, Peers::Checks { .. }) { STREAMS_OF_CHECKS } else { STREAMS };
     // By default, 20 cancellations at once close the connection.
     http2.max_concurrent_streams(u32::from(streams)).max_pending_accept_reset_streams(usize::from(streams));
     if peers != Peers::Callers {

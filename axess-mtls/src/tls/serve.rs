@@ -100,7 +100,7 @@ impl Serve {
         loop {
             tokio::select! {
                 (mut stream, _) = axum::serve::Listener::accept(&mut listener) => {
-                    if peers == Peers::GatedProxy {
+                    if peers == (Peers::Checks { is_gate_enforced: true }) {
                         stream.hold_back_stranger();
                     }
                     connections.spawn(serve_connection(stream, app.clone(), http.clone(), stopping.clone(), grace));
