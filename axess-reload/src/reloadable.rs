@@ -209,11 +209,11 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
         let old = self.snapshot.rcu(|old| Snapshot {
             value: old.value.clone(),
             error: old.error.clone(),
-            deadline: if old.error.is_some() { old.deadline } else { deadline },
+            deadline: if old.deadline.is_of_outage() { old.deadline } else { deadline },
             ..**old
         });
         // What was remembered without a deadline, or while the value was too old, must end.
-        if old.error.is_none()
+        if !old.deadline.is_of_outage()
             && max_stale.is_some()
             && old.deadline.stale_at.is_none_or(|stale_at| stale_at <= self.clock.now())
         {
@@ -240,7 +240,11 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
         let old = self.snapshot.rcu(|old| Snapshot {
             value: old.value.clone(),
             error: Some(error.to_owned()),
-            deadline: Deadline { stale_at: stale_at(old), ..old.deadline },
+            deadline: if limit.is_some() {
+                Deadline { overdue_at: None, stale_at: stale_at(old) }
+            } else {
+                old.deadline
+            },
             ..**old
         });
         if stale_at(&old) != old.deadline.stale_at {
@@ -361,6 +365,11 @@ impl<T> Snapshot<T> {
 impl Deadline {
     const NONE: Self = Self { overdue_at: None, stale_at: None };
 
+    /// Whether it counts from a failure, so that only a good update may move it.
+    fn is_of_outage(self) -> bool {
+        self.overdue_at.is_none() && self.stale_at.is_some()
+    }
+
     pub(crate) fn after(now: SystemTime, within: Duration, max_stale: Option<Duration>) -> Self {
         let overdue_at = later(now, within);
         Self {
@@ -449,9 +458,11 @@ mod tests {
     fn a_stream_that_gives_no_sign_of_life_goes_stale_and_a_sign_hides_no_failure() {
         let (keys, earlier) = loaded();
         let get_after = |minutes| keys.get(&mut Lease::new(earlier.now() + minutes * MINUTE, MINUTE));
+        keys.expect_sign_of_life(MINUTE, Some(MINUTE));
+        keys.fail("one bundle of many is unreadable", None);
         keys.expect_sign_of_life(2 * MINUTE, Some(3 * MINUTE));
         assert!(!earlier.holds(earlier.now()) && get_after(4).is_ok());
-        assert!(get_after(5).unwrap_err().detail().contains("overdue"));
+        assert!(get_after(5).unwrap_err().detail().contains("too old"));
         keys.fail("no answer", Some(MINUTE));
         keys.expect_sign_of_life(2 * MINUTE, Some(3 * MINUTE));
         assert!(get_after(1).unwrap_err().detail().ends_with("no answer"));

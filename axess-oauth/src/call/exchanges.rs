@@ -42,7 +42,7 @@ impl Default for Exchanges {
 }
 
 impl Exchanges {
-    /// Only an outage holds the other users back, and one user's token cannot bring that about.
+    /// Only an outage holds the other users back.
     pub(super) async fn run<T>(
         &self,
         clock: &Clock,
