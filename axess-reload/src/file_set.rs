@@ -5,7 +5,7 @@
 //! answer. If a link, a file or a folder's list has changed by the end, everything is read again.
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     ffi::OsString,
     fs::{self, File, Metadata},
     io,
@@ -19,41 +19,51 @@ use axess_core::{
     error::{config_error, unreadable},
 };
 
-use crate::{
-    file::{as_text, cannot_read, read_bounded},
-    source::Trigger,
-};
+use crate::file::{as_text, cannot_read, read_bounded};
 
 const ATTEMPTS: u32 = 5;
+const BETWEEN_ATTEMPTS: Duration = Duration::from_millis(40);
 /// A file that is younger may still be being written.
-const SETTLING_TIME: Duration = Duration::from_millis(40);
+const YOUNG: Duration = Duration::from_secs(2);
+/// Only so many young files are kept open, because a folder may have more files than the process has descriptors.
+const MAX_OPEN_FILES: usize = 16;
 /// Linux has the same limit. It ends a loop of links.
 const MAX_LINK_DEPTH: usize = 40;
 /// The link that Kubernetes swaps.
 const KUBERNETES_DATA: &str = "..data";
 
 /// The files that one load has read so far.
-#[derive(Debug)]
 pub struct FileSet {
-    trigger: Trigger,
     /// Each path that has been looked at, with its target if it is a link.
     links: HashMap<PathBuf, Option<PathBuf>>,
-    files: Vec<(PathBuf, Stamp)>,
+    files: BTreeMap<PathBuf, ReadFile>,
+    open_files: usize,
     folders: Vec<Listing>,
     has_met_writer: bool,
 }
 
 /// What one load has read.
-#[derive(Debug)]
 pub(crate) struct Reading<C> {
     pub(crate) content: C,
-    /// One for each file, in the order in which they were read.
-    pub(crate) stamps: Vec<Stamp>,
+    /// Each under the path by which it was asked for.
+    pub(crate) files: BTreeMap<PathBuf, ReadFile>,
+}
+
+/// One file, as it was read.
+pub(crate) struct ReadFile {
+    pub(crate) bytes: Vec<u8>,
+    /// Whether a further line can only refuse more callers.
+    pub(crate) is_deny_list: bool,
+    real_path: PathBuf,
+    stamp: Stamp,
+    is_young: bool,
+    /// It shows a later write even after the path has come to name another file.
+    handle: Option<File>,
 }
 
 /// It changes when a file is written or replaced.
 #[derive(Debug, PartialEq)]
-pub(crate) struct Stamp {
+struct Stamp {
     bytes: u64,
     modified: Option<SystemTime>,
     /// These two tell one file from the next of the same name. A file system soon gives out a freed inode again.
@@ -61,7 +71,6 @@ pub(crate) struct Stamp {
     inode: Option<u64>,
 }
 
-#[derive(Debug)]
 struct Listing {
     folder: PathBuf,
     is_wanted: fn(&str) -> bool,
@@ -71,22 +80,18 @@ struct Listing {
 /// Runs `read` until nothing that it has read has changed meanwhile. `name` is the source's.
 pub(crate) fn read_together<C>(
     name: &str,
-    trigger: Trigger,
     read: impl Fn(&mut FileSet) -> Result<C, ConfigError>,
 ) -> Result<Reading<C>, ConfigError> {
     for _ in 0..ATTEMPTS {
         let (links, files, folders) = Default::default();
-        let mut set = FileSet { trigger, links, files, folders, has_met_writer: false };
+        let mut set = FileSet { links, files, folders, open_files: 0, has_met_writer: false };
         let content = read(&mut set);
         // One file is of one generation, whatever has replaced it since.
         let is_one_file = content.is_ok() && set.files.len() == 1 && set.folders.is_empty();
         if !set.has_met_writer && (is_one_file || set.is_unchanged()) {
-            return Ok(Reading {
-                content: content?,
-                stamps: set.files.into_iter().map(|(_, stamp)| stamp).collect(),
-            });
+            return Ok(Reading { content: content?, files: set.files });
         }
-        sleep(SETTLING_TIME);
+        sleep(BETWEEN_ATTEMPTS);
     }
     Err(keeps_changing(name))
 }
@@ -101,8 +106,12 @@ pub(crate) fn keeps_changing(name: &str) -> ConfigError {
 impl FileSet {
     /// The bytes of a file.
     pub fn read(&mut self, path: &Path) -> Result<Vec<u8>, ConfigError> {
-        let real_path = self.real_path(path);
-        self.read_and_stamp(real_path).map_err(|error| cannot_read(path, error))
+        self.read_and_stamp(path, false).map_err(|error| cannot_read(path, error))
+    }
+
+    /// The bytes of a file in which each line refuses somebody. Lines that are added to it need not wait for its writer to end.
+    pub fn read_deny_list(&mut self, path: &Path) -> Result<Vec<u8>, ConfigError> {
+        self.read_and_stamp(path, true).map_err(|error| cannot_read(path, error))
     }
 
     /// The text of a file.
@@ -164,7 +173,8 @@ impl FileSet {
         Ok(target)
     }
 
-    fn read_and_stamp(&mut self, real_path: PathBuf) -> io::Result<Vec<u8>> {
+    fn read_and_stamp(&mut self, path: &Path, is_deny_list: bool) -> io::Result<Vec<u8>> {
+        let real_path = self.real_path(path);
         let file = File::open(&real_path)?;
         let metadata = file.metadata()?;
         let bytes = read_bounded(&file)?;
@@ -173,26 +183,47 @@ impl FileSet {
             return Ok(bytes);
         }
         let stamp = Stamp::of(&metadata);
-        if self.trigger == Trigger::Poll
-            && let Some(age) = stamp.age()
-        {
-            sleep(SETTLING_TIME.saturating_sub(age));
-        }
+
         // This looks at the open file, so one that a rename has replaced meanwhile still counts as whole.
         self.has_met_writer |= Stamp::of(&file.metadata()?) != stamp;
-        self.files.push((real_path, stamp));
+        let is_young = stamp.age().is_none_or(|age| age < YOUNG);
+        let handle = (is_young && self.open_files < MAX_OPEN_FILES).then_some(file);
+        self.open_files += usize::from(handle.is_some());
+        self.files.insert(
+            path.to_owned(),
+            ReadFile { bytes: bytes.clone(), is_deny_list, real_path, stamp, is_young, handle },
+        );
         Ok(bytes)
     }
 
     fn is_unchanged(&self) -> bool {
         self.links.iter().all(|(path, target)| target.is_none() || path.read_link().ok() == *target)
-            && self
-                .files
-                .iter()
-                .all(|(path, stamp)| path.metadata().is_ok_and(|now| Stamp::of(&now) == *stamp))
+            && self.files.values().all(|file| file.stamp.matches(file.real_path.metadata()))
             && self.folders.iter().all(|listing| {
                 names_in(&listing.folder, listing.is_wanted).is_ok_and(|now| now == listing.names)
             })
+    }
+}
+
+impl<C> Reading<C> {
+    /// Gives up its open files.
+    pub(crate) fn closed(mut self) -> Self {
+        self.files.values_mut().for_each(|file| file.handle = None);
+        self
+    }
+}
+
+impl ReadFile {
+    /// Whether nobody has written to this file since. `now` is what its path gives at a later poll.
+    pub(crate) fn was_finished(&self, now: &Self) -> bool {
+        if self.stamp.is_same_file(&now.stamp) {
+            return self.stamp == now.stamp;
+        }
+        match &self.handle {
+            Some(handle) => self.stamp.matches(handle.metadata()),
+            // A link is swapped only after the files behind it have been written.
+            None => !self.is_young || self.real_path != now.real_path,
+        }
     }
 }
 
@@ -209,9 +240,12 @@ impl Stamp {
         }
     }
 
-    /// Whether this is still the same file as `earlier`, and has been written since.
-    pub(crate) fn is_written_since(&self, earlier: &Self) -> bool {
-        (self.created, self.inode) == (earlier.created, earlier.inode) && self != earlier
+    fn is_same_file(&self, other: &Self) -> bool {
+        (self.created, self.inode) == (other.created, other.inode)
+    }
+
+    fn matches(&self, metadata: io::Result<Metadata>) -> bool {
+        metadata.is_ok_and(|metadata| Self::of(&metadata) == *self)
     }
 
     fn age(&self) -> Option<Duration> {
@@ -233,7 +267,11 @@ fn names_in(folder: &Path, is_wanted: fn(&str) -> bool) -> io::Result<BTreeSet<O
     Ok(names)
 }
 
+// A file may hold a secret.
+axess_core::opaque_debug!(FileSet);
+
 #[cfg(all(test, unix))]
+#[allow(clippy::unwrap_used)]
 mod tests {
     use std::{cell::Cell, os::unix::fs::symlink};
 
@@ -255,7 +293,7 @@ mod tests {
     /// Reads the folder. `between` runs after each file, with the number of files that have been read before.
     fn read_all(root: &Path, between: impl Fn(usize)) -> Result<Vec<String>, ConfigError> {
         let count = Cell::new(0);
-        read_together("policies", Trigger::Reload, |files| {
+        read_together("policies", |files| {
             let paths = files.list(root, |_| true)?;
             let texts = paths
                 .iter()
@@ -319,8 +357,9 @@ mod tests {
         fs::write(at("x/file"), "inner").unwrap();
         symlink(at("x/y"), at("absolute")).unwrap();
         symlink("loop", at("loop")).unwrap();
-        let read = |name| read_together("bans", Trigger::Reload, |files| files.read_text(&at(name)));
-        assert_eq!(read("./absolute/../file").unwrap().content, "inner");
+        let read =
+            |name| read_together("bans", |files| files.read_text(&at(name))).map(|reading| reading.content);
+        assert_eq!(read("./absolute/../file").unwrap(), "inner");
         assert!(read("loop").unwrap_err().to_string().contains("Too many levels"));
     }
 }

@@ -20,7 +20,7 @@ pub mod reader;
 #[cfg(feature = "tasks")]
 pub mod refresher;
 pub mod reloadable;
-pub mod settling;
+mod settling;
 pub mod single_flight;
 pub mod source;
 

@@ -19,7 +19,6 @@ use axess_core::{
 
 use crate::{
     file_set::{FileSet, Reading, read_together},
-    source::Trigger,
     workers,
 };
 
@@ -37,7 +36,7 @@ pub struct Reader<R> {
     /// The source's name, for messages.
     name: Arc<str>,
     /// Each read that is still running holds a clone.
-    read: Arc<dyn Fn(Trigger) -> Answer<R> + Send + Sync>,
+    read: Arc<dyn Fn() -> Answer<R> + Send + Sync>,
     unanswered: Option<Attempts<R>>,
 }
 
@@ -65,14 +64,18 @@ impl<R: Send + 'static> Reader<R> {
     ) -> Self {
         let name = Arc::<str>::from(name);
         let source = name.clone();
-        Self { name, read: Arc::new(move |trigger| read_together(&source, trigger, &read)), unanswered: None }
+        Self { name, read: Arc::new(move || read_together(&source, &read)), unanswered: None }
     }
 
     /// The content as it is now, or an error after three seconds.
     pub fn read_now(&mut self) -> Result<R, ConfigError> {
+        Ok(self.read_files_now()?.content)
+    }
+
+    pub(crate) fn read_files_now(&mut self) -> Answer<R> {
         // A read that started earlier may have seen older content, so its answer is dropped.
         self.unanswered = None;
-        Ok(self.attempt(Trigger::Reload, HANG_TIMEOUT).ok_or_else(|| self.hanging())??.content)
+        self.attempt(HANG_TIMEOUT).unwrap_or_else(|| Err(self.hanging()))
     }
 
     /// Waits only a moment for a read. A later poll finds the answer of one that takes longer.
@@ -89,7 +92,7 @@ impl<R: Send + 'static> Reader<R> {
             // A new read can succeed while the old one hangs: the file may have been replaced since.
             should_start = waited >= attempts.next_due();
         }
-        if should_start && let Some(content) = self.attempt(Trigger::Poll, POLL_TIMEOUT) {
+        if should_start && let Some(content) = self.attempt(POLL_TIMEOUT) {
             return ReadStatus::Finished(content);
         }
         let could_not_start = self.unanswered.is_none();
@@ -115,13 +118,13 @@ impl<R: Send + 'static> Reader<R> {
     }
 
     /// Starts one more read, and waits for an answer for this long.
-    fn attempt(&mut self, trigger: Trigger, wait: Duration) -> Option<Answer<R>> {
+    fn attempt(&mut self, wait: Duration) -> Option<Answer<R>> {
         if self.has_too_many_reads() {
             return None;
         }
         let attempts = self.unanswered.get_or_insert_with(Attempts::new);
         let (read, sender) = (self.read.clone(), attempts.sender.clone());
-        if let Err(error) = workers::run(move || drop(sender.send(read(trigger)))) {
+        if let Err(error) = workers::run(move || drop(sender.send(read()))) {
             self.unanswered = None;
             return Some(Err(config_error(
                 ConfigErrorKind::Io,

@@ -3,104 +3,67 @@
 //! Files are compared by content. That follows Kubernetes' symlink swap, editors' renames and network
 //! file systems alike, where change notifications would each need their own handling.
 //!
-//! Half a ban file would lift the other half's bans. So a poll's content counts only if the next poll agrees with it,
-//! or if the two show that nothing in use is lost by mistake. Otherwise a file that changes often would never load.
+//! Half a ban file would lift the other half's bans. So what one poll has read is loaded only at the next, and only if
+//! nobody has written to those files in between. They may have been replaced, or else a file that changes often
+//! would never load.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
 use axess_core::ConfigError;
 
-use crate::file_set::{Reading, Stamp};
+use crate::file_set::{ReadFile, Reading};
 
 /// After this many polls with no complete content, health says so.
 const MAX_UNSETTLED_POLLS: u32 = 6;
 
-/// What a source has read from its files.
-pub trait Content: PartialEq + Send + 'static {
-    /// The bytes of each file, under a name that stays the same from one read to the next.
-    fn files(&self) -> BTreeMap<&str, &[u8]>;
-}
-
-impl Content for Vec<u8> {
-    fn files(&self) -> BTreeMap<&str, &[u8]> {
-        BTreeMap::from([("only", self.as_slice())])
-    }
-}
-
-impl Content for (Vec<u8>, Vec<u8>) {
-    fn files(&self) -> BTreeMap<&str, &[u8]> {
-        BTreeMap::from([("first", self.0.as_slice()), ("second", self.1.as_slice())])
-    }
-}
+/// What a poll or a reload has found.
+pub(crate) type Found<C> = Result<Reading<C>, ConfigError>;
 
 /// The content of one source's files, over time.
 pub(crate) struct Changes<C> {
-    /// The content that is in use.
-    applied: C,
+    /// What is in use.
+    applied: Reading<C>,
     /// What has been handled since and could not be used, or the failure to read it.
     refused: Option<Result<C, ConfigError>>,
     /// A change that the last poll has seen, and that this one must confirm.
-    unconfirmed: Option<Result<C, ConfigError>>,
-    /// The last poll's files.
-    stamps: Vec<Stamp>,
+    unconfirmed: Option<Found<C>>,
     unsettled_polls: u32,
 }
 
-impl<C: Content> Changes<C> {
-    pub(crate) fn new(applied: C) -> Self {
-        Self { applied, refused: None, unconfirmed: None, stamps: Vec::new(), unsettled_polls: 0 }
+impl<C: PartialEq> Changes<C> {
+    pub(crate) fn new(applied: Reading<C>) -> Self {
+        Self { applied: applied.closed(), refused: None, unconfirmed: None, unsettled_polls: 0 }
     }
 
     /// Whether this differs from what was last applied or refused.
-    pub(crate) fn is_new(&self, seen: &Result<C, ConfigError>) -> bool {
-        match &self.refused {
-            Some(refused) => seen != refused,
-            None => seen.as_ref() != Ok(&self.applied),
-        }
+    pub(crate) fn is_new(&self, found: &Found<C>) -> bool {
+        let last = self.refused.as_ref().map_or(Ok(&self.applied.content), Result::as_ref);
+        found.as_ref().map(|reading| &reading.content) != last
     }
 
-    pub(crate) fn mark_applied(&mut self, content: C) {
-        (self.applied, self.refused) = (content, None);
+    pub(crate) fn mark_applied(&mut self, reading: Reading<C>) {
+        (self.applied, self.refused) = (reading.closed(), None);
     }
 
-    pub(crate) fn mark_refused(&mut self, change: Result<C, ConfigError>) {
-        self.refused = Some(change);
+    pub(crate) fn mark_refused(&mut self, found: Found<C>) {
+        self.refused = Some(found.map(|reading| reading.content));
     }
 
-    /// Gives back what a poll has seen, if that is new and complete.
-    pub(crate) fn confirm(
-        &mut self,
-        seen: Result<Reading<C>, ConfigError>,
-    ) -> Option<Result<C, ConfigError>> {
-        let (seen, stamps) = match seen {
-            Ok(Reading { content, stamps }) => (Ok(content), stamps),
-            Err(error) => (Err(error), Vec::new()),
-        };
-        let is_in_place = stamps.iter().zip(&self.stamps).any(|(now, earlier)| now.is_written_since(earlier));
-        self.stamps = stamps;
-        self.confirm_content(seen, is_in_place)
-    }
-
-    fn confirm_content(
-        &mut self,
-        seen: Result<C, ConfigError>,
-        is_in_place: bool,
-    ) -> Option<Result<C, ConfigError>> {
+    /// Takes what a poll has found. It gives what the poll before has found, if that has turned out to be complete.
+    pub(crate) fn confirm(&mut self, now: Found<C>) -> Option<Found<C>> {
         let before = self.unconfirmed.take();
-        let unsettled_polls = std::mem::take(&mut self.unsettled_polls);
-        if !self.is_new(&seen) {
+        if !self.is_new(&now) {
+            self.unsettled_polls = 0;
             return None;
         }
-        let is_complete = match (&before, &seen) {
-            (Some(Ok(before)), Ok(seen)) => is_finished(&self.applied, before, seen, is_in_place),
-            (Some(Err(before)), Err(seen)) => before == seen,
-            _ => false,
-        };
-        if is_complete {
-            return Some(seen);
-        }
-        (self.unconfirmed, self.unsettled_polls) = (Some(seen), unsettled_polls.saturating_add(1));
-        None
+        let confirmed = before.filter(|before| match (before, &now) {
+            (Ok(before), Ok(now)) => self.is_complete(before, now),
+            (Err(before), Err(now)) => before == now,
+            (Ok(_), Err(_)) | (Err(_), Ok(_)) => false,
+        });
+        self.unsettled_polls = if confirmed.is_some() { 0 } else { self.unsettled_polls.saturating_add(1) };
+        self.unconfirmed = Some(now);
+        confirmed
     }
 
     /// Whether the files have long been changing in a way that may be one unfinished write.
@@ -112,54 +75,37 @@ impl<C: Content> Changes<C> {
     pub(crate) fn forget_polls(&mut self) {
         (self.unconfirmed, self.unsettled_polls) = (None, 0);
     }
-}
 
-/// Whether two polls in a row show finished writes, and not two stages of the same one.
-///
-/// `is_in_place` says that a file was written between them, and not replaced by a rename.
-fn is_finished<C: Content>(applied: &C, before: &C, seen: &C, is_in_place: bool) -> bool {
-    // Two unfinished writes may have stopped at the same place, so equal content is not enough.
-    if before == seen && !is_in_place {
-        return true;
-    }
-    let (applied, before, seen) = (applied.files(), before.files(), seen.files());
-    before.keys().eq(seen.keys())
-        && before.iter().zip(seen.values()).all(|((name, before), seen)| {
-            let applied = applied.get(name).copied().unwrap_or_default();
-            if applied == *before {
-                // If it changes only now, its writer goes from file to file, and more may follow.
-                return before == seen;
-            }
-            is_whole(applied, before, seen, is_in_place)
-        })
-}
-
-fn is_whole(applied: &[u8], before: &[u8], seen: &[u8], is_in_place: bool) -> bool {
-    let (lost_before, lost) = (lost_lines(applied, before), lost_lines(applied, seen));
-    if !is_in_place {
-        // Some programs remove a file and write a new one, so a loss counts only once two files agree on it.
-        return lost.keys().all(|line| lost_before.contains_key(line));
-    }
-    // Nothing tells when a program has finished writing in place, so no line may be lost or cut.
-    let last_line = |bytes| lines(bytes).next_back();
-    lost_before.is_empty()
-        && lost.is_empty()
-        && (seen.ends_with(b"\n") || last_line(seen) == last_line(before))
-}
-
-/// The lines of `old` that `new` has less often, and by how much.
-fn lost_lines<'a>(old: &'a [u8], new: &[u8]) -> HashMap<&'a [u8], usize> {
-    let mut lost = HashMap::<_, usize>::new();
-    for line in lines(old) {
-        *lost.entry(line).or_default() += 1;
-    }
-    for line in lines(new) {
-        if let Some(count) = lost.get_mut(line) {
-            *count = count.saturating_sub(1);
+    fn is_complete(&self, before: &Reading<C>, now: &Reading<C>) -> bool {
+        if !before.files.keys().eq(now.files.keys()) {
+            return false;
         }
+        before.files.iter().zip(now.files.values()).all(|((path, before), now)| {
+            let applied = self.applied.files.get(path).map(|file| file.bytes.as_slice());
+            if applied == Some(&before.bytes) {
+                // If it changes only now, its writer goes from file to file, and more may follow.
+                return before.bytes == now.bytes;
+            }
+            before.was_finished(now)
+                || applied.is_some_and(|applied| is_safe_unfinished(applied, before, now))
+        })
     }
-    lost.retain(|_, count| *count > 0);
-    lost
+}
+
+/// Nothing tells when a program that keeps writing to one file has finished. This is when it does not matter.
+fn is_safe_unfinished(applied: &[u8], before: &ReadFile, now: &ReadFile) -> bool {
+    let (old, new) = (applied, before.bytes.as_slice());
+    let is_last_line_whole = new.ends_with(b"\n") || lines(new).next_back() == lines(&now.bytes).next_back();
+    let adds_safely = before.is_deny_list && is_last_line_whole;
+    has_all_lines(new, old) && (adds_safely || has_all_lines(old, new))
+}
+
+/// Whether `whole` has each line of `part`, and as often.
+fn has_all_lines(whole: &[u8], part: &[u8]) -> bool {
+    let mut surplus = HashMap::<_, isize>::new();
+    lines(whole).for_each(|line| *surplus.entry(line).or_default() += 1);
+    lines(part).for_each(|line| *surplus.entry(line).or_default() -= 1);
+    surplus.values().all(|count| *count >= 0)
 }
 
 /// The lines that are neither blank nor a comment.
@@ -168,73 +114,120 @@ fn lines(bytes: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     lines.filter(|line| !line.is_empty() && !line.starts_with(b"#") && !line.starts_with(b"//"))
 }
 
-#[cfg(test)]
+#[cfg(all(test, unix))]
+#[allow(clippy::unwrap_used)]
 mod tests {
+    use std::{
+        fs::{self, File},
+        io::Write,
+        time::{Duration, SystemTime},
+    };
+
     use super::*;
+    use crate::file_set::read_together;
 
-    /// What is loaded at each poll. A slash parts two files, and a space ends a line.
-    fn loads(is_in_place: bool, current: &str, polls: &[&'static str]) -> Vec<&'static str> {
-        let content = |text: &str| {
-            let (first, second) = text.split_once('/').unwrap_or((text, ""));
-            let lines = |words: &str| {
-                words.split_whitespace().flat_map(|word| [word, "\n"]).collect::<String>().into_bytes()
-            };
-            (lines(first), lines(second))
-        };
-        let (mut changes, mut loaded) = (Changes::new(content(current)), Vec::new());
-        for poll in polls {
-            if let Some(change) = changes.confirm_content(Ok(content(poll)), is_in_place && !poll.is_empty())
-            {
+    /// The files `a` and `b`, in which a space stands for a line end. Only `a` may be a deny list.
+    struct Source {
+        folder: tempfile::TempDir,
+        is_deny_list: bool,
+        changes: Option<Changes<String>>,
+        writes: u64,
+    }
+
+    impl Source {
+        fn new(is_deny_list: bool, a: &str, b: &str) -> Self {
+            let mut source =
+                Self { folder: tempfile::tempdir().unwrap(), is_deny_list, changes: None, writes: 0 };
+            source.write("a", a).write("b", b);
+            source.changes = Some(Changes::new(source.read().unwrap()));
+            source
+        }
+
+        fn read(&self) -> Found<String> {
+            let at = |name| self.folder.path().join(name);
+            read_together("source", |files| {
+                let a = if self.is_deny_list { files.read_deny_list(&at("a")) } else { files.read(&at("a")) };
+                Ok(String::from_utf8([a?, files.read(&at("b"))?].join(&b'/')).unwrap().replace('\n', " "))
+            })
+        }
+
+        /// Writes in place. Each write gets a time of its own, however coarse the file system's clock is.
+        fn write(&mut self, name: &str, text: &str) -> &mut Self {
+            let mut file = File::create(self.folder.path().join(name)).unwrap();
+            file.write_all(text.replace(' ', "\n").as_bytes()).unwrap();
+            self.writes += 1;
+            file.set_modified(SystemTime::now() + Duration::from_secs(self.writes)).unwrap();
+            self
+        }
+
+        fn replace(&mut self, name: &str, text: &str) -> &mut Self {
+            self.write("next", text);
+            fs::rename(self.folder.path().join("next"), self.folder.path().join(name)).unwrap();
+            self
+        }
+
+        /// Asserts what this poll loads.
+        #[track_caller]
+        fn loads(&mut self, expected: Option<&str>) -> &mut Self {
+            let found = self.read();
+            let changes = self.changes.as_mut().unwrap();
+            let loaded = changes.confirm(found).filter(|found| changes.is_new(found)).map(Result::unwrap);
+            assert_eq!(loaded.as_ref().map(|reading| reading.content.as_str()), expected);
+            match loaded {
                 // Every source refuses a file that has become empty.
-                if poll.is_empty() {
-                    changes.mark_refused(change);
-                    continue;
-                }
-                changes.mark_applied(change.unwrap());
-                loaded.push(*poll);
+                Some(emptied) if emptied.content.starts_with('/') => changes.mark_refused(Ok(emptied)),
+                Some(reading) => changes.mark_applied(reading),
+                None => {}
             }
+            self
         }
-        loaded
     }
 
     #[test]
-    fn a_file_that_is_never_the_same_twice_loads_at_every_other_poll() {
-        for is_in_place in [false, true] {
-            let loads = |current, polls| loads(is_in_place, current, polls);
-            assert_eq!(loads("#0 a", &["#1 a", "#2 a b", "#3 a b", "#4 a b"][..]), ["#2 a b", "#4 a b"]);
-            assert_eq!(loads("a", &["a b", "a b c", "a b c d", "a b c d e"]), ["a b c", "a b c d e"]);
-            assert_eq!(loads("a/#0", &["a/#1", "b/#2", "b/#3"]), ["b/#3"]);
-        }
-        assert_eq!(loads(true, "a", &["a b", "a b"]), ["a b"]);
-        assert_eq!(loads(false, "#0 a b", &["#1 a", "#2 a"]), ["#2 a"]);
+    fn a_file_that_is_replaced_between_every_two_polls_loads_one_poll_later() {
+        let mut source = Source::new(false, "x y ", "");
+        source.replace("a", "y z ").loads(None);
+        source.replace("a", "z w ").loads(Some("y z /"));
+        source.loads(Some("z w /")).loads(None);
     }
 
     #[test]
-    fn nothing_loads_while_a_slow_writer_is_half_way_through() {
-        assert_eq!(loads(true, "a b", &["", "", "x", "x y", "x y a", "x y a b"]), [""; 0]);
-        for is_in_place in [false, true] {
-            assert_eq!(loads(is_in_place, "#0 a b", &["#1 a b", "#2 x y a"]), [""; 0]);
-        }
-        assert_eq!(loads(true, "a b c", &["a b", "a b", "a b", "a b c"]), [""; 0]);
-        assert_eq!(loads(true, "#0 a b", &["#1 a b", "#2", "#3", "#4 a", "#5 a b", "#6 a b"]), ["#6 a b"]);
-        assert_eq!(loads(false, "old/old", &["new/old", "new/new"]), [""; 0]);
+    fn only_a_deny_list_loads_while_it_is_being_written_and_only_with_whole_lines_and_no_loss() {
+        let mut bans = Source::new(true, "#0 x ", "");
+        bans.write("a", "#1 x y ").loads(None);
+        bans.write("a", "#2 x y spiffe://d/*").loads(Some("#1 x y /"));
+        bans.write("a", "#3 x w z ").loads(None);
+        bans.write("a", "#3 x w z ").loads(None);
+        bans.loads(Some("#3 x w z /"));
+
+        let mut policies = Source::new(false, "old ", "");
+        policies.write("a", "old permit ").loads(None);
+        policies.write("a", "old permit forbid ").loads(None);
+        policies.loads(Some("old permit forbid /"));
     }
 
     #[test]
-    fn a_line_that_is_being_added_does_not_load_before_its_end() {
-        assert!(!is_whole(b"a\n", b"a\nb\n", b"a\nb\nspiffe://d/*", true));
-        assert!(is_whole(b"#0\na", b"#1\na\nb", b"#2\na\nb", true));
+    fn a_writer_that_empties_or_removes_the_file_first_lifts_no_ban() {
+        let mut bans = Source::new(true, "x y ", "");
+        bans.write("a", "").loads(None).loads(Some("/"));
+        for part in ["w ", "w x "] {
+            bans.write("a", part).loads(None);
+        }
+        for _ in 0..MAX_UNSETTLED_POLLS {
+            bans.write("a", "w x y ");
+            fs::remove_file(bans.folder.path().join("a")).unwrap();
+            bans.write("a", "w x ").loads(None);
+        }
+        assert!(bans.changes.unwrap().is_unsettled());
     }
 
     #[test]
-    fn a_write_that_does_not_end_is_noticed() {
-        let mut changes = Changes::new(b"old".to_vec());
-        for length in 1..=MAX_UNSETTLED_POLLS {
-            assert!(
-                !changes.is_unsettled()
-                    && changes.confirm_content(Ok(vec![b'a'; length as usize]), true).is_none()
-            );
-        }
-        assert!(changes.is_unsettled());
+    fn a_set_waits_for_a_writer_who_goes_from_file_to_file_and_not_for_a_busy_comment() {
+        let mut policies = Source::new(false, "old ", "old ");
+        policies.replace("a", "new ").loads(None);
+        policies.replace("b", "new ").loads(None).loads(Some("new /new "));
+
+        policies.replace("a", "newer ").write("b", "//1 new ").loads(None);
+        policies.write("b", "//2 new ").loads(Some("newer ///1 new "));
     }
 }

@@ -14,7 +14,7 @@ use crate::{
     file_set::{FileSet, keeps_changing, read_together},
     reader::{ReadStatus, Reader},
     reloadable::Reloadable,
-    settling::{Changes, Content},
+    settling::{Changes, Found},
     source::Trigger,
 };
 
@@ -28,15 +28,15 @@ struct Watch<C, A> {
 
 impl<T: Send + Sync + 'static> Reloadable<T> {
     /// Loads now, and again whenever `read` gives new content. `apply` parses the content and sets the value.
-    pub fn watch<C: Content>(
+    pub fn watch<C: PartialEq + Send + 'static>(
         &self,
         read: impl Fn(&mut FileSet) -> Result<C, ConfigError> + Send + Sync + 'static,
         apply: impl Fn(&Self, &C) -> Result<(), ConfigError> + Send + 'static,
     ) -> Result<(), ConfigError> {
-        let content = read_together(self.name(), Trigger::Reload, &read)?.content;
-        apply(self, &content)?;
+        let reading = read_together(self.name(), &read)?;
+        apply(self, &reading.content)?;
         let reader = Reader::new(self.name(), read);
-        let mut watch = Watch { reader, changes: Changes::new(content), apply, outcome: Ok(()) };
+        let mut watch = Watch { reader, changes: Changes::new(reading), apply, outcome: Ok(()) };
         self.set_updater(Box::new(move |this, trigger| watch.update(this, trigger)));
         Ok(())
     }
@@ -58,7 +58,7 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
     }
 }
 
-impl<C: Content, A> Watch<C, A> {
+impl<C: PartialEq + Send + 'static, A> Watch<C, A> {
     fn update<T: Send + Sync + 'static>(
         &mut self,
         target: &Reloadable<T>,
@@ -69,7 +69,7 @@ impl<C: Content, A> Watch<C, A> {
     {
         let Some(change) = self.next_change(target.name(), trigger) else { return self.outcome.clone() };
         let applied = match &change {
-            Ok(content) => catch_unwind(AssertUnwindSafe(|| (self.apply)(target, content))),
+            Ok(reading) => catch_unwind(AssertUnwindSafe(|| (self.apply)(target, &reading.content))),
             Err(unreadable) => Ok(Err(unreadable.clone())),
         };
         let (outcome, handled) = match applied {
@@ -82,7 +82,7 @@ impl<C: Content, A> Watch<C, A> {
             }
         };
         match (&outcome, handled) {
-            (Ok(()), Ok(content)) => self.changes.mark_applied(content),
+            (Ok(()), Ok(reading)) => self.changes.mark_applied(reading),
             (_, handled) => self.changes.mark_refused(handled),
         }
         if let Err(error) = &outcome {
@@ -93,11 +93,11 @@ impl<C: Content, A> Watch<C, A> {
     }
 
     /// Reads the files. It gives their content, or the failure to read them, only if that is new.
-    fn next_change(&mut self, name: &str, trigger: Trigger) -> Option<Result<C, ConfigError>> {
+    fn next_change(&mut self, name: &str, trigger: Trigger) -> Option<Found<C>> {
         let seen = match trigger {
             Trigger::Reload => {
                 self.changes.forget_polls();
-                self.reader.read_now()
+                self.reader.read_files_now()
             }
             Trigger::Poll => match self.reader.poll() {
                 ReadStatus::Pending => return None,

@@ -51,7 +51,7 @@ pub(crate) fn watch(
 ) -> Result<(), ConfigError> {
     let (path, shown_path) = (path.to_owned(), path.display().to_string());
     source.watch(
-        move |files| files.read(&path),
+        move |files| files.read_deny_list(&path),
         move |source, bytes| {
             let file = parse(bytes, &shown_path).map_err(|error| with_context(&shown_path, error))?;
             if file.is_blank && source.last().is_some_and(|earlier| !earlier.is_blank) {

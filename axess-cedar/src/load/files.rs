@@ -1,7 +1,7 @@
 //! Finds and reads the files of one policy set.
 
 use std::{
-    collections::{BTreeMap, HashMap, HashSet},
+    collections::{HashMap, HashSet},
     io,
     path::{Path, PathBuf},
     sync::Arc,
@@ -12,7 +12,7 @@ use axess_core::{
     encoding::sha256,
     error::{config_error, malformed_content, unreadable},
 };
-use axess_reload::{file::read_text, file_set::FileSet, settling::Content, text};
+use axess_reload::{file::read_text, file_set::FileSet, text};
 
 use crate::source_file::SourceFile;
 
@@ -113,13 +113,6 @@ impl Origin {
             }
             Self::Path(path) => read_source_file(path, path.parent().unwrap_or(path), disk),
         }
-    }
-}
-
-impl Content for PolicyFiles {
-    fn files(&self) -> BTreeMap<&str, &[u8]> {
-        let files = self.policies.iter().chain(&self.schema).chain(&self.entities).chain(&self.links);
-        files.map(|file| (file.shown_path.as_str(), file.text.as_bytes())).collect()
     }
 }
 
