@@ -64,7 +64,7 @@ pub(crate) fn diff(options: &DiffOptions) -> Result<Status, BoxError> {
         let (mut old, mut new) = (Side::load(&options.old).await?, Side::load(&options.new).await?);
         old.note_regrouped(&new);
         new.note_regrouped(&old);
-        new.share_declarations_with(&old);
+        new.compare_declarations_with(&old);
         compare(&old, &new, solver, progress).await
     })?;
     report(&findings, &options.common, ["Both allow the same requests.", "They allow different requests."])

@@ -23,6 +23,10 @@ pub(super) const OUR_CONTEXT: [&str; 6] = ["spiffe_id", "certificate", "token", 
 pub(super) struct Declarations {
     /// By full name.
     entity_types: Arc<BTreeMap<String, Value>>,
+    /// What a join has added to those, or put in their place.
+    joined_types: BTreeMap<String, Value>,
+    /// The names of the types that the two compared configs do not declare alike. Only one of the two has this.
+    differing: Option<Arc<[String]>>,
     /// The context of each action, by the action's namespace and ID. A group has `null`.
     contexts: Arc<Contexts>,
     /// Whether an attribute can hold an action, and so an action that no rule names.
@@ -77,18 +81,24 @@ impl Declarations {
         let (entity_types, contexts): (BTreeMap<_, _>, Contexts) =
             (entity_types.collect(), contexts.collect());
         let holds_actions = entity_types.values().chain(contexts.values()).any(names_action_type);
-        Ok(Self { entity_types: entity_types.into(), contexts: contexts.into(), holds_actions })
+        Ok(Self {
+            entity_types: entity_types.into(),
+            joined_types: BTreeMap::new(),
+            differing: None,
+            contexts: contexts.into(),
+            holds_actions,
+        })
     }
 
-    /// Takes the other's copy of the entity types, if they are the same.
-    pub(super) fn share_with(&mut self, other: &Self) {
-        if self.entity_types == other.entity_types {
-            self.entity_types = other.entity_types.clone();
-        }
+    /// Finds once the types that differ from those of the config that this is compared with. Each question joins only those.
+    pub(super) fn compare_with(&mut self, other: &Self) {
+        let names: BTreeSet<_> = self.entity_types.keys().chain(other.entity_types.keys()).collect();
+        let differing = names.into_iter().filter(|name| self.entity_type(name) != other.entity_type(name));
+        self.differing = Some(differing.cloned().collect());
     }
 
     pub(super) fn entity_type(&self, name: &str) -> &Value {
-        self.entity_types.get(name).unwrap_or(&Value::Null)
+        self.joined_types.get(name).or_else(|| self.entity_types.get(name)).unwrap_or(&Value::Null)
     }
 
     pub(super) fn attribute(&self, entity_type: &str, name: &str) -> Option<&Value> {
@@ -155,12 +165,14 @@ impl RequestSchema {
         join_types(&mut joined.context, &other.context, read)?;
         joined.other_contexts = other.declarations.contexts.clone();
         joined.declarations.holds_actions |= other.declarations.holds_actions;
-        if Arc::ptr_eq(&self.declarations.entity_types, &other.declarations.entity_types) {
-            return Some(joined);
-        }
-        let entity_types = Arc::make_mut(&mut joined.declarations.entity_types);
-        for (name, theirs) in other.declarations.entity_types.iter() {
-            let ours = entity_types.entry(name.clone()).or_insert_with(|| theirs.clone());
+        let (own, other) = (&self.declarations, &other.declarations);
+        let differing = own.differing.as_ref().or(other.differing.as_ref());
+        for name in differing.cloned().unwrap_or_else(|| other.entity_types.keys().cloned().collect()).iter()
+        {
+            let Some(theirs) = other.entity_types.get(name) else { continue };
+            let declared = own.entity_types.get(name).unwrap_or(theirs);
+            let ours =
+                joined.declarations.joined_types.entry(name.clone()).or_insert_with(|| declared.clone());
             if ours.get("enum").is_some() || theirs.get("enum").is_some() {
                 continue;
             }
@@ -228,7 +240,9 @@ impl RequestSchema {
                 .or_default()
                 .insert(name.into(), declaration);
         };
-        for (name, declaration) in self.declarations.entity_types.iter() {
+        for (name, declaration) in
+            self.declarations.entity_types.iter().chain(&self.declarations.joined_types)
+        {
             let (namespace, name) = name.rsplit_once("::").unwrap_or(("", name));
             declare(namespace, "entityTypes", name, declaration.clone());
         }

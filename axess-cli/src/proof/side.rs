@@ -133,9 +133,9 @@ impl Side {
         self.regrouped = regrouped.map(|uid| uid.id().unescaped().to_owned()).collect();
     }
 
-    /// Lets each question see at once that both configs have the same entity types, if they do.
-    pub(crate) fn share_declarations_with(&mut self, other: &Self) {
-        self.declarations.share_with(&other.declarations);
+    /// Lets each question see at once in which entity types the two configs differ.
+    pub(crate) fn compare_declarations_with(&mut self, other: &Self) {
+        self.declarations.compare_with(&other.declarations);
     }
 
     pub(super) fn callers(&self) -> Callers<'_> {
