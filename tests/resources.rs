@@ -110,6 +110,7 @@ async fn ten_times_the_routes_and_their_policies_cost_ten_times_the_allocations(
     let shapes = [
         (r#"action == Action::"A%", resource"#, r#"Doc::"a""#),
         (r#"action in [Action::"A%"], resource is Doc%"#, r#"Doc%::"a""#),
+        ("action, resource is Doc%", r#"Doc%::"a""#),
         (r#"action, resource == Doc::"d%""#, r#"Doc::"d%""#),
     ];
     for (scope, resource) in shapes {

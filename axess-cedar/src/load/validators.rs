@@ -4,6 +4,7 @@
 //! the number of actions. Most of that work cannot find anything:
 //!
 //! - For an action outside the policy's scope, the scope has the type `False`, and Cedar skips the conditions.
+//! - The same holds for an action that does not apply to the resource type in the scope.
 //! - If the policy never reads the action, two actions with one `appliesTo` give the same types.
 //!
 //! Wherever that does not settle the result, the whole schema is used. A differential test below compares the two.
@@ -28,6 +29,8 @@ pub(super) struct Validators<'a> {
     /// A schema with an `external` declaration fails every policy, and an excerpt might lack that declaration.
     is_complete: bool,
     one_of_each_kind: Vec<String>,
+    /// Those of them that apply to each type of resource.
+    kinds_by_resource: HashMap<&'a str, Vec<String>>,
     /// `None` means that the whole schema is needed.
     excerpts: HashMap<Needs, Option<Validator>>,
     actions_in_excerpts: usize,
@@ -44,6 +47,8 @@ struct Needs {
 #[derive(PartialEq, Eq, Hash)]
 enum Actions {
     OneOfEachKind,
+    /// One of each kind that applies to this type of resource.
+    ForResource(String),
     /// The block with this number, in the order of the names.
     Block(usize),
     Listed(Vec<String>),
@@ -53,12 +58,20 @@ impl<'a> Validators<'a> {
     pub(super) fn new(schema: &'a Schema) -> Self {
         let whole = Validator::new(schema.cedar.clone());
         let plainest = "permit (principal, action, resource);".parse();
+        let (one_of_each_kind, mut kinds_by_resource) =
+            (schema.one_action_of_each_kind(), HashMap::<_, Vec<_>>::new());
+        for name in &one_of_each_kind {
+            for resource_type in schema.action(name).iter().flat_map(|action| &action.resource_types) {
+                kinds_by_resource.entry(resource_type.as_str()).or_default().push(name.clone());
+            }
+        }
         Self {
             schema,
             is_complete: plainest
                 .is_ok_and(|set| whole.validate(&set, ValidationMode::Strict).validation_passed()),
             whole,
-            one_of_each_kind: schema.one_action_of_each_kind(),
+            one_of_each_kind,
+            kinds_by_resource,
             excerpts: HashMap::new(),
             actions_in_excerpts: 0,
         }
@@ -72,7 +85,7 @@ impl<'a> Validators<'a> {
 
     fn validate_with_excerpt(&mut self, alone: &PolicySet, tree: &pst::Template) -> Option<ValidationResult> {
         let needs = self.needs_of(tree).filter(|_| self.is_complete)?;
-        let stands_for_others = needs.actions == Actions::OneOfEachKind;
+        let stands_for_others = matches!(needs.actions, Actions::OneOfEachKind | Actions::ForResource(_));
         let result = self.excerpt(needs)?.validate(alone, ValidationMode::Strict);
         // Cedar suggests names from all that its schema has, and repeats some errors for each action.
         let depends_on_the_rest = |error: &ValidationError| {
@@ -86,6 +99,11 @@ impl<'a> Validators<'a> {
     fn needs_of(&self, policy: &pst::Template) -> Option<Needs> {
         let mut types = named_types(policy)?;
         if policy.action == ActionConstraint::Any {
+            if let Some(name) =
+                resource_type_of(policy).filter(|name| self.kinds_by_resource.contains_key(name.as_str()))
+            {
+                return Some(Needs { actions: Actions::ForResource(name), types });
+            }
             types.retain(|name| self.schema.resource_type(name).is_none());
             return Some(Needs { actions: Actions::OneOfEachKind, types });
         }
@@ -114,6 +132,7 @@ impl<'a> Validators<'a> {
         let build = |needs: &Needs| {
             let actions = match &needs.actions {
                 Actions::OneOfEachKind => &self.one_of_each_kind,
+                Actions::ForResource(name) => self.kinds_by_resource.get(name.as_str())?,
                 Actions::Block(number) => all.chunks(ACTIONS_PER_BLOCK).nth(*number)?,
                 Actions::Listed(names) => names,
             };
@@ -125,6 +144,16 @@ impl<'a> Validators<'a> {
             self.schema.excerpt(actions, &needs.types).map(Validator::new)
         };
         self.excerpts.entry(needs).or_insert_with_key(build).as_ref()
+    }
+}
+
+/// The one type that the scope allows the resource to have.
+fn resource_type_of(policy: &pst::Template) -> Option<String> {
+    use pst::ResourceConstraint as Resource;
+    match &policy.resource {
+        Resource::Is(kind) | Resource::IsIn(kind, _) => Some(kind.to_string()),
+        Resource::Eq(EntityOrSlot::Entity(uid)) => Some(uid.ty.to_string()),
+        Resource::Any | Resource::Eq(EntityOrSlot::Slot(_)) | Resource::In(_) => None,
     }
 }
 
@@ -203,8 +232,15 @@ mod tests {
         r#"in [Shop::Action::"Browse", Action::"zLast"]"#,
         "in []",
     ];
-    const RESOURCES: [&str; 6] =
-        ["", "is Doc", r#"in Folder::"a""#, r#"== Tenant::"a""#, "is Shop::Order in ?resource", "is Job"];
+    const RESOURCES: [&str; 7] = [
+        "",
+        "is Doc",
+        r#"== Folder::"a""#,
+        r#"in Folder::"a""#,
+        r#"== Tenant::"a""#,
+        "is Shop::Order in ?resource",
+        "is Job",
+    ];
     const CONDITIONS: [&str; 18] = [
         "true",
         "resource.meta.size > 1",
