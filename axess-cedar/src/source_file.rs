@@ -126,7 +126,12 @@ impl SourceFile {
     /// An error from Cedar's parser. It is not kept as the cause, because it holds the whole file, and a
     /// path that was given by mistake may lead to a secret.
     pub(crate) fn syntax_error(&self, problem: &dyn Diagnostic) -> ConfigError {
-        config_error(ConfigErrorKind::Policy, self.describe(problem))
+        let mut message = self.describe(problem);
+        // Cedar calls the limit configured, but no key of ours sets it.
+        if problem.to_string().contains("exceeds the configured limit") {
+            message.push_str("\n    the limit is fixed, and each `||` or `&&` is one level; for a long list, write `[\"a\", \"b\"].contains(value)`");
+        }
+        config_error(ConfigErrorKind::Policy, message)
     }
 
     /// Cedar's message and advice, with the file, the line and the source.

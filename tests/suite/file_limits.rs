@@ -194,3 +194,19 @@ async fn a_reload_past_a_limit_keeps_the_last_good_state() {
     fails(axess.reload(), "own.cedarschema:1:277: a type is nested more than 64 deep");
     send(&guarded(axess.layer()), from(&w.billing)).await.is("ok");
 }
+
+#[test]
+fn a_long_list_of_alternatives_is_refused_with_advice() {
+    let condition = vec![r#"principal.service == "a""#; 300].join(" || ");
+    fails(when(&condition).build(), "for a long list, write `[");
+}
+
+#[test]
+fn validation_stops_after_fifty_invalid_policies() {
+    let error = |count| {
+        let policies = r#"permit (principal, action == Action::"Unknown", resource);"#.repeat(count);
+        Cedar::policies(policies).build().unwrap_err().to_string()
+    };
+    assert!(!error(50).contains("were not validated"));
+    assert!(error(51).contains("50 policies are invalid, and those after them were not validated"));
+}

@@ -90,6 +90,7 @@ pub(super) fn load(
             Err(error) => loader.errors.push(error),
         }
     }
+    loader.errors.extend(loader.validation.skipped());
     (loader.loaded, loader.warnings)
 }
 
@@ -121,7 +122,7 @@ impl Loader<'_> {
                 }
             };
             self.errors.extend(added.err().map(|error| file.diagnose(error)));
-            results.push(self.validation.validate(&alone, tree.as_ref().ok()));
+            results.extend(self.validation.validate(&alone, tree.as_ref().ok()));
             analysed.push((tree, policy, span));
         }
         let outcome = self.validation.report(&results, |problem| file.describe(problem));
@@ -187,7 +188,7 @@ impl Loader<'_> {
         let alone = PolicySet::from_policies([policy.clone()]).map_err(from_cedar)?;
         let tree = policy.to_pst().ok();
         let result = self.validation.validate(&alone, tree.as_ref().map(pst::Policy::body));
-        let outcome = self.validation.report(&[result], |problem| problem.to_string());
+        let outcome = self.validation.report(result.as_slice(), |problem| problem.to_string());
         self.warnings.extend(outcome.warnings);
         match outcome.errors.into_iter().next() {
             Some(error) => Err(LinkError::Invalid(error)),

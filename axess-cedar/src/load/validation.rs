@@ -2,7 +2,10 @@
 
 use std::collections::HashSet;
 
-use axess_core::{BoxError, ConfigError, ConfigErrorKind, error::caused_by};
+use axess_core::{
+    BoxError, ConfigError, ConfigErrorKind,
+    error::{caused_by, config_error},
+};
 use cedar_policy::{PolicySet, ValidationError, ValidationResult, ValidationWarning, pst};
 use miette::Diagnostic;
 
@@ -12,7 +15,12 @@ use crate::{
     schema::{Schema, TOKEN_ACTION},
 };
 
+/// Explaining a fault takes the whole schema, so thousands of faults would take minutes.
+const MAX_INVALID_POLICIES: usize = 50;
+
 pub(super) struct Validation<'a> {
+    invalid_policies: usize,
+    has_skipped: bool,
     validators: Validators<'a>,
     table: &'a RouteTable,
 }
@@ -28,12 +36,29 @@ pub(super) struct Outcome {
 
 impl<'a> Validation<'a> {
     pub(super) fn new(schema: &'a Schema, table: &'a RouteTable) -> Self {
-        Self { validators: Validators::new(schema), table }
+        Self { invalid_policies: 0, has_skipped: false, validators: Validators::new(schema), table }
     }
 
-    /// `alone` holds one policy or template, and `tree` is its tree.
-    pub(super) fn validate(&mut self, alone: &PolicySet, tree: Option<&pst::Template>) -> ValidationResult {
-        self.validators.validate(alone, tree)
+    /// `alone` holds one policy or template, and `tree` is its tree. `None` means that it is skipped, and that
+    /// [`Self::skipped`] refuses the set.
+    pub(super) fn validate(
+        &mut self,
+        alone: &PolicySet,
+        tree: Option<&pst::Template>,
+    ) -> Option<ValidationResult> {
+        if self.invalid_policies == MAX_INVALID_POLICIES {
+            self.has_skipped = true;
+            return None;
+        }
+        let result = self.validators.validate(alone, tree);
+        self.invalid_policies += usize::from(!result.validation_passed());
+        Some(result)
+    }
+
+    pub(super) fn skipped(&self) -> Option<ConfigError> {
+        let message =
+            format!("{MAX_INVALID_POLICIES} policies are invalid, and those after them were not validated");
+        self.has_skipped.then(|| config_error(ConfigErrorKind::Policy, message))
     }
 
     /// A policy that can never apply counts as an error, because that is how a misspelt name in `has` shows.
