@@ -56,7 +56,7 @@ pub(crate) struct ReadFile {
     pub(crate) is_deny_list: bool,
     real_path: PathBuf,
     stamp: Stamp,
-    is_young: bool,
+    pub(crate) is_young: bool,
     /// It shows a later write even after the path has come to name another file.
     handle: Option<File>,
 }

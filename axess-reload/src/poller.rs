@@ -12,7 +12,7 @@ use axess_core::sync::lock;
 
 use crate::{source::Source, workers};
 
-const INTERVAL: Duration = Duration::from_millis(500);
+pub(crate) const INTERVAL: Duration = Duration::from_millis(500);
 /// For this long in each round, polls run one after the other, so that quick ones need only one thread.
 const PATIENCE: Duration = Duration::from_millis(50);
 

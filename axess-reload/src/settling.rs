@@ -66,6 +66,14 @@ impl<C: PartialEq> Changes<C> {
         confirmed
     }
 
+    /// Whether a deny list has only just been written, and lacks a line that is in use.
+    pub(crate) fn may_be_cut_short(&self, found: &Found<C>) -> bool {
+        found.iter().flat_map(|reading| &reading.files).any(|(path, file)| {
+            let lacks_line = |applied: &ReadFile| !has_all_lines(&file.bytes, &applied.bytes);
+            file.is_deny_list && file.is_young && self.applied.files.get(path).is_some_and(lacks_line)
+        })
+    }
+
     /// Whether the files have long been changing in a way that may be one unfinished write.
     pub(crate) fn is_unsettled(&self) -> bool {
         self.unsettled_polls >= MAX_UNSETTLED_POLLS

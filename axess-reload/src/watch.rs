@@ -12,6 +12,7 @@ use axess_core::{
 
 use crate::{
     file_set::{FileSet, keeps_changing, read_together},
+    poller,
     reader::{ReadStatus, Reader},
     reloadable::Reloadable,
     settling::{Changes, Found},
@@ -92,13 +93,27 @@ impl<C: PartialEq + Send + 'static, A> Watch<C, A> {
         outcome
     }
 
+    /// A signal can come while somebody else is writing the ban file. So a reload lifts a ban no sooner than polls would.
+    fn read_for_reload(&mut self, name: &str) -> Found<C> {
+        self.changes.forget_polls();
+        let first = self.reader.read_files_now();
+        if !self.changes.is_new(&first) || !self.changes.may_be_cut_short(&first) {
+            return first;
+        }
+        self.changes.confirm(first);
+        std::thread::sleep(poller::INTERVAL);
+        let second = self.reader.read_files_now();
+        if !self.changes.may_be_cut_short(&second) {
+            self.changes.forget_polls();
+            return second;
+        }
+        self.changes.confirm(second).unwrap_or_else(|| Err(keeps_changing(name)))
+    }
+
     /// Reads the files. It gives their content, or the failure to read them, only if that is new.
     fn next_change(&mut self, name: &str, trigger: Trigger) -> Option<Found<C>> {
         let seen = match trigger {
-            Trigger::Reload => {
-                self.changes.forget_polls();
-                self.reader.read_files_now()
-            }
+            Trigger::Reload => self.read_for_reload(name),
             Trigger::Poll => match self.reader.poll() {
                 ReadStatus::Pending => return None,
                 // What the last poll saw is kept. Otherwise a file whose every read is slow would never be confirmed.
@@ -168,6 +183,32 @@ mod tests {
             finish.send(()).unwrap();
         });
         assert!(is_new(&policies));
+    }
+
+    #[test]
+    fn a_reload_in_the_middle_of_a_write_lifts_no_ban() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, bans) = (folder.path().join("bans"), Reloadable::new("bans", &Clock::system()));
+        std::fs::write(&path, "a\nb\n").unwrap();
+        let watched = path.clone();
+        let read = move |files: &mut FileSet| {
+            let list = files.read_deny_list(&watched)?;
+            // The writer ends its work just after a read has seen half of it.
+            if list == b"a\n" {
+                std::fs::write(&watched, "a\nb\nc\n").unwrap();
+            }
+            Ok(list)
+        };
+        let apply = |bans: &Reloadable<_>, list: &Vec<u8>| {
+            bans.set(list.clone());
+            Ok(())
+        };
+        bans.watch(read, apply).unwrap();
+        for (written, loaded) in [("a\n", "a\nb\nc\n"), ("c\n", "c\n")] {
+            std::fs::write(&path, written).unwrap();
+            bans.reload().unwrap();
+            assert_eq!(*bans.last().unwrap(), loaded.as_bytes());
+        }
     }
 
     #[tokio::test]
