@@ -67,9 +67,11 @@ mod tests {
 
     #[test]
     fn the_protocol_is_found_however_the_first_bytes_are_cut() {
-        for (first, is_http2, activity) in
-            [(PREFACE, true, Activity::Quiet), (b"POST / HTTP/1.1\r\n\r\n", false, Activity::Busy)]
-        {
+        for (first, is_http2, activity) in [
+            (PREFACE, true, Activity::Quiet),
+            (b"POST / HTTP/1.1\r\n\r\n", false, Activity::Busy),
+            (b"PRI * HTTP/2.0\r\n\n", false, Activity::Busy),
+        ] {
             for size in 1..=first.len() {
                 let mut tracker = Tracker::Undecided(0);
                 first.chunks(size).for_each(|chunk| tracker.read(chunk));
