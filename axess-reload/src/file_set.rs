@@ -54,7 +54,7 @@ pub(crate) struct ReadFile {
     pub(crate) bytes: Vec<u8>,
     /// Whether a further line can only refuse more callers.
     pub(crate) is_deny_list: bool,
-    real_path: PathBuf,
+    pub(crate) real_path: PathBuf,
     stamp: Stamp,
     pub(crate) is_young: bool,
     /// It shows a later write even after the path has come to name another file.
@@ -221,8 +221,8 @@ impl ReadFile {
         }
         match &self.handle {
             Some(handle) => self.stamp.matches(handle.metadata()),
-            // A link is swapped only after the files behind it have been written.
-            None => !self.is_young || self.real_path != now.real_path,
+            // A link is swapped only after the files behind it have been written. Otherwise two files must agree.
+            None => !self.is_young || self.real_path != now.real_path || self.bytes == now.bytes,
         }
     }
 }

@@ -7,7 +7,10 @@
 //! nobody has written to those files in between. They may have been replaced, or else a file that changes often
 //! would never load.
 
-use std::collections::HashMap;
+use std::{
+    collections::{HashMap, HashSet},
+    path::PathBuf,
+};
 
 use axess_core::ConfigError;
 
@@ -15,6 +18,9 @@ use crate::file_set::{ReadFile, Reading};
 
 /// After this many polls with no complete content, health says so.
 const MAX_UNSETTLED_POLLS: u32 = 6;
+
+/// One file of a set that changes at this many polls in a row has a writer of its own, and is no step of a larger update.
+const BUSY_POLLS: u32 = 3;
 
 /// What a poll or a reload has found.
 pub(crate) type Found<C> = Result<Reading<C>, ConfigError>;
@@ -28,11 +34,19 @@ pub(crate) struct Changes<C> {
     /// A change that the last poll has seen, and that this one must confirm.
     unconfirmed: Option<Found<C>>,
     unsettled_polls: u32,
+    /// The only file that has changed at each of the last polls, and their number.
+    busy_file: Option<(PathBuf, u32)>,
 }
 
 impl<C: PartialEq> Changes<C> {
     pub(crate) fn new(applied: Reading<C>) -> Self {
-        Self { applied: applied.closed(), refused: None, unconfirmed: None, unsettled_polls: 0 }
+        Self {
+            applied: applied.closed(),
+            refused: None,
+            unconfirmed: None,
+            unsettled_polls: 0,
+            busy_file: None,
+        }
     }
 
     /// Whether this differs from what was last applied or refused.
@@ -51,13 +65,16 @@ impl<C: PartialEq> Changes<C> {
 
     /// Takes what a poll has found. It gives what the poll before has found, if that has turned out to be complete.
     pub(crate) fn confirm(&mut self, now: Found<C>) -> Option<Found<C>> {
-        let before = self.unconfirmed.take();
+        let (before, busy_file) = (self.unconfirmed.take(), self.busy_file.take());
         if !self.is_new(&now) {
             self.unsettled_polls = 0;
             return None;
         }
         let confirmed = before.filter(|before| match (before, &now) {
-            (Ok(before), Ok(now)) => self.is_complete(before, now),
+            (Ok(before), Ok(now)) => {
+                self.busy_file = next_busy_file(busy_file, before, now);
+                self.is_one_generation(before, now) && self.is_each_file_whole(before, now)
+            }
             (Err(before), Err(now)) => before == now,
             (Ok(_), Err(_)) | (Err(_), Ok(_)) => false,
         });
@@ -84,20 +101,47 @@ impl<C: PartialEq> Changes<C> {
         (self.unconfirmed, self.unsettled_polls) = (None, 0);
     }
 
-    fn is_complete(&self, before: &Reading<C>, now: &Reading<C>) -> bool {
-        if !before.files.keys().eq(now.files.keys()) {
-            return false;
-        }
+    /// A writer who goes from file to file may have been half way through when `before` was read.
+    fn is_one_generation(&self, before: &Reading<C>, now: &Reading<C>) -> bool {
+        let has_busy_file = self.busy_file.as_ref().is_some_and(|(_, polls)| *polls >= BUSY_POLLS);
+        let is_swapped = changed_files(before, now).all(|(_, before, now)| before.real_path != now.real_path);
+        before.files.keys().eq(now.files.keys()) && (before.files.len() == 1 || has_busy_file || is_swapped)
+    }
+
+    fn is_each_file_whole(&self, before: &Reading<C>, now: &Reading<C>) -> bool {
         before.files.iter().zip(now.files.values()).all(|((path, before), now)| {
-            let applied = self.applied.files.get(path).map(|file| file.bytes.as_slice());
-            if applied == Some(&before.bytes) {
-                // If it changes only now, its writer goes from file to file, and more may follow.
-                return before.bytes == now.bytes;
+            let Some(applied) = self.applied.files.get(path) else { return before.was_finished(now) };
+            if before.is_deny_list && is_any_line_back(&applied.bytes, &before.bytes, &now.bytes) {
+                return false;
             }
-            before.was_finished(now)
-                || applied.is_some_and(|applied| is_safe_unfinished(applied, before, now))
+            before.was_finished(now) || is_safe_unfinished(&applied.bytes, before, now)
         })
     }
+}
+
+fn changed_files<'a, C>(
+    before: &'a Reading<C>,
+    now: &'a Reading<C>,
+) -> impl Iterator<Item = (&'a PathBuf, &'a ReadFile, &'a ReadFile)> {
+    let pairs = before.files.iter().filter_map(|(path, before)| Some((path, before, now.files.get(path)?)));
+    pairs.filter(|(_, before, now)| before.bytes != now.bytes)
+}
+
+fn next_busy_file<C>(
+    last: Option<(PathBuf, u32)>,
+    before: &Reading<C>,
+    now: &Reading<C>,
+) -> Option<(PathBuf, u32)> {
+    let changed = Vec::from_iter(changed_files(before, now));
+    let [(path, ..)] = changed.as_slice() else { return None };
+    let polls = last.filter(|(busy, _)| busy == *path).map_or(0, |(_, polls)| polls);
+    Some((path.to_path_buf(), polls.saturating_add(1)))
+}
+
+/// Whether `before` lacks a line that is in use, and that `now` has again. Such a ban must not lapse for a moment.
+fn is_any_line_back(applied: &[u8], before: &[u8], now: &[u8]) -> bool {
+    let [before, now] = [before, now].map(|bytes| lines(bytes).collect::<HashSet<_>>());
+    lines(applied).any(|line| !before.contains(line) && now.contains(line))
 }
 
 /// Nothing tells when a program that keeps writing to one file has finished. This is when it does not matter.
@@ -134,7 +178,7 @@ mod tests {
     use super::*;
     use crate::file_set::read_together;
 
-    /// The files `a` and `b`, in which a space stands for a line end. Only `a` may be a deny list.
+    /// The file `a`, and `b` unless that is empty. In their text, a space stands for a line end.
     struct Source {
         folder: tempfile::TempDir,
         is_deny_list: bool,
@@ -155,7 +199,9 @@ mod tests {
             let at = |name| self.folder.path().join(name);
             read_together("source", |files| {
                 let a = if self.is_deny_list { files.read_deny_list(&at("a")) } else { files.read(&at("a")) };
-                Ok(String::from_utf8([a?, files.read(&at("b"))?].join(&b'/')).unwrap().replace('\n', " "))
+                let b =
+                    if fs::read(at("b")).unwrap().is_empty() { Vec::new() } else { files.read(&at("b"))? };
+                Ok(String::from_utf8([a?, b].join(&b'/')).unwrap().replace('\n', " "))
             })
         }
 
@@ -230,12 +276,26 @@ mod tests {
     }
 
     #[test]
+    fn a_ban_that_is_back_at_the_next_poll_does_not_lapse() {
+        let mut bans = Source::new(true, "x y ", "");
+        bans.replace("a", "x ").loads(None);
+        bans.replace("a", "x y z ").loads(None).loads(Some("x y z /"));
+    }
+
+    #[test]
     fn a_set_waits_for_a_writer_who_goes_from_file_to_file_and_not_for_a_busy_comment() {
         let mut policies = Source::new(false, "old ", "old ");
         policies.replace("a", "new ").loads(None);
         policies.replace("b", "new ").loads(None).loads(Some("new /new "));
 
-        policies.replace("a", "newer ").write("b", "//1 new ").loads(None);
-        policies.write("b", "//2 new ").loads(Some("newer ///1 new "));
+        // The second of two updates is half done at one poll, and done at the next.
+        policies.replace("a", "third ").replace("b", "second ").loads(None);
+        policies.replace("b", "third ").loads(None).loads(Some("third /third "));
+
+        policies.replace("a", "last ");
+        for count in 1..=3 {
+            policies.write("b", &format!("//{count} third ")).loads(None);
+        }
+        policies.write("b", "//4 third ").loads(Some("last ///3 third "));
     }
 }
