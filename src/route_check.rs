@@ -206,7 +206,6 @@ fn request_for(method: &str, path: &str) -> Option<Request> {
 fn methods_of(sample: &RouteSample, named: &[&Method]) -> Vec<Method> {
     let covers =
         |own: &Method, method: &Method| own == method || (own == Method::GET && method == Method::HEAD);
-
     let is_covered = |method: &Method| match &sample.route.method {
         _ if sample.route.is_grpc => method == Method::POST,
         Some(own) => covers(own, method),

@@ -78,7 +78,6 @@ enum Tool {
     Prove(proofs::ProveOptions),
     /// Print the Cedar schema that the policies are checked against
     Schema(ConfigFile),
-
     /// Print a completion script for a shell
     Completions {
         /// The shell that will read the script

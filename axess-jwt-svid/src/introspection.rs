@@ -19,7 +19,6 @@ use axess_trust::{
     state::TrustState,
     tls::client::identity_of,
 };
-
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Map, Value};
 use tokio::sync::Semaphore;
@@ -160,7 +159,6 @@ impl Introspector {
         if self.inactive.get(&key, now).is_some() {
             return Err(inactive());
         }
-
         let (this, token) = (self.clone(), String::from_utf8_lossy(token).into_owned());
         Ok(async move {
             // This is tested here, because a stream's check may have waited for its turn since it was made.

@@ -1,7 +1,8 @@
 //! Material that changes while a service runs: bundles, keys, bans and policies.
 //!
 //! Each piece lives in a [`Reloadable`](reloadable::Reloadable), which keeps the last good value when
-//! an update fails. Updates come from watched files, or from a background task.
+//! an update fails. Updates come from watched files, or from a supervised background task. Requests that need
+//! the same call to a server share it through a [`SingleFlight`](single_flight::SingleFlight).
 //!
 //! Depend on `axess`, which re-exports the names at this crate's root. The modules serve the other
 //! Axess crates, and may change in any release.
@@ -23,7 +24,6 @@ pub mod reloadable;
 mod settling;
 pub mod single_flight;
 pub mod source;
-
 mod tenant_cache;
 pub mod text;
 pub mod timer;

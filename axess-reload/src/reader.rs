@@ -133,7 +133,6 @@ impl<R: Send + 'static> Reader<R> {
         }
         attempts.count += 1;
         let content = attempts.answers.recv_timeout(wait).ok()?;
-
         self.unanswered = None;
         Some(content)
     }

@@ -135,7 +135,7 @@ impl<F: Fetch> Refresher<F> {
         self.schedule
             .send_replace(Schedule { overdue_at: deadline.overdue_at, ..Schedule::after(jitter(interval)) });
         match fetched {
-            Fetched::Unchanged => target.confirm_until(deadline),
+            Fetched::Unchanged => target.confirm(deadline),
             Fetched::New(value, expires_at) => target.set_until(value, expires_at, deadline),
         }
     }

@@ -3,7 +3,7 @@
 //! | Event | The value | Results that were remembered with it |
 //! |---|---|---|
 //! | [`set`](Reloadable::set) | is replaced | end |
-//! | [`confirm`](Reloadable::confirm) | stays | stay |
+//! | A fetch that finds no change | stays | stay |
 //! | [`fail`](Reloadable::fail) | stays, for `max_stale` if that is given | last no longer than the value |
 //! | [`withdraw`](Reloadable::withdraw) | is dropped | end |
 
@@ -181,11 +181,8 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
     }
 
     /// Records an update that gave the value that we hold already. Remembered results stay.
-    pub fn confirm(&self) {
-        self.confirm_until(Deadline::NONE);
-    }
-
-    pub(crate) fn confirm_until(&self, deadline: Deadline) {
+    #[cfg(feature = "tasks")]
+    pub(crate) fn confirm(&self, deadline: Deadline) {
         let now = self.clock.now();
         let old = self.snapshot.rcu(|old| Snapshot {
             value: old.value.clone(),
@@ -418,7 +415,7 @@ mod tests {
     #[test]
     fn a_new_value_ends_leases_and_a_confirmed_one_does_not() {
         let (keys, lease) = loaded();
-        keys.confirm();
+        keys.confirm(Deadline::NONE);
         assert!(lease.holds(lease.now()));
         keys.set("newer");
         assert!(!lease.holds(lease.now()));

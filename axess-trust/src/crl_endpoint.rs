@@ -63,7 +63,6 @@ impl CrlEndpoint {
         let url = secure_url(&self.url).map_err(|error| {
             with_context("crl_url (for a list on plain HTTP, download it to crl_file)", error)
         })?;
-
         let fetcher = Fetcher::new(&self.tls, limits, &url)?;
         let source = new_source(domain, without_query(&url).as_str(), clock);
         let fetcher =

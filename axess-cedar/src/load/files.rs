@@ -90,7 +90,6 @@ impl PolicyOrigins {
                 if !seen_names.insert(file.name.clone()) {
                     file.name = format!("{position}:{}", file.name);
                 }
-
                 files.push(file);
             }
         }

@@ -37,7 +37,6 @@ pub(crate) async fn run(options: Options, log: &ServerLog) -> Outcome {
     let axess = server::start(&options.file.config).await?;
     let checks = checks(&axess, &options)?;
     let stop = server::stop_signal()?;
-
     if let Some((address, metrics)) = options.admin.as_ref().zip(metrics) {
         let Some(listener) = admin::listen(log, address).await? else { return Ok(false) };
         tokio::spawn(serve(listener, admin::router(&axess, log, metrics), Peers::Callers).into_future());

@@ -91,7 +91,6 @@ pub struct HeaderLayout {
     pub gate_header: String,
     /// Whether a relay must send a token too.
     pub has_relay_token: bool,
-
     /// What the gates need the connection to be.
     pub gate_transport: GateTransport,
     /// The header that names the client.
@@ -260,7 +259,6 @@ pub fn layout_of(terminator: &Terminator) -> HeaderLayout {
     HeaderLayout {
         gate_header: gate.token_header().to_owned(),
         has_relay_token: terminator.relay_token_file.is_some(),
-
         gate_transport: gate.transport(),
         identity_header: format.header.clone(),
         encoding: format.encoding,

@@ -78,7 +78,6 @@ pub(super) struct Keeper {
 #[derive(Default)]
 struct State {
     held: Option<Arc<Credentials>>,
-
     failure: Option<Failure>,
     backoff: Backoff,
     /// When a 401 last caused a renewal.
@@ -264,7 +263,6 @@ impl Keeper {
 
     fn record(&self, outcome: &Outcome, thumbprint: Option<Thumbprint>) {
         let mut state = lock(&self.state);
-
         match outcome {
             Ok(credentials) => {
                 (state.held, state.failure, state.backoff) =
