@@ -188,16 +188,13 @@ enum Position {
 
 /// What this beginning of a line ends in. Two slashes in a string start no comment.
 fn position_after(line: &str) -> Position {
-    let (mut is_in_string, mut characters) = (false, line.chars().peekable());
-    while let Some(character) = characters.next() {
-        match character {
-            '"' => is_in_string = !is_in_string,
-            '\\' => drop(characters.next()),
-            '/' if !is_in_string && characters.peek() == Some(&'/') => return Position::Comment,
-            _ => {}
-        }
+    // A further letter becomes a part of whatever is still open.
+    let continued = format!("{line}x");
+    match tokens(&continued).last().filter(|(offset, token)| offset + token.len() == continued.len()) {
+        Some((_, token)) if token.starts_with('"') => Position::String,
+        Some(_) => Position::Code,
+        None => Position::Comment,
     }
-    if is_in_string { Position::String } else { Position::Code }
 }
 
 #[cfg(test)]
