@@ -60,14 +60,21 @@ struct Common {
 }
 
 pub(crate) fn diff(options: &DiffOptions) -> Result<Status, BoxError> {
-    let findings = run(&options.common, async |solver, progress| {
+    report(
+        &differences(options)?,
+        &options.common,
+        ["Both allow the same requests.", "They allow different requests."],
+    )
+}
+
+fn differences(options: &DiffOptions) -> Result<Vec<Finding>, BoxError> {
+    run(&options.common, async |solver, progress| {
         let (mut old, mut new) = (Side::load(&options.old).await?, Side::load(&options.new).await?);
         old.note_regrouped(&new);
         new.note_regrouped(&old);
         new.compare_declarations_with(&old);
         compare(&old, &new, solver, progress).await
-    })?;
-    report(&findings, &options.common, ["Both allow the same requests.", "They allow different requests."])
+    })
 }
 
 pub(crate) fn prove(options: &ProveOptions) -> Result<Status, BoxError> {
@@ -153,5 +160,39 @@ fn print(finding: &Finding) {
         say!();
         indented(&example.case);
         say!();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::alloc::System;
+
+    use stats_alloc::{INSTRUMENTED_SYSTEM, Region, StatsAlloc};
+
+    use super::*;
+
+    #[global_allocator]
+    static ALLOCATOR: &StatsAlloc<System> = &INSTRUMENTED_SYSTEM;
+
+    #[test]
+    #[ignore = "needs cvc5"]
+    fn ten_times_the_routes_cost_a_diff_about_ten_times_the_allocations() {
+        let folder = tempfile::tempdir().unwrap();
+        let [usual, tenfold] = [30, 300].map(|count| {
+            let (mut config, mut policies) = ("[[trust]]\ndomain = 'a.example'\n[cedar]\npolicies = 'a.cedar'\n".to_owned(), String::new());
+            for at in 0..count {
+                config += &format!("[[cedar.route]]\nmethod = 'GET'\npath = '/r{at}/{{id}}'\naction = 'A{at}'\nresource = 'T{at}::\"{{id}}\"'\n");
+                policies += &format!(r#"permit (principal, action == Action::"A{at}", resource);"#);
+            }
+            let path = folder.path().join("axess.toml");
+            std::fs::write(&path, config).unwrap();
+            std::fs::write(folder.path().join("a.cedar"), policies).unwrap();
+            let common = Common { timeout: Duration::from_secs(30), json: false };
+            let region = Region::new(ALLOCATOR);
+            let findings = differences(&DiffOptions { old: path.clone(), new: path, common }).unwrap();
+            assert!(findings.len() >= count && findings.iter().all(|finding| finding.verdict == Verdict::Same));
+            region.change().allocations
+        });
+        assert!(tenfold <= 12 * usual, "{usual} and {tenfold}");
     }
 }

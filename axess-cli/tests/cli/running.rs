@@ -194,3 +194,27 @@ fn the_guarded_services_routes_are_not_looked_for_in_the_servers_own() {
         "{metrics}"
     );
 }
+
+#[test]
+fn few_of_a_strangers_requests_are_begun_while_it_takes_no_answers() {
+    const GOAWAY: u8 = 7;
+    let project = project();
+    let serving = project.start(&format!("exec $0 {AUTHZ}"));
+    until("it listens", || project.connect().is_ok());
+    // After the preface, a window of zero lets no response end. Each further frame is a GET.
+    let mut frames = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\x06\x04\0\0\0\0\0\0\x04\0\0\0\0".to_vec();
+    for stream in (1..4000_u32).step_by(2) {
+        frames.extend(
+            [b"\0\0\x06\x01\x05".as_slice(), &stream.to_be_bytes(), b"\x82\x86\x84\x01\x01a"].concat(),
+        );
+    }
+    let (mut stranger, mut header) = (project.connect().unwrap(), [0; 9]);
+    stranger.write_all(&frames).unwrap();
+    while header[3] != GOAWAY {
+        stranger.read_exact(&mut header).unwrap();
+        stranger.read_exact(&mut vec![0; usize::from(header[1]) << 8 | usize::from(header[2])]).unwrap();
+    }
+    project.stop(serving);
+    let begun = project.read("log").matches("untrusted_terminator").count();
+    assert!((1..100).contains(&begun), "{begun}");
+}
