@@ -277,11 +277,11 @@ mod tests {
 
     use super::*;
 
-    /// Writes the files `a` and `b` of a generation, and makes it the current one, as Kubernetes does.
+    /// Writes the files `a`, `b` and `c` of a generation, and makes it the current one, as Kubernetes does.
     fn publish(root: &Path, generation: &str) {
         let folder = root.join(format!("..{generation}"));
         if fs::create_dir(&folder).is_ok() {
-            for name in ["a", "b"] {
+            for name in ["a", "b", "c"] {
                 fs::write(folder.join(name), generation).unwrap();
                 drop(symlink(format!("..data/{name}"), root.join(name)));
             }
@@ -310,7 +310,7 @@ mod tests {
         publish(root, "old");
         // It is swapped back before the end, so no later look could show that it has changed.
         let there_and_back = |count| publish(root, if count == 0 { "new" } else { "old" });
-        assert_eq!(read_all(root, there_and_back).unwrap(), ["old", "old"]);
+        assert_eq!(read_all(root, there_and_back).unwrap(), ["old"; 3]);
 
         let swap_and_remove = |count| {
             if count == 0 {
@@ -318,7 +318,7 @@ mod tests {
                 fs::remove_dir_all(root.join("..old")).unwrap();
             }
         };
-        assert_eq!(read_all(root, swap_and_remove).unwrap(), ["new", "new"]);
+        assert_eq!(read_all(root, swap_and_remove).unwrap(), ["new"; 3]);
     }
 
     #[test]

@@ -104,6 +104,7 @@ impl<C: PartialEq> Changes<C> {
     /// A writer who goes from file to file may have been half way through when `before` was read.
     fn is_one_generation(&self, before: &Reading<C>, now: &Reading<C>) -> bool {
         let has_busy_file = self.busy_file.as_ref().is_some_and(|(_, polls)| *polls >= BUSY_POLLS);
+        // This also holds if no file has changed since.
         let is_swapped = changed_files(before, now).all(|(_, before, now)| before.real_path != now.real_path);
         before.files.keys().eq(now.files.keys()) && (before.files.len() == 1 || has_busy_file || is_swapped)
     }
