@@ -11,6 +11,7 @@ use axess_core::{
     stage::{Flow, Stage, StageResult},
 };
 use axess_reload::reloadable::Reloadable;
+use http::request::Parts;
 
 use crate::{
     access_request::{AccessRequest, Outcome, Resource},
@@ -72,6 +73,15 @@ impl Stage for CedarStage {
                 self.load_and_decide(AccessRequest::for_resource(resource, spellings), call)
             }
         }
+    }
+
+    fn is_public(&self, request: &Parts) -> bool {
+        let rule = match &self.mapping {
+            Mapping::RouteTable => self.state.routes.find(request).ok().flatten(),
+            Mapping::Rule(rule) | Mapping::ServiceRule(rule) => Some(&**rule),
+            Mapping::Access(_) => None,
+        };
+        rule.is_some_and(|rule| matches!(rule.demand, Demand::Nothing))
     }
 }
 

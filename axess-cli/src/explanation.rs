@@ -257,6 +257,9 @@ fn findings(stage: &str, event: &AuditEvent<'_>, has_cert: bool) -> String {
                 }
             )
         }
+        ("token", ..) if call_of(event).parts.headers.contains_key("authorization") => {
+            "none was presented; Authorization is left to the application".into()
+        }
         ("cedar", _, _, Some(decision)) => format!(
             "{} permits {} on {}",
             decision.policies().join(", "),

@@ -10,7 +10,7 @@ use crate::{
     call::Call,
     clock::Clock,
     rejection::{DefaultResponse, Reason, Rejection},
-    stage::{Continuation, Flow, Stage},
+    stage::{Continuation, Flow, Stage, StageResult},
     sync::BoxFuture,
 };
 
@@ -86,8 +86,11 @@ impl Pipeline {
             call.mark_connection();
             match stage.check(call) {
                 Ok(Flow::Pass) => {}
-                Ok(Flow::Wait(wait)) => return Ok(Some(Paused { index, wait })),
-                Err(rejection) => return Err(self.refused_by(index, rejection)),
+                other => {
+                    if let Some(paused) = self.settle(index, other, call)? {
+                        return Ok(Some(paused));
+                    }
+                }
             }
         }
         call.mark_connection();
@@ -105,14 +108,33 @@ impl Pipeline {
             let continuation = wait.await;
             // The wait may have been long, and the later stages must judge by the time that it is now.
             call.now = self.clock.now();
-            paused = match continuation(call) {
-                Ok(Flow::Pass) => match self.run_from(index + 1, call)? {
+            paused = match self.settle(index, continuation(call), call)? {
+                Some(paused) => paused,
+                None => match self.run_from(index + 1, call)? {
                     Some(paused) => paused,
                     None => return Ok(()),
                 },
-                Ok(Flow::Wait(wait)) => Paused { index, wait },
-                Err(rejection) => return Err(self.refused_by(index, rejection)),
             };
+        }
+    }
+
+    /// Acts on the result of the stage at `index`. `None` means that it has passed.
+    fn settle(
+        &self,
+        index: usize,
+        result: StageResult,
+        call: &mut Call,
+    ) -> Result<Option<Paused>, Rejection> {
+        match result {
+            Ok(Flow::Pass) => Ok(None),
+            Ok(Flow::Wait(wait)) => Ok(Some(Paused { index, wait })),
+            Ok(Flow::RefuseUnlessPublic(exemption)) => {
+                if !self.stages.iter().any(|stage| stage.is_public(&call.parts)) {
+                    return Err(self.refused_by(index, exemption.refusal));
+                }
+                self.settle(index, (exemption.if_public)(call), call)
+            }
+            Err(rejection) => Err(self.refused_by(index, rejection)),
         }
     }
 

@@ -3,6 +3,8 @@
 //! A stage is synchronous, so that a remembered result costs no future. One that has to wait, for a
 //! tenant resolver or an issuer, returns [`Flow::Wait`], and the pipeline resumes it.
 
+use http::request::Parts;
+
 use crate::{call::Call, rejection::Rejection, sync::BoxFuture};
 
 /// What a stage returns. An error refuses the request, and no later stage runs.
@@ -18,6 +20,11 @@ pub trait Stage: Send + Sync + 'static {
 
     /// Judges the call, and records in it what the caller has proved.
     fn check(&self, call: &mut Call) -> StageResult;
+
+    /// Whether this stage knows the request's route, and that route needs no credential.
+    fn is_public(&self, _request: &Parts) -> bool {
+        false
+    }
 }
 
 /// How a request goes on after a stage that has not refused it.
@@ -26,6 +33,16 @@ pub enum Flow {
     Pass,
     /// The stage has not decided yet.
     Wait(BoxFuture<Continuation>),
+    /// The stage refuses, unless the route [is public](Stage::is_public).
+    RefuseUnlessPublic(Box<Exemption>),
+}
+
+/// A refusal that does not apply on a public route.
+pub struct Exemption {
+    /// What any other route answers.
+    pub refusal: Rejection,
+    /// How the stage ends on a public route.
+    pub if_public: Continuation,
 }
 
 impl Flow {
@@ -49,9 +66,11 @@ impl Flow {
         match work {
             Ok(Self::Pass) => next(Ok(()), call),
             Err(rejection) => next(Err(rejection), call),
+            Ok(Self::RefuseUnlessPublic(exemption)) => next(Err(exemption.refusal), call),
             Ok(Self::Wait(wait)) => Self::after(wait, |rest, call| Self::then(rest(call), call, next)),
         }
     }
 }
 
 crate::opaque_debug!(Flow);
+crate::opaque_debug!(Exemption);

@@ -70,6 +70,29 @@ impl Verifiers {
         self.issuers().flat_map(|issuer| issuer.sources()).collect()
     }
 
+    pub(crate) fn introspects(&self) -> bool {
+        self.introspecting.is_some()
+    }
+
+    /// Whether the text claims to be a JWT that one of us verifies, however damaged it is.
+    pub(crate) fn may_be_own_jwt(&self, text: &[u8]) -> bool {
+        let mut parts = text.split(|byte| *byte == b'.');
+        let (Some(header), Some(payload)) = (parts.next(), parts.next()) else { return false };
+        let unsigned = [header, b".", payload, b"."].concat();
+        let jws = match UnverifiedJws::parse(&unsigned) {
+            Ok(Some(jws)) => jws,
+            Ok(None) => return false,
+            // Its claims cannot be read, so they may name anybody.
+            Err(_) => return true,
+        };
+        let claims = jws.unverified_claims();
+        let Ok(iss) = claims.issuer() else { return true };
+        let is_own = |iss| {
+            self.issuers().any(|issuer| issuer.has_iss(iss) || differ_only_in_spelling(issuer.url(), iss))
+        };
+        iss.is_some_and(is_own) || (self.svid.is_some() && claims.subject().is_ok_and(looks_like_spiffe))
+    }
+
     fn add(&mut self, new: IssuerVerifier) -> Result<(), ConfigError> {
         if new.introspects() && self.introspecting.is_some() {
             return Err(ConfigError::new(

@@ -69,7 +69,7 @@ impl TokenHeader {
         accepts_dpop: bool,
     ) -> Result<(Scheme, &'a [u8]), Rejection> {
         let after_space = value.as_bytes().splitn(2, |byte| *byte == b' ').nth(1);
-        // Another scheme is refused even where credentials are optional. It is a credential, and we cannot check it.
+        // Another scheme is a credential that we cannot check, so it does not count as none.
         let (scheme, token) = match (Scheme::of(value), after_space) {
             (Some(Scheme::Dpop), _) if !accepts_dpop => {
                 return Err(Reason::NoCredential

@@ -11,7 +11,7 @@ use axess_core::{
     peer::Peer,
     proof::Proof,
     rejection::with_challenge,
-    stage::{Flow, Stage, StageResult},
+    stage::{Exemption, Flow, Stage, StageResult},
 };
 use axess_trust::state::TrustState;
 use http::HeaderValue;
@@ -62,7 +62,14 @@ impl Stage for TokenStage {
 
     fn check(&self, call: &mut Call) -> StageResult {
         let deferred = call.evidence.progress.enter_token()?;
-        Flow::then(self.check_token(deferred, call), call, |outcome, call| match outcome {
+        let has_deferred = deferred.is_some();
+        let checked = match self.check_token(deferred, call) {
+            Err(refusal) if !has_deferred && self.is_for_application(call) => {
+                return Ok(self.exempt(refusal, call));
+            }
+            other => other,
+        };
+        Flow::then(checked, call, |outcome, call| match outcome {
             Ok(()) => Ok(Flow::Pass),
             Err(refusal) => Err(with_challenge(refusal, call.evidence.challenge)),
         })
@@ -116,6 +123,29 @@ impl TokenStage {
             }
             Some(_) | None => self.verify_and_join(text.into(), presentation, deferred, call),
         }
+    }
+
+    /// Whether the header holds nothing that could be a token of our issuers, such as a scraper's own secret.
+    #[cold]
+    fn is_for_application(&self, call: &mut Call) -> bool {
+        let TokenChecker { trust, header, verifiers, .. } = &*self.0;
+        let Ok(Some(value)) = header.find(&mut call.parts.headers) else { return false };
+        if check_size(value.as_bytes(), &trust.limits).is_err() {
+            return false;
+        }
+        let may_be_opaque = verifiers.introspects() && header.read(value, true).is_ok();
+        // A handler may find a token of ours under another scheme, or in a list, and believe that we have checked it.
+        let mut words = value.as_bytes().split(|byte| b" \t,\"".contains(byte));
+        !may_be_opaque && !words.any(|word| verifiers.may_be_own_jwt(word))
+    }
+
+    /// On a public route, the request goes on as one without a token.
+    fn exempt(&self, refusal: Rejection, call: &Call) -> Flow {
+        let stage = self.clone();
+        Flow::RefuseUnlessPublic(Box::new(Exemption {
+            refusal: with_challenge(refusal, call.evidence.challenge),
+            if_public: Box::new(move |call| stage.without_token(None, call)),
+        }))
     }
 
     #[cold]

@@ -67,6 +67,7 @@ mod policies;
 mod presets;
 mod properties;
 mod properties_of_requests;
+mod public_routes;
 mod relays;
 mod reload;
 mod repeated_calls;

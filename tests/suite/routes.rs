@@ -112,7 +112,7 @@ async fn public_routes_are_explicit() {
     let app = routes.clone().layer(guard.clone().optional());
     send(&app, anonymous().uri("/public")).await.is("ok");
     send(&app, w.billing.request("GET", "/public")).await.names(&w.ca.id(BILLING));
-    send(&app, bearer("bad").uri("/public")).await.is("invalid_token");
+    send(&app, bearer(w.issuer.token("job", "another-api").sign()).uri("/public")).await.is("invalid_token");
     send(&app, anonymous().method("POST").uri("/public")).await.is("no_credential");
     send(&app, w.billing.request("POST", "/public")).await.is("ok");
     send(&app, w.billing.request("GET", "/bound")).await.is("binding_required");

@@ -39,7 +39,8 @@ async fn rule_03_a_path_with_two_readings_is_refused() {
 async fn rule_04_a_bad_token_is_refused_on_a_public_route() {
     let w = World::new();
     for asker in ASKERS {
-        let request = Proxied::new("GET /").header("authorization", "Bearer a.b.c");
+        let request =
+            Proxied::new("GET /").header("authorization", &w.issuer.token("job", "another-api").bearer());
         AuthzServer::start(&w, asker).await.ask(&request).await.is("invalid_token");
     }
 }

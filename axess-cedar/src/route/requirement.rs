@@ -75,6 +75,8 @@ impl Requirement {
     }
 
     /// Anybody may call, with no credential. A bad credential is still refused.
+    ///
+    /// The layer of a whole stack leaves `Authorization` to the handler if it holds no token of a configured issuer.
     pub fn public() -> Self {
         Self::of(Kind::Public)
     }
