@@ -1,4 +1,4 @@
-//! Forward authentication, as nginx, Caddy and Traefik do it.
+//! Forward authentication, as nginx, ingress-nginx, Caddy and Traefik do it.
 //!
 //! The check is an HTTP request with the client's headers, and two more for its method and URI. The check's own
 //! method and path mean nothing. Any 2xx allows.
@@ -20,6 +20,8 @@ use crate::{
 pub(crate) struct Convention {
     method_header: &'static str,
     uri_header: &'static str,
+    /// Whether that header has a scheme and a host before the path.
+    has_whole_url: bool,
     /// nginx reads no body, so its config writes the refusal's anew from this header.
     reason_header: Option<&'static str>,
 }
@@ -27,16 +29,24 @@ pub(crate) struct Convention {
 pub(crate) const NGINX: Convention = Convention {
     method_header: "x-original-method",
     uri_header: "x-original-uri",
+    has_whole_url: false,
     reason_header: Some("x-axess-reason"),
 };
 
-pub(crate) const CADDY_AND_TRAEFIK: Convention =
-    Convention { method_header: "x-forwarded-method", uri_header: "x-forwarded-uri", reason_header: None };
+pub(crate) const INGRESS_NGINX: Convention =
+    Convention { uri_header: "x-original-url", has_whole_url: true, ..NGINX };
+
+pub(crate) const CADDY_AND_TRAEFIK: Convention = Convention {
+    method_header: "x-forwarded-method",
+    uri_header: "x-forwarded-uri",
+    has_whole_url: false,
+    reason_header: None,
+};
 
 /// Whether a request with these headers is some proxy's check. No health route may answer such a one.
 pub fn is_forwarded_check(headers: &HeaderMap) -> bool {
-    let names =
-        [NGINX, CADDY_AND_TRAEFIK].map(|convention| [convention.method_header, convention.uri_header]);
+    let names = [NGINX, INGRESS_NGINX, CADDY_AND_TRAEFIK]
+        .map(|convention| [convention.method_header, convention.uri_header]);
     names.into_iter().flatten().any(|name| headers.contains_key(name))
 }
 
@@ -50,7 +60,8 @@ pub(crate) fn router(judge: Judge, convention: &'static Convention) -> Router {
 
 impl Convention {
     fn request_line(&self, headers: &HeaderMap) -> Result<RequestLine, Rejection> {
-        RequestLine::parse(only_value(headers, self.method_header)?, only_value(headers, self.uri_header)?)
+        let (method, uri) = (only_value(headers, self.method_header)?, only_value(headers, self.uri_header)?);
+        RequestLine::parse(method, if self.has_whole_url { target_of(uri)? } else { uri })
     }
 
     fn answer(&self, outcome: Outcome) -> Response {
@@ -70,6 +81,19 @@ impl Convention {
             }
         }
     }
+}
+
+/// The path and query of `$scheme://$http_host$request_uri`.
+///
+/// The client writes the host. nginx refuses a slash in it, but not a `?` or `#`, at which a parser of URLs would stop.
+fn target_of(url: &[u8]) -> Result<&[u8], Rejection> {
+    let rest = url.strip_prefix(b"https://").or_else(|| url.strip_prefix(b"http://")).unwrap_or_default();
+    let host_bytes = rest.iter().take_while(|byte| !b"/?#".contains(byte)).count();
+    // A whole URL may hold a password, so it is not shown.
+    rest.get(host_bytes..).filter(|target| target.starts_with(b"/")).ok_or_else(|| {
+        Reason::InvalidRequest
+            .because("expected a URL such as https://example.com/invoices/42 in x-original-url")
+    })
 }
 
 fn only_value<'a>(headers: &'a HeaderMap, name: &str) -> Result<&'a [u8], Rejection> {

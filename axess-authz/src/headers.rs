@@ -41,7 +41,9 @@ fn encode(text: Option<&str>) -> Result<Option<HeaderValue>, Rejection> {
 /// Refuses another spelling of an identity header. The proxy replaces only the name itself.
 pub(crate) fn check_spellings(headers: &HeaderMap) -> Result<(), Rejection> {
     for name in headers.keys() {
-        if let Some(own) = IDENTITY_HEADERS.into_iter().find(|own| name != own && is_spelling_of(name, own)) {
+        if let Some(own) =
+            IDENTITY_HEADERS.into_iter().find(|own| name != own && is_spelling_of(name.as_ref(), own))
+        {
             return Err(Reason::InvalidRequest
                 .because(format!("the application may take the header {} for {own}", quote(name.as_str()))));
         }

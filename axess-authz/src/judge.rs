@@ -14,7 +14,7 @@ use tower_service::Service;
 use crate::{
     headers::{IdentityHeaders, check_spellings},
     original::Unreadable,
-    routes::RoutePaths,
+    routes::RouteIndex,
 };
 
 #[derive(Clone)]
@@ -37,9 +37,9 @@ pub(crate) enum Outcome {
 }
 
 impl Judge {
-    pub(crate) fn new(guard: Guard, paths: &RoutePaths) -> Self {
+    pub(crate) fn new(guard: Guard, routes: &RouteIndex) -> Self {
         // `with_state` builds the routes once. Otherwise each request would build its own.
-        let router_of = |guard| paths.router(guard, report_caller).with_state(());
+        let router_of = |guard| routes.router(guard, report_caller).with_state(());
         let pipeline = Pipeline::of(&guard);
         let enforcing = pipeline
             .observes_only

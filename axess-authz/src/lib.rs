@@ -6,8 +6,10 @@
 //! |---|---|
 //! | The proxy's check becomes a request. | `envoy` or `forward`, and `original` |
 //! | The terminator's gate proves that the proxy is asking. | the layer |
-//! | Whatever the application could read otherwise than we do is refused. | `stage`, with `path`, `lookalike`, `headers` and `principal` |
+//! | Headers that could mislead the application are refused. | `stage`, with `headers` and `principal` |
+//! | The other ways in which the application could read the request are listed. | `stage`, with `readings` |
 //! | The certificate, the token and the policies are checked. | the layer |
+//! | The policies must admit each other reading too. | `stage` |
 //! | The outcome becomes the proxy's answer. | `judge`, then `envoy` or `forward` |
 //!
 //! A proxy takes any success for permission. So the router that [`checks`] gives has no other routes, not even for health.
@@ -16,10 +18,10 @@ mod envoy;
 mod forward;
 mod headers;
 mod judge;
-mod lookalike;
 mod original;
-mod path;
 mod principal;
+mod readings;
+mod rewrites;
 mod routes;
 mod stage;
 
@@ -28,25 +30,26 @@ use axess_mtls::terminator::HeaderLayout;
 use axum::Router;
 pub use forward::is_forwarded_check;
 use judge::Judge;
-pub use routes::RoutePaths;
-pub use stage::with_request_stage;
+pub use routes::RouteIndex;
+pub use stage::with_server_stages;
 
 /// The service that `proxy` asks. `layer` is a whole stack, whose terminator has this `layout` and requires its gate.
 pub fn checks(
     proxy: Proxy,
     layout: &HeaderLayout,
     layer: &Guard,
-    paths: &RoutePaths,
+    routes: &RouteIndex,
 ) -> Result<Router, ConfigError> {
     if !stage::has_terminator(layer) {
         return Err(ConfigError::new(
             "the authorization server needs a terminator, whose gate proves who is asking",
         ));
     }
-    let judge = Judge::new(with_request_stage(layer, paths)?, paths);
+    let judge = Judge::new(with_server_stages(layer, routes), routes);
     Ok(match proxy {
-        Proxy::Envoy => envoy::router(judge, layout)?,
+        Proxy::Envoy | Proxy::Istio => envoy::router(judge, layout)?,
         Proxy::Nginx => forward::router(judge, &forward::NGINX),
+        Proxy::IngressNginx => forward::router(judge, &forward::INGRESS_NGINX),
         Proxy::Caddy | Proxy::Traefik => forward::router(judge, &forward::CADDY_AND_TRAEFIK),
     })
 }

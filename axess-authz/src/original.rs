@@ -1,5 +1,6 @@
 //! The client's request, as a check describes it.
 
+use axess_cedar::route::methods_in_query;
 use axess_core::{Reason, Rejection, quoting::quote};
 use axess_mtls::Connection;
 use axum::{
@@ -7,6 +8,7 @@ use axum::{
     extract::{ConnectInfo, Request},
 };
 use http::{Extensions, HeaderMap, Method, Uri, Version, header::CONTENT_TYPE, uri::PathAndQuery};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 /// The most that `http::Uri` can hold.
 const MAX_PATH_BYTES: usize = 65_534;
@@ -24,9 +26,11 @@ pub(crate) struct LossyPath;
 pub(crate) struct RequestLine(Method, Uri);
 
 impl RequestLine {
-    /// `target` is the path with its query. No stage reads the query, so it is dropped.
+    /// `target` is the path with its query. Of the query, only the methods that it names are kept: the rest may be a
+    /// secret, or hold bytes that no URI can.
     pub(crate) fn parse(method: &[u8], target: &[u8]) -> Result<Self, Rejection> {
-        let path = target.split(|byte| *byte == b'?').next().unwrap_or_default();
+        let mut halves = target.splitn(2, |byte| *byte == b'?');
+        let (path, query) = (halves.next().unwrap_or_default(), halves.next().unwrap_or_default());
         if path.len() > MAX_PATH_BYTES {
             let detail = format!("expected a path of at most {MAX_PATH_BYTES} bytes, found {}", path.len());
             return Err(Reason::InvalidRequest.because(detail));
@@ -36,8 +40,16 @@ impl RequestLine {
                 .because(format!("expected {what}, found {}", quote(&String::from_utf8_lossy(found))))
         };
         let method = Method::from_bytes(method).map_err(|_| refuse("a method", method))?;
+        let mut kept = path.to_vec();
+        for (position, named) in methods_in_query(query).enumerate() {
+            let (separator, name) = (
+                if position == 0 { '?' } else { '&' },
+                utf8_percent_encode(named.as_str(), NON_ALPHANUMERIC),
+            );
+            kept.extend(format!("{separator}_method={name}").bytes());
+        }
         // The library would drop a fragment, and would also take `*`.
-        match PathAndQuery::try_from(path) {
+        match PathAndQuery::try_from(kept) {
             Ok(parsed) if path.starts_with(b"/") && !path.contains(&b'#') => Ok(Self(method, parsed.into())),
             // A whole URL may hold a password, so only a path is shown.
             _ if !path.starts_with(b"/") => {

@@ -1,41 +1,58 @@
-//! The one stage that the server adds to the layer. It refuses what the application could read otherwise than we do.
+//! The two stages that the server adds to the layer.
+//!
+//! The first refuses what the application could misread whoever sends it, and lists the request's other
+//! [readings](crate::readings). The second comes after Cedar's stage, and puts each of those to it.
 
 use std::sync::Arc;
 
+use axess_cedar::route::OverridesAreJudged;
 use axess_core::{
-    ConfigError, Guard, Reason, Rejection,
+    Guard, Reason, Rejection,
     call::Call,
     pipeline::{Pipeline, StreamEnding},
     quoting::quote,
-    request_line::{check_method, check_method_overrides},
     stage::{Flow, Stage, StageResult},
 };
-use axum::extract::MatchedPath;
-use http::request::Parts;
+use http::{Request, Uri, request::Parts};
 
 use crate::{
     headers::check_spellings,
-    lookalike::FoldedRoutes,
-    original::{LossyPath, Unreadable},
-    path,
+    original::Unreadable,
     principal::SourcePrincipal,
-    routes::RoutePaths,
+    readings::{Reading, other_readings},
+    routes::RouteIndex,
 };
 
+/// No policy or entity names a resource that ends in this.
+const UNKNOWN_SUFFIX: &[u8] = b"~axess";
+
 struct RequestStage {
-    routes: FoldedRoutes,
+    /// Without a route table, every reading has the same answer.
+    routes: Option<RouteIndex>,
 }
 
-/// `layer` with that stage right after the terminator's. A test case's layer has no terminator, and it goes first there.
-pub fn with_request_stage(layer: &Guard, paths: &RoutePaths) -> Result<Guard, ConfigError> {
+struct ReadingsStage {
+    /// Cedar's stage alone.
+    cedar: Arc<Pipeline>,
+}
+
+/// From the first stage to the second.
+#[derive(Clone)]
+struct OtherReadings(Vec<Reading>);
+
+/// `layer` with the server's stages. A test case's layer has no terminator, so there the first of them comes first.
+pub fn with_server_stages(layer: &Guard, routes: &RouteIndex) -> Guard {
     let mut pipeline = Pipeline::of(layer).clone();
-    pipeline.stages.insert(
-        usize::from(has_terminator(layer)),
-        Arc::new(RequestStage { routes: FoldedRoutes::new(paths.all())? }),
-    );
+    let cedar = pipeline.stages.last().filter(|_| pipeline.applies_route_table).cloned();
+    let request_stage = RequestStage { routes: cedar.is_some().then(|| routes.clone()) };
+    pipeline.stages.insert(usize::from(has_terminator(layer)), Arc::new(request_stage));
+    if let Some(cedar) = cedar {
+        let cedar = Pipeline { stages: vec![cedar], clock: pipeline.clock.clone(), ..Pipeline::default() };
+        pipeline.stages.push(Arc::new(ReadingsStage { cedar: Arc::new(cedar) }));
+    }
     // The application's response never passes here.
     pipeline.ends_streams = StreamEnding::Never;
-    Ok(pipeline.into_guard())
+    pipeline.into_guard()
 }
 
 pub(crate) fn has_terminator(layer: &Guard) -> bool {
@@ -48,40 +65,110 @@ impl Stage for RequestStage {
     }
 
     fn check(&self, call: &mut Call) -> StageResult {
-        let request = &call.parts;
+        let request = &mut call.parts;
         if let Some(Unreadable(refusal)) = request.extensions.get() {
             return Err(refusal.clone());
         }
-        check_method(&request.method)?;
-        self.check_path(request)?;
         check_spellings(&request.headers)?;
-        check_method_overrides(request)?;
         if let Some(principal) = request.extensions.get::<SourcePrincipal>() {
             principal.check(call.evidence.peer.as_deref())?;
+        }
+        let Some(routes) = &self.routes else { return Ok(Flow::Pass) };
+        let readings = other_readings(routes, request).map_err(|ambiguity| ambiguous(request, ambiguity))?;
+        if !readings.is_empty() {
+            request.extensions.insert(OtherReadings(readings));
+            request.extensions.insert(OverridesAreJudged);
         }
         Ok(Flow::Pass)
     }
 }
 
-impl RequestStage {
-    fn check_path(&self, request: &Parts) -> Result<(), Rejection> {
-        let sent = request.uri.path();
-        let refuse = |why: String| {
-            Reason::InvalidRequest.because(format!("the path {} can be read in two ways: {why}", quote(sent)))
-        };
-        if request.extensions.get::<LossyPath>().is_some() && sent.contains('!') {
-            return Err(refuse(
-                "Envoy also writes `!` for any byte that is not UTF-8; send it as %21, or set encode_raw_headers".into(),
-            ));
-        }
-        let decoded = path::decode(sent).map_err(|ambiguity| refuse(ambiguity.to_string()))?;
-        // Where no HTTP route has matched, the path is exactly a gRPC method's, or is refused as unmapped.
-        let Some(ours) = request.extensions.get().map(MatchedPath::as_str) else { return Ok(()) };
-        match self.routes.other_route(&decoded, ours) {
-            Some(other) => Err(refuse(format!(
-                "it does not fit the route {other}, but a server that ignores case, escapes or a final slash may think so"
-            ))),
-            None => Ok(()),
-        }
+impl Stage for ReadingsStage {
+    fn name(&self) -> &'static str {
+        "readings"
     }
+
+    fn check(&self, call: &mut Call) -> StageResult {
+        let Some(OtherReadings(readings)) = call.parts.extensions.remove() else { return Ok(Flow::Pass) };
+        let (cedar, as_sent) = (self.cedar.clone(), with_caller_of(call));
+        let judging = async move {
+            let mut dry_run = None;
+            for reading in readings {
+                let mut call = reading.to_call(&as_sent);
+                match cedar.check(&mut call).await {
+                    Err(refusal) if reading.counts(&refusal, &cedar, &as_sent).await => {
+                        return Err((reading, refusal));
+                    }
+                    Ok(()) if !reading.is_shortened_name => dry_run = dry_run.or(call.dry_run),
+                    Ok(()) | Err(_) => {}
+                }
+            }
+            Ok(dry_run)
+        };
+        Flow::after(judging, |outcome, call| match outcome {
+            Ok(dry_run) => {
+                call.dry_run = call.dry_run.take().or(dry_run);
+                Ok(Flow::Pass)
+            }
+            // That is a fault of ours, and no answer.
+            Err((_, refusal)) if refusal.reason().status().is_server_error() => Err(refusal),
+            Err((Reading { method, matched, cause, .. }, refusal)) => {
+                let (route, detail, advice) = (matched.pattern, refusal.detail(), cause.advice());
+                let why = format!(
+                    "a server that {cause} gives it to the route {method} {route}, which refuses it ({detail}){advice}"
+                );
+                Err(ambiguous(&call.parts, why))
+            }
+        })
+    }
+}
+
+impl Reading {
+    fn to_call(&self, as_sent: &Call) -> Call {
+        let mut call = with_caller_of(as_sent);
+        call.parts.method = self.method.clone();
+        if self.is_grpc {
+            // The table finds a gRPC method by the path. It finds none for `/`, and then refuses.
+            call.parts.uri = Uri::try_from(&*self.matched.pattern).unwrap_or_default();
+        } else {
+            call.parts.extensions.insert(self.matched.clone());
+        }
+        call
+    }
+
+    /// Whether its refusal is that of the request.
+    ///
+    /// Most names with a dot are whole names. A permit for `ann@example.com` is none for `ann@example`, and needs none.
+    /// So the refusal of a shortened name counts only if the policies single it out: they permit it with any suffix.
+    async fn counts(&self, refusal: &Rejection, cedar: &Pipeline, as_sent: &Call) -> bool {
+        if !self.is_shortened_name {
+            return true;
+        }
+        // The rest of a name such as `..data` or `.env` is none.
+        if refusal.reason() == Reason::InvalidRequest {
+            return false;
+        }
+        let mut with_any_suffix = self.clone();
+        if let Some((_, name)) = with_any_suffix.matched.params.last_mut() {
+            name.extend(UNKNOWN_SUFFIX);
+        }
+        let outcome = cedar.check(&mut with_any_suffix.to_call(as_sent)).await;
+        !outcome.is_err_and(|refusal| refusal.reason() == Reason::Forbidden)
+    }
+}
+
+/// A call of the same caller that Cedar's stage has not seen. It has no match, path or headers.
+fn with_caller_of(call: &Call) -> Call {
+    let (mut parts, ()) = Request::new(()).into_parts();
+    parts.extensions = call.parts.extensions.clone();
+    parts.extensions.remove::<axess_core::route::TableMatch>();
+    let mut copy = Call::new(parts, call.now);
+    (copy.principal, copy.evidence) = (call.principal.clone(), call.evidence.clone());
+    copy.evidence.progress.return_to_cedar();
+    copy
+}
+
+fn ambiguous(request: &Parts, why: impl std::fmt::Display) -> Rejection {
+    Reason::InvalidRequest
+        .because(format!("the request for {} can be read in two ways: {why}", quote(request.uri.path())))
 }

@@ -15,7 +15,7 @@ use axess_reload::{Health, source::Source};
 use crate::{
     caller::Caller,
     entity::Access,
-    route::{Requirement, RouteRule, RouteSample},
+    route::{Requirement, RouteRule, RouteSample, RouteSummary},
     stage::{CedarStage, Mapping},
     state::AuthorizerState,
 };
@@ -149,14 +149,9 @@ pub fn highest_token_demand(authorizer: &Authorizer) -> TokenDemand {
     authorizer.0.routes.highest_token_demand()
 }
 
-/// The paths of the route table, as a router takes them.
-pub fn route_paths(authorizer: &Authorizer) -> Vec<String> {
-    authorizer.0.routes.paths()
-}
-
-/// The table's gRPC methods, each as `/package.Service/Method`.
-pub fn grpc_paths(authorizer: &Authorizer) -> Vec<String> {
-    authorizer.0.routes.grpc_paths()
+/// The route table.
+pub fn routes_of(authorizer: &Authorizer) -> Vec<RouteSummary> {
+    authorizer.0.routes.summaries()
 }
 
 /// A request for each route, to compare the table with a router.

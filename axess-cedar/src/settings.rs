@@ -14,7 +14,7 @@ use crate::{
     authorizer::Authorizer,
     entity::{Access, EntityProvider},
     load::{self, Origin, PolicyOrigins, Surroundings},
-    route::{DeclaredRoutes, Endpoint, Requirement, RouteFn, RouteMatch, RouteTable, Routes},
+    route::{DeclaredRoutes, Endpoint, Matcher, Requirement, RouteFn, RouteMatch, RouteTable, Routes},
     state::AuthorizerState,
 };
 
@@ -44,6 +44,7 @@ pub struct Cedar {
     dry_run: Option<Vec<Origin>>,
     routes: Vec<(Endpoint, Requirement)>,
     route_fn: Option<Arc<RouteFn>>,
+    matcher: Matcher,
     answers_not_found: bool,
     providers: Vec<(String, Arc<dyn EntityProvider>)>,
     clock: Clock,
@@ -202,6 +203,7 @@ impl Cedar {
             dry_run,
             routes,
             route_fn,
+            matcher,
             answers_not_found,
             providers,
             clock,
@@ -211,7 +213,7 @@ impl Cedar {
         } = self;
         repeats.check()?;
         limits.validate()?;
-        let (mut routes, mut errors) = RouteTable::compile(&routes, route_fn);
+        let (mut routes, mut errors) = RouteTable::compile(&routes, route_fn, matcher);
         routes.answers_not_found = answers_not_found;
         let routes = Arc::new(routes);
 
@@ -253,6 +255,7 @@ impl Cedar {
             dry_run: None,
             routes: Vec::new(),
             route_fn: None,
+            matcher: Matcher::default(),
             answers_not_found: false,
             providers: Vec::new(),
             clock: Clock::default(),
@@ -273,6 +276,11 @@ pub fn add_routes(cedar: Cedar, routes: &DeclaredRoutes) -> Cedar {
 /// Tells the warnings what the other layers admit, unless a config file has said more already.
 pub fn with_deployment(cedar: Cedar, deployment: impl FnOnce() -> Deployment) -> Cedar {
     Cedar { deployment: cedar.deployment.or_else(|| Some(Arc::new(deployment()))), ..cedar }
+}
+
+/// Lets the table have paths that axum's router cannot, because the authorization server matches them itself.
+pub fn for_authz_server(cedar: Cedar) -> Cedar {
+    Cedar { matcher: Matcher::AuthzServer, ..cedar }
 }
 
 /// For a policy author's case that has no provider to ask: each resource is taken to exist.

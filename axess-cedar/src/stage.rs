@@ -7,7 +7,7 @@ use axess_core::{
     call::Call,
     decision::{Target, Verdict},
     quoting::quote,
-    request_line::{check_method, check_method_overrides},
+    request_line::check_method,
     stage::{Flow, Stage, StageResult},
 };
 use axess_reload::reloadable::Reloadable;
@@ -17,7 +17,7 @@ use crate::{
     access_request::{AccessRequest, Outcome, Resource},
     engine::{Engine, no_target},
     entity::Access,
-    route::{Demand, RouteRule, Spellings, WithPrefix, check_unread_parameters},
+    route::{Demand, RouteRule, Spellings, WithPrefix, check_method_overrides, check_unread_parameters},
     state::{AuthorizerState, no_policies},
 };
 

@@ -45,7 +45,6 @@ impl Finding {
 pub(crate) async fn run(options: Options) -> Outcome {
     let config = &options.file.config;
     let axess = stack::start(config, Clock::system()).await?;
-    stack::as_deployed(&axess, axess.layer())?;
     stack::settle(&axess).await;
     let sources = axess.health().sources;
     let mut warnings: Vec<_> = sources.iter().flat_map(|source| source.warnings.clone()).collect();

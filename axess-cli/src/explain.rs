@@ -84,7 +84,7 @@ async fn explain_request(options: &Options) -> Result<Report, BoxError> {
     stack::settle(&axess).await;
     let reader = axess.clone();
     let given = Given { cert: options.cert.is_some(), headers: !options.header.is_empty() };
-    let guard = stack::as_deployed(&axess, axess.layer())?;
+    let guard = stack::as_deployed(&axess, axess.layer());
     let stages = guard.clone();
     let read = move |event: &axess::AuditEvent<'_>| Report::of_request(event, &reader, &stages, given);
     stack::Observed::new(&axess, guard, async || ()).send(request, read).await

@@ -94,7 +94,11 @@ impl Report {
             Some(rejection) => (StepResult::Refused, rejection.detail().into()),
             None => (StepResult::Passed, findings("cedar", event, false)),
         };
-        let name = if event.rejection().map(stage_of) == Some("request") { "request" } else { "cedar" };
+        let name = event
+            .rejection()
+            .map(stage_of)
+            .filter(|name| ["request", "readings"].contains(name))
+            .unwrap_or("cedar");
         let steps = vec![caller, Step { name, result, detail }];
         Self { steps, ..Self::of_outcome(event, Some(authorizer), entities) }
     }
@@ -230,7 +234,8 @@ fn findings(stage: &str, event: &AuditEvent<'_>, has_cert: bool) -> String {
             "no header names a client; here --cert is the terminator's own certificate".into()
         }
         ("terminator", ..) => "no header names a client".into(),
-        ("request", ..) => "its method, path and headers have one reading".into(),
+        ("request", ..) => "it is well formed".into(),
+        ("readings", ..) => "no other way to read it is refused".into(),
         ("certificate", Some(certificate), ..) => {
             let name = certificate.san_uris.first().map_or("a registered certificate", String::as_str);
             let store = certificate

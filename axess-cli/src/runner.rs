@@ -200,7 +200,7 @@ impl Runner {
         let requirement = match asked {
             Asked::Route => {
                 let guard = authorizer.layer();
-                let guard = if self.is_as_deployed { stack::as_deployed(axess, guard)? } else { guard };
+                let guard = if self.is_as_deployed { stack::as_deployed(axess, guard) } else { guard };
                 return Ok(Observed::new(axess, guard, async || ()));
             }
             // The check itself must find a `forbid` on the caller, among any others. Only a stranger does not reach it.

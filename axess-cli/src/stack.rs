@@ -11,7 +11,7 @@ use axess::{
     cedar::Cedar,
     for_cli::{Purpose, build_for_command, read_for_command, summary_of},
 };
-use axess_authz::RoutePaths;
+use axess_authz::RouteIndex;
 use axess_cedar::authorizer;
 use axess_core::sync::lock;
 use axess_reload::change::wait_until;
@@ -37,20 +37,19 @@ pub(crate) async fn start_policies(
 
 /// A router with the paths of the route table, so that requests match as they do in the application.
 pub(crate) fn router<T: 'static>(axess: &Axess, guard: Guard, handler: impl Handler<T, ()>) -> Router {
-    route_paths(axess).router(guard, handler)
+    route_index(axess).router(guard, handler)
 }
 
-pub(crate) fn route_paths(axess: &Axess) -> RoutePaths {
-    let of = |own| RoutePaths::new(authorizer::route_paths(own), authorizer::grpc_paths(own));
-    axess.authorizer().map(of).unwrap_or_default()
+pub(crate) fn route_index(axess: &Axess) -> RouteIndex {
+    RouteIndex::new(&axess.authorizer().map(authorizer::routes_of).unwrap_or_default())
 }
 
 /// With `[authz]`, `guard` gains the refusals of the authorization server.
-pub(crate) fn as_deployed(axess: &Axess, guard: Guard) -> Result<Guard, ConfigError> {
+pub(crate) fn as_deployed(axess: &Axess, guard: Guard) -> Guard {
     if summary_of(axess).has_authz {
-        axess_authz::with_request_stage(&guard, &route_paths(axess))
+        axess_authz::with_server_stages(&guard, &route_index(axess))
     } else {
-        Ok(guard)
+        guard
     }
 }
 

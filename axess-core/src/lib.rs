@@ -72,6 +72,7 @@ pub mod rejection;
 pub mod relay;
 pub mod repeats;
 pub mod request_line;
+pub mod route;
 pub mod stage;
 pub mod sync;
 pub mod tenant;

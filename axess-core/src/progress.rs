@@ -143,6 +143,13 @@ impl Progress {
         Ok(())
     }
 
+    /// Lets the Cedar stage judge another reading of a request that it has admitted.
+    pub fn return_to_cedar(&mut self) {
+        if let Self::PastCedar(authentication) = *self {
+            *self = Self::PastToken(authentication);
+        }
+    }
+
     /// Begins a route's own check. A route may have several, before or after the Cedar layer.
     pub fn enter_route_check(&mut self) -> Result<(), Rejection> {
         match self {

@@ -9,8 +9,8 @@ mod loose_path;
 use std::sync::LazyLock;
 
 use axess::{Config, for_cli::summary_of};
-use axess_authz::RoutePaths;
-use axess_cedar::authorizer::{grpc_paths, route_paths};
+use axess_authz::RouteIndex;
+use axess_cedar::authorizer::routes_of;
 use axess_fuzz::*;
 use axum::{
     Router,
@@ -39,8 +39,8 @@ fn server(proxy: &str) -> Router {
     }
     let axess = RUNTIME.block_on(Config::load(folder.path().join("axess.toml")).unwrap().build()).unwrap();
     let (authz, authorizer) = (summary_of(&axess).authz.as_ref().unwrap(), axess.authorizer().unwrap());
-    let paths = RoutePaths::new(route_paths(authorizer), grpc_paths(authorizer));
-    axess_authz::checks(authz.proxy, &authz.layout, &axess.layer(), &paths).unwrap()
+    let routes = RouteIndex::new(&routes_of(authorizer));
+    axess_authz::checks(authz.proxy, &authz.layout, &axess.layer(), &routes).unwrap()
 }
 
 /// A protobuf field of bytes. Its length always takes two bytes, which protobuf allows.

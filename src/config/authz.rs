@@ -23,7 +23,7 @@ pub(super) struct Neighbours<'a> {
 
 impl AuthzTable {
     pub(super) fn build(&self, neighbours: &Neighbours<'_>, faults: &mut Faults<'_>) -> Option<AuthzSummary> {
-        let proxy = faults.required("authz.proxy", &self.proxy, r#""envoy", "nginx", "caddy" or "traefik""#);
+        let proxy = faults.required("authz.proxy", &self.proxy, Proxy::NAMES);
         if neighbours.terminator.is_none() {
             faults.add("authz", "it needs a [terminator] table, whose gate proves that the proxy is asking");
         }
@@ -54,8 +54,8 @@ impl AuthzTable {
 
 fn is_preset_of(proxy: Proxy, kind: &str) -> bool {
     match proxy {
-        Proxy::Envoy => kind.starts_with("envoy") || kind.starts_with("istio"),
-        Proxy::Nginx => kind == "nginx" || kind == "ingress-nginx",
+        Proxy::Envoy | Proxy::Istio => kind.starts_with("envoy") || kind.starts_with("istio"),
+        Proxy::Nginx | Proxy::IngressNginx => kind == "nginx" || kind == "ingress-nginx",
         Proxy::Caddy => kind == "caddy",
         Proxy::Traefik => kind == "traefik",
     }

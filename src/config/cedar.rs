@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use axess_cedar::{
     Cedar, Requirement,
-    route::{DeclaredRoutes, Endpoint},
+    route::{DeclaredRoutes, Endpoint, keeping_escapes},
     settings::add_routes,
 };
 use axess_core::ConfigError;
@@ -53,6 +53,7 @@ struct Route {
     authenticated: bool,
     require_token: bool,
     require_binding: bool,
+    keeps_escapes: bool,
 }
 
 /// What is known of the routes that a program declares in its code.
@@ -213,7 +214,8 @@ impl Route {
                 .with(self.tenant.clone(), Requirement::tenant)
                 .with(self.must_exist, Requirement::must_exist)
                 .when(self.require_token, Requirement::require_token)
-                .when(self.require_binding, Requirement::require_binding),
+                .when(self.require_binding, Requirement::require_binding)
+                .when(self.keeps_escapes, keeping_escapes),
         )
     }
 }

@@ -321,7 +321,11 @@ impl Config {
             terminator: self.terminator.as_ref(),
             has_tls: self.tls.is_some(),
         };
-        let cedar = table.build(routes, purpose, faults);
+        // A Rust service has axum's router, whatever its config says.
+        let is_for_authz_server = self.code.is_for_command && self.authz.is_some();
+        let cedar = table
+            .build(routes, purpose, faults)
+            .when(is_for_authz_server, axess_cedar::settings::for_authz_server);
         let cedar =
             axess_cedar::settings::with_deployment(cedar, || tables.deployment(trust, &mut self.faults()));
         builder.cedar(cedar.with_each(&self.code.cedar, |cedar, add| add(cedar)))

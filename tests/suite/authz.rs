@@ -32,26 +32,27 @@ async fn a_path_with_two_readings_is_refused_also_under_a_public_route() {
     for asker in ASKERS {
         let server = AuthzServer::start(&w, asker).await;
         for (target, detail) in [
-            ("/open/x/../admin", "segment of dots"),
-            ("/open/%2e/admin", "segment of dots"),
-            ("/open/x%2F..%2Fadmin", "escaped slash"),
-            ("/open//admin", "doubled slash"),
-            ("//open/admin", "doubled slash"),
-            (r"/open/x\..\admin", "backslash"),
-            ("/open/admin;a=b", "`;`"),
-            ("/open/%2561dmin", "decode twice"),
-            ("/open/%61dmin", "the route /open/admin"),
-            ("/open/ADMIN", "the route /open/admin"),
-            ("/open/admin/", "the route /open/admin"),
-            ("/open/manage", "the route /open/Manage"),
+            ("/open/x/../admin", "the route GET /open/admin"),
+            ("/open/%2e/admin", "the route GET /open/admin"),
+            ("/open/x%2F..%2Fadmin", "the route GET /open/admin"),
+            ("/open//admin", "the route GET /open/admin"),
+            ("//open/admin", "merges slashes"),
+            (r"/open/x\..\admin", "the route GET /open/admin"),
+            ("/open/admin;a=b", "the route GET /open/admin"),
+            ("/open/%2561dmin", "the route GET /open/admin"),
+            ("/open/%61dmin", "the route GET /open/admin"),
+            ("/open/ADMIN", "the route GET /open/admin"),
+            ("/open/admin/", "the route GET /open/admin"),
+            ("/open/manage", "the route GET /open/Manage"),
             ("/open/admin#x", "expected a path such as"),
             ("/open/a b", "expected a path such as"),
-            ("https://ann:hunter2@a.example/open/x", "starts with a slash"),
-            ("*", "starts with a slash"),
-            ("", "starts with a slash"),
         ] {
+            server.ask(&Proxied::new(&format!("GET {target}"))).await.says("invalid_request", detail);
+        }
+        let no_path = if asker == Asker::IngressNginx { "expected a URL" } else { "starts with a slash" };
+        for target in ["?ann:hunter2@a.example/open/x", "#/open/x", "ann:hunter2@a.example", "*", ""] {
             let seen =
-                server.ask(&Proxied::new(&format!("GET {target}"))).await.says("invalid_request", detail);
+                server.ask(&Proxied::new(&format!("GET {target}"))).await.says("invalid_request", no_path);
             assert!(!seen.detail.contains("hunter2"));
         }
         for target in ["/open/x", "/open/Ann%40example.com/", "/open/administrator", "/open/admin/x"] {
@@ -70,10 +71,7 @@ async fn a_grpc_method_keeps_its_requirement_under_a_public_wildcard() {
         let server = AuthzServer::with(&w, asker, |text| text.replace("/open/{*rest}", "/{*rest}")).await;
         server.ask(&Proxied::new("POST /other/Method")).await.is("ok");
         server.ask(&billing(&w, "POST /open/Unlisted")).await.says("forbidden", "no route maps");
-        server
-            .ask(&Proxied::new("POST /OPEN/Unlisted"))
-            .await
-            .says("invalid_request", "the route /open/{*rest}");
+        server.ask(&Proxied::new("POST /OPEN/Unlisted")).await.says("invalid_request", "a gRPC method");
         server.ask(&Proxied::new("POST /open/Manage")).await.is("no_credential");
         server.ask(&Proxied::new("POST /open/Manage").from(LEDGER, &w.ledger.xfcc())).await.is("forbidden");
         server.ask(&billing(&w, "POST /open/Manage")).await.is("ok");
@@ -105,10 +103,7 @@ async fn a_header_or_method_that_the_application_could_misread_is_refused() {
         for name in ["x_axess_user", "x.axess.tenant", "x-axess_workload"] {
             server.ask(&with(name, "root")).await.says("invalid_request", "may take the header");
         }
-        for name in ["x-http-method-override", "x_http_method", "x-method-override"] {
-            server.ask(&with(name, "DELETE")).await.says("invalid_request", "another method");
-            server.ask(&with(name, "POST")).await.is("ok");
-        }
+
         server.ask(&with("x_other_header", "a")).await.is("ok");
         server.ask(&Proxied::new("delete /open/x")).await.says("invalid_request", "in capitals");
         server.ask(&Proxied::new(" /open/x")).await.says("invalid_request", "expected a method");
@@ -140,6 +135,32 @@ async fn only_the_configured_proxys_convention_is_read() {
             server.send(gated().uri(path)).await.is("invalid_request");
         }
     }
+}
+
+#[tokio::test]
+async fn ingress_nginx_names_the_whole_url_and_a_clients_own_uri_header_decides_nothing() {
+    let w = World::new();
+    let check = |url| {
+        gated().header("x-original-method", "GET").header("x-original-uri", "/").header("x-original-url", url)
+    };
+    let server = AuthzServer::start(&w, Asker::IngressNginx).await;
+    server.send(check("http://[::1]:8080/open/x?a=/me")).await.is("ok");
+    server.send(check("https://a.example/me")).await.is("no_credential");
+    for url in ["/me", "ftp://a.example/", "https://a.example?/me", "https://a.example#/me"] {
+        server.send(check(url)).await.says("invalid_request", "expected a URL");
+    }
+    // With the wrong `proxy`, the URL is still one of the readings.
+    let server = AuthzServer::start(&w, Asker::Nginx).await;
+    server.send(check("https://a.example/me")).await.says("invalid_request", "the route GET /me");
+}
+
+#[tokio::test]
+async fn istio_asks_as_envoy_does() {
+    let w = World::new();
+    let server =
+        AuthzServer::with(&w, Asker::Envoy, |text| text.replace("proxy = 'envoy'", "proxy = 'istio'")).await;
+    server.ask(&billing(&w, "GET /t/acme/1")).await.is("ok");
+    server.ask(&billing(&w, "GET /t/globex/1")).await.is("forbidden");
 }
 
 #[tokio::test]
@@ -185,7 +206,7 @@ async fn while_observing_a_refused_request_passes_with_no_identity() {
     let w = World::new();
     for asker in ASKERS {
         let server = AuthzServer::with(&w, asker, |text| format!("danger_observe_only = true\n{text}")).await;
-        for (line, detail) in [("GET /t/globex/1", "no policy permits"), ("GET /t//1", "doubled slash")] {
+        for (line, detail) in [("GET /t/globex/1", "no policy permits"), ("GET /t//1", "merges slashes")] {
             let seen =
                 server.ask(&billing(&w, line).header("x-axess-workload", "root")).await.says("ok", detail);
             assert_eq!(seen.body["workload"], json!(null));

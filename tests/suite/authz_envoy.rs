@@ -45,10 +45,14 @@ async fn a_check_without_a_whole_http_request_is_refused() {
 
 #[tokio::test]
 async fn a_byte_that_envoy_has_replaced_is_not_taken_for_an_exclamation_mark() {
-    let (w, request) = (World::new(), Proxied::new("GET /open/a!b"));
+    let w = World::new();
+    let request = billing(&w, "GET /t/acme/a!b");
     let joining = AuthzServer::start(&w, Asker::Envoy).await;
     joining.ask(&request).await.says("invalid_request", "send it as %21");
-    joining.ask(&Proxied::new("GET /open/a%21b?c!")).await.is("ok");
+    joining.ask(&billing(&w, "GET /t/acme/a%21b?c!")).await.is("ok");
+    joining.ask(&Proxied::new("GET /open/a!b")).await.is("ok");
+    joining.ask(&Proxied::new("GET /open/ad!min")).await.says("invalid_request", "the route GET /open/admin");
+    joining.ask(&Proxied::new("GET /open/!!!!/admin")).await.says("invalid_request", "overlong");
 
     let raw = AuthzServer::start(&w, Asker::EnvoyWithRawHeaders).await;
     raw.ask(&request).await.is("ok");

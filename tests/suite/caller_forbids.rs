@@ -134,6 +134,9 @@ async fn a_method_in_lower_case_and_an_empty_parameter_are_refused() {
         let overriding = |method| w.billing.request("POST", path).header("x-http-method-override", method);
         send(&app, overriding("DELETE")).await.says("invalid_request", "another method");
         send(&app, overriding("POST")).await.is("ok");
+        let in_query = |method| w.billing.request("POST", &format!("{path}?_method={method}"));
+        send(&app, in_query("DELETE")).await.says("invalid_request", "another method");
+        send(&app, in_query("post")).await.is("ok");
     }
     for path in ["/open//x", "/fixed//x", "/tenants//1"] {
         send(&app, w.billing.request("GET", path)).await.says("invalid_request", "is empty");

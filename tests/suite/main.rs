@@ -16,6 +16,8 @@ mod authz;
 mod authz_bodies;
 mod authz_differential;
 mod authz_envoy;
+mod authz_readings;
+mod authz_routes;
 mod binding;
 mod bundles;
 mod caller_forbids;

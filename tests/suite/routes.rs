@@ -139,8 +139,8 @@ fn a_route_that_could_never_match_does_not_start() {
     for (method, path, requirement, fault) in [
         ("GET", "/a/:id", read(r#"A::"a""#), "write a parameter as {name}"),
         ("GET", "a", read(r#"A::"a""#), "must start with"),
-        ("GET", "/{*a}/b", read(r#"A::"a""#), "no router"),
-        ("GET", "/first/{other}", read(r#"A::"a""#), "no router"),
+        ("GET", "/{*a}/b", read(r#"A::"a""#), "axum's router cannot match"),
+        ("GET", "/first/{other}", read(r#"A::"a""#), "axum's router cannot have"),
         ("get", "/first/{id}", read(r#"A::"a""#), "listed twice"),
         ("HEAD", "/", read(r#"A::"a""#), "authorized as GET"),
         ("GTE", "/", read(r#"A::"a""#), "method is unknown"),

@@ -2,9 +2,12 @@
 
 use std::sync::{Arc, Mutex};
 
-use axess::{Axess, Config, ConfigError, for_cli::summary_of};
-use axess_authz::RoutePaths;
-use axess_cedar::authorizer::{grpc_paths, route_paths};
+use axess::{
+    Axess, ConfigError,
+    for_cli::{Purpose, build_for_command, read_for_command, summary_of},
+};
+use axess_authz::RouteIndex;
+use axess_cedar::authorizer::routes_of;
 use axum::Router;
 use http::{HeaderMap, HeaderName, Request};
 use serde_json::{Value, json};
@@ -61,12 +64,19 @@ pub enum Asker {
     Envoy,
     EnvoyWithRawHeaders,
     Nginx,
+    IngressNginx,
     Caddy,
     Traefik,
 }
 
-pub const ASKERS: [Asker; 5] =
-    [Asker::Envoy, Asker::EnvoyWithRawHeaders, Asker::Nginx, Asker::Caddy, Asker::Traefik];
+pub const ASKERS: [Asker; 6] = [
+    Asker::Envoy,
+    Asker::EnvoyWithRawHeaders,
+    Asker::Nginx,
+    Asker::IngressNginx,
+    Asker::Caddy,
+    Asker::Traefik,
+];
 
 /// A client's request, as the proxy has it when it asks.
 #[derive(Clone, Debug)]
@@ -113,6 +123,7 @@ impl Asker {
     pub fn proxy(self) -> &'static str {
         match self {
             Self::Envoy | Self::EnvoyWithRawHeaders => "envoy",
+            Self::IngressNginx => "ingress-nginx",
             Self::Nginx => "nginx",
             Self::Caddy => "caddy",
             Self::Traefik => "traefik",
@@ -143,7 +154,8 @@ pub async fn load(
         "[authz]\nproxy = '{proxy}'\n{passed_on}\n[terminator]\nkind = 'envoy'\ntoken_file = 'terminator.token'\n\
          relay_token_file = 'relay.token'\n{TABLES}"
     );
-    Config::load(folder.write("axess.toml", adjust(text)))?.clock(w.clock.clock()).build().await
+    let config = read_for_command(&folder.write("axess.toml", adjust(text)))?;
+    build_for_command(config.clock(w.clock.clock()), Purpose::Serving).await
 }
 
 impl AuthzServer {
@@ -151,10 +163,18 @@ impl AuthzServer {
         Self::with(w, asker, |text| text).await
     }
 
+    /// With these policies and these entries of `route`, in the place of the usual ones.
+    pub async fn with_table(w: &World, asker: Asker, policies: &str, routes: &str) -> Self {
+        let folder = Folder::new();
+        let table =
+            format!("[cedar]\npolicies = {:?}\nroute = [{routes}]", folder.write("own.cedar", policies));
+        Self::with(w, asker, |text| format!("{}{table}", text.split("[cedar]").next().unwrap())).await
+    }
+
     pub async fn with(w: &World, asker: Asker, adjust: impl FnOnce(String) -> String) -> Self {
         let axess = load(w, asker.proxy(), adjust).await.unwrap();
-        let (authz, authorizer) = (summary_of(&axess).authz.as_ref().unwrap(), axess.authorizer().unwrap());
-        let paths = RoutePaths::new(route_paths(authorizer), grpc_paths(authorizer));
+        let authz = summary_of(&axess).authz.as_ref().unwrap();
+        let routes = RouteIndex::new(&axess.authorizer().map(routes_of).unwrap_or_default());
         let detail = Arc::new(Mutex::new(None));
         let kept = detail.clone();
         let layer = axess.layer().audit(move |event| {
@@ -163,7 +183,7 @@ impl AuthzServer {
         });
         Self {
             asker,
-            checks: axess_authz::checks(authz.proxy, &authz.layout, &layer, &paths).unwrap(),
+            checks: axess_authz::checks(authz.proxy, &authz.layout, &layer, &routes).unwrap(),
             detail,
         }
     }
@@ -173,11 +193,19 @@ impl AuthzServer {
         let names = match self.asker {
             Asker::Envoy | Asker::EnvoyWithRawHeaders => return self.ask_as_envoy(request, |_| ()).await,
             Asker::Nginx => ["x-original-method", "x-original-uri"],
+            Asker::IngressNginx => ["x-original-method", "x-original-url"],
             Asker::Caddy | Asker::Traefik => ["x-forwarded-method", "x-forwarded-uri"],
         };
         let mut check = Request::get("/healthz");
         *check.headers_mut().unwrap() = request.headers.clone();
-        let check = check.header(names[0], &request.method).header(names[1], request.target.as_bytes());
+        let host = if self.asker == Asker::IngressNginx { "https://api.example.com" } else { "" };
+        // The proxy replaces a client's header of the same name.
+        for name in names {
+            check.headers_mut().unwrap().remove(name);
+        }
+        let check = check
+            .header(names[0], &request.method)
+            .header(names[1], format!("{host}{}", request.target).as_bytes());
         self.send(request.gate_header(check)).await
     }
 

@@ -41,6 +41,21 @@ pub(crate) enum RouteError {
     NotAPath,
     #[error("write a parameter as {{name}}, and a wildcard as {{*name}}")]
     OldParameterSyntax,
-    #[error("no router can have its path: {0}")]
+    #[error(
+        "the name {0:?} holds a `/` or a `*`; write a parameter as {{name}}, and a wildcard as {{*name}}"
+    )]
+    BadParameterName(String),
+    #[error("a path can have only one wildcard")]
+    SecondWildcard,
+    #[error("a wildcard cannot share a segment with a parameter")]
+    ParameterBesideWildcard,
+    #[error("it fits the same requests as {0}")]
+    SameRequests(String),
+    #[error(
+        "axum's router cannot match text after {0}; in a Rust service, use the router's own path and \
+         `Authorizer::check` in its handler. Only `axess authz` takes this path, from a config with [authz]"
+    )]
+    NotForAxum(String),
+    #[error("axum's router cannot have its path: {0}")]
     Unroutable(#[from] matchit::InsertError),
 }

@@ -1,6 +1,7 @@
 //! What the router matched. The raw URL is never read where the router has read it.
 
-use axum::extract::{MatchedPath, OriginalUri};
+use axess_core::route::matched_pattern;
+use axum::extract::OriginalUri;
 use http::{Method, request::Parts};
 
 /// axum gives a `HEAD` request to the `GET` handler, so it is authorized as `GET`.
@@ -18,13 +19,8 @@ pub(super) fn is_tonic_route(route: &str, parts: &Parts) -> bool {
     !service.is_empty() && prefix.ends_with(service)
 }
 
-/// The route's pattern, such as `/invoices/{id}`. Behind a fallback there is none.
-pub(super) fn matched(parts: &Parts) -> Option<&str> {
-    parts.extensions.get().map(MatchedPath::as_str)
-}
-
 pub(crate) fn route_of(parts: &Parts) -> &str {
-    matched(parts).unwrap_or_else(|| unmatched_path(parts))
+    matched_pattern(parts).unwrap_or_else(|| unmatched_path(parts))
 }
 
 /// Marks a request whose policies see the prefix that `nest_service` has taken off its path.

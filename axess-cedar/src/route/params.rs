@@ -6,24 +6,29 @@
 
 use std::{
     pin::pin,
+    sync::Arc,
     task::{Context, Poll, Waker},
 };
 
-use axess_core::{Reason, Rejection, call::Call, request_line::has_empty_segment};
-use axum::extract::{FromRequestParts, RawPathParams};
+use axess_core::{
+    Reason, Rejection,
+    call::Call,
+    request_line::has_empty_segment,
+    route::{TableMatch, matched_pattern},
+};
+use axum::extract::{FromRequestParts, MatchedPath, RawPathParams};
 use http::request::Parts;
 use percent_encoding::percent_decode_str;
 
-use super::{
-    error::RouteError,
-    matched::{matched, unmatched_path},
-    template::Template,
-};
+use super::{error::RouteError, matched::unmatched_path, template::Template};
 
 /// The route's parameters, decoded as a handler gets them.
 pub(crate) struct Params {
+    /// Those of the router's match.
     named: Option<RawPathParams>,
-    /// Takes the place of the wildcard, which is the last parameter. Where no route matched, it is the whole path.
+    /// Those of a [`TableMatch`].
+    listed: Vec<(Arc<str>, String)>,
+    /// Takes the place of the router's wildcard, which is the last parameter. Where no route matched, it is the whole path.
     tail: Option<String>,
 }
 
@@ -41,7 +46,9 @@ impl Spellings {
 
     /// `None` means that no route has matched.
     pub(crate) fn of_route(parts: &mut Parts) -> Result<Option<Self>, Rejection> {
-        let Some(route) = matched(parts) else { return Ok(None) };
+        let Some(route) = parts.extensions.get().map(MatchedPath::as_str) else {
+            return parts.extensions.get().map(Self::of_table_match).transpose();
+        };
         // Most routes end in a parameter, and only the last segment can be a wildcard. So both searches go backwards.
         if !route.bytes().rev().any(|byte| byte == b'{') {
             return Ok(Some(Self::NONE));
@@ -52,10 +59,23 @@ impl Spellings {
         let mut others = Vec::new();
         if has_wildcard && let Some((_, wildcard)) = named.iter().last() {
             for tail in other_spellings(wildcard)? {
-                others.push(Params { named: Some(extract(parts)?), tail: Some(tail) });
+                others.push(Params { named: Some(extract(parts)?), tail: Some(tail), ..Params::NONE });
             }
         }
-        Ok(Some(Self { as_sent: Params { named: Some(named), tail: None }, others }))
+        Ok(Some(Self { as_sent: Params { named: Some(named), ..Params::NONE }, others }))
+    }
+
+    fn of_table_match(matched: &TableMatch) -> Result<Self, Rejection> {
+        let (listed, mut others) = (decode_listed(matched)?, Vec::new());
+        if let Some((wildcard, value)) = matched.wildcard.and_then(|position| listed.get(position)) {
+            for spelling in other_spellings(value)? {
+                let respelled = |(name, value): &(Arc<str>, String)| {
+                    (name.clone(), if name == wildcard { spelling.clone() } else { value.clone() })
+                };
+                others.push(Params { listed: listed.iter().map(respelled).collect(), ..Params::NONE });
+            }
+        }
+        Ok(Self { as_sent: Params { listed, ..Params::NONE }, others })
     }
 
     /// Behind a fallback or `nest_service` no route matches, and the whole path counts as a wildcard.
@@ -79,16 +99,19 @@ impl Spellings {
         {
             tails.push(without_slash.to_owned());
         }
-        let others = tails.into_iter().map(|tail| Params { named: None, tail: Some(tail) });
+        let others = tails.into_iter().map(|tail| Params { tail: Some(tail), ..Params::NONE });
         Ok(Self { as_sent: Params::NONE, others: others.collect() })
     }
 }
 
 impl Params {
-    pub(crate) const NONE: Self = Self { named: None, tail: None };
+    pub(crate) const NONE: Self = Self { named: None, listed: Vec::new(), tail: None };
 
     pub(crate) fn get(&self, name: &str) -> Option<&str> {
-        let mut params = self.named.as_ref()?.iter();
+        let Some(named) = &self.named else {
+            return self.listed.iter().find(|(key, _)| **key == *name).map(|(_, value)| value.as_str());
+        };
+        let mut params = named.iter();
         let (_, value) = params.find(|(key, _)| *key == name)?;
         match &self.tail {
             // The wildcard is the last parameter.
@@ -99,7 +122,7 @@ impl Params {
 
     /// One text for all the URLs that give a handler these parameters.
     pub(crate) fn path(&self, parts: &Parts) -> String {
-        match (matched(parts), &self.tail) {
+        match (matched_pattern(parts), &self.tail) {
             (Some(route), _) => match Template::parse(route) {
                 Ok(route) => route.fill_path(|name| self.get(name)),
                 Err(_) => parts.uri.path().into(),
@@ -112,10 +135,24 @@ impl Params {
 
 /// Refuses an empty segment in the place of a parameter, on a route whose parameters nothing else reads.
 pub(crate) fn check_unread_parameters(call: &mut Call) -> Result<(), Rejection> {
-    if has_empty_segment(call.uri_as_sent().path()) && matched(&call.parts).is_some() {
+    if !has_empty_segment(call.uri_as_sent().path()) {
+        return Ok(());
+    }
+    if let Some(matched) = call.parts.extensions.get() {
+        decode_listed(matched)?;
+    } else if matched_pattern(&call.parts).is_some() {
         extract(&mut call.parts)?;
     }
     Ok(())
+}
+
+fn decode_listed(matched: &TableMatch) -> Result<Vec<(Arc<str>, String)>, Rejection> {
+    let mut listed = Vec::new();
+    for (name, value) in &matched.params {
+        listed.push((name.clone(), String::from_utf8(value.clone()).map_err(|_| not_utf8())?));
+    }
+    check_parameters(|| listed.iter().map(|(name, value)| (&**name, value.as_str())))?;
+    Ok(listed)
 }
 
 fn extract(parts: &mut Parts) -> Result<RawPathParams, Rejection> {
@@ -124,16 +161,23 @@ fn extract(parts: &mut Parts) -> Result<RawPathParams, Rejection> {
     let Poll::Ready(Ok(params)) = extracting.poll(&mut Context::from_waker(Waker::noop())) else {
         return Err(not_utf8());
     };
-    for (at, (name, value)) in params.iter().enumerate() {
+    check_parameters(|| params.iter())?;
+    Ok(params)
+}
+
+fn check_parameters<'a, I: Iterator<Item = (&'a str, &'a str)>>(
+    params: impl Fn() -> I,
+) -> Result<(), Rejection> {
+    for (at, (name, value)) in params().enumerate() {
         // The router matches `/tenants//invoices`, which a proxy or a handler may take for `/tenants/invoices`.
         if value.is_empty() {
             return Err(Reason::InvalidRequest.because(format!("the path's parameter {{{name}}} is empty")));
         }
-        if params.iter().take(at).any(|(earlier, _)| earlier == name) {
+        if params().take(at).any(|(earlier, _)| earlier == name) {
             return Err(Reason::Misconfigured.because(RouteError::RepeatedParameter.to_string()));
         }
     }
-    Ok(params)
+    Ok(())
 }
 
 /// A wildcard's value with slashes for its backslashes, without its final slash, and with both changes.

@@ -32,6 +32,7 @@ pub struct Requirement {
     tenant: Option<String>,
     must_exist: Option<bool>,
     token: TokenDemand,
+    keeps_escapes: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -46,6 +47,7 @@ pub(crate) struct RouteRule {
     pub(crate) demand: Demand,
     pub(crate) must_exist: Option<bool>,
     pub(crate) token: TokenDemand,
+    pub(super) keeps_escapes: bool,
 }
 
 pub(crate) enum Demand {
@@ -121,7 +123,8 @@ impl Requirement {
     /// The keys that say the same in a config file.
     #[cfg(feature = "toml")]
     pub(super) fn toml_keys(&self) -> Vec<(&'static str, toml::Value)> {
-        let Self { kind, tenant, must_exist, token } = self.clone();
+        // Only a config file can set `keeps_escapes`.
+        let Self { kind, tenant, must_exist, token, keeps_escapes: _ } = self.clone();
         let mut keys = match kind {
             Kind::Public => vec![("public", true.into())],
             Kind::Authenticated => vec![("authenticated", true.into())],
@@ -140,13 +143,18 @@ impl Requirement {
     }
 
     fn of(kind: Kind) -> Self {
-        Self { kind, tenant: None, must_exist: None, token: TokenDemand::Nothing }
+        Self { kind, tenant: None, must_exist: None, token: TokenDemand::Nothing, keeps_escapes: false }
     }
+}
+
+/// Says that the route's service splits a path before it decodes it, as axum does. Only `axess authz` needs to be told.
+pub fn keeping_escapes(requirement: Requirement) -> Requirement {
+    Requirement { keeps_escapes: true, ..requirement }
 }
 
 impl RouteRule {
     pub(crate) fn compile(requirement: &Requirement) -> Result<Self, RouteError> {
-        let Requirement { kind, tenant, must_exist, token } = requirement;
+        let Requirement { kind, tenant, must_exist, token, keeps_escapes } = requirement;
         let demand = match kind {
             Kind::Public if *token == TokenDemand::BoundToken => return Err(RouteError::PublicWithBinding),
             Kind::Public if *token == TokenDemand::AnyToken => return Err(RouteError::PublicWithToken),
@@ -179,7 +187,7 @@ impl RouteRule {
                 Demand::Permit(TargetTemplate { unfilled, id, tenant })
             }
         };
-        Ok(Self { demand, must_exist: *must_exist, token: *token })
+        Ok(Self { demand, must_exist: *must_exist, token: *token, keeps_escapes: *keeps_escapes })
     }
 
     /// Its action and resource type, and whether it names a tenant.

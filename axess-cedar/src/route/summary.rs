@@ -18,6 +18,8 @@ pub struct RouteSummary {
     pub demand: DemandSummary,
     /// What it asks of their tokens.
     pub token: TokenDemand,
+    /// Whether its service leaves `%2F` and other escapes inside a parameter.
+    pub keeps_escapes: bool,
 }
 
 /// What a route asks of its callers.
@@ -45,7 +47,7 @@ pub struct ResourceSummary {
 }
 
 /// A piece of a path, or of a resource's ID or tenant.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Part {
     /// Fixed text, which is not empty.
     Text(String),
@@ -53,6 +55,30 @@ pub enum Part {
     Parameter(String),
     /// `{*name}`.
     Wildcard(String),
+}
+
+impl Part {
+    /// The name of a parameter or a wildcard.
+    pub fn name(&self) -> Option<&str> {
+        match self {
+            Self::Text(_) => None,
+            Self::Parameter(name) | Self::Wildcard(name) => Some(name),
+        }
+    }
+
+    /// Whether it is `{*name}`.
+    pub fn is_wildcard(&self) -> bool {
+        matches!(self, Self::Wildcard(_))
+    }
+
+    /// The same with no name. Two paths fit the same requests if these are equal.
+    pub fn unnamed(&self) -> Self {
+        match self {
+            Self::Text(_) => self.clone(),
+            Self::Parameter(_) => Self::Parameter(String::new()),
+            Self::Wildcard(_) => Self::Wildcard(String::new()),
+        }
+    }
 }
 
 /// A route, with a request's path that a router would match to it.

@@ -8,7 +8,7 @@ use axess_core::{
     error::{from_typed, with_context},
     quoting::quote,
     rejection::grpc_content_type,
-    request_line::check_method_overrides,
+    route::matched_pattern,
     token::TokenDemand,
 };
 use axum::extract::OriginalUri;
@@ -18,9 +18,11 @@ use http::{Method, request::Parts};
 use super::{
     endpoint::Endpoint,
     error::RouteError,
-    matched::{is_tonic_route, matched, method_of},
+    matched::{is_tonic_route, method_of},
     nearest::{nearest_grpc_method, nearest_route},
+    overrides::check_method_overrides,
     params::Params,
+    path_check::{Matcher, PathCheck},
     requirement::{Requirement, RouteRule},
     route_match::RouteMatch,
     summary::{DemandSummary, Part, RouteSummary},
@@ -57,13 +59,13 @@ impl RouteTable {
     pub(crate) fn compile(
         routes: &[(Endpoint, Requirement)],
         function: Option<Arc<RouteFn>>,
+        matcher: Matcher,
     ) -> (Self, Vec<ConfigError>) {
         let (mut table, mut errors) = (Self { function, ..Self::default() }, Vec::new());
-        // This stands in for axum's router, only to refuse the paths that it would refuse.
-        let mut router = matchit::Router::new();
+        let mut paths = PathCheck::new(matcher);
         for (endpoint, requirement) in routes {
             let added = RouteRule::compile(requirement)
-                .and_then(|rule| table.add(endpoint, Arc::new(rule), &mut router));
+                .and_then(|rule| table.add(endpoint, Arc::new(rule), &mut paths));
             if let Err(error) = added {
                 errors.push(with_context(endpoint, from_typed(ConfigErrorKind::Setting, error)));
             }
@@ -82,14 +84,6 @@ impl RouteTable {
             .filter_map(|(endpoint, rule)| Some((endpoint, rule.target()?, rule.parameters().is_empty())))
     }
 
-    pub(crate) fn paths(&self) -> Vec<String> {
-        self.http.keys().cloned().collect()
-    }
-
-    pub(crate) fn grpc_paths(&self) -> Vec<String> {
-        self.grpc.keys().cloned().collect()
-    }
-
     /// Each route, in the order in which they were given.
     pub(crate) fn summaries(&self) -> Vec<RouteSummary> {
         let summary = |(endpoint, rule): &(Endpoint, Arc<RouteRule>)| {
@@ -99,7 +93,8 @@ impl RouteTable {
             };
             let pattern = path_of(endpoint);
             let path = Template::parse(&pattern).ok()?.parts();
-            Some(RouteSummary { method, pattern, path, is_grpc, demand: rule.summary(), token: rule.token })
+            let (demand, token, keeps_escapes) = (rule.summary(), rule.token, rule.keeps_escapes);
+            Some(RouteSummary { method, pattern, path, is_grpc, demand, token, keeps_escapes })
         };
         self.rules.iter().filter_map(summary).collect()
     }
@@ -138,7 +133,7 @@ impl RouteTable {
 
     /// The rule for the route that the router has matched.
     pub(crate) fn find(&self, parts: &Parts) -> Result<Option<&RouteRule>, Rejection> {
-        let route = matched(parts);
+        let route = matched_pattern(parts);
         // A router sets `OriginalUri` even on a request that it sends to its fallback.
         let has_passed_router = route.is_some() || parts.extensions.get::<OriginalUri>().is_some();
         if !has_passed_router && self.grpc.is_empty() {
@@ -165,7 +160,7 @@ impl RouteTable {
 
     /// Asks the application's function about a route that the table lacks. Without an answer, the request is denied.
     pub(crate) fn ask_function(&self, parts: &Parts, params: &Params) -> Result<Access, Rejection> {
-        let route = matched(parts);
+        let route = matched_pattern(parts);
         if let (Some(route), Some(function)) = (route, &self.function)
             && let Some(access) = function(&RouteMatch { parts, route, params })
         {
@@ -180,8 +175,8 @@ impl RouteTable {
         let is_mapped = |route: &str| self.http.contains_key(route);
         let is_grpc = grpc_content_type(&parts.headers).is_some();
         // tonic has one route for a whole service, so there the path names what is missing.
-        let route =
-            matched(parts).filter(|route| is_mapped(route) || !(is_grpc && is_tonic_route(route, parts)));
+        let route = matched_pattern(parts)
+            .filter(|route| is_mapped(route) || !(is_grpc && is_tonic_route(route, parts)));
         let reason = match route {
             _ if !self.answers_not_found => Reason::Forbidden,
             None => Reason::NotFound,
@@ -209,7 +204,7 @@ impl RouteTable {
         &mut self,
         endpoint: &Endpoint,
         rule: Arc<RouteRule>,
-        router: &mut matchit::Router<()>,
+        paths: &mut PathCheck,
     ) -> Result<(), RouteError> {
         let path = path_of(endpoint);
         if path.len() > MAX_PATH_BYTES {
@@ -224,9 +219,7 @@ impl RouteTable {
             }
             Endpoint::Http { method, .. } => {
                 let method = parse_method(method)?;
-                if !self.http.contains_key(&path) {
-                    check_path(&path, router)?;
-                }
+                paths.add(method.as_ref(), &path, &template.parts(), self.http.contains_key(&path))?;
                 let rules = self.http.entry(path).or_default();
                 let is_repeated = rules.iter().any(|(known, _)| *known == method);
                 rules.push((method, rule.clone()));
@@ -280,15 +273,4 @@ fn parse_method(text: &str) -> Result<Option<Method>, RouteError> {
         }
         _ => Err(RouteError::UnknownMethod),
     }
-}
-
-/// A path that axum would refuse can never be matched.
-fn check_path(path: &str, router: &mut matchit::Router<()>) -> Result<(), RouteError> {
-    if !path.starts_with('/') || path.contains('?') {
-        return Err(RouteError::NotAPath);
-    }
-    if path.split('/').any(|segment| segment.starts_with([':', '*'])) {
-        return Err(RouteError::OldParameterSyntax);
-    }
-    Ok(router.insert(path, ())?)
 }

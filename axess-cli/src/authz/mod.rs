@@ -5,6 +5,7 @@ mod admin;
 mod unix;
 
 use axess::{Axess, BoxError, for_cli::summary_of};
+use axess_core::proxy::Proxy;
 use axess_mtls::{
     terminator::GateTransport,
     tls::{Listener, Peers, Serve, ServeSettings},
@@ -65,7 +66,8 @@ fn checks(axess: &Axess, options: &Options) -> Result<Router, BoxError> {
     let config = options.file.config.display();
     let Some(authz) = &summary_of(axess).authz else {
         return Err(format!(
-            r#"{config} does not say which proxy asks; add [authz] with proxy = "envoy", "nginx", "caddy" or "traefik""#
+            "{config} does not say which proxy asks; add [authz] with proxy = {}",
+            Proxy::NAMES
         )
         .into());
     };
@@ -84,5 +86,5 @@ fn checks(axess: &Axess, options: &Options) -> Result<Router, BoxError> {
         }
         _ => {}
     }
-    Ok(axess_authz::checks(authz.proxy, &authz.layout, &axess.layer(), &stack::route_paths(axess))?)
+    Ok(axess_authz::checks(authz.proxy, &authz.layout, &axess.layer(), &stack::route_index(axess))?)
 }

@@ -4,7 +4,9 @@
 //! put the same question to Cedar, the other is taken to deny everything. That finds too much, which replaying weeds
 //! out, and never too little.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{
+    BTreeSet, {HashMap, HashSet},
+};
 
 use axess::{BoxError, Reason};
 use axess_cedar::route::{DemandSummary, Part, ResourceSummary, RouteSummary};
@@ -43,6 +45,8 @@ struct Pair<'a> {
     scene: Scene<'a>,
     /// `None` means that it maps no such request, or has no such action.
     theirs: Option<Counterpart<'a>>,
+    /// See [`Region::is_crossed`].
+    is_crossed: bool,
 }
 
 struct Counterpart<'a> {
@@ -62,6 +66,7 @@ pub(crate) async fn compare(
 ) -> Result<Vec<Finding>, BoxError> {
     let mut findings = compare_settings(&Settings::read(&old.config)?, &Settings::read(&new.config)?);
     findings.extend(compare_token_stages(old, new));
+    findings.extend(compare_escapes(old, new));
     let directions =
         [Direction::new(new, old, Verdict::Widened), Direction::new(old, new, Verdict::Narrowed)];
     let (mut titles, mut pairs) = (Vec::new(), HashMap::<_, Vec<_>>::new());
@@ -119,6 +124,16 @@ fn compare_settings(old: &Settings, new: &Settings) -> Vec<Finding> {
     findings
 }
 
+/// A proof reads each request in one way, and so cannot see what `keeps_escapes` changes.
+fn compare_escapes<'a>(old: &'a Side, new: &'a Side) -> impl Iterator<Item = Finding> {
+    let keeping = |side: &'a Side| side.routes.iter().filter(|route| route.keeps_escapes);
+    let known: HashSet<_> = keeping(old).map(|route| (&route.method, &route.pattern)).collect();
+    keeping(new).filter(move |route| !known.contains(&(&route.method, &route.pattern))).map(|route| {
+        Finding::new(format!("keeps_escapes of {}", route.pattern), Verdict::Unknown)
+            .because("it is now on, and no proof covers it; review it by hand")
+    })
+}
+
 /// This holds on every route, so it is said once.
 fn compare_token_stages(old: &Side, new: &Side) -> Option<Finding> {
     let (verdict, detail) = match [old, new].map(|side| side.callers().deployment.accepts_tokens()) {
@@ -147,7 +162,8 @@ impl<'a> Direction<'a> {
     }
 
     fn pairs(&self) -> Vec<Pair<'a>> {
-        let on_route = |Region { ours, theirs, samples }| Pair {
+        let on_route = |Region { ours, theirs, samples, is_crossed }| Pair {
+            is_crossed,
             scene: Scene::Route(ours),
             theirs: theirs.map(|route| Counterpart { route: Some(route), target: target_of(route), samples }),
         };
@@ -156,6 +172,7 @@ impl<'a> Direction<'a> {
             Pair {
                 theirs: target.map(|_| Counterpart { route: None, target, samples: Default::default() }),
                 scene,
+                is_crossed: false,
             }
         };
         let routes = regions(&self.allowing.routes, &self.denying.routes).into_iter().map(on_route);
@@ -164,7 +181,10 @@ impl<'a> Direction<'a> {
 
     /// A request that only the allowing side allows.
     async fn find(&self, pair: &Pair<'_>, solver: &mut Solver) -> Result<Option<Value>, Unknown> {
-        let Pair { scene, theirs } = pair;
+        let Pair { scene, theirs, is_crossed } = pair;
+        if *is_crossed {
+            return Err(Unknown::NotComparable("a route of the other table takes some of its requests"));
+        }
         if theirs
             .as_ref()
             .and_then(|theirs| theirs.route)
@@ -202,13 +222,13 @@ impl<'a> Direction<'a> {
         pair: &Pair<'_>,
         solver: &mut Solver,
     ) -> Result<Option<Value>, Unknown> {
-        let Pair { scene, theirs } = pair;
+        let Pair { scene, theirs, .. } = pair;
         let (Some(ours), Some(theirs)) = (scene.route(), theirs.as_ref().and_then(|theirs| theirs.route))
         else {
             return Ok(None);
         };
-        let is_open_ended = matches!(ours.path.last(), Some(Part::Wildcard(_)));
-        if !is_open_ended
+        let has_wildcard = ours.path.iter().any(Part::is_wildcard);
+        if !has_wildcard
             || self.allowing.refuses_dot_segments(ours)
             || !self.denying.refuses_dot_segments(theirs)
         {
@@ -271,7 +291,10 @@ impl<'a> Direction<'a> {
         let pattern = |route: Option<&'_ RouteSummary>| route.map(|route| route.pattern.clone());
         let has_same_shape = |a: Option<&RouteSummary>, b: Option<&RouteSummary>| {
             a.zip(b).is_none_or(|(a, b)| {
+                let wildcard_from_end =
+                    |route: &RouteSummary| route.path.iter().rev().position(Part::is_wildcard);
                 a.path.last().map(std::mem::discriminant) == b.path.last().map(std::mem::discriminant)
+                    && wildcard_from_end(a) == wildcard_from_end(b)
             })
         };
         if pattern(scene.route()) != pattern(theirs.route)

@@ -14,7 +14,7 @@ use super::{
     formula::{CALLER_ID, Pattern, all, not},
     patterns::Variable,
     requests::param_ghost,
-    scene::Scene,
+    scene::{Scene, shares_segment},
 };
 
 const ANYTHING: Element = Element::AnyNumber(Class::Any);
@@ -179,13 +179,19 @@ pub(super) fn of_path(scene: &Scene<'_>) -> Grammar {
             Part::Parameter(name) => (name, Kind::Parameter),
             Part::Wildcard(name) => (name, Kind::Wildcard),
         };
+        // In `{name}.{extension}` a grammar cannot say where one ends, so any value goes with any path.
+        if shares_segment(&route.path, index) {
+            continue;
+        }
         let [before, after] = [route.path.get(..index), route.path.get(index + 1..)]
             .map(|parts| elements(parts.unwrap_or_default()));
         if kind == Kind::Wildcard {
             // Where anything reads a wildcard, such a segment is refused. Where nothing does, it decides nothing.
             let flaws = ["/*", "*//*", ".", "./*", "*/.", "*/./*", "..", "../*", "*/..", "*/../*"];
             constraints
-                .extend(flaws.map(|flaw| Constraint::new([before.clone(), like(flaw)].concat(), false)));
+                .extend(flaws.map(|flaw| {
+                    Constraint::new([before.clone(), like(flaw), after.clone()].concat(), false)
+                }));
         }
         let variable = Variable::new(&["context", &param_ghost(name)]);
         pieces.push(Piece { variable, example: Some(format!("some-{name}")), before, after, kind });

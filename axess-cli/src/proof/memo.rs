@@ -43,7 +43,7 @@ impl RouteKey {
         (!reads_route && !is_narrowed).then(|| Self {
             resource: resource_of(on.route).filter(|_| needs_resource || mentions.reads_resource).cloned(),
             token: on.route.token,
-            has_wildcard: matches!(on.route.path.last(), Some(Part::Wildcard(_))),
+            has_wildcard: on.route.path.iter().any(Part::is_wildcard),
         })
     }
 }

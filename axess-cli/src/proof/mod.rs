@@ -25,6 +25,7 @@ mod grammar;
 mod memo;
 mod mentions;
 mod model;
+mod overlap;
 mod patterns;
 pub(crate) mod properties;
 mod regions;

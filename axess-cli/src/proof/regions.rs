@@ -1,19 +1,18 @@
 //! Splits the requests of one route table by the route that each takes in another.
 //!
 //! Two tables need not have the same patterns: a new `/invoices/export` takes requests from an old `/invoices/{id}`.
-//! So for each pair of patterns, the most general path that fits both is put to a real router of each table.
+//! So for each pair of patterns, the most general path that fits both is put to the router of each table.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
+use axess_authz::RouteIndex;
 use axess_cedar::route::{Part, RouteSummary};
 
 use super::{
     formula::Pattern,
-    scene::{METHODS, OTHER_METHOD, OnRoute, Params, fill},
+    overlap::{MARK, Overlap, common_paths, has_wildcard, leading_segments, lengths, overlaps},
+    scene::{METHODS, OTHER_METHOD, OnRoute, Params, shares_segment},
 };
-
-/// Stands around the number of a segment in a sample path, where any text may be. No route has it.
-const MARK: char = '\u{1}';
 
 /// Requests that take one route in each of two tables.
 pub(super) struct Region<'a> {
@@ -22,10 +21,15 @@ pub(super) struct Region<'a> {
     pub(super) theirs: Option<&'a RouteSummary>,
     /// The parameters of one such request in each table. Where any text may be, each has a mark of its own.
     pub(super) samples: [Params; 2],
+    /// Whether some of them take a route of the other table, and no one path stands for those. `a-{id}` and
+    /// `{name}.json` share requests in that way.
+    pub(super) is_crossed: bool,
 }
 
 struct Table<'a> {
-    router: matchit::Router<Vec<&'a RouteSummary>>,
+    routes: &'a [RouteSummary],
+    index: RouteIndex,
+    shapes: HashSet<Vec<Part>>,
 }
 
 /// Routes by the segments of their patterns, so that a route is paired only with those that may share a path with it.
@@ -44,19 +48,23 @@ pub(super) fn regions<'a>(ours: &'a [RouteSummary], theirs: &'a [RouteSummary]) 
     let (their_tree, mut found) = (Tree::new(theirs), Vec::new());
     for route in ours {
         let alone = Table::new(std::slice::from_ref(route));
-        let others = their_tree.candidates(route).into_iter().chain([route]);
-        let paths: BTreeSet<_> = others.map(|other| common_path(route, other, depth)).collect();
+        let candidates = their_tree.candidates(route);
+        let others = candidates.iter().copied().chain([route]);
+        let paths: BTreeSet<_> = others.flat_map(|other| common_paths(route, other, depth)).collect();
         // Any other path is a special case of one of these, and takes the same routes.
         let is_general = |path: &&String| {
-            **path == common_path(route, their_table.any_route(path).unwrap_or(route), depth)
+            let other = their_table.find(None, path).map_or(route, |(other, _)| other);
+            overlaps(route, other, path.split('/').count()).contains(&Overlap::Sample((*path).clone()))
         };
         let mut of_route = Vec::<Region<'_>>::new();
         for path in paths.iter().filter(is_general) {
-            let Some(sample) = alone.params(path) else { continue };
-            let params = sample.iter().map(|(name, value)| (name.clone(), pattern_of(value))).collect();
+            let Some((_, sample)) = alone.find(None, path) else { continue };
+            let params = patterns_of(route, &sample);
             let methods = METHODS.into_iter().chain([OTHER_METHOD]);
-            for method in methods.filter(|method| our_table.route(method, path) == Some(route)) {
-                let theirs = their_table.route(method, path);
+            let is_ours =
+                |method: &&str| our_table.find(Some(method), path).is_some_and(|(own, _)| own == route);
+            for method in methods.filter(is_ours) {
+                let (theirs, their_sample) = their_table.find(Some(method), path).unzip();
                 match of_route.iter_mut().find(|known| known.theirs == theirs && known.ours.params == params)
                 {
                     Some(region) if region.ours.methods.contains(&method) => {}
@@ -64,10 +72,27 @@ pub(super) fn regions<'a>(ours: &'a [RouteSummary], theirs: &'a [RouteSummary]) 
                     None => of_route.push(Region {
                         ours: OnRoute { route, methods: vec![method], params: params.clone() },
                         theirs,
-                        samples: [sample.clone(), their_table.params(path).unwrap_or_default()],
+                        samples: [sample.clone(), their_sample.unwrap_or_default()],
+                        is_crossed: false,
                     }),
                 }
             }
+        }
+        // Two patterns that both tables have divide their requests in the same way in each.
+        let is_crossing = |other: &&RouteSummary| {
+            !(our_table.has_shape_of(other) && their_table.has_shape_of(route))
+                && lengths(route, other, depth)
+                    .any(|length| overlaps(route, other, length).contains(&Overlap::Crossing))
+        };
+        if candidates.iter().any(is_crossing)
+            && let Some(Region { ours, .. }) = of_route.first()
+        {
+            of_route.push(Region {
+                ours: ours.clone(),
+                theirs: None,
+                samples: Default::default(),
+                is_crossed: true,
+            });
         }
         found.extend(of_route);
     }
@@ -78,8 +103,9 @@ impl<'a> Tree<'a> {
     fn new(routes: &'a [RouteSummary]) -> Self {
         let mut root = Self::default();
         for route in routes {
-            let keys =
-                segments(route).into_iter().map(|segment| (!segment.contains(MARK)).then_some(segment));
+            let keys = leading_segments(route)
+                .into_iter()
+                .map(|segment| (!segment.contains(MARK)).then_some(segment));
             keys.fold(&mut root, |tree, key| tree.branches.entry(key).or_default()).routes.push(route);
         }
         root
@@ -87,16 +113,16 @@ impl<'a> Tree<'a> {
 
     /// Every route that shares a path with this one, and perhaps some that do not.
     fn candidates(&self, route: &RouteSummary) -> Vec<&'a RouteSummary> {
-        let segments = segments(route);
+        let segments = leading_segments(route);
         let (mut found, mut to_visit) = (Vec::new(), vec![(self, 0)]);
         while let Some((tree, position)) = to_visit.pop() {
             let is_long_enough = position >= segments.len();
-            found.extend(tree.routes.iter().filter(|other| is_long_enough || ends_open(other)));
+            found.extend(tree.routes.iter().filter(|other| is_long_enough || has_wildcard(other)));
             let branches: Vec<_> = match segments.get(position) {
                 Some(fixed) if !fixed.contains(MARK) => {
                     [Some(fixed.clone()), None].iter().filter_map(|key| tree.branches.get(key)).collect()
                 }
-                None if !ends_open(route) => Vec::new(),
+                None if !has_wildcard(route) => Vec::new(),
                 Some(_) | None => tree.branches.values().collect(),
             };
             to_visit.extend(branches.into_iter().map(|branch| (branch, position + 1)));
@@ -107,68 +133,39 @@ impl<'a> Tree<'a> {
 
 impl<'a> Table<'a> {
     fn new(routes: &'a [RouteSummary]) -> Self {
-        let mut by_pattern = BTreeMap::<_, Vec<_>>::new();
-        for route in routes {
-            by_pattern.entry(&route.pattern).or_default().push(route);
-        }
-        let mut router = matchit::Router::new();
-        for (pattern, routes) in by_pattern {
-            // The table has loaded, so its patterns fit in one router. A gRPC method's has no parameter.
-            let _ = router.insert(pattern, routes);
-        }
-        Self { router }
+        Self { routes, index: RouteIndex::new(routes), shapes: routes.iter().map(shape).collect() }
     }
 
-    fn route(&self, method: &str, path: &str) -> Option<&'a RouteSummary> {
-        let routes = self.router.at(path).ok()?.value;
-        let with_method =
-            |wanted| routes.iter().find(|route| route.method.as_ref().map(|own| own.as_str()) == wanted);
-        with_method(Some(method)).or_else(|| with_method(None)).copied()
+    /// The route that a request takes, and its parameters. With no method, it is any route of the pattern that wins.
+    fn find(&self, method: Option<&str>, path: &str) -> Option<(&'a RouteSummary, Params)> {
+        let method = method.map(str::parse).transpose().ok()?;
+        let (position, matched) = self.index.find(method.as_ref(), path)?;
+        let params = matched
+            .params
+            .iter()
+            .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value).into()));
+        Some((self.routes.get(position)?, params.collect()))
     }
 
-    /// One of the routes of the pattern that the path matches.
-    fn any_route(&self, path: &str) -> Option<&'a RouteSummary> {
-        self.router.at(path).ok()?.value.first().copied()
-    }
-
-    fn params(&self, path: &str) -> Option<Params> {
-        Some(
-            self.router
-                .at(path)
-                .ok()?
-                .params
-                .iter()
-                .map(|(name, value)| (name.to_owned(), value.to_owned()))
-                .collect(),
-        )
+    fn has_shape_of(&self, route: &RouteSummary) -> bool {
+        self.shapes.contains(&shape(route))
     }
 }
 
-/// The most general path that fits both patterns, if any does. `depth` is the most segments that a pattern has.
-fn common_path(ours: &RouteSummary, theirs: &RouteSummary, depth: usize) -> String {
-    let (our_segments, their_segments) = (segments(ours), segments(theirs));
-    let length = match (ends_open(ours), ends_open(theirs)) {
-        (false, _) => our_segments.len(),
-        (true, false) => our_segments.len().max(their_segments.len()),
-        // No pattern without a wildcard is as long as this.
-        (true, true) => depth + 2,
+fn shape(route: &RouteSummary) -> Vec<Part> {
+    route.path.iter().map(Part::unnamed).collect()
+}
+
+/// What each parameter must match. Where two share a segment, other requests may split it elsewhere than the sample.
+fn patterns_of(route: &RouteSummary, sample: &Params) -> BTreeMap<String, Pattern> {
+    let pattern = |(index, part): (usize, &Part)| {
+        let (name, value) = sample.get_key_value(part.name()?)?;
+        Some((
+            name.clone(),
+            if shares_segment(&route.path, index) { Pattern::wildcard() } else { pattern_of(value) },
+        ))
     };
-    let segment = |position: usize| {
-        let either = our_segments.get(position).into_iter().chain(their_segments.get(position));
-        let fixed_first = |segment: &&String| (!segment.contains(MARK), segment.len());
-        let narrowest = either.max_by_key(fixed_first).cloned().unwrap_or_else(|| MARK.to_string());
-        narrowest.replace(MARK, &format!("{MARK}{position}{MARK}"))
-    };
-    (0..length).map(segment).collect::<Vec<_>>().join("/")
-}
-
-fn ends_open(route: &RouteSummary) -> bool {
-    matches!(route.path.last(), Some(Part::Wildcard(_)))
-}
-
-/// The pattern's segments, with one mark for each parameter.
-fn segments(route: &RouteSummary) -> Vec<String> {
-    fill(&route.path, &Params::new(), |_, _| MARK.to_string()).split('/').map(str::to_owned).collect()
+    route.path.iter().enumerate().filter_map(pattern).collect()
 }
 
 /// What a parameter with this sample must match. A wildcard's free segments stand for any number of them.
@@ -188,18 +185,26 @@ mod tests {
     use super::*;
 
     fn route(segments: &[&str]) -> RouteSummary {
+        let pattern = format!("/{}", segments.join("/"));
         let mut path = Vec::new();
-        for segment in segments {
-            let (text, parameter) = segment.split_once('{').unwrap_or((segment, ""));
-            path.push(Part::Text(format!("/{text}")));
-            path.extend(match parameter {
-                "" => None,
-                "*r}" => Some(Part::Wildcard("r".into())),
-                _ => Some(Part::Parameter("p".into())),
+        for (position, piece) in pattern.split(['{', '}']).enumerate().filter(|(_, piece)| !piece.is_empty())
+        {
+            path.push(match piece {
+                "p" => Part::Parameter(format!("p{position}")),
+                "*r" => Part::Wildcard("r".into()),
+                text => Part::Text(text.into()),
             });
         }
-        let (pattern, demand) = (format!("/{}", segments.join("/")), DemandSummary::Public);
-        RouteSummary { method: None, pattern, path, is_grpc: false, demand, token: TokenDemand::Nothing }
+        let demand = DemandSummary::Public;
+        RouteSummary {
+            method: None,
+            pattern,
+            path,
+            is_grpc: false,
+            demand,
+            token: TokenDemand::Nothing,
+            keeps_escapes: false,
+        }
     }
 
     #[test]
@@ -209,13 +214,62 @@ mod tests {
         let routes: Vec<_> =
             starts.iter().flat_map(|start| ends.map(|end| route(&[start, &[end][..]].concat()))).collect();
         let tree = Tree::new(&routes);
-        let matches = |route, path: &str| Table::new(std::slice::from_ref(route)).params(path).is_some();
+        let matches = |route, path: &str| Table::new(std::slice::from_ref(route)).find(None, path).is_some();
         for (ours, theirs) in routes.iter().flat_map(|ours| routes.iter().map(move |theirs| (ours, theirs))) {
-            let path = common_path(ours, theirs, 3);
-            if matches(ours, &path) && matches(theirs, &path) {
+            for path in common_paths(ours, theirs, 3) {
+                assert!(matches(ours, &path) && matches(theirs, &path), "{path}");
                 assert!(tree.candidates(ours).contains(&theirs), "{} and {}", ours.pattern, theirs.pattern);
             }
         }
+    }
+
+    #[test]
+    fn the_regions_hold_every_request_with_the_route_that_it_takes_in_the_other_table() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let patterns = ["a", "ab", "{p}", "{p}", "a{p}", "{p}b", "{p}-{p}", "{*r}", "{*r}b", "a{*r}"];
+        let texts = ["a", "b", "ab", "aab", "a-b", "c"];
+        let mut checked = 0;
+        for _ in 0..300 {
+            let [ours, theirs] = [(); 2].map(|()| {
+                let mut table = Vec::<RouteSummary>::new();
+                for _ in 0..4 {
+                    let new =
+                        route(&Vec::from_iter((0..rng.usize(1..4)).filter_map(|_| rng.choice(patterns))));
+                    let wildcards = new.path.iter().filter(|part| part.is_wildcard()).count();
+                    table.extend((wildcards < 2 && !table.contains(&new)).then_some(new));
+                }
+                table
+            });
+            let (regions, tables) = (regions(&ours, &theirs), [Table::new(&ours), Table::new(&theirs)]);
+            for _ in 0..100 {
+                let path = format!(
+                    "/{}",
+                    Vec::from_iter((0..rng.usize(1..9)).filter_map(|_| rng.choice(texts))).join("/")
+                );
+                let found = tables.each_ref().map(|table| table.find(None, &path));
+                // The layer refuses an empty parameter.
+                if found.iter().flatten().any(|(_, params)| params.values().any(String::is_empty)) {
+                    continue;
+                }
+                let [own, other] = found.map(|found| found.map(|(route, _)| route));
+                let holds_it = |region: &Region<'_>| {
+                    Some(region.ours.route) == own && (region.is_crossed || region.theirs == other)
+                };
+                let patterns =
+                    |table: &[RouteSummary]| Vec::from_iter(table.iter().map(|route| route.pattern.clone()));
+                assert!(
+                    own.is_none() || regions.iter().any(holds_it),
+                    "{path} in {:?} and {:?}",
+                    patterns(&ours),
+                    patterns(&theirs)
+                );
+                checked += usize::from(own.is_some());
+            }
+            assert!(
+                super::regions(&ours, &ours).iter().all(|region| region.theirs == Some(region.ours.route))
+            );
+        }
+        assert!(checked > 5000, "{checked}");
     }
 
     #[test]

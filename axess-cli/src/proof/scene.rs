@@ -129,3 +129,12 @@ pub(super) fn unfill<'a>(template: &'a [Part], text: &'a str) -> Option<Vec<(&'a
         }
     }
 }
+
+/// Whether the parameter at `index` has another in its segment.
+pub(super) fn shares_segment(path: &[Part], index: usize) -> bool {
+    let is_separator = |at: usize| {
+        let is_inner = at > 0 && at + 1 < path.len();
+        is_inner && matches!(path.get(at), Some(Part::Text(text)) if !text.contains('/'))
+    };
+    is_separator(index.saturating_sub(1)) || is_separator(index + 1)
+}

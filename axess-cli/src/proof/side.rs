@@ -171,7 +171,7 @@ impl Side {
                 self.reads_path || own.tenant.iter().chain([&own.id]).any(has_parameter)
             }
         };
-        is_read && matches!(route.path.last(), Some(Part::Wildcard(_)))
+        is_read && route.path.iter().any(Part::is_wildcard)
     }
 
     pub(super) fn can_ask(&self, (action, resource_type): (&str, &str)) -> bool {

@@ -25,6 +25,8 @@ use super::{
 };
 
 const IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// What real routes have beside a parameter, as in `{id}:cancel`. A router matches these only if they are not escaped.
+const DELIMITERS: [char; 7] = [':', '@', '(', ')', ',', '=', '$'];
 const IN_WILDCARD: &AsciiSet = &IN_SEGMENT.remove(b'/');
 
 /// The texts of the context that have a form, each with a value for where the solver's has another.
@@ -133,15 +135,22 @@ impl Reading<'_> {
         let usual = on.usual_method()?;
         let escape = |part: &Part, value: &str| {
             let escaped = if matches!(part, Part::Wildcard(_)) { IN_WILDCARD } else { IN_SEGMENT };
-            let (first, rest) = match (escape, value.split_at_checked(1)) {
-                (Escape::FirstCharacter, Some(split)) => split,
-                _ => ("", value),
-            };
-            format!(
-                "{}{}",
-                first.bytes().map(percent_encode_byte).collect::<String>(),
-                utf8_percent_encode(rest, escaped)
-            )
+            match (escape, value.split_at_checked(1)) {
+                (Escape::FirstCharacter, Some((first, rest))) => {
+                    format!(
+                        "{}{}",
+                        String::from_iter(first.bytes().map(percent_encode_byte)),
+                        utf8_percent_encode(rest, escaped)
+                    )
+                }
+                _ => {
+                    let write = |character: char| match character.to_string() {
+                        text if DELIMITERS.contains(&character) => text,
+                        text => utf8_percent_encode(&text, escaped).to_string(),
+                    };
+                    value.chars().map(write).collect()
+                }
+            }
         };
         Some(format!("{} {}", if is_usable { solvers } else { usual }, fill(&on.route.path, params, escape)))
     }

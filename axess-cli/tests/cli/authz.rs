@@ -40,8 +40,12 @@ fn check_and_explain_judge_as_the_server_does() {
     let from_proxy = format!(
         "-H x-terminator-token:{TOKEN} -H x-forwarded-client-cert:URI=spiffe://dev.example.com/svc/billing/tenant-acme"
     );
-    project.expect(0, &format!("explain {from_proxy} GET {INVOICE}"), "have one reading");
-    project.expect(1, &format!("explain {from_proxy} GET {INVOICE};a"), "can be read in two ways");
+    project.expect(0, &format!("explain {from_proxy} GET {INVOICE}"), "no other way to read it is refused");
+    project.expect(
+        1,
+        &format!("explain {from_proxy} GET {INVOICE}?_method=PURGE"),
+        "can be read in two ways",
+    );
     let caller = "spiffe://dev.example.com/svc/billing/tenant-acme";
     project.expect(1, &format!("explain --caller {caller} GET {INVOICE}%2F"), "can be read in two ways");
     let case =
@@ -55,11 +59,15 @@ fn check_and_explain_judge_as_the_server_does() {
     project.expect(2, "authz", "any client could name itself");
     project.write("axess.toml", format!("end_streams = true\n{config}"));
     project.expect(1, "check --strict", "end_streams has no effect");
+
     project.write(
         "axess.toml",
-        config + "[[cedar.route]]\nmethod = 'GET'\npath = '/Tenants/{*rest}'\npublic = true",
+        config + "[[cedar.route]]\nmethod = 'POST'\npath = '/jobs/{id}:cancel'\npublic = true",
     );
-    project.expect(2, "check", "could not tell the route");
+    project.expect(0, "check --strict", "");
+    project.expect(0, &format!("explain --caller {caller} POST /jobs/9:cancel"), "the route needs no permit");
+    project.write("axess.toml", project.read("axess.toml").replace("[authz]\nproxy = 'envoy'", ""));
+    project.expect(2, "check", "axum's router cannot match text after {id}");
 }
 
 #[test]

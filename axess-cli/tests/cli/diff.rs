@@ -110,7 +110,7 @@ pub(crate) fn differences(project: &Project, old: &Files, new: &Files) -> Vec<Va
 
 /// Asserts each finding's verdict and subject, and gives the findings as text.
 #[track_caller]
-fn assert_diff(old: &Files, new: &Files, expected: &[(&str, &str)]) -> String {
+pub(crate) fn assert_diff(old: &Files, new: &Files, expected: &[(&str, &str)]) -> String {
     let findings = differences(&Project::new(), old, new);
     let found: Vec<_> = findings
         .iter()

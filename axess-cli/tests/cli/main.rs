@@ -4,6 +4,7 @@
 mod authoring;
 mod authz;
 mod diff;
+mod diff_paths;
 mod explain;
 mod hundred;
 mod manual;

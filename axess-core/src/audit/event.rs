@@ -3,7 +3,6 @@
 use core::net::SocketAddr;
 use std::{fmt, time::SystemTime};
 
-use axum::extract::MatchedPath;
 use http::Method;
 
 use crate::{
@@ -14,6 +13,7 @@ use crate::{
     id::SpiffeId,
     principal::WorkloadPrincipal,
     rejection::{Reason, Rejection},
+    route::matched_pattern,
     thumbprint::Thumbprint,
     token::Token,
 };
@@ -58,7 +58,7 @@ impl<'a> AuditEvent<'a> {
 
     /// The route that the router matched, such as `/invoices/{id}`.
     pub fn route(&self) -> Option<&'a str> {
-        self.call.parts.extensions.get().map(MatchedPath::as_str)
+        matched_pattern(&self.call.parts)
     }
 
     /// The other end of the connection. Behind a terminator, that is the terminator.

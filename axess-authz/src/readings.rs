@@ -1,0 +1,259 @@
+//! The other requests that the application could take a request for.
+//!
+//! The proxy passes the request on as it is, and the application's framework reads it in its own way. If that gives
+//! another route or resource than ours, the policies have judged the wrong thing. So no reading is chosen, and a
+//! request is admitted only if all of them are.
+//!
+//! | The application may | So that | Where |
+//! |---|---|---|
+//! | Take the method from a header or the query | `POST /a?_method=DELETE` deletes | [`method_overrides`] |
+//! | Take the path from a header | `X-Original-URL: /admin` is `/admin` | here |
+//! | Rewrite the path | `/a%2F..%2Fadmin` is `/admin` | `rewrites` |
+//! | Match leniently | `/ADMIN/` and `/%61dmin` are `/admin` | `routes` |
+//! | Take a suffix for a format or a verb | `/admin.json` is `/admin`, and `/jobs/9:cancel` is about the job `9` | here |
+
+use std::{borrow::Cow, collections::HashSet, fmt};
+
+use axess_cedar::route::{method_overrides, methods_in_query};
+use axess_core::{quoting::quote, request_line::is_spelling_of, route::TableMatch};
+use http::{Method, request::Parts};
+
+use crate::{
+    original::LossyPath,
+    rewrites::{Kind, Rewrite, Unlistable, rewritten},
+    routes::{Match, Route, RouteIndex, decoded_segments},
+};
+
+/// Symfony, Zend and IIS take the path from these.
+const URL_HEADERS: [&str; 2] = ["x-original-url", "x-rewrite-url"];
+/// Of the methods and the paths that a request names, its own included.
+const MAX_NAMED: usize = 4;
+const MAX_READINGS: usize = 256;
+
+/// One request that the application could see.
+#[derive(Clone)]
+pub(crate) struct Reading {
+    pub(crate) method: Method,
+    pub(crate) matched: TableMatch,
+    pub(crate) is_grpc: bool,
+    pub(crate) cause: Cause,
+    /// Whether it is the same route as before, with a suffix taken off the last parameter.
+    pub(crate) is_shortened_name: bool,
+}
+
+/// The first habit of a server that leads to a reading. As text, it completes "a server that…".
+#[derive(Clone)]
+pub(crate) enum Cause {
+    Obeys(String),
+    Rewrites(&'static Rewrite),
+    GetsRawByte,
+    MatchesLeniently,
+    DropsSuffix,
+}
+
+/// Why a request is refused before any policy is asked.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Ambiguity {
+    #[error(transparent)]
+    Unlistable(#[from] Unlistable),
+    #[error("it names more than {MAX_NAMED} methods or paths, or has more than {MAX_READINGS} readings")]
+    TooMany,
+    #[error("a server that {cause} takes it for {request}, which no route maps{advice}", advice = cause.advice())]
+    OtherIsUnmapped { cause: Cause, request: String },
+    #[error("no route maps it as it was sent, but a server that {cause} takes it for {request}")]
+    OnlyOtherIsMapped { cause: Cause, request: String },
+}
+
+/// Collects the readings of one request.
+struct Readings<'a> {
+    index: &'a RouteIndex,
+    /// The route of the request as it was sent.
+    as_sent: Option<&'a Route>,
+    known: HashSet<(Method, TableMatch, bool)>,
+    found: Vec<Reading>,
+}
+
+/// A method or a path. It has no cause if the request was sent with it.
+type Named<T> = (T, Option<Cause>);
+
+/// Every reading but the one as it was sent.
+pub(crate) fn other_readings(index: &RouteIndex, request: &Parts) -> Result<Vec<Reading>, Ambiguity> {
+    let (methods, paths) = named_in(request)?;
+    let mut readings = Readings { index, as_sent: None, known: HashSet::new(), found: Vec::new() };
+    if let Some(ours) = index.best_match(request.uri.path())
+        && let Some(route) = ours.route(&request.method)
+    {
+        readings.as_sent = Some(route);
+        readings.known.insert((request.method.clone(), route.with_values(ours.values), false));
+    }
+    for (path, cause) in paths {
+        readings.add_path(&path, cause.as_ref(), &methods)?;
+        for (changed, rewrite) in rewritten(&path, |kind| readings.may_rewrite(kind))? {
+            readings.add_path(&changed, cause.as_ref().or(Some(&Cause::Rewrites(rewrite))), &methods)?;
+        }
+    }
+    Ok(readings.found)
+}
+
+/// The methods and the paths that a request names.
+fn named_in(request: &Parts) -> Result<(Vec<Named<Method>>, Vec<Named<String>>), Ambiguity> {
+    let sent = request.uri.path();
+    let (mut methods, mut paths) = (vec![(request.method.clone(), None)], vec![(sent.to_owned(), None)]);
+    for (method, source) in method_overrides(request) {
+        add_named(&mut methods, method, Cause::Obeys(source.to_owned()))?;
+    }
+    for (name, value) in &request.headers {
+        if !URL_HEADERS.iter().any(|known| is_spelling_of(name.as_ref(), known)) || value.is_empty() {
+            continue;
+        }
+        let (url, cause) = (String::from_utf8_lossy(value.as_bytes()), Cause::Obeys(name.to_string()));
+        let (before_query, query) = url.split_once('?').unwrap_or((&url, ""));
+        add_named(&mut paths, path_of(before_query), cause.clone())?;
+        for method in methods_in_query(query.as_bytes()) {
+            add_named(&mut methods, method, cause.clone())?;
+        }
+    }
+    if request.extensions.get::<LossyPath>().is_some() && sent.contains('!') {
+        if sent.contains("!!") {
+            return Err(Unlistable::Overlong.into());
+        }
+        add_named(&mut paths, sent.replace('!', "%FF"), Cause::GetsRawByte)?;
+    }
+    Ok((methods, paths))
+}
+
+fn add_named<T: PartialEq>(named: &mut Vec<Named<T>>, new: T, cause: Cause) -> Result<(), Ambiguity> {
+    if named.iter().all(|(known, _)| *known != new) {
+        named.push((new, Some(cause)));
+    }
+    if named.len() > MAX_NAMED { Err(Ambiguity::TooMany) } else { Ok(()) }
+}
+
+/// The path in a header's value, which may be a whole URL, and has no query.
+fn path_of(url: &str) -> String {
+    let path = match url.split_once("://") {
+        Some((scheme, rest)) if !scheme.contains('/') => rest.split_once('/').unwrap_or_default().1,
+        _ => url.strip_prefix('/').unwrap_or(url),
+    };
+    // In this spelling the rewrites know them.
+    format!("/{}", path.replace('#', "%23").replace('\t', "%09").replace(' ', "%20"))
+}
+
+impl Readings<'_> {
+    /// The route says some of what its application does.
+    fn may_rewrite(&self, kind: Kind) -> bool {
+        match (kind, self.as_sent) {
+            (Kind::DecodesEarly, Some(route)) => !route.keeps_escapes,
+            (Kind::DropsAfterSemicolon, Some(route)) => !route.pattern.contains(';'),
+            (Kind::Other, _) | (_, None) => true,
+        }
+    }
+
+    /// Adds what a strict router makes of the path, and what a lenient one does.
+    fn add_path(
+        &mut self,
+        path: &str,
+        cause: Option<&Cause>,
+        methods: &[Named<Method>],
+    ) -> Result<(), Ambiguity> {
+        let (ours, segments) = (self.index.best_match(path), decoded_segments(path));
+        for (method, method_cause) in methods {
+            let cause = cause.or(method_cause.as_ref());
+            let route = ours.as_ref().and_then(|ours| ours.route(method));
+            if let Some(cause) = cause.filter(|_| route.is_some() != self.as_sent.is_some()) {
+                let (cause, request) = (cause.clone(), format!("{method} {}", quote(path)));
+                return Err(match route {
+                    Some(_) => Ambiguity::OnlyOtherIsMapped { cause, request },
+                    None => Ambiguity::OtherIsUnmapped { cause, request },
+                });
+            }
+            let Some(ours) = ours.as_ref().filter(|_| route.is_some()) else { continue };
+            if let Some(cause) = cause {
+                self.add(method, ours, cause, false)?;
+            }
+            for rival in self.index.rivals(&segments, ours) {
+                self.add(method, &rival, cause.unwrap_or(&Cause::MatchesLeniently), false)?;
+            }
+            for shortened in without_suffix(&segments) {
+                for rival in self.index.rivals(&shortened, ours) {
+                    self.add(
+                        method,
+                        &rival,
+                        cause.unwrap_or(&Cause::DropsSuffix),
+                        rival.has_pattern_of(ours),
+                    )?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn add(
+        &mut self,
+        method: &Method,
+        found: &Match<'_>,
+        cause: &Cause,
+        is_shortened_name: bool,
+    ) -> Result<(), Ambiguity> {
+        if found.is_unlisted_grpc() {
+            return Err(Ambiguity::OtherIsUnmapped { cause: cause.clone(), request: "a gRPC method".into() });
+        }
+        // A router that chooses a path which lacks the method runs no handler there.
+        let Some(route) = found.route(method) else { return Ok(()) };
+        let matched = route.with_values(found.values.clone());
+        if self.known.insert((method.clone(), matched.clone(), is_shortened_name)) {
+            let (method, cause) = (method.clone(), cause.clone());
+            self.found.push(Reading { method, matched, is_grpc: route.is_grpc, cause, is_shortened_name });
+        }
+        if self.found.len() > MAX_READINGS { Err(Ambiguity::TooMany) } else { Ok(()) }
+    }
+}
+
+/// The segments, with the last one cut off where Rails, Spring or a gRPC gateway sees a format or a verb.
+fn without_suffix<'a>(segments: &'a [Cow<'_, str>]) -> Vec<Vec<&'a str>> {
+    let Some((last, others)) = segments.split_last() else { return Vec::new() };
+    let mut stems: Vec<_> =
+        [last.split_once('.'), last.rsplit_once('.'), last.split_once(':'), last.rsplit_once(':')]
+            .into_iter()
+            .flatten()
+            .collect();
+    stems.dedup();
+    let with_stem = |(stem, _): (&'a str, _)| {
+        others.iter().map(AsRef::as_ref).chain(Some(stem).filter(|stem| !stem.is_empty())).collect()
+    };
+    stems.into_iter().map(with_stem).collect()
+}
+
+impl Cause {
+    /// What the operator can do if the application has no such habit.
+    pub(crate) fn advice(&self) -> &'static str {
+        match self {
+            Self::Rewrites(rewrite) if rewrite.kind == Kind::DecodesEarly => {
+                "; if your service keeps escapes inside a parameter, set keeps_escapes = true on the route"
+            }
+            Self::GetsRawByte => "; send it as %21, or set encode_raw_headers",
+            Self::DropsSuffix => "; if the suffix is part of the name, add a route that has it",
+            Self::Obeys(_) | Self::Rewrites(_) | Self::MatchesLeniently => "",
+        }
+    }
+}
+
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Obeys(source) => write!(f, "obeys {}", quote(source)),
+            Self::Rewrites(rewrite) => f.write_str(rewrite.habit),
+            Self::GetsRawByte => f.write_str("gets a byte that is not UTF-8 where Envoy has written `!`"),
+            Self::MatchesLeniently => {
+                f.write_str("ignores case, escapes or a final slash, or splits a segment elsewhere")
+            }
+            Self::DropsSuffix => f.write_str("takes the suffix for a format or a verb"),
+        }
+    }
+}
+
+impl fmt::Debug for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

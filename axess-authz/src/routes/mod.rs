@@ -1,0 +1,219 @@
+//! Stands in for the application's router, which we cannot see.
+//!
+//! On the paths that axum can have, it chooses as axum does. It also takes those of other frameworks, such as
+//! `/jobs/{id}:cancel`. And it tells which other routes a more lenient router could choose.
+
+mod pattern;
+
+use std::{borrow::Cow, collections::BTreeMap, sync::Arc};
+
+use axess_cedar::route::{Part, RouteSummary};
+use axess_core::{Guard, route::TableMatch};
+use axum::{Router, extract::Request, handler::Handler, middleware::map_request};
+use http::Method;
+use pattern::{Pattern, Rank, Split, fold};
+pub(crate) use pattern::{decode, trim};
+
+/// The routes of a table, ready for matching.
+#[derive(Clone, Debug)]
+pub struct RouteIndex(Arc<Tree>);
+
+/// The groups of routes by the folded segments of their paths, so that a request is compared with few of them.
+#[derive(Debug, Default)]
+struct Tree {
+    /// Those whose paths end here, or go on with a wildcard.
+    groups: Vec<Group>,
+    by_text: BTreeMap<String, Tree>,
+    by_parameter: Option<Box<Tree>>,
+}
+
+/// The routes that fit the same paths, and differ in their methods.
+#[derive(Debug)]
+struct Group {
+    pattern: Pattern,
+    folded: Pattern,
+    rank: Vec<Rank>,
+    /// It has none if it stands for the methods of a gRPC service that the table lacks.
+    routes: Vec<Route>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Route {
+    /// Its place in the table.
+    position: usize,
+    method: Option<Method>,
+    pub(crate) pattern: Arc<str>,
+    parameters: Vec<Arc<str>>,
+    wildcard: Option<usize>,
+    pub(crate) is_grpc: bool,
+    pub(crate) keeps_escapes: bool,
+}
+
+/// A group that a path fits, with the values of its parameters.
+pub(crate) struct Match<'a> {
+    group: &'a Group,
+    pub(crate) values: Vec<Vec<u8>>,
+}
+
+impl RouteIndex {
+    /// `routes` are those of a table that has loaded.
+    pub fn new(routes: &[RouteSummary]) -> Self {
+        let mut groups = BTreeMap::<Pattern, Vec<Route>>::new();
+        let with_kind =
+            |is_grpc| routes.iter().enumerate().filter(move |(_, route)| route.is_grpc == is_grpc);
+        for (position, route) in with_kind(false) {
+            groups.entry(Pattern::new(&route.path)).or_default().push(Route::new(position, route));
+        }
+        for (position, route) in with_kind(true) {
+            groups.entry(Pattern::new(&route.path)).or_insert_with(|| vec![Route::new(position, route)]);
+            // tonic takes a service's whole prefix, so a method that the table lacks does not fall to `/{*rest}`.
+            let service = route.pattern.trim_end_matches(|character| character != '/');
+            groups
+                .entry(Pattern::new(&[Part::Text(service.into()), Part::Wildcard(String::new())]))
+                .or_default();
+        }
+        let mut root = Tree::default();
+        for (pattern, routes) in groups {
+            let folded = pattern.folded();
+            let tree = folded.leading_segments().fold(&mut root, |tree, text| match text {
+                Some(text) => tree.by_text.entry(text.clone()).or_default(),
+                None => tree.by_parameter.get_or_insert_default(),
+            });
+            tree.groups.push(Group { rank: pattern.rank(), pattern, folded, routes });
+        }
+        Self(Arc::new(root))
+    }
+
+    /// A router that sends every request through `guard` to `handler`, with its match.
+    pub fn router<T: 'static>(&self, guard: Guard, handler: impl Handler<T, ()>) -> Router {
+        let index = self.clone();
+        let add_match = move |mut request: Request| {
+            if let Some(matched) = index.table_match(request.method(), request.uri().path()) {
+                request.extensions_mut().insert(matched);
+            }
+            std::future::ready(request)
+        };
+        Router::new().fallback(handler).layer(guard).layer(map_request(add_match))
+    }
+
+    /// The place in the table of the route that a request takes, and its parameters. With no method, it is any
+    /// route of the path that wins.
+    pub fn find(&self, method: Option<&Method>, path: &str) -> Option<(usize, TableMatch)> {
+        let found = self.best_match(path)?;
+        let route = match method {
+            Some(method) => found.route(method)?,
+            None => found.group.routes.first()?,
+        };
+        Some((route.position, route.with_values(found.values)))
+    }
+
+    fn table_match(&self, method: &Method, path: &str) -> Option<TableMatch> {
+        let found = self.best_match(path)?;
+        // The table tells a wrong method from an unknown path, and looks for a gRPC method where nothing has matched.
+        let route = found.route(method).or(found.group.routes.first()).filter(|route| !route.is_grpc)?;
+        Some(route.with_values(found.values))
+    }
+
+    /// The match that a strict router chooses.
+    pub(crate) fn best_match(&self, path: &str) -> Option<Match<'_>> {
+        let (raw, decoded) = (Vec::from_iter(path.split('/')), decoded_segments(path));
+        let matches = self.candidates(&decoded).into_iter().filter_map(|group| {
+            Some(Match { group, values: group.pattern.match_exactly(&raw, Split::AtFirst)? })
+        });
+        matches.max_by_key(|found| (&found.group.rank, &found.group.pattern))
+    }
+
+    /// What another router could choose in the place of `ours`, if it saw these decoded segments.
+    ///
+    /// A router that is only partly lenient matches some of the lenient matches, and ours. So it chooses ours, or
+    /// one that ranks no lower.
+    pub(crate) fn rivals(&self, segments: &[impl AsRef<str>], ours: &Match<'_>) -> Vec<Match<'_>> {
+        let texts: Vec<_> = segments.iter().map(AsRef::as_ref).collect();
+        let mut rivals = Vec::new();
+        for group in
+            self.candidates(segments).into_iter().filter(|group| group.is_rival_of(ours.group, texts.len()))
+        {
+            for split in [Split::AtFirst, Split::AtLast] {
+                rivals.extend(
+                    group.folded.match_leniently(&texts, split).map(|values| Match { group, values }),
+                );
+            }
+        }
+        rivals
+    }
+
+    /// Every group that these decoded segments may fit, exactly or leniently.
+    fn candidates(&self, segments: &[impl AsRef<str>]) -> Vec<&Group> {
+        let (mut found, mut level) = (Vec::from_iter(&self.0.groups), vec![&*self.0]);
+        for segment in segments {
+            if level.is_empty() {
+                break;
+            }
+            let text = fold(trim(segment.as_ref()));
+            let branches =
+                level.iter().flat_map(|tree| [tree.by_text.get(&text), tree.by_parameter.as_deref()]);
+            level = branches.flatten().collect();
+            found.extend(level.iter().flat_map(|tree| &tree.groups));
+        }
+        found
+    }
+}
+
+/// A path's segments, decoded and without the empty one after a final slash.
+pub(crate) fn decoded_segments(path: &str) -> Vec<Cow<'_, str>> {
+    path.split_terminator('/').map(decode).collect()
+}
+
+impl Group {
+    fn is_rival_of(&self, ours: &Self, segments: usize) -> bool {
+        if self.pattern == ours.pattern {
+            return !self.folded.lacks_wildcard(segments);
+        }
+        // `/a/{*rest}` takes `/a` from `/{name}`, but not from `/a`.
+        if self.folded.lacks_wildcard(segments) {
+            return self.rank.get(..segments).is_some_and(|rank| *rank > *ours.rank);
+        }
+        // The table tells `/a` from `/A`, `/a/` and `/a.json`, so the application does too.
+        let is_told_apart =
+            self.folded.leading_segments().ne(ours.folded.leading_segments()) || self.folded == ours.folded;
+        self.rank > ours.rank || (self.rank == ours.rank && !is_told_apart)
+    }
+}
+
+impl Route {
+    fn new(position: usize, summary: &RouteSummary) -> Self {
+        let parameters: Vec<_> = summary.path.iter().filter_map(|part| Some((part.name()?, part))).collect();
+        Self {
+            position,
+            method: summary.method.clone(),
+            pattern: summary.pattern.as_str().into(),
+            wildcard: parameters.iter().position(|(_, part)| part.is_wildcard()),
+            parameters: parameters.into_iter().map(|(name, _)| name.into()).collect(),
+            is_grpc: summary.is_grpc,
+            keeps_escapes: summary.keeps_escapes,
+        }
+    }
+
+    pub(crate) fn with_values(&self, values: Vec<Vec<u8>>) -> TableMatch {
+        let params = self.parameters.iter().cloned().zip(values).collect();
+        TableMatch { pattern: self.pattern.clone(), params, wildcard: self.wildcard }
+    }
+}
+
+impl<'a> Match<'a> {
+    /// The group's route for this method, or else that for any method.
+    pub(crate) fn route(&self, method: &Method) -> Option<&'a Route> {
+        let method = if method == Method::HEAD { &Method::GET } else { method };
+        let with_method = |wanted| self.group.routes.iter().find(|route| route.method.as_ref() == wanted);
+        with_method(Some(method)).or_else(|| with_method(None))
+    }
+
+    /// Whether it stands for a method of a gRPC service that the table lacks.
+    pub(crate) fn is_unlisted_grpc(&self) -> bool {
+        self.group.routes.is_empty()
+    }
+
+    pub(crate) fn has_pattern_of(&self, other: &Match<'_>) -> bool {
+        self.group.pattern == other.group.pattern
+    }
+}

@@ -1,0 +1,137 @@
+//! The paths that two routes' patterns share, as samples with a mark wherever any text may be.
+
+use axess_cedar::route::{Part, RouteSummary};
+
+use super::{
+    automaton::{Class, Element, matches, text},
+    scene::{Params, fill},
+};
+
+/// Stands around the number of a segment in a sample path, where any text may be. No route has it.
+pub(super) const MARK: char = '\u{1}';
+
+/// What two patterns, or two of their segments, have in common.
+#[derive(PartialEq)]
+pub(super) enum Overlap {
+    Nothing,
+    /// Everything that fits both is a special case of this.
+    Sample(String),
+    Crossing,
+}
+
+/// For each length, the most general path that fits both patterns. `depth` is the most slashes that a pattern has.
+pub(super) fn common_paths(
+    ours: &RouteSummary,
+    theirs: &RouteSummary,
+    depth: usize,
+) -> impl Iterator<Item = String> {
+    lengths(ours, theirs, depth).flat_map(|length| overlaps(ours, theirs, length)).filter_map(|overlap| {
+        match overlap {
+            Overlap::Sample(path) => Some(path),
+            Overlap::Nothing | Overlap::Crossing => None,
+        }
+    })
+}
+
+/// The numbers of segments that a path which fits both may have, longest first.
+pub(super) fn lengths(
+    ours: &RouteSummary,
+    theirs: &RouteSummary,
+    depth: usize,
+) -> impl Iterator<Item = usize> {
+    let least = segments(ours).len().max(segments(theirs).len());
+    // At this length no pattern's start meets another's end, so a longer path takes the same routes.
+    let most = if has_wildcard(ours) && has_wildcard(theirs) { 2 * depth + 1 } else { least };
+    (least..=most).rev()
+}
+
+/// What two patterns share among the paths with `length` segments.
+pub(super) fn overlaps(ours: &RouteSummary, theirs: &RouteSummary, length: usize) -> Vec<Overlap> {
+    let theirs = stretched(theirs, length);
+    stretched(ours, length)
+        .iter()
+        .flat_map(|ours| theirs.iter().map(|theirs| overlap_of_paths(ours, theirs)))
+        .collect()
+}
+
+fn overlap_of_paths(ours: &str, theirs: &str) -> Overlap {
+    let (mut path, mut is_crossing) = (Vec::new(), false);
+    for (position, (ours, theirs)) in ours.split('/').zip(theirs.split('/')).enumerate() {
+        match overlap_of_segments(ours, theirs) {
+            Overlap::Nothing => return Overlap::Nothing,
+            Overlap::Sample(segment) => path.push(number_marks(&segment, position)),
+            Overlap::Crossing => is_crossing = true,
+        }
+    }
+    if is_crossing { Overlap::Crossing } else { Overlap::Sample(path.join("/")) }
+}
+
+fn overlap_of_segments(ours: &str, theirs: &str) -> Overlap {
+    let covers = |general: &str, special: &str| {
+        let texts: Vec<_> = general.split(MARK).map(text).collect();
+        matches(&texts.join(&[Element::One(Class::Any), Element::AnyNumber(Class::Any)][..]), special)
+    };
+    if ours == theirs || covers(theirs, ours) {
+        return Overlap::Sample(ours.into());
+    }
+    if covers(ours, theirs) {
+        return Overlap::Sample(theirs.into());
+    }
+    let ends = |segment| Some((str::split_once(segment, MARK)?.0, str::rsplit_once(segment, MARK)?.1));
+    let Some(((our_start, our_end), (their_start, their_end))) = ends(ours).zip(ends(theirs)) else {
+        return Overlap::Nothing;
+    };
+    let may_share = (our_start.starts_with(their_start) || their_start.starts_with(our_start))
+        && (our_end.ends_with(their_end) || their_end.ends_with(our_end));
+    if may_share { Overlap::Crossing } else { Overlap::Nothing }
+}
+
+/// Gives each mark a text of its own, so that two parameters are equal only if they come from one place.
+fn number_marks(segment: &str, position: usize) -> String {
+    let mut texts = segment.split(MARK);
+    let first = texts.next().unwrap_or_default().to_owned();
+    texts
+        .zip(1..)
+        .fold(first, |start, (text, count)| format!("{start}{MARK}{position}\u{2}{count}{MARK}{text}"))
+}
+
+/// The pattern with marks for its parameters, and with the wildcard spread over as many segments as make `length`.
+fn stretched(route: &RouteSummary, length: usize) -> Vec<String> {
+    let Some(spare) = length.checked_sub(segments(route).len()) else { return Vec::new() };
+    let with_wildcard = |value: &str| {
+        fill(
+            &route.path,
+            &Params::new(),
+            |part, _| if part.is_wildcard() { value.into() } else { MARK.into() },
+        )
+    };
+    if spare == 0 {
+        return vec![with_wildcard(&MARK.to_string())];
+    }
+    // In `/a{*rest}` and `/{*rest}:cancel` the wildcard may begin or end with a slash, and add nothing to that segment.
+    let middle = format!("/{MARK}").repeat(spare - 1);
+    let values = [
+        format!("{MARK}{middle}/{MARK}"),
+        format!("{middle}/{MARK}"),
+        format!("{MARK}{middle}/"),
+        format!("{middle}/"),
+    ];
+    let empty_segments = |path: &str| path.split('/').filter(|segment| segment.is_empty()).count();
+    let paths = values.iter().filter(|_| has_wildcard(route)).map(|value| with_wildcard(value));
+    paths.filter(|path| empty_segments(path) == empty_segments(&with_wildcard("-"))).collect()
+}
+
+pub(super) fn has_wildcard(route: &RouteSummary) -> bool {
+    route.path.iter().any(Part::is_wildcard)
+}
+
+/// The segments up to that in which the wildcard begins.
+pub(super) fn leading_segments(route: &RouteSummary) -> Vec<String> {
+    let parts = route.path.split_inclusive(Part::is_wildcard).next().unwrap_or_default();
+    fill(parts, &Params::new(), |_, _| MARK.to_string()).split('/').map(str::to_owned).collect()
+}
+
+/// The pattern's segments, with one mark for each parameter.
+fn segments(route: &RouteSummary) -> Vec<String> {
+    fill(&route.path, &Params::new(), |_, _| MARK.to_string()).split('/').map(str::to_owned).collect()
+}

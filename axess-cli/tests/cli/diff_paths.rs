@@ -1,0 +1,53 @@
+//! `axess diff` on the paths that only the authorization server takes, with the real cvc5.
+
+use crate::diff::{Files, assert_diff};
+
+const AUTHZ: &str = "[authz]\nproxy = 'envoy'\n[terminator]\nkind = 'envoy'\nnetworks = ['10.0.0.0/8']";
+const JOB: &str = "{ method = 'POST', path = '/jobs/{id}', action = 'Read', resource = 'Job::\"{id}\"' },";
+
+fn with_routes(routes: &str, policies: &str) -> Files {
+    Files::new(policies).with_tables(AUTHZ).with_config("route = [", &format!("route = [{routes}"))
+}
+
+fn route(path: &str) -> String {
+    format!("{{ method = 'POST', path = '{path}', action = 'Act', resource = 'Api::\"jobs\"' }},")
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_custom_verb_takes_requests_from_the_route_without_it() {
+    let reading = r#"permit (principal, action == Action::"Read", resource is Job);"#;
+    let (old, new) =
+        (with_routes(JOB, reading), with_routes(&format!("{JOB}{}", route("/jobs/{id}:cancel")), reading));
+    let shown = assert_diff(&old, &new, &[("narrowed", "POST /jobs/{id}")]);
+    assert!(shown.contains(":cancel"), "{shown}");
+    assert_diff(&new, &new, &[]);
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_policy_on_a_parameter_is_compared_on_every_kind_of_path() {
+    let permitting = |name: &str| {
+        let condition =
+            format!(r#"context.request.params has name && context.request.params.name like "{name}""#);
+        format!(r#"permit (principal, action == Action::"Act", resource) when {{ {condition} }};"#)
+    };
+    for path in ["/jobs/{name}:cancel", "/v2/{*name}/manifests/{tag}", "/blobs/{name}.{type}"] {
+        let [old, new] = ["a-*", "a*"].map(|name| with_routes(&route(path), &permitting(name)));
+        assert_diff(&old, &new, &[("widened", &format!("POST {path}"))]);
+    }
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn what_the_prover_cannot_compare_is_unknown() {
+    let reading = r#"permit (principal, action == Action::"Read", resource is Job);"#;
+    let json = JOB.replace("/{id}", "/{id}.json");
+    let (old, new) =
+        (with_routes(&json, reading), with_routes(&format!("{json}{}", route("/jobs/a-{id}")), reading));
+    let shown = assert_diff(&old, &new, &[("unknown", "POST /jobs/{id}.json")]);
+    assert!(shown.contains("takes some of its requests"), "{shown}");
+
+    let keeping = with_routes(&JOB.replace(" },", ", keeps_escapes = true },"), reading);
+    assert_diff(&with_routes(JOB, reading), &keeping, &[("unknown", "keeps_escapes of /jobs/{id}")]);
+}

@@ -1,0 +1,275 @@
+//! The authorization server admits a request exactly if it admits every way in which a framework could read it.
+
+use std::collections::BTreeSet;
+
+use fastrand::Rng;
+
+use crate::support::{authz::*, loose_path::loose_segments, *};
+
+const POLICIES: &str = r#"
+permit (principal, action == Action::"Read", resource is Job);
+permit (principal, action == Action::"Write", resource is Job) unless { resource == Job::"8" };
+permit (principal, action == Action::"Read", resource == Project::"shop/web");
+permit (principal, action == Action::"Read", resource == Project::"ann@example.com");
+forbid (principal, action, resource == Job::"9");
+"#;
+
+const ROUTES: &str = r#"
+    { method = "GET", path = "/{*rest}", public = true },
+    { method = "*", path = "/secret", authenticated = true },
+    { method = "POST", path = "/login", authenticated = true },
+    { method = "GET", path = "/secret.css", public = true },
+    { method = "GET", path = "/admin/{*rest}", authenticated = true },
+    { method = "GET", path = "/jobs/{id}", action = "Read", resource = 'Job::"{id}"' },
+    { method = "POST", path = "/jobs/{id}", action = "Read", resource = 'Job::"{id}"' },
+    { method = "PUT", path = "/jobs/{id}", action = "Write", resource = 'Job::"{id}"' },
+    { method = "GET", path = "/projects/{id}", action = "Read", resource = 'Project::"{id}"', keeps_escapes = true },
+"#;
+
+const TWO_WAYS: &str = "invalid_request";
+
+async fn server(w: &World, asker: Asker) -> AuthzServer {
+    AuthzServer::with_table(w, asker, POLICIES, ROUTES).await
+}
+
+const EVERYDAY: [&str; 16] = [
+    "/api/v4/projects/shop%2Fweb",
+    "/@scope%2fname/-/name-1.0.0.tgz",
+    "/tags/c%23",
+    "/rooms/%23general:example.org/messages",
+    "/wiki/Why%3F",
+    "/cars;color=red/models",
+    "/a%3Bb",
+    "/users/EXAMPLE%5Cann",
+    "/sale/100%2525",
+    "/fetch/https://example.com/a",
+    "/fetch/https%3A%2F%2Fexample.com%2Fa%3Fb%3D%252Fc%23d",
+    "/a//b",
+    "/a/./b/../c",
+    "/caf%E9",
+    "/café",
+    "/sheets/Sheet1!A1",
+];
+
+#[tokio::test]
+async fn an_everyday_url_passes_without_routes_and_under_one_catch_all() {
+    let w = World::new();
+    let fixed = r#"action = "Read", resource = 'Job::"all"'"#;
+    for asker in ASKERS {
+        let without_table = |text: String| text.split("[cedar]").next().unwrap().to_owned();
+        let mut servers = vec![AuthzServer::with(&w, asker, without_table).await];
+        for demand in ["public = true", "authenticated = true", fixed] {
+            let route = format!(r#"{{ method = "*", path = "/{{*rest}}", {demand} }}"#);
+            servers.push(
+                AuthzServer::with_table(&w, asker, "permit (principal, action, resource);", &route).await,
+            );
+        }
+        for server in &servers {
+            for path in EVERYDAY {
+                server.ask(&billing(&w, &format!("GET {path}"))).await.is("ok");
+            }
+            server
+                .ask(&billing(&w, "POST /a?_method=DELETE").header("x-http-method-override", "PUT"))
+                .await
+                .is("ok");
+            server.ask(&billing(&w, "GET /a").header("x-rewrite-url", "/b")).await.is("ok");
+        }
+        servers[0].ask(&billing(&w, "GET /100%")).await.is("ok");
+        servers[1].ask(&billing(&w, "GET /100%")).await.says(TWO_WAYS, "send that as %25");
+    }
+}
+
+#[tokio::test]
+async fn a_reading_that_is_protected_needs_what_its_route_needs() {
+    let w = World::new();
+    for asker in ASKERS {
+        let server = server(&w, asker).await;
+        for (path, habit) in [
+            ("/secret.json", "takes the suffix"),
+            ("/secret.a.b", "takes the suffix"),
+            ("/secret%2Ejson/", "takes the suffix"),
+            ("/secret/.json", "takes the suffix"),
+            ("/SECRET:reveal", "takes the suffix"),
+            ("/admin.json", "takes the suffix"),
+            ("/x/../secret", "resolves dot segments"),
+            ("/x/%2e%2e/secret", "a segment of dots"),
+            ("/x%2F..%2Fsecret.json", "takes %2F for a slash"),
+            ("/admin%2Fusers", "takes %2F for a slash"),
+            ("/admin%5Cusers", "takes %5C for a slash"),
+            (r"/admin\users", "takes a backslash"),
+            ("/secret;v=1", "`;` parameters"),
+            ("/secret%3Bv=1", "takes %3B"),
+            ("/secret%3Fx", "ends the path at %3F"),
+            ("/secret%23x", "ends the path at %23"),
+            ("/secret%00x", "at a control character"),
+            ("/sec%09ret", "no printable text"),
+            ("/sec%FFret", "no printable text"),
+            ("/%2573ecret", "decodes twice"),
+            ("//host/secret", "for a host"),
+            ("/secret//", "merges slashes"),
+            ("/%73ecret", "ignores case"),
+            ("/ſecret/", "ignores case"),
+            ("/secret%C2%A0", "ignores case"),
+            ("/admin", "ignores case"),
+        ] {
+            let line = format!("GET {path}");
+            let seen = server.ask(&Proxied::new(&line)).await.says(TWO_WAYS, habit);
+            assert!(seen.detail.contains("expected a client certificate"), "{seen:?}");
+            server.ask(&billing(&w, &line)).await.is("ok");
+        }
+        for path in ["/secrets.json", "/secret.css", "/login.js", "/.env", "/static/app.min.js", "/secret/x"]
+        {
+            server.ask(&Proxied::new(&format!("GET {path}"))).await.is("ok");
+        }
+        server.ask(&Proxied::new("GET /secret")).await.is("no_credential");
+    }
+}
+
+#[tokio::test]
+async fn a_header_that_names_another_path_is_a_reading() {
+    let w = World::new();
+    for asker in ASKERS {
+        let server = server(&w, asker).await;
+        // ingress-nginx writes the first itself.
+        let names = ["x-original-url", "x_original_url", "x-rewrite-url"];
+        for name in &names[usize::from(asker == Asker::IngressNginx)..] {
+            for url in [
+                "/secret",
+                "secret?a",
+                "https://a.example/secret",
+                "/x/../SECRET.json",
+                "/secret#a",
+                "/sec\tret",
+            ] {
+                let obeys = format!("obeys \"{name}\"");
+                server.ask(&Proxied::new("GET /a").header(name, url)).await.says(TWO_WAYS, &obeys);
+                server.ask(&billing(&w, "GET /a").header(name, url)).await.is("ok");
+            }
+            for url in ["/a", "https://a.example/b?next=/secret", ""] {
+                server.ask(&Proxied::new("GET /a").header(name, url)).await.is("ok");
+            }
+            let with_method = billing(&w, "POST /jobs/8").header(name, "/jobs/8?_method=PUT");
+            server.ask(&with_method).await.says(TWO_WAYS, "no policy permits Write");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_method_in_the_query_or_in_a_header_is_a_reading() {
+    let w = World::new();
+    for asker in ASKERS {
+        let server = server(&w, asker).await;
+        let mut ways: Vec<Box<dyn Fn(&str, &str) -> Proxied>> = Vec::new();
+        for parameter in ["_method", "a=<b>&%5fMETHOD", "_method=POST&_method"] {
+            let w = &w;
+            ways.push(Box::new(move |job, method| {
+                billing(w, &format!("POST /jobs/{job}?{parameter}={method}"))
+            }));
+        }
+        for name in ["x-http-method-override", "x_http_method", "x-method-override"] {
+            let w = &w;
+            ways.push(Box::new(move |job, method| {
+                billing(w, &format!("POST /jobs/{job}")).header(name, method)
+            }));
+        }
+        for with in ways {
+            server.ask(&with("7", "DELETE")).await.says(TWO_WAYS, r#"DELETE "/jobs/7", which no route maps"#);
+            server.ask(&with("8", "put")).await.says(TWO_WAYS, r#"no policy permits Write on Job::"8""#);
+            server.ask(&with("8", "GET,PUT")).await.says(TWO_WAYS, "no policy permits Write");
+            server.ask(&with("7", "PUT")).await.is("ok");
+            server.ask(&with("8", "POST")).await.is("ok");
+            server.ask(&with("8", "A,B,C,D")).await.says(TWO_WAYS, "more than 4 methods");
+        }
+        server.ask(&billing(&w, "POST /jobs/8?payment_method=PUT")).await.is("ok");
+    }
+}
+
+#[tokio::test]
+async fn a_suffix_does_not_hide_a_name_that_the_policies_single_out() {
+    let w = World::new();
+    for asker in ASKERS {
+        let server = server(&w, asker).await;
+        for line in
+            ["POST /jobs/9:cancel", "POST /jobs/9%3Acancel", "GET /jobs/9.json", "POST /jobs/9:cancel.json"]
+        {
+            server.ask(&billing(&w, line)).await.says(TWO_WAYS, r#"forbids Read on Job::"9""#);
+        }
+        server
+            .ask(&billing(&w, "PUT /jobs/8.json"))
+            .await
+            .says(TWO_WAYS, r#"no policy permits Write on Job::"8""#);
+        for line in
+            ["POST /jobs/7:cancel", "GET /jobs/19.json", "GET /jobs/..data", "GET /projects/ann@example.com"]
+        {
+            server.ask(&billing(&w, line)).await.is("ok");
+        }
+        server.ask(&billing(&w, "GET /projects/ann@example")).await.is("forbidden");
+    }
+}
+
+#[tokio::test]
+async fn a_route_can_say_that_its_service_keeps_escapes_in_a_parameter() {
+    let w = World::new();
+    for asker in ASKERS {
+        let table = |routes: String| async move {
+            AuthzServer::with_table(&World::new(), asker, POLICIES, &routes).await
+        };
+        let routes = ROUTES.replacen("/{*rest}", "/", 1);
+        let (keeping, silent) =
+            (table(routes.clone()).await, table(routes.replace(", keeps_escapes = true", "")).await);
+        let request = billing(&w, "GET /projects/shop%2Fweb");
+        keeping.ask(&request).await.is("ok");
+        silent.ask(&request).await.says(TWO_WAYS, "set keeps_escapes = true");
+        keeping
+            .ask(&billing(&w, "GET /projects/shop%2Fapi"))
+            .await
+            .says("forbidden", r#"Project::"shop/api""#);
+        // It says nothing about other routes, or about what is not escaped.
+        keeping.ask(&billing(&w, "GET /jobs/a%2Fb")).await.says(TWO_WAYS, "which no route maps");
+        keeping.ask(&billing(&w, "GET /projects/%2e%2e")).await.is("forbidden");
+        keeping.ask(&billing(&w, r"GET /projects/shop\web")).await.says(TWO_WAYS, "takes a backslash");
+        keeping.ask(&billing(&w, "GET /x/../jobs/7")).await.says(TWO_WAYS, "no route maps it as it was sent");
+    }
+}
+
+#[tokio::test]
+async fn a_request_with_too_many_readings_is_refused() {
+    let w = World::new();
+    let server = server(&w, Asker::Nginx).await;
+    let nested = format!("GET /a%{}2F", "25".repeat(200));
+    server.ask(&Proxied::new(&nested)).await.says(TWO_WAYS, "more than 128 readings");
+    let with_methods = format!("GET /secret/a%{}2Fb.c.d:e?_method=A,B,C", "25".repeat(40));
+    let any_method = AuthzServer::with_table(
+        &w,
+        Asker::Nginx,
+        "",
+        r#"{ method = "*", path = "/{*rest}", public = true }"#,
+    );
+    any_method.await.ask(&Proxied::new(&with_methods)).await.says(TWO_WAYS, "more than 256 readings");
+}
+
+#[tokio::test]
+async fn no_path_passes_that_a_forgiving_framework_takes_for_a_forbidden_resource() {
+    let (w, mut rng) = (World::new(), Rng::with_seed(14));
+    let server = server(&w, Asker::Nginx).await;
+    let pieces = "/ / / jobs JOBS 9 9 %39 7 .. . %2e %2F %252F %5C ; %3B %3F %23 %00 x";
+    let pieces: Vec<_> = pieces.split(' ').collect();
+    let (mut lookalikes, mut admitted) = (BTreeSet::new(), BTreeSet::new());
+    for _ in 0..4000 {
+        let mut parts = vec!["jobs", "/", "9"];
+        for _ in 0..rng.usize(1..5) {
+            parts.insert(rng.usize(..=parts.len()), rng.choice(&pieces).unwrap());
+        }
+        let path = format!("/{}", parts.concat());
+        let seen = server.ask(&billing(&w, &format!("GET {path}"))).await;
+        assert!(seen.status < 500, "{path}: {seen:?}");
+        // A parameter is compared exactly, so a dot at its end is no other spelling.
+        if loose_segments(&path) == ["jobs", "9"] && !path.contains("%2e") {
+            assert_ne!(seen.reason, "ok", "{path}");
+            lookalikes.insert(path);
+        } else if seen.reason == "ok" {
+            admitted.insert(path);
+        }
+    }
+    assert!(lookalikes.len() > 200 && admitted.len() > 1000, "{} and {}", lookalikes.len(), admitted.len());
+}
