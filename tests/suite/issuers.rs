@@ -205,6 +205,50 @@ async fn a_failed_fetch_is_503_and_no_bad_signature() {
 }
 
 #[tokio::test]
+async fn discovery_tries_rfc_8414_only_if_the_openid_path_has_no_document() {
+    let (w, server) = (World::new(), StandIn::http().await);
+    let issuer = TestIssuer::new(&server.at("/realm"));
+    let (openid, oauth) =
+        ("/realm/.well-known/openid-configuration", "/.well-known/oauth-authorization-server/realm");
+    let metadata = |issuer: &str| json!({ "issuer": issuer, "jwks_uri": server.at("/jwks") }).to_string();
+    server.play(Role::KeySet, "/jwks", issuer.jwks());
+    server.serve(oauth, metadata(issuer.url()));
+    let ask = async || {
+        send(&w.accepting(TokenIssuer::new(issuer.url(), API)), bearer(issuer.token("a", API).sign())).await
+    };
+
+    for (status, body, why) in [
+        (408, "", "answered 408"),
+        (429, "", "answered 429"),
+        (500, "", "answered 500"),
+        (503, "<html>", "answered 503"),
+        (200, r#"{"issuer":"#, openid),
+        (200, &metadata(ISSUER), ISSUER),
+    ] {
+        server.answer(openid, status, body);
+        ask().await.says("unavailable", why);
+    }
+    assert!(server.asked(oauth).is_empty());
+    for status in [400, 401, 403, 404, 405, 410] {
+        server.answer(openid, status, "");
+        ask().await.is("ok");
+    }
+    server.serve(openid, "\n<!doctype html><title>Sign in</title>");
+    ask().await.is("ok");
+
+    server.answer(openid, 403, "");
+    for (status, body, why) in [
+        (404, "", "openid-configuration answered 403"),
+        (200, "<html>", "openid-configuration answered 403"),
+        (503, "", "oauth-authorization-server/realm answered 503"),
+        (200, &metadata(ISSUER), ISSUER),
+    ] {
+        server.answer(oauth, status, body);
+        ask().await.says("unavailable", why);
+    }
+}
+
+#[tokio::test]
 async fn a_jwks_url_takes_a_private_ca_and_a_bearer_token_and_refreshes_by_itself() {
     let (w, folder) = (World::new(), Folder::new());
     let server = StandIn::https(&w.ca.svid("/apiserver")).await;

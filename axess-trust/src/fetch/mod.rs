@@ -4,6 +4,7 @@
 //! reqwest's TLS features would change the application's own clients.
 
 mod connector;
+mod discovery;
 mod retry_after;
 
 use std::time::Duration;
@@ -157,26 +158,6 @@ impl Fetcher {
     /// Fetches a document with no secret, and follows redirects. `media_types` goes into `Accept`.
     pub(crate) async fn get_as(&self, url: &Url, media_types: &str) -> Result<Vec<u8>, FetchError> {
         self.read_in_time(url, self.follow_redirects(url, media_types)).await
-    }
-
-    /// An issuer's metadata and its URL, by OpenID Connect Discovery, section 4, or else by RFC 8414, section 3.
-    pub async fn get_metadata(
-        &self,
-        issuer: &Url,
-        bearer: Option<&str>,
-    ) -> Result<(Url, Vec<u8>), FetchError> {
-        let path = issuer.path().trim_end_matches('/');
-        let (mut openid, mut oauth) = (issuer.clone(), issuer.clone());
-        openid.set_path(&format!("{path}/.well-known/openid-configuration"));
-        oauth.set_path(&format!("/.well-known/oauth-authorization-server{path}"));
-        match self.get(&openid, bearer).await {
-            // If both fail, the first error is shown, because that is where most issuers have the document.
-            Err(not_found @ FetchError::Status(_, StatusCode::NOT_FOUND, _)) => {
-                let body = self.get(&oauth, bearer).await.map_err(|_| not_found)?;
-                Ok((oauth, body))
-            }
-            answer => Ok((openid, answer?)),
-        }
     }
 
     /// Sends a request with these further headers, and gives the answer whatever its status. It follows no redirect.
