@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use axess::{
-    call::{Assertion, CallErrorKind, Callee, Client, Entra, OAuth},
+    Limits,
+    call::{Assertion, CallError, CallErrorKind, Callee, Client, Entra, OAuth},
     tls::Listener,
     token::Dpop,
     trust::TlsClient,
@@ -60,6 +61,7 @@ async fn discovery_takes_the_mtls_alias_and_a_configured_url_wins() {
     let oauth = || OAuth::new(&issuer.url).tls(s.tls());
     call(&client_of(s.callee().oauth(oauth().token_url(s.issuer.https())))).await.is("ok");
     assert!(issuer.asked(OPENID).is_empty());
+    issuer.answer(OPENID, 401, "");
     for path in ["/.well-known/oauth-authorization-server", OPENID] {
         issuer.serve(path, &metadata);
         call(&client_of(s.callee().oauth(oauth()))).await.is("ok");
@@ -202,6 +204,55 @@ async fn a_google_token_is_exchanged_at_entra_in_one_hop_or_two() {
     let lost = Entra::new(clouds.token_url(), APPLICATION, ORDERS, Assertion::google_url(clouds.api()));
     assert!(orders(lost).await.unwrap_err().to_string().contains("answered 404"));
     fails(Callee::new(clouds.api()).entra(entra(APPLICATION, "orders.read")).build(), "one scope here");
+}
+
+/// Calls with a token from Entra, while the metadata server has these faults. Also gives how often that was asked.
+async fn despite(faults: &[MetadataFault]) -> (Result<Seen, CallError>, usize) {
+    let clouds = Clouds::with_faults(faults).await;
+    let entra =
+        Entra::new(clouds.token_url(), APPLICATION, ORDERS, Assertion::google_url(clouds.google_url()));
+    let mut limits = Limits::default();
+    // Only a test with a hanging request waits for this time.
+    limits.fetch_timeout = if faults.contains(&MetadataFault::Hang) { 6 * SECOND } else { 30 * SECOND };
+    let client = client_of(Callee::new(clouds.api()).entra(entra).limits(limits));
+    (call_with(&client, Request::get("/orders"), "").await, clouds.metadata_requests())
+}
+
+#[tokio::test]
+async fn the_metadata_server_is_asked_again_after_a_passing_fault() {
+    use MetadataFault::*;
+    let recovers = async |faults: &[MetadataFault]| {
+        let (answer, requests) = despite(faults).await;
+        assert_eq!((answer.unwrap().body, requests), (APPLICATION.into(), faults.len() + 1), "{faults:?}");
+    };
+    tokio::join!(
+        recovers(&[Status(503), Status(429), Status(500), Cut]),
+        recovers(&[Status(408), Status(502)]),
+        recovers(&[Hang]),
+        recovers(&[RetryAfter(1)]),
+    );
+}
+
+#[tokio::test]
+async fn the_metadata_server_is_asked_at_most_five_times_and_within_the_time_limit() {
+    use MetadataFault::*;
+    let gives_up = async |faults: &[MetadataFault], why: &str| {
+        let (answer, requests) = despite(faults).await;
+        let error = answer.unwrap_err();
+        assert!(
+            error.kind() == CallErrorKind::TokenUnavailable && error.to_string().contains(why),
+            "{error}"
+        );
+        assert_eq!(requests, faults.len(), "{faults:?}");
+    };
+    tokio::join!(
+        gives_up(&[Status(503); 5], "answered 503"),
+        gives_up(&[Hang, Hang], "timed out"),
+        gives_up(&[RetryAfter(60)], "answered 429"),
+        gives_up(&[Status(400)], "answered 400"),
+        gives_up(&[Status(403)], "answered 403"),
+        gives_up(&[Status(404)], "answered 404"),
+    );
 }
 
 #[tokio::test]

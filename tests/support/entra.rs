@@ -6,12 +6,18 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicUsize, Ordering},
+    },
 };
 
 use axum::{
     Form, Json, Router,
-    extract::{Query, State},
+    body::Body,
+    extract::{Query, Request, State},
+    middleware::{Next, from_fn},
+    response::{IntoResponse, Response},
     routing::{get, post},
 };
 use http::{HeaderMap, StatusCode};
@@ -39,17 +45,51 @@ struct Issued {
 #[derive(Clone, Default)]
 struct Tokens(Arc<Mutex<Vec<Issued>>>);
 
-pub struct Clouds(Server);
+pub struct Clouds {
+    server: Server,
+    metadata_requests: Arc<AtomicUsize>,
+}
+
+/// What the metadata server does in place of one answer.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum MetadataFault {
+    Status(u16),
+    /// A 429 that asks for a pause of this many seconds.
+    RetryAfter(u32),
+    /// The connection ends before the answer does.
+    Cut,
+    Hang,
+}
 
 type Refusal = (StatusCode, Json<Value>);
 
 impl Clouds {
     pub async fn start() -> Self {
+        Self::with_faults(&[]).await
+    }
+
+    /// The metadata server's first requests meet these faults, one each.
+    pub async fn with_faults(faults: &[MetadataFault]) -> Self {
+        let (faults, metadata_requests) = (faults.to_vec(), Arc::<AtomicUsize>::default());
+        let count = metadata_requests.clone();
+        let failing = move |request: Request, next: Next| {
+            let fault = faults.get(count.fetch_add(1, Ordering::SeqCst)).copied();
+            async move {
+                match fault {
+                    Some(fault) => fault.answer().await,
+                    None => next.run(request).await,
+                }
+            }
+        };
         let app = Router::new()
-            .route(IDENTITY_PATH, get(identity))
+            .route(IDENTITY_PATH, get(identity).layer(from_fn(failing)))
             .route(TOKEN_PATH, post(token))
             .route("/orders", get(orders));
-        Self(Server::plain(app.with_state(Tokens::default())).await)
+        Self { server: Server::plain(app.with_state(Tokens::default())).await, metadata_requests }
+    }
+
+    pub fn metadata_requests(&self) -> usize {
+        self.metadata_requests.load(Ordering::SeqCst)
     }
 
     pub fn google_url(&self) -> String {
@@ -62,7 +102,22 @@ impl Clouds {
 
     /// Its `/orders` answers with the client that the token was issued to.
     pub fn api(&self) -> String {
-        self.0.http()
+        self.server.http()
+    }
+}
+
+impl MetadataFault {
+    async fn answer(self) -> Response {
+        match self {
+            Self::Status(status) => StatusCode::from_u16(status).unwrap().into_response(),
+            Self::RetryAfter(seconds) => {
+                (StatusCode::TOO_MANY_REQUESTS, [("retry-after", seconds)]).into_response()
+            }
+            Self::Cut => {
+                Body::from_stream(futures_util::stream::iter([Ok("token-"), Err("cut")])).into_response()
+            }
+            Self::Hang => std::future::pending().await,
+        }
     }
 }
 

@@ -15,8 +15,19 @@ use super::{
 
 const JWT_BEARER: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer";
 /// The audience of a federated credential, in Microsoft's global cloud.
-const EXCHANGE_AUDIENCE: &str = "api://AzureADTokenExchange";
-const EXCHANGE_SCOPE: &str = "api://AzureADTokenExchange/.default";
+const GLOBAL_AUDIENCE: &str = "api://AzureADTokenExchange";
+/// The login hosts of the national clouds, each with its audience.
+const NATIONAL_AUDIENCES: [(&str, &str); 9] = [
+    ("login.microsoftonline.us", "api://AzureADTokenExchangeUSGov"),
+    ("login.usgovcloudapi.net", "api://AzureADTokenExchangeUSGov"),
+    ("login.partner.microsoftonline.cn", "api://AzureADTokenExchangeChina"),
+    ("login.chinacloudapi.cn", "api://AzureADTokenExchangeChina"),
+    ("login.sovcloud-identity.fr", "api://AzureADTokenExchangeFrance"),
+    ("login.sovcloud-identity.de", "api://AzureADTokenExchangeGermany"),
+    ("login.sovcloud-identity.sg", "api://AzureADTokenExchangeGovSG"),
+    ("login.microsoftonline.eaglex.ic.gov", "api://AzureADTokenExchangeUSNat"),
+    ("login.microsoftonline.microsoft.scloud", "api://AzureADTokenExchangeUSSec"),
+];
 
 /// Exchanges an identity token, such as Google's, for one of Microsoft Entra. No URL has a default.
 ///
@@ -42,6 +53,7 @@ pub(super) struct EntraGrant {
     url: Url,
     fetcher: Fetcher,
     assertion: AssertionSource,
+    exchange_audience: &'static str,
     client_id: String,
     scope: String,
     agent: Option<String>,
@@ -49,7 +61,8 @@ pub(super) struct EntraGrant {
 
 impl Entra {
     /// `token_url` is the tenant's v2.0 token endpoint. The application `client_id` has a federated credential
-    /// for the `assertion`. `scope` is a resource with `/.default` after it.
+    /// for the `assertion`, with the audience of the cloud that `token_url` is in. `scope` is a resource with
+    /// `/.default` after it.
     pub fn new(
         token_url: impl Into<String>,
         client_id: impl Into<String>,
@@ -78,18 +91,32 @@ impl Entra {
         let url = secure_url(&token_url).map_err(|error| with_context("token_url", error))?;
         let fetcher =
             Fetcher::with_config(ServerTls::new(&tls, &url, None)?.presenting(None), limits, &url, 0);
-        Ok(EntraGrant { url, fetcher, assertion: assertion.start(limits)?, client_id, scope, agent })
+        let (assertion, exchange_audience) = (assertion.start(limits)?, exchange_audience(&url));
+        Ok(EntraGrant { url, fetcher, assertion, exchange_audience, client_id, scope, agent })
     }
+}
+
+fn exchange_audience(token_url: &Url) -> &'static str {
+    let host = token_url.host_str().unwrap_or_default().trim_end_matches('.');
+    // A regional endpoint has its region before the cloud's host.
+    let is_in =
+        |cloud| host.strip_suffix(cloud).is_some_and(|region| region.is_empty() || region.ends_with('.'));
+    NATIONAL_AUDIENCES
+        .into_iter()
+        .find(|(cloud, _)| is_in(*cloud))
+        .map_or(GLOBAL_AUDIENCE, |(_, audience)| audience)
 }
 
 impl EntraGrant {
     pub(super) async fn request(&self) -> Result<Issued, CallError> {
-        let assertion = self.assertion.get(EXCHANGE_AUDIENCE).await?;
+        // By default, Azure's webhook for Kubernetes gives a pod's file the global audience in every cloud.
+        let assertion = self.assertion.get_with_alias(self.exchange_audience, Some(GLOBAL_AUDIENCE)).await?;
         let Some(agent) = &self.agent else {
             return self.post(&self.client_id, &self.scope, &assertion, None).await;
         };
         // The blueprint gets a token that only this agent can use, and the agent shows it as its own assertion.
-        let for_agent = self.post(&self.client_id, EXCHANGE_SCOPE, &assertion, Some(agent)).await?;
+        let exchange_scope = format!("{}/.default", self.exchange_audience);
+        let for_agent = self.post(&self.client_id, &exchange_scope, &assertion, Some(agent)).await?;
         self.post(agent, &self.scope, &for_agent.text, None).await
     }
 
@@ -111,5 +138,79 @@ impl EntraGrant {
         let response =
             self.fetcher.exchange(&self.url, &[], Some(&form)).await.map_err(CallError::of_fetch)?;
         Issued::parse(&self.url, &form, &response, Scheme::Bearer)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use axum::{
+        Router,
+        routing::{get, post},
+    };
+
+    use super::*;
+
+    #[test]
+    fn the_token_endpoints_host_chooses_the_audience() {
+        for (host, suffix) in [
+            ("login.microsoftonline.com", ""),
+            ("login.microsoftonline.us", "USGov"),
+            ("LOGIN.MicrosoftOnline.us.:443", "USGov"),
+            ("usgovvirginia.login.microsoftonline.us", "USGov"),
+            ("login.usgovcloudapi.net", "USGov"),
+            ("login.partner.microsoftonline.cn", "China"),
+            ("login.chinacloudapi.cn", "China"),
+            ("login.sovcloud-identity.fr", "France"),
+            ("login.sovcloud-identity.de", "Germany"),
+            ("login.sovcloud-identity.sg", "GovSG"),
+            ("login.microsoftonline.eaglex.ic.gov", "USNat"),
+            ("login.microsoftonline.microsoft.scloud", "USSec"),
+            ("login.microsoftonline.us.example", ""),
+            ("nologin.microsoftonline.us", ""),
+            ("127.0.0.1", ""),
+        ] {
+            let url = Url::parse(&format!("https://{host}/tenant/oauth2/v2.0/token")).unwrap();
+            assert_eq!(exchange_audience(&url), format!("api://AzureADTokenExchange{suffix}"), "{host}");
+        }
+    }
+
+    /// A national cloud's host is not on loopback, so the grant gets its audience by hand.
+    #[tokio::test]
+    async fn both_hops_use_the_clouds_audience_and_a_file_may_have_the_global_one() {
+        const US_GOV: &str = "api://AzureADTokenExchangeUSGov";
+        let (forms, mut received) = tokio::sync::mpsc::unbounded_channel();
+        let token = async move |form: String| {
+            forms.send(form).unwrap();
+            r#"{"access_token":"a","token_type":"Bearer"}"#
+        };
+        let identity = async |uri: http::Uri| uri.query().unwrap().rsplit("%2F").next().unwrap().to_owned();
+        let app = Router::new().route("/token", post(token)).route("/identity", get(identity));
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let origin = format!("http://{}", listener.local_addr().unwrap());
+        tokio::spawn(axum::serve(listener, app).into_future());
+        let request = async |assertion| {
+            let entra =
+                Entra::new(format!("{origin}/token"), "blueprint", "api://orders/.default", assertion);
+            let grant = entra.agent("agent").start(&Limits::default()).unwrap();
+            EntraGrant { exchange_audience: US_GOV, ..grant }.request().await.map(drop)
+        };
+
+        request(Assertion::google_url(format!("{origin}/identity"))).await.unwrap();
+        let first_hop = received.recv().await.unwrap();
+        assert!(first_hop.contains("&client_assertion=AzureADTokenExchangeUSGov&"), "{first_hop}");
+        assert!(
+            first_hop.contains("&scope=api%3A%2F%2FAzureADTokenExchangeUSGov%2F.default&"),
+            "{first_hop}"
+        );
+
+        let (file, ca) = (tempfile::NamedTempFile::new().unwrap(), axess_testkit::Ca::new("example.com"));
+        let with_file_for = async |audience| {
+            std::fs::write(&file, ca.jwt_svid("/job", audience).sign()).unwrap();
+            request(Assertion::file(file.path())).await
+        };
+        with_file_for(US_GOV).await.unwrap();
+        with_file_for(GLOBAL_AUDIENCE).await.unwrap();
+        let refusal = with_file_for("api://AzureADTokenExchangeChina").await.unwrap_err().to_string();
+        assert!(refusal.contains(&format!("no JWT for the audience {US_GOV:?}")), "{refusal}");
     }
 }

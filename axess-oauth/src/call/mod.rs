@@ -24,6 +24,7 @@ mod dpop;
 mod entra;
 mod error;
 mod exchanges;
+mod google;
 mod grant;
 mod layer;
 mod oauth;
