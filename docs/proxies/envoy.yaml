@@ -28,17 +28,31 @@ static_resources:
                 common_http_protocol_options: { max_connection_duration: 300s }
                 # At the edge, take SANITIZE_SET. There, or with several trust domains, add `cert: true` and `chain: true` below.
                 forward_client_cert_details: APPEND_FORWARD
-                # For DNS names, add `dns: true`, and take `format: JSON`, which escapes them.
-                set_current_client_cert_details: { subject: true, uri: true, format: TEXT }
+                # For DNS names, add `dns: true`, and `format: JSON`, which escapes them. Envoy 1.36 has no `format`.
+                set_current_client_cert_details: { subject: true, uri: true }
+                upgrade_configs: [{ upgrade_type: websocket }]
+                # A response or a WebSocket may be silent for this long.
+                stream_idle_timeout: 300s
                 route_config:
                   virtual_hosts:
                     - name: app
                       domains: ["*"]
-                      routes: [{ match: { prefix: / }, route: { cluster: app } }]
+                      # The default time-out would cut every response after 15 seconds, also an event stream.
+                      routes: [{ match: { prefix: / }, route: { cluster: app, timeout: 0s } }]
                       request_headers_to_add:
                         - header: { key: x-terminator-token, value: "%ENVIRONMENT(TERMINATOR_TOKEN)%" }
                           append_action: OVERWRITE_IF_EXISTS_OR_ADD
                 http_filters:
+                  # A client must not write these.
+                  - name: envoy.filters.http.header_mutation
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutation
+                      mutations:
+                        request_mutations:
+                          - remove: x-axess-workload
+                          - remove: x-axess-tenant
+                          - remove: x-axess-service
+                          - remove: x-axess-user
                   - name: envoy.filters.http.router
                     typed_config: { "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router }
   clusters:

@@ -29,12 +29,27 @@ static_resources:
                 common_http_protocol_options: { max_connection_duration: 300s }
                 forward_client_cert_details: SANITIZE_SET
                 set_current_client_cert_details: { uri: true, cert: true }
+                upgrade_configs: [{ upgrade_type: websocket }]
+                # A response or a WebSocket may be silent for this long.
+                stream_idle_timeout: 300s
                 route_config:
                   virtual_hosts:
                     - name: app
                       domains: ["*"]
-                      routes: [{ match: { prefix: / }, route: { cluster: app } }]
+                      # The default time-out would cut every response after 15 seconds, also an event stream.
+                      routes: [{ match: { prefix: / }, route: { cluster: app, timeout: 0s } }]
                 http_filters:
+                  # A client must not write these, even on a route that turns the check off.
+                  - name: envoy.filters.http.header_mutation
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutation
+                      mutations:
+                        request_mutations:
+                          - remove: x-axess-workload
+                          - remove: x-axess-tenant
+                          - remove: x-axess-service
+                          - remove: x-axess-user
+                          - remove: x-terminator-token
                   - name: envoy.filters.http.ext_authz
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz

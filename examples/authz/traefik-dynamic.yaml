@@ -1,8 +1,10 @@
 # For `proxy = "traefik"`. Run it with the gate token in the variable TERMINATOR_TOKEN:
+#   export PROXY_VERSION=$(traefik version | awk '/^Version/ { print $2 }')
 #   traefik --entryPoints.mtls.address=127.0.0.1:8443 --providers.file.filename=traefik-dynamic.yaml \
 #     --entryPoints.mtls.transport.keepAliveMaxTime=300s --entryPoints.mtls.transport.respondingTimeouts.idleTimeout=60s \
 #     --global.checkNewVersion=false --global.sendAnonymousUsage=false
-# Never set the entry point's `forwardedHeaders`: a trusted sender's own certificate header is passed on.
+# Traefik rejects a whole file for one key that it does not know. So newer keys are set only if PROXY_VERSION has them.
+# {{ $version := env "PROXY_VERSION" | default "3.0.0" }}
 tls:
   stores:
     default:
@@ -10,7 +12,9 @@ tls:
   options:
     default:
       # A resumed session would bring back the client's old certificate.
+      # {{ if semverCompare ">=3.4.0" $version }}
       disableSessionTickets: true
+      # {{ end }}
       clientAuth:
         # Never `RequestClientCert` or `RequireAnyClientCert`: they verify nothing, and no header says so.
         clientAuthType: VerifyClientCertIfGiven
@@ -19,18 +23,28 @@ http:
   routers:
     service:
       entryPoints: [mtls]
-      rule: PathPrefix(`/`)
+      # After an upgrade to HTTP/2, Traefik would pass on the client's further requests unread.
+      rule: PathPrefix(`/`) && !HeaderRegexp(`Upgrade`, `(?i)h2c`)
       tls: {}
-      middlewares: [certificate, prepare-check, axess, remove-gate-token]
+      middlewares: [remove-forged, certificate, prepare-check, axess, remove-gate-token]
       service: service
   middlewares:
+    remove-forged:
+      headers:
+        # A client must not write these. An empty value removes the header.
+        customRequestHeaders:
+          x-axess-workload: ""
+          x-axess-tenant: ""
+          x-axess-service: ""
+          x-axess-user: ""
+          x-forwarded-tls-client-cert: ""
     certificate:
       passTLSClientCert: { pem: true }
     prepare-check:
       headers:
         customRequestHeaders:
           x-terminator-token: '{{ env "TERMINATOR_TOKEN" }}'
-          # An empty value removes the header. Traefik then writes these two itself.
+          # With the client's own removed, Traefik writes these two itself.
           x-forwarded-method: ""
           x-forwarded-uri: ""
     axess:
@@ -39,7 +53,9 @@ http:
         # With `false`, Traefik leaves its own certificate header out of the check.
         trustForwardHeader: true
         authResponseHeaders: [x-axess-workload, x-axess-tenant, x-axess-service, x-axess-user]
+        # {{ if semverCompare ">=3.6.9" $version }}
         maxResponseBodySize: 4096
+        # {{ end }}
     remove-gate-token:
       headers:
         customRequestHeaders: { x-terminator-token: "" }

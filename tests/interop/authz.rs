@@ -9,11 +9,10 @@ use crate::{
     authz_programs::*,
     openssl::*,
     programs::*,
-    proxies::forgery,
+    proxies::{Ports, Proxy, file_name, forgery},
+    releases::*,
     support::{dpop::NONCE_KEY, *},
 };
-
-const INVOICE: &str = "/tenants/acme/invoices/42";
 
 struct Deployment {
     folder: Folder,
@@ -21,25 +20,20 @@ struct Deployment {
     url: String,
     authz: Authz,
     service: Daemon,
-    _proxy: Daemon,
-}
-
-fn example_file(name: &str) -> String {
-    project_file(&format!("examples/authz/{name}"))
+    _proxy: Proxy,
 }
 
 impl Deployment {
     /// Runs the example's files, with other ports and certificates, and with an issuer added.
-    async fn start(proxy: &str, listen: &str, edit: impl Fn(String) -> String) -> Self {
+    async fn start(release: impl Into<Release>, listen: &str, edit: impl Fn(String) -> String) -> Self {
+        let release = release.into();
         let (folder, issuer, port) = (pki().await, TestIssuer::new(ISSUER), free_port());
         let url = format!("https://localhost:{port}");
         let tokens = format!(
             "[[issuer]]\nurl = '{ISSUER}'\naudience = '{API}'\njwks_file = 'as.jwks'\nuser_claim = 'person'\n\
              [dpop]\npublic_urls = ['{url}']\nnonce_key_file = 'nonce.key'"
         );
-        let config = example_file("authz.toml")
-            .replace("dev.example.com", DOMAIN)
-            .replace(r#"= "envoy""#, &format!("= {proxy:?}"));
+        let config = example_config(release.product);
         folder.write("authz.toml", edit(format!("{config}\n{tokens}")));
         folder.write("authz.cedar", example_file("authz.cedar"));
         folder.write("as.jwks", issuer.jwks());
@@ -51,35 +45,11 @@ impl Deployment {
         .await;
         let (service, service_address) = python_service(&folder).await;
 
-        let name = match proxy {
-            "envoy" => "envoy.yaml",
-            "nginx" => "nginx.conf",
-            "caddy" => "Caddyfile",
-            _ => "traefik-dynamic.yaml",
-        };
-        let authz_port = authz.url.rsplit(':').next().unwrap().to_owned();
-        let mut text = edit(example_file(name)).replace("certs/", "");
-        let ports =
-            [("8443", port.to_string()), ("8080", service_address.port().to_string()), ("9191", authz_port)];
-        // A new port may hold the digits of an old one, so each gets a mark first.
-        for (mark, (old, _)) in ["<a>", "<b>", "<c>"].into_iter().zip(&ports) {
-            text = text.replace(old, mark);
-        }
-        for (mark, (_, new)) in ["<a>", "<b>", "<c>"].into_iter().zip(&ports) {
-            text = text.replace(mark, new);
-        }
-        folder.write(name, &text);
-        // Each file opens with the command that runs it.
-        let head: Vec<_> = text.lines().filter_map(|line| line.strip_prefix("#   ")).collect();
-        let programs =
-            format!("{0}/bin:{0}/traefik/bin:{1}", cache().display(), std::env::var("PATH").unwrap());
-        let mut shell = command("sh", "-c", &folder);
-        shell.arg(head.join("\n")).env("PATH", programs).env("TERMINATOR_TOKEN", GATE);
-        shell.envs(["HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME"].map(|name| (name, folder.path())));
-        let mut daemon = Daemon::listening(shell, port).await;
-        // Traefik listens before it has read its certificates and routes.
-        daemon.until(async |_| curl(&folder, &format!("{url}{INVOICE}"), &[]).await.status == 401).await;
-        Self { folder, issuer, url, authz, service, _proxy: daemon }
+        let authz_port = authz.url.rsplit(':').next().unwrap().parse().unwrap_or_default();
+        let ports = Ports { proxy: port, service: service_address.port(), authz: authz_port };
+        let file = edit(example_file(file_name(release.product)));
+        let proxy = Proxy::asking(release, &file, &folder, ports).await;
+        Self { folder, issuer, url, authz, service, _proxy: proxy }
     }
 
     /// `client` names a certificate, or is empty. It may be followed by more options for curl.
@@ -118,7 +88,8 @@ impl Deployment {
         assert!(["no_answer", "400"].contains(&untrusted.reason.as_str()), "{untrusted:?}");
     }
 
-    async fn forging_clients(&self, proxy: &str) {
+    async fn forging_clients(&self, release: Release) {
+        let proxy = release.product;
         let (billing, ledgers) = (format!("spiffe://{DOMAIN}{BILLING}"), "/tenants/globex/invoices/1");
         let forged = forgery(proxy, &self.folder);
         let mut headers: Vec<_> = forged.iter().map(|(name, value)| (*name, value.as_str())).collect();
@@ -162,9 +133,8 @@ impl Deployment {
         ] {
             assert_eq!(self.ask("billing", path, &[]).await.is("invalid_request").status, 400);
         }
-        // Traefik resolves these before it asks, for the service too.
         for path in ["/tenants/acme/invoices/../../globex/invoices/1", "/tenants//globex/invoices/1"] {
-            self.ask("billing", path, &[]).await.is(if proxy == "traefik" {
+            self.ask("billing", path, &[]).await.is(if release.normalises_paths() {
                 "forbidden"
             } else {
                 "invalid_request"
@@ -216,11 +186,13 @@ impl Deployment {
 }
 
 async fn guards_the_service(proxy: &str, when_stopped: &str, edit: impl Fn(String) -> String) {
-    let mut deployment = Deployment::start(proxy, "127.0.0.1:0", edit).await;
-    deployment.good_and_anonymous_clients().await;
-    deployment.forging_clients(proxy).await;
-    deployment.tokens().await;
-    deployment.with_the_server_stopped(when_stopped).await;
+    for release in releases(proxy) {
+        let mut deployment = Deployment::start(release, "127.0.0.1:0", &edit).await;
+        deployment.good_and_anonymous_clients().await;
+        deployment.forging_clients(release).await;
+        deployment.tokens().await;
+        deployment.with_the_server_stopped(when_stopped).await;
+    }
 }
 
 #[tokio::test]

@@ -8,13 +8,13 @@ use crate::{
     istio_capture::Capture,
     istio_client::*,
     meshes::{authz_manifests, documents},
+    programs::free_port,
     support::{
         net::{client, fetch},
         *,
     },
 };
 
-const INVOICE: &str = "/tenants/acme/invoices/42";
 const TOKEN_GATE: &str = r#"token_file = "/etc/terminator/token""#;
 
 fn invoice() -> Builder {
@@ -53,12 +53,17 @@ async fn start_authz(mesh: &Mesh, gate: &str) -> Authz {
     authz
 }
 
-/// The capture, with the provider's settings that Istio was not given.
+/// The capture, with the provider's settings and the filter of `ask.yaml` that Istio was not given.
 async fn asking_sidecar(mesh: &Mesh) -> Capture {
     let config = documents(&project_file("examples/authz/istio/mesh-config.yaml")).await.remove(0);
     let provider = &config["meshConfig"]["extensionProviders"][0]["envoyExtAuthzGrpc"];
     let on_error = json!({ "code": provider["statusOnError"].as_str().unwrap().parse::<u16>().unwrap() });
+    let patch = &documents(&example_file("istio/ask.yaml")).await[1]["spec"]["configPatches"][0]["patch"];
+    assert_eq!(patch["operation"], "INSERT_FIRST");
     let capture = Capture::of("custom")
+        .change("http_filters", |manager| {
+            manager["http_filters"].as_array_mut().unwrap().insert(0, patch["value"].clone())
+        })
         .change("inline_string", |keys| keys["inline_string"] = mesh.issuer.jwks().into());
     capture.change("grpc_service", |filter| {
         filter["grpc_service"]["timeout"] = provider["timeout"].clone();
@@ -179,6 +184,28 @@ async fn without_the_pin_a_client_still_cannot_take_anothers_name() {
     for request in [invoice(), invoice().header(XFCC, mesh.web.xfcc())] {
         mesh.over_mtls(&mesh.admin, (&sidecar, 8080), AS_HTTP, request).await.is("malformed_header");
     }
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy, Python and ../shared"]
+async fn a_request_that_the_policy_leaves_out_loses_its_forged_headers() {
+    let mesh = Mesh::new();
+    let (_service, service) = python_service(&mesh.folder).await;
+    let capture = asking_sidecar(&mesh).await.change("http_filters", |manager| {
+        manager["http_filters"]
+            .as_array_mut()
+            .unwrap()
+            .retain(|filter| filter["name"] != "envoy.filters.http.ext_authz");
+    });
+    let nobody = ([127, 0, 0, 1], free_port()).into();
+    let sidecar =
+        capture.serving(service).leading("outbound", nobody, "disabled").start(&mesh.folder, "orders").await;
+    let forging = AXESS_HEADERS.into_iter().fold(invoice(), |request, name| request.header(name, "root"));
+    let seen = mesh.over_mtls(&mesh.web, (&sidecar, 8080), AS_HTTP, forging).await.is("ok");
+    assert_eq!(
+        seen.body["caller"],
+        json!({ "workload": null, "tenant": null, "service": null, "user": null })
+    );
 }
 
 #[tokio::test]

@@ -4,6 +4,21 @@ use std::net::SocketAddr;
 
 use crate::{programs::*, support::*};
 
+pub const INVOICE: &str = "/tenants/acme/invoices/42";
+pub const AXESS_HEADERS: [&str; 4] =
+    ["x-axess-workload", "x-axess-tenant", "x-axess-service", "x-axess-user"];
+
+pub fn example_file(name: &str) -> String {
+    project_file(&format!("examples/authz/{name}"))
+}
+
+/// The example's config, for this proxy and the tests' trust domain.
+pub fn example_config(proxy: &str) -> String {
+    example_file("authz.toml")
+        .replace("dev.example.com", DOMAIN)
+        .replace(r#"= "envoy""#, &format!("= {proxy:?}"))
+}
+
 pub struct Authz {
     pub daemon: Daemon,
     /// What follows `listening on` in its log.

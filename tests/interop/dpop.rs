@@ -68,7 +68,7 @@ async fn openid_client_calls_directly_and_through_envoy_with_a_nonce() {
     let (direct, upstream) = (Service::listen().await, Service::listen().await);
     let route = "{ match: { prefix: /billing/ }, route: { cluster: app, prefix_rewrite: / } }";
     let config = project_file("docs/proxies/envoy.yaml")
-        .replace("{ match: { prefix: / }, route: { cluster: app } }", route);
+        .replace("{ match: { prefix: / }, route: { cluster: app, timeout: 0s } }", route);
     let envoy = Proxy::start("envoy", &config, &folder, &upstream.server).await;
 
     folder.write("secret", "a secret: with + signs\n");

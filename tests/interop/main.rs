@@ -31,11 +31,14 @@ mod openssl;
 mod programs;
 mod proxies;
 mod proxy_connections;
+mod proxy_traffic;
 mod redis;
+mod releases;
 mod rotation;
 mod soak;
 mod spire;
 mod spire_setup;
+mod traffic_service;
 mod vectors;
 
 /// For the soak's account of memory.

@@ -39,7 +39,7 @@ async fn the_manifests_fit_the_published_schemas() {
         "6 checked, 5 of Linkerd's own not checked\n"
     );
     let checked = manifests(&folder, &authz_manifests(), &check).await;
-    assert_eq!(checked.unwrap(), "7 checked, 0 of Linkerd's own not checked\n");
+    assert_eq!(checked.unwrap(), "8 checked, 0 of Linkerd's own not checked\n");
     for (right, wrong) in [
         ("mode: STRICT", "mode: STRIKT"),
         ("workloadSelector:", "workloadSelecter:"),

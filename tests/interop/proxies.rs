@@ -7,6 +7,7 @@ use crate::{
     curl::{TRUST, serve},
     openssl::*,
     programs::*,
+    releases::*,
     support::{net::Server, *},
 };
 
@@ -17,69 +18,91 @@ pub struct Proxy {
     _daemon: Daemon,
 }
 
+/// The ports that take the place of a file's 8443, 8080 and 9191.
+#[derive(Clone, Copy)]
+pub struct Ports {
+    pub proxy: u16,
+    pub service: u16,
+    pub authz: u16,
+}
+
+/// The name of a product's file, in `docs/proxies` and in `examples/authz`.
+pub fn file_name(product: &str) -> &'static str {
+    match product {
+        "envoy" => "envoy.yaml",
+        "nginx" => "nginx.conf",
+        "haproxy" => "haproxy.cfg",
+        "caddy" => "Caddyfile",
+        "traefik" => "traefik-dynamic.yaml",
+        _ => "apache.conf",
+    }
+}
+
+fn with_ports(config: &str, ports: &[(&str, u16)]) -> String {
+    // A new port may hold the digits of an old one, so the rest of the text is changed before it goes in.
+    let Some(((old, new), others)) = ports.split_first() else { return config.into() };
+    config.split(old).map(|part| with_ports(part, others)).collect::<Vec<_>>().join(&new.to_string())
+}
+
 impl Proxy {
-    /// Changes only the ports, the folder and the token of `config`.
-    pub async fn start(product: &str, config: &str, folder: &Folder, upstream: &Server) -> Self {
-        let (port, dir) = (free_port(), folder.path().display().to_string());
-        let ports = config
-            .replace("8443", "<listen>")
-            .replace("8080", &upstream.address.port().to_string())
-            .replace("<listen>", &port.to_string());
-        let config = ports.replace("/etc/axess", &dir).replace("REPLACE_ME", GATE);
-        // Traefik would read a `traefik.yaml` as its static configuration, in place of the flags.
-        let name = match product {
-            "caddy" => "Caddyfile".to_owned(),
-            "traefik" => "traefik-dynamic.yaml".to_owned(),
-            _ => format!("{product}.yaml"),
-        };
-        folder.write(&name, &config);
-        // These two files open with the command that runs them.
-        let head_command: String = config
-            .lines()
-            .filter_map(|line| line.strip_prefix("#   "))
-            .map(|line| line.trim_end_matches('\\'))
-            .collect();
-        let mut command = match product {
-            "envoy" => command(
-                cache().join("bin/envoy"),
-                "-c envoy.yaml --disable-hot-restart --concurrency 1 -l warn",
-                folder,
-            ),
-            "haproxy" => command("haproxy", "-db -f haproxy.yaml", folder),
-            "caddy" => {
-                let mut shell = command("sh", "-c", folder);
-                shell.arg(head_command);
-                shell
-            }
+    /// Runs a file of `docs/proxies`. Changes only the ports, the folder and the token of `config`.
+    pub async fn start(
+        release: impl Into<Release>,
+        config: &str,
+        folder: &Folder,
+        upstream: &Server,
+    ) -> Self {
+        let (release, port, dir) = (release.into(), free_port(), folder.path().display().to_string());
+        let config = with_ports(config, &[("8443", port), ("8080", upstream.address.port())]);
+        let config = config.replace("/etc/axess", &dir).replace("REPLACE_ME", GATE);
+        folder.write(file_name(release.product), &config);
+        let script = match release.product {
+            "envoy" => "envoy -c envoy.yaml --disable-hot-restart --concurrency 1 -l warn".into(),
+            "haproxy" => "haproxy -db -f haproxy.cfg".into(),
+            "caddy" => opening_command(&config),
             "traefik" => {
-                let offline = "--global.checkNewVersion=false --global.sendAnonymousUsage=false";
-                let flags = head_command.strip_prefix("traefik").unwrap();
-                command(cache().join("traefik/bin/traefik"), &format!("{offline} {flags}"), folder)
+                opening_command(&config) + " --global.checkNewVersion=false --global.sendAnonymousUsage=false"
             }
             "nginx" => {
-                let main = "daemon off; master_process off; pid nginx.pid; events {} http { access_log off; include nginx.yaml; }";
-                command(
-                    "nginx",
-                    &format!("-e stderr -p {dir} -c {}", folder.write("main.conf", main).display()),
-                    folder,
-                )
+                let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+                    .map(|kind| format!("{kind}_temp_path temp;"))
+                    .concat();
+                let http = format!("http {{ access_log off; {temporary} include nginx.conf; }}");
+                folder.write(
+                    "main.conf",
+                    format!("daemon off; master_process off; pid nginx.pid; events {{}} {http}"),
+                );
+                format!("nginx -e stderr -p {dir} -c main.conf")
             }
             _ => {
                 let modules = APACHE_MODULES
                     .map(|name| format!("LoadModule {name}_module /usr/lib/apache2/modules/mod_{name}.so\n"))
                     .concat();
-                folder.write("main.conf", modules + "ServerName localhost\nUser www-data\nGroup www-data\nPidFile pid\nErrorLog error.log\nInclude apache.yaml\n");
-                command("apache2", &format!("-DFOREGROUND -d {dir} -f main.conf"), folder)
+                folder.write("main.conf", modules + "ServerName localhost\nUser www-data\nGroup www-data\nPidFile pid\nErrorLog error.log\nInclude apache.conf\n");
+                format!("apache2 -DFOREGROUND -d {dir} -f main.conf")
             }
         };
-        command
-            .env("TERMINATOR_TOKEN", GATE)
-            .envs(["HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME"].map(|name| (name, &dir)));
-        let mut daemon = Daemon::listening(command, port).await;
+        Self::run(release, &script, folder, port).await
+    }
+
+    /// Runs a file of `examples/authz`, by its own command. Changes only the ports and the folder of `config`.
+    pub async fn asking(release: Release, config: &str, folder: &Folder, ports: Ports) -> Self {
+        let config =
+            with_ports(config, &[("8443", ports.proxy), ("8080", ports.service), ("9191", ports.authz)]);
+        folder.write(file_name(release.product), config.replace("certs/", ""));
+        Self::run(release, &opening_command(&config), folder, ports.proxy).await
+    }
+
+    async fn run(release: Release, script: &str, folder: &Folder, port: u16) -> Self {
+        let mut daemon = Daemon::listening(release.shell(script, folder), port).await;
         let url = format!("https://localhost:{port}/");
-        if product == "traefik" {
-            // Traefik listens before it has read its certificates and routes.
-            daemon.until(async |_| curl(folder, &url, &[]).await.status == 401).await;
+        if release.product == "traefik" {
+            // Traefik listens before it has read its certificates and routes, and also if it cannot read them.
+            let is_ready = async |log: &str| {
+                assert!(!log.contains("field not found"), "Traefik has rejected the file");
+                ![0, 404].contains(&curl(folder, &url, &[]).await.status)
+            };
+            daemon.until(is_ready).await;
         }
         Self { url, _daemon: daemon }
     }
@@ -109,7 +132,9 @@ pub fn forgery(kind: &str, folder: &Folder) -> Vec<(&'static str, String)> {
     }
 }
 
-pub async fn exercise(product: &str, kind: &str, config: &str, more: &str) {
+pub async fn exercise(release: impl Into<Release>, kind: &str, config: &str, more: &str) {
+    let release = release.into();
+    let product = release.product;
     let (folder, issuer) = (pki().await, TestIssuer::new(ISSUER));
     folder.write("as.jwks", issuer.jwks());
     let tokens = format!("[[issuer]]\nurl = '{ISSUER}'\naudience = '{API}'\njwks_file = 'as.jwks'");
@@ -119,7 +144,7 @@ pub async fn exercise(product: &str, kind: &str, config: &str, more: &str) {
         settings = settings.replace("[tenant]", "intermediates_file = 'intermediate.pem'\n[tenant]");
     }
     let server = serve(&folder, &settings).await;
-    let proxy = Proxy::start(product, config, &folder, &server).await;
+    let proxy = Proxy::start(release, config, &folder, &server).await;
     let ask = async |client: &str, headers: &[(&str, &str)]| {
         curl(
             &folder,
@@ -198,16 +223,20 @@ async fn envoy_in_both_formats_as_a_sidecar_and_at_the_edge() {
     let edge = sidecar
         .replace(": APPEND_FORWARD", ": SANITIZE_SET")
         .replace("{ subject: true,", "{ cert: true, chain: true, subject: true,");
-    for (kind, format) in [("envoy", "format: TEXT }"), ("envoy-json", "format: JSON }")] {
-        exercise("envoy", kind, &sidecar.replace("format: TEXT }", format), "").await;
-        exercise("envoy", kind, &edge.replace("format: TEXT }", format), "reverify = true").await;
+    for (kind, format) in [("envoy", "uri: true }"), ("envoy-json", "uri: true, format: JSON }")] {
+        exercise("envoy", kind, &sidecar.replace("uri: true }", format), "").await;
+        exercise("envoy", kind, &edge.replace("uri: true }", format), "reverify = true").await;
     }
+    // The older release has only the text format.
+    exercise(releases("envoy").last().unwrap(), "envoy", &sidecar, "").await;
 }
 
 #[tokio::test]
 #[ignore = "needs nginx"]
 async fn nginx() {
-    exercise("nginx", "nginx", &project_file("docs/proxies/nginx.conf"), "").await;
+    for release in releases("nginx") {
+        exercise(release, "nginx", &project_file("docs/proxies/nginx.conf"), "").await;
+    }
 }
 
 #[tokio::test]
@@ -219,13 +248,17 @@ async fn haproxy() {
 #[tokio::test]
 #[ignore = "needs Caddy"]
 async fn caddy() {
-    exercise("caddy", "caddy", &project_file("docs/proxies/Caddyfile"), "").await;
+    for release in releases("caddy") {
+        exercise(release, "caddy", &project_file("docs/proxies/Caddyfile"), "").await;
+    }
 }
 
 #[tokio::test]
 #[ignore = "needs Traefik"]
 async fn traefik() {
-    exercise("traefik", "traefik", &project_file("docs/proxies/traefik-dynamic.yaml"), "").await;
+    for release in releases("traefik") {
+        exercise(release, "traefik", &project_file("docs/proxies/traefik-dynamic.yaml"), "").await;
+    }
 }
 
 #[tokio::test]
@@ -257,7 +290,8 @@ async fn a_separator_in_a_san_gains_nothing_through_envoy() {
         ("envoy-json", "dns: true, issuer: true, format: JSON }", "malformed_spiffe_id", "ok"),
     ] {
         let server = serve(&folder, &behind(kind, &folder)).await;
-        let config = project_file("docs/proxies/envoy.yaml").replace("format: TEXT }", details);
+        let config =
+            project_file("docs/proxies/envoy.yaml").replace("uri: true }", &format!("uri: true, {details}"));
         let proxy = Proxy::start("envoy", &config, &folder, &server).await;
         let ask = async |client| curl(&folder, &format!("{} {}", as_client(client), proxy.url), &[]).await;
         ask("plain").await.names(&billing);

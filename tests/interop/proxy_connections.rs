@@ -70,7 +70,7 @@ async fn expire_behind(product: &str, file: &str, changes: &[(&str, &str)], endi
 #[tokio::test]
 #[ignore = "needs Envoy"]
 async fn envoy() {
-    let changes = [("300s", "2s"), ("{ subject: true,", "{ cert: true, subject: true,")];
+    let changes = [("duration: 300s", "duration: 2s"), ("{ subject: true,", "{ cert: true, subject: true,")];
     expire_behind("envoy", "envoy.yaml", &changes, Ending::ByAge).await;
 }
 

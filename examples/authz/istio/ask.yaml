@@ -9,6 +9,33 @@ spec:
   provider: { name: axess }
   rules: [{}]
 ---
+# A client must not write these, even in a request that the policy above leaves out.
+apiVersion: networking.istio.io/v1alpha3
+kind: EnvoyFilter
+metadata: { name: orders-remove-forged, namespace: shop }
+spec:
+  workloadSelector:
+    labels: { app: orders }
+  configPatches:
+    - applyTo: HTTP_FILTER
+      match:
+        context: SIDECAR_INBOUND
+        listener:
+          filterChain:
+            filter: { name: envoy.filters.network.http_connection_manager }
+      patch:
+        operation: INSERT_FIRST
+        value:
+          name: remove-forged
+          typed_config:
+            "@type": type.googleapis.com/envoy.extensions.filters.http.header_mutation.v3.HeaderMutation
+            mutations:
+              request_mutations:
+                - remove: x-axess-workload
+                - remove: x-axess-tenant
+                - remove: x-axess-service
+                - remove: x-axess-user
+---
 # Without this, a mesh that sets `forwardedClientCert: FORWARD_ONLY` lets a client write its certificate's hash itself.
 apiVersion: networking.istio.io/v1alpha3
 kind: EnvoyFilter
