@@ -207,7 +207,7 @@ async fn a_failed_fetch_is_503_and_no_bad_signature() {
 #[tokio::test]
 async fn discovery_tries_rfc_8414_only_if_the_openid_path_has_no_document() {
     let (w, server) = (World::new(), StandIn::http().await);
-    let issuer = TestIssuer::new(&server.at("/realm"));
+    let issuer = TestIssuer::new(server.at("/realm"));
     let (openid, oauth) =
         ("/realm/.well-known/openid-configuration", "/.well-known/oauth-authorization-server/realm");
     let metadata = |issuer: &str| json!({ "issuer": issuer, "jwks_uri": server.at("/jwks") }).to_string();
