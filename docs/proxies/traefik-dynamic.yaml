@@ -1,5 +1,5 @@
 # For `kind = "traefik"`. Run it with the gate token in the variable TERMINATOR_TOKEN:
-#   export PROXY_VERSION=$(traefik version | awk '/^Version/ { print $2 }')
+#   export PROXY_VERSION=$(traefik version | awk '/^Version: +v?[0-9]/ { print $2 }')
 #   traefik --entryPoints.mtls.address=127.0.0.1:8443 --providers.file.filename=/etc/axess/traefik-dynamic.yaml \
 #     --entryPoints.mtls.transport.keepAliveMaxTime=300s --entryPoints.mtls.transport.respondingTimeouts.idleTimeout=60s
 # A client shows its new certificate only on a new connection. The age is checked on a request, so a quiet connection
