@@ -76,6 +76,8 @@ struct Readings<'a> {
 /// A method or a path. It has no cause if the request was sent with it.
 type Named<T> = (T, Option<Cause>);
 
+type MethodsAndPaths = (Vec<Named<Method>>, Vec<Named<String>>);
+
 /// Every reading but the one as it was sent.
 pub(crate) fn other_readings(index: &RouteIndex, request: &Parts) -> Result<Vec<Reading>, Ambiguity> {
     let (methods, paths) = named_in(request)?;
@@ -96,7 +98,7 @@ pub(crate) fn other_readings(index: &RouteIndex, request: &Parts) -> Result<Vec<
 }
 
 /// The methods and the paths that a request names.
-fn named_in(request: &Parts) -> Result<(Vec<Named<Method>>, Vec<Named<String>>), Ambiguity> {
+fn named_in(request: &Parts) -> Result<MethodsAndPaths, Ambiguity> {
     let sent = request.uri.path();
     let (mut methods, mut paths) = (vec![(request.method.clone(), None)], vec![(sent.to_owned(), None)]);
     for (method, source) in method_overrides(request) {

@@ -182,9 +182,7 @@ impl<'a> Direction<'a> {
     /// A request that only the allowing side allows.
     async fn find(&self, pair: &Pair<'_>, solver: &mut Solver) -> Result<Option<Value>, Unknown> {
         let Pair { scene, theirs, is_crossed } = pair;
-        if *is_crossed {
-            return Err(Unknown::NotComparable("a route of the other table takes some of its requests"));
-        }
+
         if theirs
             .as_ref()
             .and_then(|theirs| theirs.route)
@@ -202,7 +200,7 @@ impl<'a> Direction<'a> {
         let mut question = Question::new(self.allowing, scene, self.allowing.rules(scene.target())?);
         let obstacle = match theirs {
             Some(theirs) => self.add_denying_side(&mut question, theirs)?,
-            None => None,
+            None => is_crossed.then_some("a route of the other table takes some of its requests"),
         };
         let permits: Vec<_> =
             question.allowing.iter().filter(|rule| rule.effect == Effect::Permit).cloned().collect();

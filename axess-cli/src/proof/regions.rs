@@ -22,7 +22,7 @@ pub(super) struct Region<'a> {
     /// The parameters of one such request in each table. Where any text may be, each has a mark of its own.
     pub(super) samples: [Params; 2],
     /// Whether some of them take a route of the other table, and no one path stands for those. `a-{id}` and
-    /// `{name}.json` share requests in that way.
+    /// `{name}.json` share requests in that way. The other table is then taken to map none of them.
     pub(super) is_crossed: bool,
 }
 
@@ -84,15 +84,13 @@ pub(super) fn regions<'a>(ours: &'a [RouteSummary], theirs: &'a [RouteSummary]) 
                 && lengths(route, other, depth)
                     .any(|length| overlaps(route, other, length).contains(&Overlap::Crossing))
         };
-        if candidates.iter().any(is_crossing)
-            && let Some(Region { ours, .. }) = of_route.first()
-        {
-            of_route.push(Region {
-                ours: ours.clone(),
-                theirs: None,
-                samples: Default::default(),
-                is_crossed: true,
-            });
+        if !of_route.is_empty() && candidates.iter().any(is_crossing) {
+            let methods: BTreeSet<_> =
+                of_route.iter().flat_map(|region| region.ours.methods.iter().copied()).collect();
+            let params =
+                route.path.iter().filter_map(Part::name).map(|name| (name.into(), Pattern::wildcard()));
+            let ours = OnRoute { route, methods: methods.into_iter().collect(), params: params.collect() };
+            of_route.push(Region { ours, theirs: None, samples: Default::default(), is_crossed: true });
         }
         found.extend(of_route);
     }

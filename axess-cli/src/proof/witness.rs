@@ -14,7 +14,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode_byte, utf8_per
 use serde_json::{Map, Value, json};
 
 use super::{
-    formula::{CALLER_ID, quoted},
+    formula::{CALLER_ID, Pattern, quoted},
     mentions::FROM_CREDENTIAL,
     model::Model,
     requests::{RESOURCE_TENANT, Requests, TENANT_ENTITY, param_ghost},
@@ -68,6 +68,13 @@ impl Reading<'_> {
         {
             let values = values.into_iter().map(|(name, value)| (name.to_owned(), value.to_owned()));
             all_params.push(self.params().into_iter().chain(values).collect());
+        }
+        // For the pattern `*:cancel` the solver may give `:cancel`, which leaves the other table's parameter empty.
+        if let Scene::Route(on) = self.requests.scene {
+            let narrowed = on.params.iter().filter(|(_, pattern)| **pattern != Pattern::wildcard());
+            let samples: Params = narrowed.map(|(name, pattern)| (name.clone(), pattern.sample())).collect();
+            all_params
+                .extend((!samples.is_empty()).then(|| self.params().into_iter().chain(samples).collect()));
         }
         let mut cases = Vec::new();
         for (params, has_entities) in
