@@ -128,7 +128,8 @@ impl Deployment {
 
         for path in [
             "/tenants/acme/invoices/..%2F..%2Fglobex",
-            "/tenants/acme/invoices/42;a",
+            "/tenants/acme/invoices/;a",
+            "/tenants/acme/invoices/42?a=b&_method=DELETE",
             "/tenants/acme/invoices/%5c",
         ] {
             assert_eq!(self.ask("billing", path, &[]).await.is("invalid_request").status, 400);
@@ -140,6 +141,9 @@ impl Deployment {
                 "invalid_request"
             });
         }
+        self.ask("", "/", &[("x-rewrite-url", INVOICE)]).await.is("invalid_request");
+        self.ask("billing", &format!("{INVOICE};v=1.json"), &[]).await.is("ok");
+        self.ask("", "/", &[("authorization", "Basic YTpi")]).await.is("ok");
         let seen = self.ask("", INVOICE, &[("content-type", "application/grpc")]).await;
         if proxy == "envoy" {
             assert_eq!(
@@ -209,6 +213,30 @@ async fn nginx_guards_the_service() {
     // nginx then tries a replica that is down for every other check.
     let with_dead_replica = format!("server 127.0.0.1:{} max_fails=0; keepalive 32;", free_port());
     guards_the_service("nginx", "503", |text| text.replace("keepalive 32;", &with_dead_replica)).await;
+}
+
+/// The controller does not run here. Its template sends this header where the example's file sends `x-original-uri`.
+#[tokio::test]
+#[ignore = "needs nginx and Python"]
+async fn a_client_cannot_choose_the_path_in_the_url_that_ingress_nginx_sends() {
+    let as_ingress = |text: String| {
+        text.replace(r#"= "nginx""#, r#"= "ingress-nginx""#)
+            .replace("x-original-uri $request_uri", "x-original-url $scheme://$http_host$request_uri")
+    };
+    for release in releases("nginx") {
+        let deployment = Deployment::start(release, "127.0.0.1:0", as_ingress).await;
+        deployment.good_and_anonymous_clients().await;
+        deployment
+            .ask("", INVOICE, &[("x-original-uri", "/"), ("x-original-url", "https://a/")])
+            .await
+            .is("no_credential");
+        let whole_url = format!("--request-target https://localhost{INVOICE}");
+        for options in [" --http1.1".to_owned(), format!(" --http1.1 {whole_url}")] {
+            for host in ["localhost/?", "localhost:443/?", "localhost:443?", "localhost:443#"] {
+                assert_eq!(deployment.ask(&options, INVOICE, &[("host", host)]).await.status, 400, "{host}");
+            }
+        }
+    }
 }
 
 #[tokio::test]

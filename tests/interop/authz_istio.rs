@@ -121,11 +121,9 @@ async fn a_shared_deployment_guards_the_service_and_fails_closed() {
         ask(&mesh.web, Request::get("/tenants/globex/../acme/invoices/42")).await.body["path"],
         INVOICE
     );
-    for path in [
-        "/tenants/acme/invoices/..%2F..%2Fglobex",
-        "//tenants/acme/invoices/42",
-        "/tenants/acme/invoices/42;a",
-    ] {
+    for path in
+        ["/tenants/acme/invoices/..%2F..%2Fglobex", "//tenants/acme/invoices/42", "/tenants/acme/invoices/;a"]
+    {
         ask(&mesh.web, Request::get(path)).await.is("invalid_request");
     }
     for port in [8081, 8082] {
