@@ -236,6 +236,9 @@ async fn discovery_tries_rfc_8414_only_if_the_openid_path_has_no_document() {
     server.serve(openid, "\n<!doctype html><title>Sign in</title>");
     ask().await.is("ok");
 
+    server.answer(openid, 302, server.at("/login"));
+    ask().await.is("ok");
+
     server.answer(openid, 403, "");
     for (status, body, why) in [
         (404, "", "openid-configuration answered 403"),

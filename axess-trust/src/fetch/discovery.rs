@@ -40,6 +40,8 @@ fn has_no_document(answer: &Result<Vec<u8>, FetchError>) -> bool {
         // These two ask us to come back later.
         Err(FetchError::Status(_, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS, _)) => false,
         Err(FetchError::Status(_, status, _)) => status.is_client_error(),
+        // A redirect that we do not follow leads to such a page too.
+        Err(FetchError::Redirect(..)) => true,
         Err(_) => false,
     }
 }
