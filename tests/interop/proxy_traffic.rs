@@ -110,6 +110,33 @@ impl Site {
         }
     }
 
+    /// curl waits for `100 Continue` before a large body. Most clients do not, and so fill the proxy's first buffer.
+    async fn an_upload_that_comes_with_its_head_arrives(&self) {
+        let content = vec![0; 100_000];
+        // This one is as large as a certificate with an RSA key.
+        let names = (0..20).fold(self.ca.certificate(), |large, number| {
+            large.dns(&format!("billing-{number}.shop.svc.cluster.local"))
+        });
+        let large = names.uri(self.ca.id(BILLING)).issue();
+        for _ in 0..10 {
+            let request = client(&self.ca, Some(&large)).post(self.url(UPLOAD)).body(content.clone());
+            assert_eq!(fetch(request).await.body, Thumbprint::of(&content).to_string());
+        }
+    }
+
+    async fn a_large_response_header_arrives(&self) {
+        let seen = fetch(client(&self.ca, Some(&self.billing)).get(self.url(COOKIE))).await.is("ok");
+        assert_eq!(seen.headers["set-cookie"].len(), COOKIE_BYTES);
+    }
+
+    /// A proxy may answer this itself, with the request as it would have passed it on.
+    async fn a_trace_does_not_show_the_gate_token(&self) {
+        let request =
+            client(&self.ca, None).request(http::Method::TRACE, self.url("/")).header("max-forwards", "0");
+        let answer = request.send().await.unwrap().text().await.unwrap();
+        assert!(!answer.contains(GATE), "{answer}");
+    }
+
     async fn a_refused_upload_gets_its_reason(&self) {
         self.folder.write("upload", vec![0; UPLOAD_BYTES]);
         let other_tenants = UPLOAD.replace("acme", "globex");
@@ -246,6 +273,9 @@ impl Site {
 
     async fn carries_ordinary_traffic(&self) {
         self.uploads_arrive_whole().await;
+        self.an_upload_that_comes_with_its_head_arrives().await;
+        self.a_large_response_header_arrives().await;
+        self.a_trace_does_not_show_the_gate_token().await;
         self.streams_flow().await;
         self.no_upgrade_to_http2_is_passed_on().await;
         self.forged_headers_are_removed().await;

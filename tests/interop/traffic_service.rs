@@ -30,6 +30,8 @@ use crate::support::net::{Server, Way};
 pub const UPLOAD: &str = "/tenants/acme/invoices/upload";
 pub const EVENTS: &str = "/tenants/acme/invoices/events";
 pub const SOCKET: &str = "/tenants/acme/invoices/socket";
+pub const COOKIE: &str = "/tenants/acme/invoices/cookie";
+pub const COOKIE_BYTES: usize = 7000;
 pub const FIRST_EVENT: &str = "data: first\n\n";
 pub const LAST_EVENT: &str = "data: last\n\n";
 /// The sample key of RFC 6455, section 1.3, and its answer.
@@ -83,6 +85,7 @@ fn routes(shared: &Arc<Shared>) -> Router {
         .route(UPLOAD, post(digest))
         .route(EVENTS, get(events))
         .route(SOCKET, get(websocket))
+        .route(COOKIE, get([("set-cookie", "a".repeat(COOKIE_BYTES))]))
         .route("/", get("{}"))
         .route("/{*rest}", get("{}"))
         .with_state(shared.clone())
