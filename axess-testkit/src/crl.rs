@@ -47,7 +47,7 @@ impl CrlBuilder {
         self.list(intermediate.intermediates.first().expect("it comes from `issue_intermediate`"))
     }
 
-    /// Sets its number. Of two lists by one authority, the one with the higher number counts.
+    /// Sets its number. At one URL, a list replaces an earlier one with a lower number.
     pub fn number(self, number: u64) -> Self {
         Self { number, ..self }
     }

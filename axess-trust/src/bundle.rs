@@ -40,6 +40,8 @@ use crate::{
 pub struct Bundle {
     pub(crate) x509: Arc<Authorities>,
     pub(crate) jwt: Arc<KeySet>,
+    /// Whether the Workload API has sent, with it, a list that may revoke a certificate of its domain.
+    pub(crate) has_revocations: bool,
     sequence: Option<u64>,
     refresh_hint: Option<Duration>,
 }

@@ -1,45 +1,71 @@
-//! Keeps a trust store's revocation lists up to date, from files and URLs.
+//! Starts the sources of a trust store's revocation lists, and says what is wrong with one.
 
-use std::{path::PathBuf, sync::Arc, time::SystemTime};
+use std::{
+    path::PathBuf,
+    sync::{Arc, Weak},
+};
 
-use axess_core::{Clock, ConfigError, TrustDomain, error::with_context};
+use axess_core::{ConfigError, TrustDomain, error::with_context};
 use axess_reload::reloadable::Reloadable;
 
 use crate::x509::{
-    crl::{Crl, parse_crls},
-    revocation::LoadedCrls,
+    ca_lists::{CaLists, Fault, may_have_fault},
+    crl_files::parse_crls,
+    loaded_crls::{CrlSource, LoadedCrls, Origin},
 };
-
-pub(crate) type CrlSource = Reloadable<LoadedCrls>;
 
 /// Loads the file now, and again whenever it changes.
 pub(crate) fn watch_file(
     path: PathBuf,
     domain: &TrustDomain,
-    clock: &Clock,
+    origin: Origin,
 ) -> Result<Arc<CrlSource>, ConfigError> {
-    let (place, clock) = (path.display().to_string(), clock.clone());
-    let source = new_source(domain, &place, &clock);
+    let source = new_source(format!("crl {domain} {}", origin.place), &origin);
     source.watch(
         move |files| files.read(&path),
         move |source, bytes| {
-            let (lists, expires_at) =
-                loaded(parse_crls(bytes).map_err(|error| with_context(&place, error))?, &clock);
-            source.set_expiring(lists, expires_at);
+            let lists = parse_crls(bytes).map_err(|error| with_context(&origin.place, error))?;
+            let loaded = LoadedCrls::new(origin.clone(), lists);
+            let expires_at = loaded.last_expiry();
+            source.set_expiring(loaded, expires_at);
             Ok(())
         },
     )?;
     Ok(source)
 }
 
-/// `place` is its path or URL.
-pub(crate) fn new_source(domain: &TrustDomain, place: &str, clock: &Clock) -> Arc<CrlSource> {
-    Reloadable::with_defect_check(format!("crl {domain} {place}"), clock, LoadedCrls::defect)
+/// A source whose health names its first fault.
+pub(crate) fn new_source(name: String, origin: &Origin) -> Arc<CrlSource> {
+    Reloadable::with_defect_check(name, &origin.clock, |loaded| {
+        faults_of(loaded).first().map(Fault::to_string)
+    })
 }
 
-/// The lists, and when the last of them expires. A retired CA's list may stand beside current ones, so the source
-/// stays ready until then.
-pub(crate) fn loaded(lists: Vec<Arc<Crl>>, clock: &Clock) -> (LoadedCrls, Option<SystemTime>) {
-    let last_expiry = lists.iter().map(|list| list.next_update).max();
-    (LoadedCrls { lists, clock: clock.clone() }, last_expiry)
+/// For a store that has only files. A base without its delta, or the reverse, would refuse every caller of that CA.
+pub(crate) fn check_files_are_complete(files: &[Arc<CrlSource>]) -> Result<(), ConfigError> {
+    for loaded in files.iter().filter_map(|file| file.last()) {
+        let mut faults = faults_of(&loaded).into_iter();
+        if let Some(fault) =
+            faults.find(|fault| matches!(fault, Fault::NoDelta { .. } | Fault::NoBase { .. }))
+        {
+            return Err(with_context(&loaded.origin.place, ConfigError::new(fault.to_string())));
+        }
+    }
+    Ok(())
+}
+
+/// The lists are matched by name here, because only a caller may show their CA's key. No caller is judged by this.
+fn faults_of(loaded: &LoadedCrls) -> Vec<Fault> {
+    let now = loaded.origin.clock.now();
+    let siblings = loaded.origin.siblings.get().into_iter().flatten().filter_map(Weak::upgrade);
+    let siblings: Vec<_> = siblings.filter_map(|source| source.last()).collect();
+    // A retired CA's list is no fault, once the URL gives a good one of another CA.
+    let has_moved_on = loaded.served.iter().any(|list| list.signer().is_some());
+    let kept = loaded.kept.iter().filter(|list| !has_moved_on && list.signer().is_some());
+    let suspects = loaded.served.iter().chain(kept).filter(|list| may_have_fault(list, now));
+    let faults = suspects.filter_map(|list| {
+        let others = siblings.iter().map(|other| &**other).filter(|other| !std::ptr::eq(*other, loaded));
+        CaLists::new(others.chain([loaded]), now, |other| other.may_share_issuer_with(list)).fault_of(list)
+    });
+    faults.collect()
 }

@@ -14,6 +14,7 @@ use crate::{
     key_set::KeySet,
     x509::{
         chain::{Authorities, Role},
+        loaded_crls::CrlSource,
         parsed::ParsedCertificate,
         svid::CertificateRules,
     },
@@ -40,6 +41,8 @@ pub struct TrustedDomain {
 pub(crate) struct BundleSources {
     pub(crate) x509: BundleSource,
     pub(crate) jwt: BundleSource,
+    /// The revocation lists that come with the roots. Only the Workload API has any.
+    pub(crate) crls: Option<Arc<CrlSource>>,
     /// Whether the application gave the bundle, and so may replace it.
     pub(crate) is_fixed: bool,
 }
@@ -66,9 +69,22 @@ impl TrustedDomain {
         self.sources.is_some()
     }
 
-    /// Whether it has a source of revocation lists, loaded or not.
+    /// Whether it has a file or URL of revocation lists, loaded or not.
     pub fn checks_revocation(&self) -> bool {
         self.rules.revocation.is_on()
+    }
+
+    /// Whether a certificate of it could be revoked now. `lease` ends when that changes.
+    ///
+    /// Teleport always sends a list, so an empty one from the Workload API does not count.
+    pub(crate) fn may_have_revocations(&self, lease: &mut Lease) -> Result<bool, Rejection> {
+        match &self.sources {
+            _ if self.checks_revocation() => Ok(true),
+            Some(sources) if sources.crls.is_some() => {
+                Ok(sources.x509.get(lease)?.for_domain(self.name()).has_revocations)
+            }
+            Some(_) | None => Ok(false),
+        }
     }
 
     /// What is wrong with the revocation lists that the bundle's CAs need now, for `axess check`.

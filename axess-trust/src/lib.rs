@@ -27,6 +27,8 @@ mod builder;
 pub mod bundle;
 #[cfg(feature = "fetch")]
 mod crl_endpoint;
+#[cfg(feature = "fetch")]
+mod crl_history;
 mod crl_source;
 pub mod crypto;
 #[cfg(feature = "fetch")]

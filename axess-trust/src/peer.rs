@@ -145,7 +145,7 @@ impl PeerCheck<'_> {
         if let Some(leaf) = leaf {
             check_leaf(leaf, &domain.rules, lease)?;
         }
-        let store_name = if self.needs_path(peer, &domain) {
+        let store_name = if self.needs_path(peer, &domain, lease)? {
             verify_path(peer, leaf, &domain, lease)?;
             Some(domain.store_name.clone())
         } else {
@@ -156,16 +156,16 @@ impl PeerCheck<'_> {
         Ok(VerifiedSvid { id, tenants, store_name })
     }
 
-    fn needs_path(&self, peer: &Peer, domain: &TrustedDomain) -> bool {
+    fn needs_path(&self, peer: &Peer, domain: &TrustedDomain, lease: &mut Lease) -> Result<bool, Rejection> {
         // This includes a chain that passed our own handshake, because the bundle may have changed since.
         if peer.verified_by != VerifiedBy::Terminator {
-            return true;
+            return Ok(true);
         }
         // Only a path tells which CA's key must have signed a revocation list.
-        if self.rules.reverify || domain.checks_revocation() {
-            return true;
+        if self.rules.reverify || domain.may_have_revocations(lease)? {
+            return Ok(true);
         }
-        peer.assurance != Assurance::Final && domain.has_bundle() && !peer.chain.is_empty()
+        Ok(peer.assurance != Assurance::Final && domain.has_bundle() && !peer.chain.is_empty())
     }
 
     /// The checks on a caller for which only a terminator, or the application, vouches.
@@ -246,6 +246,8 @@ fn verify_path(
     let Some(leaf) = leaf else {
         let cause = if domain.checks_revocation() {
             "its trust domain has CRLs"
+        } else if domain.may_have_revocations(lease)? {
+            "the Workload API's CRL revokes certificates of its trust domain"
         } else {
             "reverify or unverified is set"
         };

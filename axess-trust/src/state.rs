@@ -206,9 +206,17 @@ impl TrustState {
                 }
             }
         }
+        let mut seen = HashSet::new();
         for domain in self.domains() {
-            sources
-                .extend(domain.rules.revocation.sources.iter().map(|lists| lists.clone() as Arc<dyn Source>));
+            let revocation = &domain.rules.revocation;
+            // Most agents send no lists, and their health then has no line for them.
+            let of_agent = revocation.of_agent.iter().filter(|source| {
+                source.last().is_some_and(|loaded| loaded.lists().next().is_some())
+                    && seen.insert(Arc::as_ptr(source))
+            });
+            sources.extend(
+                revocation.sources.iter().chain(of_agent).map(|lists| lists.clone() as Arc<dyn Source>),
+            );
         }
         for ban_file in &self.ban_files {
             sources.push(ban_file.clone());

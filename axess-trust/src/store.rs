@@ -1,25 +1,35 @@
 //! The settings for one trust domain, and how they are started.
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    path::PathBuf,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use axess_core::{
     ConfigError, TenantResolver, TrustDomain, error::with_context, repeats::Repeats, tenant::TenantMapping,
 };
 use axess_reload::{file::parse_file, reloadable::Reloadable};
+use rustls_pki_types::CertificateDer;
 
 use crate::{
     bundle::{Bundle, Bundles},
     crl_source,
     domain::{BundleSources, TrustedDomain},
     state::TrustState,
-    x509::{files::parse_certificates, revocation::Revocation, svid::CertificateRules},
+    x509::{
+        files::parse_certificates,
+        loaded_crls::{Origin, OriginKind},
+        revocation::Revocation,
+        svid::CertificateRules,
+    },
 };
 
 #[cfg(feature = "workload-api")]
 use crate::workload_api::WorkloadApi;
 #[cfg(feature = "fetch")]
 use crate::{
-    crl_endpoint::{self, CrlEndpoint},
+    crl_endpoint::{self, ConfiguredCas, CrlEndpoint},
     endpoint::BundleEndpoint,
     tls::client::TlsClient,
 };
@@ -122,7 +132,7 @@ impl TrustStore {
         Self { origin: Some(BundleOrigin::Endpoint(Box::new(endpoint))), ..self }
     }
 
-    /// Streams the bundle from the Workload API.
+    /// Streams the bundle from the Workload API, and applies the revocation lists that come with it.
     #[cfg(feature = "workload-api")]
     pub fn workload_api(self, api: &WorkloadApi) -> Self {
         Self { origin: Some(BundleOrigin::WorkloadApi(api.clone())), ..self }
@@ -157,7 +167,7 @@ impl TrustStore {
         self
     }
 
-    /// Adds a watched file of certificate revocation lists: PEM or DER, one list or several.
+    /// Adds a watched file of certificate revocation lists: PEM or DER, one list or several, bases or deltas.
     ///
     /// A store with lists needs a current one from every CA on a caller's path, and answers 503 without it.
     /// It also verifies each forwarded certificate itself, and refuses a caller whose terminator forwards none.
@@ -173,7 +183,7 @@ impl TrustStore {
         self
     }
 
-    /// Like [`crl_file`](Self::crl_file), from an `https` URL that is fetched in the background.
+    /// Like [`crl_file`](Self::crl_file), from an `http` or `https` URL that is fetched in the background.
     #[cfg(feature = "fetch")]
     pub fn crl_url(mut self, url: impl Into<String>, tls: TlsClient) -> Self {
         self.crls.endpoints.push(CrlEndpoint { url: url.into(), tls });
@@ -219,13 +229,7 @@ impl TrustStore {
             });
         }
         let sources = self.origin.map(|origin| origin.start(&self.domain, trust)).transpose()?;
-        let revocation = self.crls.start(&self.domain, trust)?;
-        if revocation.is_on() && sources.is_none() {
-            return Err(ConfigError::new(format!(
-                "{} has CRLs, but no bundle to verify them; set bundle_file, bundle_url or workload_api",
-                self.domain
-            )));
-        }
+        let revocation = self.crls.start(&self.domain, sources.as_ref(), &intermediates, trust)?;
         Ok(TrustedDomain {
             store_name: self.name.unwrap_or_else(|| self.domain.to_string()),
             tenants: self.tenants.unwrap_or_default().or_in(&trust.unmapped_tenant(&self.domain)),
@@ -244,17 +248,50 @@ impl TrustStore {
 }
 
 impl CrlSettings {
-    fn start(self, domain: &TrustDomain, trust: &TrustState) -> Result<Revocation, ConfigError> {
-        let mut sources = Vec::new();
+    fn start(
+        self,
+        domain: &TrustDomain,
+        bundles: Option<&BundleSources>,
+        #[cfg_attr(not(feature = "fetch"), expect(unused_variables))] intermediates: &[CertificateDer<
+            'static,
+        >],
+        trust: &TrustState,
+    ) -> Result<Revocation, ConfigError> {
+        let Some(bundles) = bundles else {
+            if self.files.is_empty() && !self.has_urls() {
+                return Ok(Revocation::default());
+            }
+            return Err(ConfigError::new(format!(
+                "{domain} has CRLs, but no bundle to verify them; set bundle_file, bundle_url or workload_api"
+            )));
+        };
+        let has_only_files = !self.has_urls() && bundles.crls.is_none();
+        let (mut sources, siblings) = (Vec::new(), Arc::new(OnceLock::new()));
+        let origin =
+            |kind, place| Origin { kind, place, clock: trust.clock.clone(), siblings: siblings.clone() };
         for path in self.files {
-            sources.push(crl_source::watch_file(path, domain, &trust.clock)?);
+            let origin = origin(OriginKind::FileOrHttps, path.display().to_string());
+            sources.push(crl_source::watch_file(path, domain, origin)?);
         }
         #[cfg(feature = "fetch")]
         for endpoint in self.endpoints {
             let interval = self.refresh_interval.unwrap_or(crl_endpoint::DEFAULT_REFRESH);
-            sources.push(endpoint.start(interval, domain, &trust.clock, &trust.limits)?);
+            let (domain, bundles) = (domain.clone(), bundles.x509.clone());
+            let cas = ConfiguredCas { domain, bundles, intermediates: intermediates.to_vec() };
+            sources.push(endpoint.start(interval, cas, &trust.limits, origin)?);
         }
-        Ok(Revocation { sources, danger_allow_missing: self.allow_missing })
+        siblings.get_or_init(|| sources.iter().chain(&bundles.crls).map(Arc::downgrade).collect());
+        if has_only_files {
+            crl_source::check_files_are_complete(&sources)?;
+        }
+        Ok(Revocation { sources, of_agent: bundles.crls.clone(), danger_allow_missing: self.allow_missing })
+    }
+
+    fn has_urls(&self) -> bool {
+        #[cfg(feature = "fetch")]
+        return !self.endpoints.is_empty();
+        #[cfg(not(feature = "fetch"))]
+        false
     }
 }
 
@@ -279,7 +316,7 @@ impl BundleOrigin {
             #[cfg(feature = "workload-api")]
             Self::WorkloadApi(api) => return api.bundles(&trust.clock),
         }
-        Ok(BundleSources { x509: bundles.clone(), jwt: bundles, is_fixed })
+        Ok(BundleSources { x509: bundles.clone(), jwt: bundles, crls: None, is_fixed })
     }
 }
 

@@ -14,7 +14,10 @@ use rcgen::{
     CrlScope, IsCa, Issuer, KeyIdMethod, KeyPair, KeyUsagePurpose, SanType,
 };
 
-use crate::support::{net::*, stand_in::StandIn, *};
+use crate::{
+    crl_writer::{CERTIFICATE_HOLD, List},
+    support::{net::*, stand_in::StandIn, *},
+};
 
 /// A stack whose one store watches the file `crls`.
 pub(crate) struct Watching {
@@ -147,7 +150,7 @@ async fn a_later_list_replaces_one_that_names_the_same_key_in_another_way() {
     send(&service.app, request).await.says("unavailable", "expired at");
 }
 
-fn workload() -> CertificateParams {
+pub(crate) fn workload() -> CertificateParams {
     let mut leaf = CertificateParams::default();
     leaf.subject_alt_names = vec![SanType::URI(format!("spiffe://{DOMAIN}/a").try_into().unwrap())];
     leaf.key_usages = vec![KeyUsagePurpose::DigitalSignature];
@@ -259,11 +262,11 @@ async fn lists_are_chosen_by_key_and_number_in_any_order() {
     let [old, new] = [(); 2].map(|()| root.certificate().common_name("mesh").issue_intermediate());
     let [released, leaked, of_new] = [&old, &old, &new].map(|ca| ca.svid(BILLING));
     let mut lists = [
-        root.crl(),
-        old.crl().number(255).revoke(&released),
-        old.crl().number(256).revoke(&leaked),
+        List::new(&root, 1),
+        List::new(&old, 255).entry(&released, CERTIFICATE_HOLD),
+        List::new(&old, 256).revoke(&leaked),
         // Another key of the same name can neither replace these lists nor add to them.
-        new.crl().number(999).revoke(&released),
+        List::new(&new, 999).revoke(&released),
     ];
     for _ in 0..lists.len() {
         lists.rotate_left(1);
@@ -364,12 +367,12 @@ async fn a_url_is_followed_and_can_neither_fail_nor_go_back_to_lift_a_revocation
     serve(200, ca.crl().number(3).pem()).await;
     ask().await.is("ok");
 
-    // Only so many lists are kept, and a crowd of strangers' does not push out a verified one.
+    // A crowd of strangers' lists does not push out a verified one.
     serve(200, ca.crl().number(4).revoke(&svid).pem()).await;
     serve(200, (0..40).map(|_| Ca::new(DOMAIN).crl().pem()).collect()).await;
     let log = log::Log::start();
     serve(200, web.crl().pem()).await;
-    assert_eq!(log.warnings().iter().filter(|line| line.contains("keeping a CRL")).count(), 32);
+    assert_eq!(log.warnings().iter().filter(|line| line.contains("keeping a CRL")).count(), 1);
     ask().await.is("certificate_revoked");
 }
 
@@ -382,7 +385,7 @@ async fn settings_that_cannot_work_fail_the_start() {
         ("crl_file = 'crls'", "no bundle to verify them"),
         ("bundle_file = 'bundle.pem'\ncrl_file = ['crls', 'absent']", "absent"),
         ("bundle_file = 'bundle.pem'\ncrl_file = 'bundle.pem'", "no CRL in PEM or DER"),
-        ("bundle_file = 'bundle.pem'\ncrl_url = 'http://ca.invalid/crl'", "must be https"),
+        ("bundle_file = 'bundle.pem'\ncrl_url = 'ldap://127.0.0.1:1/crl'", "must be http or https"),
         (
             "bundle_file = 'bundle.pem'\ncrl_url = 'http://127.0.0.1:1'\ncrl_refresh_interval = 0",
             "more than zero",

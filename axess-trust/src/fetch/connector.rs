@@ -59,7 +59,7 @@ impl Service<Uri> for Dialer {
     fn call(&mut self, server: Uri) -> Self::Future {
         let Self { mut tcp, tls, proxies } = self.clone();
         Box::pin(async move {
-            // Plain HTTP goes only to this machine, and a proxy could read it.
+            // A proxy could read plain HTTP, and most open a tunnel only to the port of https.
             let is_https = server.scheme() == Some(&Scheme::HTTPS);
             let Some(proxy) = proxies.intercept(&server).filter(|_| is_https) else {
                 return Ok(MaybeHttpsStream::Http(tcp.call(server).await?));

@@ -85,13 +85,27 @@ pub fn https_url(text: &str) -> Result<Url, ConfigError> {
 
 /// Parses a URL that must be `https`, or `http` to this machine.
 pub fn secure_url(text: &str) -> Result<Url, ConfigError> {
+    let url = parse_url(text)?;
+    if !(url.scheme() == "https" || (url.scheme() == "http" && is_loopback(&url))) {
+        return Err(ConfigError::new(format!("{url} must be https")));
+    }
+    Ok(url)
+}
+
+/// Parses the URL of a document that carries its own signature, so that plain `http` will do.
+pub(crate) fn signed_content_url(text: &str) -> Result<Url, ConfigError> {
+    let url = parse_url(text)?;
+    if !matches!(url.scheme(), "http" | "https") {
+        return Err(ConfigError::new(format!("{} must be http or https", without_query(&url))));
+    }
+    Ok(url)
+}
+
+fn parse_url(text: &str) -> Result<Url, ConfigError> {
     let url = Url::parse(text).map_err(|error| ConfigError::new(format!("a URL is malformed: {error}")))?;
     // The URL appears in logs and in health.
     if !url.username().is_empty() || url.password().is_some() {
         return Err(ConfigError::new("a URL must not hold a user name or password"));
-    }
-    if !(url.scheme() == "https" || (url.scheme() == "http" && is_loopback(&url))) {
-        return Err(ConfigError::new(format!("{url} must be https")));
     }
     Ok(url)
 }
@@ -150,14 +164,16 @@ impl Fetcher {
 
     /// Fetches a document, with this bearer token if there is one.
     pub async fn get(&self, url: &Url, bearer: Option<&str>) -> Result<Vec<u8>, FetchError> {
-        let Some(token) = bearer else { return self.get_as(url, DOCUMENT_TYPES).await };
+        let Some(token) = bearer else {
+            return self.read_in_time(url, self.follow_redirects(url, DOCUMENT_TYPES, to_https)).await;
+        };
         let request = authorized(request(Method::GET, url, DOCUMENT_TYPES), "Bearer", token, url)?;
         self.read_in_time(url, send(&self.direct, url, request, Bytes::new())).await
     }
 
-    /// Fetches a document with no secret, and follows redirects. `media_types` goes into `Accept`.
-    pub(crate) async fn get_as(&self, url: &Url, media_types: &str) -> Result<Vec<u8>, FetchError> {
-        self.read_in_time(url, self.follow_redirects(url, media_types)).await
+    /// Fetches a document that carries its own signature, and follows redirects. `media_types` goes into `Accept`.
+    pub(crate) async fn get_signed(&self, url: &Url, media_types: &str) -> Result<Vec<u8>, FetchError> {
+        self.read_in_time(url, self.follow_redirects(url, media_types, to_https_or_same_host)).await
     }
 
     /// Sends a request with these further headers, and gives the answer whatever its status. It follows no redirect.
@@ -198,14 +214,14 @@ impl Fetcher {
         &self,
         first: &Url,
         media_types: &str,
+        check_redirect: fn(&Url, &Url) -> Result<Url, &'static str>,
     ) -> Result<Response<Incoming>, FetchError> {
         let mut url = first.clone();
         for _ in 0..=MAX_REDIRECTS {
             let response =
                 send(&self.documents, first, request(Method::GET, &url, media_types), Bytes::new()).await?;
             let Some(next) = redirect_of(&response, &url) else { return Ok(response) };
-            url = https_url(next.as_str())
-                .map_err(|_| FetchError::Redirect(shown(first), "a redirect leaves https"))?;
+            url = check_redirect(first, &next).map_err(|why| FetchError::Redirect(shown(first), why))?;
         }
         Err(FetchError::Redirect(shown(first), "there are too many redirects"))
     }
@@ -284,6 +300,19 @@ fn redirect_of(response: &Response<Incoming>, from: &Url) -> Option<Url> {
     from.join(str::from_utf8(response.headers().get(LOCATION)?.as_bytes()).ok()?).ok()
 }
 
+fn to_https(_first: &Url, next: &Url) -> Result<Url, &'static str> {
+    https_url(next.as_str()).map_err(|_| "a redirect leaves https")
+}
+
+/// Anybody on the way can redirect plain HTTP, and must not aim our request at an internal service.
+fn to_https_or_same_host(first: &Url, next: &Url) -> Result<Url, &'static str> {
+    if first.scheme() != "http" || next.scheme() != "http" {
+        return to_https(first, next);
+    }
+    let same_host = parse_url(next.as_str()).ok().filter(|next| next.host() == first.host());
+    same_host.ok_or("a redirect leads to plain HTTP on another host; if that is meant, configure that URL")
+}
+
 fn failed(url: &Url, error: impl Into<BoxError>) -> FetchError {
     FetchError::Transport(shown(url), error.into())
 }
@@ -305,6 +334,14 @@ mod tests {
             assert!(secure_url(url).unwrap_err().to_string().ends_with("must be https"), "{url}");
         }
         assert!(https_url("http://localhost").is_err());
+    }
+
+    #[test]
+    fn signed_content_may_be_on_plain_http_and_is_never_redirected_there_from_https() {
+        let plain = signed_content_url("http://a.example/ca.crl").unwrap();
+        let secure = signed_content_url("https://a.example/ca.crl").unwrap();
+        assert_eq!(to_https_or_same_host(&plain, &secure).as_ref(), Ok(&secure));
+        assert_eq!(to_https_or_same_host(&secure, &plain), Err("a redirect leaves https"));
     }
 
     #[test]

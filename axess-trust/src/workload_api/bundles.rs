@@ -17,7 +17,10 @@ use spiffe::transport::Endpoint;
 use tonic::{Request, client::Grpc, metadata::MetadataValue};
 use tonic_prost::ProstCodec;
 
-use super::stream::StreamEnd;
+use super::{
+    crls::{mark_revocations, set_crls},
+    stream::StreamEnd,
+};
 use crate::{
     bundle::{Bundle, Bundles},
     jwk::KeyUse,
@@ -25,6 +28,7 @@ use crate::{
     x509::{
         chain::Authorities,
         files::{FileError, split_der},
+        loaded_crls::CrlSource,
     },
 };
 
@@ -33,6 +37,8 @@ type EncodedBundles = BTreeMap<String, Vec<u8>>;
 
 #[derive(prost::Message)]
 pub(super) struct X509BundlesResponse {
+    #[prost(bytes = "vec", repeated, tag = "1")]
+    crl: Vec<Vec<u8>>,
     #[prost(btree_map = "string, bytes", tag = "2")]
     bundles: EncodedBundles,
 }
@@ -57,19 +63,27 @@ pub(super) async fn open_jwt(
 
 pub(super) fn set_x509(
     target: &Reloadable<Bundles>,
+    crls: &CrlSource,
     response: X509BundlesResponse,
 ) -> Result<(), ConfigError> {
-    set_all(target, response.bundles, |der| {
+    let (mut bundles, mut faults) = parse_all(target, response.bundles, |der| {
         let certificates = split_der(der).ok_or_else(|| malformed_content(FileError::DamagedDer))?;
         Ok(Bundle::new(Authorities::from_certificates(certificates), KeySet::default()))
-    })
+    })?;
+    // The lists go first, so that no check finds these roots without them.
+    faults.extend(set_crls(crls, response.crl));
+    mark_revocations(&mut bundles, crls);
+    target.set(Bundles::Map(bundles));
+    combine(faults)
 }
 
 pub(super) fn set_jwt(target: &Reloadable<Bundles>, response: JwtBundlesResponse) -> Result<(), ConfigError> {
     // SPIRE removes `use` from these keys, so they are read as a plain JWKS and not as a SPIFFE bundle.
-    set_all(target, response.bundles, |jwks| {
+    let (bundles, faults) = parse_all(target, response.bundles, |jwks| {
         Ok(Bundle::new(Authorities::default(), KeySet::parse_for(KeyUse::JwtSvids, jwks)?))
-    })
+    })?;
+    target.set(Bundles::Map(bundles));
+    combine(faults)
 }
 
 async fn open<M: prost::Message + Default + 'static>(
@@ -87,12 +101,12 @@ async fn open<M: prost::Message + Default + 'static>(
     Ok(response.into_inner().map_err(StreamEnd::from))
 }
 
-/// Replaces all bundles. A domain whose bundle is unreadable keeps its last good one, and is named in the error.
-fn set_all(
+/// A domain whose bundle is unreadable keeps its last good one, and is named in one of the faults.
+fn parse_all(
     target: &Reloadable<Bundles>,
     encoded: EncodedBundles,
     parse: fn(&[u8]) -> Result<Bundle, ConfigError>,
-) -> Result<(), ConfigError> {
+) -> Result<(BTreeMap<TrustDomain, Bundle>, Vec<ConfigError>), ConfigError> {
     // Workload API, section 4.5: a message whose mandatory field is empty is reported and dropped.
     if encoded.is_empty() {
         return Err(config_error(
@@ -115,6 +129,5 @@ fn set_all(
         });
         bundles.insert(domain, bundle);
     }
-    target.set(Bundles::Map(bundles));
-    combine(faults)
+    Ok((bundles, faults))
 }

@@ -1,6 +1,7 @@
-//! Bundles and our own SVIDs from the SPIFFE Workload API.
+//! Bundles, revocation lists and our own SVIDs from the SPIFFE Workload API.
 
 mod bundles;
+mod crls;
 mod stream;
 
 use std::sync::{Arc, Mutex, Weak};
@@ -20,6 +21,7 @@ use crate::{
     bundle::Bundles,
     domain::BundleSources,
     identity::{Identity, OwnCertificate, set_certificate, without_certificate},
+    x509::loaded_crls::CrlSource,
 };
 
 /// The SPIFFE Workload API, such as a SPIRE agent's socket.
@@ -49,6 +51,7 @@ pub struct WorkloadApi {
 struct BundleStreams {
     x509: Weak<Reloadable<Bundles>>,
     jwt: Weak<Reloadable<Bundles>>,
+    crls: Weak<CrlSource>,
 }
 
 impl WorkloadApi {
@@ -92,18 +95,26 @@ impl WorkloadApi {
     pub(crate) fn bundles(&self, clock: &Clock) -> Result<BundleSources, ConfigError> {
         let mut running = lock(&self.bundles);
         if let (Some(x509), Some(jwt)) = (running.x509.upgrade(), running.jwt.upgrade()) {
-            return Ok(BundleSources { x509, jwt, is_fixed: false });
+            return Ok(BundleSources { x509, jwt, crls: running.crls.upgrade(), is_fixed: false });
         }
         let x509 = Reloadable::new("Workload API X.509 bundles", clock);
         let jwt = Reloadable::new("Workload API JWT bundles", clock);
-        *running = BundleStreams { x509: Arc::downgrade(&x509), jwt: Arc::downgrade(&jwt) };
+        let crls = crls::new_agent_source(clock);
+        *running = BundleStreams {
+            x509: Arc::downgrade(&x509),
+            jwt: Arc::downgrade(&jwt),
+            crls: Arc::downgrade(&crls),
+        };
         let (endpoint, max_stale) = (self.endpoint.clone(), Some(DEFAULT_MAX_STALE));
         let open = move || bundles::open_x509(endpoint.clone());
-        stream::follow(&x509, max_stale, open, bundles::set_x509)?;
+        let lists = crls.clone();
+        stream::follow(&x509, max_stale, open, move |target, response| {
+            bundles::set_x509(target, &lists, response)
+        })?;
         let endpoint = self.endpoint.clone();
         let open = move || bundles::open_jwt(endpoint.clone());
         stream::follow(&jwt, max_stale, open, bundles::set_jwt)?;
-        Ok(BundleSources { x509, jwt, is_fixed: false })
+        Ok(BundleSources { x509, jwt, crls: Some(crls), is_fixed: false })
     }
 }
 

@@ -31,15 +31,12 @@ pub(super) enum StreamEnd {
     Lost(String),
 }
 
-/// Applies one message to the value.
-type Apply<T, M> = fn(&Reloadable<T>, M) -> Result<(), ConfigError>;
-
-/// Opens the stream again and again, until `target` is dropped.
+/// Opens the stream again and again, until `target` is dropped. `apply` applies one message to it.
 pub(super) fn follow<T, M, S, F>(
     target: &Arc<Reloadable<T>>,
     max_stale: Option<Duration>,
     open: impl Fn() -> F + Clone + Send + Sync + 'static,
-    apply: Apply<T, M>,
+    apply: impl Fn(&Reloadable<T>, M) -> Result<(), ConfigError> + Clone + Send + Sync + 'static,
 ) -> Result<(), ConfigError>
 where
     T: Send + Sync + 'static,
@@ -48,14 +45,14 @@ where
     F: Future<Output = Result<S, StreamEnd>> + Send + 'static,
 {
     let weak = Arc::downgrade(target);
-    spawn_feeder(target, max_stale, move || keep_open(weak.clone(), max_stale, open.clone(), apply))
+    spawn_feeder(target, max_stale, move || keep_open(weak.clone(), max_stale, open.clone(), apply.clone()))
 }
 
 async fn keep_open<T, M, S, F>(
     target: Weak<Reloadable<T>>,
     max_stale: Option<Duration>,
     open: impl Fn() -> F,
-    apply: Apply<T, M>,
+    apply: impl Fn(&Reloadable<T>, M) -> Result<(), ConfigError>,
 ) where
     T: Send + Sync + 'static,
     S: Stream<Item = Result<M, StreamEnd>>,
@@ -70,7 +67,7 @@ async fn keep_open<T, M, S, F>(
             Ok::<_, StreamEnd>(futures_util::stream::iter(first.map(Ok)).chain(stream))
         };
         let end = match tokio::time::timeout(ANSWER_TIMEOUT, connect).await {
-            Ok(Ok(stream)) => apply_all(stream, &target, max_stale, apply, &mut backoff).await,
+            Ok(Ok(stream)) => apply_all(stream, &target, max_stale, &apply, &mut backoff).await,
             Ok(Err(end)) => end,
             Err(_) => StreamEnd::Lost("it did not answer in time".into()),
         };
@@ -87,7 +84,7 @@ async fn apply_all<T: Send + Sync + 'static, M>(
     mut stream: impl Stream<Item = Result<M, StreamEnd>> + Unpin,
     target: &Weak<Reloadable<T>>,
     max_stale: Option<Duration>,
-    apply: Apply<T, M>,
+    apply: &impl Fn(&Reloadable<T>, M) -> Result<(), ConfigError>,
     backoff: &mut Backoff,
 ) -> StreamEnd {
     while let Some(message) = next_message(&mut stream, target, max_stale).await

@@ -37,6 +37,12 @@ pub(super) fn rfc2253(name: &X509Name<'_>) -> String {
     parts.join(",")
 }
 
+/// RFC 5280, section 7.1: the string type, case and extra spaces do not count. Some CAs write their own
+/// name differently in their revocation lists. It only finds candidates, because the signature decides.
+pub(crate) fn comparable_name(name: &X509Name<'_>) -> String {
+    rfc2253(name).to_lowercase().split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
 fn attribute(attribute: &AttributeTypeAndValue<'_>) -> String {
     let value = match attribute.as_str() {
         Ok(text) => escape(text),

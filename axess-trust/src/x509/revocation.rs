@@ -1,91 +1,108 @@
 //! Checks a verified path against its trust domain's revocation lists.
 //!
-//! Each certificate below the root needs a current list that its own issuer's key has signed.
+//! Only lists that a certificate's own issuer's key has signed count for it. [`super::ca_lists`] says what they mean.
 //!
-//! | The newest such list | The caller gets |
+//! | Those lists | The caller gets |
 //! |---|---|
-//! | names the certificate, and is current or not | `certificate_revoked` |
-//! | is past its `nextUpdate` | `unavailable` |
-//! | is missing, or only lists that another key has signed have the issuer's name | `unavailable` |
+//! | name the certificate, and are current or not | `certificate_revoked` |
+//! | have expired, or lack their delta or base | `unavailable` |
+//! | are missing, and the domain has a file or URL | `unavailable` |
+//! | are missing, and the domain has only the Workload API's | in |
 //!
 //! webpki's own check is not used. It takes the first list with the issuer's name, so while a CA changes
 //! its key the outcome would depend on the lists' order. It also verifies a list anew for each certificate.
 //!
-//! Only configured lists are read. A URL in a certificate is never fetched.
+//! A URL in a certificate or a list is never fetched.
 
 use std::{
     sync::Arc,
     time::{Duration, SystemTime},
 };
 
-use axess_core::{Clock, Reason, Rejection, lease::Lease, quoting::quote, time::rfc3339};
-use axess_reload::reloadable::Reloadable;
+use axess_core::{Reason, Rejection, lease::Lease, quoting::quote};
 use rustls_pki_types::CertificateDer;
-use x509_parser::prelude::{FromDer, X509Certificate, X509Name};
+use x509_parser::prelude::{FromDer, X509Certificate};
 
 use super::{
-    crl::{Crl, comparable_name},
+    ca_lists::{CaLists, Expiries, Fault},
+    crl::Crl,
+    crl_extensions::Entry,
     intermediates::is_self_signed,
-    name::rfc2253,
+    loaded_crls::{CrlSource, LoadedCrls, OriginKind},
+    name::{comparable_name, rfc2253},
     parsed::serial_in_hex,
+    signature::is_signed_by,
 };
 
 /// A trust store's settings for revocation. The default checks nothing.
 #[derive(Debug, Default)]
 pub(crate) struct Revocation {
-    pub(crate) sources: Vec<Arc<Reloadable<LoadedCrls>>>,
+    /// Its files and URLs.
+    pub(crate) sources: Vec<Arc<CrlSource>>,
+    /// The Workload API's lists, if the bundle comes from there.
+    pub(crate) of_agent: Option<Arc<CrlSource>>,
     pub(crate) danger_allow_missing: bool,
-}
-
-/// The lists of one file or URL.
-#[derive(Debug)]
-pub(crate) struct LoadedCrls {
-    pub(crate) lists: Vec<Arc<Crl>>,
-    pub(crate) clock: Clock,
 }
 
 /// The lists of all sources, as they are at the time of one check.
 pub(super) struct RevocationCheck {
-    lists: Vec<Arc<Crl>>,
+    sources: Vec<Arc<LoadedCrls>>,
     danger_allow_missing: bool,
     now: SystemTime,
 }
 
+/// Why it is not known whether a CA has revoked a certificate. A `String` is the CA's name, or a URL.
+#[derive(Debug, thiserror::Error)]
+enum UnknownStatus {
+    #[error(transparent)]
+    Fault(#[from] Fault),
+    #[error("there is no CRL of {0}; add it to crl_file or crl_url")]
+    Missing(String),
+    #[error("{0} has given no CRL that a known CA has signed; add its CA to intermediates_file")]
+    UnverifiedSource(String),
+    #[error("the CA {0} lacks cRLSign, so its CRL does not count; issue the CA again with that key usage")]
+    MayNotSign(String),
+    #[error("no CRL with the name {0} has a good signature by this CA's key")]
+    BadSignature(String),
+    #[error("the CRLs of {0} are for other distribution points or kinds of certificate")]
+    OtherScope(String),
+}
+
 impl Revocation {
+    /// Whether it has a file or a URL, so that every CA needs a list.
     pub(crate) fn is_on(&self) -> bool {
         !self.sources.is_empty()
     }
 
-    /// Why each of these CAs has no current list, where it needs one. A source that has not loaded gives no fault here.
+    /// What is wrong with each of these CAs' lists. A source that has not loaded gives no fault here.
     pub(crate) fn find_faults(&self, cas: &[&CertificateDer<'_>], now: SystemTime) -> Vec<String> {
         let Ok(Some(check)) = self.begin_check(&mut Lease::new(now, Duration::ZERO)) else {
             return Vec::new();
         };
-        cas.iter().filter_map(|ca| check.find_fault(ca)).collect()
+        let cas = cas.iter().filter_map(|ca| parse(ca).ok());
+        let faults =
+            cas.filter_map(|ca| check.check_status_known(None, &ca, &check.signed_lists_of(&ca)).err());
+        // A caller's chain may yet show the CA of an unverified source.
+        let faults = faults.filter(|fault| !matches!(fault, UnknownStatus::UnverifiedSource(_)));
+        faults.map(|fault| fault.to_string()).collect()
     }
 
     /// Reads the lists, if the store has any. `lease` ends when they change.
     pub(super) fn begin_check(&self, lease: &mut Lease) -> Result<Option<RevocationCheck>, Rejection> {
-        if !self.is_on() {
+        let mut sources = Vec::new();
+        for source in &self.sources {
+            sources.push(source.get(lease)?);
+        }
+        // The agent's bundles are set after each change to its lists, and the lease watches those already.
+        sources.extend(self.of_agent.as_ref().and_then(|source| source.last()));
+        if !self.is_on() && sources.iter().all(|source| source.lists().next().is_none()) {
             return Ok(None);
         }
-        let mut lists = Vec::new();
-        for source in &self.sources {
-            lists.extend(source.get(lease)?.lists.iter().cloned());
-        }
-        Ok(Some(RevocationCheck { lists, danger_allow_missing: self.danger_allow_missing, now: lease.now() }))
-    }
-}
-
-impl LoadedCrls {
-    /// Names a list that has expired and that no other replaces, for health.
-    pub(crate) fn defect(&self) -> Option<String> {
-        let now = self.clock.now();
-        let is_replaced = |list: &Crl| {
-            self.lists.iter().any(|other| other.supersedes(list) && other.may_share_key_with(list))
-        };
-        let expired = self.lists.iter().find(|list| list.next_update <= now && !is_replaced(list));
-        expired.map(|list| describe_expiry(list))
+        Ok(Some(RevocationCheck {
+            sources,
+            danger_allow_missing: self.danger_allow_missing,
+            now: lease.now(),
+        }))
     }
 }
 
@@ -94,11 +111,26 @@ impl RevocationCheck {
     /// list with the issuer's name counts, and none replaces another. Such a list can only refuse.
     pub(super) fn check_top(&self, der: &CertificateDer<'_>) -> Result<(), Rejection> {
         let ca = parse(der)?;
-        match check_not_listed(&ca, self.lists_of(ca.issuer()).iter().map(|list| &**list)) {
-            // No list revokes a root. This is asked last, because it costs a signature check.
-            Err(_) if is_self_signed(der) => Ok(()),
-            outcome => outcome,
+        let name = comparable_name(ca.issuer());
+        for source in &self.sources {
+            // A URL that is known to be another CA's cannot lock the domain out for good with one forged answer.
+            let is_known =
+                source.origin.kind == OriginKind::PlainHttp && source.verified_lists().next().is_some();
+            let kept = source.kept.iter().filter(|list| !is_known && list.is_current(self.now));
+            for list in source.served.iter().chain(kept) {
+                if list.issuer_name != name || list.entry(&ca) < Some(Entry::OnHold) {
+                    continue;
+                }
+                // The Workload API also gives the lists of other domains, whose CAs may have the same name.
+                let is_foreign = source.origin.kind == OriginKind::WorkloadApi
+                    && list.signer().is_some_and(|key| !is_signed_by(der, key));
+                // No list revokes a root. This is asked last, because it costs a signature check.
+                if !is_foreign && !is_self_signed(der) {
+                    return Err(revoked(&ca, list));
+                }
+            }
         }
+        Ok(())
     }
 
     /// Each link is a certificate and its issuer. It gives the time at which the first list that it rests on expires.
@@ -106,94 +138,73 @@ impl RevocationCheck {
         &self,
         links: &[(&CertificateDer<'_>, &CertificateDer<'_>)],
     ) -> Result<Option<SystemTime>, Rejection> {
-        let mut unlisted = Vec::new();
+        let mut parsed = Vec::new();
         for (certificate, issuer) in links {
             let (certificate, issuer) = (parse(certificate)?, parse(issuer)?);
-            let lists = self.signed_lists_of(&issuer);
-            // An older edition may list a certificate that was only on hold.
-            check_not_listed(&certificate, newest(&lists))?;
-            unlisted.push((certificate, issuer, lists));
+            parsed.push((certificate, self.signed_lists_of(&issuer), issuer));
+        }
+        for (certificate, lists, _) in &parsed {
+            if let Some(list) = lists.revoking(certificate) {
+                return Err(revoked(certificate, list));
+            }
         }
         // This comes second, so that a missing list does not hide a revocation further up.
         let mut expiries = Vec::new();
-        for (certificate, issuer, lists) in &unlisted {
-            let unknown = |why| {
+        for (certificate, lists, issuer) in &parsed {
+            expiries.extend(self.check_status_known(Some(certificate), issuer, lists).map_err(|why| {
                 Reason::Unavailable
                     .because(format!("cannot tell whether {} is revoked: {why}", describe(certificate)))
-            };
-            expiries
-                .extend(self.current_list(issuer, lists, |list| list.covers(certificate)).map_err(unknown)?);
+            })?);
         }
         Ok(expiries.into_iter().min())
     }
 
-    /// Why this CA has no current list, if it has none and needs one.
-    fn find_fault(&self, ca: &[u8]) -> Option<String> {
-        let ca = parse(ca).ok()?;
-        self.current_list(&ca, &self.signed_lists_of(&ca), |_| true).err()
+    fn signed_lists_of(&self, ca: &X509Certificate<'_>) -> CaLists<'_> {
+        let (name, may_sign) = (comparable_name(ca.subject()), may_sign_lists(ca));
+        CaLists::new(self.sources.iter().map(|source| &**source), self.now, |list| {
+            may_sign && list.issuer_name == name && list.is_signed_by(ca.public_key().raw)
+        })
     }
 
-    /// The lists that have this issuer's name, whoever has signed them.
-    fn lists_of(&self, issuer: &X509Name<'_>) -> Vec<Arc<Crl>> {
-        let name = comparable_name(issuer);
-        self.lists.iter().filter(|list| list.names_issuer(&name)).cloned().collect()
-    }
-
-    fn signed_lists_of(&self, ca: &X509Certificate<'_>) -> Vec<Arc<Crl>> {
-        let mut lists = self.lists_of(ca.subject());
-        lists.retain(|list| may_sign_lists(ca) && list.is_signed_by(ca.public_key().raw));
-        lists
-    }
-
-    /// Requires that one of the CA's `signed` lists is current and `fits`. It gives that list's expiry.
-    fn current_list(
+    /// Requires that the CA's `lists` tell the status of this certificate, or else of any, unless it needs no list.
+    fn check_status_known(
         &self,
+        certificate: Option<&X509Certificate<'_>>,
         ca: &X509Certificate<'_>,
-        signed: &[Arc<Crl>],
-        fits: impl Fn(&Crl) -> bool,
-    ) -> Result<Option<SystemTime>, String> {
-        if let Some(list) = newest(signed).filter(|list| fits(list)).max_by_key(|list| list.next_update) {
-            if list.next_update <= self.now {
-                return Err(describe_expiry(list));
-            }
-            return Ok(Some(list.next_update));
+        lists: &CaLists<'_>,
+    ) -> Result<Expiries, UnknownStatus> {
+        if let Some(expiries) = lists.check_in_order(certificate)? {
+            return Ok(expiries);
         }
-        let name = quote(&rfc2253(ca.subject()));
-        if self.lists_of(ca.subject()).is_empty() {
-            if self.danger_allow_missing {
-                return Ok(None);
-            }
-            return Err(format!("there is no CRL of {name}; add it to crl_file or crl_url"));
+        let mut configured =
+            self.sources.iter().filter(|source| source.origin.kind != OriginKind::WorkloadApi);
+        if configured.clone().next().is_none() {
+            return Ok(Vec::new());
         }
-        if !may_sign_lists(ca) {
-            return Err(format!(
-                "the CA {name} lacks cRLSign, so its CRL does not count; issue the CA again with that key usage"
-            ));
+        let (name, shown) = (comparable_name(ca.subject()), quote(&rfc2253(ca.subject())));
+        if lists.has_configured_list() {
+            return Err(UnknownStatus::OtherScope(shown));
         }
-        if signed.is_empty() {
-            return Err(format!("no CRL with the name {name} has a good signature by this CA's key"));
+        if configured.clone().flat_map(|source| &source.served).any(|list| list.issuer_name == name) {
+            let fault =
+                if may_sign_lists(ca) { UnknownStatus::BadSignature } else { UnknownStatus::MayNotSign };
+            return Err(fault(shown));
         }
-        Err(format!("the CRLs of {name} are for other distribution points or kinds of certificate"))
+        if !self.danger_allow_missing {
+            return Err(UnknownStatus::Missing(shown));
+        }
+        // Otherwise anybody on the way could make this CA's list go missing, by sending a list of their own.
+        let unverified = configured.find(|source| {
+            source.origin.kind == OriginKind::PlainHttp && source.verified_lists().next().is_none()
+        });
+        unverified.map_or(Ok(Vec::new()), |source| {
+            Err(UnknownStatus::UnverifiedSource(source.origin.place.clone()))
+        })
     }
 }
 
-fn check_not_listed<'a>(
-    certificate: &X509Certificate<'_>,
-    mut lists: impl Iterator<Item = &'a Crl>,
-) -> Result<(), Rejection> {
-    match lists.find(|list| list.lists(certificate)) {
-        Some(list) => Err(Reason::CertificateRevoked.because(format!(
-            "{} is on the CRL of {}",
-            describe(certificate),
-            list.issuer
-        ))),
-        None => Ok(()),
-    }
-}
-
-/// Those of one key's lists that none of the others replaces.
-fn newest(lists: &[Arc<Crl>]) -> impl Iterator<Item = &Crl> {
-    lists.iter().filter(|list| !lists.iter().any(|other| other.supersedes(list))).map(|list| &**list)
+fn revoked(certificate: &X509Certificate<'_>, list: &Crl) -> Rejection {
+    Reason::CertificateRevoked.because(format!("{} is on the CRL of {}", describe(certificate), list.issuer))
 }
 
 /// RFC 5280, section 6.3.3, step f.
@@ -214,8 +225,4 @@ fn describe(certificate: &X509Certificate<'_>) -> String {
         return format!("the CA {} with the serial {serial}", quote(&rfc2253(certificate.subject())));
     }
     format!("the leaf with the serial {serial}")
-}
-
-fn describe_expiry(list: &Crl) -> String {
-    format!("the CRL of {} expired at {}", list.issuer, rfc3339(list.next_update))
 }

@@ -1,0 +1,263 @@
+//! What all lists of one CA say together (RFC 5280, section 6.3).
+//!
+//! One CA may publish several lists that know nothing of each other, as each of Vault's replicated clusters does.
+//! So lists are compared only within one source and scope, and two rules follow:
+//!
+//! - **A certificate on any list is revoked.** Only a hold can be lifted, by a later edition or by a delta.
+//! - **The latest edition in each source must be in order:** it is current, a delta has its base, and a base that
+//!   points to deltas has a current one. Otherwise the certificate's status is unknown.
+
+use std::{ptr, time::SystemTime};
+
+use axess_core::{quoting::quote, time::rfc3339};
+use x509_parser::{num_bigint::BigUint, prelude::X509Certificate};
+
+use super::{
+    crl::Crl,
+    crl_extensions::{DeltaPointer, Entry},
+    loaded_crls::{LoadedCrls, OriginKind},
+};
+
+/// One CA's lists from all sources, at the time of one check.
+pub(crate) struct CaLists<'a> {
+    lists: Vec<Sourced<'a>>,
+    /// Each with the time until which it may stand in.
+    outgoing: Vec<(Sourced<'a>, SystemTime)>,
+    now: SystemTime,
+}
+
+/// A list, and the source that holds it.
+#[derive(Clone, Copy)]
+struct Sourced<'a> {
+    list: &'a Crl,
+    source: &'a LoadedCrls,
+}
+
+/// The times at which what a check rests on ends.
+pub(super) type Expiries = Vec<SystemTime>;
+
+/// Why a CA's lists may lack a revocation.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Fault {
+    #[error("the CRL of {issuer} expired at {}", rfc3339(*at))]
+    Expired { issuer: String, at: SystemTime },
+    #[error("the CRL of {issuer} is not complete without its delta CRL; add {}", line_to_add(url.as_deref()))]
+    NoDelta { issuer: String, url: Option<String> },
+    #[error("no current delta CRL fits the base CRL of {issuer}; check that the CA publishes both")]
+    NoFittingDelta { issuer: String },
+    #[error("the delta CRL of {issuer} needs its base CRL; add that to crl_file or crl_url")]
+    NoBase { issuer: String },
+    #[error("the delta CRL of {issuer} needs a base CRL with the number {number} or higher")]
+    NoFittingBase { issuer: String, number: String },
+    #[error(
+        "{place} has given more CRLs than Axess keeps unverified, so its CRL of {issuer} may be a replay; \
+         add the CA to intermediates_file"
+    )]
+    MayBeReplay { place: String, issuer: String },
+}
+
+impl<'a> CaLists<'a> {
+    /// `is_of_ca` picks the CA's lists. For a decision, it must verify their signatures.
+    pub(crate) fn new(
+        sources: impl IntoIterator<Item = &'a LoadedCrls>,
+        now: SystemTime,
+        is_of_ca: impl Fn(&Crl) -> bool,
+    ) -> Self {
+        let (mut lists, mut outgoing) = (Vec::new(), Vec::new());
+        for source in sources {
+            lists.extend(source.lists().filter(|list| is_of_ca(list)).map(|list| Sourced { list, source }));
+            for replaced in source.outgoing.iter().filter(|old| now < old.until && is_of_ca(&old.list)) {
+                outgoing.push((Sourced { list: &replaced.list, source }, replaced.until));
+            }
+        }
+        Self { lists, outgoing, now }
+    }
+
+    /// Whether a file or URL has given one of them.
+    pub(super) fn has_configured_list(&self) -> bool {
+        self.lists.iter().any(|held| held.source.origin.kind != OriginKind::WorkloadApi)
+    }
+
+    /// A list that revokes the certificate, whether it is current or not.
+    pub(super) fn revoking(&self, certificate: &X509Certificate<'_>) -> Option<&'a Crl> {
+        let revoking = self.lists.iter().copied().find(|held| match held.list.entry(certificate) {
+            Some(Entry::Revoked) => true,
+            Some(Entry::OnHold) => !self.is_hold_lifted(*held, certificate),
+            Some(Entry::RemovedFromCrl) | None => false,
+        });
+        let mut stand_ins = self.stand_in_deltas().map(|(delta, _)| delta);
+        let revoking =
+            revoking.or_else(|| stand_ins.find(|delta| delta.list.entry(certificate) >= Some(Entry::OnHold)));
+        revoking.map(|held| held.list)
+    }
+
+    /// Requires that the lists for this certificate, or else for any, are in order. `None` means that there are none.
+    pub(super) fn check_in_order(
+        &self,
+        certificate: Option<&X509Certificate<'_>>,
+    ) -> Result<Option<Expiries>, Fault> {
+        let pointer = certificate.and_then(DeltaPointer::of);
+        let covers = |list: &Crl| certificate.is_none_or(|certificate| list.scope().covers(certificate));
+        let (mut expiries, mut has_base, mut excused) = (Vec::new(), false, None);
+        for held in self.lists.iter().copied().filter(|held| covers(held.list) && self.is_latest(*held)) {
+            self.check_not_replayed(held)?;
+            match self.check(held, pointer.as_ref()) {
+                Ok(ends) => {
+                    expiries.extend(ends);
+                    has_base |= !held.list.is_delta();
+                }
+                // A current delta shows that the CA has a later base, wherever the delta came from.
+                Err(fault @ (Fault::NoBase { .. } | Fault::NoFittingBase { .. })) => return Err(fault),
+                Err(fault) => {
+                    let Some(other) = self.excuse_for_stray(held) else { return Err(fault) };
+                    expiries.extend(other.next_update);
+                    excused = Some(fault);
+                }
+            }
+        }
+        if has_base { Ok(Some(expiries)) } else { excused.map_or(Ok(None), Err) }
+    }
+
+    /// What is wrong with one of these lists, unless its source has a later edition.
+    pub(crate) fn fault_of(&self, list: &Crl) -> Option<Fault> {
+        let held = *self.lists.iter().find(|held| ptr::eq(held.list, list) && self.is_latest(**held))?;
+        self.check(held, None).err()
+    }
+
+    fn check(&self, held: Sourced<'a>, pointer: Option<&DeltaPointer>) -> Result<Expiries, Fault> {
+        let list = held.list;
+        if let Some(at) = list.next_update.filter(|_| !list.is_current(self.now)) {
+            return Err(Fault::Expired { issuer: list.issuer.clone(), at });
+        }
+        let mut expiries = match (list.base_number(), list.delta_pointer().or(pointer)) {
+            (Some(number), _) => self.check_has_base(held, number)?,
+            (None, Some(pointer)) => self.check_has_delta(held, pointer)?,
+            (None, None) => Vec::new(),
+        };
+        expiries.extend(list.next_update);
+        Ok(expiries)
+    }
+
+    fn check_has_base(&self, delta: Sourced<'a>, number: &BigUint) -> Result<Expiries, Fault> {
+        if self.has_base(delta) {
+            return Ok(Vec::new());
+        }
+        if let Some((earlier, until)) = self.stand_in_deltas().find(|(earlier, _)| earlier.is_beside(delta)) {
+            return Ok(earlier.list.next_update.into_iter().chain([until]).collect());
+        }
+        let issuer = delta.list.issuer.clone();
+        if !self.has_counterpart(delta) {
+            return Err(Fault::NoBase { issuer });
+        }
+        // Section 5.2.3 allows 20 bytes. A stranger's list can have megabytes, which would take long to write.
+        let number = if number.bits() <= 160 { number.to_string() } else { "that it names".into() };
+        Err(Fault::NoFittingBase { issuer, number })
+    }
+
+    fn check_has_delta(&self, base: Sourced<'a>, pointer: &DeltaPointer) -> Result<Expiries, Fault> {
+        if let Some((_, expiries)) = self.current_deltas().find(|(delta, _)| delta.updates(base.list)) {
+            return Ok(expiries);
+        }
+        // A base that has just arrived holds all that an older delta does, so that delta will do until the next fetch.
+        let arrival = self.outgoing.iter().filter(|(earlier, _)| earlier.is_beside(base));
+        if let Some(until) = arrival.map(|(_, until)| *until).max()
+            && let Some((_, mut expiries)) =
+                self.current_deltas().find(|(delta, _)| delta.builds_on(base.list))
+        {
+            expiries.push(until);
+            return Ok(expiries);
+        }
+        let issuer = base.list.issuer.clone();
+        if self.has_counterpart(base) {
+            return Err(Fault::NoFittingDelta { issuer });
+        }
+        Err(Fault::NoDelta { issuer, url: pointer.http_url.clone() })
+    }
+
+    fn check_not_replayed(&self, held: Sourced<'a>) -> Result<(), Fault> {
+        let Some(forgotten) = &held.source.forgotten else { return Ok(()) };
+        let is_ruled_out = forgotten.ruled_out_keys.iter().any(|key| held.list.signer() == Some(key));
+        let mut of_source = self.lists.iter().filter(|other| ptr::eq(other.source, held.source));
+        if is_ruled_out || of_source.any(|other| other.list.this_update >= forgotten.this_update) {
+            return Ok(());
+        }
+        Err(Fault::MayBeReplay { place: held.source.origin.place.clone(), issuer: held.list.issuer.clone() })
+    }
+
+    fn is_hold_lifted(&self, held: Sourced<'a>, certificate: &X509Certificate<'_>) -> bool {
+        let is_superseded = self.editions_of(held).any(|other| other.supersedes(held.list));
+        let is_outlived = !held.list.is_current(self.now)
+            && (!self.is_latest(held) || self.excuse_for_stray(held).is_some());
+        // The time is compared too, because a delta from before a restart of the numbering can seem to fit.
+        let is_removed = self.current_deltas().any(|(delta, _)| {
+            delta.entry(certificate) == Some(Entry::RemovedFromCrl)
+                && delta.updates(held.list)
+                && delta.this_update >= held.list.this_update
+        });
+        is_superseded || is_outlived || is_removed
+    }
+
+    /// A URL may hold a list that is not its own: a retired CA's, or an old one that somebody on the way has sent.
+    /// Such a list's fault must not stop callers who have a good one. This gives the URL's own current list, if it has one.
+    fn excuse_for_stray(&self, held: Sourced<'a>) -> Option<&'a Crl> {
+        let is_served = held.source.served.iter().any(|list| ptr::eq(&**list, held.list));
+        if is_served && held.source.origin.kind != OriginKind::PlainHttp {
+            return None;
+        }
+        let mut current = held.source.verified_lists().filter(|list| list.is_current(self.now));
+        current
+            .find(|list| !(list.is_edition_of(held.list) && list.has_signer_of(held.list)))
+            .map(|list| &**list)
+    }
+
+    /// The deltas that may complete a base.
+    fn current_deltas(&self) -> impl Iterator<Item = (&'a Crl, Expiries)> {
+        let latest = self.lists.iter().filter(|held| held.list.is_delta() && self.is_latest(**held));
+        let latest = latest.filter(|held| held.list.is_current(self.now)).map(|held| (held.list, None));
+        let all = latest.chain(self.stand_in_deltas().map(|(held, until)| (held.list, Some(until))));
+        all.map(|(list, until)| (list, list.next_update.into_iter().chain(until).collect()))
+    }
+
+    /// The deltas whose successor has arrived before its base. Their entries are in that base, and not in the successor.
+    fn stand_in_deltas(&self) -> impl Iterator<Item = (Sourced<'a>, SystemTime)> {
+        self.outgoing.iter().copied().filter(|(earlier, _)| {
+            earlier.list.is_current(self.now)
+                && self.has_base(*earlier)
+                && self.lists.iter().any(|later| later.is_beside(*earlier) && !self.has_base(*later))
+        })
+    }
+
+    fn has_base(&self, delta: Sourced<'a>) -> bool {
+        self.lists.iter().any(|base| delta.list.builds_on(base.list))
+    }
+
+    /// Whether a base has any delta of its scope, or a delta any base.
+    fn has_counterpart(&self, held: Sourced<'a>) -> bool {
+        let mut of_scope = self.lists.iter().filter(|other| other.list.scope() == held.list.scope());
+        of_scope.any(|other| other.list.is_delta() != held.list.is_delta())
+    }
+
+    fn is_latest(&self, held: Sourced<'a>) -> bool {
+        !self.editions_of(held).any(|other| other.is_later_than(held.list))
+    }
+
+    fn editions_of(&self, held: Sourced<'a>) -> impl Iterator<Item = &'a Crl> {
+        self.lists.iter().filter(move |other| other.is_beside(held)).map(|other| other.list)
+    }
+}
+
+impl Sourced<'_> {
+    /// Whether both are editions of one list, in one source.
+    fn is_beside(self, other: Self) -> bool {
+        ptr::eq(self.source, other.source) && self.list.is_edition_of(other.list)
+    }
+}
+
+/// Whether a list by itself could be out of order. This spares health a look at each list's siblings.
+pub(crate) fn may_have_fault(list: &Crl, now: SystemTime) -> bool {
+    !list.is_current(now) || list.is_delta() || list.delta_pointer().is_some()
+}
+
+fn line_to_add(url: Option<&str>) -> String {
+    url.map_or_else(|| "it to crl_file or crl_url".into(), |url| format!("{} to crl_url", quote(url)))
+}
