@@ -91,24 +91,49 @@ async fn openssls_lists_revoke_and_those_that_we_cannot_use_say_what_to_change()
     };
     let config = format!("{}{TLS}", TRUST.replace("[tenant]", "crl_file = 'root.crl'\n[tenant]"));
     issue("-md sha256 -revoke billing.pem -crl_reason keyCompromise", "").await;
-    let only_leaves = "crlnumber = number\ncrl_extensions = scope\n[scope]\nissuingDistributionPoint = critical,onlyuser:TRUE";
-    let indirect = only_leaves.replace("onlyuser:TRUE", "fullname:URI:http://127.0.0.1/crl,indirectCRL:TRUE");
+    let numbered =
+        |extensions: &str| format!("crlnumber = number\ncrl_extensions = more\n[more]\n{extensions}");
+    let indirect =
+        numbered("issuingDistributionPoint = critical,fullname:URI:http://127.0.0.1/crl,indirectCRL:TRUE");
+    let some_reasons = numbered("issuingDistributionPoint = critical,onlysomereasons:keyCompromise");
+    let base = numbered("freshestCRL = URI:http://127.0.0.1/delta");
     for (digest, more, fault) in [
-        ("sha1", "crlnumber = number", "SHA-1 is not"),
-        ("sha256", "", "set `crlnumber`"),
-        ("sha256", only_leaves, "has no full name"),
+        ("sha1", "", "SHA-1 is not"),
         ("sha256", &indirect, "it is an indirect CRL"),
+        ("sha256", &some_reasons, "only for some reasons"),
+        ("sha256", &base, "add \"http://127.0.0.1/delta\" to crl_url"),
     ] {
         issue(&format!("-md {digest} -gencrl -out root.crl"), more).await;
         fails(Axess::from_file(folder.write("axess.toml", &config)).await, fault);
     }
-    issue("-md sha256 -gencrl -out root.crl", "crlnumber = number").await;
-    let server = serve(&folder, &config).await;
-    for (client, reason) in
-        [("billing", "certificate_revoked"), ("server", "unknown_tenant"), ("nested", "unavailable")]
-    {
-        curl(&folder, &format!("{} {}", as_client(client), server.https()), &[]).await.is(reason);
+    let expect = async |billing: &str, server_reason: &str| {
+        let server = serve(&folder, &config).await;
+        for (client, reason) in [("billing", billing), ("server", server_reason), ("nested", "unavailable")] {
+            curl(&folder, &format!("{} {}", as_client(client), server.https()), &[]).await.is(reason);
+        }
+    };
+    for more in ["", "crlnumber = number", &numbered("issuingDistributionPoint = critical,onlyuser:TRUE")] {
+        issue("-md sha256 -gencrl -out root.crl", more).await;
+        expect("certificate_revoked", "unknown_tenant").await;
     }
+
+    // With no reason in any entry and no number, it writes version 1.
+    folder.write("index", "");
+    issue("-md sha256 -revoke server.pem", "").await;
+    issue("-md sha256 -gencrl -out root.crl", "").await;
+    assert!(run(command("openssl", "crl -in root.crl -noout -text", &folder)).await.contains("Version 1 "));
+    expect("ok", "certificate_revoked").await;
+
+    folder.write("index", "");
+    folder.write("number", "10");
+    issue("-md sha256 -revoke billing.pem -crl_hold holdInstructionReject", "").await;
+    issue("-md sha256 -gencrl -out base.crl", &base).await;
+    folder.write("index", "");
+    issue("-md sha256 -revoke billing.pem -crl_reason removeFromCRL", "").await;
+    issue("-md sha256 -revoke server.pem", "").await;
+    issue("-md sha256 -gencrl -out delta.crl", &numbered("2.5.29.27 = critical,ASN1:INTEGER:0x10")).await;
+    folder.write("root.crl", folder.read("base.crl") + &folder.read("delta.crl"));
+    expect("ok", "certificate_revoked").await;
 }
 
 #[tokio::test]

@@ -1,6 +1,7 @@
 //! A real OpenBao issues and revokes, with a root and an intermediate that each serve their CRL.
 
-use axess::{Axess, trust::Identity};
+use axess::{Axess, trust::Identity, workload::PeerCertChain};
+use rustls::pki_types::{CertificateDer, pem::PemObject};
 use serde_json::{Value, json};
 
 use crate::{
@@ -44,6 +45,11 @@ impl Bao {
         request.send().await.unwrap().error_for_status().unwrap().bytes().await.unwrap().into()
     }
 
+    async fn add_role(&self) {
+        let role = json!({ "allowed_uri_sans": format!("spiffe://{DOMAIN}/*"), "require_cn": false, "key_type": "ec" });
+        self.write("mesh/roles/svid", role).await;
+    }
+
     /// The certificate's serial, and its chain and key in PEM.
     async fn issue(&self, path: &str) -> (Value, String) {
         let names =
@@ -71,9 +77,7 @@ async fn what_openbao_revokes_is_refused_on_open_connections_by_url_and_by_file(
     let signing = json!({ "csr": request["csr"], "common_name": "mesh", "ttl": "24h" });
     let intermediate = bao.write("root/root/sign-intermediate", signing).await;
     bao.write("mesh/intermediate/set-signed", json!({ "certificate": intermediate["certificate"] })).await;
-    let role =
-        json!({ "allowed_uri_sans": format!("spiffe://{DOMAIN}/*"), "require_cn": false, "key_type": "ec" });
-    bao.write("mesh/roles/svid", role).await;
+    bao.add_role().await;
 
     let root = root["certificate"].as_str().unwrap();
     folder.write("bundle.pem", root);
@@ -118,9 +122,54 @@ async fn what_openbao_revokes_is_refused_on_open_connections_by_url_and_by_file(
 
     bao.write("root/revoke", json!({ "serial_number": intermediate["serial_number"] })).await;
     becomes(&kept, "certificate_revoked").await;
+}
 
+#[tokio::test]
+#[ignore = "needs OpenBao"]
+async fn openbaos_delta_revokes_before_its_base_is_rebuilt() {
+    let folder = Folder::new();
+    let bao = Bao::start(&folder).await;
+    let (base, delta) = (format!("{}/mesh/crl", bao.url), format!("{}/mesh/crl/delta", bao.url));
+    bao.write("sys/mounts/mesh", json!({ "type": "pki" })).await;
+    bao.write(
+        "mesh/config/urls",
+        json!({ "crl_distribution_points": [base], "delta_crl_distribution_points": [delta] }),
+    )
+    .await;
     bao.write("mesh/config/crl", json!({ "auto_rebuild": true, "enable_delta": true })).await;
+    let root = bao.write("mesh/root/generate/internal", json!({ "common_name": "mesh", "ttl": "48h" })).await;
+    bao.add_role().await;
+    folder.write("bundle.pem", root["certificate"].as_str().unwrap());
+    let start = async |urls: &[&str]| {
+        let lists = format!("crl_url = {urls:?}\ncrl_refresh_interval = '100ms'");
+        let config = format!("[[trust]]\ndomain = '{DOMAIN}'\nbundle_file = 'bundle.pem'\n{lists}");
+        let axess = Axess::from_file(folder.write("axess.toml", config)).await.unwrap();
+        eventually("the lists have loaded", async || axess.health().ready).await;
+        axess
+    };
+    let ask = async |axess: &Axess, pem: &str| {
+        let chain = CertificateDer::pem_slice_iter(pem.as_bytes()).map(Result::unwrap).collect::<Vec<_>>();
+        send(&guarded(axess.layer()), anonymous().extension(PeerCertChain::unverified(chain))).await
+    };
+    let ((serial, leaked), (_, kept)) = (bao.issue(BILLING).await, bao.issue(BILLING).await);
+    for (url, fault) in [(&base, format!("add \"{delta}\" to crl_url")), (&delta, "needs its base".into())] {
+        let alone = start(&[url]).await;
+        ask(&alone, &kept).await.says("unavailable", &fault);
+        assert!(alone.health().sources[1].last_error.as_ref().unwrap().contains(&fault));
+    }
+
+    let axess = start(&[&base, &delta]).await;
+    ask(&axess, &leaked).await.is("ok");
+    let before = bao.read("mesh/crl").await;
+    bao.write("mesh/revoke", json!({ "serial_number": serial })).await;
+    bao.read("mesh/crl/rotate-delta").await;
+    eventually("it is revoked", async || ask(&axess, &leaked).await.reason == "certificate_revoked").await;
+    ask(&axess, &kept).await.is("ok");
+    assert_eq!(bao.read("mesh/crl").await, before);
+
+    // The entry moves to the base, and the delta is empty again.
     bao.read("mesh/crl/rotate").await;
-    folder.write("delta.crl", bao.read("mesh/crl/delta").await);
-    fails(start("crl_file = 'delta.crl'").await, "it is a delta CRL");
+    let rebuilt = start(&[&base, &delta]).await;
+    ask(&rebuilt, &leaked).await.is("certificate_revoked");
+    ask(&rebuilt, &kept).await.is("ok");
 }
