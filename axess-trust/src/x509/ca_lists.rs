@@ -155,14 +155,15 @@ impl<'a> CaLists<'a> {
     }
 
     fn check_has_delta(&self, base: Sourced<'a>, pointer: &DeltaPointer) -> Result<Expiries, Fault> {
-        if let Some((_, expiries)) = self.current_deltas().find(|(delta, _)| delta.updates(base.list)) {
+        if let Some((_, expiries)) =
+            self.current_deltas(base.list).find(|(delta, _)| delta.updates(base.list))
+        {
             return Ok(expiries);
         }
         // A base that has just arrived holds all that an older delta does, so that delta will do until the next fetch.
         let arrival = self.outgoing.iter().filter(|(earlier, _)| earlier.is_beside(base));
         if let Some(until) = arrival.map(|(_, until)| *until).max()
-            && let Some((_, mut expiries)) =
-                self.current_deltas().find(|(delta, _)| delta.builds_on(base.list))
+            && let Some((_, mut expiries)) = self.current_deltas(base.list).next()
         {
             expiries.push(until);
             return Ok(expiries);
@@ -189,7 +190,7 @@ impl<'a> CaLists<'a> {
         let is_outlived = !held.list.is_current(self.now)
             && (!self.is_latest(held) || self.excuse_for_stray(held).is_some());
         // The time is compared too, because a delta from before a restart of the numbering can seem to fit.
-        let is_removed = self.current_deltas().any(|(delta, _)| {
+        let is_removed = self.current_deltas(held.list).any(|(delta, _)| {
             delta.entry(certificate) == Some(Entry::RemovedFromCrl)
                 && delta.updates(held.list)
                 && delta.this_update >= held.list.this_update
@@ -210,11 +211,15 @@ impl<'a> CaLists<'a> {
             .map(|list| &**list)
     }
 
-    /// The deltas that may complete a base.
-    fn current_deltas(&self) -> impl Iterator<Item = (&'a Crl, Expiries)> {
-        let latest = self.lists.iter().filter(|held| held.list.is_delta() && self.is_latest(**held));
-        let latest = latest.filter(|held| held.list.is_current(self.now)).map(|held| (held.list, None));
-        let all = latest.chain(self.stand_in_deltas().map(|(held, until)| (held.list, Some(until))));
+    /// The current deltas that build on this base, and when each ends.
+    fn current_deltas(&self, base: &Crl) -> impl Iterator<Item = (&'a Crl, Expiries)> {
+        let latest = self.lists.iter().filter(|held| {
+            held.list.builds_on(base) && held.list.is_current(self.now) && self.is_latest(**held)
+        });
+        let stand_ins = self.stand_in_deltas().filter(|(held, _)| held.list.builds_on(base));
+        let all = latest
+            .map(|held| (held.list, None))
+            .chain(stand_ins.map(|(held, until)| (held.list, Some(until))));
         all.map(|(list, until)| (list, list.next_update.into_iter().chain(until).collect()))
     }
 
