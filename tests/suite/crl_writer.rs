@@ -1,6 +1,6 @@
 //! Writes the revocation lists that the test kit does not: deltas, holds, and other products' forms.
 
-use std::time::SystemTime;
+use std::{sync::LazyLock, time::SystemTime};
 
 use axess_testkit::{Ca, Svid};
 use rcgen::{KeyPair, SigningKey};
@@ -15,7 +15,10 @@ pub(crate) const REMOVE_FROM_CRL: u8 = 8;
 const SEQUENCE: u8 = 0x30;
 const ECDSA_WITH_SHA384: &[u8] = b"\x30\x0a\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x03";
 
-/// A version 2 list that was issued an hour ago, and is good for another day.
+/// One time for all lists, because a lower number that is a second later means a restart of the numbering.
+static ISSUED: LazyLock<SystemTime> = LazyLock::new(|| SystemTime::now() - HOUR);
+
+/// A version 2 list that was issued about an hour ago, and is good for another day.
 #[derive(Clone)]
 pub(crate) struct List {
     key: String,
@@ -36,7 +39,7 @@ impl List {
         Self {
             key: ca.key_pem(),
             issuer: X509Certificate::from_der(&chain[0]).unwrap().1.issuer().as_raw().to_vec(),
-            this_update: time(SystemTime::now() - HOUR),
+            this_update: time(*ISSUED),
             next_update: time(SystemTime::now() + 24 * HOUR),
             entries: Vec::new(),
             extensions: Vec::new(),
