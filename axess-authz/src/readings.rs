@@ -20,15 +20,17 @@ use http::{Method, request::Parts};
 
 use crate::{
     original::LossyPath,
-    rewrites::{Kind, Rewrite, Unlistable, rewritten},
+    rewrites::{Kind, Rewrite, Rewriter, Unlistable, with_plain_slashes},
     routes::{Match, Route, RouteIndex, decoded_segments},
 };
 
-/// Symfony, Zend and IIS take the path from these.
-const URL_HEADERS: [&str; 2] = ["x-original-url", "x-rewrite-url"];
-/// Of the methods and the paths that a request names, its own included.
-const MAX_NAMED: usize = 4;
-const MAX_READINGS: usize = 256;
+/// Symfony, Zend and IIS take the path from the first two, and gunicorn from the third.
+const URL_HEADERS: [&str; 3] = ["x-original-url", "x-rewrite-url", "path-info"];
+/// gunicorn takes its value off the path.
+const PREFIX_HEADER: &str = "script-name";
+/// Of the methods that a request names, its own included, and likewise of its paths.
+const MAX_NAMED: usize = 5;
+const MAX_READINGS: usize = 512;
 
 /// One request that the application could see.
 #[derive(Clone)]
@@ -46,6 +48,7 @@ pub(crate) struct Reading {
 pub(crate) enum Cause {
     Obeys(String),
     Rewrites(&'static Rewrite),
+    OpensWildcard,
     GetsRawByte,
     MatchesLeniently,
     DropsSuffix,
@@ -78,19 +81,23 @@ type Named<T> = (T, Option<Cause>);
 
 type MethodsAndPaths = (Vec<Named<Method>>, Vec<Named<String>>);
 
-/// Every reading but the one as it was sent.
+/// Every reading that could be refused, but the one as it was sent.
 pub(crate) fn other_readings(index: &RouteIndex, request: &Parts) -> Result<Vec<Reading>, Ambiguity> {
-    let (methods, paths) = named_in(request)?;
+    let (methods, mut paths) = named_in(request)?;
     let mut readings = Readings { index, as_sent: None, known: HashSet::new(), found: Vec::new() };
     if let Some(ours) = index.best_match(request.uri.path())
         && let Some(route) = ours.route(&request.method)
     {
         readings.as_sent = Some(route);
+        if route.keeps_escapes {
+            add_named(&mut paths, with_open_wildcard(request.uri.path(), &ours), Cause::OpensWildcard)?;
+        }
         readings.known.insert((request.method.clone(), route.with_values(ours.values), false));
     }
+    let mut rewriter = Rewriter::default();
     for (path, cause) in paths {
         readings.add_path(&path, cause.as_ref(), &methods)?;
-        for (changed, rewrite) in rewritten(&path, |kind| readings.may_rewrite(kind))? {
+        for (changed, rewrite) in rewriter.rewrite(&path, |kind| readings.may_rewrite(kind))? {
             readings.add_path(&changed, cause.as_ref().or(Some(&Cause::Rewrites(rewrite))), &methods)?;
         }
     }
@@ -105,6 +112,11 @@ fn named_in(request: &Parts) -> Result<MethodsAndPaths, Ambiguity> {
         add_named(&mut methods, method, Cause::Obeys(source.to_owned()))?;
     }
     for (name, value) in &request.headers {
+        if is_spelling_of(name.as_ref(), PREFIX_HEADER)
+            && let Some((_, rest)) = sent.split_once(&*String::from_utf8_lossy(value.as_bytes()))
+        {
+            add_named(&mut paths, path_of(rest), Cause::Obeys(name.to_string()))?;
+        }
         if !URL_HEADERS.iter().any(|known| is_spelling_of(name.as_ref(), known)) || value.is_empty() {
             continue;
         }
@@ -116,10 +128,10 @@ fn named_in(request: &Parts) -> Result<MethodsAndPaths, Ambiguity> {
         }
     }
     if request.extensions.get::<LossyPath>().is_some() && sent.contains('!') {
-        if sent.contains("!!") {
-            return Err(Unlistable::Overlong.into());
+        // Two such bytes may be an overlong dot.
+        for path in [sent.replace('!', "%FF"), sent.replace("!!", "%C0%AE")] {
+            add_named(&mut paths, path, Cause::GetsRawByte)?;
         }
-        add_named(&mut paths, sent.replace('!', "%FF"), Cause::GetsRawByte)?;
     }
     Ok((methods, paths))
 }
@@ -141,6 +153,16 @@ fn path_of(url: &str) -> String {
     format!("/{}", path.replace('#', "%23").replace('\t', "%09").replace(' ', "%20"))
 }
 
+/// A wildcard holds a path. So even a service that keeps `%2F` from its router gets a slash there.
+fn with_open_wildcard(path: &str, ours: &Match<'_>) -> String {
+    let wildcard = ours.wildcard_segments(path.split('/').count());
+    let open = |(position, segment): (usize, &str)| match &wildcard {
+        Some(wildcard) if wildcard.contains(&position) => with_plain_slashes(segment),
+        _ => segment.to_owned(),
+    };
+    path.split('/').enumerate().map(open).collect::<Vec<_>>().join("/")
+}
+
 impl Readings<'_> {
     /// The route says some of what its application does.
     fn may_rewrite(&self, kind: Kind) -> bool {
@@ -158,7 +180,8 @@ impl Readings<'_> {
         cause: Option<&Cause>,
         methods: &[Named<Method>],
     ) -> Result<(), Ambiguity> {
-        let (ours, segments) = (self.index.best_match(path), decoded_segments(path));
+        let ours = self.index.best_match(path);
+        let rivals = ours.as_ref().map(|ours| rivals_of(self.index, path, ours)).unwrap_or_default();
         for (method, method_cause) in methods {
             let cause = cause.or(method_cause.as_ref());
             let route = ours.as_ref().and_then(|ours| ours.route(method));
@@ -169,21 +192,22 @@ impl Readings<'_> {
                     None => Ambiguity::OtherIsUnmapped { cause, request },
                 });
             }
-            let Some(ours) = ours.as_ref().filter(|_| route.is_some()) else { continue };
+            let Some((ours, route)) = ours.as_ref().zip(route) else { continue };
             if let Some(cause) = cause {
-                self.add(method, ours, cause, false)?;
+                self.add(method, route, ours, cause, false)?;
             }
-            for rival in self.index.rivals(&segments, ours) {
-                self.add(method, &rival, cause.unwrap_or(&Cause::MatchesLeniently), false)?;
-            }
-            for shortened in without_suffix(&segments) {
-                for rival in self.index.rivals(&shortened, ours) {
-                    self.add(
-                        method,
-                        &rival,
-                        cause.unwrap_or(&Cause::DropsSuffix),
-                        rival.has_pattern_of(ours),
-                    )?;
+            for (rival, habit) in &rivals {
+                let (cause, is_shortened) = (cause.unwrap_or(habit), matches!(habit, Cause::DropsSuffix));
+                match rival.route(method) {
+                    Some(route) => {
+                        self.add(method, route, rival, cause, is_shortened && rival.has_pattern_of(ours))?
+                    }
+                    // The table refuses the other methods of that path, and the application may have them.
+                    None if rival.outranks(ours) => {
+                        let request = format!("{method} {}", rival.pattern());
+                        return Err(Ambiguity::OtherIsUnmapped { cause: cause.clone(), request });
+                    }
+                    None => {}
                 }
             }
         }
@@ -193,15 +217,14 @@ impl Readings<'_> {
     fn add(
         &mut self,
         method: &Method,
+        route: &Route,
         found: &Match<'_>,
         cause: &Cause,
         is_shortened_name: bool,
     ) -> Result<(), Ambiguity> {
-        if found.is_unlisted_grpc() {
-            return Err(Ambiguity::OtherIsUnmapped { cause: cause.clone(), request: "a gRPC method".into() });
+        if route.is_public {
+            return Ok(());
         }
-        // A router that chooses a path which lacks the method runs no handler there.
-        let Some(route) = found.route(method) else { return Ok(()) };
         let matched = route.with_values(found.values.clone());
         if self.known.insert((method.clone(), matched.clone(), is_shortened_name)) {
             let (method, cause) = (method.clone(), cause.clone());
@@ -209,6 +232,15 @@ impl Readings<'_> {
         }
         if self.found.len() > MAX_READINGS { Err(Ambiguity::TooMany) } else { Ok(()) }
     }
+}
+
+/// What another router could choose for the path, as it is and without a suffix.
+fn rivals_of<'a>(index: &'a RouteIndex, path: &str, ours: &Match<'_>) -> Vec<(Match<'a>, Cause)> {
+    let segments = decoded_segments(path);
+    let lenient = index.rivals(&segments, ours).into_iter().map(|rival| (rival, Cause::MatchesLeniently));
+    let shortened =
+        without_suffix(&segments).into_iter().flat_map(|shortened| index.rivals(&shortened, ours));
+    lenient.chain(shortened.map(|rival| (rival, Cause::DropsSuffix))).collect()
 }
 
 /// The segments, with the last one cut off where Rails, Spring or a gRPC gateway sees a format or a verb.
@@ -234,8 +266,10 @@ impl Cause {
                 "; if your service keeps escapes inside a parameter, set keeps_escapes = true on the route"
             }
             Self::GetsRawByte => "; send it as %21, or set encode_raw_headers",
-            Self::DropsSuffix => "; if the suffix is part of the name, add a route that has it",
-            Self::Obeys(_) | Self::Rewrites(_) | Self::MatchesLeniently => "",
+            Self::DropsSuffix => {
+                "; if the suffix is part of the name, add a route that has it, such as /files/{name}.{type}"
+            }
+            Self::Obeys(_) | Self::Rewrites(_) | Self::OpensWildcard | Self::MatchesLeniently => "",
         }
     }
 }
@@ -245,9 +279,10 @@ impl fmt::Display for Cause {
         match self {
             Self::Obeys(source) => write!(f, "obeys {}", quote(source)),
             Self::Rewrites(rewrite) => f.write_str(rewrite.habit),
+            Self::OpensWildcard => f.write_str("uses the decoded wildcard as a path"),
             Self::GetsRawByte => f.write_str("gets a byte that is not UTF-8 where Envoy has written `!`"),
             Self::MatchesLeniently => {
-                f.write_str("ignores case, escapes or a final slash, or splits a segment elsewhere")
+                f.write_str("ignores case, escapes or a final slash, or matches in another order")
             }
             Self::DropsSuffix => f.write_str("takes the suffix for a format or a verb"),
         }

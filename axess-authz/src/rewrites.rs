@@ -9,12 +9,14 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, percent_encode};
 
 use crate::routes::{decode, trim};
 
-const MAX_PATHS: usize = 128;
-/// Of all paths together, so that a long one cannot take much time.
-const MAX_BYTES: usize = 256 << 10;
+const MAX_PATHS: usize = 512;
+/// Of all paths together, so that long ones cannot take much time.
+const MAX_BYTES: usize = 128 << 10;
 
 /// What must stay escaped in a segment for the path to keep its structure.
 const RESERVED: &AsciiSet = &CONTROLS.add(b' ').add(b'/').add(b'\\').add(b';').add(b'?').add(b'#');
+
+const RESERVED_AND_PERCENT: &AsciiSet = &RESERVED.add(b'%');
 
 /// One change that some servers make.
 pub(crate) struct Rewrite {
@@ -33,7 +35,7 @@ pub(crate) enum Kind {
     Other,
 }
 
-const REWRITES: [Rewrite; 17] = [
+const REWRITES: [Rewrite; 18] = [
     rewrite("takes %2F for a slash", Kind::DecodesEarly, |path| replace_escape(path, "%2F", "/")),
     rewrite("takes %5C for a slash", Kind::DecodesEarly, |path| replace_escape(path, "%5C", "/")),
     rewrite("takes %3B for a `;`", Kind::DecodesEarly, |path| replace_escape(path, "%3B", ";")),
@@ -50,6 +52,7 @@ const REWRITES: [Rewrite; 17] = [
     }),
     rewrite("drops what is no printable text", Kind::Other, |path| map_segments(path, keep_printable)),
     rewrite("reads Latin-1", Kind::Other, |path| map_segments(path, from_latin1)),
+    rewrite("decodes overlong UTF-8", Kind::Other, |path| map_segments(path, from_overlong)),
     rewrite("merges slashes", Kind::Other, merge_slashes),
     rewrite("takes what follows `//` for a host", Kind::Other, drop_host),
     rewrite("decodes or trims a segment of dots and spaces", Kind::Other, |path| {
@@ -64,46 +67,62 @@ const REWRITES: [Rewrite; 17] = [
 pub(crate) enum Unlistable {
     #[error("it holds a `%` that two hex digits do not follow; send that as %25")]
     BadEscape,
-    #[error("it may hold an overlong UTF-8 sequence, which some servers take for an ASCII character")]
-    Overlong,
+
     #[error("it has more than {MAX_PATHS} readings, or they have more than {MAX_BYTES} bytes together")]
     TooMany,
 }
 
-/// Every other path that the rewrites of `kinds` can make of `path`, with the first rewrite that leads to it.
-pub(crate) fn rewritten(
-    path: &str,
-    kinds: impl Fn(Kind) -> bool,
-) -> Result<Vec<(String, &'static Rewrite)>, Unlistable> {
-    if !path.contains(['%', '\\', ';']) && !path.contains("//") && !path.contains("/.") {
-        return Ok(Vec::new());
-    }
-    // `%u002e` and `%%32%65` mean a dot to some servers.
-    if path.split('%').skip(1).any(|after| escaped_byte(after).is_none()) {
-        return Err(Unlistable::BadEscape);
-    }
-    let (mut found, mut known, mut bytes) = (Vec::new(), HashSet::from([path.to_owned()]), path.len());
-    let mut to_rewrite = vec![(path.to_owned(), None)];
-    while let Some((path, first)) = to_rewrite.pop() {
-        if has_overlong_sequence(&path) {
-            return Err(Unlistable::Overlong);
+/// Rewrites the paths that one request names, within one limit for all of them.
+#[derive(Default)]
+pub(crate) struct Rewriter {
+    known: HashSet<String>,
+    bytes: usize,
+}
+
+impl Rewriter {
+    /// Every new path that the rewrites of `kinds` can make of `path`, with the first rewrite that leads to it.
+    pub(crate) fn rewrite(
+        &mut self,
+        path: &str,
+        kinds: impl Fn(Kind) -> bool,
+    ) -> Result<Vec<(String, &'static Rewrite)>, Unlistable> {
+        if !path.contains(['%', '\\', ';']) && !path.contains("//") && !path.contains("/.") {
+            return Ok(Vec::new());
         }
-        for rewrite in REWRITES.iter().filter(|rewrite| kinds(rewrite.kind)) {
-            let changed = (rewrite.apply)(&path);
-            if known.contains(&changed) {
-                continue;
-            }
-            bytes += changed.len();
-            if known.len() == MAX_PATHS || bytes > MAX_BYTES {
-                return Err(Unlistable::TooMany);
-            }
-            let first = first.unwrap_or(rewrite);
-            known.insert(changed.clone());
-            found.push((changed.clone(), first));
-            to_rewrite.push((changed, Some(first)));
+        // `%u002e` and `%%32%65` mean a dot to some servers.
+        if path.split('%').skip(1).any(|after| escaped_byte(after).is_none()) {
+            return Err(Unlistable::BadEscape);
         }
+        self.add(path)?;
+        let (mut found, mut to_rewrite) = (Vec::new(), vec![(path.to_owned(), None)]);
+        while let Some((path, first)) = to_rewrite.pop() {
+            for rewrite in REWRITES.iter().filter(|rewrite| kinds(rewrite.kind)) {
+                let (changed, first) = ((rewrite.apply)(&path), first.unwrap_or(rewrite));
+                if self.add(&changed)? {
+                    found.push((changed.clone(), first));
+                    to_rewrite.push((changed, Some(first)));
+                }
+            }
+        }
+        Ok(found)
     }
-    Ok(found)
+
+    /// Whether the path is new.
+    fn add(&mut self, path: &str) -> Result<bool, Unlistable> {
+        if self.known.contains(path) {
+            return Ok(false);
+        }
+        self.bytes += path.len();
+        if self.known.len() == MAX_PATHS || self.bytes > MAX_BYTES {
+            return Err(Unlistable::TooMany);
+        }
+        Ok(self.known.insert(path.to_owned()))
+    }
+}
+
+/// The text with slashes for its escaped slashes and backslashes.
+pub(crate) fn with_plain_slashes(text: &str) -> String {
+    replace_escape(&replace_escape(text, "%2F", "/"), "%5C", "/")
 }
 
 const fn rewrite(habit: &'static str, kind: Kind, apply: fn(&str) -> String) -> Rewrite {
@@ -115,13 +134,6 @@ fn escaped_byte(after_percent: &str) -> Option<u8> {
     let digits =
         after_percent.get(..2).filter(|digits| digits.bytes().all(|digit| digit.is_ascii_hexdigit()))?;
     u8::from_str_radix(digits, 16).ok()
-}
-
-fn has_overlong_sequence(path: &str) -> bool {
-    let bytes: Vec<_> = percent_decode_str(path).collect();
-    bytes
-        .windows(2)
-        .any(|pair| matches!(pair, [0xC0 | 0xC1, 0x80..=0xBF] | [0xE0, 0x80..=0x9F] | [0xF0, 0x80..=0x8F]))
 }
 
 fn replace_escape(path: &str, escape: &str, by: &str) -> String {
@@ -160,11 +172,32 @@ fn keep_printable(segment: &str) -> Option<String> {
 
 fn from_latin1(segment: &str) -> Option<String> {
     let is_utf8 = percent_decode_str(segment).decode_utf8().is_ok();
-    (!is_utf8).then(|| encode(&String::from_iter(percent_decode_str(segment).map(char::from))))
+    (!is_utf8).then(|| encode(String::from_iter(percent_decode_str(segment).map(char::from))))
 }
 
-fn encode(decoded: &str) -> String {
-    percent_encode(decoded.replace('%', "%25").as_bytes(), RESERVED).to_string()
+/// A decoder that does not demand the shortest form reads `%C0%AE` as a dot.
+fn from_overlong(segment: &str) -> Option<String> {
+    let bytes: Vec<_> = percent_decode_str(segment).collect();
+    let (mut rest, mut decoded) = (bytes.as_slice(), Vec::new());
+    loop {
+        rest = match rest {
+            [high @ (0xC0 | 0xC1), low @ 0x80..=0xBF, later @ ..]
+            | [0xE0, high @ (0x80 | 0x81), low @ 0x80..=0xBF, later @ ..]
+            | [0xF0, 0x80, high @ (0x80 | 0x81), low @ 0x80..=0xBF, later @ ..] => {
+                decoded.push((high & 1) << 6 | low & 0x3F);
+                later
+            }
+            [byte, later @ ..] => {
+                decoded.push(*byte);
+                later
+            }
+            [] => return (decoded != bytes).then(|| encode(&decoded)),
+        };
+    }
+}
+
+fn encode(decoded: impl AsRef<[u8]>) -> String {
+    percent_encode(decoded.as_ref(), RESERVED_AND_PERCENT).to_string()
 }
 
 fn merge_slashes(path: &str) -> String {
@@ -206,7 +239,8 @@ mod tests {
     use super::*;
 
     fn others(path: &str) -> Result<String, Unlistable> {
-        let mut paths: Vec<_> = rewritten(path, |_| true)?.into_iter().map(|(path, _)| path).collect();
+        let mut paths: Vec<_> =
+            Rewriter::default().rewrite(path, |_| true)?.into_iter().map(|(path, _)| path).collect();
         paths.sort();
         Ok(paths.join(" "))
     }
@@ -240,6 +274,13 @@ mod tests {
     }
 
     #[test]
+    fn an_overlong_sequence_gives_its_ascii_character() {
+        for dot in ["%c0%ae", "%e0%80%ae", "%f0%80%80%ae", "%25c0%25ae"] {
+            assert!(others(&format!("/a/.{dot}/b")).unwrap().split(' ').any(|path| path == "/b"), "{dot}");
+        }
+    }
+
+    #[test]
     fn an_ordinary_path_has_no_other() {
         for path in [
             "/",
@@ -255,10 +296,9 @@ mod tests {
     #[test]
     fn a_path_whose_readings_cannot_be_listed_is_named() {
         let (nested, long) =
-            (format!("/%{}2F", "25".repeat(200)), format!("/{}%2F..;a%3F", "a".repeat(60_000)));
+            (format!("/%{}2F", "25".repeat(600)), format!("/{}%2F..;a%3F", "a".repeat(60_000)));
         for (paths, cause) in [
             (&["/%", "/%2", "/%zz", "/%+1", "/%u002e", "/%%32%65"][..], Unlistable::BadEscape),
-            (&["/%c0%ae%c0%ae/a", "/%e0%80%af", "/%25c0%25ae"], Unlistable::Overlong),
             (&[&nested, &long], Unlistable::TooMany),
         ] {
             for path in paths {

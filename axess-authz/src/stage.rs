@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use axess_cedar::route::OverridesAreJudged;
 use axess_core::{
-    Guard, Reason, Rejection,
+    Decision, Guard, Reason, Rejection,
     call::Call,
     pipeline::{Pipeline, StreamEnding},
     quoting::quote,
@@ -77,8 +77,8 @@ impl Stage for RequestStage {
         let readings = other_readings(routes, request).map_err(|ambiguity| ambiguous(request, ambiguity))?;
         if !readings.is_empty() {
             request.extensions.insert(OtherReadings(readings));
-            request.extensions.insert(OverridesAreJudged);
         }
+        request.extensions.insert(OverridesAreJudged);
         Ok(Flow::Pass)
     }
 }
@@ -96,7 +96,7 @@ impl Stage for ReadingsStage {
             for reading in readings {
                 let mut call = reading.to_call(&as_sent);
                 match cedar.check(&mut call).await {
-                    Err(refusal) if reading.counts(&refusal, &cedar, &as_sent).await => {
+                    Err(refusal) if reading.counts(&refusal, &call, &cedar, &as_sent).await => {
                         return Err((reading, refusal));
                     }
                     Ok(()) if !reading.is_shortened_name => dry_run = dry_run.or(call.dry_run),
@@ -139,8 +139,9 @@ impl Reading {
     /// Whether its refusal is that of the request.
     ///
     /// Most names with a dot are whole names. A permit for `ann@example.com` is none for `ann@example`, and needs none.
-    /// So the refusal of a shortened name counts only if the policies single it out: they permit it with any suffix.
-    async fn counts(&self, refusal: &Rejection, cedar: &Pipeline, as_sent: &Call) -> bool {
+    /// So the refusal of a shortened name counts only if the policies single it out: they permit it with any suffix,
+    /// or a `forbid` applies to it and not with any suffix.
+    async fn counts(&self, refusal: &Rejection, refused: &Call, cedar: &Pipeline, as_sent: &Call) -> bool {
         if !self.is_shortened_name {
             return true;
         }
@@ -152,8 +153,13 @@ impl Reading {
         if let Some((_, name)) = with_any_suffix.matched.params.last_mut() {
             name.extend(UNKNOWN_SUFFIX);
         }
-        let outcome = cedar.check(&mut with_any_suffix.to_call(as_sent)).await;
-        !outcome.is_err_and(|refusal| refusal.reason() == Reason::Forbidden)
+        let mut probe = with_any_suffix.to_call(as_sent);
+        let is_forbidden =
+            cedar.check(&mut probe).await.is_err_and(|refusal| refusal.reason() == Reason::Forbidden);
+        // A denial's policies are the `forbid`s that apply.
+        let [own, of_probe] =
+            [refused, &probe].map(|call| call.decision.as_ref().map(Decision::policies).unwrap_or_default());
+        !is_forbidden || own.iter().any(|forbid| !of_probe.contains(forbid))
     }
 }
 

@@ -25,7 +25,7 @@ use crate::{
     credential::VerifyToken,
     header::check_is_one_token,
     issuer::{IssuerVerifier, TokenIssuer, differ_only_in_spelling, fault_subject},
-    jws::UnverifiedJws,
+    jws::{UnverifiedJws, has_other_header},
     svid::{JwtSvid, looks_like_spiffe},
     verified::Verification,
 };
@@ -83,7 +83,7 @@ impl Verifiers {
             Ok(Some(jws)) => jws,
             Ok(None) => return false,
             // Its claims cannot be read, so they may name anybody.
-            Err(_) => return true,
+            Err(_) => return !has_other_header(&unsigned),
         };
         let claims = jws.unverified_claims();
         let Ok(iss) = claims.issuer() else { return true };

@@ -94,6 +94,12 @@ impl<'a> Segments<'a> {
     }
 }
 
+/// Whether the text begins with JSON that is no JWS's header, as an encrypted token or a signed cookie does.
+pub(crate) fn has_other_header(text: &[u8]) -> bool {
+    let header = Segments::split(JwtKind::Token, text).and_then(|segments| segments.read_header().ok()?);
+    header.is_some_and(|header| header.members.get("alg").is_none() || header.members.get("enc").is_some())
+}
+
 impl JwsHeader {
     /// Its `jwk`. Whoever made the JWT has chosen it.
     pub(crate) fn embedded_key(&self) -> Option<&Value> {

@@ -135,7 +135,7 @@ impl TokenStage {
         }
         let may_be_opaque = verifiers.introspects() && header.read(value, true).is_ok();
         // A handler may find a token of ours under another scheme, or in a list, and believe that we have checked it.
-        let mut words = value.as_bytes().split(|byte| b" \t,\"".contains(byte));
+        let mut words = value.as_bytes().split(|byte| b" \t,=\"".contains(byte));
         !may_be_opaque && !words.any(|word| verifiers.may_be_own_jwt(word))
     }
 

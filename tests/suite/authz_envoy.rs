@@ -52,7 +52,10 @@ async fn a_byte_that_envoy_has_replaced_is_not_taken_for_an_exclamation_mark() {
     joining.ask(&billing(&w, "GET /t/acme/a%21b?c!")).await.is("ok");
     joining.ask(&Proxied::new("GET /open/a!b")).await.is("ok");
     joining.ask(&Proxied::new("GET /open/ad!min")).await.says("invalid_request", "the route GET /open/admin");
-    joining.ask(&Proxied::new("GET /open/!!!!/admin")).await.says("invalid_request", "overlong");
+    joining
+        .ask(&Proxied::new("GET /open/x/!!!!/admin"))
+        .await
+        .says("invalid_request", "the route GET /open/admin");
 
     let raw = AuthzServer::start(&w, Asker::EnvoyWithRawHeaders).await;
     raw.ask(&request).await.is("ok");

@@ -32,7 +32,7 @@ async fn server(w: &World, asker: Asker) -> AuthzServer {
     AuthzServer::with_table(w, asker, POLICIES, ROUTES).await
 }
 
-const EVERYDAY: [&str; 16] = [
+const EVERYDAY: [&str; 19] = [
     "/api/v4/projects/shop%2Fweb",
     "/@scope%2fname/-/name-1.0.0.tgz",
     "/tags/c%23",
@@ -47,6 +47,9 @@ const EVERYDAY: [&str; 16] = [
     "/a//b",
     "/a/./b/../c",
     "/caf%E9",
+    "/euc-kr/%C1%A4%BA%B8",
+    "/wiki/K-On!!",
+    "/p/https%3A%2F%2Fe.com%2Fa%2F..%2Fb%2520c%3Bx%3Fq%3Dhttp%253A%252F%252Fx%252Fy%23z",
     "/café",
     "/sheets/Sheet1!A1",
 ];
@@ -117,11 +120,20 @@ async fn a_reading_that_is_protected_needs_what_its_route_needs() {
             assert!(seen.detail.contains("expected a client certificate"), "{seen:?}");
             server.ask(&billing(&w, &line)).await.is("ok");
         }
-        for path in ["/secrets.json", "/secret.css", "/login.js", "/.env", "/static/app.min.js", "/secret/x"]
-        {
+        for path in ["/secrets.json", "/secret.css", "/.env", "/static/app.min.js", "/secret/x"] {
             server.ask(&Proxied::new(&format!("GET {path}"))).await.is("ok");
         }
         server.ask(&Proxied::new("GET /secret")).await.is("no_credential");
+        for path in ["/LOGIN", "/login.json"] {
+            server
+                .ask(&billing(&w, &format!("GET {path}")))
+                .await
+                .says(TWO_WAYS, "GET /login, which no route maps");
+        }
+        for (path, prefix) in [("/x/secret", "/x"), ("/x/ysecret", "/x/y")] {
+            let request = Proxied::new(&format!("GET {path}")).header("script_name", prefix);
+            server.ask(&request).await.says(TWO_WAYS, r#"obeys "script_name""#);
+        }
     }
 }
 
@@ -131,7 +143,7 @@ async fn a_header_that_names_another_path_is_a_reading() {
     for asker in ASKERS {
         let server = server(&w, asker).await;
         // ingress-nginx writes the first itself.
-        let names = ["x-original-url", "x_original_url", "x-rewrite-url"];
+        let names = ["x-original-url", "x_original_url", "x-rewrite-url", "path_info"];
         for name in &names[usize::from(asker == Asker::IngressNginx)..] {
             for url in [
                 "/secret",
@@ -178,8 +190,12 @@ async fn a_method_in_the_query_or_in_a_header_is_a_reading() {
             server.ask(&with("8", "GET,PUT")).await.says(TWO_WAYS, "no policy permits Write");
             server.ask(&with("7", "PUT")).await.is("ok");
             server.ask(&with("8", "POST")).await.is("ok");
-            server.ask(&with("8", "A,B,C,D")).await.says(TWO_WAYS, "more than 4 methods");
+            server.ask(&with("8", "A,B,C,D,E")).await.says(TWO_WAYS, "more than 5 methods");
         }
+        server
+            .ask(&billing(&w, "POST /jobs/8?_method=PUT#/"))
+            .await
+            .says(TWO_WAYS, "no policy permits Write");
         server.ask(&billing(&w, "POST /jobs/8?payment_method=PUT")).await.is("ok");
     }
 }
@@ -205,6 +221,14 @@ async fn a_suffix_does_not_hide_a_name_that_the_policies_single_out() {
         }
         server.ask(&billing(&w, "GET /projects/ann@example")).await.is("forbidden");
     }
+    let policies = r#"
+        permit (principal, action, resource) when { context.request.path like "*.json" };
+        forbid (principal, action, resource == Job::"9");
+        forbid (principal, action, resource) unless { context.request.path like "*.*" };
+    "#;
+    let server = AuthzServer::with_table(&w, Asker::Nginx, policies, ROUTES).await;
+    server.ask(&billing(&w, "GET /jobs/7.json")).await.is("ok");
+    server.ask(&billing(&w, "GET /jobs/9.json")).await.says(TWO_WAYS, r#"forbids Read on Job::"9""#);
 }
 
 #[tokio::test]
@@ -233,19 +257,57 @@ async fn a_route_can_say_that_its_service_keeps_escapes_in_a_parameter() {
 }
 
 #[tokio::test]
+async fn a_wildcard_is_a_path_even_if_the_service_keeps_escapes() {
+    let w = World::new();
+    let routes = r#"
+        { method = "GET", path = "/{project}/files/{*path}", public = true, keeps_escapes = true },
+        { method = "GET", path = "/{project}/files/private/{*path}", authenticated = true },
+    "#;
+    let server = AuthzServer::with_table(&w, Asker::Nginx, "", routes).await;
+    server.ask(&Proxied::new("GET /shop%2Fweb/files/docs%2Fa.txt")).await.is("ok");
+    for path in ["private%2Fa.txt", "private%5ca.txt", "docs%2F..%2Fprivate%2Fa.txt"] {
+        let request = Proxied::new(&format!("GET /shop%2Fweb/files/{path}"));
+        server.ask(&request).await.says(TWO_WAYS, "uses the decoded wildcard as a path");
+    }
+}
+
+#[tokio::test]
+async fn a_route_with_fixed_text_further_on_is_a_reading() {
+    let w = World::new();
+    let routes = r#"
+        { method = "GET", path = "/{org}/settings", authenticated = true },
+        { method = "GET", path = "/{org}/{project}", authenticated = true },
+        { method = "GET", path = "/{*name}:export", authenticated = true },
+        { method = "POST", path = "/{org}/members", authenticated = true },
+        { method = "GET", path = "/docs/{*page}", public = true },
+        { method = "GET", path = "/help/settings", public = true },
+    "#;
+    let server = AuthzServer::with_table(&w, Asker::Nginx, "", routes).await;
+    for path in ["/docs/settings", "/docs/SETTINGS.json", "/docs/a/b/c/d:export"] {
+        server
+            .ask(&Proxied::new(&format!("GET {path}")))
+            .await
+            .says(TWO_WAYS, "expected a client certificate");
+    }
+    for path in ["/docs/intro", "/docs/members", "/docs/a/settings", "/help/settings"] {
+        server.ask(&Proxied::new(&format!("GET {path}"))).await.is("ok");
+    }
+}
+
+#[tokio::test]
 async fn a_request_with_too_many_readings_is_refused() {
     let w = World::new();
     let server = server(&w, Asker::Nginx).await;
-    let nested = format!("GET /a%{}2F", "25".repeat(200));
-    server.ask(&Proxied::new(&nested)).await.says(TWO_WAYS, "more than 128 readings");
+    let nested = format!("GET /a%{}2F", "25".repeat(600));
+    server.ask(&Proxied::new(&nested)).await.says(TWO_WAYS, "it has more than 512 readings");
     let with_methods = format!("GET /secret/a%{}2Fb.c.d:e?_method=A,B,C", "25".repeat(40));
     let any_method = AuthzServer::with_table(
         &w,
         Asker::Nginx,
         "",
-        r#"{ method = "*", path = "/{*rest}", public = true }"#,
+        r#"{ method = "*", path = "/{*rest}", authenticated = true }"#,
     );
-    any_method.await.ask(&Proxied::new(&with_methods)).await.says(TWO_WAYS, "more than 256 readings");
+    any_method.await.ask(&Proxied::new(&with_methods)).await.says(TWO_WAYS, "or has more than 512 readings");
 }
 
 #[tokio::test]

@@ -94,6 +94,9 @@ async fn a_path_that_nothing_can_match_is_refused_with_its_cause() {
         (&["GET /{*a}/b/{*c}"][..], "only one wildcard"),
         (&["GET /{*a}.{b}"], "cannot share a segment"),
         (&["GET /v1/{name=jobs/*}:cancel"], "holds a `/` or a `*`"),
+        (&["GET /a/{rest...}"], "write a parameter as {name}"),
+        (&["GET /a/{rest:path}"], "write a parameter as {name}"),
+        (&["GET /a/<path:rest>"], "write a parameter as {name}"),
         (&["GET /a/{b}{c}"], "needs a separator"),
         (&["GET /a/{b}:c", "GET /a/{d}:c"], "it fits the same requests as /a/{b}:c"),
     ] {

@@ -5,13 +5,13 @@
 
 mod pattern;
 
-use std::{borrow::Cow, collections::BTreeMap, sync::Arc};
+use std::{borrow::Cow, cmp::Ordering, collections::BTreeMap, ops::RangeInclusive, sync::Arc};
 
-use axess_cedar::route::{Part, RouteSummary};
+use axess_cedar::route::{DemandSummary, Part, RouteSummary};
 use axess_core::{Guard, route::TableMatch};
 use axum::{Router, extract::Request, handler::Handler, middleware::map_request};
 use http::Method;
-use pattern::{Pattern, Rank, Split, fold};
+use pattern::{Pattern, Rank, fold};
 pub(crate) use pattern::{decode, trim};
 
 /// The routes of a table, ready for matching.
@@ -46,6 +46,7 @@ pub(crate) struct Route {
     parameters: Vec<Arc<str>>,
     wildcard: Option<usize>,
     pub(crate) is_grpc: bool,
+    pub(crate) is_public: bool,
     pub(crate) keeps_escapes: bool,
 }
 
@@ -117,23 +118,25 @@ impl RouteIndex {
     /// The match that a strict router chooses.
     pub(crate) fn best_match(&self, path: &str) -> Option<Match<'_>> {
         let (raw, decoded) = (Vec::from_iter(path.split('/')), decoded_segments(path));
-        let matches = self.candidates(&decoded).into_iter().filter_map(|group| {
-            Some(Match { group, values: group.pattern.match_exactly(&raw, Split::AtFirst)? })
-        });
+        let matches = self
+            .candidates(&decoded)
+            .into_iter()
+            .filter_map(|group| Some(Match { group, values: group.pattern.match_exactly(&raw)? }));
         matches.max_by_key(|found| (&found.group.rank, &found.group.pattern))
     }
 
     /// What another router could choose in the place of `ours`, if it saw these decoded segments.
     ///
     /// A router that is only partly lenient matches some of the lenient matches, and ours. So it chooses ours, or
-    /// one that ranks no lower.
+    /// one that ranks no lower. A router that takes the first route of its list may also choose one that ranks lower,
+    /// if that has fixed text where ours has none: `/docs/settings` may go to `/{org}/settings`, and not to `/docs/{page}`.
     pub(crate) fn rivals(&self, segments: &[impl AsRef<str>], ours: &Match<'_>) -> Vec<Match<'_>> {
         let texts: Vec<_> = segments.iter().map(AsRef::as_ref).collect();
         let mut rivals = Vec::new();
         for group in
             self.candidates(segments).into_iter().filter(|group| group.is_rival_of(ours.group, texts.len()))
         {
-            for split in [Split::AtFirst, Split::AtLast] {
+            for &split in group.pattern.splits() {
                 rivals.extend(
                     group.folded.match_leniently(&texts, split).map(|values| Match { group, values }),
                 );
@@ -176,7 +179,18 @@ impl Group {
         // The table tells `/a` from `/A`, `/a/` and `/a.json`, so the application does too.
         let is_told_apart =
             self.folded.leading_segments().ne(ours.folded.leading_segments()) || self.folded == ours.folded;
-        self.rank > ours.rank || (self.rank == ours.rank && !is_told_apart)
+        let is_closer_at = |position| {
+            self.folded.fixed_bytes_at(position, segments) > ours.folded.fixed_bytes_at(position, segments)
+        };
+        match self.rank.cmp(&ours.rank) {
+            Ordering::Greater => true,
+            Ordering::Equal => !is_told_apart,
+            // Its fixed text is no further than this from either end.
+            Ordering::Less => {
+                let reach = self.rank.len().min(segments);
+                (0..reach).chain(segments - reach..segments).any(is_closer_at)
+            }
+        }
     }
 }
 
@@ -190,6 +204,7 @@ impl Route {
             wildcard: parameters.iter().position(|(_, part)| part.is_wildcard()),
             parameters: parameters.into_iter().map(|(name, _)| name.into()).collect(),
             is_grpc: summary.is_grpc,
+            is_public: summary.demand == DemandSummary::Public,
             keeps_escapes: summary.keeps_escapes,
         }
     }
@@ -208,9 +223,18 @@ impl<'a> Match<'a> {
         with_method(Some(method)).or_else(|| with_method(None))
     }
 
-    /// Whether it stands for a method of a gRPC service that the table lacks.
-    pub(crate) fn is_unlisted_grpc(&self) -> bool {
-        self.group.routes.is_empty()
+    /// Its path, for a message.
+    pub(crate) fn pattern(&self) -> &str {
+        self.group.routes.first().map_or("a gRPC method", |route| &route.pattern)
+    }
+
+    pub(crate) fn outranks(&self, other: &Match<'_>) -> bool {
+        self.group.rank > other.group.rank
+    }
+
+    /// The segments of a path of this length that the wildcard takes.
+    pub(crate) fn wildcard_segments(&self, length: usize) -> Option<RangeInclusive<usize>> {
+        self.group.pattern.wildcard_segments(length)
     }
 
     pub(crate) fn has_pattern_of(&self, other: &Match<'_>) -> bool {

@@ -3,7 +3,7 @@
 //! A path fits *exactly* if it has the pattern's fixed text byte for byte, as axum demands. It fits *leniently* if it
 //! does once both are [folded](fold). Neither match goes back to try again, so its time grows only with the path.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, ops::RangeInclusive};
 
 use axess_cedar::route::Part;
 use percent_encoding::percent_decode_str;
@@ -83,14 +83,11 @@ impl Pattern {
     }
 
     /// The decoded parameters, if the path's raw `segments` fit exactly.
-    pub(super) fn match_exactly(&self, segments: &[&str], split: Split) -> Option<Vec<Vec<u8>>> {
-        let mut values = Vec::new();
-        for (position, (texts, piece)) in self.segments.iter().zip(self.pieces(segments)?).enumerate() {
-            for value in cut(texts, &piece, split, self.may_be_empty(position))? {
-                values.push(percent_decode_str(value).collect());
-            }
-        }
-        Some(values)
+    pub(super) fn match_exactly(&self, segments: &[&str]) -> Option<Vec<Vec<u8>>> {
+        self.match_pieces(segments, |position, texts, piece| {
+            let values = cut(texts, piece, Split::AtFirst, self.may_be_empty(position))?;
+            Some(values.into_iter().map(|value| percent_decode_str(value).collect()).collect())
+        })
     }
 
     /// The parameters, if the path's decoded `segments` fit this [folded](Self::folded) pattern.
@@ -102,14 +99,40 @@ impl Pattern {
         } else {
             segments
         };
-        let mut values = Vec::new();
-        for (position, (texts, piece)) in self.segments.iter().zip(self.pieces(segments)?).enumerate() {
+        self.match_pieces(segments, |position, texts, piece| {
             let may_be_empty =
                 self.may_be_empty(position) || (self.wildcard == Some(position) && self.ends_in_wildcard());
             let cut_from = |text| cut_folded(texts, text, split, may_be_empty);
-            values.extend(cut_from(&piece).or_else(|| cut_from(trim(&piece)))?.into_iter().map(Vec::from));
+            Some(cut_from(piece).or_else(|| cut_from(trim(piece)))?.into_iter().map(Vec::from).collect())
+        })
+    }
+
+    /// The ways to split that can give different values.
+    pub(super) fn splits(&self) -> &'static [Split] {
+        let has_shared_segment = self.segments.iter().any(|texts| texts.len() > 2);
+        if has_shared_segment { &[Split::AtFirst, Split::AtLast] } else { &[Split::AtFirst] }
+    }
+
+    /// How much fixed text it demands of the segment at `position`, in a path of `length` segments.
+    pub(super) fn fixed_bytes_at(&self, position: usize, length: usize) -> usize {
+        let spare = length.saturating_sub(self.segments.len());
+        let own = self
+            .wildcard
+            .map_or(position, |wildcard| position.saturating_sub(spare).max(wildcard).min(position));
+        match self.segments.get(own).map(Vec::as_slice) {
+            None => 0,
+            Some([_fixed]) => usize::MAX,
+            Some([prefix, suffix]) if self.wildcard == Some(own) => {
+                usize::from(position == own) * prefix.len()
+                    + usize::from(position == own + spare) * suffix.len()
+            }
+            Some(texts) => texts.iter().map(String::len).sum(),
         }
-        Some(values)
+    }
+
+    /// The segments of a path of this length that the wildcard takes.
+    pub(super) fn wildcard_segments(&self, length: usize) -> Option<RangeInclusive<usize>> {
+        self.wildcard.map(|first| first..=first + length.saturating_sub(self.segments.len()))
     }
 
     /// Whether a path of this length ends where the wildcard would begin. Go and Spring take `/a/` for `/a/{*rest}`.
@@ -136,23 +159,27 @@ impl Pattern {
         }
     }
 
-    /// One piece of the path for each segment of the pattern. The wildcard's has all that the others leave.
-    fn pieces<'a>(&self, segments: &[&'a str]) -> Option<Vec<Cow<'a, str>>> {
-        let spare = segments.len().checked_sub(self.segments.len())?;
-        let borrowed = |segment: &&'a str| Cow::Borrowed(*segment);
-        let Some(wildcard) = self.wildcard else {
-            return (spare == 0).then(|| segments.iter().map(borrowed).collect());
-        };
-        let (before, rest) = segments.split_at_checked(wildcard)?;
-        let (own, after) = rest.split_at_checked(spare + 1)?;
-        Some(
-            before
-                .iter()
-                .map(borrowed)
-                .chain([own.join("/").into()])
-                .chain(after.iter().map(borrowed))
-                .collect(),
-        )
+    /// Gives `cut` one piece of the path for each segment of the pattern. The wildcard's has all that the others leave.
+    fn match_pieces(
+        &self,
+        segments: &[&str],
+        cut: impl Fn(usize, &[String], &str) -> Option<Vec<Vec<u8>>>,
+    ) -> Option<Vec<Vec<u8>>> {
+        let spare = segments
+            .len()
+            .checked_sub(self.segments.len())
+            .filter(|spare| *spare == 0 || self.wildcard.is_some())?;
+        let (mut rest, mut values) = (segments, Vec::new());
+        // From the end, so that a wrong ending is found before a long wildcard is joined.
+        for (position, texts) in self.segments.iter().enumerate().rev() {
+            let taken = if self.wildcard == Some(position) { spare + 1 } else { 1 };
+            let (earlier, own) = rest.split_at_checked(rest.len().checked_sub(taken)?)?;
+            let piece = if let [one] = own { Cow::Borrowed(*one) } else { Cow::Owned(own.join("/")) };
+            values.extend(cut(position, texts, &piece)?.into_iter().rev());
+            rest = earlier;
+        }
+        values.reverse();
+        Some(values)
     }
 }
 
@@ -206,6 +233,11 @@ fn cut_folded<'a>(
 
 /// Takes from `text` the start that folds to so many bytes.
 fn take_folded<'a>(text: &mut &'a str, mut bytes: usize) -> &'a str {
+    // Folding keeps the length of ASCII.
+    if let Some((taken, rest)) = text.split_at_checked(bytes).filter(|(taken, _)| taken.is_ascii()) {
+        *text = rest;
+        return taken;
+    }
     let is_past = |(_, character): &(usize, char)| {
         let is_past = bytes == 0;
         bytes = bytes.saturating_sub(fold_character(*character).map(char::len_utf8).sum());

@@ -40,7 +40,7 @@ pub(crate) enum RouteError {
     #[error("its path must start with `/`, and hold no query")]
     NotAPath,
     #[error("write a parameter as {{name}}, and a wildcard as {{*name}}")]
-    OldParameterSyntax,
+    OtherParameterSyntax,
     #[error(
         "the name {0:?} holds a `/` or a `*`; write a parameter as {{name}}, and a wildcard as {{*name}}"
     )]

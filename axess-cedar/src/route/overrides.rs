@@ -27,8 +27,8 @@ pub fn method_overrides(request: &Parts) -> impl Iterator<Item = (Method, &str)>
 
 /// The methods that a query's `_method` parameters name.
 pub fn methods_in_query(query: &[u8]) -> impl Iterator<Item = Method> {
-    // Older frameworks also separate parameters by `;`.
-    query.split(|byte| matches!(byte, b'&' | b';')).flat_map(|parameter| {
+    // Older frameworks also separate parameters by `;`. Some end the query at a `#`, and others read on.
+    query.split(|byte| matches!(byte, b'&' | b';' | b'#')).flat_map(|parameter| {
         let mut halves = parameter.splitn(2, |byte| *byte == b'=').map(form_decode);
         match (halves.next(), halves.next()) {
             (Some(name), Some(value)) if is_override_parameter(&name) => methods_in(&value),
@@ -79,6 +79,8 @@ mod tests {
             "_method=DELETE",
             "a=b&_method=delete&c",
             "a=b;_method=DELETE",
+            "_method=DELETE#/",
+            "a#&_method=DELETE",
             "%5Fmethod=%44ELETE",
             "_METHOD=+DELETE%0A",
             ".method=DELETE",

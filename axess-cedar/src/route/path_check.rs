@@ -41,9 +41,13 @@ impl PathCheck {
         is_known: bool,
     ) -> Result<(), RouteError> {
         check_syntax(path, parts)?;
-        if self.matcher == Matcher::Axum && !is_known {
-            check_for_axum(parts)?;
-            self.router.insert(path, ())?;
+        match self.matcher {
+            Matcher::Axum if is_known => {}
+            Matcher::Axum => {
+                check_for_axum(parts)?;
+                self.router.insert(path, ())?;
+            }
+            Matcher::AuthzServer => check_no_other_syntax(parts)?,
         }
         match self.by_shape.entry((method.cloned(), parts.iter().map(Part::unnamed).collect())) {
             Entry::Occupied(other) if other.get() != path => {
@@ -69,7 +73,7 @@ fn check_syntax(path: &str, parts: &[Part]) -> Result<(), RouteError> {
         }
     }
     if path.split('/').any(|segment| segment.starts_with([':', '*'])) {
-        return Err(RouteError::OldParameterSyntax);
+        return Err(RouteError::OtherParameterSyntax);
     }
     // Otherwise nothing would say where the wildcard's value begins and ends.
     if parts.iter().filter(|part| part.is_wildcard()).count() > 1 {
@@ -84,6 +88,17 @@ fn check_syntax(path: &str, parts: &[Part]) -> Result<(), RouteError> {
         }
     }
     Ok(())
+}
+
+/// Copied from another framework, `/admin/{rest...}` or `/admin/<path:rest>` would protect less than it seems to.
+fn check_no_other_syntax(parts: &[Part]) -> Result<(), RouteError> {
+    let is_foreign = |part: &Part| match part {
+        Part::Text(text) => text.contains('<'),
+        Part::Parameter(name) | Part::Wildcard(name) => {
+            name.contains([':', '=']) || name.starts_with('+') || name.ends_with("...")
+        }
+    };
+    if parts.iter().any(is_foreign) { Err(RouteError::OtherParameterSyntax) } else { Ok(()) }
 }
 
 fn check_for_axum(parts: &[Part]) -> Result<(), RouteError> {

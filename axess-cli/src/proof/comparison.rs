@@ -20,7 +20,7 @@ use super::{
     mentions::Mentions,
     regions::{Region, regions},
     rules::{Rule, RuleSet},
-    scene::{Params, Scene, fill_plain, resource_of, target_of},
+    scene::{Params, Scene, fill_plain, resource_of, shares_segment, target_of},
     search::Question,
     settings::Settings,
     side::{Side, is_workload, parents_in, with_provider_if_needed},
@@ -301,6 +301,16 @@ impl<'a> Direction<'a> {
                 || (mentions.reads("path") && !has_same_shape(scene.route(), theirs.route)))
         {
             return Some("the route has another pattern, and a policy reads it");
+        }
+        let has_shared_segment = |route: &RouteSummary| {
+            (0..route.path.len()).any(|index| {
+                route.path.get(index).and_then(Part::name).is_some() && shares_segment(&route.path, index)
+            })
+        };
+        if pattern(scene.route()) != pattern(theirs.route)
+            && scene.route().into_iter().chain(theirs.route).any(has_shared_segment)
+        {
+            return Some("the route has another pattern, which may split a segment elsewhere");
         }
         let (ours, their_resource) = (scene.resource(), theirs.route.and_then(resource_of));
         let checks_data =

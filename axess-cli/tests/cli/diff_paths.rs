@@ -48,6 +48,14 @@ fn what_the_prover_cannot_compare_is_unknown() {
     let shown = assert_diff(&old, &new, &[("unknown", "POST /jobs/{id}.json")]);
     assert!(shown.contains("takes some of its requests"), "{shown}");
 
+    // `/jobs/9.tar.gz` is about the job `9` at first, and then about `9.tar`.
+    let all_but_one = format!(r#"{reading} forbid (principal, action, resource == Job::"9");"#);
+    let (any_type, packed) = (JOB.replace("/{id}", "/{id}.{type}"), JOB.replace("/{id}", "/{id}.gz"));
+    let [old, new] = [any_type.clone(), any_type + &packed].map(|routes| with_routes(&routes, &all_but_one));
+    let shown =
+        assert_diff(&old, &new, &[("unknown", "POST /jobs/{id}.gz"), ("unknown", "POST /jobs/{id}.{type}")]);
+    assert!(shown.contains("split a segment elsewhere"), "{shown}");
+
     let keeping = with_routes(&JOB.replace(" },", ", keeps_escapes = true },"), reading);
     assert_diff(&with_routes(JOB, reading), &keeping, &[("unknown", "keeps_escapes of /jobs/{id}")]);
 }
