@@ -4,7 +4,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use axess_core::{ConfigError, Limits, TrustDomain, error::with_context, time::later};
+use axess_core::{ConfigError, Limits, TrustDomain, error::with_context};
 use axess_reload::refresher::{Fetch, Fetched, Refresher};
 use rustls_pki_types::CertificateDer;
 use x509_parser::prelude::{FromDer, X509Certificate};
@@ -129,21 +129,15 @@ impl CrlFetcher {
 
     fn update(&self) -> Update {
         let now = self.origin.clock.now();
-        Update {
-            cas: self.cas.current(),
-            now,
-            // By then the store's other URLs have been fetched again.
-            outgoing_until: later(now, self.interval.saturating_mul(2)),
-            max_unverified_bytes: self.max_unverified_bytes,
-        }
+        Update { cas: self.cas.current(), now, max_unverified_bytes: self.max_unverified_bytes }
     }
 
     fn warn_of_kept_lists(&self, loaded: &LoadedCrls) {
-        for list in loaded
-            .kept
-            .iter()
-            .filter(|list| list.signer().is_some() && list.is_current(self.origin.clock.now()))
-        {
+        let has_successor = |list: &Crl| {
+            loaded.served.iter().any(|later| later.has_signer_of(list) && later.is_later_than(list))
+        };
+        let current = loaded.kept.iter().filter(|list| list.is_current(self.origin.clock.now()));
+        for list in current.filter(|list| list.signer().is_some() && !has_successor(list)) {
             axess_core::log!(
                 warn,
                 url = self.origin.place,
@@ -164,7 +158,7 @@ impl Fetch for CrlFetcher {
         let next = if self.last_body.as_ref() == Some(&body) {
             // Time has passed, and a caller may have shown a key, so earlier lists may be dropped now.
             let next = self.update().apply(&held, &held.served);
-            if (next.kept.len(), next.outgoing.len()) == (held.kept.len(), held.outgoing.len()) {
+            if next.kept.len() == held.kept.len() {
                 return Ok(Fetched::Unchanged);
             }
             next

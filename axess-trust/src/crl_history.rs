@@ -1,4 +1,4 @@
-//! What is kept of a URL's earlier answers, so that no later answer lifts a revocation.
+//! What is kept of a URL's earlier answers, so that only the CA can lift a revocation.
 //!
 //! A stale cache can send an older list, and over plain HTTP anybody can send anything. So a list is replaced only by a
 //! later edition with a good signature by the same key. It is kept after it has expired, or it would count as missing.
@@ -10,12 +10,10 @@ use std::{sync::Arc, time::SystemTime};
 
 use crate::x509::{
     crl::Crl,
-    loaded_crls::{Forgotten, LoadedCrls, Outgoing},
+    loaded_crls::{Forgotten, LoadedCrls, MAX_KEPT_LISTS},
 };
 
-const MAX_VERIFIED_LISTS: usize = 128;
 const MAX_UNVERIFIED_LISTS: usize = 256;
-const MAX_OUTGOING_FOR_EACH_SERVED: usize = 4;
 
 /// A CA whose lists can be verified as they arrive.
 #[derive(PartialEq)]
@@ -29,8 +27,7 @@ pub(crate) struct KnownCa {
 pub(crate) struct Update {
     pub(crate) cas: Vec<KnownCa>,
     pub(crate) now: SystemTime,
-    /// Until when a list that is replaced now is [`Outgoing`].
-    pub(crate) outgoing_until: SystemTime,
+
     pub(crate) max_unverified_bytes: usize,
 }
 
@@ -45,15 +42,13 @@ impl Update {
                 next.served.push(list.clone());
             }
         }
-        next.outgoing = held.outgoing.iter().filter(|old| self.now < old.until).cloned().collect();
+
         for list in held.lists() {
             if next.lists().any(|other| other.is_copy_of(list)) {
                 continue;
             }
             let mut of_signer = next.served.iter().filter(|other| other.has_signer_of(list));
-            if of_signer.any(|other| self.replaces(other, list)) {
-                next.outgoing.push(Outgoing { list: list.clone(), until: self.outgoing_until });
-            } else {
+            if !of_signer.any(|later| held.is_replaced(list, later, self.now)) {
                 next.kept.push(list.clone());
             }
         }
@@ -78,23 +73,17 @@ impl Update {
         }
     }
 
-    /// After a restart of the numbering, the earlier list counts beside the later one until it expires.
-    fn replaces(&self, later: &Crl, earlier: &Crl) -> bool {
-        later.supersedes(earlier) || (later.is_later_than(earlier) && !earlier.is_current(self.now))
-    }
-
     /// Those that came first stay, so a flood pushes out nothing that was there before it.
     fn make_room(&self, next: &mut LoadedCrls) {
-        next.outgoing.truncate(MAX_OUTGOING_FOR_EACH_SERVED * next.served.len());
-
         let (mut verified, mut unverified): (Vec<_>, Vec<_>) =
             next.kept.iter().cloned().partition(|list| list.signer().is_some());
         verified.sort_by_cached_key(|list| {
-            let is_replaced =
-                next.lists().any(|other| other.has_signer_of(list) && self.replaces(other, list));
+            let is_replaced = next
+                .lists()
+                .any(|other| other.has_signer_of(list) && next.is_replaced(list, other, self.now));
             (is_replaced, !list.is_current(self.now))
         });
-        verified.truncate(MAX_VERIFIED_LISTS);
+        verified.truncate(MAX_KEPT_LISTS);
         next.kept = verified;
 
         unverified.sort_by_key(|list| !list.is_current(self.now));

@@ -10,8 +10,9 @@ use axess_reload::reloadable::Reloadable;
 
 use crate::x509::{
     ca_lists::{CaLists, Fault, may_have_fault},
+    crl::Crl,
     crl_files::parse_crls,
-    loaded_crls::{CrlSource, LoadedCrls, Origin},
+    loaded_crls::{CrlSource, LoadedCrls, MAX_KEPT_LISTS, Origin},
 };
 
 /// Loads the file now, and again whenever it changes.
@@ -25,13 +26,36 @@ pub(crate) fn watch_file(
         move |files| files.read(&path),
         move |source, bytes| {
             let lists = parse_crls(bytes).map_err(|error| with_context(&origin.place, error))?;
-            let loaded = LoadedCrls::new(origin.clone(), lists);
+            let mut loaded = LoadedCrls::new(origin.clone(), lists);
+            if let Some(held) = source.last() {
+                loaded.kept = still_needed(&held, &loaded.served);
+            }
             let expires_at = loaded.last_expiry();
             source.set_expiring(loaded, expires_at);
             Ok(())
         },
     )?;
     Ok(source)
+}
+
+/// The current lists that a file has had, and whose successors may lack their revocations: a delta that its next base has
+/// not caught up with, and any list from before a restart of the numbering. A list with no successor was removed on purpose.
+fn still_needed(held: &LoadedCrls, served: &[Arc<Crl>]) -> Vec<Arc<Crl>> {
+    let now = held.origin.clock.now();
+    let is_needed = |list: &&Arc<Crl>| {
+        let mut successors =
+            served.iter().filter(|new| new.is_edition_of(list) && new.may_share_issuer_with(list)).peekable();
+        let may_lack_entries = |new: &Arc<Crl>| {
+            new.has_lower_number_than(list)
+                || ((list.is_delta() || !held.serves(list))
+                    && new.is_later_than(list)
+                    && !held.is_replaced(list, new, now))
+        };
+        list.next_update.is_some_and(|end| now < end)
+            && successors.peek().is_some()
+            && successors.all(may_lack_entries)
+    };
+    held.lists().filter(is_needed).take(MAX_KEPT_LISTS).cloned().collect()
 }
 
 /// A source whose health names its first fault.

@@ -52,27 +52,34 @@ async fn a_base_needs_a_current_delta_that_fits_it() {
     let ca = Ca::new(DOMAIN);
     let svid = ca.svid(BILLING);
     let delta = |number, base| List::new(&ca, number).delta_of(base);
-    let service = Watching::new(ca.store().danger_allow_missing_crl(), List::new(&ca, 1).pem());
+    let with = |lists: String| {
+        let service = Watching::new(ca.store().danger_allow_missing_crl(), List::new(&ca, 1).pem());
+        service.publish(lists);
+        service
+    };
     for (delta, reason, detail) in [
         (delta(11, 10), "ok", ""),
         // Lists that are issued together have the same number.
         (delta(10, 3), "ok", ""),
-        (delta(9, 3), "unavailable", "no current delta CRL fits"),
+        // The base holds all that an older delta does.
+        (delta(9, 3), "ok", ""),
+        // A later one with a lower number is another cluster's.
+        (delta(9, 3).issued(SystemTime::now()), "unavailable", "no current delta CRL fits"),
         (delta(21, 20), "unavailable", "no current delta CRL fits"),
         (delta(11, 10).expires(SystemTime::now() - MINUTE), "unavailable", "no current delta CRL fits"),
         (delta(11, 10).scope(&point("http://ca.invalid/2")), "unavailable", DELTA_URL),
     ] {
-        service.publish(base(&ca, 10).pem() + &delta.pem());
+        let service = with(base(&ca, 10).pem() + &delta.pem());
         service.ask(&svid).await.says(reason, detail);
         let error = service.axess.health().sources.remove(1).last_error;
         assert_eq!(error.is_some_and(|error| error.contains(detail)), reason != "ok");
     }
-    service.publish(base(&ca, 10).pem() + &delta(11, 10).forged().pem());
-    service.ask(&svid).await.says("unavailable", DELTA_URL);
-    service.publish(delta(11, 10).pem());
-    service.ask(&svid).await.says("unavailable", "needs its base CRL");
-    service.publish(List::new(&ca, 9).pem() + &delta(11, 10).pem());
-    service.ask(&svid).await.says("unavailable", "needs a base CRL with the number 10 or higher");
+    with(base(&ca, 10).pem() + &delta(11, 10).forged().pem()).ask(&svid).await.says("unavailable", DELTA_URL);
+    with(delta(11, 10).pem()).ask(&svid).await.says("unavailable", "needs its base CRL");
+    with(List::new(&ca, 9).pem() + &delta(11, 10).pem())
+        .ask(&svid)
+        .await
+        .says("unavailable", "needs a base CRL with the number 10 or higher");
 }
 
 #[tokio::test]
@@ -144,14 +151,17 @@ fn files_with_only_a_base_or_only_a_delta_fail_the_start_with_the_line_to_add() 
 async fn a_new_base_and_its_delta_may_be_fetched_in_either_order() {
     let ca = Ca::new(DOMAIN);
     let (leaked, kept) = (ca.svid(BILLING), ca.svid(BILLING));
-    let old = [base(&ca, 3).pem(), List::new(&ca, 5).delta_of(3).revoke(&leaked).pem()];
+    let old = [
+        base(&ca, 3).pem(),
+        List::new(&ca, 5).delta_of(3).revoke(&leaked).expires(SystemTime::now() + 10 * MINUTE).pem(),
+    ];
     let new = [base(&ca, 6).revoke(&leaked).pem(), List::new(&ca, 7).delta_of(6).pem()];
     for (first, second) in [(0, 1), (1, 0)] {
         let service = Following::start(ca.store(), &old).await;
         service.serve(first, &new[first]).await;
         service.expect(&leaked, &kept).await;
-        // The other URL has had its turn by now, so it is really behind.
-        service.clock.advance(MINUTE);
+        // The earlier pair will do only until its delta expires.
+        service.clock.advance(11 * MINUTE);
         service.ask(&kept).await.says("unavailable", "no current delta CRL fits");
         assert_ne!(service.ask(&leaked).await.reason, "ok");
         service.serve(second, &new[second]).await;
@@ -172,4 +182,54 @@ async fn an_older_base_or_delta_at_either_url_changes_nothing() {
             service.expect(&leaked, &kept).await;
         }
     }
+}
+
+#[tokio::test]
+async fn another_clusters_base_does_not_stand_in_for_the_one_that_a_delta_needs() {
+    let (ca, now) = (Ca::new(DOMAIN), SystemTime::now());
+    let (leaked, kept) = (ca.svid(BILLING), ca.svid(BILLING));
+    let old_delta = List::new(&ca, 6).delta_of(5).revoke(&leaked).pem();
+    let new_delta = List::new(&ca, 8).delta_of(7).issued(now).pem();
+    for has_pointer in [false, true] {
+        let base = |number| if has_pointer { base(&ca, number) } else { List::new(&ca, number) }.pem();
+        let other_cluster = [base(900), List::new(&ca, 901).delta_of(900).pem()];
+        let lists = [&[old_delta.clone(), base(5)], &other_cluster[..]].concat();
+        let service = Following::start(ca.store(), &lists).await;
+        service.serve(0, &new_delta).await;
+        service.expect(&leaked, &kept).await;
+
+        let others = Folder::new();
+        let service = Watching::new(ca.store().crl_file(others.write("crls", base(5))), &old_delta);
+        service.publish(&new_delta);
+        service.ask(&leaked).await.is("certificate_revoked");
+        service.ask(&kept).await.is("ok");
+
+        // Just after a start, there is no earlier delta.
+        let service =
+            Following::start(ca.store(), &[&[new_delta.clone(), base(5)], &other_cluster[..]].concat()).await;
+        service.ask(&leaked).await.says("unavailable", "needs a base CRL with the number 7");
+    }
+}
+
+#[tokio::test]
+async fn a_hold_on_a_delta_lasts_until_the_next_base_has_come() {
+    let ca = Ca::new(DOMAIN);
+    let svid = ca.svid(BILLING);
+    let held = List::new(&ca, 6).delta_of(5).entry(&svid, CERTIFICATE_HOLD);
+    let service = Following::start(ca.store(), &[base(&ca, 5).pem(), held.pem()]).await;
+    service.serve(1, List::new(&ca, 8).delta_of(7).pem()).await;
+    service.ask(&svid).await.is("certificate_revoked");
+    service.serve(0, base(&ca, 7).pem()).await;
+    service.ask(&svid).await.is("ok");
+}
+
+#[tokio::test]
+async fn a_base_at_the_deltas_url_does_not_hide_that_the_delta_has_expired() {
+    let ca = Ca::new(DOMAIN);
+    let (base, delta) =
+        (List::new(&ca, 5).pem(), List::new(&ca, 6).delta_of(5).expires(SystemTime::now() + MINUTE));
+    let service = Following::start(ca.store(), &[base.clone(), delta.pem()]).await;
+    service.serve(1, base).await;
+    service.clock.advance(2 * MINUTE);
+    service.ask(&ca.svid(BILLING)).await.says("unavailable", "the delta CRL of");
 }

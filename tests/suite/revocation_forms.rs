@@ -108,3 +108,20 @@ fn a_list_that_might_be_misread_fails_the_start() {
         fails(Trust::builder().store(ca.store().crl_file(folder.write("crl", list.der()))).build(), fault);
     }
 }
+
+#[tokio::test]
+async fn a_file_keeps_its_revocations_after_the_numbering_restarts() {
+    let (ca, now) = (Ca::new(DOMAIN), std::time::SystemTime::now());
+    let [before, after, kept] = [(); 3].map(|()| ca.svid(BILLING));
+    let service = Watching::new(ca.store(), List::new(&ca, 900).revoke(&before).expires(now + MINUTE).pem());
+    for number in [1, 2, 900] {
+        service.publish(List::new(&ca, number).issued(now).revoke(&after).pem());
+        for (svid, reason) in
+            [(&before, "certificate_revoked"), (&after, "certificate_revoked"), (&kept, "ok")]
+        {
+            service.ask(svid).await.is(reason);
+        }
+    }
+    service.clock.advance(2 * MINUTE);
+    service.ask(&kept).await.is("ok");
+}

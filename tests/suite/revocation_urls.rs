@@ -85,7 +85,9 @@ async fn after_the_numbering_restarts_the_old_and_the_new_list_both_count() {
     let old = List::new(&ca, 900).revoke(&before).expires(now + MINUTE).pem();
     let service = Following::start(ca.store(), std::slice::from_ref(&old)).await;
     let restarted = List::new(&ca, 1).issued(now).revoke(&after).pem();
-    for body in [&restarted, &old, &restarted] {
+    // The new numbers catch up with the old ones.
+    let caught_up = List::new(&ca, 900).issued(now + SECOND).revoke(&after).pem();
+    for body in [&restarted, &old, &restarted, &caught_up] {
         service.serve(0, body).await;
         service.expect(&before, &kept).await;
         service.expect(&after, &kept).await;
@@ -93,6 +95,26 @@ async fn after_the_numbering_restarts_the_old_and_the_new_list_both_count() {
     service.clock.advance(2 * MINUTE);
     service.expect(&after, &kept).await;
     assert_eq!(service.error(), "");
+}
+
+#[tokio::test]
+async fn a_list_that_was_signed_for_next_month_lifts_no_revocation_today() {
+    let ca = Ca::new(DOMAIN);
+    let (leaked, kept) = (ca.svid(BILLING), ca.svid(BILLING));
+    let service = Following::start(ca.store(), &[List::new(&ca, 1).revoke(&leaked).pem()]).await;
+    let next_month = SystemTime::now() + 30 * 24 * HOUR;
+    service.serve(0, List::new(&ca, 2).issued(next_month).expires(next_month + HOUR).pem()).await;
+    service.expect(&leaked, &kept).await;
+}
+
+#[tokio::test]
+async fn a_list_from_a_clock_that_was_put_back_takes_over_when_the_earlier_one_expires() {
+    let (ca, now) = (Ca::new(DOMAIN), SystemTime::now());
+    let service =
+        Following::start(ca.store(), &[List::new(&ca, 1).issued(now).expires(now + MINUTE).pem()]).await;
+    service.serve(0, List::new(&ca, 2).pem()).await;
+    service.clock.advance(2 * MINUTE);
+    service.ask(&ca.svid(BILLING)).await.is("ok");
 }
 
 #[tokio::test]
@@ -230,7 +252,7 @@ async fn a_redirect_may_stay_on_plain_http_only_on_the_same_host() {
 }
 
 #[tokio::test]
-async fn an_unverifiable_list_at_another_cas_url_refuses_only_while_it_is_served() {
+async fn a_cas_own_list_does_not_displace_the_one_that_revokes_it() {
     let root = Ca::new(DOMAIN);
     let issuer = root.certificate().issue_intermediate();
     let (svid, own) = (issuer.svid(BILLING), issuer.crl().pem());
@@ -239,7 +261,7 @@ async fn an_unverifiable_list_at_another_cas_url_refuses_only_while_it_is_served
     service.serve(0, root.crl().revoke_intermediate(&issuer).pem()).await;
     service.ask(&svid).await.says("certificate_revoked", "the CA");
     service.serve(0, own).await;
-    service.ask(&svid).await.is("ok");
+    service.ask(&svid).await.says("certificate_revoked", "the CA");
 }
 
 #[tokio::test]

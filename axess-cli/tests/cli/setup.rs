@@ -117,6 +117,20 @@ fn check_fails_where_a_ca_of_the_bundle_has_no_list() {
     project.write("root.crl", axess_testkit::Ca::new("prod.example.com").crl().pem());
     project.expect(1, "check --config crl.toml", "there is no CRL of");
 
+    // A second source whose list has the CA's name and another key would revoke nobody, with no word.
+    let namesakes = [(); 2].map(|()| {
+        axess_testkit::CertificateBuilder::self_signed().common_name("mesh").issue_root("prod.example.com")
+    });
+    project.write("mesh.pem", namesakes[0].pem());
+    project.write("east.crl", namesakes[0].crl().pem());
+    project.write("west.crl", namesakes[1].crl().pem());
+    project.write("two.toml", "[[trust]]\ndomain = 'prod.example.com'\nbundle_file = 'mesh.pem'\ncrl_file = ['east.crl', 'west.crl']");
+    project.expect(
+        1,
+        "check --config two.toml",
+        "west.crl has a CRL with a CA's name, but not signed by its key",
+    );
+
     // An expired root's list is needed for as long as a CA below it serves.
     let (epoch, day) = (std::time::UNIX_EPOCH, std::time::Duration::from_secs(86_400));
     let expired = axess_testkit::CertificateBuilder::self_signed().valid(epoch, epoch + day);

@@ -21,8 +21,7 @@ use super::{
 /// One CA's lists from all sources, at the time of one check.
 pub(crate) struct CaLists<'a> {
     lists: Vec<Sourced<'a>>,
-    /// Each with the time until which it may stand in.
-    outgoing: Vec<(Sourced<'a>, SystemTime)>,
+
     now: SystemTime,
 }
 
@@ -39,12 +38,12 @@ pub(super) type Expiries = Vec<SystemTime>;
 /// Why a CA's lists may lack a revocation.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Fault {
-    #[error("the CRL of {issuer} expired at {}", rfc3339(*at))]
-    Expired { issuer: String, at: SystemTime },
+    #[error("the {kind} of {issuer} expired at {}, in {place}", rfc3339(*at))]
+    Expired { kind: &'static str, issuer: String, at: SystemTime, place: String },
     #[error("the CRL of {issuer} is not complete without its delta CRL; add {}", line_to_add(url.as_deref()))]
     NoDelta { issuer: String, url: Option<String> },
-    #[error("no current delta CRL fits the base CRL of {issuer}; check that the CA publishes both")]
-    NoFittingDelta { issuer: String },
+    #[error("no current delta CRL fits the base CRL of {issuer}; check that the CA publishes one, and add {}", line_to_add(url.as_deref()))]
+    NoFittingDelta { issuer: String, url: Option<String> },
     #[error("the delta CRL of {issuer} needs its base CRL; add that to crl_file or crl_url")]
     NoBase { issuer: String },
     #[error("the delta CRL of {issuer} needs a base CRL with the number {number} or higher")]
@@ -63,14 +62,11 @@ impl<'a> CaLists<'a> {
         now: SystemTime,
         is_of_ca: impl Fn(&Crl) -> bool,
     ) -> Self {
-        let (mut lists, mut outgoing) = (Vec::new(), Vec::new());
+        let mut lists = Vec::new();
         for source in sources {
             lists.extend(source.lists().filter(|list| is_of_ca(list)).map(|list| Sourced { list, source }));
-            for replaced in source.outgoing.iter().filter(|old| now < old.until && is_of_ca(&old.list)) {
-                outgoing.push((Sourced { list: &replaced.list, source }, replaced.until));
-            }
         }
-        Self { lists, outgoing, now }
+        Self { lists, now }
     }
 
     /// Whether a file or URL has given one of them.
@@ -85,9 +81,7 @@ impl<'a> CaLists<'a> {
             Some(Entry::OnHold) => !self.is_hold_lifted(*held, certificate),
             Some(Entry::RemovedFromCrl) | None => false,
         });
-        let mut stand_ins = self.stand_in_deltas().map(|(delta, _)| delta);
-        let revoking =
-            revoking.or_else(|| stand_ins.find(|delta| delta.list.entry(certificate) >= Some(Entry::OnHold)));
+
         revoking.map(|held| held.list)
     }
 
@@ -109,7 +103,7 @@ impl<'a> CaLists<'a> {
                 // A current delta shows that the CA has a later base, wherever the delta came from.
                 Err(fault @ (Fault::NoBase { .. } | Fault::NoFittingBase { .. })) => return Err(fault),
                 Err(fault) => {
-                    let Some(other) = self.excuse_for_stray(held) else { return Err(fault) };
+                    let Some(other) = self.successor_of_stray(held) else { return Err(fault) };
                     expiries.extend(other.next_update);
                     excused = Some(fault);
                 }
@@ -127,7 +121,9 @@ impl<'a> CaLists<'a> {
     fn check(&self, held: Sourced<'a>, pointer: Option<&DeltaPointer>) -> Result<Expiries, Fault> {
         let list = held.list;
         if let Some(at) = list.next_update.filter(|_| !list.is_current(self.now)) {
-            return Err(Fault::Expired { issuer: list.issuer.clone(), at });
+            let (kind, place) =
+                (if list.is_delta() { "delta CRL" } else { "CRL" }, held.source.origin.place.clone());
+            return Err(Fault::Expired { kind, issuer: list.issuer.clone(), at, place });
         }
         let mut expiries = match (list.base_number(), list.delta_pointer().or(pointer)) {
             (Some(number), _) => self.check_has_base(held, number)?,
@@ -142,8 +138,11 @@ impl<'a> CaLists<'a> {
         if self.has_base(delta) {
             return Ok(Vec::new());
         }
-        if let Some((earlier, until)) = self.stand_in_deltas().find(|(earlier, _)| earlier.is_beside(delta)) {
-            return Ok(earlier.list.next_update.into_iter().chain([until]).collect());
+        // A delta and its base are fetched at different moments. Until both have come, the earlier pair will do.
+        let mut earlier =
+            self.lists.iter().filter(|other| other.is_beside(delta) && other.list.is_current(self.now));
+        if let Some(earlier) = earlier.find(|earlier| self.has_base(**earlier)) {
+            return Ok(earlier.list.next_update.into_iter().collect());
         }
         let issuer = delta.list.issuer.clone();
         if !self.has_counterpart(delta) {
@@ -155,24 +154,15 @@ impl<'a> CaLists<'a> {
     }
 
     fn check_has_delta(&self, base: Sourced<'a>, pointer: &DeltaPointer) -> Result<Expiries, Fault> {
-        if let Some((_, expiries)) =
-            self.current_deltas(base.list).find(|(delta, _)| delta.updates(base.list))
-        {
-            return Ok(expiries);
+        if let Some(delta) = self.current_deltas(base.list).max_by_key(|delta| delta.list.next_update) {
+            return Ok(delta.list.next_update.into_iter().collect());
         }
-        // A base that has just arrived holds all that an older delta does, so that delta will do until the next fetch.
-        let arrival = self.outgoing.iter().filter(|(earlier, _)| earlier.is_beside(base));
-        if let Some(until) = arrival.map(|(_, until)| *until).max()
-            && let Some((_, mut expiries)) = self.current_deltas(base.list).next()
-        {
-            expiries.push(until);
-            return Ok(expiries);
-        }
-        let issuer = base.list.issuer.clone();
-        if self.has_counterpart(base) {
-            return Err(Fault::NoFittingDelta { issuer });
-        }
-        Err(Fault::NoDelta { issuer, url: pointer.http_url.clone() })
+        let (issuer, url) = (base.list.issuer.clone(), pointer.http_url.clone());
+        Err(if self.has_counterpart(base) {
+            Fault::NoFittingDelta { issuer, url }
+        } else {
+            Fault::NoDelta { issuer, url }
+        })
     }
 
     fn check_not_replayed(&self, held: Sourced<'a>) -> Result<(), Fault> {
@@ -186,54 +176,44 @@ impl<'a> CaLists<'a> {
     }
 
     fn is_hold_lifted(&self, held: Sourced<'a>, certificate: &X509Certificate<'_>) -> bool {
-        let is_superseded = self.editions_of(held).any(|other| other.supersedes(held.list));
+        let is_superseded = self.lists.iter().filter(|later| later.is_beside(held)).any(|later| {
+            // A delta's hold may have moved to the next base.
+            later.list.supersedes(held.list) && (!later.list.is_delta() || self.has_base(*later))
+        });
         let is_outlived = !held.list.is_current(self.now)
-            && (!self.is_latest(held) || self.excuse_for_stray(held).is_some());
+            && (!self.is_latest(held) || self.successor_of_stray(held).is_some());
         // The time is compared too, because a delta from before a restart of the numbering can seem to fit.
-        let is_removed = self.current_deltas(held.list).any(|(delta, _)| {
-            delta.entry(certificate) == Some(Entry::RemovedFromCrl)
-                && delta.updates(held.list)
-                && delta.this_update >= held.list.this_update
+        let is_removed = self.current_deltas(held.list).any(|delta| {
+            delta.list.entry(certificate) == Some(Entry::RemovedFromCrl)
+                && self.is_latest(delta)
+                && delta.list.updates(held.list)
+                && delta.list.this_update >= held.list.this_update
         });
         is_superseded || is_outlived || is_removed
     }
 
-    /// A URL may hold a list that is not its own: a retired CA's, or an old one that somebody on the way has sent.
-    /// Such a list's fault must not stop callers who have a good one. This gives the URL's own current list, if it has one.
-    fn excuse_for_stray(&self, held: Sourced<'a>) -> Option<&'a Crl> {
-        let is_served = held.source.served.iter().any(|list| ptr::eq(&**list, held.list));
-        if is_served && held.source.origin.kind != OriginKind::PlainHttp {
+    /// A URL may hold a list that is not its own: one that has moved to another URL, or an old one that somebody on the
+    /// way has sent. Its fault must not stop callers if the URL has gone on to another list, and this one has a successor.
+    fn successor_of_stray(&self, held: Sourced<'a>) -> Option<&'a Crl> {
+        if held.source.serves(held.list) && held.source.origin.kind != OriginKind::PlainHttp {
             return None;
         }
-        let mut current = held.source.verified_lists().filter(|list| list.is_current(self.now));
-        current
-            .find(|list| !(list.is_edition_of(held.list) && list.has_signer_of(held.list)))
-            .map(|list| &**list)
+        let is_other_list = |list: &Crl| !(list.is_edition_of(held.list) && list.has_signer_of(held.list));
+        held.source.verified_lists().find(|list| list.is_current(self.now) && is_other_list(list))?;
+        self.lists
+            .iter()
+            .map(|other| other.list)
+            .find(|other| other.is_current(self.now) && other.supersedes(held.list))
     }
 
-    /// The current deltas that build on this base, and when each ends.
-    fn current_deltas(&self, base: &Crl) -> impl Iterator<Item = (&'a Crl, Expiries)> {
-        let latest = self.lists.iter().filter(|held| {
-            held.list.builds_on(base) && held.list.is_current(self.now) && self.is_latest(**held)
-        });
-        let stand_ins = self.stand_in_deltas().filter(|(held, _)| held.list.builds_on(base));
-        let all = latest
-            .map(|held| (held.list, None))
-            .chain(stand_ins.map(|(held, until)| (held.list, Some(until))));
-        all.map(|(list, until)| (list, list.next_update.into_iter().chain(until).collect()))
+    /// The current deltas that fit this base.
+    fn current_deltas(&self, base: &Crl) -> impl Iterator<Item = Sourced<'a>> {
+        self.lists.iter().copied().filter(|delta| delta.list.fits(base) && delta.list.is_current(self.now))
     }
 
-    /// The deltas whose successor has arrived before its base. Their entries are in that base, and not in the successor.
-    fn stand_in_deltas(&self) -> impl Iterator<Item = (Sourced<'a>, SystemTime)> {
-        self.outgoing.iter().copied().filter(|(earlier, _)| {
-            earlier.list.is_current(self.now)
-                && self.has_base(*earlier)
-                && self.lists.iter().any(|later| later.is_beside(*earlier) && !self.has_base(*later))
-        })
-    }
-
+    /// A base from before a restart of the numbering has a high number, and is none for the deltas after it.
     fn has_base(&self, delta: Sourced<'a>) -> bool {
-        self.lists.iter().any(|base| delta.list.builds_on(base.list))
+        self.lists.iter().any(|base| delta.list.fits(base.list) && self.is_latest(*base))
     }
 
     /// Whether a base has any delta of its scope, or a delta any base.
@@ -243,11 +223,10 @@ impl<'a> CaLists<'a> {
     }
 
     fn is_latest(&self, held: Sourced<'a>) -> bool {
-        !self.editions_of(held).any(|other| other.is_later_than(held.list))
-    }
-
-    fn editions_of(&self, held: Sourced<'a>) -> impl Iterator<Item = &'a Crl> {
-        self.lists.iter().filter(move |other| other.is_beside(held)).map(|other| other.list)
+        !self
+            .lists
+            .iter()
+            .any(|other| other.is_beside(held) && other.list.takes_over_from(held.list, self.now))
     }
 }
 

@@ -126,7 +126,7 @@ impl Crl {
         self.extensions.base_number.as_ref()
     }
 
-    pub(super) fn is_delta(&self) -> bool {
+    pub(crate) fn is_delta(&self) -> bool {
         self.base_number().is_some()
     }
 
@@ -136,6 +136,12 @@ impl Crl {
             && !base.is_delta()
             && self.scope() == base.scope()
             && self.base_number() <= base.extensions.number.as_ref()
+    }
+
+    /// Whether both can be of one series: if the delta has the lower number, it is also the older. Two clusters of one CA
+    /// number their lists apart, and one's base is none for the other's delta.
+    pub(super) fn fits(&self, base: &Self) -> bool {
+        self.updates(base) || (self.builds_on(base) && self.this_update <= base.this_update)
     }
 
     /// Condition (d) too: it is no older than `base`. Lists that are issued together have one number (section 5.2.3).
@@ -159,6 +165,29 @@ impl Crl {
     /// Whether it is later by its number too. After a restart, it may lack revocations that `other` has.
     pub(crate) fn supersedes(&self, other: &Self) -> bool {
         self.is_later_than(other) && self.extensions.number >= other.extensions.number
+    }
+
+    /// Whether it is the one to go by. A CA whose clock was put back has given its later list the earlier time.
+    pub(super) fn takes_over_from(&self, other: &Self, now: SystemTime) -> bool {
+        let outlasts = |one: &Self, another: &Self| {
+            one.is_current(now)
+                && !another.is_current(now)
+                && one.extensions.number > another.extensions.number
+        };
+        self.is_edition_of(other)
+            && (outlasts(self, other) || (self.is_later_than(other) && !outlasts(other, self)))
+    }
+
+    /// Whether it has every permanent revocation of `other`, and needs no later base.
+    pub(super) fn repeats(&self, other: &Self) -> bool {
+        let mut revoked = other.entries.iter().filter(|(_, entry)| **entry == Entry::Revoked);
+        self.base_number() == other.base_number()
+            && revoked.all(|(serial, entry)| self.entries.get(serial) == Some(entry))
+    }
+
+    /// Whether it has a lower number, which a CA writes only after a restart of its numbering.
+    pub(crate) fn has_lower_number_than(&self, other: &Self) -> bool {
+        self.extensions.number < other.extensions.number
     }
 
     /// Whether both could be one CA's, as far as can be told without its key.

@@ -10,6 +10,9 @@ use axess_reload::reloadable::Reloadable;
 
 use super::crl::Crl;
 
+/// The most earlier lists that one source keeps, besides those that cannot be verified yet.
+pub(crate) const MAX_KEPT_LISTS: usize = 128;
+
 pub(crate) type CrlSource = Reloadable<LoadedCrls>;
 
 /// One source's lists, at one moment.
@@ -20,7 +23,7 @@ pub(crate) struct LoadedCrls {
     pub(crate) served: Vec<Arc<Crl>>,
     /// What it gave earlier, and has not replaced. Oldest first.
     pub(crate) kept: Vec<Arc<Crl>>,
-    pub(crate) outgoing: Vec<Outgoing>,
+
     pub(crate) forgotten: Option<Forgotten>,
 }
 
@@ -44,13 +47,6 @@ pub(crate) enum OriginKind {
     WorkloadApi,
 }
 
-/// A list that a URL has just replaced. A base and its delta are fetched at different moments, and this bridges the gap.
-#[derive(Clone, Debug)]
-pub(crate) struct Outgoing {
-    pub(crate) list: Arc<Crl>,
-    pub(crate) until: SystemTime,
-}
-
 /// What is known of the lists that were dropped for lack of room, before their CA's key was known.
 #[derive(Clone, Debug)]
 pub(crate) struct Forgotten {
@@ -62,7 +58,7 @@ pub(crate) struct Forgotten {
 
 impl LoadedCrls {
     pub(crate) fn new(origin: Origin, served: Vec<Arc<Crl>>) -> Self {
-        Self { origin, served, kept: Vec::new(), outgoing: Vec::new(), forgotten: None }
+        Self { origin, served, kept: Vec::new(), forgotten: None }
     }
 
     pub(crate) fn lists(&self) -> impl Iterator<Item = &Arc<Crl>> + Clone {
@@ -71,6 +67,26 @@ impl LoadedCrls {
 
     pub(crate) fn verified_lists(&self) -> impl Iterator<Item = &Arc<Crl>> {
         self.lists().filter(|list| list.signer().is_some())
+    }
+
+    pub(crate) fn serves(&self, list: &Crl) -> bool {
+        self.served.iter().any(|served| std::ptr::eq(&**served, list))
+    }
+
+    /// Whether `later`, which the same CA has signed, leaves no need for one of the lists that this source holds.
+    ///
+    /// A list that revokes less is believed only as a later edition of a base. A delta's entries move to a base that may
+    /// not have come yet. And after a restart of the numbering, the same number comes a second time.
+    pub(crate) fn is_replaced(&self, earlier: &Crl, later: &Crl, now: SystemTime) -> bool {
+        if !later.is_later_than(earlier) {
+            return false;
+        }
+        if !earlier.is_current(now) {
+            return true;
+        }
+        let follows = self.serves(earlier) || earlier.has_lower_number_than(later);
+        let may_revoke_less = follows && !earlier.is_delta() && later.this_update <= now;
+        later.supersedes(earlier) && (may_revoke_less || later.repeats(earlier))
     }
 
     /// When the last list expires. A retired CA's list may stand beside current ones, so the source is ready until then.

@@ -64,6 +64,8 @@ enum UnknownStatus {
     MayNotSign(String),
     #[error("no CRL with the name {0} has a good signature by this CA's key")]
     BadSignature(String),
+    #[error("{0} has a CRL with a CA's name, but not signed by its key, so that list revokes nobody")]
+    OtherKey(String),
     #[error("the CRLs of {0} are for other distribution points or kinds of certificate")]
     OtherScope(String),
 }
@@ -79,12 +81,22 @@ impl Revocation {
         let Ok(Some(check)) = self.begin_check(&mut Lease::new(now, Duration::ZERO)) else {
             return Vec::new();
         };
-        let cas = cas.iter().filter_map(|ca| parse(ca).ok());
+        let cas: Vec<_> = cas.iter().filter_map(|ca| parse(ca).ok()).collect();
         let faults =
-            cas.filter_map(|ca| check.check_status_known(None, &ca, &check.signed_lists_of(&ca)).err());
+            cas.iter().filter_map(|ca| check.check_status_known(None, ca, &check.signed_lists_of(ca)).err());
         // A caller's chain may yet show the CA of an unverified source.
         let faults = faults.filter(|fault| !matches!(fault, UnknownStatus::UnverifiedSource(_)));
-        faults.map(|fault| fault.to_string()).collect()
+        let mut faults: Vec<_> = faults.map(|fault| fault.to_string()).collect();
+        // The checks above have verified every list that these CAs have signed.
+        if faults.is_empty() {
+            let has_known_name =
+                |list: &Arc<Crl>| cas.iter().any(|ca| comparable_name(ca.subject()) == list.issuer_name);
+            let unused = check.sources.iter().filter(|source| source.verified_lists().next().is_none());
+            for source in unused.filter(|source| source.served.iter().any(has_known_name)) {
+                faults.push(UnknownStatus::OtherKey(source.origin.place.clone()).to_string());
+            }
+        }
+        faults
     }
 
     /// Reads the lists, if the store has any. `lease` ends when they change.
@@ -113,11 +125,7 @@ impl RevocationCheck {
         let ca = parse(der)?;
         let name = comparable_name(ca.issuer());
         for source in &self.sources {
-            // A URL that is known to be another CA's cannot lock the domain out for good with one forged answer.
-            let is_known =
-                source.origin.kind == OriginKind::PlainHttp && source.verified_lists().next().is_some();
-            let kept = source.kept.iter().filter(|list| !is_known && list.is_current(self.now));
-            for list in source.served.iter().chain(kept) {
+            for list in source.lists() {
                 if list.issuer_name != name || list.entry(&ca) < Some(Entry::OnHold) {
                     continue;
                 }
