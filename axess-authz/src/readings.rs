@@ -74,6 +74,8 @@ struct Readings<'a> {
     as_sent: Option<&'a Route>,
     known: HashSet<(Method, TableMatch, bool)>,
     found: Vec<Reading>,
+    /// Paths [with an open wildcard](with_open_wildcard), which are still to be added.
+    opened: Vec<String>,
 }
 
 /// A method or a path. It has no cause if the request was sent with it.
@@ -84,21 +86,26 @@ type MethodsAndPaths = (Vec<Named<Method>>, Vec<Named<String>>);
 /// Every reading that could be refused, but the one as it was sent.
 pub(crate) fn other_readings(index: &RouteIndex, request: &Parts) -> Result<Vec<Reading>, Ambiguity> {
     let (methods, mut paths) = named_in(request)?;
-    let mut readings = Readings { index, as_sent: None, known: HashSet::new(), found: Vec::new() };
+    let mut readings =
+        Readings { index, as_sent: None, known: HashSet::new(), found: Vec::new(), opened: Vec::new() };
     if let Some(ours) = index.best_match(request.uri.path())
         && let Some(route) = ours.route(&request.method)
     {
         readings.as_sent = Some(route);
-        if route.keeps_escapes {
-            add_named(&mut paths, with_open_wildcard(request.uri.path(), &ours), Cause::OpensWildcard)?;
-        }
+
         readings.known.insert((request.method.clone(), route.with_values(ours.values), false));
     }
     let mut rewriter = Rewriter::default();
-    for (path, cause) in paths {
+    paths.reverse();
+    while let Some((path, cause)) = paths.pop() {
         readings.add_path(&path, cause.as_ref(), &methods)?;
         for (changed, rewrite) in rewriter.rewrite(&path, |kind| readings.may_rewrite(kind))? {
             readings.add_path(&changed, cause.as_ref().or(Some(&Cause::Rewrites(rewrite))), &methods)?;
+        }
+        for opened in std::mem::take(&mut readings.opened) {
+            if rewriter.add(&opened)? {
+                paths.push((opened, cause.clone().or(Some(Cause::OpensWildcard))));
+            }
         }
     }
     Ok(readings.found)
@@ -154,8 +161,8 @@ fn path_of(url: &str) -> String {
 }
 
 /// A wildcard holds a path. So even a service that keeps `%2F` from its router gets a slash there.
-fn with_open_wildcard(path: &str, ours: &Match<'_>) -> String {
-    let wildcard = ours.wildcard_segments(path.split('/').count());
+fn with_open_wildcard(path: &str, found: &Match<'_>) -> String {
+    let wildcard = found.wildcard_segments(path.split_terminator('/').count());
     let open = |(position, segment): (usize, &str)| match &wildcard {
         Some(wildcard) if wildcard.contains(&position) => with_plain_slashes(segment),
         _ => segment.to_owned(),
@@ -182,6 +189,11 @@ impl Readings<'_> {
     ) -> Result<(), Ambiguity> {
         let ours = self.index.best_match(path);
         let rivals = ours.as_ref().map(|ours| rivals_of(self.index, path, ours)).unwrap_or_default();
+        if !self.may_rewrite(Kind::DecodesEarly) {
+            let matches = ours.iter().chain(rivals.iter().map(|(rival, _)| rival));
+            self.opened
+                .extend(matches.map(|found| with_open_wildcard(path, found)).filter(|opened| opened != path));
+        }
         for (method, method_cause) in methods {
             let cause = cause.or(method_cause.as_ref());
             let route = ours.as_ref().and_then(|ours| ours.route(method));
@@ -202,6 +214,8 @@ impl Readings<'_> {
                     Some(route) => {
                         self.add(method, route, rival, cause, is_shortened && rival.has_pattern_of(ours))?
                     }
+                    // `/login.js` is a file, and no way to `POST /login`.
+                    None if is_shortened && [Method::GET, Method::HEAD].contains(method) => {}
                     // The table refuses the other methods of that path, and the application may have them.
                     None if rival.outranks(ours) => {
                         let request = format!("{method} {}", rival.pattern());
@@ -240,6 +254,8 @@ fn rivals_of<'a>(index: &'a RouteIndex, path: &str, ours: &Match<'_>) -> Vec<(Ma
     let lenient = index.rivals(&segments, ours).into_iter().map(|rival| (rival, Cause::MatchesLeniently));
     let shortened =
         without_suffix(&segments).into_iter().flat_map(|shortened| index.rivals(&shortened, ours));
+    // Otherwise `/{org}/settings` would take the file `/assets/settings.css` from `/assets/{*path}`.
+    let shortened = shortened.filter(|rival| !ours.outranks(rival));
     lenient.chain(shortened.map(|rival| (rival, Cause::DropsSuffix))).collect()
 }
 

@@ -108,7 +108,7 @@ impl Rewriter {
     }
 
     /// Whether the path is new.
-    fn add(&mut self, path: &str) -> Result<bool, Unlistable> {
+    pub(crate) fn add(&mut self, path: &str) -> Result<bool, Unlistable> {
         if self.known.contains(path) {
             return Ok(false);
         }

@@ -190,6 +190,8 @@ impl Site {
         let seen = self.ask_as_billing("--http1.1", "/", &headers).await;
         // Traefik cannot remove a header for only some of its values, so no router of ours takes this request.
         seen.is(if self.release.product == "traefik" { "404" } else { "ok" });
+        self.ask_as_billing("--http1.1", "/", &[("connection", "upgrade"), ("upgrade", "websocket, h2c")])
+            .await;
         for request in self.service.take_requests() {
             assert_eq!(request.headers.get("upgrade"), None);
         }

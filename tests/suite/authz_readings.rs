@@ -124,12 +124,8 @@ async fn a_reading_that_is_protected_needs_what_its_route_needs() {
             server.ask(&Proxied::new(&format!("GET {path}"))).await.is("ok");
         }
         server.ask(&Proxied::new("GET /secret")).await.is("no_credential");
-        for path in ["/LOGIN", "/login.json"] {
-            server
-                .ask(&billing(&w, &format!("GET {path}")))
-                .await
-                .says(TWO_WAYS, "GET /login, which no route maps");
-        }
+        server.ask(&billing(&w, "GET /LOGIN")).await.says(TWO_WAYS, "GET /login, which no route maps");
+        server.ask(&Proxied::new("GET /login.js")).await.is("ok");
         for (path, prefix) in [("/x/secret", "/x"), ("/x/ysecret", "/x/y")] {
             let request = Proxied::new(&format!("GET {path}")).header("script_name", prefix);
             server.ask(&request).await.says(TWO_WAYS, r#"obeys "script_name""#);
@@ -262,6 +258,7 @@ async fn a_wildcard_is_a_path_even_if_the_service_keeps_escapes() {
     let routes = r#"
         { method = "GET", path = "/{project}/files/{*path}", public = true, keeps_escapes = true },
         { method = "GET", path = "/{project}/files/private/{*path}", authenticated = true },
+        { method = "GET", path = "/{project}/{kind}/{name}", public = true, keeps_escapes = true },
     "#;
     let server = AuthzServer::with_table(&w, Asker::Nginx, "", routes).await;
     server.ask(&Proxied::new("GET /shop%2Fweb/files/docs%2Fa.txt")).await.is("ok");
@@ -269,6 +266,12 @@ async fn a_wildcard_is_a_path_even_if_the_service_keeps_escapes() {
         let request = Proxied::new(&format!("GET /shop%2Fweb/files/{path}"));
         server.ask(&request).await.says(TWO_WAYS, "uses the decoded wildcard as a path");
     }
+    server
+        .ask(&Proxied::new("GET /shop/FILES/private%2Fa.txt"))
+        .await
+        .says(TWO_WAYS, "uses the decoded wildcard");
+    let in_header = Proxied::new("GET /a/b/c").header("x-rewrite-url", "/shop/files/private%2Fa.txt");
+    server.ask(&in_header).await.says(TWO_WAYS, "the route GET /{project}/files/private/{*path}");
 }
 
 #[tokio::test]
@@ -281,17 +284,23 @@ async fn a_route_with_fixed_text_further_on_is_a_reading() {
         { method = "POST", path = "/{org}/members", authenticated = true },
         { method = "GET", path = "/docs/{*page}", public = true },
         { method = "GET", path = "/help/settings", public = true },
+        { method = "GET", path = "/{org}/{name}.{type}", authenticated = true },
+        { method = "GET", path = "/f/{name}.pdf", authenticated = true },
+        { method = "*", path = "/f/report-{number}", public = true },
+        { method = "GET", path = "/f/report-all", authenticated = true },
     "#;
     let server = AuthzServer::with_table(&w, Asker::Nginx, "", routes).await;
-    for path in ["/docs/settings", "/docs/SETTINGS.json", "/docs/a/b/c/d:export"] {
+    for path in ["/docs/settings", "/docs/SETTINGS", "/f/report-1.pdf", "/docs/a/b/c/d:export"] {
         server
             .ask(&Proxied::new(&format!("GET {path}")))
             .await
             .says(TWO_WAYS, "expected a client certificate");
     }
-    for path in ["/docs/intro", "/docs/members", "/docs/a/settings", "/help/settings"] {
+    for path in ["/docs/intro", "/docs/members", "/docs/settings.css", "/docs/a/settings", "/help/settings"] {
         server.ask(&Proxied::new(&format!("GET {path}"))).await.is("ok");
     }
+    let unlisted = Proxied::new("DELETE /f/report-all.json");
+    server.ask(&unlisted).await.says(TWO_WAYS, "DELETE /f/report-all, which no route maps");
 }
 
 #[tokio::test]

@@ -97,6 +97,10 @@ async fn a_path_that_nothing_can_match_is_refused_with_its_cause() {
         (&["GET /a/{rest...}"], "write a parameter as {name}"),
         (&["GET /a/{rest:path}"], "write a parameter as {name}"),
         (&["GET /a/<path:rest>"], "write a parameter as {name}"),
+        (&["GET /a/{proxy+}"], "write a parameter as {name}"),
+        (&["GET /a/[...slug]"], "write a parameter as {name}"),
+        (&["GET /a(.:format)"], "write a parameter as {name}"),
+        (&["GET /a*"], "write a parameter as {name}"),
         (&["GET /a/{b}{c}"], "needs a separator"),
         (&["GET /a/{b}:c", "GET /a/{d}:c"], "it fits the same requests as /a/{b}:c"),
     ] {

@@ -180,7 +180,9 @@ impl Group {
         let is_told_apart =
             self.folded.leading_segments().ne(ours.folded.leading_segments()) || self.folded == ours.folded;
         let is_closer_at = |position| {
-            self.folded.fixed_bytes_at(position, segments) > ours.folded.fixed_bytes_at(position, segments)
+            let [(start, end), (our_start, our_end)] =
+                [self, ours].map(|group| group.folded.fixed_ends_at(position, segments));
+            start > our_start || end > our_end
         };
         match self.rank.cmp(&ours.rank) {
             Ordering::Greater => true,
@@ -232,9 +234,9 @@ impl<'a> Match<'a> {
         self.group.rank > other.group.rank
     }
 
-    /// The segments of a path of this length that the wildcard takes.
+    /// The segments of a path that the wildcard takes. `length` does not count the empty one after a final slash.
     pub(crate) fn wildcard_segments(&self, length: usize) -> Option<RangeInclusive<usize>> {
-        self.group.pattern.wildcard_segments(length)
+        self.group.folded.wildcard_segments(length)
     }
 
     pub(crate) fn has_pattern_of(&self, other: &Match<'_>) -> bool {

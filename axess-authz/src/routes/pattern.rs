@@ -113,20 +113,20 @@ impl Pattern {
         if has_shared_segment { &[Split::AtFirst, Split::AtLast] } else { &[Split::AtFirst] }
     }
 
-    /// How much fixed text it demands of the segment at `position`, in a path of `length` segments.
-    pub(super) fn fixed_bytes_at(&self, position: usize, length: usize) -> usize {
+    /// How many bytes it fixes at the start and at the end of the segment at `position`, in a path of `length` segments.
+    pub(super) fn fixed_ends_at(&self, position: usize, length: usize) -> (usize, usize) {
         let spare = length.saturating_sub(self.segments.len());
         let own = self
             .wildcard
             .map_or(position, |wildcard| position.saturating_sub(spare).max(wildcard).min(position));
         match self.segments.get(own).map(Vec::as_slice) {
-            None => 0,
-            Some([_fixed]) => usize::MAX,
-            Some([prefix, suffix]) if self.wildcard == Some(own) => {
-                usize::from(position == own) * prefix.len()
-                    + usize::from(position == own + spare) * suffix.len()
-            }
-            Some(texts) => texts.iter().map(String::len).sum(),
+            None | Some([]) => (0, 0),
+            Some([_fixed]) => (usize::MAX, usize::MAX),
+            Some([prefix, suffix]) if self.wildcard == Some(own) => (
+                if position == own { prefix.len() } else { 0 },
+                if position == own + spare { suffix.len() } else { 0 },
+            ),
+            Some([prefix, .., suffix]) => (prefix.len(), suffix.len()),
         }
     }
 

@@ -47,7 +47,7 @@ impl PathCheck {
                 check_for_axum(parts)?;
                 self.router.insert(path, ())?;
             }
-            Matcher::AuthzServer => check_no_other_syntax(parts)?,
+            Matcher::AuthzServer => check_no_other_syntax(path, parts)?,
         }
         match self.by_shape.entry((method.cloned(), parts.iter().map(Part::unnamed).collect())) {
             Entry::Occupied(other) if other.get() != path => {
@@ -91,14 +91,19 @@ fn check_syntax(path: &str, parts: &[Part]) -> Result<(), RouteError> {
 }
 
 /// Copied from another framework, `/admin/{rest...}` or `/admin/<path:rest>` would protect less than it seems to.
-fn check_no_other_syntax(parts: &[Part]) -> Result<(), RouteError> {
-    let is_foreign = |part: &Part| match part {
-        Part::Text(text) => text.contains('<'),
-        Part::Parameter(name) | Part::Wildcard(name) => {
-            name.contains([':', '=']) || name.starts_with('+') || name.ends_with("...")
-        }
+fn check_no_other_syntax(path: &str, parts: &[Part]) -> Result<(), RouteError> {
+    let is_word = |text: &str| {
+        !text.is_empty() && text.chars().all(|each| each.is_alphanumeric() || "_-".contains(each))
     };
-    if parts.iter().any(is_foreign) { Err(RouteError::OtherParameterSyntax) } else { Ok(()) }
+    let is_foreign = |part: &Part| match part {
+        Part::Text(text) => text.contains(['<', '[']) || text.contains("(."),
+        Part::Parameter(name) | Part::Wildcard(name) => !name.split('.').all(is_word),
+    };
+    if path.ends_with('*') || parts.iter().any(is_foreign) {
+        Err(RouteError::OtherParameterSyntax)
+    } else {
+        Ok(())
+    }
 }
 
 fn check_for_axum(parts: &[Part]) -> Result<(), RouteError> {

@@ -310,7 +310,7 @@ impl<'a> Direction<'a> {
         if pattern(scene.route()) != pattern(theirs.route)
             && scene.route().into_iter().chain(theirs.route).any(has_shared_segment)
         {
-            return Some("the route has another pattern, which may split a segment elsewhere");
+            return Some("another pattern may split a segment elsewhere");
         }
         let (ours, their_resource) = (scene.resource(), theirs.route.and_then(resource_of));
         let checks_data =

@@ -53,7 +53,7 @@ fn what_the_prover_cannot_compare_is_unknown() {
     let (any_type, packed) = (JOB.replace("/{id}", "/{id}.{type}"), JOB.replace("/{id}", "/{id}.gz"));
     let [old, new] = [any_type.clone(), any_type + &packed].map(|routes| with_routes(&routes, &all_but_one));
     let shown =
-        assert_diff(&old, &new, &[("unknown", "POST /jobs/{id}.gz"), ("unknown", "POST /jobs/{id}.{type}")]);
+        assert_diff(&old, &new, &[("unknown", "POST /jobs/{id}.{type}"), ("unknown", "POST /jobs/{id}.gz")]);
     assert!(shown.contains("split a segment elsewhere"), "{shown}");
 
     let keeping = with_routes(&JOB.replace(" },", ", keeps_escapes = true },"), reading);
