@@ -83,7 +83,7 @@ impl CrlEndpoint {
         origin: impl FnOnce(OriginKind, String) -> Origin,
     ) -> Result<Arc<CrlSource>, ConfigError> {
         let url = signed_content_url(&self.url).map_err(|error| with_context("crl_url", error))?;
-        let kind = if url.scheme() == "https" { OriginKind::FileOrHttps } else { OriginKind::PlainHttp };
+        let kind = if url.scheme() == "https" { OriginKind::Https } else { OriginKind::PlainHttp };
         let origin = origin(kind, without_query(&url).into());
         let source = new_source(format!("crl {} {}", cas.domain, origin.place), &origin);
         let fetcher = CrlFetcher {
@@ -136,8 +136,8 @@ impl CrlFetcher {
         let has_successor = |list: &Crl| {
             loaded.served.iter().any(|later| later.has_signer_of(list) && later.is_later_than(list))
         };
-        let current = loaded.kept.iter().filter(|list| list.is_current(self.origin.clock.now()));
-        for list in current.filter(|list| list.signer().is_some() && !has_successor(list)) {
+        let mut current = loaded.kept.iter().filter(|list| list.is_current(self.origin.clock.now()));
+        if let Some(list) = current.find(|list| list.signer().is_some() && !has_successor(list)) {
             axess_core::log!(
                 warn,
                 url = self.origin.place,

@@ -6,7 +6,7 @@
 //! The key of an intermediate may be unknown until a caller shows it. Until then its lists cannot be told from
 //! forgeries, so all are kept while there is room. What does not fit leaves a mark, and an earlier list then admits nobody.
 
-use std::{sync::Arc, time::SystemTime};
+use std::{cmp::Reverse, sync::Arc, time::SystemTime};
 
 use crate::x509::{
     crl::Crl,
@@ -73,7 +73,7 @@ impl Update {
         }
     }
 
-    /// Those that came first stay, so a flood pushes out nothing that was there before it.
+    /// Of verified lists, the latest stay. Of others, those that came first do, so a flood pushes out nothing before it.
     fn make_room(&self, next: &mut LoadedCrls) {
         let (mut verified, mut unverified): (Vec<_>, Vec<_>) =
             next.kept.iter().cloned().partition(|list| list.signer().is_some());
@@ -81,7 +81,7 @@ impl Update {
             let is_replaced = next
                 .lists()
                 .any(|other| other.has_signer_of(list) && next.is_replaced(list, other, self.now));
-            (is_replaced, !list.is_current(self.now))
+            (is_replaced, !list.is_current(self.now), Reverse(list.this_update))
         });
         verified.truncate(MAX_KEPT_LISTS);
         next.kept = verified;

@@ -1,6 +1,7 @@
 //! Starts the sources of a trust store's revocation lists, and says what is wrong with one.
 
 use std::{
+    cmp::Reverse,
     path::PathBuf,
     sync::{Arc, Weak},
 };
@@ -55,7 +56,10 @@ fn still_needed(held: &LoadedCrls, served: &[Arc<Crl>]) -> Vec<Arc<Crl>> {
             && successors.peek().is_some()
             && successors.all(may_lack_entries)
     };
-    held.lists().filter(is_needed).take(MAX_KEPT_LISTS).cloned().collect()
+    let mut needed: Vec<_> = held.lists().filter(is_needed).cloned().collect();
+    needed.sort_by_key(|list| Reverse(list.this_update));
+    needed.truncate(MAX_KEPT_LISTS);
+    needed
 }
 
 /// A source whose health names its first fault.

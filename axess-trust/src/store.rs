@@ -270,7 +270,7 @@ impl CrlSettings {
         let origin =
             |kind, place| Origin { kind, place, clock: trust.clock.clone(), siblings: siblings.clone() };
         for path in self.files {
-            let origin = origin(OriginKind::FileOrHttps, path.display().to_string());
+            let origin = origin(OriginKind::File, path.display().to_string());
             sources.push(crl_source::watch_file(path, domain, origin)?);
         }
         #[cfg(feature = "fetch")]

@@ -216,7 +216,9 @@ async fn a_hold_on_a_delta_lasts_until_the_next_base_has_come() {
     let ca = Ca::new(DOMAIN);
     let svid = ca.svid(BILLING);
     let held = List::new(&ca, 6).delta_of(5).entry(&svid, CERTIFICATE_HOLD);
-    let service = Following::start(ca.store(), &[base(&ca, 5).pem(), held.pem()]).await;
+    // The last is another cluster's.
+    let service =
+        Following::start(ca.store(), &[base(&ca, 5).pem(), held.pem(), List::new(&ca, 900).pem()]).await;
     service.serve(1, List::new(&ca, 8).delta_of(7).pem()).await;
     service.ask(&svid).await.is("certificate_revoked");
     service.serve(0, base(&ca, 7).pem()).await;
@@ -232,4 +234,45 @@ async fn a_base_at_the_deltas_url_does_not_hide_that_the_delta_has_expired() {
     service.serve(1, base).await;
     service.clock.advance(2 * MINUTE);
     service.ask(&ca.svid(BILLING)).await.says("unavailable", "the delta CRL of");
+}
+
+#[tokio::test]
+async fn after_more_rotations_than_are_kept_the_last_delta_still_counts() {
+    let (ca, now) = (Ca::new(DOMAIN), SystemTime::now());
+    let (leaked, kept) = (ca.svid(BILLING), ca.svid(BILLING));
+    let delta = |base: u32| {
+        List::new(&ca, (base + 1).into()).delta_of(base.into()).issued(now - HOUR + base * SECOND)
+    };
+    let base = List::new(&ca, 140).pem();
+    let (url, file) = (
+        Following::start(ca.store(), &[base.clone(), delta(1).pem()]).await,
+        Watching::new(ca.store(), &base),
+    );
+    for delta in (2..140).map(delta).chain([delta(140).revoke(&leaked), delta(142)]) {
+        url.serve(1, delta.pem()).await;
+        file.publish(base.clone() + &delta.pem());
+    }
+    url.expect(&leaked, &kept).await;
+    file.ask(&leaked).await.is("certificate_revoked");
+    assert!(url.error().contains("needs a base CRL with the number 142"), "{}", url.error());
+}
+
+#[tokio::test]
+async fn one_clusters_delta_does_not_complete_anothers_base() {
+    let ca = Ca::new(DOMAIN);
+    let lists = [base(&ca, 900), base(&ca, 5), List::new(&ca, 6).delta_of(5)].map(|list| list.pem());
+    Following::start(ca.store(), &lists).await.ask(&ca.svid(BILLING)).await.says("unavailable", DELTA_URL);
+}
+
+#[tokio::test]
+async fn a_lifted_hold_stays_lifted_while_the_next_base_is_on_its_way() {
+    let ca = Ca::new(DOMAIN);
+    let svid = ca.svid(BILLING);
+    let lists = [
+        base(&ca, 5).entry(&svid, CERTIFICATE_HOLD),
+        List::new(&ca, 6).delta_of(5).entry(&svid, REMOVE_FROM_CRL),
+    ];
+    let service = Following::start(ca.store(), &lists.map(|list| list.pem())).await;
+    service.serve(1, List::new(&ca, 8).delta_of(7).pem()).await;
+    service.ask(&svid).await.is("ok");
 }

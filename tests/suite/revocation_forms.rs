@@ -123,5 +123,5 @@ async fn a_file_keeps_its_revocations_after_the_numbering_restarts() {
         }
     }
     service.clock.advance(2 * MINUTE);
-    service.ask(&kept).await.is("ok");
+    service.ask(&before).await.is("ok");
 }

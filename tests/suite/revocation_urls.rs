@@ -53,7 +53,7 @@ impl Following {
         self.ask(admitted).await.is("ok");
     }
 
-    fn error(&self) -> String {
+    pub(crate) fn error(&self) -> String {
         self.axess.health().sources.into_iter().filter_map(|source| source.last_error).collect()
     }
 }
@@ -115,6 +115,15 @@ async fn a_list_from_a_clock_that_was_put_back_takes_over_when_the_earlier_one_e
     service.serve(0, List::new(&ca, 2).pem()).await;
     service.clock.advance(2 * MINUTE);
     service.ask(&ca.svid(BILLING)).await.is("ok");
+}
+
+#[tokio::test]
+async fn the_list_from_before_a_restart_does_not_hide_that_the_new_one_has_expired() {
+    let (ca, now) = (Ca::new(DOMAIN), SystemTime::now());
+    let service = Following::start(ca.store(), &[List::new(&ca, 900).pem()]).await;
+    service.serve(0, List::new(&ca, 1).issued(now).expires(now + MINUTE).pem()).await;
+    service.clock.advance(2 * MINUTE);
+    service.ask(&ca.svid(BILLING)).await.says("unavailable", "expired at");
 }
 
 #[tokio::test]

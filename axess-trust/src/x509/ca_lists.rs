@@ -64,7 +64,16 @@ impl<'a> CaLists<'a> {
     ) -> Self {
         let mut lists = Vec::new();
         for source in sources {
-            lists.extend(source.lists().filter(|list| is_of_ca(list)).map(|list| Sourced { list, source }));
+            // A file is not read again when a list that it no longer has expires.
+            let is_over = |list: &Crl| {
+                source.origin.kind == OriginKind::File && !list.is_current(now) && !source.serves(list)
+            };
+            lists.extend(
+                source
+                    .lists()
+                    .filter(|list| !is_over(list) && is_of_ca(list))
+                    .map(|list| Sourced { list, source }),
+            );
         }
         Self { lists, now }
     }
@@ -103,7 +112,7 @@ impl<'a> CaLists<'a> {
                 // A current delta shows that the CA has a later base, wherever the delta came from.
                 Err(fault @ (Fault::NoBase { .. } | Fault::NoFittingBase { .. })) => return Err(fault),
                 Err(fault) => {
-                    let Some(other) = self.successor_of_stray(held) else { return Err(fault) };
+                    let Some(other) = self.excuse_for_stray(held) else { return Err(fault) };
                     expiries.extend(other.next_update);
                     excused = Some(fault);
                 }
@@ -115,7 +124,9 @@ impl<'a> CaLists<'a> {
     /// What is wrong with one of these lists, unless its source has a later edition.
     pub(crate) fn fault_of(&self, list: &Crl) -> Option<Fault> {
         let held = *self.lists.iter().find(|held| ptr::eq(held.list, list) && self.is_latest(**held))?;
-        self.check(held, None).err()
+        // Callers pass while an earlier delta stands in, but the base's source may be stuck.
+        let lacking_base = list.base_number().filter(|_| !self.has_base(held));
+        self.check(held, None).err().or_else(|| lacking_base.map(|number| self.lack_of_base(held, number)))
     }
 
     fn check(&self, held: Sourced<'a>, pointer: Option<&DeltaPointer>) -> Result<Expiries, Fault> {
@@ -144,17 +155,28 @@ impl<'a> CaLists<'a> {
         if let Some(earlier) = earlier.find(|earlier| self.has_base(**earlier)) {
             return Ok(earlier.list.next_update.into_iter().collect());
         }
+        Err(self.lack_of_base(delta, number))
+    }
+
+    fn lack_of_base(&self, delta: Sourced<'a>, number: &BigUint) -> Fault {
         let issuer = delta.list.issuer.clone();
         if !self.has_counterpart(delta) {
-            return Err(Fault::NoBase { issuer });
+            return Fault::NoBase { issuer };
         }
         // Section 5.2.3 allows 20 bytes. A stranger's list can have megabytes, which would take long to write.
         let number = if number.bits() <= 160 { number.to_string() } else { "that it names".into() };
-        Err(Fault::NoFittingBase { issuer, number })
+        Fault::NoFittingBase { issuer, number }
     }
 
     fn check_has_delta(&self, base: Sourced<'a>, pointer: &DeltaPointer) -> Result<Expiries, Fault> {
-        if let Some(delta) = self.current_deltas(base.list).max_by_key(|delta| delta.list.next_update) {
+        // An older delta will do, unless it is that of another source's base.
+        let is_own = |delta: &Sourced<'a>| {
+            delta.list.updates(base.list)
+                || self.bases_updated_by(*delta).all(|other| ptr::eq(other.source, base.source))
+        };
+        if let Some(delta) =
+            self.current_deltas(base.list).filter(is_own).max_by_key(|delta| delta.list.next_update)
+        {
             return Ok(delta.list.next_update.into_iter().collect());
         }
         let (issuer, url) = (base.list.issuer.clone(), pointer.http_url.clone());
@@ -178,32 +200,43 @@ impl<'a> CaLists<'a> {
     fn is_hold_lifted(&self, held: Sourced<'a>, certificate: &X509Certificate<'_>) -> bool {
         let is_superseded = self.lists.iter().filter(|later| later.is_beside(held)).any(|later| {
             // A delta's hold may have moved to the next base.
-            later.list.supersedes(held.list) && (!later.list.is_delta() || self.has_base(*later))
+            later.list.supersedes(held.list)
+                && (!later.list.is_delta() || self.bases_updated_by(*later).next().is_some())
         });
         let is_outlived = !held.list.is_current(self.now)
-            && (!self.is_latest(held) || self.successor_of_stray(held).is_some());
+            && (!self.is_latest(held) || self.excuse_for_stray(held).is_some());
         // The time is compared too, because a delta from before a restart of the numbering can seem to fit.
-        let is_removed = self.current_deltas(held.list).any(|delta| {
-            delta.list.entry(certificate) == Some(Entry::RemovedFromCrl)
-                && self.is_latest(delta)
-                && delta.list.updates(held.list)
-                && delta.list.this_update >= held.list.this_update
-        });
+        let deltas = self.current_deltas(held.list).map(|delta| delta.list);
+        let updating =
+            deltas.filter(|delta| delta.updates(held.list) && delta.this_update >= held.list.this_update);
+        let latest = updating.reduce(|one, other| if other.is_later_than(one) { other } else { one });
+        let is_removed = latest.is_some_and(|delta| delta.entry(certificate) == Some(Entry::RemovedFromCrl));
         is_superseded || is_outlived || is_removed
     }
 
     /// A URL may hold a list that is not its own: one that has moved to another URL, or an old one that somebody on the
-    /// way has sent. Its fault must not stop callers if the URL has gone on to another list, and this one has a successor.
-    fn successor_of_stray(&self, held: Sourced<'a>) -> Option<&'a Crl> {
-        if held.source.serves(held.list) && held.source.origin.kind != OriginKind::PlainHttp {
+    /// way has sent. Its fault must not stop callers once the URL has gone on to another list. This gives the list that
+    /// the excuse rests on.
+    fn excuse_for_stray(&self, held: Sourced<'a>) -> Option<&'a Crl> {
+        let is_plain_http = held.source.origin.kind == OriginKind::PlainHttp;
+        if held.source.serves(held.list) && !is_plain_http {
             return None;
         }
         let is_other_list = |list: &Crl| !(list.is_edition_of(held.list) && list.has_signer_of(held.list));
-        held.source.verified_lists().find(|list| list.is_current(self.now) && is_other_list(list))?;
+        let own =
+            held.source.verified_lists().find(|list| list.is_current(self.now) && is_other_list(list))?;
+        if !is_plain_http {
+            return Some(own);
+        }
+        // Anybody can make it seem to have gone on, so this list must also have a successor somewhere.
         self.lists
             .iter()
             .map(|other| other.list)
             .find(|other| other.is_current(self.now) && other.supersedes(held.list))
+    }
+
+    fn bases_updated_by(&self, delta: Sourced<'a>) -> impl Iterator<Item = Sourced<'a>> {
+        self.lists.iter().copied().filter(move |base| delta.list.updates(base.list) && self.is_latest(*base))
     }
 
     /// The current deltas that fit this base.
@@ -223,10 +256,7 @@ impl<'a> CaLists<'a> {
     }
 
     fn is_latest(&self, held: Sourced<'a>) -> bool {
-        !self
-            .lists
-            .iter()
-            .any(|other| other.is_beside(held) && other.list.takes_over_from(held.list, self.now))
+        !self.lists.iter().any(|other| other.is_beside(held) && other.takes_over_from(held, self.now))
     }
 }
 
@@ -234,6 +264,15 @@ impl Sourced<'_> {
     /// Whether both are editions of one list, in one source.
     fn is_beside(self, other: Self) -> bool {
         ptr::eq(self.source, other.source) && self.list.is_edition_of(other.list)
+    }
+
+    /// Whether it is the edition to go by. A CA whose clock was put back has given its later list the earlier time.
+    fn takes_over_from(self, other: Self, now: SystemTime) -> bool {
+        let outlasts = |one: Self, another: Self| {
+            let is_only_current = one.list.is_current(now) && !another.list.is_current(now);
+            is_only_current && another.list.has_lower_number_than(one.list) && one.source.serves(one.list)
+        };
+        outlasts(self, other) || (self.list.is_later_than(other.list) && !outlasts(other, self))
     }
 }
 

@@ -167,17 +167,6 @@ impl Crl {
         self.is_later_than(other) && self.extensions.number >= other.extensions.number
     }
 
-    /// Whether it is the one to go by. A CA whose clock was put back has given its later list the earlier time.
-    pub(super) fn takes_over_from(&self, other: &Self, now: SystemTime) -> bool {
-        let outlasts = |one: &Self, another: &Self| {
-            one.is_current(now)
-                && !another.is_current(now)
-                && one.extensions.number > another.extensions.number
-        };
-        self.is_edition_of(other)
-            && (outlasts(self, other) || (self.is_later_than(other) && !outlasts(other, self)))
-    }
-
     /// Whether it has every permanent revocation of `other`, and needs no later base.
     pub(super) fn repeats(&self, other: &Self) -> bool {
         let mut revoked = other.entries.iter().filter(|(_, entry)| **entry == Entry::Revoked);

@@ -21,7 +21,7 @@ pub(crate) struct LoadedCrls {
     pub(crate) origin: Origin,
     /// What the source gives now.
     pub(crate) served: Vec<Arc<Crl>>,
-    /// What it gave earlier, and has not replaced. Oldest first.
+    /// What it gave earlier, and has not replaced.
     pub(crate) kept: Vec<Arc<Crl>>,
 
     pub(crate) forgotten: Option<Forgotten>,
@@ -40,7 +40,9 @@ pub(crate) struct Origin {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum OriginKind {
-    FileOrHttps,
+    File,
+    #[cfg_attr(not(feature = "fetch"), expect(dead_code))]
+    Https,
     /// Anybody on the way can choose the answer.
     PlainHttp,
     /// It gives the lists of all domains together, and none for most CAs.

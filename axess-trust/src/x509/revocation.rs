@@ -89,8 +89,11 @@ impl Revocation {
         let mut faults: Vec<_> = faults.map(|fault| fault.to_string()).collect();
         // The checks above have verified every list that these CAs have signed.
         if faults.is_empty() {
-            let has_known_name =
-                |list: &Arc<Crl>| cas.iter().any(|ca| comparable_name(ca.subject()) == list.issuer_name);
+            // An intermediate's name may also be that of its successor, which only a caller shows.
+            let roots = cas.iter().filter(|ca| ca.subject() == ca.issuer());
+            let has_known_name = |list: &Arc<Crl>| {
+                roots.clone().any(|root| comparable_name(root.subject()) == list.issuer_name)
+            };
             let unused = check.sources.iter().filter(|source| source.verified_lists().next().is_none());
             for source in unused.filter(|source| source.served.iter().any(has_known_name)) {
                 faults.push(UnknownStatus::OtherKey(source.origin.place.clone()).to_string());
@@ -126,7 +129,10 @@ impl RevocationCheck {
         let name = comparable_name(ca.issuer());
         for source in &self.sources {
             for list in source.lists() {
-                if list.issuer_name != name || list.entry(&ca) < Some(Entry::OnHold) {
+                let keeps_holds = list.is_current(self.now) || source.serves(list);
+                if list.issuer_name != name
+                    || list.entry(&ca) < Some(if keeps_holds { Entry::OnHold } else { Entry::Revoked })
+                {
                     continue;
                 }
                 // The Workload API also gives the lists of other domains, whose CAs may have the same name.
