@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use axess_core::{Guard, Reason, Rejection, call::Call, pipeline::Pipeline};
 use axum::{
-    Router,
     extract::Request,
     response::{IntoResponse, Response},
+    routing::{MethodRouter, any},
 };
 use http::{HeaderMap, request::Parts};
 use tower_service::Service;
@@ -19,9 +19,10 @@ use crate::{
 
 #[derive(Clone)]
 pub(crate) struct Judge {
-    router: Router,
+    routes: RouteIndex,
+    router: MethodRouter,
     /// Under `danger_observe_only`, this one still refuses.
-    enforcing: Option<Router>,
+    enforcing: Option<MethodRouter>,
     /// The terminator's stage alone. It has none under `danger_observe_only`, where a check passes without the gate too.
     gate: Arc<Pipeline>,
 }
@@ -38,8 +39,8 @@ pub(crate) enum Outcome {
 
 impl Judge {
     pub(crate) fn new(guard: Guard, routes: &RouteIndex) -> Self {
-        // `with_state` builds the routes once. Otherwise each request would build its own.
-        let router_of = |guard| routes.router(guard, report_caller).with_state(());
+        // `with_state` builds the service once. Otherwise each request would build its own.
+        let router_of = |guard: Guard| any(report_caller).layer(guard).with_state(());
         let pipeline = Pipeline::of(&guard);
         let enforcing = pipeline
             .observes_only
@@ -47,7 +48,7 @@ impl Judge {
         let stages =
             pipeline.stages.first().filter(|_| !pipeline.observes_only).cloned().into_iter().collect();
         let gate = Arc::new(Pipeline { stages, clock: pipeline.clock.clone(), ..Pipeline::default() });
-        Self { gate, enforcing: enforcing.map(router_of), router: router_of(guard) }
+        Self { routes: routes.clone(), gate, enforcing: enforcing.map(router_of), router: router_of(guard) }
     }
 
     /// Whether a request that names no client would pass the gate. It sends no audit event.
@@ -58,7 +59,7 @@ impl Judge {
     pub(crate) async fn judge(self, request: Request) -> Outcome {
         let mut router = self.enforcing.filter(|_| may_name_its_own_caller(&request)).unwrap_or(self.router);
         // A router is always ready, and never fails.
-        let Ok(mut response) = router.call(request).await;
+        let Ok(mut response) = router.call(self.routes.with_match(request)).await;
         // Only the handler leaves this, so no status or header can pass for permission.
         if let Some(identity) = response.extensions_mut().remove() {
             let mut response_headers = response.into_parts().0.headers;

@@ -21,7 +21,7 @@ use http::{Method, request::Parts};
 use crate::{
     original::LossyPath,
     rewrites::{Kind, Rewrite, Rewriter, Unlistable, with_plain_slashes},
-    routes::{Match, Route, RouteIndex, decoded_segments},
+    routes::{Lookup, Match, Route, RouteIndex, decoded_segments},
 };
 
 /// Symfony, Zend and IIS take the path from the first two, and gunicorn from the third.
@@ -83,18 +83,12 @@ type Named<T> = (T, Option<Cause>);
 
 type MethodsAndPaths = (Vec<Named<Method>>, Vec<Named<String>>);
 
-/// Every reading that could be refused, but the one as it was sent.
+/// The other readings that could be refused.
 pub(crate) fn other_readings(index: &RouteIndex, request: &Parts) -> Result<Vec<Reading>, Ambiguity> {
     let (methods, mut paths) = named_in(request)?;
     let mut readings =
         Readings { index, as_sent: None, known: HashSet::new(), found: Vec::new(), opened: Vec::new() };
-    if let Some(ours) = index.best_match(request.uri.path())
-        && let Some(route) = ours.route(&request.method)
-    {
-        readings.as_sent = Some(route);
 
-        readings.known.insert((request.method.clone(), route.with_values(ours.values), false));
-    }
     let mut rewriter = Rewriter::default();
     paths.reverse();
     while let Some((path, cause)) = paths.pop() {
@@ -187,8 +181,13 @@ impl Readings<'_> {
         cause: Option<&Cause>,
         methods: &[Named<Method>],
     ) -> Result<(), Ambiguity> {
-        let ours = self.index.best_match(path);
-        let rivals = ours.as_ref().map(|ours| rivals_of(self.index, path, ours)).unwrap_or_default();
+        let lookup = self.index.look_up(decoded_segments(path));
+        let ours = lookup.best_match(path);
+        // The request as it was sent comes first, and alone has no cause.
+        if let (None, Some((method, _))) = (cause, methods.first()) {
+            self.as_sent = ours.as_ref().and_then(|ours| ours.route(method));
+        }
+        let rivals = ours.as_ref().map(|ours| rivals_of(self.index, &lookup, ours)).unwrap_or_default();
         if !self.may_rewrite(Kind::DecodesEarly) {
             let matches = ours.iter().chain(rivals.iter().map(|(rival, _)| rival));
             self.opened
@@ -249,18 +248,27 @@ impl Readings<'_> {
 }
 
 /// What another router could choose for the path, as it is and without a suffix.
-fn rivals_of<'a>(index: &'a RouteIndex, path: &str, ours: &Match<'_>) -> Vec<(Match<'a>, Cause)> {
-    let segments = decoded_segments(path);
-    let lenient = index.rivals(&segments, ours).into_iter().map(|rival| (rival, Cause::MatchesLeniently));
-    let shortened =
-        without_suffix(&segments).into_iter().flat_map(|shortened| index.rivals(&shortened, ours));
-    // Otherwise `/{org}/settings` would take the file `/assets/settings.css` from `/assets/{*path}`.
-    let shortened = shortened.filter(|rival| !ours.outranks(rival));
-    lenient.chain(shortened.map(|rival| (rival, Cause::DropsSuffix))).collect()
+fn rivals_of<'a>(
+    index: &'a RouteIndex,
+    lookup: &Lookup<'a, '_>,
+    ours: &Match<'a>,
+) -> Vec<(Match<'a>, Cause)> {
+    let mut lenient = lookup.rivals(ours);
+    if ours.has_several_splits() {
+        lenient.extend(lookup.matches_like(ours));
+    }
+    let mut shortened = Vec::new();
+    for lookup in without_suffix(&lookup.segments).into_iter().map(|segments| index.look_up(segments)) {
+        shortened.extend(lookup.matches_like(ours));
+        // Otherwise `/{org}/settings` would take the file `/assets/settings.css` from `/assets/{*path}`.
+        shortened.extend(lookup.rivals(ours).into_iter().filter(|rival| !ours.outranks(rival)));
+    }
+    let lenient = lenient.into_iter().map(|rival| (rival, Cause::MatchesLeniently));
+    lenient.chain(shortened.into_iter().map(|rival| (rival, Cause::DropsSuffix))).collect()
 }
 
 /// The segments, with the last one cut off where Rails, Spring or a gRPC gateway sees a format or a verb.
-fn without_suffix<'a>(segments: &'a [Cow<'_, str>]) -> Vec<Vec<&'a str>> {
+fn without_suffix<'a>(segments: &'a [Cow<'_, str>]) -> Vec<Vec<Cow<'a, str>>> {
     let Some((last, others)) = segments.split_last() else { return Vec::new() };
     let mut stems: Vec<_> =
         [last.split_once('.'), last.rsplit_once('.'), last.split_once(':'), last.rsplit_once(':')]
@@ -269,7 +277,12 @@ fn without_suffix<'a>(segments: &'a [Cow<'_, str>]) -> Vec<Vec<&'a str>> {
             .collect();
     stems.dedup();
     let with_stem = |(stem, _): (&'a str, _)| {
-        others.iter().map(AsRef::as_ref).chain(Some(stem).filter(|stem| !stem.is_empty())).collect()
+        others
+            .iter()
+            .map(AsRef::as_ref)
+            .chain(Some(stem).filter(|stem| !stem.is_empty()))
+            .map(Cow::Borrowed)
+            .collect()
     };
     stems.into_iter().map(with_stem).collect()
 }

@@ -9,7 +9,12 @@ use std::{borrow::Cow, cmp::Ordering, collections::BTreeMap, ops::RangeInclusive
 
 use axess_cedar::route::{DemandSummary, Part, RouteSummary};
 use axess_core::{Guard, route::TableMatch};
-use axum::{Router, extract::Request, handler::Handler, middleware::map_request};
+use axum::{
+    Router,
+    extract::{OriginalUri, Request},
+    handler::Handler,
+    middleware::map_request,
+};
 use http::Method;
 use pattern::{Pattern, Rank, fold};
 pub(crate) use pattern::{decode, trim};
@@ -50,6 +55,12 @@ pub(crate) struct Route {
     pub(crate) keeps_escapes: bool,
 }
 
+/// A path's decoded segments, and the groups that they may fit.
+pub(crate) struct Lookup<'a, 'p> {
+    pub(crate) segments: Vec<Cow<'p, str>>,
+    candidates: Vec<&'a Group>,
+}
+
 /// A group that a path fits, with the values of its parameters.
 pub(crate) struct Match<'a> {
     group: &'a Group,
@@ -88,19 +99,24 @@ impl RouteIndex {
     /// A router that sends every request through `guard` to `handler`, with its match.
     pub fn router<T: 'static>(&self, guard: Guard, handler: impl Handler<T, ()>) -> Router {
         let index = self.clone();
-        let add_match = move |mut request: Request| {
-            if let Some(matched) = index.table_match(request.method(), request.uri().path()) {
-                request.extensions_mut().insert(matched);
-            }
-            std::future::ready(request)
-        };
+        let add_match = move |request| std::future::ready(index.with_match(request));
         Router::new().fallback(handler).layer(guard).layer(map_request(add_match))
+    }
+
+    /// The request with what a router leaves in its extensions.
+    pub(crate) fn with_match(&self, mut request: Request) -> Request {
+        if let Some(matched) = self.table_match(request.method(), request.uri().path()) {
+            request.extensions_mut().insert(matched);
+        }
+        let as_sent = OriginalUri(request.uri().clone());
+        request.extensions_mut().insert(as_sent);
+        request
     }
 
     /// The place in the table of the route that a request takes, and its parameters. With no method, it is any
     /// route of the path that wins.
     pub fn find(&self, method: Option<&Method>, path: &str) -> Option<(usize, TableMatch)> {
-        let found = self.best_match(path)?;
+        let found = self.look_up(decoded_segments(path)).best_match(path)?;
         let route = match method {
             Some(method) => found.route(method)?,
             None => found.group.routes.first()?,
@@ -109,56 +125,63 @@ impl RouteIndex {
     }
 
     fn table_match(&self, method: &Method, path: &str) -> Option<TableMatch> {
-        let found = self.best_match(path)?;
+        let found = self.look_up(decoded_segments(path)).best_match(path)?;
         // The table tells a wrong method from an unknown path, and looks for a gRPC method where nothing has matched.
         let route = found.route(method).or(found.group.routes.first()).filter(|route| !route.is_grpc)?;
         Some(route.with_values(found.values))
     }
 
-    /// The match that a strict router chooses.
-    pub(crate) fn best_match(&self, path: &str) -> Option<Match<'_>> {
-        let (raw, decoded) = (Vec::from_iter(path.split('/')), decoded_segments(path));
+    /// Finds every group that these decoded segments may fit, exactly or leniently.
+    pub(crate) fn look_up<'p>(&self, segments: Vec<Cow<'p, str>>) -> Lookup<'_, 'p> {
+        let (mut candidates, mut to_visit) = (Vec::new(), vec![(&*self.0, segments.as_slice())]);
+        while let Some((tree, rest)) = to_visit.pop() {
+            candidates.extend(&tree.groups);
+            let Some((segment, rest)) = rest.split_first() else { continue };
+            if !tree.by_text.is_empty() {
+                to_visit.extend(tree.by_text.get(&fold(trim(segment))).map(|branch| (branch, rest)));
+            }
+            to_visit.extend(tree.by_parameter.as_deref().map(|branch| (branch, rest)));
+        }
+        Lookup { segments, candidates }
+    }
+}
+
+impl<'a> Lookup<'a, '_> {
+    /// The match that a strict router chooses. `path` is that of the segments, as it was sent.
+    pub(crate) fn best_match(&self, path: &str) -> Option<Match<'a>> {
+        let raw = Vec::from_iter(path.split('/'));
         let matches = self
-            .candidates(&decoded)
-            .into_iter()
+            .candidates
+            .iter()
             .filter_map(|group| Some(Match { group, values: group.pattern.match_exactly(&raw)? }));
         matches.max_by_key(|found| (&found.group.rank, &found.group.pattern))
     }
 
-    /// What another router could choose in the place of `ours`, if it saw these decoded segments.
+    /// The same route with these segments, which need not be those that gave `ours`.
+    pub(crate) fn matches_like(&self, ours: &Match<'a>) -> Vec<Match<'a>> {
+        if ours.group.folded.lacks_wildcard(self.segments.len()) {
+            Vec::new()
+        } else {
+            self.lenient_matches(ours.group)
+        }
+    }
+
+    /// What another router could choose in the place of `ours`, among the other routes.
     ///
     /// A router that is only partly lenient matches some of the lenient matches, and ours. So it chooses ours, or
     /// one that ranks no lower. A router that takes the first route of its list may also choose one that ranks lower,
     /// if that has fixed text where ours has none: `/docs/settings` may go to `/{org}/settings`, and not to `/docs/{page}`.
-    pub(crate) fn rivals(&self, segments: &[impl AsRef<str>], ours: &Match<'_>) -> Vec<Match<'_>> {
-        let texts: Vec<_> = segments.iter().map(AsRef::as_ref).collect();
-        let mut rivals = Vec::new();
-        for group in
-            self.candidates(segments).into_iter().filter(|group| group.is_rival_of(ours.group, texts.len()))
-        {
-            for &split in group.pattern.splits() {
-                rivals.extend(
-                    group.folded.match_leniently(&texts, split).map(|values| Match { group, values }),
-                );
-            }
-        }
-        rivals
+    pub(crate) fn rivals(&self, ours: &Match<'_>) -> Vec<Match<'a>> {
+        let rivals =
+            self.candidates.iter().filter(|group| group.is_rival_of(ours.group, self.segments.len()));
+        rivals.flat_map(|group| self.lenient_matches(group)).collect()
     }
 
-    /// Every group that these decoded segments may fit, exactly or leniently.
-    fn candidates(&self, segments: &[impl AsRef<str>]) -> Vec<&Group> {
-        let (mut found, mut level) = (Vec::from_iter(&self.0.groups), vec![&*self.0]);
-        for segment in segments {
-            if level.is_empty() {
-                break;
-            }
-            let text = fold(trim(segment.as_ref()));
-            let branches =
-                level.iter().flat_map(|tree| [tree.by_text.get(&text), tree.by_parameter.as_deref()]);
-            level = branches.flatten().collect();
-            found.extend(level.iter().flat_map(|tree| &tree.groups));
-        }
-        found
+    fn lenient_matches(&self, group: &'a Group) -> Vec<Match<'a>> {
+        let segments: Vec<_> = self.segments.iter().map(AsRef::as_ref).collect();
+        let values =
+            group.pattern.splits().iter().filter_map(|split| group.folded.match_leniently(&segments, *split));
+        values.map(|values| Match { group, values }).collect()
     }
 }
 
@@ -169,8 +192,8 @@ pub(crate) fn decoded_segments(path: &str) -> Vec<Cow<'_, str>> {
 
 impl Group {
     fn is_rival_of(&self, ours: &Self, segments: usize) -> bool {
-        if self.pattern == ours.pattern {
-            return !self.folded.lacks_wildcard(segments);
+        if std::ptr::eq(self, ours) {
+            return false;
         }
         // `/a/{*rest}` takes `/a` from `/{name}`, but not from `/a`.
         if self.folded.lacks_wildcard(segments) {
@@ -228,6 +251,11 @@ impl<'a> Match<'a> {
     /// Its path, for a message.
     pub(crate) fn pattern(&self) -> &str {
         self.group.routes.first().map_or("a gRPC method", |route| &route.pattern)
+    }
+
+    /// Whether routers could give its parameters different values.
+    pub(crate) fn has_several_splits(&self) -> bool {
+        self.group.pattern.splits().len() > 1
     }
 
     pub(crate) fn outranks(&self, other: &Match<'_>) -> bool {
