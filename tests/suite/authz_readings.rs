@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 
+use axess_authz::{RouteIndex, with_server_stages};
+use axess_cedar::authorizer::routes_of;
 use fastrand::Rng;
 
 use crate::support::{authz::*, loose_path::loose_segments, *};
@@ -301,6 +303,63 @@ async fn a_route_with_fixed_text_further_on_is_a_reading() {
     }
     let unlisted = Proxied::new("DELETE /f/report-all.json");
     server.ask(&unlisted).await.says(TWO_WAYS, "DELETE /f/report-all, which no route maps");
+}
+
+#[tokio::test]
+async fn routes_that_the_table_tells_apart_are_no_readings_of_each_other() {
+    let w = World::new();
+    let pairs = [
+        ("/a/{id}", "/A/{id}", "/a/1"),
+        ("/b", "/b/", "/b"),
+        ("/c.json", "/c", "/c.json"),
+        ("/d", "/d/{*rest}", "/d"),
+    ];
+    let route = |path, demand| format!("{{ method = 'GET', path = '{path}', {demand} = true }},\n");
+    let routes: String = pairs
+        .iter()
+        .flat_map(|(open, other, _)| [route(open, "public"), route(other, "authenticated")])
+        .collect();
+    let server = AuthzServer::with_table(&w, Asker::Nginx, "", &routes).await;
+    for (_, _, path) in pairs {
+        server.ask(&Proxied::new(&format!("GET {path}"))).await.is("ok");
+    }
+    // Neither of these is closer to the path, so either may get it.
+    let routes = route(&"/{a}.{b}", "public") + &route(&"/{a}-{b}", "authenticated");
+    let server = AuthzServer::with_table(&w, Asker::Nginx, "", &routes).await;
+    server.ask(&Proxied::new("GET /x.y-z")).await.says(TWO_WAYS, "the route GET /{a}-{b}");
+}
+
+#[tokio::test]
+async fn the_layers_own_rules_for_parameters_hold_in_the_server() {
+    let w = World::new();
+    let routes = r#"
+        { method = "GET", path = "/files/{*path}", action = "Read", resource = 'Job::"{path}"' },
+        { method = "GET", path = "/open/{name}/x", public = true },
+        { method = "GET", path = "/{*rest}", public = true },
+    "#;
+    let policies = r#"permit (principal, action, resource) unless { resource == Job::"9" };"#;
+    let server = AuthzServer::with_table(&w, Asker::Nginx, policies, routes).await;
+    server.ask(&billing(&w, "GET /files/9/")).await.says("forbidden", "a handler may read the path as");
+    server.ask(&billing(&w, "GET /open//x")).await.says("invalid_request", "{name} is empty");
+    // Without its suffix this would be a dot segment, and so it has none.
+    server.ask(&billing(&w, "GET /files/..data")).await.is("ok");
+}
+
+#[tokio::test]
+async fn a_dry_run_reports_a_reading_that_it_would_refuse() {
+    let (w, folder) = (World::new(), Folder::new());
+    let candidate = folder
+        .write("next.cedar", r#"permit (principal, action, resource) unless { resource == Invoice::"9" };"#);
+    let with_dry_run =
+        |text: String| text.replace("route = [", &format!("dry_run = {candidate:?}\nroute = ["));
+    let axess = load(&w, "envoy", with_dry_run).await.unwrap();
+    let routes = RouteIndex::new(&routes_of(axess.authorizer().unwrap()));
+    let (report, reported) = std::sync::mpsc::channel();
+    let layer = with_server_stages(&axess.layer(), &routes)
+        .audit(move |event| report.send(event.dry_run().map(axess::Decision::resource)).unwrap());
+    let request = gated().uri("/t/acme/9;v=1").header(XFCC, w.billing.xfcc());
+    send(&routes.router(layer, echo), request).await.is("ok");
+    assert_eq!(reported.recv().unwrap().as_deref(), Some(r#"Invoice::"9""#));
 }
 
 #[tokio::test]

@@ -69,12 +69,19 @@ impl List {
     }
 
     pub(crate) fn entry(self, svid: &Svid, reason: u8) -> Self {
-        self.entry_with(svid, &extension(b"\x55\x1d\x15", false, &der(0x0a, &[reason])))
+        self.entry_with(svid, &reason_code(reason))
     }
 
-    pub(crate) fn entry_with(mut self, svid: &Svid, extensions: &[u8]) -> Self {
-        let chain = svid.chain();
-        let serial = der(0x02, X509Certificate::from_der(&chain[0]).unwrap().1.raw_serial());
+    pub(crate) fn hold_issuer_of(self, svid: &Svid) -> Self {
+        self.entry_for(&svid.chain()[1], &reason_code(CERTIFICATE_HOLD))
+    }
+
+    pub(crate) fn entry_with(self, svid: &Svid, extensions: &[u8]) -> Self {
+        self.entry_for(&svid.chain()[0], extensions)
+    }
+
+    fn entry_for(mut self, certificate: &[u8], extensions: &[u8]) -> Self {
+        let serial = der(0x02, X509Certificate::from_der(certificate).unwrap().1.raw_serial());
         let extensions = if extensions.is_empty() { Vec::new() } else { der(SEQUENCE, extensions) };
         self.entries.extend(der(SEQUENCE, &[serial, time(SystemTime::now()), extensions].concat()));
         self
@@ -123,6 +130,10 @@ impl List {
     pub(crate) fn pem(&self) -> String {
         pem::encode(&pem::Pem::new("X509 CRL", self.der()))
     }
+}
+
+fn reason_code(reason: u8) -> Vec<u8> {
+    extension(b"\x55\x1d\x15", false, &der(0x0a, &[reason]))
 }
 
 /// The `distributionPoint` field with this URI as its full name.

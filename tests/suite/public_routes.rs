@@ -109,3 +109,12 @@ async fn where_a_token_is_required_such_a_value_does_not_make_a_certificate_coun
     let seen = send(&service(&w, w.tokens().require_token()), request).await.is("ok");
     assert_eq!(seen.body["caller"], json!(null));
 }
+
+#[tokio::test]
+async fn such_a_value_does_not_excuse_a_certificate_that_only_a_token_could() {
+    let w = World::new();
+    let app = service(&w, w.tokens().danger_bind_unverified_certificates());
+    let chain = axess_testkit::CertificateBuilder::self_signed().issue().chain();
+    let request = with("/metrics", "Basic YTpi").extension(axess::workload::PeerCertChain::unverified(chain));
+    send(&app, request).await.says("no_credential", "expected the Bearer scheme");
+}

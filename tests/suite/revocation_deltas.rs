@@ -276,3 +276,13 @@ async fn a_lifted_hold_stays_lifted_while_the_next_base_is_on_its_way() {
     service.serve(1, List::new(&ca, 8).delta_of(7).pem()).await;
     service.ask(&svid).await.is("ok");
 }
+
+#[tokio::test]
+async fn a_base_from_before_a_restart_is_none_for_a_later_delta() {
+    let (ca, now) = (Ca::new(DOMAIN), SystemTime::now());
+    let service = Following::start(ca.store(), &[List::new(&ca, 5).pem()]).await;
+    service
+        .serve(0, List::new(&ca, 1).issued(now).pem() + &List::new(&ca, 6).delta_of(3).issued(now).pem())
+        .await;
+    service.ask(&ca.svid(BILLING)).await.says("unavailable", "needs a base CRL with the number 3");
+}

@@ -13,7 +13,7 @@ use crate::{
     support::{stand_in::StandIn, *},
 };
 
-/// A stack whose one store fetches `/0`, `/1` and so on over plain HTTP.
+/// A stack whose one store fetches `/0`, `/1` and so on, by default over plain HTTP.
 pub(crate) struct Following {
     pub(crate) clock: TestClock,
     server: StandIn,
@@ -21,11 +21,15 @@ pub(crate) struct Following {
 }
 
 impl Following {
-    pub(crate) async fn start(mut store: TrustStore, bodies: &[String]) -> Self {
-        let (server, clock) = (StandIn::http().await, TestClock::new());
+    pub(crate) async fn start(store: TrustStore, bodies: &[String]) -> Self {
+        Self::start_with(StandIn::http().await, &Ca::new("web"), store, bodies).await
+    }
+
+    async fn start_with(server: StandIn, web: &Ca, mut store: TrustStore, bodies: &[String]) -> Self {
+        let clock = TestClock::new();
         for (url, body) in bodies.iter().enumerate() {
             server.serve(&format!("/{url}"), body);
-            store = store.crl_url(server.at(&format!("/{url}")), TlsClient::private_ca(Ca::new("web").pem()));
+            store = store.crl_url(server.at(&format!("/{url}")), TlsClient::private_ca(web.pem()));
         }
         let mut limits = Limits::default();
         limits.document_bytes = 100_000;
@@ -283,6 +287,36 @@ async fn no_later_answer_at_an_absent_issuers_own_url_lifts_a_revocation() {
     let service = Following::start(store, &bodies).await;
     service.serve(0, root.crl().number(3).pem()).await;
     service.ask(&svid).await.says("certificate_revoked", "the CA");
+}
+
+#[tokio::test]
+async fn a_hold_on_a_bundled_intermediate_ends_when_the_list_that_had_it_expires() {
+    let root = Ca::new(DOMAIN);
+    let issuer = root.certificate().issue_intermediate();
+    let svid = issuer.svid(BILLING);
+    let store = root.store().bundle(Bundle::parse(&svid.chain()[1]).unwrap());
+    let held = List::new(&root, 1).hold_issuer_of(&svid).expires(SystemTime::now() + MINUTE);
+    let service = Following::start(store, &[held.pem(), issuer.crl().pem()]).await;
+    service.serve(0, List::new(&root, 2).pem()).await;
+    service.ask(&svid).await.says("certificate_revoked", "the CA");
+    service.clock.advance(2 * MINUTE);
+    service.ask(&svid).await.is("ok");
+}
+
+#[tokio::test]
+async fn only_over_https_can_a_url_go_on_to_another_ca_and_leave_a_delta_behind() {
+    let (root, web) = (Ca::new(DOMAIN), Ca::new("web.example"));
+    let old = root.certificate().issue_intermediate();
+    let delta = List::new(&old, 2).delta_of(1).expires(SystemTime::now() + MINUTE);
+    for (server, reason) in
+        [(StandIn::https(&web.svid("/www")).await, "ok"), (StandIn::http().await, "unavailable")]
+    {
+        let bodies = [delta.pem(), List::new(&old, 1).pem(), root.crl().pem()];
+        let service = Following::start_with(server, &web, root.store(), &bodies).await;
+        service.serve(0, root.crl().pem()).await;
+        service.clock.advance(2 * MINUTE);
+        service.ask(&old.svid(BILLING)).await.is(reason);
+    }
 }
 
 #[tokio::test]
