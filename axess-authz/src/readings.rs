@@ -28,6 +28,11 @@ use crate::{
 const URL_HEADERS: [&str; 3] = ["x-original-url", "x-rewrite-url", "path-info"];
 /// gunicorn takes its value off the path.
 const PREFIX_HEADER: &str = "script-name";
+/// The suffixes of files that handlers seldom render. They often render `html` and `json`.
+const ASSET_TYPES: [&str; 16] = [
+    "avif", "css", "gif", "ico", "jpeg", "jpg", "js", "map", "mjs", "png", "svg", "ttf", "wasm", "webp",
+    "woff", "woff2",
+];
 /// Of the methods that a request names, its own included, and likewise of its paths.
 const MAX_NAMED: usize = 5;
 const MAX_READINGS: usize = 512;
@@ -209,12 +214,18 @@ impl Readings<'_> {
             }
             for (rival, habit) in &rivals {
                 let (cause, is_shortened) = (cause.unwrap_or(habit), matches!(habit, Cause::DropsSuffix));
+                // `/login.js` is no way to `POST /login`, and `/assets/settings.css` none to `/{org}/settings`.
+                if is_shortened
+                    && is_for_asset(method, path)
+                    && (rival.route(method).is_none() || ours.outranks(rival))
+                {
+                    continue;
+                }
                 match rival.route(method) {
                     Some(route) => {
                         self.add(method, route, rival, cause, is_shortened && rival.has_pattern_of(ours))?
                     }
-                    // `/login.js` is a file, and no way to `POST /login`.
-                    None if is_shortened && [Method::GET, Method::HEAD].contains(method) => {}
+
                     // The table refuses the other methods of that path, and the application may have them.
                     None if rival.outranks(ours) => {
                         let request = format!("{method} {}", rival.pattern());
@@ -260,11 +271,15 @@ fn rivals_of<'a>(
     let mut shortened = Vec::new();
     for lookup in without_suffix(&lookup.segments).into_iter().map(|segments| index.look_up(segments)) {
         shortened.extend(lookup.matches_like(ours));
-        // Otherwise `/{org}/settings` would take the file `/assets/settings.css` from `/assets/{*path}`.
-        shortened.extend(lookup.rivals(ours).into_iter().filter(|rival| !ours.outranks(rival)));
+        shortened.extend(lookup.rivals(ours));
     }
     let lenient = lenient.into_iter().map(|rival| (rival, Cause::MatchesLeniently));
     lenient.chain(shortened.into_iter().map(|rival| (rival, Cause::DropsSuffix))).collect()
+}
+
+fn is_for_asset(method: &Method, path: &str) -> bool {
+    [Method::GET, Method::HEAD].contains(method)
+        && path.rsplit_once('.').is_some_and(|(_, suffix)| ASSET_TYPES.contains(&suffix))
 }
 
 /// The segments, with the last one cut off where Rails, Spring or a gRPC gateway sees a format or a verb.

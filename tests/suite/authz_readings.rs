@@ -127,6 +127,7 @@ async fn a_reading_that_is_protected_needs_what_its_route_needs() {
         }
         server.ask(&Proxied::new("GET /secret")).await.is("no_credential");
         server.ask(&billing(&w, "GET /LOGIN")).await.says(TWO_WAYS, "GET /login, which no route maps");
+        server.ask(&Proxied::new("GET /login.json")).await.says(TWO_WAYS, "GET /login, which no route maps");
         server.ask(&Proxied::new("GET /login.js")).await.is("ok");
         for (path, prefix) in [("/x/secret", "/x"), ("/x/ysecret", "/x/y")] {
             let request = Proxied::new(&format!("GET {path}")).header("script_name", prefix);
@@ -287,12 +288,20 @@ async fn a_route_with_fixed_text_further_on_is_a_reading() {
         { method = "GET", path = "/docs/{*page}", public = true },
         { method = "GET", path = "/help/settings", public = true },
         { method = "GET", path = "/{org}/{name}.{type}", authenticated = true },
+        { method = "GET", path = "/{org}/{base}...{head}", authenticated = true },
         { method = "GET", path = "/f/{name}.pdf", authenticated = true },
         { method = "*", path = "/f/report-{number}", public = true },
         { method = "GET", path = "/f/report-all", authenticated = true },
     "#;
     let server = AuthzServer::with_table(&w, Asker::Nginx, "", routes).await;
-    for path in ["/docs/settings", "/docs/SETTINGS", "/f/report-1.pdf", "/docs/a/b/c/d:export"] {
+    for path in [
+        "/docs/settings",
+        "/docs/SETTINGS",
+        "/docs/settings.json",
+        "/docs/a...b",
+        "/f/report-1.pdf",
+        "/docs/a/b/c/d:export",
+    ] {
         server
             .ask(&Proxied::new(&format!("GET {path}")))
             .await

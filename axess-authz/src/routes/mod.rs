@@ -203,9 +203,8 @@ impl Group {
         let is_told_apart =
             self.folded.leading_segments().ne(ours.folded.leading_segments()) || self.folded == ours.folded;
         let is_closer_at = |position| {
-            let [(start, end), (our_start, our_end)] =
-                [self, ours].map(|group| group.folded.fixed_ends_at(position, segments));
-            start > our_start || end > our_end
+            let [own, of_ours] = [self, ours].map(|group| group.folded.fixed_bytes_at(position, segments));
+            own.into_iter().zip(of_ours).any(|(own, of_ours)| own > of_ours)
         };
         match self.rank.cmp(&ours.rank) {
             Ordering::Greater => true,

@@ -113,20 +113,25 @@ impl Pattern {
         if has_shared_segment { &[Split::AtFirst, Split::AtLast] } else { &[Split::AtFirst] }
     }
 
-    /// How many bytes it fixes at the start and at the end of the segment at `position`, in a path of `length` segments.
-    pub(super) fn fixed_ends_at(&self, position: usize, length: usize) -> (usize, usize) {
+    /// How many bytes it fixes at the start, in the middle and at the end of the segment at `position`, in a path of `length` segments.
+    pub(super) fn fixed_bytes_at(&self, position: usize, length: usize) -> [usize; 3] {
         let spare = length.saturating_sub(self.segments.len());
         let own = self
             .wildcard
             .map_or(position, |wildcard| position.saturating_sub(spare).max(wildcard).min(position));
         match self.segments.get(own).map(Vec::as_slice) {
-            None | Some([]) => (0, 0),
-            Some([_fixed]) => (usize::MAX, usize::MAX),
-            Some([prefix, suffix]) if self.wildcard == Some(own) => (
+            None | Some([]) => [0; 3],
+            Some([_fixed]) => [usize::MAX; 3],
+            Some([prefix, suffix]) if self.wildcard == Some(own) => [
                 if position == own { prefix.len() } else { 0 },
+                0,
                 if position == own + spare { suffix.len() } else { 0 },
-            ),
-            Some([prefix, .., suffix]) => (prefix.len(), suffix.len()),
+            ],
+            Some([prefix, separators @ .., suffix]) => {
+                // One character, as in `{name}.{type}`, is in most names of files, and so says nothing.
+                let middle = separators.iter().map(String::len).sum::<usize>().saturating_sub(1);
+                [prefix.len(), middle, suffix.len()]
+            }
         }
     }
 
