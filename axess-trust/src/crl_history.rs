@@ -43,6 +43,9 @@ impl Update {
             }
         }
 
+        // A forged list must not say which deltas belong to the next good one.
+        let verified: Vec<_> = held.served.iter().filter(|list| list.signer().is_some()).cloned().collect();
+        next.served.iter().for_each(|list| list.note_previous(&verified));
         for list in held.lists() {
             if next.lists().any(|other| other.is_copy_of(list)) {
                 continue;

@@ -29,6 +29,7 @@ pub(crate) fn watch_file(
             let lists = parse_crls(bytes).map_err(|error| with_context(&origin.place, error))?;
             let mut loaded = LoadedCrls::new(origin.clone(), lists);
             if let Some(held) = source.last() {
+                loaded.served.iter().for_each(|list| list.note_previous(&held.served));
                 loaded.kept = still_needed(&held, &loaded.served);
             }
             let expires_at = loaded.last_expiry();

@@ -10,7 +10,7 @@ use crate::{
     revocation_forms::with_files,
     revocation_lists::{Watching, workload},
     revocation_urls::Following,
-    support::*,
+    support::{stand_in::StandIn, *},
 };
 
 const DELTA_URL: &str = "http://ca.invalid/CertEnroll/CA+.crl";
@@ -221,8 +221,10 @@ async fn a_hold_on_a_delta_lasts_until_the_next_base_has_come() {
         Following::start(ca.store(), &[base(&ca, 5).pem(), held.pem(), List::new(&ca, 900).pem()]).await;
     service.serve(1, List::new(&ca, 8).delta_of(7).pem()).await;
     service.ask(&svid).await.is("certificate_revoked");
-    service.serve(0, base(&ca, 7).pem()).await;
-    service.ask(&svid).await.is("ok");
+    for number in [7, 9] {
+        service.serve(0, base(&ca, number).pem()).await;
+        service.ask(&svid).await.is("ok");
+    }
 }
 
 #[tokio::test]
@@ -230,10 +232,13 @@ async fn a_base_at_the_deltas_url_does_not_hide_that_the_delta_has_expired() {
     let ca = Ca::new(DOMAIN);
     let (base, delta) =
         (List::new(&ca, 5).pem(), List::new(&ca, 6).delta_of(5).expires(SystemTime::now() + MINUTE));
-    let service = Following::start(ca.store(), &[base.clone(), delta.pem()]).await;
-    service.serve(1, base).await;
-    service.clock.advance(2 * MINUTE);
-    service.ask(&ca.svid(BILLING)).await.says("unavailable", "the delta CRL of");
+    let web = Ca::new("web.example");
+    for server in [StandIn::http().await, StandIn::https(&web.svid("/www")).await] {
+        let service = Following::start_with(server, &web, ca.store(), &[base.clone(), delta.pem()]).await;
+        service.serve(1, &base).await;
+        service.clock.advance(2 * MINUTE);
+        service.ask(&ca.svid(BILLING)).await.says("unavailable", "the delta CRL of");
+    }
 }
 
 #[tokio::test]
@@ -261,7 +266,11 @@ async fn after_more_rotations_than_are_kept_the_last_delta_still_counts() {
 async fn one_clusters_delta_does_not_complete_anothers_base() {
     let ca = Ca::new(DOMAIN);
     let lists = [base(&ca, 900), base(&ca, 5), List::new(&ca, 6).delta_of(5)].map(|list| list.pem());
-    Following::start(ca.store(), &lists).await.ask(&ca.svid(BILLING)).await.says("unavailable", DELTA_URL);
+    let service = Following::start(ca.store(), &lists).await;
+    service.ask(&ca.svid(BILLING)).await.says("unavailable", DELTA_URL);
+    service.serve(1, base(&ca, 7).pem()).await;
+    service.serve(2, List::new(&ca, 8).delta_of(7).pem()).await;
+    service.ask(&ca.svid(BILLING)).await.says("unavailable", DELTA_URL);
 }
 
 #[tokio::test]
@@ -285,4 +294,25 @@ async fn a_base_from_before_a_restart_is_none_for_a_later_delta() {
         .serve(0, List::new(&ca, 1).issued(now).pem() + &List::new(&ca, 6).delta_of(3).issued(now).pem())
         .await;
     service.ask(&ca.svid(BILLING)).await.says("unavailable", "needs a base CRL with the number 3");
+}
+
+#[tokio::test]
+async fn one_mirror_may_get_the_next_base_before_the_other() {
+    let ca = Ca::new(DOMAIN);
+    let lists = [base(&ca, 5), base(&ca, 5), List::new(&ca, 6).delta_of(5)].map(|list| list.pem());
+    let service = Following::start(ca.store(), &lists).await;
+    service.serve(0, base(&ca, 7).pem()).await;
+    service.ask(&ca.svid(BILLING)).await.is("ok");
+}
+
+#[tokio::test]
+async fn a_revocation_does_not_end_with_its_delta_if_the_next_base_never_comes() {
+    let ca = Ca::new(DOMAIN);
+    let leaked = ca.svid(BILLING);
+    let delta = List::new(&ca, 6).delta_of(5).revoke(&leaked).expires(SystemTime::now() + MINUTE);
+    let lists = [delta, List::new(&ca, 5), List::new(&ca, 900)].map(|list| list.pem());
+    let service = Following::start(ca.store(), &lists).await;
+    service.clock.advance(2 * MINUTE);
+    service.serve(0, List::new(&ca, 8).delta_of(7).pem()).await;
+    service.ask(&leaked).await.says("unavailable", "needs a base CRL with the number 7");
 }

@@ -25,7 +25,12 @@ impl Following {
         Self::start_with(StandIn::http().await, &Ca::new("web"), store, bodies).await
     }
 
-    async fn start_with(server: StandIn, web: &Ca, mut store: TrustStore, bodies: &[String]) -> Self {
+    pub(crate) async fn start_with(
+        server: StandIn,
+        web: &Ca,
+        mut store: TrustStore,
+        bodies: &[String],
+    ) -> Self {
         let clock = TestClock::new();
         for (url, body) in bodies.iter().enumerate() {
             server.serve(&format!("/{url}"), body);

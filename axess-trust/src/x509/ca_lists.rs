@@ -169,10 +169,12 @@ impl<'a> CaLists<'a> {
     }
 
     fn check_has_delta(&self, base: Sourced<'a>, pointer: &DeltaPointer) -> Result<Expiries, Fault> {
-        // An older delta will do, unless it is that of another source's base.
+        // An older delta will do, unless it may be that of another cluster's base.
         let is_own = |delta: &Sourced<'a>| {
-            delta.list.updates(base.list)
-                || self.bases_updated_by(*delta).all(|other| ptr::eq(other.source, base.source))
+            let is_closer = |other: Sourced<'a>| {
+                delta.list.builds_on(other.list) && other.list.has_lower_number_than(base.list)
+            };
+            delta.list.belongs_to(base.list) || !self.latest_bases(*delta).any(is_closer)
         };
         if let Some(delta) =
             self.current_deltas(base.list).filter(is_own).max_by_key(|delta| delta.list.next_update)
@@ -201,7 +203,8 @@ impl<'a> CaLists<'a> {
         let is_superseded = self.lists.iter().filter(|later| later.is_beside(held)).any(|later| {
             // A delta's hold may have moved to the next base.
             later.list.supersedes(held.list)
-                && (!later.list.is_delta() || self.bases_updated_by(*later).next().is_some())
+                && (!later.list.is_delta()
+                    || self.latest_bases(*later).any(|base| later.list.belongs_to(base.list)))
         });
         let is_outlived = !held.list.is_current(self.now)
             && (!self.is_latest(held) || self.excuse_for_stray(held).is_some());
@@ -225,18 +228,21 @@ impl<'a> CaLists<'a> {
         let is_other_list = |list: &Crl| !(list.is_edition_of(held.list) && list.has_signer_of(held.list));
         let own =
             held.source.verified_lists().find(|list| list.is_current(self.now) && is_other_list(list))?;
-        if !is_plain_http {
+        if !is_plain_http && !(own.has_signer_of(held.list) && own.scope() == held.list.scope()) {
             return Some(own);
         }
-        // Anybody can make it seem to have gone on, so this list must also have a successor somewhere.
+        // Anybody can make an `http` URL seem to have gone on, and a base does not end the need for its deltas.
+        // So this list must also have a successor somewhere.
         self.lists
             .iter()
             .map(|other| other.list)
             .find(|other| other.is_current(self.now) && other.supersedes(held.list))
     }
 
-    fn bases_updated_by(&self, delta: Sourced<'a>) -> impl Iterator<Item = Sourced<'a>> {
-        self.lists.iter().copied().filter(move |base| delta.list.updates(base.list) && self.is_latest(*base))
+    /// Each source's latest base of a delta's scope. One from before a restart of the numbering is none for later deltas.
+    fn latest_bases(&self, delta: Sourced<'a>) -> impl Iterator<Item = Sourced<'a>> {
+        let bases = self.lists.iter().copied().filter(|base| !base.list.is_delta());
+        bases.filter(move |base| base.list.scope() == delta.list.scope() && self.is_latest(*base))
     }
 
     /// The current deltas that fit this base.
@@ -244,9 +250,11 @@ impl<'a> CaLists<'a> {
         self.lists.iter().copied().filter(|delta| delta.list.fits(base) && delta.list.is_current(self.now))
     }
 
-    /// A base from before a restart of the numbering has a high number, and is none for the deltas after it.
+    /// A base with a much higher number may be another cluster's, while the delta's own is behind.
     fn has_base(&self, delta: Sourced<'a>) -> bool {
-        self.lists.iter().any(|base| delta.list.fits(base.list) && self.is_latest(*base))
+        let is_any_behind = self.latest_bases(delta).any(|base| !delta.list.builds_on(base.list));
+        self.latest_bases(delta)
+            .any(|base| delta.list.belongs_to(base.list) || (delta.list.fits(base.list) && !is_any_behind))
     }
 
     /// Whether a base has any delta of its scope, or a delta any base.

@@ -5,7 +5,7 @@
 
 use std::{
     collections::HashMap,
-    sync::{Mutex, OnceLock},
+    sync::{Arc, Mutex, OnceLock},
     time::SystemTime,
 };
 
@@ -43,6 +43,8 @@ pub(crate) struct Crl {
     /// A list can have megabytes, so its signature is not verified again for each caller.
     signer: OnceLock<Vec<u8>>,
     other_keys: Mutex<Vec<Vec<u8>>>,
+    /// The number of the edition that its source gave before it, if that is known.
+    previous_number: OnceLock<BigUint>,
 }
 
 /// Why DER is not a list that can be used.
@@ -90,6 +92,7 @@ impl Crl {
             content: digest(&SHA256, list.tbs_cert_list.as_ref()).as_ref().to_vec(),
             signer: OnceLock::new(),
             other_keys: Mutex::default(),
+            previous_number: OnceLock::new(),
             der,
         })
     }
@@ -142,6 +145,22 @@ impl Crl {
     /// number their lists apart, and one's base is none for the other's delta.
     pub(super) fn fits(&self, base: &Self) -> bool {
         self.updates(base) || (self.builds_on(base) && self.this_update <= base.this_update)
+    }
+
+    /// Whether it [updates](Self::updates) `base`, or did so with the base before that. It is then of the same series.
+    pub(super) fn belongs_to(&self, base: &Self) -> bool {
+        let previous = base.previous_number.get();
+        let has_updated_previous =
+            self.base_number() <= previous && previous <= self.extensions.number.as_ref();
+        self.updates(base) || (self.builds_on(base) && has_updated_previous)
+    }
+
+    /// Remembers which of a source's `earlier` lists it follows.
+    pub(crate) fn note_previous(&self, earlier: &[Arc<Self>]) {
+        let previous = earlier.iter().find(|old| self.supersedes(old) && self.may_share_issuer_with(old));
+        if let Some(number) = previous.and_then(|old| old.extensions.number.as_ref()) {
+            self.previous_number.get_or_init(|| number.clone());
+        }
     }
 
     /// Condition (d) too: it is no older than `base`. Lists that are issued together have one number (section 5.2.3).
