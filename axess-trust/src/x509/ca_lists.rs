@@ -228,7 +228,8 @@ impl<'a> CaLists<'a> {
         let is_other_list = |list: &Crl| !(list.is_edition_of(held.list) && list.has_signer_of(held.list));
         let own =
             held.source.verified_lists().find(|list| list.is_current(self.now) && is_other_list(list))?;
-        if !is_plain_http && !(own.has_signer_of(held.list) && own.scope() == held.list.scope()) {
+        let is_of_other_series = !own.has_signer_of(held.list) || own.scope() != held.list.scope();
+        if !is_plain_http && is_of_other_series {
             return Some(own);
         }
         // Anybody can make an `http` URL seem to have gone on, and a base does not end the need for its deltas.
