@@ -6,12 +6,13 @@ use axess::{
     Clock, SourceStatus,
     for_cli::{callees_of, summary_of},
 };
+use axess_analysis::stack;
 use axess_trust::{domain::TrustedDomain, state::TrustState, x509::parsed::ParsedCertificate};
 
 use crate::{
     command::{ConfigFile, Outcome},
     output::{mark, mark_warning, say},
-    stack, test,
+    test,
 };
 
 #[derive(clap::Args)]

@@ -7,6 +7,7 @@ use std::{
 };
 
 use axess::{BoxError, Clock, workload::PeerCertChain};
+use axess_analysis::{cases::Case, request::request_for, runner::Runner, stack};
 use axess_core::time::rfc3339;
 use axess_jwt_svid::dpop::rehearsal::Rehearsal;
 use axess_mtls::connection::simulated_connection;
@@ -18,13 +19,9 @@ use axum::{
 };
 
 use crate::{
-    cases::Case,
     command::{ConfigFile, Outcome},
     explanation::{Given, Report},
     output::say,
-    request::request_for,
-    runner::Runner,
-    stack,
 };
 
 #[derive(clap::Args)]
@@ -47,7 +44,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "KEY = VALUE", requires = "caller")]
     with: Vec<String>,
     /// Decide as if it were this time, such as 2027-01-31T09:00:00Z
-    #[arg(long, value_name = "RFC3339", value_parser = crate::time::parse)]
+    #[arg(long, value_name = "RFC3339", value_parser = axess_analysis::time::parse)]
     at: Option<SystemTime>,
     /// The address that the connection comes from, for the `networks` gate
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]

@@ -2,8 +2,6 @@
 
 mod advice;
 mod authz;
-mod case_entities;
-mod cases;
 mod check;
 mod command;
 mod explain;
@@ -12,16 +10,11 @@ mod init;
 mod log;
 mod output;
 mod progress;
-mod proof;
 mod proofs;
-mod request;
-mod runner;
 mod schema;
 mod serve;
 mod server;
-mod stack;
 mod test;
-mod time;
 
 use std::{
     io::{self, Write},

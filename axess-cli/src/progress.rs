@@ -30,8 +30,10 @@ impl Progress {
         });
         Self(sender)
     }
+}
 
-    pub(crate) fn show(&self, done: usize, total: usize, what: &str) {
+impl axess_analysis::proof::verdict::Progress for Progress {
+    fn show(&self, done: usize, total: usize, what: &str) {
         // Nothing depends on whether it is shown.
         let _ = self.0.send(format!("{} of {total}, {what}", done + 1));
     }

@@ -3,19 +3,19 @@
 use std::{path::PathBuf, time::Duration};
 
 use axess::BoxError;
+use axess_analysis::proof::{
+    comparison::compare,
+    properties,
+    side::Side,
+    solver::Solver,
+    verdict::{Finding, Verdict},
+};
 use serde_json::json;
 
 use crate::{
     command::{ConfigFile, Status},
     output::{mark, mark_warning, say},
     progress::Progress,
-    proof::{
-        comparison::compare,
-        properties,
-        side::Side,
-        solver::Solver,
-        verdict::{Finding, Verdict},
-    },
 };
 
 /// Cedar's symbolic compiler recurses once for each policy. Only the pages that it touches take memory.

@@ -3,9 +3,10 @@
 use std::path::Path;
 
 use axess::{Clock, cedar::Cedar};
+use axess_analysis::stack::start_policies;
 use axess_cedar::settings::with_schema_alone;
 
-use crate::{command::Outcome, output::say, stack::start_policies};
+use crate::{command::Outcome, output::say};
 
 pub(crate) async fn run(config: &Path) -> Outcome {
     // The policies go first, because they can decide whether our own action is declared.

@@ -1,6 +1,7 @@
 //! `axess serve` answers each allowed caller with its own principal.
 
 use axess::workload::WorkloadPrincipal;
+use axess_analysis::stack;
 use axum::{
     Json,
     body::Body,
@@ -19,7 +20,7 @@ use tower_http::{
 use crate::{
     command::{ConfigFile, Outcome},
     log::{self, ServerLog},
-    server, stack,
+    server,
 };
 
 /// A larger body is not read to its end.

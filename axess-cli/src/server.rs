@@ -3,9 +3,10 @@
 use std::{io, path::Path, time::Duration};
 
 use axess::{Axess, BoxError, Clock, Health, tls::Listener};
+use axess_analysis::stack;
 use axum::{Json, Router, http::StatusCode, routing::get};
 
-use crate::{log::ServerLog, stack};
+use crate::log::ServerLog;
 
 /// How long open connections may hold up a stop.
 pub(crate) const GRACE: Duration = Duration::from_secs(5);

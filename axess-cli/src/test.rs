@@ -6,13 +6,15 @@ use std::{
 };
 
 use axess::{BoxError, ConfigError, Reason, Rejection, for_cli::Document};
+use axess_analysis::{
+    cases::{Case, Cases},
+    runner::{Found, Runner},
+};
 use serde::Serialize;
 
 use crate::{
-    cases::{Case, Cases},
     command::{ConfigFile, Outcome},
     output::{mark, mark_warning, say},
-    runner::{Found, Runner},
 };
 
 #[derive(clap::Args)]

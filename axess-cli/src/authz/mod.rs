@@ -5,6 +5,7 @@ mod admin;
 mod unix;
 
 use axess::{Axess, BoxError, for_cli::summary_of};
+use axess_analysis::stack;
 use axess_core::proxy::Proxy;
 use axess_mtls::{
     terminator::GateTransport,
@@ -15,7 +16,7 @@ use axum::Router;
 use crate::{
     command::{ConfigFile, Outcome},
     log::{self, ServerLog},
-    server, stack,
+    server,
 };
 
 #[derive(clap::Args)]

@@ -26,9 +26,8 @@ use super::{
     side::{Side, is_workload, parents_in, with_provider_if_needed},
     simplify::Replay,
     solver::Solver,
-    verdict::{Finding, Unknown, Verdict},
+    verdict::{Finding, Progress, Unknown, Verdict},
 };
-use crate::progress::Progress;
 
 /// One direction of the comparison.
 struct Direction<'a> {
@@ -58,11 +57,11 @@ struct Counterpart<'a> {
 }
 
 /// For each route, whether access has widened, narrowed, both or neither.
-pub(crate) async fn compare(
+pub async fn compare(
     old: &Side,
     new: &Side,
     solver: &mut Solver,
-    progress: &Progress,
+    progress: &dyn Progress,
 ) -> Result<Vec<Finding>, BoxError> {
     let mut findings = compare_settings(&Settings::read(&old.config)?, &Settings::read(&new.config)?);
     findings.extend(compare_token_stages(old, new));

@@ -27,7 +27,7 @@ use crate::{
     stack::{self, Observed},
 };
 
-pub(crate) struct Runner {
+pub struct Runner {
     config: PathBuf,
     /// The policies that take the place of the config's. Usually there are none.
     other_policies: Vec<PathBuf>,
@@ -54,18 +54,18 @@ enum Asked {
 
 /// What became of a case's request.
 #[derive(Default)]
-pub(crate) struct Found {
-    pub(crate) rejection: Option<Rejection>,
-    pub(crate) policies: Vec<String>,
-    pub(crate) caller: Option<WorkloadPrincipal>,
+pub struct Found {
+    pub rejection: Option<Rejection>,
+    pub policies: Vec<String>,
+    pub caller: Option<WorkloadPrincipal>,
     /// The resource, in Cedar's syntax.
-    pub(crate) resource: Option<String>,
+    pub resource: Option<String>,
     /// The tenant that the request names for its resource.
-    pub(crate) resource_tenant: Option<String>,
+    pub resource_tenant: Option<String>,
     /// Whether a policy has failed, or the data has refused the request.
-    pub(crate) has_errors: bool,
+    pub has_errors: bool,
     /// It is refused only because no route maps it.
-    pub(crate) is_unmapped: bool,
+    pub is_unmapped: bool,
 }
 
 #[derive(Clone, Default)]
@@ -79,18 +79,18 @@ impl EntityProvider for CaseProvider {
 }
 
 impl Found {
-    pub(crate) fn of_refused_caller(rejection: Rejection) -> Self {
+    pub fn of_refused_caller(rejection: Rejection) -> Self {
         Self { rejection: Some(rejection), ..Self::default() }
     }
 
     /// The reason, if the config does not know the caller. A mistyped caller looks the same, so a case must name it.
-    pub(crate) fn unknown_caller(&self) -> Option<Reason> {
+    pub fn unknown_caller(&self) -> Option<Reason> {
         let reason = self.rejection.as_ref()?.reason();
         matches!(reason, Reason::UnknownTenant | Reason::TrustDomainMismatch).then_some(reason)
     }
 
     /// The outcome and its cause, in one line.
-    pub(crate) fn summary(&self) -> String {
+    pub fn summary(&self) -> String {
         match &self.rejection {
             Some(rejection) => rejection.to_string(),
             None if self.policies.is_empty() => "allow, because the route needs no permit".into(),
@@ -100,15 +100,12 @@ impl Found {
 }
 
 impl Runner {
-    pub(crate) async fn start(config: &Path) -> Result<Self, BoxError> {
+    pub async fn start(config: &Path) -> Result<Self, BoxError> {
         Self::with_other_policies(config, Vec::new()).await
     }
 
     /// The config with the policies at these paths, or with its own if there are none.
-    pub(crate) async fn with_other_policies(
-        config: &Path,
-        other_policies: Vec<PathBuf>,
-    ) -> Result<Self, BoxError> {
+    pub async fn with_other_policies(config: &Path, other_policies: Vec<PathBuf>) -> Result<Self, BoxError> {
         let (clock, paths) = (TestClock::new(), other_policies.clone());
         let adjust = move |cedar| assume_resources_exist(replace_policies(cedar, &paths));
         let plain = stack::start_policies(config, clock.clock(), adjust).await?;
@@ -126,20 +123,20 @@ impl Runner {
         })
     }
 
-    pub(crate) fn with_server_refusals(self) -> Self {
+    pub fn with_server_refusals(self) -> Self {
         Self { is_as_deployed: true, ..self }
     }
 
     /// The policies, and the routes with `must_exist` as the config has it.
-    pub(crate) async fn contents(&self) -> Result<Contents, BoxError> {
+    pub async fn contents(&self) -> Result<Contents, BoxError> {
         contents_of(self.with_provider().await?, &self.config)
     }
 
-    pub(crate) fn policy_names(&self) -> Vec<String> {
+    pub fn policy_names(&self) -> Vec<String> {
         self.plain.authorizer().map(Authorizer::policy_ids).unwrap_or_default()
     }
 
-    pub(crate) async fn run(&self, case: &Case) -> Result<Found, BoxError> {
+    pub async fn run(&self, case: &Case) -> Result<Found, BoxError> {
         let found = self.observe(case, |event, authorizer| Found {
             rejection: event.rejection().cloned(),
             policies: event.decision().map(|decision| decision.policies().to_vec()).unwrap_or_default(),
@@ -157,7 +154,7 @@ impl Runner {
     }
 
     /// What `read` makes of the case's audit event, or why the config refuses its caller.
-    pub(crate) async fn observe<T: Send + 'static>(
+    pub async fn observe<T: Send + 'static>(
         &self,
         case: &Case,
         read: impl Fn(&AuditEvent<'_>, &Authorizer) -> T + Send + Sync + 'static,

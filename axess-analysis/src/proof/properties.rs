@@ -18,9 +18,9 @@ use super::{
     side::{Policy, Side, with_provider_if_needed},
     simplify::Replay,
     solver::Solver,
-    verdict::{Finding, Unknown, Verdict},
+    verdict::{Finding, Progress, Unknown, Verdict},
 };
-use crate::{progress::Progress, runner::Found};
+use crate::runner::Found;
 
 /// With this annotation, a `permit` is meant to reach across tenants.
 const CROSS_TENANT: &str = "cross_tenant";
@@ -32,11 +32,11 @@ struct Prover<'a> {
 }
 
 /// `properties` is the same config with the author's properties as its policies.
-pub(crate) async fn prove(
+pub async fn prove(
     side: &Side,
     properties: Option<&Side>,
     solver: &mut Solver,
-    progress: &Progress,
+    progress: &dyn Progress,
 ) -> Result<Vec<Finding>, BoxError> {
     let stated = properties
         .into_iter()

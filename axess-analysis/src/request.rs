@@ -6,7 +6,7 @@ use axum::{
 };
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum RequestError {
+pub enum RequestError {
     #[error(r#"expected a method and a path, such as "GET /invoices/42""#)]
     MissingSpace,
     #[error("{0:?} is not a path such as /invoices/42")]
@@ -16,12 +16,12 @@ pub(crate) enum RequestError {
 }
 
 /// Reads text such as `GET /invoices/42`.
-pub(crate) fn parse_request(text: &str) -> Result<Request<()>, RequestError> {
+pub fn parse_request(text: &str) -> Result<Request<()>, RequestError> {
     let (method, path) = text.trim().split_once(' ').ok_or(RequestError::MissingSpace)?;
     request_for(method, path.trim())
 }
 
-pub(crate) fn request_for(method: &str, path: &str) -> Result<Request<()>, RequestError> {
+pub fn request_for(method: &str, path: &str) -> Result<Request<()>, RequestError> {
     let uri = path.parse::<Uri>().ok().filter(|uri| uri.path().starts_with('/'));
     let mut request = Request::new(());
     *request.uri_mut() = uri.ok_or_else(|| RequestError::BadPath(path.into()))?;

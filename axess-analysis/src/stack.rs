@@ -22,12 +22,12 @@ use tower::ServiceExt;
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(35);
 
 /// Starts all that a config describes.
-pub(crate) async fn start(config: &Path, clock: Clock) -> Result<Axess, ConfigError> {
+pub async fn start(config: &Path, clock: Clock) -> Result<Axess, ConfigError> {
     build_for_command(read_for_command(config)?.clock(clock), Purpose::Serving).await
 }
 
 /// Starts a config's tenants, bans and policies, the last changed by `adjust`. It needs no keys or network.
-pub(crate) async fn start_policies(
+pub async fn start_policies(
     config: &Path,
     clock: Clock,
     adjust: impl Fn(Cedar) -> Cedar + Send + Sync + 'static,
@@ -36,16 +36,16 @@ pub(crate) async fn start_policies(
 }
 
 /// A router with the paths of the route table, so that requests match as they do in the application.
-pub(crate) fn router<T: 'static>(axess: &Axess, guard: Guard, handler: impl Handler<T, ()>) -> Router {
+pub fn router<T: 'static>(axess: &Axess, guard: Guard, handler: impl Handler<T, ()>) -> Router {
     route_index(axess).router(guard, handler)
 }
 
-pub(crate) fn route_index(axess: &Axess) -> RouteIndex {
+pub fn route_index(axess: &Axess) -> RouteIndex {
     RouteIndex::new(&axess.authorizer().map(authorizer::routes_of).unwrap_or_default())
 }
 
 /// With `[authz]`, `guard` gains the refusals of the authorization server.
-pub(crate) fn as_deployed(axess: &Axess, guard: Guard) -> Guard {
+pub fn as_deployed(axess: &Axess, guard: Guard) -> Guard {
     if summary_of(axess).has_authz {
         axess_authz::with_server_stages(&guard, &route_index(axess))
     } else {
@@ -56,14 +56,14 @@ pub(crate) fn as_deployed(axess: &Axess, guard: Guard) -> Guard {
 type Reader = Box<dyn Fn(&AuditEvent<'_>) + Send>;
 
 /// A router whose audit events can be read. Building one takes time for each route, so many requests can share it.
-pub(crate) struct Observed {
+pub struct Observed {
     router: Router,
     /// That of the request under way.
     reader: Arc<Mutex<Option<Reader>>>,
 }
 
 impl Observed {
-    pub(crate) fn new<H: 'static>(axess: &Axess, guard: Guard, handler: impl Handler<H, ()>) -> Self {
+    pub fn new<H: 'static>(axess: &Axess, guard: Guard, handler: impl Handler<H, ()>) -> Self {
         let reader = Arc::<Mutex<Option<Reader>>>::default();
         let current = reader.clone();
         let guard = guard.audit(move |event| lock(&current).iter().for_each(|read| read(event)));
@@ -71,7 +71,7 @@ impl Observed {
     }
 
     /// Sends one request, and gives what `read` makes of its last audit event. Requests must not overlap.
-    pub(crate) async fn send<T: Send + 'static>(
+    pub async fn send<T: Send + 'static>(
         &self,
         request: Request<()>,
         read: impl Fn(&AuditEvent<'_>) -> T + Send + 'static,
@@ -85,7 +85,7 @@ impl Observed {
 }
 
 /// Waits until each background source has loaded, or has failed once.
-pub(crate) async fn settle(axess: &Axess) {
+pub async fn settle(axess: &Axess) {
     let is_settled =
         || axess.health().sources.iter().all(|source| source.ready || source.last_error.is_some());
     // One that is still silent shows as not ready.

@@ -30,18 +30,18 @@ use crate::{
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Cases {
-    pub(crate) case: Vec<Case>,
+pub struct Cases {
+    pub case: Vec<Case>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [[case]] table")]
-pub(crate) struct Case {
-    pub(crate) name: Option<String>,
-    pub(crate) request: String,
-    pub(crate) expect: String,
-    pub(crate) policies: Option<Vec<String>>,
-    pub(crate) caller: Option<String>,
+pub struct Case {
+    pub name: Option<String>,
+    pub request: String,
+    pub expect: String,
+    pub policies: Option<Vec<String>>,
+    pub caller: Option<String>,
     via: Option<Via>,
     tenant: Option<String>,
     service: Option<String>,
@@ -110,7 +110,7 @@ enum CallerName<'a> {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum CaseError {
+pub enum CaseError {
     #[error(transparent)]
     Request(RequestError),
     #[error(transparent)]
@@ -150,7 +150,7 @@ impl TokenTable {
 
 impl Case {
     /// Each fault, under its key.
-    pub(crate) fn faults(&self) -> Vec<(&'static str, CaseError)> {
+    pub fn faults(&self) -> Vec<(&'static str, CaseError)> {
         let mut faults = Vec::new();
         if let Err(error) = self.http_request() {
             faults.push(("request", CaseError::Request(error)));
@@ -200,7 +200,7 @@ impl Case {
     }
 
     /// The request, with the application's context in it. A check in a handler needs none of its own.
-    pub(crate) fn http_request(&self) -> Result<Request<()>, RequestError> {
+    pub fn http_request(&self) -> Result<Request<()>, RequestError> {
         let is_left_out = self.request.is_empty() && self.action.is_some();
         let mut request = parse_request(if is_left_out { "GET /" } else { &self.request })?;
         let add = |values: ContextValues, (name, value): (&String, &Value)| values.value(name, value.clone());
@@ -209,7 +209,7 @@ impl Case {
     }
 
     /// What the handler checks, if the case is about that.
-    pub(crate) fn access(&self) -> Result<Option<Access>, CaseError> {
+    pub fn access(&self) -> Result<Option<Access>, CaseError> {
         let (action, resource) = match (&self.action, &self.resource, &self.resource_tenant) {
             (None, None, None) => return Ok(None),
             (Some(action), Some(resource), _) => (action, resource),
@@ -220,23 +220,23 @@ impl Case {
         Ok(Some(Access::new(action, resource)))
     }
 
-    pub(crate) fn entities(&self) -> Option<Vec<Entity>> {
+    pub fn entities(&self) -> Option<Vec<Entity>> {
         Some(self.entities.as_ref()?.iter().cloned().map(EntityTable::into_entity).collect())
     }
 
-    pub(crate) fn context_names(&self) -> impl Iterator<Item = &String> {
+    pub fn context_names(&self) -> impl Iterator<Item = &String> {
         self.context.keys()
     }
 
     /// Whether its token is taken for a JWT-SVID only because it names no issuer.
-    pub(crate) fn has_token_without_issuer(&self) -> bool {
+    pub fn has_token_without_issuer(&self) -> bool {
         self.via.is_none()
             && matches!(self.caller_name(), Ok(Some(CallerName::Spiffe(_))))
             && self.token.as_ref().is_some_and(|token| token.issuer.is_none())
     }
 
     /// Its `name`, or else what it asks.
-    pub(crate) fn title(&self) -> String {
+    pub fn title(&self) -> String {
         let asked = match (&self.action, &self.resource) {
             (Some(action), Some(resource)) => format!("{action} on {resource}"),
             _ => self.request.clone(),
@@ -246,16 +246,12 @@ impl Case {
             .unwrap_or_else(|| format!("{} {asked}", self.caller.as_deref().unwrap_or("(anonymous)")))
     }
 
-    pub(crate) fn time(&self) -> Result<Option<SystemTime>, NotATime> {
+    pub fn time(&self) -> Result<Option<SystemTime>, NotATime> {
         parse_time(&self.at)
     }
 
     /// Leaves in `extensions` what the authenticating layers would, had the caller proved all this.
-    pub(crate) async fn authenticate(
-        &self,
-        axess: &Axess,
-        extensions: &mut Extensions,
-    ) -> Result<(), Rejection> {
+    pub async fn authenticate(&self, axess: &Axess, extensions: &mut Extensions) -> Result<(), Rejection> {
         let mut evidence =
             Evidence { progress: Progress::AUTHENTICATED, relay: self.relay.clone(), ..Evidence::default() };
         if let Ok(Some(name)) = self.caller_name() {

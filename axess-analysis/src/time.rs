@@ -4,10 +4,10 @@ use std::time::{Duration, SystemTime};
 
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error("expected a time such as 2027-01-31T09:00:00Z or 2027-01-31T10:00:00+01:00")]
-pub(crate) struct NotATime;
+pub struct NotATime;
 
 /// Reads RFC 3339, with `Z` or an offset.
-pub(crate) fn parse(text: &str) -> Result<SystemTime, NotATime> {
+pub fn parse(text: &str) -> Result<SystemTime, NotATime> {
     let text = text.trim().to_ascii_uppercase().replace(' ', "T");
     let time =
         if text.ends_with('Z') { humantime::parse_rfc3339(&text).ok() } else { parse_with_offset(&text) };

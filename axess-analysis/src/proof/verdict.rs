@@ -6,17 +6,17 @@ use serde::Serialize;
 
 /// One line of a report.
 #[derive(Serialize)]
-pub(crate) struct Finding {
+pub struct Finding {
     /// The route, the policy or the setting that it is about.
-    pub(crate) subject: String,
-    pub(crate) verdict: Verdict,
-    pub(crate) detail: Option<String>,
-    pub(crate) example: Option<Example>,
+    pub subject: String,
+    pub verdict: Verdict,
+    pub detail: Option<String>,
+    pub example: Option<Example>,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub(crate) enum Verdict {
+pub enum Verdict {
     Same,
     Widened,
     Narrowed,
@@ -29,17 +29,17 @@ pub(crate) enum Verdict {
 
 /// A request that the real layer has decided as the finding says.
 #[derive(Serialize)]
-pub(crate) struct Example {
+pub struct Example {
     /// `None` is an anonymous caller.
-    pub(crate) caller: Option<String>,
-    pub(crate) request: String,
+    pub caller: Option<String>,
+    pub request: String,
     /// A `[[case]]` table for `axess test`, which fails until the finding is mended.
-    pub(crate) case: String,
+    pub case: String,
 }
 
 /// Why a question has no answer.
 #[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum Unknown {
+pub enum Unknown {
     #[error("the solver gave no answer within {}; allow it more with --timeout", humantime::format_duration(*.0))]
     TimedOut(Duration),
     #[error("the solver gave up")]
@@ -55,11 +55,11 @@ pub(crate) enum Unknown {
 }
 
 impl Finding {
-    pub(crate) fn new(subject: impl Into<String>, verdict: Verdict) -> Self {
+    pub fn new(subject: impl Into<String>, verdict: Verdict) -> Self {
         Self { subject: subject.into(), verdict, detail: None, example: None }
     }
 
-    pub(crate) fn because(self, detail: impl ToString) -> Self {
+    pub fn because(self, detail: impl ToString) -> Self {
         Self { detail: Some(detail.to_string()), ..self }
     }
 }
@@ -68,4 +68,10 @@ impl Unknown {
     pub(super) fn unsupported(error: impl std::error::Error) -> Self {
         Self::Unsupported(axess_core::error::with_causes(&error))
     }
+}
+
+/// Hears which question a long run is at.
+pub trait Progress {
+    /// `done` of `total` questions are answered, and the next is about `what`.
+    fn show(&self, done: usize, total: usize, what: &str);
 }

@@ -1,0 +1,18 @@
+//! Test cases and proofs about one config. The `axess` command prints what it finds. It is not public API, and no
+//! service builds it.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`cases`] | Reads a policy author's cases. |
+//! | [`runner`] | Runs a case through the real Cedar stage. |
+//! | [`proof`] | Asks a solver about all requests at once, and replays each answer as a case. |
+
+#![allow(missing_docs, missing_debug_implementations)]
+
+mod case_entities;
+pub mod cases;
+pub mod proof;
+pub mod request;
+pub mod runner;
+pub mod stack;
+pub mod time;
