@@ -1,6 +1,6 @@
 //! Sums up which callers a stack's parts admit, for the warnings about its policies.
 
-use axess_core::deployment::{CertificateDetail, Deployment};
+use axess_core::callers::{CertificateDetail, PossibleCallers};
 use axess_trust::{Trust, state::TrustState};
 
 /// The settings that say how a caller can prove who it is.
@@ -22,9 +22,9 @@ pub(crate) struct Parts<'a> {
 
 impl Parts<'_> {
     /// Its `workloads` are left unknown, because code can add trust stores and certificates at any time.
-    pub(crate) fn deployment(&self) -> Deployment {
+    pub(crate) fn deployment(&self) -> PossibleCallers {
         #[cfg_attr(not(any(feature = "mtls", feature = "jwt-svid")), allow(unused_mut))]
-        let mut deployment = Deployment {
+        let mut deployment = PossibleCallers {
             workloads: None,
             certificates: CertificateDetail::VerifiedHere,
             receives_certificates: false,

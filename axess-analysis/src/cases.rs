@@ -12,8 +12,8 @@ use axess::{
     },
 };
 use axess_core::{
+    callers::issuer_domain,
     credentials::Evidence,
-    deployment::issuer_domain,
     peer::{Assurance, Peer},
     principal::AuthenticatedWorkload,
     progress::Progress,

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use axess_core::{AuditEvent, Decision, audit::call_of, decision::Target, deployment::Deployment};
+use axess_core::{AuditEvent, Decision, audit::call_of, callers::PossibleCallers, decision::Target};
 use cedar_policy::EntityUid;
 use serde_json::Value;
 
@@ -40,7 +40,7 @@ pub struct Contents {
     /// Whether one that is [about the caller](PlacedPolicy::is_about_caller) does.
     pub caller_forbids_read_path: bool,
     /// What the layers in front of it admit.
-    pub deployment: Option<Deployment>,
+    pub deployment: Option<PossibleCallers>,
 }
 
 /// One action of the schema.

@@ -4,7 +4,7 @@ use std::{path::PathBuf, sync::Arc};
 
 use axess_core::{
     Clock, ConfigError, Limits,
-    deployment::Deployment,
+    callers::PossibleCallers,
     error::{combine, ending_in, with_context},
     repeats::Repeats,
 };
@@ -49,7 +49,7 @@ pub struct Cedar {
     providers: Vec<(String, Arc<dyn EntityProvider>)>,
     clock: Clock,
     limits: Limits,
-    deployment: Option<Arc<Deployment>>,
+    deployment: Option<Arc<PossibleCallers>>,
     repeats: Repeats,
 }
 
@@ -274,7 +274,7 @@ pub fn add_routes(cedar: Cedar, routes: &DeclaredRoutes) -> Cedar {
 }
 
 /// Tells the warnings what the other layers admit, unless a config file has said more already.
-pub fn with_deployment(cedar: Cedar, deployment: impl FnOnce() -> Deployment) -> Cedar {
+pub fn with_deployment(cedar: Cedar, deployment: impl FnOnce() -> PossibleCallers) -> Cedar {
     Cedar { deployment: cedar.deployment.or_else(|| Some(Arc::new(deployment()))), ..cedar }
 }
 

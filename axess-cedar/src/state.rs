@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use axess_core::{Clock, Reason, Rejection, call::Call, deployment::Deployment};
+use axess_core::{Clock, Reason, Rejection, call::Call, callers::PossibleCallers};
 use axess_reload::reloadable::Reloadable;
 
 use crate::{engine::Engine, entity::EntityProvider, route::RouteTable};
@@ -15,7 +15,7 @@ pub(crate) struct AuthorizerState {
     /// Each with the resource type that it loads.
     pub(crate) providers: Vec<(String, Arc<dyn EntityProvider>)>,
     pub(crate) clock: Clock,
-    pub(crate) deployment: Option<Arc<Deployment>>,
+    pub(crate) deployment: Option<Arc<PossibleCallers>>,
 }
 
 impl AuthorizerState {

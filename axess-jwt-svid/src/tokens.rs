@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axess_core::{
     ConfigError, Guard,
-    deployment::{Binding, Deployment},
+    callers::{Binding, PossibleCallers},
     error::{both, with_context},
     pipeline::Pipeline,
     repeats::Repeats,
@@ -160,7 +160,7 @@ pub fn reads_groups(tokens: &Tokens) -> bool {
 }
 
 /// Fills in what `deployment` says about tokens.
-pub fn describe(tokens: &Tokens, trust: &Trust, deployment: &mut Deployment) {
+pub fn describe(tokens: &Tokens, trust: &Trust, deployment: &mut PossibleCallers) {
     deployment.jwt_svids = tokens.svid.as_ref().map(|svid| Binding::required_if(svid.rules.requires_binding));
     deployment.issuers = tokens.issuers_beside(trust).iter().map(TokenIssuer::profile).collect();
     deployment.requires_token = tokens.is_required;

@@ -2,7 +2,7 @@
 
 use axess_core::{
     IdPattern,
-    deployment::{Deployment, DomainProfile, TenantRule, Workloads},
+    callers::{DomainProfile, PossibleCallers, TenantRule, Workloads},
     principal::AuthenticatedWorkload,
 };
 use axess_jwt_svid::{Dpop, Tokens};
@@ -24,7 +24,7 @@ pub(super) struct Tables<'a> {
 
 impl Tables<'_> {
     /// Starting the tables reports their faults, so `ignored` only takes them off our hands.
-    pub(super) fn deployment(&self, trust: &Trust, ignored: &mut Faults<'_>) -> Deployment {
+    pub(super) fn deployment(&self, trust: &Trust, ignored: &mut Faults<'_>) -> PossibleCallers {
         let terminator = self.terminator.map(|table| table.build(self.has_tls, Purpose::Policies, ignored));
         let (tokens, issuer_tenants) = self.tokens(ignored);
         let parts = Parts {
@@ -35,7 +35,7 @@ impl Tables<'_> {
             has_bundles: self.trust.stores.iter().all(|table| table.has_bundle()),
             tokens: Some(&tokens),
         };
-        let mut deployment = Deployment { workloads: self.workloads(trust), ..parts.deployment() };
+        let mut deployment = PossibleCallers { workloads: self.workloads(trust), ..parts.deployment() };
         for (issuer, tenant) in deployment.issuers.iter_mut().zip(issuer_tenants) {
             issuer.tenant = tenant.or(issuer.tenant.take());
         }

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 #[cfg(feature = "cedar")]
-use axess_core::deployment::TenantRule;
+use axess_core::callers::TenantRule;
 use axess_core::{FixedTenant, PathTemplates, Tenant, TenantResolver, TenantTable};
 use serde::Deserialize;
 

@@ -2,7 +2,7 @@
 
 use axess_core::{
     WorkloadPrincipal,
-    deployment::{Binding, IssuerProfile},
+    callers::{Binding, IssuerProfile},
 };
 use serde_json::Value;
 

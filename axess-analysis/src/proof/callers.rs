@@ -7,8 +7,8 @@ use std::time::SystemTime;
 
 use axess::workload::IdPattern;
 use axess_core::{
-    deployment::{
-        Binding, CertificateDetail, Deployment, DomainProfile, IssuerProfile, TenantRule, Workloads,
+    callers::{
+        Binding, CertificateDetail, DomainProfile, IssuerProfile, PossibleCallers, TenantRule, Workloads,
     },
     relay::Relays,
     tenant::TemplatePart,
@@ -30,7 +30,7 @@ const HAS_BOUND_TOKEN: &str = "(context has token && context.token.bound)";
 /// The callers of one config.
 #[derive(Clone, Copy)]
 pub(super) struct Callers<'a> {
-    pub(super) deployment: &'a Deployment,
+    pub(super) deployment: &'a PossibleCallers,
     pub(super) workloads: &'a Workloads,
 }
 
@@ -191,7 +191,7 @@ impl Callers<'_> {
             renamed.push(all([is_in(ours), not(agree)]));
         }
         for ours in &self.deployment.issuers {
-            let tenants = |side: &Deployment| {
+            let tenants = |side: &PossibleCallers| {
                 Vec::from_iter(
                     side.issuers
                         .iter()

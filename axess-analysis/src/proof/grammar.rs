@@ -2,7 +2,7 @@
 
 use axess_cedar::route::Part;
 use axess_core::{
-    deployment::{DomainProfile, TenantRule},
+    callers::{DomainProfile, TenantRule},
     tenant::TemplatePart,
 };
 

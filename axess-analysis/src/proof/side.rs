@@ -10,7 +10,7 @@ use axess_cedar::{
     inspect::{ActionSummary, Contents, TOKEN_ACTION},
     route::{DemandSummary, Part, ResourceSummary, RouteSummary},
 };
-use axess_core::deployment::{Deployment, Workloads};
+use axess_core::callers::{PossibleCallers, Workloads};
 use cedar_policy::{EntityUid, pst};
 use serde_json::{Map, Value};
 
@@ -46,7 +46,7 @@ pub struct Side {
     members: Members,
     /// See [`Self::note_regrouped`].
     regrouped: Vec<String>,
-    deployment: Deployment,
+    deployment: PossibleCallers,
     workloads: Workloads,
 }
 

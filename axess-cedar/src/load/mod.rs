@@ -14,7 +14,7 @@ use std::{
 
 use axess_core::{
     ConfigError, ConfigErrorKind, Limits,
-    deployment::Deployment,
+    callers::PossibleCallers,
     error::{combine, ending_in, from_typed, with_context},
 };
 use axess_reload::reloadable::Reloadable;
@@ -37,7 +37,7 @@ pub(crate) struct Surroundings {
     pub(crate) table: Arc<RouteTable>,
     pub(crate) limits: Limits,
     /// `None` means that nothing is known about the layers that authenticate.
-    pub(crate) deployment: Option<Arc<Deployment>>,
+    pub(crate) deployment: Option<Arc<PossibleCallers>>,
 }
 
 struct Compiled {

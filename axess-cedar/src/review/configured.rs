@@ -2,7 +2,7 @@
 
 use axess_core::{
     IdPattern,
-    deployment::{CertificateDetail, Deployment, DomainProfile, TenantRule, Workloads},
+    callers::{CertificateDetail, DomainProfile, PossibleCallers, TenantRule, Workloads},
     tenant::TemplatePart,
 };
 
@@ -13,7 +13,7 @@ use super::{
 use crate::route::{Part, RouteSummary};
 
 /// The values of a field about the caller, and where they come from. `None` means that the settings do not narrow it.
-pub(super) fn of_caller(field: Field, deployment: &Deployment) -> Option<(Values, &'static str)> {
+pub(super) fn of_caller(field: Field, deployment: &PossibleCallers) -> Option<(Values, &'static str)> {
     let issuers = &deployment.issuers;
     let issuer_domains = || issuers.iter().map(|issuer| joined(&issuer.domain())).collect::<Values>();
     let workloads = deployment.workloads.as_ref();
@@ -110,8 +110,8 @@ pub(super) fn filled(template: &[Part], parameter: Class) -> Values {
 }
 
 /// If the settings never fill the part of the context at the start of `path`: how many names lead to it, and why.
-pub(super) fn never_filled(path: &[&str], deployment: &Deployment) -> Option<(usize, &'static str)> {
-    let Deployment { issuers, certificates, .. } = deployment;
+pub(super) fn never_filled(path: &[&str], deployment: &PossibleCallers) -> Option<(usize, &'static str)> {
+    let PossibleCallers { issuers, certificates, .. } = deployment;
     let sends_less_than = |needed| *certificates < needed;
     Some(match path {
         ["token", ..] if !deployment.accepts_tokens() => {
@@ -180,7 +180,7 @@ fn ids_matching(pattern: &IdPattern) -> Values {
 }
 
 /// `None` means that code or a claim may give any tenant.
-fn tenants(deployment: &Deployment) -> Option<Values> {
+fn tenants(deployment: &PossibleCallers) -> Option<Values> {
     let workloads = deployment.workloads.as_ref()?;
     let mut values = Values::of_list(workloads.registered.iter().map(|(_, tenant)| tenant));
     for issuer in &deployment.issuers {

@@ -15,7 +15,7 @@ use std::{
     ops::Range,
 };
 
-use axess_core::deployment::Deployment;
+use axess_core::callers::PossibleCallers;
 use cedar_policy::pst;
 use comparisons::{Comparison, Operand, comparisons};
 use form::Field;
@@ -37,7 +37,7 @@ const OUTSIDE_CONFIG: &str = "outside_config";
 /// Reviews the policies of one set.
 pub(crate) struct Reviewer<'a> {
     schema: &'a Schema,
-    deployment: Option<&'a Deployment>,
+    deployment: Option<&'a PossibleCallers>,
     /// It is empty if a function maps requests too, so that the table says nothing for certain.
     routes: &'a [RouteSummary],
     /// The actions that Axess can ask about, and that none of `routes` has.
@@ -59,7 +59,7 @@ struct Finding {
 impl<'a> Reviewer<'a> {
     pub(crate) fn new(
         schema: &'a Schema,
-        deployment: Option<&'a Deployment>,
+        deployment: Option<&'a PossibleCallers>,
         routes: &'a [RouteSummary],
         entities: Option<&EntityStore>,
     ) -> Self {

@@ -2,7 +2,7 @@
 
 use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
 
-use axess_core::{Thumbprint, deployment::Deployment};
+use axess_core::{Thumbprint, callers::PossibleCallers};
 use cedar_policy::pst::PatternElem;
 
 use super::{
@@ -40,14 +40,14 @@ struct Range {
 
 /// What each field can hold under one stack's settings.
 pub(super) struct Ranges<'a> {
-    deployment: Option<&'a Deployment>,
+    deployment: Option<&'a PossibleCallers>,
     routes: &'a [RouteSummary],
     /// Many policies compare the same few fields.
     known: RefCell<BTreeMap<(Field, Assume), Rc<Range>>>,
 }
 
 impl<'a> Ranges<'a> {
-    pub(super) fn new(deployment: Option<&'a Deployment>, routes: &'a [RouteSummary]) -> Self {
+    pub(super) fn new(deployment: Option<&'a PossibleCallers>, routes: &'a [RouteSummary]) -> Self {
         Self { deployment, routes, known: RefCell::default() }
     }
 

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::SystemTime};
 
 use axess_core::{
     ConfigError, ConfigErrorKind, Issuer, Reason, Rejection, Tenant, User,
-    deployment::issuer_domain,
+    callers::issuer_domain,
     error::{config_error, from_typed},
     lease::Lease,
     principal::AuthenticatedWorkload,

@@ -5,7 +5,7 @@
 
 use axess_core::{
     Rejection,
-    deployment::{Binding, IssuerProfile, issuer_domain},
+    callers::{Binding, IssuerProfile, issuer_domain},
     quoting::quote,
     tenant::DEFAULT_TENANT,
 };

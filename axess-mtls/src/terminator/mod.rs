@@ -37,7 +37,7 @@ mod xfcc;
 use std::{path::PathBuf, sync::Arc};
 
 use axess_core::{
-    ConfigError, Guard, IdPattern, VerifiedBy, deployment::CertificateDetail, error::both, peer::Assurance,
+    ConfigError, Guard, IdPattern, VerifiedBy, callers::CertificateDetail, error::both, peer::Assurance,
     pipeline::Pipeline,
 };
 use axess_reload::source::StartedStage;

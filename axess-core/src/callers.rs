@@ -6,7 +6,7 @@ use crate::{id::TrustDomain, pattern::IdPattern, relay::Relays, tenant::Template
 
 /// What the settings of one stack admit.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Deployment {
+pub struct PossibleCallers {
     /// `None` means that they are not known, because code adds them.
     pub workloads: Option<Workloads>,
     /// What policies learn of a caller's certificate.
@@ -109,7 +109,7 @@ pub enum CertificateDetail {
     VerifiedHere,
 }
 
-impl Deployment {
+impl PossibleCallers {
     /// Whether any kind of token is accepted.
     pub fn accepts_tokens(&self) -> bool {
         self.jwt_svids.is_some() || !self.issuers.is_empty()
