@@ -86,10 +86,9 @@ impl Axess {
             return Err(ConfigError::new("a requirement needs policies; add them, or use `Axess::layer`"));
         };
         let mut pipeline = Pipeline::of(&self.guard).clone();
-        // The last stage is Cedar's, which goes by the route table.
-        pipeline.stages.pop();
+
         pipeline.applies_route_table = false;
-        pipeline.stages.push(axess_cedar::authorizer::service_stage(authorizer, &requirement)?);
+        pipeline.set_stage(axess_cedar::authorizer::service_stage(authorizer, &requirement)?);
         Ok(pipeline.into_guard())
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use axess_core::{Guard, Reason, Rejection, call::Call, pipeline::Pipeline};
+use axess_core::{Guard, Reason, Rejection, call::Call, pipeline::Pipeline, stage::StageKind};
 use axum::{
     extract::Request,
     response::{IntoResponse, Response},
@@ -45,9 +45,8 @@ impl Judge {
         let enforcing = pipeline
             .observes_only
             .then(|| Pipeline { observes_only: false, ..pipeline.clone() }.into_guard());
-        let stages =
-            pipeline.stages.first().filter(|_| !pipeline.observes_only).cloned().into_iter().collect();
-        let gate = Arc::new(Pipeline { stages, clock: pipeline.clock.clone(), ..Pipeline::default() });
+        let gate = pipeline.only(StageKind::Terminator).filter(|_| !pipeline.observes_only);
+        let gate = Arc::new(gate.unwrap_or_default());
         Self { routes: routes.clone(), gate, enforcing: enforcing.map(router_of), router: router_of(guard) }
     }
 

@@ -25,7 +25,7 @@ mod rewrites;
 mod routes;
 mod stage;
 
-use axess_core::{ConfigError, Guard, proxy::Proxy};
+use axess_core::{ConfigError, Guard, pipeline::Pipeline, proxy::Proxy, stage::StageKind};
 use axess_mtls::terminator::HeaderLayout;
 use axum::Router;
 pub use forward::is_forwarded_check;
@@ -40,7 +40,7 @@ pub fn checks(
     layer: &Guard,
     routes: &RouteIndex,
 ) -> Result<Router, ConfigError> {
-    if !stage::has_terminator(layer) {
+    if Pipeline::of(layer).stage(StageKind::Terminator).is_none() {
         return Err(ConfigError::new(
             "the authorization server needs a terminator, whose gate proves who is asking",
         ));

@@ -11,7 +11,7 @@ use axess_core::{
     call::Call,
     pipeline::{Pipeline, StreamEnding},
     quoting::quote,
-    stage::{Flow, Stage, StageResult},
+    stage::{Flow, Stage, StageKind, StageResult},
 };
 use http::{Request, Uri, request::Parts};
 
@@ -40,28 +40,22 @@ struct ReadingsStage {
 #[derive(Clone)]
 struct OtherReadings(Vec<Reading>);
 
-/// `layer` with the server's stages. A test case's layer has no terminator, so there the first of them comes first.
+/// `layer` with the server's stages.
 pub fn with_server_stages(layer: &Guard, routes: &RouteIndex) -> Guard {
     let mut pipeline = Pipeline::of(layer).clone();
-    let cedar = pipeline.stages.last().filter(|_| pipeline.applies_route_table).cloned();
-    let request_stage = RequestStage { routes: cedar.is_some().then(|| routes.clone()) };
-    pipeline.stages.insert(usize::from(has_terminator(layer)), Arc::new(request_stage));
+    let cedar = pipeline.only(StageKind::Cedar).filter(|_| pipeline.applies_route_table);
+    pipeline.set_stage(Arc::new(RequestStage { routes: cedar.is_some().then(|| routes.clone()) }));
     if let Some(cedar) = cedar {
-        let cedar = Pipeline { stages: vec![cedar], clock: pipeline.clock.clone(), ..Pipeline::default() };
-        pipeline.stages.push(Arc::new(ReadingsStage { cedar: Arc::new(cedar) }));
+        pipeline.set_stage(Arc::new(ReadingsStage { cedar: Arc::new(cedar) }));
     }
     // The application's response never passes here.
     pipeline.ends_streams = StreamEnding::Never;
     pipeline.into_guard()
 }
 
-pub(crate) fn has_terminator(layer: &Guard) -> bool {
-    Pipeline::of(layer).stages.first().is_some_and(|stage| stage.name() == "terminator")
-}
-
 impl Stage for RequestStage {
-    fn name(&self) -> &'static str {
-        "request"
+    fn kind(&self) -> StageKind {
+        StageKind::Request
     }
 
     fn check(&self, call: &mut Call) -> StageResult {
@@ -84,8 +78,8 @@ impl Stage for RequestStage {
 }
 
 impl Stage for ReadingsStage {
-    fn name(&self) -> &'static str {
-        "readings"
+    fn kind(&self) -> StageKind {
+        StageKind::Readings
     }
 
     fn check(&self, call: &mut Call) -> StageResult {

@@ -8,7 +8,7 @@ use axess_core::{
     decision::{Target, Verdict},
     quoting::quote,
     request_line::check_method,
-    stage::{Flow, Stage, StageResult},
+    stage::{Flow, Stage, StageKind, StageResult},
 };
 use axess_reload::reloadable::Reloadable;
 use http::request::Parts;
@@ -39,8 +39,8 @@ pub(crate) enum Mapping {
 }
 
 impl Stage for CedarStage {
-    fn name(&self) -> &'static str {
-        "cedar"
+    fn kind(&self) -> StageKind {
+        StageKind::Cedar
     }
 
     fn check(&self, call: &mut Call) -> StageResult {

@@ -1,16 +1,17 @@
 //! What `axess explain` suggests after a refusal.
 
 use axess::{AuditEvent, Reason};
-use axess_core::rejection::stage_of;
+use axess_core::stage::StageKind;
 
 /// `--cert` looks like the way to name a caller, and behind a terminator it is not.
 pub(crate) const FOR_CERT_BEHIND_TERMINATOR: &str = "With [terminator], --cert is the proxy's own certificate. Give the proxy's headers with --header, or name the caller with --caller.";
 
 /// What to try first.
 pub(crate) fn for_event(event: &AuditEvent<'_>) -> Option<&'static str> {
-    let reason = event.rejection()?.reason();
+    let rejection = event.rejection()?;
+    let (reason, stage) = (rejection.reason(), StageKind::of(rejection));
     Some(match event.decision() {
-        None if stage_of(event.rejection()?) == "request" => {
+        None if stage == Some(StageKind::Request) => {
             "Correct what the refused step names. The authorization server cannot tell how your application would read this request."
         }
         Some(decision) if !decision.errors().is_empty() => {
@@ -29,7 +30,7 @@ pub(crate) fn for_event(event: &AuditEvent<'_>) -> Option<&'static str> {
         Some(_) => {
             "Compare the caller's tenant and the Cedar request with your `permit` policies, or add one."
         }
-        None if reason == Reason::Forbidden && stage_of(event.rejection()?) == "cedar" => {
+        None if reason == Reason::Forbidden && stage == Some(StageKind::Cedar) => {
             "If no route maps the request, correct its method or path, or add a [[cedar.route]]. Otherwise correct the data that the refused step names."
         }
         None => for_reason(reason),

@@ -5,7 +5,7 @@ use axess::{
     cedar::{Authorizer, Entity},
 };
 use axess_cedar::inspect::{FailedCondition, NearPermit, describe_request, nearest_permits};
-use axess_core::{audit::call_of, pipeline::Pipeline, rejection::stage_of, time::rfc3339};
+use axess_core::{audit::call_of, pipeline::Pipeline, stage::StageKind, time::rfc3339};
 use axess_jwt_svid::dpop::rehearsal::{Check, Rehearsal};
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -57,26 +57,32 @@ impl Report {
     pub(crate) fn of_request(event: &AuditEvent<'_>, axess: &Axess, guard: &Guard, given: Given) -> Self {
         let rejection = event.rejection();
         let mut has_stopped = false;
-        let steps = Pipeline::of(guard).stages.iter().map(|stage| {
-            let name = stage.name();
-            match rejection.filter(|rejection| stage_of(rejection) == name) {
-                _ if has_stopped => Step { name, result: StepResult::Skipped, detail: "not reached".into() },
+        let (pipeline, call) = (Pipeline::of(guard), call_of(event));
+        let mut steps = Vec::new();
+        for kind in pipeline.stages.iter().map(|stage| stage.kind()) {
+            let (result, detail) = match rejection.filter(|rejection| StageKind::of(rejection) == Some(kind))
+            {
+                _ if has_stopped => (StepResult::Skipped, "not reached".into()),
                 Some(rejection) => {
                     has_stopped = true;
-                    Step { name, result: StepResult::Refused, detail: rejection.detail().into() }
+                    (StepResult::Refused, rejection.detail().into())
                 }
-                None => Step { name, result: StepResult::Passed, detail: findings(name, event, given.cert) },
+                None => (StepResult::Passed, findings(kind, event, given.cert)),
+            };
+            let step = Step { name: kind.name(), result, detail };
+            match kind {
+                StageKind::Token => steps.extend(with_proof_steps(step, call.parts.extensions.get())),
+                _ => steps.push(step),
             }
-        });
-        let call = call_of(event);
-        let is_unread = call.parts.headers.contains_key("authorization")
-            && Pipeline::of(guard).stages.iter().all(|stage| stage.name() != "token");
-        let detail =
-            "no [[issuer]] or [jwt_svid] is configured, so Authorization is left to the application".into();
-        let unread_token = is_unread.then_some(Step { name: "token", result: StepResult::Skipped, detail });
-        let steps = with_proof_steps(steps.chain(unread_token).collect(), call.parts.extensions.get());
+        }
+        if call.parts.headers.contains_key("authorization") && pipeline.stage(StageKind::Token).is_none() {
+            let detail =
+                "no [[issuer]] or [jwt_svid] is configured, so Authorization is left to the application"
+                    .into();
+            steps.push(Step { name: StageKind::Token.name(), result: StepResult::Skipped, detail });
+        }
         let mut report = Self { steps, ..Self::of_outcome(event, axess.authorizer(), &[]) };
-        let has_terminator = report.steps.iter().any(|step| step.name == "terminator");
+        let has_terminator = pipeline.stage(StageKind::Terminator).is_some();
         if has_terminator && given.cert && !given.headers && !report.allowed {
             report.advice = Some(advice::FOR_CERT_BEHIND_TERMINATOR);
         }
@@ -92,13 +98,9 @@ impl Report {
         };
         let (result, detail) = match event.rejection() {
             Some(rejection) => (StepResult::Refused, rejection.detail().into()),
-            None => (StepResult::Passed, findings("cedar", event, false)),
+            None => (StepResult::Passed, findings(StageKind::Cedar, event, false)),
         };
-        let name = event
-            .rejection()
-            .map(stage_of)
-            .filter(|name| ["request", "readings"].contains(name))
-            .unwrap_or("cedar");
+        let name = event.rejection().and_then(StageKind::of).unwrap_or(StageKind::Cedar).name();
         let steps = vec![caller, Step { name, result, detail }];
         Self { steps, ..Self::of_outcome(event, Some(authorizer), entities) }
     }
@@ -201,42 +203,39 @@ fn print_near_permit(permit: &NearPermit) {
     }
 }
 
-/// Puts the checks of a DPoP proof after the token's step, if the request has come as far as those.
-fn with_proof_steps(mut steps: Vec<Step>, rehearsal: Option<&Rehearsal>) -> Vec<Step> {
+/// The token's step and then the checks of a DPoP proof, if the request has come as far as those.
+fn with_proof_steps(mut token: Step, rehearsal: Option<&Rehearsal>) -> Vec<Step> {
     let Some(rehearsal) = rehearsal.filter(|rehearsal| rehearsal.finding(Check::Form).is_some()) else {
-        return steps;
+        return vec![token];
     };
     let proof_steps = Check::ALL.map(|(check, name)| match rehearsal.finding(check) {
         Some(Ok(detail)) => Step { name, result: StepResult::Passed, detail },
         Some(Err(detail)) => Step { name, result: StepResult::Refused, detail },
         None => Step { name, result: StepResult::Skipped, detail: "not reached".into() },
     });
-    let Some((index, token)) = steps.iter_mut().enumerate().find(|(_, step)| step.name == "token") else {
-        return steps;
-    };
+
     if proof_steps.iter().any(|step| matches!(step.result, StepResult::Refused)) {
         token.result = StepResult::Passed;
         token.detail = "it is genuine and current, and bound to a DPoP key".into();
     }
-    steps.splice(index + 1..index + 1, proof_steps);
-    steps
+    [token].into_iter().chain(proof_steps).collect()
 }
 
 /// What a stage that passed has found.
-fn findings(stage: &str, event: &AuditEvent<'_>, has_cert: bool) -> String {
+fn findings(stage: StageKind, event: &AuditEvent<'_>, has_cert: bool) -> String {
     let evidence = &call_of(event).evidence;
     let relay = event.relay().map(|relay| format!(", through the relay {relay}")).unwrap_or_default();
     match (stage, event.certificate(), event.token(), event.decision()) {
-        ("terminator", ..) if evidence.peer.is_some() => {
+        (StageKind::Terminator, ..) if evidence.peer.is_some() => {
             "the gate is passed, and its header names a client".into()
         }
-        ("terminator", ..) if has_cert => {
+        (StageKind::Terminator, ..) if has_cert => {
             "no header names a client; here --cert is the terminator's own certificate".into()
         }
-        ("terminator", ..) => "no header names a client".into(),
-        ("request", ..) => "it is well formed".into(),
-        ("readings", ..) => "no other way to read it is refused".into(),
-        ("certificate", Some(certificate), ..) => {
+        (StageKind::Terminator, ..) => "no header names a client".into(),
+        (StageKind::Request, ..) => "it is well formed".into(),
+        (StageKind::Readings, ..) => "no other way to read it is refused".into(),
+        (StageKind::Certificate, Some(certificate), ..) => {
             let name = certificate.san_uris.first().map_or("a registered certificate", String::as_str);
             let store = certificate
                 .trust_store
@@ -245,11 +244,13 @@ fn findings(stage: &str, event: &AuditEvent<'_>, has_cert: bool) -> String {
             let expiry = certificate.not_after.map(|time| format!(", valid until {}", rfc3339(time)));
             format!("{name}{}{}{relay}", store.unwrap_or_default(), expiry.unwrap_or_default())
         }
-        ("certificate", ..) if let Some(caller) = &evidence.caller_without_token => {
+        (StageKind::Certificate, ..) if let Some(caller) = &evidence.caller_without_token => {
             format!("{caller}, which counts only beside a token")
         }
-        ("certificate", ..) if evidence.peer.is_some() => format!("it does not name the caller{relay}"),
-        ("token", _, Some(token), _) => {
+        (StageKind::Certificate, ..) if evidence.peer.is_some() => {
+            format!("it does not name the caller{relay}")
+        }
+        (StageKind::Token, _, Some(token), _) => {
             format!(
                 "{:?} from {}, {}",
                 token.subject,
@@ -262,16 +263,16 @@ fn findings(stage: &str, event: &AuditEvent<'_>, has_cert: bool) -> String {
                 }
             )
         }
-        ("token", ..) if call_of(event).parts.headers.contains_key("authorization") => {
+        (StageKind::Token, ..) if call_of(event).parts.headers.contains_key("authorization") => {
             "none was presented; Authorization is left to the application".into()
         }
-        ("cedar", _, _, Some(decision)) => format!(
+        (StageKind::Cedar, _, _, Some(decision)) => format!(
             "{} permits {} on {}",
             decision.policies().join(", "),
             decision.action(),
             decision.resource()
         ),
-        ("cedar", ..) => "the route needs no permit; a check in the handler may still refuse".into(),
+        (StageKind::Cedar, ..) => "the route needs no permit; a check in the handler may still refuse".into(),
         _ => "none was presented, so there is nothing to refuse yet".into(),
     }
 }

@@ -10,7 +10,7 @@ use crate::{
     call::Call,
     clock::Clock,
     rejection::{DefaultResponse, Reason, Rejection},
-    stage::{Continuation, Flow, Stage, StageResult},
+    stage::{Continuation, Flow, Stage, StageKind, StageResult},
     sync::BoxFuture,
 };
 
@@ -70,6 +70,24 @@ impl Pipeline {
             ends_streams: StreamEnding::OnRevocation,
             ..Self::default()
         }
+    }
+
+    /// The stage of this kind.
+    pub fn stage(&self, kind: StageKind) -> Option<&Arc<dyn Stage>> {
+        self.stages.iter().find(|stage| stage.kind() == kind)
+    }
+
+    /// Puts `stage` where its kind belongs, in place of any other of that kind.
+    pub fn set_stage(&mut self, stage: Arc<dyn Stage>) {
+        self.stages.retain(|other| other.kind() != stage.kind());
+        self.stages.push(stage);
+        self.stages.sort_by_key(|stage| stage.kind());
+    }
+
+    /// A pipeline with only the stage of this kind, if there is one.
+    pub fn only(&self, kind: StageKind) -> Option<Self> {
+        let stages = vec![self.stage(kind)?.clone()];
+        Some(Self { stages, clock: self.clock.clone(), ..Self::default() })
     }
 
     /// Runs all stages, outside a tower service. It sends no audit event.
@@ -148,10 +166,10 @@ impl Pipeline {
         response
     }
 
-    /// Records in a refusal the name of the stage that gave it.
+    /// Records in a refusal the stage that gave it.
     fn refused_by(&self, index: usize, mut rejection: Rejection) -> Rejection {
         if let Some(stage) = self.stages.get(index) {
-            rejection.stage = stage.name();
+            rejection.stage = Some(stage.kind());
         }
         rejection
     }

@@ -8,7 +8,7 @@ use axum_core::{
 };
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
-use crate::{challenge::Challenge, macros::impl_as_text};
+use crate::{challenge::Challenge, macros::impl_as_text, stage::StageKind};
 
 /// A refused request.
 ///
@@ -32,8 +32,8 @@ use crate::{challenge::Challenge, macros::impl_as_text};
 pub struct Rejection {
     reason: Reason,
     detail: Cow<'static, str>,
-    /// The name of the stage that refused.
-    pub(crate) stage: &'static str,
+    /// The stage that refused, unless the application did.
+    pub(crate) stage: Option<StageKind>,
     /// The schemes for `WWW-Authenticate`, if a token could end the refusal.
     challenge: Option<Challenge>,
 }
@@ -117,7 +117,7 @@ impl Reason {
         if detail.contains(char::is_control) {
             detail = detail.replace(char::is_control, "\u{fffd}").into();
         }
-        Rejection { reason: self, detail, stage: "handler", challenge: None }
+        Rejection { reason: self, detail, stage: None, challenge: None }
     }
 }
 
@@ -194,9 +194,11 @@ pub fn with_challenge(rejection: Rejection, challenge: Challenge) -> Rejection {
     Rejection { challenge: Some(challenge), ..rejection }
 }
 
-/// The name of the stage that refused, for `axess explain`.
-pub fn stage_of(rejection: &Rejection) -> &'static str {
-    rejection.stage
+impl StageKind {
+    /// The stage that gave this refusal, unless the application did.
+    pub fn of(rejection: &Rejection) -> Option<Self> {
+        rejection.stage
+    }
 }
 
 /// The body is a problem document (RFC 9457). It has the reason, and never the detail.

@@ -15,8 +15,8 @@ pub type Continuation = Box<dyn FnOnce(&mut Call) -> StageResult + Send>;
 
 /// One check on a request: the terminator's, the certificate's, the token's or Cedar's.
 pub trait Stage: Send + Sync + 'static {
-    /// Its name, as `axess explain` shows it.
-    fn name(&self) -> &'static str;
+    /// Which stage it is.
+    fn kind(&self) -> StageKind;
 
     /// Judges the call, and records in it what the caller has proved.
     fn check(&self, call: &mut Call) -> StageResult;
@@ -24,6 +24,40 @@ pub trait Stage: Send + Sync + 'static {
     /// Whether this stage knows the request's route, and that route needs no credential.
     fn is_public(&self, _request: &Parts) -> bool {
         false
+    }
+}
+
+/// The stages, in the order in which they run. A layer has at most one of each kind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum StageKind {
+    /// Checks the gate, and reads a terminator's headers.
+    Terminator,
+    /// The authorization server's check that the application cannot misread the request.
+    Request,
+    /// Makes the peer's certificate the principal.
+    Certificate,
+    /// Verifies the token and its binding.
+    Token,
+    /// A route's own layer that requires a token.
+    TokenDemand,
+    /// Asks the policies.
+    Cedar,
+    /// The authorization server's check of each other way to read the request.
+    Readings,
+}
+
+impl StageKind {
+    /// Its name, as `axess explain` shows it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Terminator => "terminator",
+            Self::Request => "request",
+            Self::Certificate => "certificate",
+            Self::Token => "token",
+            Self::TokenDemand => "token demand",
+            Self::Cedar => "cedar",
+            Self::Readings => "readings",
+        }
     }
 }
 

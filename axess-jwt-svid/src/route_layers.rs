@@ -6,7 +6,7 @@ use axess_core::{
     Guard,
     call::Call,
     pipeline::Pipeline,
-    stage::{Flow, Stage, StageResult},
+    stage::{Flow, Stage, StageKind, StageResult},
     token::TokenDemand,
 };
 
@@ -42,8 +42,8 @@ fn demanding(demand: TokenDemand) -> Guard {
 }
 
 impl Stage for DemandStage {
-    fn name(&self) -> &'static str {
-        "token demand"
+    fn kind(&self) -> StageKind {
+        StageKind::TokenDemand
     }
 
     fn check(&self, call: &mut Call) -> StageResult {

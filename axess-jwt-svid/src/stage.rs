@@ -11,7 +11,7 @@ use axess_core::{
     peer::Peer,
     proof::Proof,
     rejection::with_challenge,
-    stage::{Exemption, Flow, Stage, StageResult},
+    stage::{Exemption, Flow, Stage, StageKind, StageResult},
 };
 use axess_trust::state::TrustState;
 use http::HeaderValue;
@@ -56,8 +56,8 @@ struct RememberedToken {
 type Deferred = Option<Box<Rejection>>;
 
 impl Stage for TokenStage {
-    fn name(&self) -> &'static str {
-        "token"
+    fn kind(&self) -> StageKind {
+        StageKind::Token
     }
 
     fn check(&self, call: &mut Call) -> StageResult {

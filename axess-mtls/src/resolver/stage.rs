@@ -14,7 +14,7 @@ use axess_core::{
     peer::Peer,
     progress::PeerSource,
     proof::Proof,
-    stage::{Flow, Stage, StageResult},
+    stage::{Flow, Stage, StageKind, StageResult},
 };
 use http::{Extensions, HeaderName};
 
@@ -64,8 +64,8 @@ pub fn peer_of<'a>(evidence: &'a Evidence, extensions: &'a Extensions) -> Option
 }
 
 impl Stage for ResolverStage {
-    fn name(&self) -> &'static str {
-        "certificate"
+    fn kind(&self) -> StageKind {
+        StageKind::Certificate
     }
 
     fn check(&self, call: &mut Call) -> StageResult {

@@ -7,7 +7,7 @@ use axess_core::{
     cache::Cache,
     call::Call,
     peer::{Forwarded, Peer},
-    stage::{Flow, Stage, StageResult},
+    stage::{Flow, Stage, StageKind, StageResult},
 };
 use axess_trust::x509::svid::check_chain_length;
 use http::{HeaderMap, HeaderName};
@@ -109,8 +109,8 @@ impl TerminatorStage {
 }
 
 impl Stage for TerminatorStage {
-    fn name(&self) -> &'static str {
-        "terminator"
+    fn kind(&self) -> StageKind {
+        StageKind::Terminator
     }
 
     fn check(&self, call: &mut Call) -> StageResult {
