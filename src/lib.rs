@@ -23,12 +23,12 @@ mod builder;
 #[cfg(feature = "config")]
 mod config;
 #[cfg(feature = "config")]
-mod config_summary;
-#[cfg(feature = "cedar")]
-mod deployment;
+mod document;
 #[cfg(all(feature = "cedar", feature = "mtls"))]
 mod route_check;
+mod settings;
 mod stack;
+mod start;
 
 pub use axess_core::{
     AuditEvent, AuditRecord, BoxError, Clock, ConfigError, ConfigErrorKind, Decision, Guard, Guarded, Limits,
@@ -40,24 +40,24 @@ pub use builder::AxessBuilder;
 pub use config::Config;
 pub use stack::Axess;
 
-/// What the `axess` command needs. None of it is public API.
+/// What the `axess` command, its analysis and the test kit need. None of it is public API.
 #[cfg(feature = "config")]
 #[doc(hidden)]
-pub mod for_cli {
-    pub use crate::config::{Document, Purpose, build_for_command, read_for_command, summary_of};
+pub mod internal {
+    pub use crate::{
+        config::CommandConfig,
+        document::{Change, ChangedKey, Document},
+        settings::{Settings, stand_ins::StandIns},
+    };
 
-    /// The names of the config's `[[call]]` tables.
-    #[cfg(feature = "call")]
-    pub fn callees_of(axess: &crate::Axess) -> impl Iterator<Item = &String> {
-        axess.callees.keys()
+    /// The routes of the table that `router` lacks or leaves unguarded. `None` means that there are no policies.
+    #[cfg_attr(not(feature = "cedar"), expect(unused_variables))]
+    pub async fn missing_routes(axess: &crate::Axess, router: &axum::Router) -> Option<Vec<String>> {
+        #[cfg(feature = "cedar")]
+        return Some(crate::route_check::missing_routes(axess.authorizer()?, router).await);
+        #[cfg(not(feature = "cedar"))]
+        None
     }
-}
-
-/// What `axess-testkit` needs. None of it is public API.
-#[cfg(feature = "config")]
-#[doc(hidden)]
-pub mod for_testkit {
-    pub use crate::config::{Expectations, StandIns, build_for_tests, missing_routes};
 }
 
 /// Who is calling: IDs, principals, credentials and tenants.

@@ -3,14 +3,16 @@
 //! `Router::layer` covers only the routes that were added before it. One that is added later is public, whatever
 //! the table says, and no request would show that to anybody but the stranger who sends it.
 
-use std::{collections::HashMap, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use axess_cedar::{
     Authorizer,
-    authorizer::route_samples,
-    route::{DemandSummary, RouteSample},
+    policy_set::PolicySet,
+    route::{DemandSummary, RouteSample, RouteSummary},
 };
 use axess_core::guard::probe::{PROBE_METHOD, Probe, Protection};
+use axess_mtls::tls::ServeSettings;
+use axess_reload::{change::wait_until, reloadable::Reloadable};
 use axum::{
     Extension, Router,
     body::Body,
@@ -66,30 +68,59 @@ enum Target {
 #[derive(Clone)]
 struct Routed;
 
-/// Fails if `router` serves a route outside the layer, although the table says that it needs a caller.
-pub(crate) async fn refuse_unguarded_routes(
-    authorizer: Option<Authorizer>,
+/// Has a server refuse to start if `router` serves a route outside the layer that needs a caller by the table.
+///
+/// A reload can bring such a route in later. Stopping would then take every replica down, so it is only reported.
+pub(crate) fn add_to(server: &mut ServeSettings, authorizer: &Authorizer, router: &Router) {
+    let source = PolicySet::source(authorizer).clone();
+    let Some(first) = source.last() else { return };
+    let (routes, at_start) = (first.routes(), router.clone());
+    server.start_check = Box::pin(async move {
+        let Some(message) = describe_unguarded(&routes, &at_start).await else { return Ok(()) };
+        axess_core::log!(error, "{message}");
+        Err(std::io::Error::other(axess_core::ConfigError::new(message)))
+    });
+    server.background = Box::pin(report_after_reloads(source, first, router.clone()));
+}
+
+async fn report_after_reloads(
+    source: Arc<Reloadable<PolicySet>>,
+    mut checked: Arc<PolicySet>,
     router: Router,
-) -> std::io::Result<()> {
-    let Some(authorizer) = authorizer else { return Ok(()) };
-    let unguarded = RouteCheck::new(&authorizer, &router).unguarded().await;
-    if unguarded.is_empty() {
-        return Ok(());
+) {
+    let mut warning = None;
+    loop {
+        wait_until(|| source.last().is_some_and(|current| !Arc::ptr_eq(&current, &checked))).await;
+        let Some(current) = source.last() else { return };
+        if !Arc::ptr_eq(current.definition(), checked.definition()) {
+            warning = describe_unguarded(&current.routes(), &router).await;
+        }
+        // Each load replaces the source's warnings.
+        if let Some(warning) = &warning {
+            source.add_warning(warning.clone());
+        }
+        checked = current;
     }
-    let message = format!(
+}
+
+async fn describe_unguarded(routes: &[RouteSummary], router: &Router) -> Option<String> {
+    let unguarded = RouteCheck::new(routes, router).unguarded().await;
+    if unguarded.is_empty() {
+        return None;
+    }
+    Some(format!(
         "the route table says that {} needs a caller, but it is outside the Axess layer, so anybody could call it; \
          add each such route before `.layer(axess.layer())`. If a layer outside that one shares its inner service, as \
          tower's Buffer does, give each route its own methods, and not `any`",
         unguarded.join(", ")
-    );
-    axess_core::log!(error, "{message}");
-    Err(std::io::Error::other(axess_core::ConfigError::new(message)))
+    ))
 }
 
 /// For the test kit: the routes of the table that `router` lacks, and then those that it serves outside the layer.
 #[cfg(feature = "config")]
 pub(crate) async fn missing_routes(authorizer: &Authorizer, router: &Router) -> Vec<String> {
-    let mut check = RouteCheck::new(authorizer, router);
+    let routes = PolicySet::source(authorizer).last().map(|set| set.routes()).unwrap_or_default();
+    let mut check = RouteCheck::new(&routes, router);
     let mut found = Vec::new();
     for sample in check.samples.iter().filter(|sample| !sample.route.is_grpc) {
         let route = &sample.route;
@@ -111,8 +142,8 @@ pub(crate) async fn missing_routes(authorizer: &Authorizer, router: &Router) -> 
 }
 
 impl RouteCheck {
-    fn new(authorizer: &Authorizer, router: &Router) -> Self {
-        let samples = route_samples(authorizer);
+    fn new(routes: &[RouteSummary], router: &Router) -> Self {
+        let samples = routes.iter().map(RouteSample::of).collect();
         let router = router.clone().with_state(());
         // These layers are the outermost, and the first answers in place of all that is behind it.
         let mut reporting = router.clone().layer(from_fn(report_destination));

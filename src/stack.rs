@@ -2,10 +2,14 @@
 
 use std::sync::Arc;
 
-use axess_core::{AuditEvent, ConfigError, Guard, Rejection, error::combine, pipeline::Pipeline};
+use axess_core::{AuditEvent, ConfigError, Guard, Rejection, error::combine};
+#[cfg(feature = "mtls")]
+use axess_mtls::tls::Peers;
 use axess_reload::{Health, change::wait_until, source::Source};
 use axess_trust::{Identity, Trust, state::TrustState};
 use axum::{http::request::Parts, response::Response};
+
+use crate::settings::Settings;
 
 /// A whole stack: terminator, certificate, token and Cedar, as one layer, and its listener.
 ///
@@ -31,15 +35,14 @@ pub struct Axess {
     pub(crate) trust: Trust,
     pub(crate) sources: Vec<Arc<dyn Source>>,
     pub(crate) identity: Option<Identity>,
-    #[cfg(feature = "config")]
-    pub(crate) config_summary: crate::config_summary::ConfigSummary,
+    /// As they were at start-up.
+    pub(crate) settings: Arc<Settings>,
     /// The config's `[[call]]` tables, by their names.
     #[cfg(all(feature = "config", feature = "call"))]
     pub(crate) callees: Arc<std::collections::BTreeMap<String, axess_oauth::call::CallLayer>>,
     #[cfg(feature = "mtls")]
     pub(crate) tls: Option<axess_mtls::Tls>,
-    #[cfg(feature = "mtls")]
-    pub(crate) peers: axess_mtls::tls::Peers,
+
     #[cfg(feature = "cedar")]
     pub(crate) authorizer: Option<axess_cedar::Authorizer>,
 }
@@ -85,7 +88,7 @@ impl Axess {
         let Some(authorizer) = &self.authorizer else {
             return Err(ConfigError::new("a requirement needs policies; add them, or use `Axess::layer`"));
         };
-        let mut pipeline = Pipeline::of(&self.guard).clone();
+        let mut pipeline = axess_core::pipeline::Pipeline::of(&self.guard).clone();
 
         pipeline.applies_route_table = false;
         pipeline.set_stage(axess_cedar::authorizer::service_stage(authorizer, &requirement)?);
@@ -110,20 +113,20 @@ impl Axess {
     /// Serves `app` on `listener`, and gives each request `ConnectInfo` of [`Connection`](crate::tls::Connection) and, over TCP, of `SocketAddr`.
     ///
     /// It does not add the [`layer`](Self::layer), so that health routes can stay outside it. If a route that needs
-    /// a caller by the route table is outside it, the server gives an error, and serves nothing.
+    /// a caller by the route table is outside it, the server gives an error, and serves nothing. If a reload of the
+    /// table brings that about, the log and [`health`](Self::health) say so.
     #[cfg(feature = "mtls")]
     pub fn serve(&self, listener: axess_mtls::Listener, app: axum::Router) -> axess_mtls::Serve {
         // `with_state` builds the routes once, as `into_make_service` does. Otherwise each request would build its own.
         let app = app.with_state(());
+        let peers = if self.settings.terminator.is_some() { Peers::Proxy } else { Peers::Callers };
+        #[cfg_attr(not(feature = "cedar"), expect(unused_mut))]
+        let mut settings = axess_mtls::tls::ServeSettings::new(!self.settings.observes_only, peers);
         #[cfg(feature = "cedar")]
-        let start_check = crate::route_check::refuse_unguarded_routes(self.authorizer.clone(), app.clone());
-        #[cfg(not(feature = "cedar"))]
-        let start_check = std::future::ready(Ok(()));
-        let settings = axess_mtls::tls::ServeSettings {
-            ends_streams: !Pipeline::of(&self.guard).observes_only,
-            peers: self.peers,
-        };
-        axess_mtls::tls::serve(listener, app, settings, Box::pin(start_check))
+        if let Some(authorizer) = &self.authorizer {
+            crate::route_check::add_to(&mut settings, authorizer, &app);
+        }
+        axess_mtls::tls::serve(listener, app, settings)
     }
 
     /// The trust, through which stores, bans and registered certificates change while serving.
@@ -160,7 +163,7 @@ impl Axess {
     /// The state of every source, for a health route.
     pub fn health(&self) -> Health {
         let mut health: Health = self.sources().map(|source| source.status()).collect();
-        health.observe_only = Pipeline::of(&self.guard).observes_only;
+        health.observe_only = self.settings.observes_only;
         // The application may have installed its recorder after the start.
         self.set_observe_only_gauge();
         health
@@ -178,13 +181,6 @@ impl Axess {
         combine(self.sources().filter_map(|source| source.reload().err()))
     }
 
-    /// Sets an identity for calling others that is not the listener's.
-    #[cfg(feature = "config")]
-    pub(crate) fn use_identity(&mut self, identity: Option<Identity>) {
-        self.sources.extend(identity.as_ref().map(axess_trust::identity::source_of));
-        self.identity = identity;
-    }
-
     pub(crate) fn warn_if_nothing_authorizes(&self) {
         #[cfg(feature = "cedar")]
         if self.authorizer.is_some() {
@@ -198,13 +194,25 @@ impl Axess {
 
     /// A stack that enforces leaves the gauge alone, so that it cannot hide another one that does not.
     pub(crate) fn set_observe_only_gauge(&self) {
-        if Pipeline::of(&self.guard).observes_only {
+        if self.settings.observes_only {
             axess_core::panics::contain(|| metrics::gauge!("axess_observe_only").set(1));
         }
     }
 
     fn sources(&self) -> impl Iterator<Item = Arc<dyn Source>> {
-        TrustState::of(&self.trust).sources().into_iter().chain(self.sources.iter().cloned())
+        let sources = TrustState::of(&self.trust).sources().into_iter().chain(self.sources.iter().cloned());
+        #[cfg(feature = "cedar")]
+        let sources =
+            sources.chain(self.authorizer.iter().flat_map(axess_cedar::policy_set::PolicySet::sources));
+        sources
+    }
+}
+
+#[cfg(feature = "config")]
+impl Settings {
+    /// Those that the stack was started with.
+    pub fn of(axess: &Axess) -> &Self {
+        &axess.settings
     }
 }
 

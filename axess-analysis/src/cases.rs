@@ -3,16 +3,16 @@
 use std::{sync::Arc, time::SystemTime};
 
 use axess::{
-    Axess, Reason, Rejection,
+    Reason, Rejection,
     cedar::{Access, ContextValues, Entity},
-    for_cli::summary_of,
+    trust::Trust,
     workload::{
         Attributes, Certificate, IdError, Issuer, MtlsResolver, Principal, SpiffeId, Tenant, Token, User,
         VerifiedBy, WorkloadPrincipal,
     },
 };
 use axess_core::{
-    callers::issuer_domain,
+    callers::{PossibleCallers, issuer_domain},
     credentials::Evidence,
     peer::{Assurance, Peer},
     principal::AuthenticatedWorkload,
@@ -251,12 +251,17 @@ impl Case {
     }
 
     /// Leaves in `extensions` what the authenticating layers would, had the caller proved all this.
-    pub async fn authenticate(&self, axess: &Axess, extensions: &mut Extensions) -> Result<(), Rejection> {
+    pub async fn authenticate(
+        &self,
+        trust: &Trust,
+        callers: &PossibleCallers,
+        extensions: &mut Extensions,
+    ) -> Result<(), Rejection> {
         let mut evidence =
             Evidence { progress: Progress::AUTHENTICATED, relay: self.relay.clone(), ..Evidence::default() };
         if let Ok(Some(name)) = self.caller_name() {
-            let caller = self.principal(&name, axess).await?;
-            if self.token.as_ref().is_some_and(|token| token.dpop_bound) && !summary_of(axess).accepts_dpop {
+            let caller = self.principal(&name, trust).await?;
+            if self.token.as_ref().is_some_and(|token| token.dpop_bound) && !callers.accepts_dpop {
                 return Err(
                     Reason::NoCredential.because("the token is bound by DPoP, which needs a [dpop] table")
                 );
@@ -266,7 +271,7 @@ impl Case {
             evidence.certificate =
                 by_certificate.then(|| Arc::new(self.certificate(evidence.spiffe_id.as_ref())));
             evidence.token = (!by_certificate || self.token.is_some()).then(|| Arc::new(self.token(&name)));
-            if evidence.token.is_none() && summary_of(axess).requires_token {
+            if evidence.token.is_none() && callers.requires_token {
                 evidence.set_certificate_aside(caller.workload_id);
             } else {
                 extensions.insert(Principal::Workload(caller));
@@ -294,9 +299,9 @@ impl Case {
         Ok(Some(CallerName::Spiffe(text.parse()?)))
     }
 
-    async fn principal(&self, name: &CallerName<'_>, axess: &Axess) -> Result<WorkloadPrincipal, Rejection> {
+    async fn principal(&self, name: &CallerName<'_>, trust: &Trust) -> Result<WorkloadPrincipal, Rejection> {
         let mut caller = match *name {
-            CallerName::Spiffe(ref id) => self.resolve_spiffe_id(id, axess).await?,
+            CallerName::Spiffe(ref id) => self.resolve_spiffe_id(id, trust).await?,
             CallerName::Foreign(domain, subject) => {
                 let issuer = if domain == "registered:" {
                     Issuer::RegisteredCertificate
@@ -315,7 +320,7 @@ impl Case {
     }
 
     /// Runs the resolver as if a terminator had verified this ID, so that domains, bans and tenants apply.
-    async fn resolve_spiffe_id(&self, id: &SpiffeId, axess: &Axess) -> Result<WorkloadPrincipal, Rejection> {
+    async fn resolve_spiffe_id(&self, id: &SpiffeId, trust: &Trust) -> Result<WorkloadPrincipal, Rejection> {
         let peer = Peer {
             verified_by: VerifiedBy::Terminator,
             assurance: Assurance::Final,
@@ -323,7 +328,7 @@ impl Case {
         };
         let mut extensions = Extensions::new();
         extensions.insert(peer.into_cert_chain());
-        let resolved = match MtlsResolver::from_trust(axess.trust()).resolve(&extensions).await {
+        let resolved = match MtlsResolver::from_trust(trust).resolve(&extensions).await {
             Ok(principal) => principal.as_workload().cloned(),
             Err(error) => {
                 let rejection = Rejection::from(error);

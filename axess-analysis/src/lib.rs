@@ -11,8 +11,9 @@
 
 mod case_entities;
 pub mod cases;
+pub mod observed;
 pub mod proof;
 pub mod request;
 pub mod runner;
-pub mod stack;
+
 pub mod time;

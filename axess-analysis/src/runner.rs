@@ -8,34 +8,36 @@ use std::{
 };
 
 use axess::{
-    AuditEvent, Axess, BoxError, Reason, Rejection, async_trait,
-    cedar::{Access, Authorizer, Caller, Cedar, Entity, EntityProvider, Requirement},
+    AuditEvent, BoxError, ConfigError, Reason, Rejection, async_trait,
+    cedar::{Access, Authorizer, Caller, Entity, EntityProvider, Requirement},
+    internal::{CommandConfig, Settings},
+    trust::Trust,
     workload::WorkloadPrincipal,
 };
-use axess_cedar::{
-    inspect::{self, Contents},
-    settings::{assume_resources_exist, with_other_policies},
-};
-use axess_core::sync::lock;
+use axess_cedar::{inspect, policy_set::PolicySet, settings::CedarSettings};
+use axess_core::{callers::PossibleCallers, sync::lock};
 use axess_testkit::TestClock;
+use axess_trust::state::TrustState;
 use axum::Extension;
 use tokio::sync::OnceCell;
-use tracing::{instrument::WithSubscriber, subscriber::NoSubscriber};
+use tracing::subscriber::{NoSubscriber, with_default};
 
 use crate::{
     cases::Case,
-    stack::{self, Observed},
+    observed::{Observed, as_deployed},
 };
 
+/// One config's tenants, bans and policies. It needs no keys and no network.
 pub struct Runner {
-    config: PathBuf,
-    /// The policies that take the place of the config's. Usually there are none.
-    other_policies: Vec<PathBuf>,
+    settings: Settings,
+    cedar: CedarSettings,
+    callers: PossibleCallers,
+    trust: Trust,
     clock: TestClock,
     /// For a case without entities. It has no provider, and takes each resource to exist.
-    plain: Axess,
+    plain: Authorizer,
     /// For a case with entities, which `provider` then gives for every type of resource.
-    with_provider: OnceCell<Axess>,
+    with_provider: OnceCell<Authorizer>,
     provider: CaseProvider,
     /// The members of the context that the application supplies for some action.
     own_context: BTreeSet<String>,
@@ -100,41 +102,70 @@ impl Found {
 }
 
 impl Runner {
-    pub async fn start(config: &Path) -> Result<Self, BoxError> {
-        Self::with_other_policies(config, Vec::new()).await
+    /// Reads the config at this path, and loads its policies.
+    pub fn start(config: &Path) -> Result<Self, BoxError> {
+        Self::with_other_policies(config, &[])
     }
 
     /// The config with the policies at these paths, or with its own if there are none.
-    pub async fn with_other_policies(config: &Path, other_policies: Vec<PathBuf>) -> Result<Self, BoxError> {
-        let (clock, paths) = (TestClock::new(), other_policies.clone());
-        let adjust = move |cedar| assume_resources_exist(replace_policies(cedar, &paths));
-        let plain = stack::start_policies(config, clock.clock(), adjust).await?;
-        let actions = contents_of(&plain, config)?.actions;
+    pub(crate) fn with_other_policies(config: &Path, other_policies: &[PathBuf]) -> Result<Self, BoxError> {
+        let (settings, clock) = (CommandConfig::read(config)?.settings()?, TestClock::new());
+        let trust = settings.start_trust_without_bundles(clock.clock())?;
+        let mut cedar = settings.cedar.clone().ok_or_else(|| {
+            format!("{} has no [cedar] table, so there are no routes or policies to ask; add one, or run `axess explain` with --cert or --header", config.display())
+        })?;
+        (cedar.clock, cedar.limits) = (clock.clock(), TrustState::of(&trust).limits.clone());
+        if !other_policies.is_empty() {
+            cedar.replace_policies(other_policies);
+        }
+        let mut callers = settings.possible_callers();
+        if let Some(workloads) = &mut callers.workloads {
+            workloads.bans = TrustState::of(&trust).bans();
+        }
+        let mut without_provider = cedar.clone();
+        without_provider.assume_resources_exist();
+        let plain = start_policies(&settings, without_provider)?;
         Ok(Self {
-            config: config.to_owned(),
-            other_policies,
+            own_context: loaded(&plain)?.actions().flat_map(|action| action.own_context).collect(),
+            settings,
+            cedar,
+            callers,
+            trust,
             clock,
             plain,
             with_provider: OnceCell::new(),
             provider: CaseProvider::default(),
-            own_context: actions.into_iter().flat_map(|action| action.own_context).collect(),
             is_as_deployed: false,
             routers: Mutex::default(),
         })
     }
+
+    /// With `[authz]`, it then also refuses what the authorization server does.
 
     pub fn with_server_refusals(self) -> Self {
         Self { is_as_deployed: true, ..self }
     }
 
     /// The policies, and the routes with `must_exist` as the config has it.
-    pub async fn contents(&self) -> Result<Contents, BoxError> {
-        contents_of(self.with_provider().await?, &self.config)
+    pub(crate) async fn policies(&self) -> Result<Arc<PolicySet>, BoxError> {
+        loaded(self.with_provider().await?)
     }
 
-    pub fn policy_names(&self) -> Vec<String> {
-        self.plain.authorizer().map(Authorizer::policy_ids).unwrap_or_default()
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.settings
     }
+
+    /// Those that the settings admit, less those in the ban file.
+    pub(crate) fn callers(&self) -> &PossibleCallers {
+        &self.callers
+    }
+
+    /// The names of the policies and links, in the order of their files.
+    pub fn policy_names(&self) -> Vec<String> {
+        self.plain.policy_ids()
+    }
+
+    /// What becomes of the case's request.
 
     pub async fn run(&self, case: &Case) -> Result<Found, BoxError> {
         let found = self.observe(case, |event, authorizer| Found {
@@ -166,7 +197,7 @@ impl Runner {
         self.clock.set(case.time()?.unwrap_or_else(SystemTime::now));
         let entities = case.entities();
         let has_provider = entities.is_some();
-        let axess = match entities {
+        let authorizer = match entities {
             Some(entities) => {
                 *lock(&self.provider.0) = entities;
                 self.with_provider().await?
@@ -174,10 +205,11 @@ impl Runner {
             None => &self.plain,
         };
         let mut request = case.http_request()?;
-        if let Err(rejection) = case.authenticate(axess, request.extensions_mut()).await {
+        if let Err(rejection) = case.authenticate(&self.trust, &self.callers, request.extensions_mut()).await
+        {
             return Ok(Err(rejection));
         }
-        let authorizer = authorizer_of(axess, &self.config)?.clone();
+        let authorizer = authorizer.clone();
         let asked = match case.access()? {
             Some(access) => {
                 request.extensions_mut().insert(access);
@@ -187,44 +219,41 @@ impl Runner {
         };
         let router = match lock(&self.routers).entry((has_provider, asked)) {
             Entry::Occupied(built) => built.get().clone(),
-            Entry::Vacant(free) => free.insert(self.router(axess, asked)?.into()).clone(),
+            Entry::Vacant(free) => free.insert(self.router(&authorizer, asked)?.into()).clone(),
         };
         Ok(Ok(router.send(request, move |event| read(event, &authorizer)).await?))
     }
 
-    fn router(&self, axess: &Axess, asked: Asked) -> Result<Observed, BoxError> {
-        let authorizer = authorizer_of(axess, &self.config)?.clone();
+    fn router(&self, authorizer: &Authorizer, asked: Asked) -> Result<Observed, BoxError> {
         let requirement = match asked {
             Asked::Route => {
                 let guard = authorizer.layer();
-                let guard = if self.is_as_deployed { stack::as_deployed(axess, guard) } else { guard };
-                return Ok(Observed::new(axess, guard, async || ()));
+                let guard = if self.is_as_deployed {
+                    as_deployed(&self.settings, Some(authorizer), guard)
+                } else {
+                    guard
+                };
+                return Ok(Observed::new(Some(authorizer), guard, async || ()));
             }
             // The check itself must find a `forbid` on the caller, among any others. Only a stranger does not reach it.
             Asked::CheckOfCaller => Requirement::public(),
             Asked::CheckOfStranger => Requirement::authenticated(),
         };
-        let guard = authorizer.route_layer(requirement)?;
+        let (guard, in_handler) = (authorizer.route_layer(requirement)?, authorizer.clone());
         let handler = async move |caller: Caller, Extension(access): Extension<Access>| {
-            authorizer.check(&caller, access).await
+            in_handler.check(&caller, access).await
         };
-        Ok(Observed::new(axess, guard, handler))
+        Ok(Observed::new(Some(authorizer), guard, handler))
     }
 
-    async fn with_provider(&self) -> Result<&Axess, BoxError> {
+    async fn with_provider(&self) -> Result<&Authorizer, BoxError> {
         let start = async || {
-            let actions = contents_of(&self.plain, &self.config)?.actions;
-            let types: BTreeSet<_> = actions.into_iter().flat_map(|action| action.resource_types).collect();
-            let (provider, paths) = (self.provider.clone(), self.other_policies.clone());
-            let adjust = move |cedar| {
-                types.iter().fold(replace_policies(cedar, &paths), |cedar, kind| {
-                    cedar.provider(kind, provider.clone())
-                })
-            };
-            // The first stack has logged the same warnings.
-            let started = stack::start_policies(&self.config, self.clock.clock(), adjust)
-                .with_subscriber(NoSubscriber::new());
-            Ok(started.await?)
+            let types: BTreeSet<_> =
+                loaded(&self.plain)?.actions().flat_map(|action| action.resource_types).collect();
+            let (mut cedar, provider) = (self.cedar.clone(), Arc::new(self.provider.clone()));
+            cedar.providers.extend(types.into_iter().map(|kind| (kind, provider.clone() as _)));
+            // The first load has logged the same warnings.
+            Ok(with_default(NoSubscriber::new(), || start_policies(&self.settings, cedar))?)
         };
         self.with_provider.get_or_try_init(start).await
     }
@@ -237,16 +266,13 @@ fn is_for_route(event: &AuditEvent<'_>) -> bool {
     !is_check && event.rejection().is_some_and(|rejection| reasons.contains(&rejection.reason()))
 }
 
-fn replace_policies(cedar: Cedar, paths: &[PathBuf]) -> Cedar {
-    if paths.is_empty() { cedar } else { with_other_policies(cedar, paths) }
+/// Loads `cedar`, which is that of the settings or a variant of it.
+pub fn start_policies(settings: &Settings, cedar: CedarSettings) -> Result<Authorizer, ConfigError> {
+    cedar.start(Some(settings.possible_callers()), None).map_err(|error| settings.origin.locate(error))
 }
 
-fn authorizer_of<'a>(axess: &'a Axess, config: &Path) -> Result<&'a Authorizer, BoxError> {
-    Ok(axess.authorizer().ok_or_else(|| {
-        format!("{} has no [cedar] table, so there are no routes or policies to ask; add one, or run `axess explain` with --cert or --header", config.display())
-    })?)
+fn loaded(authorizer: &Authorizer) -> Result<Arc<PolicySet>, BoxError> {
+    Ok(PolicySet::source(authorizer).last().ok_or("the policies have not loaded")?)
 }
 
-fn contents_of(axess: &Axess, config: &Path) -> Result<Contents, BoxError> {
-    Ok(inspect::contents(authorizer_of(axess, config)?).ok_or("the policies have not loaded")?)
-}
+axess_core::opaque_debug!(Runner);

@@ -13,13 +13,13 @@ use tower_service::Service;
 
 use crate::{
     headers::{IdentityHeaders, check_spellings},
+    live_routes::LiveRoutes,
     original::Unreadable,
-    routes::RouteIndex,
 };
 
 #[derive(Clone)]
 pub(crate) struct Judge {
-    routes: RouteIndex,
+    routes: LiveRoutes,
     router: MethodRouter,
     /// Under `danger_observe_only`, this one still refuses.
     enforcing: Option<MethodRouter>,
@@ -38,7 +38,7 @@ pub(crate) enum Outcome {
 }
 
 impl Judge {
-    pub(crate) fn new(guard: Guard, routes: &RouteIndex) -> Self {
+    pub(crate) fn new(guard: Guard, routes: &LiveRoutes) -> Self {
         // `with_state` builds the service once. Otherwise each request would build its own.
         let router_of = |guard: Guard| any(report_caller).layer(guard).with_state(());
         let pipeline = Pipeline::of(&guard);

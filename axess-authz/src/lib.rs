@@ -18,6 +18,7 @@ mod envoy;
 mod forward;
 mod headers;
 mod judge;
+mod live_routes;
 mod original;
 mod principal;
 mod readings;
@@ -30,6 +31,7 @@ use axess_mtls::terminator::HeaderLayout;
 use axum::Router;
 pub use forward::is_forwarded_check;
 use judge::Judge;
+pub use live_routes::LiveRoutes;
 pub use routes::RouteIndex;
 pub use stage::with_server_stages;
 
@@ -38,7 +40,7 @@ pub fn checks(
     proxy: Proxy,
     layout: &HeaderLayout,
     layer: &Guard,
-    routes: &RouteIndex,
+    routes: &LiveRoutes,
 ) -> Result<Router, ConfigError> {
     if Pipeline::of(layer).stage(StageKind::Terminator).is_none() {
         return Err(ConfigError::new(

@@ -17,10 +17,10 @@ use http::{Request, Uri, request::Parts};
 
 use crate::{
     headers::check_spellings,
+    live_routes::LiveRoutes,
     original::Unreadable,
     principal::SourcePrincipal,
     readings::{Reading, other_readings},
-    routes::RouteIndex,
 };
 
 /// No policy or entity names a resource that ends in this.
@@ -28,7 +28,7 @@ const UNKNOWN_SUFFIX: &[u8] = b"~axess";
 
 struct RequestStage {
     /// Without a route table, every reading has the same answer.
-    routes: Option<RouteIndex>,
+    routes: Option<LiveRoutes>,
 }
 
 struct ReadingsStage {
@@ -41,7 +41,7 @@ struct ReadingsStage {
 struct OtherReadings(Vec<Reading>);
 
 /// `layer` with the server's stages.
-pub fn with_server_stages(layer: &Guard, routes: &RouteIndex) -> Guard {
+pub fn with_server_stages(layer: &Guard, routes: &LiveRoutes) -> Guard {
     let mut pipeline = Pipeline::of(layer).clone();
     let cedar = pipeline.only(StageKind::Cedar).filter(|_| pipeline.applies_route_table);
     pipeline.set_stage(Arc::new(RequestStage { routes: cedar.is_some().then(|| routes.clone()) }));
@@ -68,7 +68,10 @@ impl Stage for RequestStage {
             principal.check(call.evidence.peer.as_deref())?;
         }
         let Some(routes) = &self.routes else { return Ok(Flow::Pass) };
-        let readings = other_readings(routes, request).map_err(|ambiguity| ambiguous(request, ambiguity))?;
+        let readings = routes.with_index_of(request, |index| other_readings(index, request));
+        let readings = readings
+            .ok_or_else(|| Reason::Misconfigured.because("the request has not been matched to a route"))?;
+        let readings = readings.map_err(|ambiguity| ambiguous(request, ambiguity))?;
         if !readings.is_empty() {
             request.extensions.insert(OtherReadings(readings));
         }

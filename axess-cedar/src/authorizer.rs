@@ -1,6 +1,6 @@
 //! The handle on loaded policies: its layers, and checks inside handlers.
 
-use std::sync::Arc;
+use std::{iter, sync::Arc};
 
 use axess_core::{
     ConfigError, ConfigErrorKind, Guard, Rejection, audit,
@@ -8,14 +8,14 @@ use axess_core::{
     error::{combine, from_typed},
     pipeline::Pipeline,
     stage::Stage,
-    token::TokenDemand,
 };
-use axess_reload::{Health, source::Source};
+use axess_reload::{Health, reloadable::Reloadable, source::Source};
 
 use crate::{
     caller::Caller,
     entity::Access,
-    route::{Requirement, RouteRule, RouteSample, RouteSummary},
+    policy_set::PolicySet,
+    route::{Requirement, RouteRule},
     stage::{CedarStage, Mapping},
     state::AuthorizerState,
 };
@@ -65,8 +65,9 @@ impl Authorizer {
     fn compile(&self, requirement: &Requirement) -> Result<Arc<RouteRule>, ConfigError> {
         let rule =
             RouteRule::compile(requirement).map_err(|error| from_typed(ConfigErrorKind::Setting, error))?;
-        if let Some((engine, target)) = self.0.enforced.last().zip(rule.target()) {
-            engine
+        if let Some((policies, target)) = self.0.policies.last().zip(rule.target()) {
+            policies
+                .engine
                 .schema()
                 .check_target(target)
                 .map_err(|error| from_typed(ConfigErrorKind::Policy, error))?;
@@ -95,27 +96,27 @@ impl Authorizer {
     ///
     /// It blocks its thread while it loads, so in async code call it with `spawn_blocking`.
     pub fn reload(&self) -> Result<(), ConfigError> {
-        combine(sources_of(self).iter().filter_map(|source| source.reload().err()))
+        combine(PolicySet::sources(self).filter_map(|source| source.reload().err()))
     }
 
     /// The age and last error of each policy set.
     pub fn health(&self) -> Health {
-        sources_of(self).iter().map(|source| source.status()).collect()
+        PolicySet::sources(self).map(|source| source.status()).collect()
     }
 
     /// The whole schema, in Cedar's syntax.
     pub fn schema(&self) -> String {
-        self.0.enforced.last().map(|engine| engine.schema().text.clone()).unwrap_or_default()
+        self.0.policies.last().map(|set| set.schema().to_owned()).unwrap_or_default()
     }
 
     /// The enforced set's digest, as in [`Decision::digest`](axess_core::Decision::digest).
     pub fn digest(&self) -> String {
-        self.0.enforced.last().map(|engine| engine.digest().to_owned()).unwrap_or_default()
+        self.0.policies.last().map(|set| set.engine.digest().to_owned()).unwrap_or_default()
     }
 
     /// The names of the enforced policies and links, in the order of their files.
     pub fn policy_ids(&self) -> Vec<String> {
-        self.0.enforced.last().map(|engine| engine.policy_names()).unwrap_or_default()
+        self.0.policies.last().map(|set| set.engine.policy_names()).unwrap_or_default()
     }
 
     fn pipeline(&self, mapping: Mapping) -> Pipeline {
@@ -138,25 +139,18 @@ pub fn service_stage(
     Ok(Arc::new(CedarStage { state: authorizer.0.clone(), mapping }))
 }
 
-/// Its policy sets as sources, for a stack's health and reloads.
-pub fn sources_of(authorizer: &Authorizer) -> Vec<Arc<dyn Source>> {
-    let AuthorizerState { enforced, candidate, .. } = &*authorizer.0;
-    std::iter::once(enforced).chain(candidate).map(|policies| policies.clone() as Arc<dyn Source>).collect()
-}
+impl PolicySet {
+    /// The source of the authorizer's current set.
+    pub fn source(authorizer: &Authorizer) -> &Arc<Reloadable<Self>> {
+        &authorizer.0.policies
+    }
 
-/// The most that any route asks of a token.
-pub fn highest_token_demand(authorizer: &Authorizer) -> TokenDemand {
-    authorizer.0.routes.highest_token_demand()
-}
-
-/// The route table.
-pub fn routes_of(authorizer: &Authorizer) -> Vec<RouteSummary> {
-    authorizer.0.routes.summaries()
-}
-
-/// A request for each route, to compare the table with a router.
-pub fn route_samples(authorizer: &Authorizer) -> Vec<RouteSample> {
-    authorizer.0.routes.summaries().iter().map(RouteSample::of).collect()
+    /// That source and then the dry run's, which is looked up late, since a reload of the first may replace it.
+    pub fn sources(authorizer: &Authorizer) -> impl Iterator<Item = Arc<dyn Source>> {
+        let enforced = Self::source(authorizer);
+        let dry_run = iter::once_with(|| Some(enforced.last()?.dry_run.clone()? as Arc<dyn Source>));
+        iter::once(enforced.clone() as Arc<dyn Source>).chain(dry_run.flatten())
+    }
 }
 
 axess_core::opaque_debug!(Authorizer);

@@ -78,8 +78,9 @@ async fn decide_rows(
     state.judge_caller_again(call).await?;
     check_method(&call.parts.method)?;
     let caller = require_caller(call)?.clone();
-    let enforced = state.enforced.last().ok_or_else(no_policies)?;
-    let candidate = state.candidate.as_ref().and_then(|policies| policies.last());
+    let policies = state.policies.last().ok_or_else(no_policies)?;
+    let (enforced, candidate) =
+        (&policies.engine, policies.dry_run.as_ref().and_then(|source| source.last()));
     let (mut memo, mut dry_run_memo, mut tally) =
         (ListMemo::default(), ListMemo::default(), Tally::default());
     let mut spellings = Spellings::of_route(&mut call.parts)?;
@@ -90,8 +91,8 @@ async fn decide_rows(
         let mut request = AccessRequest::for_resource(Resource::of_access(access), spellings);
         match request.load(state, &caller).await {
             Ok(()) => {
-                let decision = request.decide(&enforced, call, Some(&mut memo))?.decision;
-                if let Some(candidate) = &candidate
+                let decision = request.decide(enforced, call, Some(&mut memo))?.decision;
+                if let Some(Some(candidate)) = candidate.as_deref()
                     && let Ok(dry_run) = request.decide(candidate, call, Some(&mut dry_run_memo))
                     && dry_run.decision.is_allowed() != decision.is_allowed()
                 {

@@ -1,9 +1,7 @@
-//! What the `axess` command reads of a loaded policy set. A service calls none of this.
+//! What the `axess` command asks about one decision. A service calls none of this.
 
-use std::collections::BTreeSet;
+use axess_core::{AuditEvent, Decision, audit::call_of, decision::Target};
 
-use axess_core::{AuditEvent, Decision, audit::call_of, callers::PossibleCallers, decision::Target};
-use cedar_policy::EntityUid;
 use serde_json::Value;
 
 pub use crate::{
@@ -17,70 +15,8 @@ use crate::{
     context_values::ContextValues,
     engine::{Engine, Existence, Query, no_target},
     entity::Entity,
-    route::{RouteSummary, Spellings},
+    route::Spellings,
 };
-
-/// A loaded policy set as plain data.
-#[derive(Debug)]
-pub struct Contents {
-    /// The policies and the linked templates.
-    pub policies: Vec<PlacedPolicy>,
-    /// The whole schema, in Cedar's syntax.
-    pub schema: String,
-    /// The entity types that the user's schema declares.
-    pub own_types: BTreeSet<String>,
-    /// Every action, groups included.
-    pub actions: Vec<ActionSummary>,
-    /// The route table.
-    pub routes: Vec<RouteSummary>,
-    /// The static entities, in Cedar's JSON.
-    pub entities: Vec<Value>,
-    /// Whether some policy reads the path or a parameter.
-    pub reads_path: bool,
-    /// Whether one that is [about the caller](PlacedPolicy::is_about_caller) does.
-    pub caller_forbids_read_path: bool,
-    /// What the layers in front of it admit.
-    pub deployment: Option<PossibleCallers>,
-}
-
-/// One action of the schema.
-#[derive(Debug)]
-pub struct ActionSummary {
-    /// Its [name](crate::action_name).
-    pub name: String,
-    /// The same in Cedar's terms.
-    pub uid: EntityUid,
-    /// The groups that it is in, directly or not.
-    pub groups: Vec<EntityUid>,
-    /// The types that Axess can ask about it for. A group has none.
-    pub resource_types: BTreeSet<String>,
-    /// The members of its context that the application supplies.
-    pub own_context: BTreeSet<String>,
-}
-
-/// The enforced set.
-pub fn contents(authorizer: &Authorizer) -> Option<Contents> {
-    let (state, engine) = (&authorizer.0, authorizer.0.enforced.last()?);
-    let actions = engine.schema().actions().map(|(name, action)| ActionSummary {
-        name: name.to_owned(),
-        uid: action.uid.clone(),
-        groups: action.groups.clone(),
-        resource_types: action.resource_types.iter().filter(|_| action.obstacle.is_none()).cloned().collect(),
-        own_context: action.own_context.clone(),
-    });
-    Some(Contents {
-        policies: engine.policies.clone(),
-        schema: engine.schema().text.clone(),
-        own_types: engine.schema().own_types.clone(),
-        actions: actions.collect(),
-        routes: state.routes.summaries(),
-        // This cannot fail, since each entity was written as JSON when it was loaded.
-        entities: engine.entities().to_json().ok()?,
-        reads_path: engine.reads_path(),
-        caller_forbids_read_path: engine.caller_forbids_read_path(),
-        deployment: state.deployment.as_deref().cloned(),
-    })
-}
 
 /// Whether the decision is that of a route which needs only a caller.
 fn is_about_caller(decision: &Decision) -> bool {
@@ -89,7 +25,8 @@ fn is_about_caller(decision: &Decision) -> bool {
 
 /// Whether the route table has the event's request.
 pub fn is_mapped(authorizer: &Authorizer, event: &AuditEvent<'_>) -> bool {
-    authorizer.0.routes.find(&call_of(event).parts).is_ok_and(|rule| rule.is_some())
+    let policies = authorizer.0.policies.last();
+    policies.is_some_and(|set| set.table().find(&call_of(event).parts).is_ok_and(|rule| rule.is_some()))
 }
 
 /// The whole request that Cedar was asked, with the parts that no policy read.
@@ -116,7 +53,8 @@ fn with_query<T>(
     entities: &[Entity],
     ask: impl FnOnce(&Engine, &Query<'_>) -> Option<T>,
 ) -> Option<T> {
-    let (call, engine, context) = (call_of(event), authorizer.0.enforced.last()?, ContextValues::new());
+    let (call, policies, context) = (call_of(event), authorizer.0.policies.last()?, ContextValues::new());
+    let engine = &policies.engine;
     let (principal, target) = (call.principal.as_ref()?, Target::of(event.decision()?));
     let Spellings { as_sent, others } = Spellings::of_path(&mut call.parts.clone()).ok()?;
     let existence =
@@ -124,5 +62,5 @@ fn with_query<T>(
     let query = |params| Query { call, principal, target, params, entities, context: &context, existence };
     let is_denied = |params: &_| engine.decide(&query(*params)).is_ok_and(|verdict| !verdict.allowed);
     let denied = [&as_sent].into_iter().chain(&others).find(is_denied);
-    ask(&engine, &query(denied.unwrap_or(&as_sent)))
+    ask(engine, &query(denied.unwrap_or(&as_sent)))
 }

@@ -5,18 +5,21 @@
 //!
 //! | When | Module | Job |
 //! |---|---|---|
-//! | On loading | `load`, `schema`, `entity_store` | Read and validate the files. |
+//! | Before | `builder`, `settings` | Say where the files are, and what the routes are. |
+//! | On loading | `watch`, `policy_set` | Replace the routes and the policies together. |
+//! | | `load`, `schema`, `entity_store` | Read and validate the files. |
 //! | | `analysis` | Find what each policy reads, and which callers it can apply to. |
 //! | | `review` | Warn about what is valid and still cannot work. |
 //! | On a request | `route` | Map the router's match to an action and a resource. |
 //! | | `stage`, `filter`, `access_request` | Load the application's entities, and ask the engine. |
 //! | | `engine` | Decide. `engine/cache.rs` says when a cached decision is used again, and why that is sound. |
-//! | For the command | `inspect` | Give a loaded set as data, and say why no `permit` applied. |
+//! | For the command | `inspect` | Say what Cedar was asked, and why no `permit` applied. |
 
 mod access_request;
 pub mod action_name;
 mod analysis;
 pub mod authorizer;
+mod builder;
 pub mod caller;
 mod context_values;
 mod engine;
@@ -27,6 +30,7 @@ mod filter;
 pub mod inspect;
 mod lexer;
 mod load;
+pub mod policy_set;
 mod review;
 pub mod route;
 mod schema;
@@ -35,11 +39,12 @@ mod source_file;
 mod spelling;
 mod stage;
 mod state;
+mod watch;
 mod workload_id;
 
 pub use authorizer::Authorizer;
+pub use builder::Cedar;
 pub use caller::Caller;
 pub use context_values::ContextValues;
 pub use entity::{Access, Entity, EntityProvider};
 pub use route::{Requirement, RouteMatch, Routes};
-pub use settings::Cedar;

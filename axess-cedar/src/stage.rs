@@ -10,15 +10,15 @@ use axess_core::{
     request_line::check_method,
     stage::{Flow, Stage, StageKind, StageResult},
 };
-use axess_reload::reloadable::Reloadable;
 use http::request::Parts;
 
 use crate::{
     access_request::{AccessRequest, Outcome, Resource},
-    engine::{Engine, no_target},
+    engine::no_target,
     entity::Access,
+    policy_set::{MatchedWith, PolicySet},
     route::{Demand, RouteRule, Spellings, WithPrefix, check_method_overrides, check_unread_parameters},
-    state::{AuthorizerState, no_policies},
+    state::AuthorizerState,
 };
 
 pub(crate) struct CedarStage {
@@ -45,17 +45,37 @@ impl Stage for CedarStage {
 
     fn check(&self, call: &mut Call) -> StageResult {
         check_method(&call.parts.method)?;
+        let matched_with = matched_with(&call.parts).cloned();
+        self.state.with_policies(matched_with.as_ref(), |policies| self.check_with(policies, call))
+    }
+
+    fn is_public(&self, request: &Parts) -> bool {
+        let is_public = |rule: &RouteRule| matches!(rule.demand, Demand::Nothing);
+        match &self.mapping {
+            Mapping::RouteTable => {
+                let find =
+                    |policies: &Arc<PolicySet>| Ok(policies.table().find(request)?.is_some_and(is_public));
+                self.state.with_policies(matched_with(request), find).unwrap_or(false)
+            }
+            Mapping::Rule(rule) | Mapping::ServiceRule(rule) => is_public(rule),
+            Mapping::Access(_) => false,
+        }
+    }
+}
+
+impl CedarStage {
+    fn check_with(&self, policies: &Arc<PolicySet>, call: &mut Call) -> StageResult {
         match &self.mapping {
             Mapping::RouteTable => {
                 call.evidence.progress.enter_cedar()?;
-                match self.state.routes.find(&call.parts)? {
-                    Some(rule) => self.check_rule(rule, call),
-                    None => self.check_by_function(call),
+                match policies.table().find(&call.parts)? {
+                    Some(rule) => self.check_rule(rule, policies, call),
+                    None => self.check_by_function(policies, call),
                 }
             }
             Mapping::Rule(rule) => {
                 call.evidence.progress.enter_route_check()?;
-                self.check_rule(rule, call)
+                self.check_rule(rule, policies, call)
             }
             Mapping::ServiceRule(rule) => {
                 call.evidence.progress.enter_route_check()?;
@@ -63,30 +83,19 @@ impl Stage for CedarStage {
                 check_method_overrides(&call.parts)?;
                 // Without its prefix, the path would miss a `forbid` on it, or fit another route's `permit`.
                 call.parts.extensions.insert(WithPrefix);
-                self.check_rule(rule, call)
+                self.check_rule(rule, policies, call)
             }
             // A handler works on a copy of the request, and no layer follows it. So progress plays no part.
             Mapping::Access(access) => {
                 require_caller(call)?;
                 let spellings = Spellings::of_route(&mut call.parts)?;
                 let resource = Resource::of_access(Access::clone(access));
-                self.load_and_decide(AccessRequest::for_resource(resource, spellings), call)
+                self.load_and_decide(AccessRequest::for_resource(resource, spellings), policies, call)
             }
         }
     }
 
-    fn is_public(&self, request: &Parts) -> bool {
-        let rule = match &self.mapping {
-            Mapping::RouteTable => self.state.routes.find(request).ok().flatten(),
-            Mapping::Rule(rule) | Mapping::ServiceRule(rule) => Some(&**rule),
-            Mapping::Access(_) => None,
-        };
-        rule.is_some_and(|rule| matches!(rule.demand, Demand::Nothing))
-    }
-}
-
-impl CedarStage {
-    fn check_rule(&self, rule: &RouteRule, call: &mut Call) -> StageResult {
+    fn check_rule(&self, rule: &RouteRule, policies: &Arc<PolicySet>, call: &mut Call) -> StageResult {
         let template = match &rule.demand {
             Demand::Nothing | Demand::Caller => None,
             Demand::Permit(template) => Some(template),
@@ -100,7 +109,7 @@ impl CedarStage {
         }
         require_caller(call)?;
         call.evidence.check_token_demand(rule.token)?;
-        let Some(template) = template else { return judge_caller(&self.state, call) };
+        let Some(template) = template else { return judge_caller(policies, call) };
         let request = match template.fixed() {
             Some(target) => {
                 AccessRequest::for_resource(Resource::of_route(target.clone(), rule.must_exist), None)
@@ -109,32 +118,41 @@ impl CedarStage {
                 Ok(Resource::of_route(template.fill(params)?, rule.must_exist))
             })?,
         };
-        self.load_and_decide(request, call)
+        self.load_and_decide(request, policies, call)
     }
 
-    fn check_by_function(&self, call: &mut Call) -> StageResult {
+    fn check_by_function(&self, policies: &Arc<PolicySet>, call: &mut Call) -> StageResult {
         require_caller(call)?;
         let request = AccessRequest::for_each_spelling(Spellings::of_route(&mut call.parts)?, |params| {
-            self.state.routes.ask_function(&call.parts, params).map(Resource::of_access)
+            policies.table().ask_function(&call.parts, params).map(Resource::of_access)
         })?;
-        self.load_and_decide(request, call)
+        self.load_and_decide(request, policies, call)
     }
 
-    fn load_and_decide(&self, mut request: AccessRequest, call: &mut Call) -> StageResult {
+    fn load_and_decide(
+        &self,
+        mut request: AccessRequest,
+        policies: &Arc<PolicySet>,
+        call: &mut Call,
+    ) -> StageResult {
         if !request.needs_provider(&self.state) {
-            return decide(&self.state, request, call);
+            return decide(policies, request, call);
         }
         let caller = require_caller(call)?.clone();
-        let state = self.state.clone();
+        let (state, mapped_by) = (self.state.clone(), policies.clone());
         let loading = async move {
             request.load(&state, &caller).await?;
             Ok::<_, Rejection>((state, request))
         };
-        Flow::after(loading, |loaded, call| {
+        Flow::after(loading, move |loaded, call| {
             let (state, request) = loaded?;
-            decide(&state, request, call)
+            state.with_policies(Some(&mapped_by), |policies| decide(policies, request, call))
         })
     }
+}
+
+fn matched_with(request: &Parts) -> Option<&Arc<PolicySet>> {
+    request.extensions.get().map(|MatchedWith(policies)| policies)
 }
 
 pub(crate) fn require_caller(call: &Call) -> Result<&WorkloadPrincipal, Rejection> {
@@ -149,14 +167,10 @@ pub(crate) fn require_caller(call: &Call) -> Result<&WorkloadPrincipal, Rejectio
     ))
 }
 
-fn decide(state: &AuthorizerState, mut request: AccessRequest, call: &mut Call) -> StageResult {
-    let mut ask = |policies: &Reloadable<Engine>| {
-        policies.with_last(|engine| request.decide(engine.ok_or_else(no_policies)?, call, None))
-    };
-    let enforced = ask(&state.enforced)?;
+fn decide(policies: &PolicySet, mut request: AccessRequest, call: &mut Call) -> StageResult {
+    let enforced = request.decide(&policies.engine, call, None)?;
     // The dry run decides nothing, so its failure is ignored too.
-    if let Some(candidate) = &state.candidate
-        && let Ok(dry_run) = ask(candidate)
+    if let Some(dry_run) = policies.with_dry_run(|engine| request.decide(engine, call, None).ok())
         && dry_run.decision.is_allowed() != enforced.decision.is_allowed()
     {
         call.dry_run = Some(dry_run.decision);
@@ -167,17 +181,14 @@ fn decide(state: &AuthorizerState, mut request: AccessRequest, call: &mut Call) 
 }
 
 /// For a route that needs only a caller. It leaves a decision in the call only if a `forbid` refuses that caller.
-fn judge_caller(state: &AuthorizerState, call: &mut Call) -> StageResult {
-    let mut ask = |policies: &Reloadable<Engine>| {
-        policies.with_last(|engine| engine.ok_or_else(no_policies)?.denial_of_caller(call))
-    };
-    let denial = ask(&state.enforced)?;
+fn judge_caller(policies: &PolicySet, call: &mut Call) -> StageResult {
+    let denial = policies.engine.denial_of_caller(call)?;
     // The dry run decides nothing, so its failure is ignored too.
-    if let Some(candidate) = &state.candidate
-        && let Ok(dry_run) = ask(candidate)
-        && dry_run.is_some() != denial.is_some()
-    {
-        let digest = candidate.last().map(|engine| engine.digest().into()).unwrap_or_default();
+    let differing = policies.with_dry_run(|engine| {
+        let dry_run = engine.denial_of_caller(call).ok()?;
+        (dry_run.is_some() != denial.is_some()).then(|| (dry_run, engine.digest().into()))
+    });
+    if let Some((dry_run, digest)) = differing {
         let verdict =
             dry_run.unwrap_or_else(|| Arc::new(Verdict { allowed: true, digest, ..Verdict::default() }));
         call.dry_run = Some(verdict.into_decision(Arc::new(no_target())));

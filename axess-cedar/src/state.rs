@@ -2,23 +2,31 @@
 
 use std::sync::Arc;
 
-use axess_core::{Clock, Reason, Rejection, call::Call, callers::PossibleCallers};
+use axess_core::{Clock, Reason, Rejection, call::Call};
 use axess_reload::reloadable::Reloadable;
 
-use crate::{engine::Engine, entity::EntityProvider, route::RouteTable};
+use crate::{entity::EntityProvider, policy_set::PolicySet};
 
 pub(crate) struct AuthorizerState {
-    pub(crate) enforced: Arc<Reloadable<Engine>>,
-    /// The dry run's policies. They are a source of their own, so that a fault in them holds back no enforced change.
-    pub(crate) candidate: Option<Arc<Reloadable<Engine>>>,
-    pub(crate) routes: Arc<RouteTable>,
+    pub(crate) policies: Arc<Reloadable<PolicySet>>,
     /// Each with the resource type that it loads.
     pub(crate) providers: Vec<(String, Arc<dyn EntityProvider>)>,
     pub(crate) clock: Clock,
-    pub(crate) deployment: Option<Arc<PossibleCallers>>,
 }
 
 impl AuthorizerState {
+    /// Asks the newest set, unless that has other routes than the one which has mapped the request.
+    pub(crate) fn with_policies<R>(
+        &self,
+        mapped_by: Option<&Arc<PolicySet>>,
+        ask: impl FnOnce(&Arc<PolicySet>) -> Result<R, Rejection>,
+    ) -> Result<R, Rejection> {
+        self.policies.with_last(|newest| {
+            let newest = newest.ok_or_else(no_policies)?;
+            ask(mapped_by.filter(|set| !Arc::ptr_eq(&set.definition, &newest.definition)).unwrap_or(newest))
+        })
+    }
+
     pub(crate) fn provider(&self, resource_type: &str) -> Option<&dyn EntityProvider> {
         self.providers.iter().find(|(own_type, _)| own_type == resource_type).map(|(_, provider)| &**provider)
     }

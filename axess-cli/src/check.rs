@@ -2,17 +2,14 @@
 
 use std::{collections::BTreeSet, path::PathBuf, time::SystemTime};
 
-use axess::{
-    Clock, SourceStatus,
-    for_cli::{callees_of, summary_of},
-};
-use axess_analysis::stack;
+use axess::{Clock, SourceStatus, internal::Settings};
+
 use axess_trust::{domain::TrustedDomain, state::TrustState, x509::parsed::ParsedCertificate};
 
 use crate::{
     command::{ConfigFile, Outcome},
     output::{mark, mark_warning, say},
-    test,
+    stack, test,
 };
 
 #[derive(clap::Args)]
@@ -45,11 +42,11 @@ impl Finding {
 
 pub(crate) async fn run(options: Options) -> Outcome {
     let config = &options.file.config;
-    let axess = stack::start(config, Clock::system()).await?;
-    stack::settle(&axess).await;
+    let axess = stack::start_and_settle(config, Clock::system()).await?;
+    let settings = Settings::of(&axess);
     let sources = axess.health().sources;
     let mut warnings: Vec<_> = sources.iter().flat_map(|source| source.warnings.clone()).collect();
-    warnings.extend(summary_of(&axess).authz.iter().flat_map(|authz| authz.warnings.clone()));
+    warnings.extend(settings.authz_warnings());
     if let Some(cases) = &options.cases {
         warnings.extend(test::warnings(config, cases).await?);
     }
@@ -66,7 +63,7 @@ pub(crate) async fn run(options: Options) -> Outcome {
     let uncalled = |name| {
         Finding::good(format!("call {name}: its settings only; neither it nor its issuer was contacted"))
     };
-    findings.extend(callees_of(&axess).map(uncalled));
+    findings.extend(settings.connections.callee_names().map(uncalled));
     findings.push(Finding::good(match axess.authorizer() {
         Some(authorizer) => {
             format!("policies: {}, with the digest {}", authorizer.policy_ids().len(), authorizer.digest())

@@ -6,8 +6,13 @@ use std::{
     time::SystemTime,
 };
 
-use axess::{BoxError, Clock, workload::PeerCertChain};
-use axess_analysis::{cases::Case, request::request_for, runner::Runner, stack};
+use axess::{BoxError, Clock, internal::Settings, workload::PeerCertChain};
+use axess_analysis::{
+    cases::Case,
+    observed::{Observed, as_deployed},
+    request::request_for,
+    runner::Runner,
+};
 use axess_core::time::rfc3339;
 use axess_jwt_svid::dpop::rehearsal::Rehearsal;
 use axess_mtls::connection::simulated_connection;
@@ -22,6 +27,7 @@ use crate::{
     command::{ConfigFile, Outcome},
     explanation::{Given, Report},
     output::say,
+    stack,
 };
 
 #[derive(clap::Args)]
@@ -77,19 +83,18 @@ pub(crate) async fn run(options: Options) -> Outcome {
 async fn explain_request(options: &Options) -> Result<Report, BoxError> {
     let request = options.request()?;
     let clock = options.at.map_or_else(Clock::system, |time| Clock::from_fn(move || time));
-    let axess = stack::start(&options.file.config, clock).await?;
-    stack::settle(&axess).await;
+    let axess = stack::start_and_settle(&options.file.config, clock).await?;
     let reader = axess.clone();
     let given = Given { cert: options.cert.is_some(), headers: !options.header.is_empty() };
-    let guard = stack::as_deployed(&axess, axess.layer());
+    let guard = as_deployed(Settings::of(&axess), axess.authorizer(), axess.layer());
     let stages = guard.clone();
     let read = move |event: &axess::AuditEvent<'_>| Report::of_request(event, &reader, &stages, given);
-    stack::Observed::new(&axess, guard, async || ()).send(request, read).await
+    Observed::new(axess.authorizer(), guard, async || ()).send(request, read).await
 }
 
 async fn explain_case(config: &Path, case: &Case) -> Result<Report, BoxError> {
     let entities = case.entities().unwrap_or_default();
-    let runner = Runner::start(config).await?.with_server_refusals();
+    let runner = Runner::start(config)?.with_server_refusals();
     let report = runner.observe(case, move |event, authorizer| Report::of_case(event, authorizer, &entities));
     Ok(report.await?.unwrap_or_else(|refusal| Report::of_refused_caller(&refusal)))
 }

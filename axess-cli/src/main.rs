@@ -14,6 +14,7 @@ mod proofs;
 mod schema;
 mod serve;
 mod server;
+mod stack;
 mod test;
 
 use std::{
@@ -149,7 +150,7 @@ async fn run(tool: Tool) -> Result<Status, axess::BoxError> {
         Tool::Explain(options) => explain::run(options).await,
         Tool::Test(options) => test::run(options).await,
 
-        Tool::Schema(file) => schema::run(&file.config).await,
+        Tool::Schema(file) => schema::run(&file.config),
         Tool::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "axess", &mut script);

@@ -2,24 +2,23 @@
 
 use std::path::Path;
 
-use axess::{Clock, cedar::Cedar};
-use axess_analysis::stack::start_policies;
-use axess_cedar::settings::with_schema_alone;
+use axess::{cedar::Cedar, internal::CommandConfig};
+use axess_analysis::runner::start_policies;
 
 use crate::{command::Outcome, output::say};
 
-pub(crate) async fn run(config: &Path) -> Outcome {
-    // The policies go first, because they can decide whether our own action is declared.
-    let axess = match start_policies(config, Clock::system(), |cedar| cedar).await {
-        Ok(axess) => axess,
-        // An editor needs the schema most while a policy is broken.
-        Err(faults) => {
-            let axess = start_policies(config, Clock::system(), with_schema_alone).await?;
-            eprintln!("The schema is valid, but these other files have errors:\n{faults}");
-            axess
-        }
+pub(crate) fn run(config: &Path) -> Outcome {
+    let settings = CommandConfig::read(config)?.settings()?;
+    let authorizer = match settings.cedar.clone() {
+        None => Cedar::policies("").build()?,
+        // The policies go first, because they can decide whether our own action is declared.
+        Some(mut cedar) => start_policies(&settings, cedar.clone()).or_else(|faults| {
+            // An editor needs the schema most while a policy is broken.
+            cedar.keep_only_schema();
+            start_policies(&settings, cedar)
+                .inspect(|_| eprintln!("The schema is valid, but these other files have errors:\n{faults}"))
+        })?,
     };
-    let ours_alone = || Cedar::policies("").build();
-    say!("{}", axess.authorizer().cloned().map_or_else(ours_alone, Ok)?.schema().trim_end());
+    say!("{}", authorizer.schema().trim_end());
     Ok(true)
 }

@@ -1,7 +1,7 @@
 //! `axess serve` answers each allowed caller with its own principal.
 
 use axess::workload::WorkloadPrincipal;
-use axess_analysis::stack;
+use axess_authz::LiveRoutes;
 use axum::{
     Json,
     body::Body,
@@ -43,7 +43,7 @@ pub(crate) async fn run(options: Options, log: &ServerLog) -> Outcome {
     let trace = TraceLayer::new_for_http()
         .make_span_with(|request: &Request| tracing::debug_span!("request", path = request.uri().path()));
     // `with_state` builds the routes once. Otherwise each request would build its own, with all their layers.
-    let guarded = stack::router(&axess, axess.layer(), who_am_i).with_state(());
+    let guarded = LiveRoutes::of(axess.authorizer()).router(axess.layer(), who_am_i).with_state(());
     // Around the router as one service, and not by `Router::layer`, which would box each of them.
     let guarded = ServiceBuilder::new()
         .layer(SetSensitiveRequestHeadersLayer::new([AUTHORIZATION]))

@@ -2,8 +2,8 @@
 
 use std::{io, path::Path, time::Duration};
 
-use axess::{Axess, BoxError, Clock, Health, tls::Listener};
-use axess_analysis::stack;
+use axess::{Axess, BoxError, Clock, Health, internal::CommandConfig, tls::Listener};
+
 use axum::{Json, Router, http::StatusCode, routing::get};
 
 use crate::log::ServerLog;
@@ -27,14 +27,14 @@ pub(crate) async fn start(config: &Path) -> Result<Axess, BoxError> {
 
     // This comes first, because loading may take long and the signal's default ends the process.
     let mut hangups = signal(SignalKind::hangup())?;
-    let axess = stack::start(config, Clock::system()).await?;
+    let axess = CommandConfig::read(config)?.start_watched(Clock::system()).await?;
     let stack = axess.clone();
     tokio::spawn(async move {
         while hangups.recv().await.is_some() {
             let stack = stack.clone();
             // Reading and compiling must not hold up requests. A source logs its own failure.
             if let Ok(Ok(())) = tokio::task::spawn_blocking(move || stack.reload()).await {
-                tracing::info!(target: "axess", "reloaded the watched files; a change to the config itself needs a restart");
+                tracing::info!(target: "axess", "reloaded the watched files");
             }
         }
     });
@@ -43,7 +43,7 @@ pub(crate) async fn start(config: &Path) -> Result<Axess, BoxError> {
 
 #[cfg(not(unix))]
 pub(crate) async fn start(config: &Path) -> Result<Axess, BoxError> {
-    Ok(stack::start(config, Clock::system()).await?)
+    Ok(CommandConfig::read(config)?.start_watched(Clock::system()).await?)
 }
 
 /// What binding `address` has given. A malformed address is a bad call. `None` is any other failure, which is reported here.

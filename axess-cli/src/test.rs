@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use axess::{BoxError, ConfigError, Reason, Rejection, for_cli::Document};
+use axess::{BoxError, ConfigError, Reason, Rejection, internal::Document};
 use axess_analysis::{
     cases::{Case, Cases},
     runner::{Found, Runner},
@@ -84,7 +84,7 @@ async fn run_cases(config: &Path, path: &Path, filter: Option<&str>) -> Result<R
             return Err(format!("no case of {} has {text:?} in its name", path.display()).into());
         }
     }
-    let (runner, mut reports) = (Runner::start(config).await?.with_server_refusals(), Vec::new());
+    let (runner, mut reports) = (Runner::start(config)?.with_server_refusals(), Vec::new());
     for (line, case) in cases {
         reports.push(CaseReport::of(&case, runner.run(&case).await?, path, line));
     }

@@ -36,7 +36,7 @@ pub struct Workloads {
     pub domains: Vec<DomainProfile>,
     /// The name and the tenant of each registered certificate.
     pub registered: Vec<(String, String)>,
-    /// The bans at start-up, those of the ban file included.
+    /// The bans in the config. A proof adds those of the ban file.
     pub bans: Vec<IdPattern>,
 }
 

@@ -53,13 +53,31 @@ pub enum ConfigErrorKind {
     Network,
 }
 
+/// The setting that a fault is in. A config file finds the fault's line by it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Setting {
+    /// The one with this key in the config file, such as `dpop.max_age`.
+    Key(String),
+    /// The trust store at this position in its list.
+    Store(usize),
+    /// The issuer at this position.
+    Issuer(usize),
+    /// The route at this position.
+    Route(usize),
+}
+
+impl<T: fmt::Display> From<T> for Setting {
+    fn from(key: T) -> Self {
+        Self::Key(key.to_string())
+    }
+}
+
 #[derive(Clone)]
 struct Fault {
     kind: ConfigErrorKind,
     /// The whole message, with its contexts in front.
     message: String,
-    /// The outermost context.
-    subject: Option<String>,
+    setting: Option<Setting>,
     /// The file or folder that could not be read, if that is the fault.
     unreadable_path: Option<PathBuf>,
     /// The typed error that the message came from. Its source is the fault's cause.
@@ -97,7 +115,7 @@ impl ConfigError {
 
 impl Fault {
     fn new(kind: ConfigErrorKind, message: String) -> Self {
-        Self { kind, message, subject: None, unreadable_path: None, error: None }
+        Self { kind, message, setting: None, unreadable_path: None, error: None }
     }
 }
 
@@ -145,22 +163,29 @@ pub fn unreadable_path(error: &ConfigError) -> Option<&Path> {
 pub fn with_context(subject: impl fmt::Display, mut error: ConfigError) -> ConfigError {
     for fault in &mut error.faults {
         fault.message = format!("{subject}: {}", fault.message);
-        fault.subject = Some(subject.to_string());
     }
     error
 }
 
-/// Like [`with_context`], for messages that already say what they are about.
-pub fn with_subject(subject: &str, mut error: ConfigError) -> ConfigError {
+/// Records the setting of each fault that has none yet. Inner code knows it more exactly than outer code.
+pub fn in_setting(setting: impl Into<Setting>, mut error: ConfigError) -> ConfigError {
+    let setting = setting.into();
     for fault in &mut error.faults {
-        fault.subject = Some(subject.to_owned());
+        fault.setting.get_or_insert_with(|| setting.clone());
     }
     error
 }
 
-/// What the first fault is about, as [`with_context`] or [`with_subject`] last said it.
-pub fn subject_of(error: &ConfigError) -> Option<&str> {
-    error.faults.first()?.subject.as_deref()
+/// An error with one fault, of the kind [`Setting`](ConfigErrorKind::Setting), in this setting.
+pub fn fault_in(setting: impl Into<Setting>, message: impl Into<String>) -> ConfigError {
+    in_setting(setting, ConfigError::new(message))
+}
+
+impl Setting {
+    /// The setting that the first fault is in.
+    pub fn of(error: &ConfigError) -> Option<&Self> {
+        error.faults.first()?.setting.as_ref()
+    }
 }
 
 /// Adds advice after each fault's message.
@@ -246,12 +271,16 @@ mod tests {
     #[test]
     fn a_fault_keeps_its_kind_and_cause_through_contexts_and_combining() {
         let missing = unreadable(Path::new("a.pem"), io::ErrorKind::NotFound.into());
-        let both = combine([ConfigError::new("no gate"), with_context("tls", missing)]).unwrap_err();
+        let both = combine([
+            ConfigError::new("no gate"),
+            in_setting("trust", with_context("tls", in_setting("tls", missing))),
+        ])
+        .unwrap_err();
         assert_eq!(both.to_string(), "no gate\ntls: cannot read a.pem: entity not found");
         assert_eq!((both.kind(), both.source().is_none()), (ConfigErrorKind::Setting, true));
 
         let second = both.split().nth(1).unwrap();
-        assert_eq!((second.kind(), subject_of(&second)), (ConfigErrorKind::Io, Some("tls")));
+        assert_eq!((second.kind(), Setting::of(&second)), (ConfigErrorKind::Io, Some(&"tls".into())));
         assert_eq!(unreadable_path(&second), Some(Path::new("a.pem")));
         assert!(second.source().unwrap().is::<io::Error>());
     }

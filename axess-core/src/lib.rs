@@ -29,8 +29,8 @@
 //! 2. In [`progress`], give it a state and an `enter_…` method. The compiler then lists each match that
 //!    must place the state. Add it to `Sought`, `Layer` and `out_of_order` yourself, and to
 //!    [`Evidence::no_credential`](credentials::Evidence::no_credential).
-//! 3. Put it in order in `AxessBuilder`, give it a table in `axess::config`, and describe its findings in
-//!    `axess-cli`'s `explain`.
+//! 3. Give it a [`StageKind`](stage::StageKind), which fixes its place in the order. Add it to `Settings` in `axess`,
+//!    with a builder method and a table, and to [`callers`]. Describe its findings in `axess-cli`'s `explain`.
 //! 4. For policies to read the credential, add it to [`Evidence`](credentials::Evidence), to
 //!    `axess.cedarschema` and to `ContextInput` in `axess-cedar`. `axess-oauth`'s authenticator must clear
 //!    it, as it clears the token.
@@ -74,6 +74,7 @@ pub mod repeats;
 pub mod request_line;
 pub mod route;
 pub mod stage;
+mod stage_kind;
 pub mod sync;
 pub mod tenant;
 pub mod thumbprint;

@@ -8,7 +8,7 @@ use axum_core::{
 };
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
-use crate::{challenge::Challenge, macros::impl_as_text, stage::StageKind};
+use crate::{challenge::Challenge, macros::impl_as_text, stage_kind::StageKind};
 
 /// A refused request.
 ///

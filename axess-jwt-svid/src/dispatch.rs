@@ -14,7 +14,7 @@ use std::{sync::Arc, time::SystemTime};
 
 use axess_core::{
     ConfigError, Rejection,
-    error::{combine, with_context},
+    error::{Setting, combine, in_setting, with_context},
     quoting::quote,
 };
 use axess_reload::source::Source;
@@ -24,7 +24,7 @@ use crate::{
     claims::invalid,
     credential::VerifyToken,
     header::check_is_one_token,
-    issuer::{IssuerVerifier, TokenIssuer, differ_only_in_spelling, fault_subject},
+    issuer::{IssuerVerifier, TokenIssuer, differ_only_in_spelling},
     jws::{UnverifiedJws, has_other_header},
     svid::{JwtSvid, looks_like_spiffe},
     verified::Verification,
@@ -47,17 +47,17 @@ impl Verifiers {
     ) -> Result<Self, ConfigError> {
         let mut errors = Vec::new();
         if let Some(svid) = &svid {
-            errors.extend(svid.rules.validate().err());
+            errors.extend(svid.rules.validate().err().map(|error| in_setting("jwt_svid", error)));
             trust.expect_jwt_svids();
         } else if issuers.is_empty() {
             errors.push(ConfigError::new("the token layer accepts nothing; add JWT-SVIDs or an issuer"));
         }
         let mut verifiers = Self { svid, with_keys: Vec::new(), introspecting: None };
-        for issuer in issuers {
-            let subject = fault_subject(&issuer);
+        for (position, issuer) in issuers.into_iter().enumerate() {
+            let subject = format!("the issuer {}", issuer.url);
             if let Err(error) = IssuerVerifier::start(issuer, trust).and_then(|issuer| verifiers.add(issuer))
             {
-                errors.push(with_context(subject, error));
+                errors.push(in_setting(Setting::Issuer(position), with_context(subject, error)));
             }
         }
         combine(errors)?;

@@ -23,6 +23,7 @@ mod claims;
 mod credential;
 mod dispatch;
 pub mod dpop;
+mod for_tests;
 mod header;
 mod identities;
 #[cfg(feature = "fetch")]

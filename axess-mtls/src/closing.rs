@@ -46,9 +46,11 @@ pub(crate) struct Drain {
 
 /// How long a peer may keep a connection without using it.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Timeouts {
-    pub(crate) idle: Duration,
-    pub(crate) headers: Duration,
+pub struct Timeouts {
+    /// With no request under way.
+    pub idle: Duration,
+    /// From the first byte of a request to the end of its headers.
+    pub headers: Duration,
 }
 
 impl Drain {

@@ -133,8 +133,8 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
     }
 
     /// Like [`last`](Self::last), for the request path: it leaves alone the reference count, which all threads share.
-    pub fn with_last<R>(&self, read: impl FnOnce(Option<&T>) -> R) -> R {
-        read(self.snapshot.load().value.as_deref())
+    pub fn with_last<R>(&self, read: impl FnOnce(Option<&Arc<T>>) -> R) -> R {
+        read(self.snapshot.load().value.as_ref())
     }
 
     /// Why the last update failed, if it did.
@@ -178,6 +178,12 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
         for warning in warnings.iter().filter(|warning| !earlier.contains(*warning)) {
             axess_core::log!(warn, about = self.name(), "{warning}");
         }
+    }
+
+    /// Adds a warning about the value that is in use, and logs it. The next [`set_warnings`](Self::set_warnings) ends it.
+    pub fn add_warning(&self, warning: String) {
+        axess_core::log!(warn, about = self.name(), "{warning}");
+        lock(&self.warnings).push(warning);
     }
 
     /// Records an update that gave the value that we hold already. Remembered results stay.

@@ -1,6 +1,7 @@
 //! Keeps a value up to date with its files.
 
 use std::{
+    collections::BTreeMap,
     panic::{AssertUnwindSafe, catch_unwind},
     path::Path,
 };
@@ -11,7 +12,7 @@ use axess_core::{
 };
 
 use crate::{
-    file_set::{FileSet, keeps_changing, read_together},
+    file_set::{FileSet, Reading, keeps_changing, read_together},
     poller,
     reader::{ReadStatus, Reader},
     reloadable::Reloadable,
@@ -40,6 +41,22 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
         let mut watch = Watch { reader, changes: Changes::new(reading), apply, outcome: Ok(()) };
         self.set_updater(Box::new(move |this, trigger| watch.update(this, trigger)));
         Ok(())
+    }
+
+    /// Like [`Self::watch`]. If the first load fails, that shows in health, and the files are watched all the same.
+    pub fn watch_despite_fault<C: PartialEq + Send + 'static>(
+        &self,
+        read: impl Fn(&mut FileSet) -> Result<C, ConfigError> + Send + Sync + 'static,
+        apply: impl Fn(&Self, &C) -> Result<(), ConfigError> + Send + 'static,
+    ) {
+        let reader = Reader::new(self.name(), move |files: &mut FileSet| read(files).map(Some));
+        let apply =
+            move |this: &Self, content: &Option<C>| content.iter().try_for_each(|read| apply(this, read));
+        let changes = Changes::new(Reading { content: None, files: BTreeMap::new() });
+        let mut watch = Watch { reader, changes, apply, outcome: Ok(()) };
+        // A failure is already recorded in the status.
+        let _ = watch.update(self, Trigger::Reload);
+        self.set_updater(Box::new(move |this, trigger| watch.update(this, trigger)));
     }
 
     /// [`Self::watch`] for one file, whose path goes in front of each fault.

@@ -1,6 +1,6 @@
 //! Compares a route table with a router.
 
-use axess::{Axess, for_testkit};
+use axess::{Axess, internal};
 use axum::Router;
 
 /// The routes of the table that `router` lacks, such as `GET /invoices/{id}`. It needs the `config` feature.
@@ -25,5 +25,5 @@ use axum::Router;
 /// # Ok(()) }
 /// ```
 pub async fn missing_routes(axess: &Axess, router: &Router) -> Vec<String> {
-    for_testkit::missing_routes(axess, router).await.expect("the stack has policies")
+    internal::missing_routes(axess, router).await.expect("the stack has policies")
 }

@@ -4,11 +4,10 @@ use std::{collections::BTreeMap, net::SocketAddr, sync::Mutex, time::Duration};
 
 use axess::{
     Axess, Config,
-    for_testkit::{Expectations, StandIns, build_for_tests},
-    trust::{Bundle, Identity},
+    internal::{Settings, StandIns},
 };
 use axess_core::{PeerCertChain, SpiffeId, TrustDomain, sync::lock};
-use axess_jwt_svid::{dpop::nonce_for, issuer::audience_for};
+use axess_jwt_svid::{dpop::nonce_for, tokens::TokenSettings};
 use axess_mtls::{connection::simulated_connection, terminator::RELAY_TOKEN_HEADER};
 use axum::extract::ConnectInfo;
 use http::request::Builder;
@@ -49,7 +48,6 @@ pub struct TestStack {
     axess: Axess,
     clock: TestClock,
     authorities: Authorities,
-    expectations: Expectations,
 }
 
 struct Authorities {
@@ -63,12 +61,14 @@ impl TestStack {
     pub async fn new(config: Config) -> Self {
         let (clock, authorities) =
             (TestClock::new(), Authorities { by_domain: Mutex::default(), issuer: TestIssuer::new("") });
-        let (axess, expectations) = match build_for_tests(config.clock(clock.clock()), &authorities).await {
-            Ok(built) => built,
+        let settings = Settings::from_config(&config.clock(clock.clock()));
+        let started = async { authorities.stand_in_for(settings?)?.start().await };
+        let axess = match started.await {
+            Ok(axess) => axess,
             // `expect` would print the faults on one line.
             Err(faults) => panic!("the config has faults:\n{faults}"),
         };
-        Self { axess, clock, authorities, expectations }
+        Self { axess, clock, authorities }
     }
 
     /// The stack, for building your router. Ban a caller through its `trust()`.
@@ -91,7 +91,7 @@ impl TestStack {
     /// A JWT-SVID for this SPIFFE ID and the config's audience, valid for five minutes.
     #[track_caller]
     pub fn jwt_svid(&self, spiffe_id: &str) -> Jwt {
-        let Some(audience) = &self.expectations.jwt_svid_audience else {
+        let Some(audience) = self.tokens().and_then(TokenSettings::svid_audience) else {
             panic!("the config has no [jwt_svid] table")
         };
         self.dated(self.ca_for(spiffe_id).jwt_svid("", audience).claim("sub", spiffe_id))
@@ -102,8 +102,7 @@ impl TestStack {
     /// Add the claims that the issuer's rules need. An issuer that introspects takes this signed token too.
     #[track_caller]
     pub fn token(&self, issuer: &str, subject: &str) -> Jwt {
-        let audience =
-            self.expectations.issuers.iter().find_map(|configured| audience_for(configured, issuer));
+        let audience = self.tokens().and_then(|tokens| tokens.issuer_audience(issuer));
         let Some((claim, audience)) = audience else {
             panic!("no [[issuer]] of the config has exactly the URL {issuer:?}")
         };
@@ -122,7 +121,7 @@ impl TestStack {
     pub fn request<'a>(&self, svid: impl Into<Option<&'a Svid>>, method: &str, uri: &str) -> Builder {
         let (svid, address) = (svid.into(), SocketAddr::from(([127, 0, 0, 1], 49152)));
         let request = http::Request::builder().method(method).uri(uri).extension(ConnectInfo(address));
-        let (request, chain) = match &self.expectations.terminator {
+        let (request, chain) = match &Settings::of(&self.axess).header_layout() {
             Some(layout) => {
                 let mut request = request.header(&layout.gate_header, GATE_TOKEN);
                 if layout.has_relay_token {
@@ -150,7 +149,9 @@ impl TestStack {
         };
         let token = key.bind(token).sign();
         let proof = self.dpop_proof(key, method.as_str(), uri.path(), &token).sign();
-        request.header(&self.expectations.token_header, format!("DPoP {token}")).header("dpop", proof)
+        let header =
+            self.tokens().and_then(TokenSettings::header_name).unwrap_or(http::header::AUTHORIZATION);
+        request.header(header, format!("DPoP {token}")).header("dpop", proof)
     }
 
     /// The proof that [`with_dpop`](Self::with_dpop) would add, for a test that changes it or sends it twice.
@@ -158,12 +159,20 @@ impl TestStack {
     /// It has the first of the config's public URLs, the kit's time, and a nonce if the config demands one.
     #[track_caller]
     pub fn dpop_proof(&self, key: &DpopKey, method: &str, path: &str, token: &str) -> Jwt {
-        let Some(public_url) = &self.expectations.public_url else {
+        let Some(public_url) = self.tokens().and_then(TokenSettings::public_url) else {
             panic!("the config has no [dpop] table")
         };
         let (url, now) = (format!("{}{path}", public_url.trim_end_matches('/')), self.clock.now());
         let proof = key.proof(method, &url, token).time("iat", now);
-        if self.expectations.demands_nonce { proof.claim("nonce", nonce_for(NONCE_KEY, now)) } else { proof }
+        if self.tokens().is_some_and(TokenSettings::demands_nonce) {
+            proof.claim("nonce", nonce_for(NONCE_KEY, now))
+        } else {
+            proof
+        }
+    }
+
+    fn tokens(&self) -> Option<&TokenSettings> {
+        Settings::of(&self.axess).tokens.as_ref()
     }
 
     #[track_caller]
@@ -185,27 +194,15 @@ impl Authorities {
     fn ca(&self, domain: &TrustDomain) -> Ca {
         lock(&self.by_domain).entry(domain.clone()).or_insert_with(|| Ca::new(domain.as_str())).clone()
     }
-}
 
-impl StandIns for Authorities {
-    fn bundle(&self, domain: &TrustDomain) -> Bundle {
-        self.ca(domain).bundle()
-    }
-
-    fn identity(&self) -> Identity {
-        Ca::new("testkit.example").svid("/service").identity()
-    }
-
-    fn jwks(&self) -> String {
-        self.issuer.jwks()
-    }
-
-    fn gate_token(&self) -> &str {
-        GATE_TOKEN
-    }
-
-    fn nonce_key(&self) -> &str {
-        NONCE_KEY
+    fn stand_in_for(&self, settings: Settings) -> Result<Settings, axess::ConfigError> {
+        settings.with_stand_ins(&StandIns {
+            bundle: &|domain| self.ca(domain).bundle(),
+            identity: Ca::new("testkit.example").svid("/service").identity(),
+            jwks: self.issuer.jwks(),
+            gate_token: GATE_TOKEN,
+            nonce_key: NONCE_KEY,
+        })
     }
 }
 

@@ -4,7 +4,7 @@ use std::{path::PathBuf, sync::Arc};
 
 use axess_core::{
     Clock, ConfigError, IdPattern, Limits,
-    error::combine,
+    error::{Setting, combine, in_setting},
     relay::{LimitedRelay, Relays},
 };
 use axess_reload::reloadable::Reloadable;
@@ -114,16 +114,16 @@ impl TrustBuilder {
             ban_sources.clone(),
         ));
         let mut tables = self.tables;
-        for store in self.stores {
+        for (position, store) in self.stores.into_iter().enumerate() {
             let added = store.start(&state).and_then(|domain| tables.add_domain(domain));
-            errors.extend(added.err());
+            errors.extend(added.err().map(|error| in_setting(Setting::Store(position), error)));
         }
         state.change(|empty| *empty = tables);
         // This comes after the domains, which their warnings are about.
         for (path, source) in self.ban_files.iter().zip(&ban_sources) {
             let weak = Arc::downgrade(&state);
             let review = move || weak.upgrade().iter().for_each(|state| state.review_ban_files());
-            errors.extend(bans::watch(source, path, review).err());
+            errors.extend(bans::watch(source, path, review).err().map(|error| in_setting("ban_file", error)));
         }
         combine(errors)?;
         Ok(Trust(state))

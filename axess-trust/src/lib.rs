@@ -44,7 +44,7 @@ pub mod jwk;
 pub mod key_set;
 pub mod peer;
 pub mod state;
-mod store;
+pub mod store;
 pub mod tls;
 mod trust;
 #[cfg(feature = "workload-api")]

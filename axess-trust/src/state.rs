@@ -18,7 +18,7 @@ use axess_core::{
     proof::LeaseTimer,
     relay::Relays,
     sync::{BoxFuture, lock},
-    tenant::DEFAULT_TENANT,
+    tenant::unmapped_tenant,
     time::staggered,
 };
 use axess_reload::{change::announce_change, reloadable::Reloadable, source::Source, timer};
@@ -122,13 +122,8 @@ impl TrustState {
         domains
     }
 
-    /// The tenant of this domain's workloads where no mapping names one. No two domains share it.
-    pub fn unmapped_tenant(&self, domain: &TrustDomain) -> String {
-        if self.first_domain.as_ref() == Some(domain) {
-            DEFAULT_TENANT.to_owned()
-        } else {
-            format!("spiffe://{domain}")
-        }
+    pub(crate) fn unmapped_tenant(&self, domain: &TrustDomain) -> String {
+        unmapped_tenant(domain, self.first_domain.as_ref() == Some(domain))
     }
 
     /// Refuses an ID that the application or the ban file has banned.

@@ -54,15 +54,22 @@ use crate::{
 #[must_use]
 pub struct TrustStore {
     domain: TrustDomain,
-    name: Option<String>,
     origin: Option<BundleOrigin>,
     tenants: Option<TenantMapping>,
+    options: StoreOptions,
     repeats: Repeats,
-    cache_duration: Option<Duration>,
-    intermediates: Vec<Intermediates>,
-    crls: CrlSettings,
-    skip_leaf_use: bool,
-    skip_expiry: bool,
+}
+
+/// The settings of a [`TrustStore`] beside its domain, bundle and tenants. Its methods describe each.
+#[derive(Clone, Default)]
+#[allow(missing_docs)]
+pub struct StoreOptions {
+    pub name: Option<String>,
+    pub cache_duration: Option<Duration>,
+    pub intermediates: Vec<Intermediates>,
+    pub crls: CrlSettings,
+    pub skip_leaf_use: bool,
+    pub skip_expiry: bool,
 }
 
 #[derive(Clone)]
@@ -75,20 +82,24 @@ enum BundleOrigin {
     WorkloadApi(WorkloadApi),
 }
 
-#[derive(Clone)]
-enum Intermediates {
+/// Certificates that callers leave out of their chains.
+#[derive(Clone, Debug)]
+pub enum Intermediates {
+    /// PEM or DER.
     Given(Vec<u8>),
+    /// A file that is read once.
     File(PathBuf),
 }
 
-#[derive(Clone, Default)]
-struct CrlSettings {
-    files: Vec<PathBuf>,
+/// Where a store's revocation lists come from.
+#[derive(Clone, Debug, Default)]
+#[allow(missing_docs)]
+pub struct CrlSettings {
+    pub files: Vec<PathBuf>,
     #[cfg(feature = "fetch")]
-    endpoints: Vec<CrlEndpoint>,
-    #[cfg(feature = "fetch")]
-    refresh_interval: Option<Duration>,
-    allow_missing: bool,
+    pub urls: Vec<(String, TlsClient)>,
+    pub refresh_interval: Option<Duration>,
+    pub allow_missing: bool,
 }
 
 impl TrustStore {
@@ -99,15 +110,10 @@ impl TrustStore {
     pub fn new(domain: TrustDomain) -> Self {
         Self {
             domain,
-            name: None,
             origin: None,
             tenants: None,
+            options: StoreOptions::default(),
             repeats: Repeats::default(),
-            cache_duration: None,
-            intermediates: Vec::new(),
-            crls: CrlSettings::default(),
-            skip_leaf_use: false,
-            skip_expiry: false,
         }
     }
 
@@ -145,25 +151,27 @@ impl TrustStore {
     }
 
     /// Sets Cedar's `context.certificate.trust_store`. By default it is the domain.
-    pub fn name(self, name: impl Into<String>) -> Self {
-        Self { name: Some(name.into()), ..self }
+    pub fn name(mut self, name: impl Into<String>) -> Self {
+        self.options.name = Some(name.into());
+        self
     }
 
     /// How long a verified caller is remembered, within [`Limits::cache_duration`](axess_core::Limits). Expiry, bans
     /// and a new bundle apply at once whatever it is.
-    pub fn cache_duration(self, duration: Duration) -> Self {
-        Self { cache_duration: Some(duration), ..self }
+    pub fn cache_duration(mut self, duration: Duration) -> Self {
+        self.options.cache_duration = Some(duration);
+        self
     }
 
     /// Adds intermediates (PEM or DER) that callers or terminators leave out. They are not trusted themselves.
     pub fn intermediates(mut self, certificates: impl Into<Vec<u8>>) -> Self {
-        self.intermediates.push(Intermediates::Given(certificates.into()));
+        self.options.intermediates.push(Intermediates::Given(certificates.into()));
         self
     }
 
     /// Like [`intermediates`](Self::intermediates), from a file that is read once.
     pub fn intermediates_file(mut self, path: impl Into<PathBuf>) -> Self {
-        self.intermediates.push(Intermediates::File(path.into()));
+        self.options.intermediates.push(Intermediates::File(path.into()));
         self
     }
 
@@ -179,39 +187,41 @@ impl TrustStore {
     /// # Ok::<_, axess::BoxError>(())
     /// ```
     pub fn crl_file(mut self, path: impl Into<PathBuf>) -> Self {
-        self.crls.files.push(path.into());
+        self.options.crls.files.push(path.into());
         self
     }
 
     /// Like [`crl_file`](Self::crl_file), from an `http` or `https` URL that is fetched in the background.
     #[cfg(feature = "fetch")]
     pub fn crl_url(mut self, url: impl Into<String>, tls: TlsClient) -> Self {
-        self.crls.endpoints.push(CrlEndpoint { url: url.into(), tls });
+        self.options.crls.urls.push((url.into(), tls));
         self
     }
 
     /// How often each [`crl_url`](Self::crl_url) is fetched. Default 1 minute.
     #[cfg(feature = "fetch")]
     pub fn crl_refresh_interval(mut self, interval: Duration) -> Self {
-        self.crls.refresh_interval = Some(interval);
+        self.options.crls.refresh_interval = Some(interval);
         self
     }
 
     /// Admits the certificates of a CA that has no revocation list here, as SPIRE's has none.
     /// A list that is expired or badly signed still refuses them.
     pub fn danger_allow_missing_crl(mut self) -> Self {
-        self.crls.allow_missing = true;
+        self.options.crls.allow_missing = true;
         self
     }
 
     /// Admits leaves whatever their key usage and extended key usage. A CA is still refused.
-    pub fn danger_skip_leaf_use_check(self) -> Self {
-        Self { skip_leaf_use: true, ..self }
+    pub fn danger_skip_leaf_use_check(mut self) -> Self {
+        self.options.skip_leaf_use = true;
+        self
     }
 
     /// Admits certificates that are expired or not yet valid.
-    pub fn danger_skip_expiry_check(self) -> Self {
-        Self { skip_expiry: true, ..self }
+    pub fn danger_skip_expiry_check(mut self) -> Self {
+        self.options.skip_expiry = true;
+        self
     }
 
     /// Loads the files, and starts the sources of the bundle and the revocation lists.
@@ -219,19 +229,19 @@ impl TrustStore {
         self.repeats.check()?;
         // The store's own duration has the same range as the shared one.
         let mut limits = trust.limits.clone();
-        limits.cache_duration = self.cache_duration.unwrap_or(limits.cache_duration);
+        limits.cache_duration = self.options.cache_duration.unwrap_or(limits.cache_duration);
         limits.validate()?;
         let mut intermediates = Vec::new();
-        for source in self.intermediates {
+        for source in self.options.intermediates {
             intermediates.extend(match source {
                 Intermediates::Given(bytes) => parse_certificates(&bytes)?,
                 Intermediates::File(path) => parse_file(&path, parse_certificates)?,
             });
         }
         let sources = self.origin.map(|origin| origin.start(&self.domain, trust)).transpose()?;
-        let revocation = self.crls.start(&self.domain, sources.as_ref(), &intermediates, trust)?;
+        let revocation = self.options.crls.start(&self.domain, sources.as_ref(), &intermediates, trust)?;
         Ok(TrustedDomain {
-            store_name: self.name.unwrap_or_else(|| self.domain.to_string()),
+            store_name: self.options.name.unwrap_or_else(|| self.domain.to_string()),
             tenants: self.tenants.unwrap_or_default().or_in(&trust.unmapped_tenant(&self.domain)),
             cache_duration: limits.cache_duration,
             rules: CertificateRules {
@@ -239,15 +249,27 @@ impl TrustStore {
                 intermediates,
                 revocation,
                 not_before_leeway: limits.not_before_leeway,
-                danger_skip_leaf_use: self.skip_leaf_use,
-                danger_skip_expiry: self.skip_expiry,
+                danger_skip_leaf_use: self.options.skip_leaf_use,
+                danger_skip_expiry: self.options.skip_expiry,
             },
             sources,
         })
     }
 }
 
+impl StoreOptions {
+    /// The store with these options.
+    pub fn apply_to(self, store: TrustStore) -> TrustStore {
+        TrustStore { options: self, ..store }
+    }
+}
+
 impl CrlSettings {
+    /// Whether it names a file or a URL.
+    pub fn has_sources(&self) -> bool {
+        !self.files.is_empty() || self.has_urls()
+    }
+
     fn start(
         self,
         domain: &TrustDomain,
@@ -258,7 +280,7 @@ impl CrlSettings {
         trust: &TrustState,
     ) -> Result<Revocation, ConfigError> {
         let Some(bundles) = bundles else {
-            if self.files.is_empty() && !self.has_urls() {
+            if !self.has_sources() {
                 return Ok(Revocation::default());
             }
             return Err(ConfigError::new(format!(
@@ -274,11 +296,11 @@ impl CrlSettings {
             sources.push(crl_source::watch_file(path, domain, origin)?);
         }
         #[cfg(feature = "fetch")]
-        for endpoint in self.endpoints {
+        for (url, tls) in self.urls {
             let interval = self.refresh_interval.unwrap_or(crl_endpoint::DEFAULT_REFRESH);
             let (domain, bundles) = (domain.clone(), bundles.x509.clone());
             let cas = ConfiguredCas { domain, bundles, intermediates: intermediates.to_vec() };
-            sources.push(endpoint.start(interval, cas, &trust.limits, origin)?);
+            sources.push(CrlEndpoint { url, tls }.start(interval, cas, &trust.limits, origin)?);
         }
         siblings.get_or_init(|| sources.iter().chain(&bundles.crls).map(Arc::downgrade).collect());
         if has_only_files {
@@ -289,7 +311,7 @@ impl CrlSettings {
 
     fn has_urls(&self) -> bool {
         #[cfg(feature = "fetch")]
-        return !self.endpoints.is_empty();
+        return !self.urls.is_empty();
         #[cfg(not(feature = "fetch"))]
         false
     }
@@ -320,4 +342,4 @@ impl BundleOrigin {
     }
 }
 
-axess_core::opaque_debug!(TrustStore);
+axess_core::opaque_debug!(TrustStore, StoreOptions);

@@ -8,9 +8,8 @@ mod loose_path;
 
 use std::sync::LazyLock;
 
-use axess::{Config, for_cli::summary_of};
-use axess_authz::RouteIndex;
-use axess_cedar::authorizer::routes_of;
+use axess::{Config, internal::Settings};
+use axess_authz::LiveRoutes;
 use axess_fuzz::*;
 use axum::{
     Router,
@@ -38,9 +37,8 @@ fn server(proxy: &str) -> Router {
         std::fs::write(folder.path().join(name), text).unwrap();
     }
     let axess = RUNTIME.block_on(Config::load(folder.path().join("axess.toml")).unwrap().build()).unwrap();
-    let (authz, authorizer) = (summary_of(&axess).authz.as_ref().unwrap(), axess.authorizer().unwrap());
-    let routes = RouteIndex::new(&routes_of(authorizer));
-    axess_authz::checks(authz.proxy, &authz.layout, &axess.layer(), &routes).unwrap()
+    let (settings, routes) = (Settings::of(&axess), LiveRoutes::of(axess.authorizer()));
+    axess_authz::checks(settings.authz.unwrap(), &settings.header_layout().unwrap(), &axess.layer(), &routes).unwrap()
 }
 
 /// A protobuf field of bytes. Its length always takes two bytes, which protobuf allows.

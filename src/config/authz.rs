@@ -1,11 +1,10 @@
 //! `[authz]`.
 
 use axess_core::proxy::Proxy;
-use axess_mtls::{Terminator, terminator::layout_of};
+use axess_mtls::terminator::HeaderLayout;
 use serde::Deserialize;
 
 use super::faults::Faults;
-use crate::config_summary::AuthzSummary;
 
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "an [authz] table")]
@@ -14,21 +13,20 @@ pub(super) struct AuthzTable {
     danger_trust_passed_on_header: bool,
 }
 
-/// What the rest of the config says.
-pub(super) struct Neighbours<'a> {
-    pub(super) terminator: Option<&'a Terminator>,
-    pub(super) terminator_kind: Option<&'a str>,
-    pub(super) ends_streams: bool,
-}
-
 impl AuthzTable {
-    pub(super) fn build(&self, neighbours: &Neighbours<'_>, faults: &mut Faults<'_>) -> Option<AuthzSummary> {
+    /// `layout` and `kind` are the terminator's.
+    pub(super) fn proxy(
+        &self,
+        layout: Option<HeaderLayout>,
+        kind: Option<&str>,
+        faults: &mut Faults,
+    ) -> Option<Proxy> {
         let proxy = faults.required("authz.proxy", &self.proxy, Proxy::NAMES);
-        if neighbours.terminator.is_none() {
+        if layout.is_none() {
             faults.add("authz", "it needs a [terminator] table, whose gate proves that the proxy is asking");
         }
-        let (proxy, layout) = (*proxy?, layout_of(neighbours.terminator?));
-        let other_kind = neighbours.terminator_kind.filter(|kind| !is_preset_of(proxy, kind));
+        let (proxy, layout) = (*proxy?, layout?);
+        let other_kind = kind.filter(|kind| !is_preset_of(proxy, kind));
         match (other_kind, self.danger_trust_passed_on_header) {
             (Some(kind), false) => faults.add(
                 "authz.proxy",
@@ -43,12 +41,7 @@ impl AuthzTable {
             (None, true) => faults.add("authz.danger_trust_passed_on_header", "it has no effect without another product's `kind`"),
             (Some(_), true) | (None, false) => {}
         }
-        let mut warnings = Vec::new();
-        if neighbours.ends_streams {
-            warnings
-                .push("end_streams has no effect with [authz]: a proxy asks once for each request".into());
-        }
-        Some(AuthzSummary { proxy, layout, warnings })
+        Some(proxy)
     }
 }
 

@@ -1,15 +1,17 @@
 //! `[[call]]`.
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::path::PathBuf;
 
-use axess_oauth::call::{Assertion, CallLayer, Callee, Entra, OAuth, calling_nobody};
-use axess_trust::{Identity, TlsClient, Trust, state::TrustState};
+use axess_oauth::call::{Assertion, Callee, OAuth};
 use serde::Deserialize;
 
 use super::{
     faults::Faults,
-    purpose::Purpose,
     values::{BuilderExt, Location, OneOrMore},
+};
+use crate::settings::{
+    connections::{CalleeSettings, ClientTls, JwtSource, Presents, ServerCheck, TokenSource},
+    trust::DomainSettings,
 };
 
 #[derive(Clone, Default, Deserialize)]
@@ -69,150 +71,144 @@ struct AssertionTable {
     google_url: Option<String>,
 }
 
-/// What every `[[call]]` shares with the rest of the config.
+/// What every `[[call]]` needs to know of the rest of the config.
 pub(super) struct Caller<'a> {
-    pub(super) trust: &'a Trust,
-    pub(super) identity: Option<&'a Identity>,
-    pub(super) purpose: Purpose<'a>,
+    pub(super) domains: &'a [DomainSettings],
+    pub(super) has_identity: bool,
 }
 
 impl Caller<'_> {
-    pub(super) fn build(&self, tables: &[CallTable], faults: &mut Faults<'_>) -> BTreeMap<String, CallLayer> {
-        let mut layers = BTreeMap::new();
+    pub(super) fn callees(&self, tables: &[CallTable], faults: &mut Faults) -> Vec<CalleeSettings> {
+        let mut callees = Vec::new();
         for (index, table) in tables.iter().enumerate() {
             let key = format!("call[{index}]");
-            let name =
-                faults.required(format_args!("{key}.name"), &table.name, "the name that your code asks for");
-            if name.is_some() && tables.iter().take(index).any(|earlier| earlier.name == table.name) {
+            if table.name.is_some() && tables.iter().take(index).any(|earlier| earlier.name == table.name) {
                 faults.add(format_args!("{key}.name"), "an earlier [[call]] has the same name");
             }
-            layers.extend(name.cloned().zip(self.layer(table, &key, faults)));
+            callees.extend(self.callee(table, key, faults));
         }
-        layers
+        callees
     }
 
-    fn layer(&self, table: &CallTable, key: &str, faults: &mut Faults<'_>) -> Option<CallLayer> {
+    fn callee(&self, table: &CallTable, key: String, faults: &mut Faults) -> Option<CalleeSettings> {
+        let name =
+            faults.required(format_args!("{key}.name"), &table.name, "the name that your code asks for");
         let url = faults.required(
             format_args!("{key}.url"),
             &table.url,
             "an origin such as https://ledger.example.com",
         );
-        let state = TrustState::of(self.trust);
-        let callee = Callee::new(url?)
-            .clock(state.clock.clone())
-            .limits(state.limits.clone())
-            .with(table.mtls_url.as_ref(), Callee::mtls_url)
-            .when(table.danger_allow_plain_http, Callee::danger_allow_plain_http);
-        if !matches!(self.purpose, Purpose::Serving) {
-            return faults.record(key, calling_nobody(&callee));
-        }
         faults.at_most_one(
-            key,
+            &key,
             &[
                 ("oauth", table.oauth.is_some()),
                 ("entra", table.entra.is_some()),
                 ("jwt_svid", table.jwt_svid.is_some()),
             ],
         );
-        faults.unused(
-            key,
-            &[("present_identity", table.present_identity == Some(true) && self.identity.is_none())],
-            "[identity] or [tls]",
-        );
-        let identity = self.identity.filter(|_| table.present_identity != Some(false));
-        let tls = self.tls(key, &table.server_id, &table.ca_file, faults);
-        // Each part is built before any is missed, so that all their faults are reported.
-        let callee =
-            callee.tls(tls.clone().unwrap_or_else(TlsClient::web_pki).with(identity, TlsClient::identity));
-        let callee = match (&table.oauth, &table.entra, &table.jwt_svid) {
-            (Some(oauth), ..) => callee.oauth(self.oauth(oauth, &format!("{key}.oauth"), faults)?),
-            (_, Some(entra), _) => callee.entra(self.entra(entra, &format!("{key}.entra"), faults)?),
-            (.., Some(svid)) => svid.apply(callee, &format!("{key}.jwt_svid"), faults)?,
-            (None, None, None) => callee,
+        let presents = match table.present_identity {
+            None => Presents::IdentityIfAny,
+            Some(true) => faults.presents(format!("{key}.present_identity"), self.has_identity),
+            Some(false) => Presents::Nothing,
         };
-        tls.and_then(|_| faults.record(key, callee.build()))
+        // Each part is read before any is missed, so that all their faults are reported.
+        let server = self.server(&key, table.ca_file.as_ref(), table.server_id.as_ref(), faults);
+        let token = match (&table.oauth, &table.entra, &table.jwt_svid) {
+            (Some(oauth), ..) => Some(self.oauth(oauth, &format!("{key}.oauth"), faults)?),
+            (_, Some(entra), _) => Some(entra.source(&format!("{key}.entra"), faults)?),
+            (.., Some(svid)) => Some(svid.source(&format!("{key}.jwt_svid"), faults)?),
+            (None, None, None) => None,
+        };
+        let callee = Callee::new(url?)
+            .with(table.mtls_url.as_ref(), Callee::mtls_url)
+            .when(table.danger_allow_plain_http, Callee::danger_allow_plain_http);
+        let tls = ClientTls { server: server?, presents };
+        Some(CalleeSettings { key, name: name?.clone(), callee, tls, token, is_stand_in: false })
     }
 
-    fn tls(
+    fn server(
         &self,
         key: &str,
-        server_id: &Option<String>,
-        ca_file: &Option<PathBuf>,
-        faults: &mut Faults<'_>,
-    ) -> Option<TlsClient> {
-        faults.at_most_one(key, &[("server_id", server_id.is_some()), ("ca_file", ca_file.is_some())]);
-        if let Some(path) = ca_file {
-            return Some(TlsClient::private_ca_file(faults.file(format_args!("{key}.ca_file"), path)));
+        ca_file: Option<&PathBuf>,
+        server_id: Option<&String>,
+        faults: &mut Faults,
+    ) -> Option<ServerCheck> {
+        let server = faults.server_check(key, ca_file, server_id)?;
+        if let ServerCheck::SpiffeId(pattern) = &server {
+            let may_hold_it = |domain: &&DomainSettings| {
+                domain
+                    .name
+                    .as_ref()
+                    .is_none_or(|name| pattern.as_str().starts_with(&format!("spiffe://{name}/")))
+            };
+            if !self.domains.iter().filter(may_hold_it).any(|domain| domain.bundle.is_some()) {
+                let why = "no [[trust]] has a bundle for its trust domain, so no server could pass";
+                faults.add(format_args!("{key}.server_id"), why);
+            }
         }
-        let Some(id) = server_id else { return Some(TlsClient::web_pki()) };
-        let key = format!("{key}.server_id");
-        let pattern: axess_core::IdPattern = faults.parse(&key, id)?;
-        let domains = TrustState::of(self.trust).domains();
-        if !domains.iter().any(|domain| {
-            domain.has_bundle() && pattern.as_str().starts_with(&format!("spiffe://{}/", domain.name()))
-        }) {
-            faults.add(key, "no [[trust]] has a bundle for its trust domain, so no server could pass");
-        }
-        Some(TlsClient::spiffe(self.trust, pattern))
+        Some(server)
     }
 
-    fn oauth(&self, table: &OAuthTable, key: &str, faults: &mut Faults<'_>) -> Option<OAuth> {
+    fn oauth(&self, table: &OAuthTable, key: &str, faults: &mut Faults) -> Option<TokenSource> {
         let issuer = faults.required(format_args!("{key}.issuer"), &table.issuer, "the issuer's URL");
-        let tls = self.tls(key, &table.server_id, &table.ca_file, faults);
+        let server = self.server(key, table.ca_file.as_ref(), table.server_id.as_ref(), faults);
         let assertion = match &table.assertion {
-            Some(assertion) => Some(assertion.build(&format!("{key}.assertion"), faults)?),
+            Some(assertion) => Some(assertion.source(&format!("{key}.assertion"), faults)?),
             None => None,
         };
-        Some(
-            OAuth::new(issuer?)
-                .tls(tls?)
-                .with(assertion, OAuth::assertion)
-                .with(table.token_url.as_ref(), OAuth::token_url)
-                .with(table.client_id.as_ref(), OAuth::client_id)
-                .with_each(table.scope.iter().flat_map(OneOrMore::iter), OAuth::scope)
-                .with(table.resource.as_ref(), OAuth::resource)
-                .with(table.audience.as_ref(), OAuth::audience)
-                .when(table.dpop, OAuth::dpop),
-        )
+        let oauth = OAuth::new(issuer?)
+            .with(table.token_url.as_ref(), OAuth::token_url)
+            .with(table.client_id.as_ref(), OAuth::client_id)
+            .with_each(table.scope.iter().flat_map(OneOrMore::iter), OAuth::scope)
+            .with(table.resource.as_ref(), OAuth::resource)
+            .with(table.audience.as_ref(), OAuth::audience)
+            .when(table.dpop, OAuth::dpop);
+        // The issuer gets the identity that the callee gets.
+        let tls = ClientTls { server: server?, presents: Presents::Nothing };
+        Some(TokenSource::OAuth { oauth: Box::new(oauth), tls, assertion })
     }
+}
 
-    fn entra(&self, table: &EntraTable, key: &str, faults: &mut Faults<'_>) -> Option<Entra> {
-        let mut required = |name, value, what| faults.required(format_args!("{key}.{name}"), value, what);
-        let token_url = required("token_url", &table.token_url, "the tenant's v2.0 token endpoint");
+impl EntraTable {
+    fn source(&self, key: &str, faults: &mut Faults) -> Option<TokenSource> {
+        let mut required =
+            |name, value, what| faults.required(format_args!("{key}.{name}"), value, what).cloned();
+        let token_url = required("token_url", &self.token_url, "the tenant's v2.0 token endpoint");
         let client_id =
-            required("client_id", &table.client_id, "the ID of the application, or of the agent's blueprint");
-        let scope = required("scope", &table.scope, "one such as api://orders/.default");
-        let tls = self.tls(key, &None, &table.ca_file, faults);
+            required("client_id", &self.client_id, "the ID of the application, or of the agent's blueprint");
+        let scope = required("scope", &self.scope, "one such as api://orders/.default");
+        let server = faults.server_check(key, self.ca_file.as_ref(), None);
         let key = format!("{key}.assertion");
-        let assertion = faults
-            .required(&key, &table.assertion, r#"a source such as { google_url = "…" }"#)?
-            .build(&key, faults);
-        Some(
-            Entra::new(token_url?, client_id?, scope?, assertion?)
-                .tls(tls?)
-                .with(table.agent.as_ref(), Entra::agent),
-        )
+        let assertion = faults.required(&key, &self.assertion, r#"a source such as { google_url = "…" }"#)?;
+        Some(TokenSource::Entra {
+            assertion: assertion.source(&key, faults)?,
+            token_url: token_url?,
+            client_id: client_id?,
+            scope: scope?,
+            agent: self.agent.clone(),
+            tls: ClientTls { server: server?, presents: Presents::Nothing },
+        })
     }
 }
 
 impl JwtSvidTable {
-    fn apply(&self, callee: Callee, key: &str, faults: &mut Faults<'_>) -> Option<Callee> {
+    fn source(&self, key: &str, faults: &mut Faults) -> Option<TokenSource> {
         let audience = faults.required(
             format_args!("{key}.audience"),
             &self.audience,
             "the name that the callee expects",
         );
-        let source = AssertionTable {
+        let table = AssertionTable {
             workload_api: self.workload_api.clone(),
             file: self.file.clone(),
             google_url: None,
         };
-        Some(callee.jwt_svid(source.build(key, faults)?, audience?))
+        Some(TokenSource::JwtSvid { source: table.source(key, faults)?, audience: audience?.clone() })
     }
 }
 
 impl AssertionTable {
-    fn build(&self, key: &str, faults: &mut Faults<'_>) -> Option<Assertion> {
+    fn source(&self, key: &str, faults: &mut Faults) -> Option<JwtSource> {
         let Self { workload_api, file, google_url } = self;
         faults.at_most_one(
             key,
@@ -223,18 +219,21 @@ impl AssertionTable {
             ],
         );
         if workload_api.is_on() {
-            let key = format!("{key}.workload_api");
+            faults.needs_feature(
+                format_args!("{key}.workload_api"),
+                !cfg!(feature = "workload-api"),
+                "workload-api",
+            );
             #[cfg(feature = "workload-api")]
-            return faults.agent(key, workload_api.explicit()).map(|agent| Assertion::workload_api(&agent));
+            return Some(JwtSource::Agent(workload_api.agent(key)));
             #[cfg(not(feature = "workload-api"))]
-            return {
-                faults.needs_feature(key, true, "workload-api");
-                None
-            };
+            return None;
         }
         match (file, google_url) {
-            (Some(path), _) => Some(Assertion::file(faults.file(format_args!("{key}.file"), path))),
-            (None, Some(url)) => Some(Assertion::google_url(url)),
+            (Some(path), _) => {
+                Some(JwtSource::Given(Assertion::file(faults.file(format_args!("{key}.file"), path))))
+            }
+            (None, Some(url)) => Some(JwtSource::Given(Assertion::google_url(url))),
             (None, None) => {
                 faults.add(key, "it names no source of JWTs; set workload_api = true, or file");
                 None

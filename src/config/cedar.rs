@@ -1,21 +1,23 @@
 //! `[cedar]` and its routes.
 
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use axess_cedar::{
     Cedar, Requirement,
     route::{DeclaredRoutes, Endpoint, keeping_escapes},
-    settings::add_routes,
+    settings::CedarSettings,
 };
-use axess_core::ConfigError;
+use axess_core::{ConfigError, error::Setting};
 use serde::Deserialize;
 
 use super::{
-    document::Document,
     faults::Faults,
-    purpose::Purpose,
     values::{BuilderExt, OneOrMore},
 };
+use crate::document::{Document, Files};
 
 const ROUTES_FILE: &str = "cedar.routes_file";
 
@@ -66,12 +68,12 @@ pub(super) enum ProgramRoutes<'a> {
 }
 
 impl CedarTable {
-    pub(super) fn build(
+    pub(super) fn settings(
         &self,
         program: ProgramRoutes<'_>,
-        purpose: Purpose<'_>,
-        faults: &mut Faults<'_>,
-    ) -> Cedar {
+        files: &mut Files<'_>,
+        faults: &mut Faults,
+    ) -> CedarSettings {
         faults.required("cedar.policies", &self.policies, "a .cedar file, or a folder of them");
         let mut places = |name, paths: &Option<OneOrMore>| {
             let place = |path: &String| faults.file(format_args!("cedar.{name}"), Path::new(path));
@@ -88,64 +90,70 @@ impl CedarTable {
             .with(file("links", &self.links), Cedar::links_file)
             .with(dry_run, Cedar::dry_run_paths)
             .when(self.answer_not_found, Cedar::answer_not_found);
-        let cedar = add_each(cedar, &self.route, "cedar.route", faults);
-        match (program, &self.routes_file) {
-            (ProgramRoutes::Absent | ProgramRoutes::InFile, None) => cedar,
+        let mut cedar = CedarSettings::of(cedar);
+        add_each(&mut cedar, &self.route, "cedar.route", faults);
+        match (program, self.routes_file.as_ref().map(|path| faults.path(ROUTES_FILE, path))) {
+            (ProgramRoutes::Absent | ProgramRoutes::InFile, None) => {}
             (ProgramRoutes::Absent, Some(_)) => {
                 // The file may be older than the code, and more lenient.
                 faults.add(
                     ROUTES_FILE,
                     "only the `axess` command reads it; give the program's routes to `Config::routes`",
                 );
-                without_policies()
+                return without_policies();
             }
             (ProgramRoutes::InFile, Some(path)) => {
-                let added = add_from_file(cedar, &faults.path(path));
-                faults.record(ROUTES_FILE, added).unwrap_or_else(without_policies)
+                if faults.record(ROUTES_FILE, add_from_file(&mut cedar, &path, files)).is_none() {
+                    return without_policies();
+                }
             }
             (ProgramRoutes::Declared(declared), path) => {
-                if let Some(path) = path {
-                    check_is_current(&faults.path(path), declared, purpose, faults);
-                }
-                add_routes(cedar, declared)
+                faults.origin.stale_routes = path.and_then(|path| find_difference(&path, declared));
+                cedar.add_routes(declared);
             }
+        }
+        cedar
+    }
+}
+
+fn add_each(cedar: &mut CedarSettings, routes: &[Route], key: &str, faults: &mut Faults) {
+    for (index, route) in routes.iter().enumerate() {
+        let key = format!("{key}[{index}]");
+        let (requirement, endpoint) = (route.requirement(&key, faults), route.endpoint(&key, faults));
+        if let Some(route) = endpoint.zip(requirement) {
+            faults.note_key(Setting::Route(cedar.routes.len()), &key);
+            cedar.routes.push(route);
         }
     }
 }
 
-fn add_each(cedar: Cedar, routes: &[Route], key: &str, faults: &mut Faults<'_>) -> Cedar {
-    let add =
-        |cedar, (index, route): (usize, &Route)| route.add_to(cedar, &format!("{key}[{index}]"), faults);
-    routes.iter().enumerate().fold(cedar, add)
+/// What is left after a fault in the routes. Without them, each policy would seem to have a fault too.
+fn without_policies() -> CedarSettings {
+    CedarSettings::of(Cedar::policies(""))
 }
 
-/// The stand-in after a fault in the routes. Without them, each policy would seem to have a fault too.
-fn without_policies() -> Cedar {
-    Cedar::policies("")
-}
-
-fn add_from_file(cedar: Cedar, path: &Path) -> Result<Cedar, ConfigError> {
-    let (file, document) = Document::read::<RoutesFile>(path)?;
+fn add_from_file(cedar: &mut CedarSettings, path: &Path, files: &mut Files<'_>) -> Result<(), ConfigError> {
+    let (file, document) = Document::parse::<RoutesFile>(path, &files.read(path)?)?;
     // Its faults have that file's lines.
-    let mut faults = Faults::new(path, Some(&document));
-    let cedar = add_each(cedar, &file.route, "route", &mut faults);
-    faults.finish()?;
+    let mut faults = Faults::new(path, Some(Arc::new(document)));
+    add_each(cedar, &file.route, "route", &mut faults);
+    faults.origin.report(faults.found)?;
     if file.route.is_empty() {
         return Err(ConfigError::new(format!(
             "{} holds no route; have the program write it again",
             path.display()
         )));
     }
-    Ok(cedar)
+    Ok(())
 }
 
-/// With a stale file, policy authors would test against other routes than the service has.
-fn check_is_current(path: &Path, declared: &DeclaredRoutes, purpose: Purpose<'_>, faults: &mut Faults<'_>) {
+/// How the file differs from the routes that the program declares, if it does.
+fn find_difference(path: &Path, declared: &DeclaredRoutes) -> Option<String> {
     let own = toml::from_str::<RoutesFile>(&declared.to_toml()).unwrap_or_default();
     let read = Document::read::<RoutesFile>(path).ok();
     let stored = read.filter(|(_, document)| document.error(Vec::new()).is_ok());
     let difference = match stored.map(|(stored, _)| stored) {
-        Some(stored) if stored == own => return,
+        Some(stored) if stored == own => return None,
         Some(stored) => {
             match declared.iter().zip(&own.route).find(|(_, route)| !stored.route.contains(route)) {
                 Some(((method, path, _), _)) => format!("differs from the program at {method} {path}"),
@@ -154,24 +162,17 @@ fn check_is_current(path: &Path, declared: &DeclaredRoutes, purpose: Purpose<'_>
         }
         None => "cannot be read".into(),
     };
-    let message = format!("{} {difference}; write `Routes::to_toml` to it", path.display());
-    match purpose {
-        Purpose::Testing(_) => faults.add(ROUTES_FILE, message),
-        // The service does not need the file.
-        Purpose::Serving | Purpose::Policies => axess_core::log!(warn, "{message}"),
-    }
+    Some(format!("{} {difference}; write `Routes::to_toml` to it", path.display()))
 }
 
 impl Route {
-    fn add_to(&self, cedar: Cedar, key: &str, faults: &mut Faults<'_>) -> Cedar {
-        let requirement = self.requirement(key, faults);
+    fn endpoint(&self, key: &str, faults: &mut Faults) -> Option<Endpoint> {
         if let Some(name) = &self.grpc {
             faults.at_most_one(
                 key,
                 &[("grpc", true), ("method", self.method.is_some()), ("path", self.path.is_some())],
             );
-            faults.note_subject(key, Endpoint::Grpc(name.clone()));
-            return cedar.with(requirement, |cedar, requirement| cedar.grpc(name, requirement));
+            return Some(Endpoint::Grpc(name.clone()));
         }
         let method =
             faults.required(format_args!("{key}.method"), &self.method, "a method such as GET, or * for any");
@@ -180,13 +181,10 @@ impl Route {
             &self.path,
             "the router's path, such as /invoices/{id}",
         );
-        cedar.with(method.zip(path).zip(requirement), |cedar, ((method, path), requirement)| {
-            faults.note_subject(key, Endpoint::Http { method: method.clone(), path: path.clone() });
-            cedar.route(method, path, requirement)
-        })
+        Some(Endpoint::Http { method: method?.clone(), path: path?.clone() })
     }
 
-    fn requirement(&self, key: &str, faults: &mut Faults<'_>) -> Option<Requirement> {
+    fn requirement(&self, key: &str, faults: &mut Faults) -> Option<Requirement> {
         let has_action = self.action.is_some() || self.resource.is_some();
         faults.at_most_one(
             key,

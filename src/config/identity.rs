@@ -6,16 +6,15 @@ use std::{
 };
 
 use axess_core::ConfigError;
-use axess_mtls::{CertificateField, ClientCertificates, Tls};
-use axess_trust::Identity;
+use axess_mtls::{CertificateField, ClientCertificates, tls::TlsOptions};
+use axess_trust::crypto::TlsVersions;
 use serde::Deserialize;
 
 use super::{
     faults::Faults,
-    purpose::Purpose,
-    values::{BuilderExt, DurationValue, Location},
+    values::{DurationValue, Location},
 };
-use crate::builder::AxessBuilder;
+use crate::settings::connections::IdentitySource;
 
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "an [identity] table")]
@@ -50,83 +49,54 @@ enum Clients {
     Verify,
 }
 
-pub(super) fn apply_attributes(
-    attributes: &BTreeMap<String, String>,
-    mut builder: AxessBuilder,
-    faults: &mut Faults<'_>,
-) -> AxessBuilder {
-    for (name, field) in attributes {
-        if let Some(field) =
-            faults.record(format_args!("certificate_attributes.{name}"), certificate_field(field))
-        {
-            builder = builder.attribute(name, field);
-        }
-    }
-    builder
+pub(super) fn attributes(
+    table: &BTreeMap<String, String>,
+    faults: &mut Faults,
+) -> Vec<(String, CertificateField)> {
+    let attributes = table.iter().filter_map(|(name, field)| {
+        Some((
+            name.clone(),
+            faults.record(format_args!("certificate_attributes.{name}"), certificate_field(field))?,
+        ))
+    });
+    attributes.collect()
 }
 
 impl TlsTable {
-    pub(super) async fn build(&self, purpose: Purpose<'_>, faults: &mut Faults<'_>) -> Tls {
+    pub(super) fn options(&self) -> TlsOptions {
+        let mut options = TlsOptions::default();
+        options.clients = match self.client_certificates {
+            None => options.clients,
+            Some(Clients::Request) => ClientCertificates::Request,
+            Some(Clients::Verify) => ClientCertificates::Verify,
+        };
+        if self.danger_allow_tls12 {
+            options.versions = TlsVersions::AlsoTls12;
+        }
+        options.max_handshakes = self.max_handshakes.unwrap_or(options.max_handshakes);
+        options.max_connections = self.max_connections;
+        for (timeout, given) in [
+            (&mut options.handshake_timeout, self.handshake_timeout),
+            (&mut options.timeouts.idle, self.idle_timeout),
+            (&mut options.timeouts.headers, self.header_timeout),
+        ] {
+            *timeout = given.map_or(*timeout, |time| time.0);
+        }
+        options
+    }
+
+    pub(super) fn identity(&self, faults: &mut Faults) -> Option<IdentitySource> {
         let Self { cert_file, key_file, workload_api, google, .. } = self.clone();
-        let identity =
-            IdentityTable { cert_file, key_file, workload_api, google, fall_back_without_certificate: false }
-                .load("tls", purpose, faults)
-                .await;
-        let clients = self.client_certificates.map(|clients| match clients {
-            Clients::Request => ClientCertificates::Request,
-            Clients::Verify => ClientCertificates::Verify,
-        });
-        Tls::new(identity)
-            .with(clients, Tls::client_certificates)
-            .with(self.max_handshakes, Tls::max_handshakes)
-            .with_duration(self.handshake_timeout, Tls::handshake_timeout)
-            .with(self.max_connections, Tls::max_connections)
-            .with_duration(self.idle_timeout, Tls::idle_timeout)
-            .with_duration(self.header_timeout, Tls::header_timeout)
-            .when(self.danger_allow_tls12, Tls::danger_allow_tls12)
+        IdentityTable { cert_file, key_file, workload_api, google, fall_back_without_certificate: false }
+            .source("tls", faults)
     }
 }
 
 impl IdentityTable {
-    /// For `[identity]`. `None` means that this machine lacks Google's certificate, and that the table allows it.
-    pub(super) async fn load_unless_absent(
-        &self,
-        purpose: Purpose<'_>,
-        faults: &mut Faults<'_>,
-    ) -> Option<Identity> {
-        let is_only_google = self.google.is_on()
-            && self.cert_file.is_none()
-            && self.key_file.is_none()
-            && !self.workload_api.is_on();
-        let may_be_absent = self.fall_back_without_certificate;
-        faults.unused(
-            "identity",
-            &[("fall_back_without_certificate", may_be_absent && !self.google.is_on())],
-            "google",
-        );
-        if !may_be_absent || !is_only_google || matches!(purpose, Purpose::Testing(_)) {
-            return Some(self.load("identity", purpose, faults).await);
-        }
-        let path = self.google.explicit().map(|path| faults.path(Path::new(path)));
-        let found = Identity::from_google_if_present(path.as_deref()).await;
-        faults
-            .record("identity.google", found)
-            .unwrap_or_else(|| Some(axess_trust::identity::without_certificate()))
-    }
-
-    /// After a fault it gives one with no certificate, so that the other checks go on.
-    async fn load(&self, table: &str, purpose: Purpose<'_>, faults: &mut Faults<'_>) -> Identity {
-        if let Purpose::Testing(stand_ins) = purpose {
-            let lacks_feature = self.workload_api.is_on() && !cfg!(feature = "workload-api");
-            faults.needs_feature(format_args!("{table}.workload_api"), lacks_feature, "workload-api");
-            return stand_ins.identity();
-        }
-        self.try_load(table, faults).await.unwrap_or_else(axess_trust::identity::without_certificate)
-    }
-
-    async fn try_load(&self, table: &str, faults: &mut Faults<'_>) -> Option<Identity> {
+    pub(super) fn source(&self, table: &str, faults: &mut Faults) -> Option<IdentitySource> {
         let key = |name| format!("{table}.{name}");
-        let has_files = self.cert_file.is_some() || self.key_file.is_some();
+        let (has_files, may_be_absent) =
+            (self.cert_file.is_some() || self.key_file.is_some(), self.fall_back_without_certificate);
         faults.at_most_one(
             table,
             &[
@@ -135,32 +105,35 @@ impl IdentityTable {
                 ("google", self.google.is_on()),
             ],
         );
+        faults.unused(
+            table,
+            &[("fall_back_without_certificate", may_be_absent && !self.google.is_on())],
+            "google",
+        );
         if self.workload_api.is_on() {
+            faults.needs_feature(key("workload_api"), !cfg!(feature = "workload-api"), "workload-api");
             #[cfg(feature = "workload-api")]
-            return faults
-                .agent(key("workload_api"), self.workload_api.explicit())
-                .and_then(|agent| faults.record(table, agent.identity()));
+            return Some(IdentitySource::Agent(self.workload_api.agent(table)));
             #[cfg(not(feature = "workload-api"))]
-            return {
-                faults.needs_feature(key("workload_api"), true, "workload-api");
-                None
-            };
+            return None;
         }
         if self.google.is_on() {
-            let found = match self.google.explicit() {
-                Some(path) => Identity::from_google_config(faults.file(key("google"), Path::new(path))).await,
-                None => Identity::from_google_default().await,
-            };
-            let none = || ConfigError::new("no certificate_config.json with a `workload` section was found");
-            return faults.record(key("google"), found.and_then(|found| found.ok_or_else(none)));
+            let path = self.google.explicit().map(Path::new).map(|path| {
+                if may_be_absent {
+                    faults.path(&key("google"), path)
+                } else {
+                    faults.file(key("google"), path)
+                }
+            });
+            return Some(IdentitySource::Google { path, may_be_absent });
         }
         let mut file = |name, path, what| {
             faults.required(key(name), path, what).map(|path: &PathBuf| faults.file(key(name), path))
         };
         let chain =
             file("cert_file", &self.cert_file, "our certificate chain, or use workload_api or google");
-        let (chain, private) = (chain, file("key_file", &self.key_file, "our private key"));
-        faults.record(table, Identity::from_files(chain?, private?).await)
+        let private = file("key_file", &self.key_file, "our private key");
+        Some(IdentitySource::Files { chain: chain?, key: private? })
     }
 }
 

@@ -1,29 +1,29 @@
-//! The config file. Each table has a module, which turns it into the builder's calls.
+//! From the config file to [`Settings`](crate::settings::Settings). Each table has a module.
+//!
+//! A table that has a fault is left out, and the others are still read, so that one attempt reports every fault.
 
 mod authz;
 #[cfg(feature = "call")]
 mod call;
 #[cfg(feature = "cedar")]
 mod cedar;
-#[cfg(feature = "cedar")]
-mod deployment;
-mod document;
+#[cfg(any(feature = "fetch", feature = "redis"))]
+mod client_tls;
 mod dpop;
 mod faults;
 mod identity;
 mod limits;
-mod purpose;
+mod load;
 mod relays;
 mod revocation;
 mod root;
 mod tenants;
 mod terminator;
-mod testing;
 mod tokens;
+mod translate;
 mod trust;
 mod values;
+mod watch;
 
-pub use document::Document;
-pub use purpose::{Purpose, StandIns};
-pub use root::{Config, build_for_command, read_for_command, summary_of};
-pub use testing::{Expectations, build_for_tests, missing_routes};
+pub use load::CommandConfig;
+pub use root::Config;

@@ -1,9 +1,9 @@
 //! `relays` and `[[relay]]`.
 
-use axess_trust::TrustBuilder;
+use axess_core::relay::{LimitedRelay, Relays};
 use serde::Deserialize;
 
-use super::{faults::Faults, values::BuilderExt};
+use super::faults::Faults;
 
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [[relay]] table")]
@@ -12,13 +12,8 @@ pub(super) struct RelayTable {
     speaks_for: Vec<String>,
 }
 
-pub(super) fn apply(
-    unlimited: &[String],
-    limited: &[RelayTable],
-    builder: TrustBuilder,
-    faults: &mut Faults<'_>,
-) -> TrustBuilder {
-    let mut builder = builder.with_each(faults.parse_each("relays", unlimited), TrustBuilder::relay);
+pub(super) fn relays(unlimited: &[String], limited: &[RelayTable], faults: &mut Faults) -> Relays {
+    let mut relays = Relays { unlimited: faults.parse_each("relays", unlimited), limited: Vec::new() };
     for (index, RelayTable { id, speaks_for }) in limited.iter().enumerate() {
         let (id_key, speaks_for_key) = (format!("relay[{index}].id"), format!("relay[{index}].speaks_for"));
         let id =
@@ -30,7 +25,7 @@ pub(super) fn apply(
             );
         }
         let speaks_for = faults.parse_each(&speaks_for_key, speaks_for);
-        builder = builder.with(id, |builder, id| builder.relay_for(id, speaks_for));
+        relays.limited.extend(id.map(|id| LimitedRelay { id, speaks_for }));
     }
-    builder
+    relays
 }

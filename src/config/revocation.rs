@@ -2,11 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use axess_trust::TrustStore;
+use axess_trust::store::CrlSettings;
 
 use super::{
     faults::Faults,
-    values::{BuilderExt, DurationValue, OneOrMore},
+    values::{DurationValue, OneOrMore},
 };
 
 pub(super) struct RevocationKeys<'a> {
@@ -19,7 +19,7 @@ pub(super) struct RevocationKeys<'a> {
 
 impl RevocationKeys<'_> {
     /// `key` names the `[[trust]]` table.
-    pub(super) fn apply(&self, store: TrustStore, key: &str, faults: &mut Faults<'_>) -> TrustStore {
+    pub(super) fn settings(&self, key: &str, faults: &mut Faults) -> CrlSettings {
         if self.urls.is_none() {
             let settings = [
                 ("crl_ca_file", self.ca_file.is_some()),
@@ -33,31 +33,30 @@ impl RevocationKeys<'_> {
                 &[("danger_allow_missing_crl", self.danger_allow_missing)],
                 "crl_file or crl_url",
             );
-            return store;
         }
         let files = self.files.into_iter().flat_map(OneOrMore::iter);
         let files = files.map(|path| faults.file(format_args!("{key}.crl_file"), Path::new(path)));
-        let store = store
-            .with_each(files, TrustStore::crl_file)
-            .when(self.danger_allow_missing, TrustStore::danger_allow_missing_crl);
-        self.apply_urls(store, key, faults)
+        let files = files.collect();
+        faults.needs_feature(
+            format_args!("{key}.crl_url"),
+            self.urls.is_some() && !cfg!(feature = "fetch"),
+            "fetch",
+        );
+        CrlSettings {
+            files,
+            #[cfg(feature = "fetch")]
+            urls: self.urls_with_tls(key, faults),
+            refresh_interval: self.refresh_interval.map(|interval| interval.0),
+            allow_missing: self.danger_allow_missing,
+        }
     }
 
     #[cfg(feature = "fetch")]
-    fn apply_urls(&self, store: TrustStore, key: &str, faults: &mut Faults<'_>) -> TrustStore {
+    fn urls_with_tls(&self, key: &str, faults: &mut Faults) -> Vec<(String, axess_trust::TlsClient)> {
         use axess_trust::TlsClient;
 
-        let Some(urls) = self.urls else { return store };
         let authorities = self.ca_file.map(|path| faults.file(format_args!("{key}.crl_ca_file"), path));
         let tls = authorities.map_or_else(TlsClient::web_pki, TlsClient::private_ca_file);
-        store
-            .with_each(urls.iter(), |store, url| store.crl_url(url, tls.clone()))
-            .with_duration(self.refresh_interval, TrustStore::crl_refresh_interval)
-    }
-
-    #[cfg(not(feature = "fetch"))]
-    fn apply_urls(&self, store: TrustStore, key: &str, faults: &mut Faults<'_>) -> TrustStore {
-        faults.needs_feature(format_args!("{key}.crl_url"), self.urls.is_some(), "fetch");
-        store
+        self.urls.into_iter().flat_map(OneOrMore::iter).map(|url| (url.clone(), tls.clone())).collect()
     }
 }

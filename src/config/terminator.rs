@@ -2,14 +2,10 @@
 
 use std::path::PathBuf;
 
-use axess_mtls::{Encoding, HeaderFormat, Terminator, terminator::with_stand_in_token};
+use axess_mtls::{Encoding, HeaderFormat, Terminator, terminator::TerminatorSettings};
 use serde::Deserialize;
 
-use super::{
-    faults::Faults,
-    purpose::{Purpose, StandIns},
-    values::BuilderExt,
-};
+use super::{faults::Faults, values::BuilderExt};
 
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [terminator] table")]
@@ -48,7 +44,7 @@ enum EncodingName {
 }
 
 impl TerminatorTable {
-    pub(super) fn build(&self, has_tls: bool, purpose: Purpose<'_>, faults: &mut Faults<'_>) -> Terminator {
+    pub(super) fn settings(&self, has_tls: bool, faults: &mut Faults) -> TerminatorSettings {
         // After a fault any format will do, so that the gate is checked too.
         let format = self.format(faults).unwrap_or_else(HeaderFormat::envoy);
         let has_token = self.token_file.is_some() || self.token_env.is_some();
@@ -63,23 +59,20 @@ impl TerminatorTable {
             .when(self.require_gate, Terminator::require_gate)
             .when(self.reverify, Terminator::reverify)
             .when(self.danger_proxy_verifies_each_domain, Terminator::danger_proxy_verifies_each_domain);
-        let stand_ins = if let Purpose::Testing(stand_ins) = purpose { Some(stand_ins) } else { None };
-        // A test reads no secret, so its files need not exist.
-        let mut secret_file = |key, path: &Option<PathBuf>| match stand_ins {
-            Some(_) => path.clone(),
-            None => path.as_ref().map(|path| faults.file(format_args!("terminator.{key}"), path)),
+        let mut secret_file = |key, path: &Option<PathBuf>| {
+            path.as_ref().map(|path| faults.file(format_args!("terminator.{key}"), path))
         };
-        terminator
+        let terminator = terminator
             .with(secret_file("token_file", &self.token_file), Terminator::token_file)
             .with(secret_file("relay_token_file", &self.relay_token_file), Terminator::relay_token_file)
             .with(self.token_env.clone(), Terminator::token_env)
             .with_each(faults.parse_each("terminator.peers", &self.peers), Terminator::peer)
             .with_each(self.networks.clone(), Terminator::network)
-            .when(self.unix_socket, Terminator::unix_socket)
-            .with(stand_ins.map(StandIns::gate_token), with_stand_in_token)
+            .when(self.unix_socket, Terminator::unix_socket);
+        TerminatorSettings::of(terminator)
     }
 
-    fn format(&self, faults: &mut Faults<'_>) -> Option<HeaderFormat> {
+    fn format(&self, faults: &mut Faults) -> Option<HeaderFormat> {
         faults.at_most_one(
             "terminator",
             &[("kind", self.kind.is_some()), ("encoding", self.encoding.is_some())],

@@ -1,18 +1,17 @@
 //! `[jwt_svid]` and `[[issuer]]`.
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
+use std::{collections::BTreeMap, path::PathBuf};
 
 use axess_core::FixedTenant;
-use axess_jwt_svid::{JwtSvid, ReplayStore, TokenIssuer, Tokens, tokens::HEADER_SUBJECT};
-use axess_trust::{Identity, Trust};
+use axess_jwt_svid::{JwtSvid, TokenIssuer};
 use serde::Deserialize;
 
 use super::{
-    dpop::DpopTable,
     faults::Faults,
-    purpose::Purpose,
     values::{BuilderExt, DurationValue, OneOrMore},
 };
+#[cfg(feature = "fetch")]
+use crate::settings::connections::{ClientTls, Presents, ServerCheck};
 
 const AUDIENCE: &str = "this service's own name, as tokens have it in `aud`";
 
@@ -50,7 +49,7 @@ pub(super) struct IssuerTable {
     require_at_jwt: bool,
     speaks_for: Vec<String>,
     allow: Option<Vec<BTreeMap<String, String>>>,
-    pub(super) tenant: Option<String>,
+    tenant: Option<String>,
     tenant_claim: Option<String>,
     require_same_tenant: Option<bool>,
     user_claim: Option<String>,
@@ -80,77 +79,8 @@ struct IntrospectionTable {
     max_calls: Option<usize>,
 }
 
-/// All that a config says about tokens.
-pub(super) struct TokenSettings<'a> {
-    pub(super) jwt_svid: Option<&'a JwtSvidTable>,
-    pub(super) issuers: &'a [IssuerTable],
-    pub(super) header: Option<&'a str>,
-    pub(super) dpop: Option<&'a DpopTable>,
-    pub(super) replay_store: Option<&'a Arc<dyn ReplayStore>>,
-    pub(super) is_required: bool,
-    pub(super) binds_unverified: bool,
-    pub(super) purpose: Purpose<'a>,
-}
-
-impl TokenSettings<'_> {
-    /// `None` means that no token is accepted.
-    pub(super) fn build(
-        &self,
-        trust: &Trust,
-        own_identity: Option<&Identity>,
-        faults: &mut Faults<'_>,
-    ) -> Option<Tokens> {
-        let svid = self.jwt_svid.and_then(|table| table.build(faults));
-        let mut issuers = Vec::new();
-        for (index, table) in self.issuers.iter().enumerate() {
-            let key = format!("issuer[{index}]");
-            let Purpose::Testing(stand_ins) = self.purpose else {
-                issuers.extend(table.build(&key, trust, own_identity, faults));
-                continue;
-            };
-            faults.needs_feature(&key, table.jwks_file.is_none() && !cfg!(feature = "fetch"), "fetch");
-            // In a test each issuer has keys, and one URL cannot have them twice.
-            let has_keys = |other: &IssuerTable| other.introspection.is_none() && other.url == table.url;
-            if table.introspection.is_none() || !self.issuers.iter().any(has_keys) {
-                issuers.extend(table.rules(&key, faults).map(|issuer| issuer.jwks(stand_ins.jwks())));
-            }
-        }
-        if self.issuers.is_empty() && self.jwt_svid.is_none() {
-            let keys = [
-                ("danger_bind_unverified_certificates", self.binds_unverified),
-                ("caller_token_header", self.header.is_some()),
-                ("dpop", self.dpop.is_some()),
-                ("require_token", self.is_required),
-            ];
-            for (key, _) in keys.into_iter().filter(|(_, is_set)| *is_set) {
-                faults.add(key, "it has no effect without [[issuer]] or [jwt_svid]");
-            }
-        }
-        faults.note_subject("caller_token_header", HEADER_SUBJECT);
-        if self.dpop.is_none() && self.replay_store.is_some() {
-            faults.add("dpop", "the program has a replay store; add a [dpop] table");
-        }
-        let dpop =
-            self.dpop.and_then(|table| table.build(self.replay_store, own_identity, self.purpose, faults));
-        if svid.is_none() && issuers.is_empty() {
-            return None;
-        }
-        let tokens = Tokens::new()
-            .with(svid, Tokens::jwt_svid)
-            .with_each(issuers, Tokens::issuer)
-            .with(self.header, Tokens::caller_token_header)
-            .with(dpop, Tokens::dpop)
-            .when(self.is_required, Tokens::require_token);
-        Some(tokens.when(self.binds_unverified, Tokens::danger_bind_unverified_certificates))
-    }
-}
-
 impl JwtSvidTable {
-    pub(super) fn first_audience(&self) -> Option<String> {
-        self.audience.as_ref().map(|names| names.first.clone())
-    }
-
-    pub(super) fn build(&self, faults: &mut Faults<'_>) -> Option<JwtSvid> {
+    pub(super) fn svid(&self, faults: &mut Faults) -> Option<JwtSvid> {
         let audience = faults.required("jwt_svid.audience", &self.audience, AUDIENCE)?;
         let svid = JwtSvid::new(&audience.first)
             .with_each(&audience.others, JwtSvid::also_audience)
@@ -163,17 +93,11 @@ impl JwtSvidTable {
 }
 
 impl IssuerTable {
-    fn build(
-        &self,
-        key: &str,
-        trust: &Trust,
-        own_identity: Option<&Identity>,
-        faults: &mut Faults<'_>,
-    ) -> Option<TokenIssuer> {
+    pub(super) fn issuer(&self, key: &str, faults: &mut Faults) -> Option<TokenIssuer> {
         let jwks_file =
             self.jwks_file.as_ref().map(|path| faults.file(format_args!("{key}.jwks_file"), path));
         let issuer = self.rules(key, faults)?;
-        let Some(jwks_file) = jwks_file else { return self.remote(issuer, key, trust, own_identity, faults) };
+        let Some(jwks_file) = jwks_file else { return self.remote(issuer, key, faults) };
         let fetch_settings = [
             ("ca_file", self.ca_file.is_some()),
             ("server_id", self.server_id.is_some()),
@@ -187,7 +111,7 @@ impl IssuerTable {
     }
 
     /// The issuer with all its settings but where its keys come from.
-    pub(super) fn rules(&self, key: &str, faults: &mut Faults<'_>) -> Option<TokenIssuer> {
+    fn rules(&self, key: &str, faults: &mut Faults) -> Option<TokenIssuer> {
         let origins = [
             ("jwks_file", self.jwks_file.is_some()),
             ("jwks_url", self.jwks_url.is_some()),
@@ -215,7 +139,7 @@ impl IssuerTable {
             );
         }
         let issuer = self.preset(key, faults)?.with(self.url.clone(), TokenIssuer::url);
-        faults.note_subject(key, axess_jwt_svid::issuer::fault_subject(&issuer));
+
         let issuer = issuer
             .with_each(self.audience.iter().flat_map(|names| &names.others), TokenIssuer::also_audience)
             .with(self.audience_claim.clone(), TokenIssuer::audience_claim)
@@ -236,7 +160,7 @@ impl IssuerTable {
         Some(issuer)
     }
 
-    fn preset(&self, key: &str, faults: &mut Faults<'_>) -> Option<TokenIssuer> {
+    fn preset(&self, key: &str, faults: &mut Faults) -> Option<TokenIssuer> {
         let is_entra = matches!(self.kind, Some(Kind::EntraV1 | Kind::EntraV2));
         faults.unused(
             key,
@@ -263,49 +187,37 @@ impl IssuerTable {
         })
     }
 
+    /// How its server is reached.
+    #[cfg(feature = "fetch")]
+    pub(super) fn tls(&self, key: &str, has_identity: bool, faults: &mut Faults) -> Option<ClientTls> {
+        // Beside `jwks_file`, these keys are reported as having no effect.
+        if self.jwks_file.is_some() {
+            return Some(ClientTls { server: ServerCheck::PublicCas, presents: Presents::Nothing });
+        }
+        let presents = if self.present_identity {
+            faults.presents(format!("{key}.present_identity"), has_identity)
+        } else {
+            Presents::Nothing
+        };
+        Some(ClientTls {
+            server: faults.server_check(key, self.ca_file.as_ref(), self.server_id.as_ref())?,
+            presents,
+        })
+    }
+
     #[cfg(not(feature = "fetch"))]
-    fn remote(
-        &self,
-        _: TokenIssuer,
-        key: &str,
-        _: &Trust,
-        _: Option<&Identity>,
-        faults: &mut Faults<'_>,
-    ) -> Option<TokenIssuer> {
+    fn remote(&self, _: TokenIssuer, key: &str, faults: &mut Faults) -> Option<TokenIssuer> {
         faults.needs_feature(key, true, "fetch");
         None
     }
 
     #[cfg(feature = "fetch")]
-    fn remote(
-        &self,
-        issuer: TokenIssuer,
-        key: &str,
-        trust: &Trust,
-        own_identity: Option<&Identity>,
-        faults: &mut Faults<'_>,
-    ) -> Option<TokenIssuer> {
+    fn remote(&self, issuer: TokenIssuer, key: &str, faults: &mut Faults) -> Option<TokenIssuer> {
         use axess_jwt_svid::Introspection;
-        use axess_trust::TlsClient;
 
         let at = |name: &str| format!("{key}.{name}");
-        faults.at_most_one(
-            key,
-            &[("ca_file", self.ca_file.is_some()), ("server_id", self.server_id.is_some())],
-        );
-        faults.unused(
-            key,
-            &[("present_identity", self.present_identity && own_identity.is_none())],
-            "a [tls] or [identity] table",
-        );
-        let tls = match (&self.ca_file, &self.server_id) {
-            (Some(path), _) => TlsClient::private_ca_file(faults.file(at("ca_file"), path)),
-            (None, Some(id)) => TlsClient::spiffe(trust, faults.parse(at("server_id"), id)?),
-            (None, None) => TlsClient::web_pki(),
-        };
         let bearer = self.bearer_token_file.as_ref().map(|path| faults.file(at("bearer_token_file"), path));
         let issuer = issuer
-            .tls(tls.with(own_identity.filter(|_| self.present_identity), TlsClient::identity))
             .with(self.jwks_url.clone(), TokenIssuer::jwks_url)
             .with(bearer, TokenIssuer::bearer_token_file)
             .with_duration(self.refresh_interval, TokenIssuer::refresh_interval)

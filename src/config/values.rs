@@ -69,6 +69,13 @@ impl Location {
         !matches!(self, Self::Off)
     }
 
+    /// The Workload API that a `workload_api` key names.
+    #[cfg(feature = "workload-api")]
+    pub(super) fn agent(&self, table: &str) -> crate::settings::connections::Agent {
+        let (key, address) = (format!("{table}.workload_api"), self.explicit().map(str::to_owned));
+        crate::settings::connections::Agent { key, address }
+    }
+
     pub(super) fn explicit(&self) -> Option<&str> {
         if let Self::At(place) = self { Some(place) } else { None }
     }

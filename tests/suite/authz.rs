@@ -1,6 +1,6 @@
 //! The authorization server, as each proxy asks it.
 
-use axess::for_cli::summary_of;
+use axess::internal::Settings;
 use serde_json::json;
 
 use crate::support::{authz::*, dpop::PUBLIC_URL, *};
@@ -238,7 +238,7 @@ async fn the_table_needs_a_known_proxy_and_a_terminator() {
 
     let warnings = async |proxy, top: &str| {
         let axess = load(&w, proxy, |text| format!("{top}\n{text}")).await.unwrap();
-        summary_of(&axess).authz.as_ref().unwrap().warnings.concat()
+        Settings::of(&axess).authz_warnings().concat()
     };
     assert_eq!(warnings("envoy", "").await, "");
     assert!(warnings("envoy", "end_streams = true").await.contains("end_streams has no effect"));

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use axess_authz::{RouteIndex, with_server_stages};
-use axess_cedar::authorizer::routes_of;
+use axess_authz::{LiveRoutes, with_server_stages};
+
 use fastrand::Rng;
 
 use crate::support::{authz::*, loose_path::loose_segments, *};
@@ -362,7 +362,7 @@ async fn a_dry_run_reports_a_reading_that_it_would_refuse() {
     let with_dry_run =
         |text: String| text.replace("route = [", &format!("dry_run = {candidate:?}\nroute = ["));
     let axess = load(&w, "envoy", with_dry_run).await.unwrap();
-    let routes = RouteIndex::new(&routes_of(axess.authorizer().unwrap()));
+    let routes = LiveRoutes::of(axess.authorizer());
     let (report, reported) = std::sync::mpsc::channel();
     let layer = with_server_stages(&axess.layer(), &routes)
         .audit(move |event| report.send(event.dry_run().map(axess::Decision::resource)).unwrap());

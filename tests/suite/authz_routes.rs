@@ -5,7 +5,7 @@ use axess::{
     cedar::{Cedar, Requirement},
 };
 use axess_authz::RouteIndex;
-use axess_cedar::authorizer::routes_of;
+use axess_cedar::policy_set::PolicySet;
 use axum::{
     Json, Router,
     extract::{MatchedPath, RawPathParams},
@@ -158,7 +158,7 @@ async fn on_axums_paths_the_table_matches_as_axum_does() {
                 router = router.route(&path, any(report));
             }
         }
-        let index = RouteIndex::new(&routes_of(&cedar.build().unwrap()));
+        let index = RouteIndex::new(&PolicySet::source(&cedar.build().unwrap()).last().unwrap().routes());
         for _ in 0..60 {
             let path = random_path(&mut rng, &["a", "A", "ab", "abc", "b", "c", "", "%61", "a%2Fb", "a."]);
             let seen = send(&router, Request::get(format!("http://a{path}"))).await;

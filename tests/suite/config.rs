@@ -248,12 +248,13 @@ async fn the_keys_that_fetch_reach_their_servers() {
 #[test]
 fn the_manuals_snippets_have_only_known_keys_and_its_tables_every_key() {
     let folder = Folder::new();
+    folder.write("base.toml", "# A snippet includes this.");
     for page in &crate::manual::pages() {
         for block in blocks(page, "toml")
             .iter()
             .filter(|block| !block.contains("[dependencies]") && !block.contains("[[case]]"))
         {
-            Config::load(folder.write("axess.toml", block))
+            Config::load(folder.write("axess.toml", block.replace("${PUBLIC_HOST}", "a")))
                 .map(drop)
                 .unwrap_or_else(|error| panic!("{page}: {error}"));
         }

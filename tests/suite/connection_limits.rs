@@ -238,11 +238,9 @@ async fn a_stranger_who_takes_no_answers_gets_few_requests_begun_and_the_proxy_g
         });
         let listener = axess.bind("127.0.0.1:0").await.unwrap();
         let tcp = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-        let settings = ServeSettings { ends_streams: true, peers: Peers::Checks { is_gate_enforced: true } };
+        let settings = ServeSettings::new(true, Peers::Checks { is_gate_enforced: true });
         let app = Router::new().route("/", get(async || "end")).layer(axess.layer());
-        tokio::spawn(
-            axess_mtls::tls::serve(listener, app, settings, Box::pin(async { Ok(()) })).into_future(),
-        );
+        tokio::spawn(axess_mtls::tls::serve(listener, app, settings).into_future());
         let mut wire = Wire::over(tcp, &w.ca, None).await.begin_http2().await; // With a window of zero, no response can end.
         wire.write(b"\0\0\x06\x04\0\0\0\0\0\0\x04\0\0\0\0").await;
         let field = [b"\0\x12x-terminator-token".as_slice(), &[token.len() as u8], token.as_bytes()].concat();

@@ -3,7 +3,7 @@
 use axess::{
     Axess, Config,
     cedar::{Cedar, Requirement, Routes},
-    for_cli::{Purpose, build_for_command, read_for_command},
+    internal::CommandConfig,
 };
 use axess_testkit::{TestStack, missing_routes};
 use axum::{
@@ -90,7 +90,7 @@ async fn a_nested_path_is_joined_as_axum_joins_it() {
 async fn the_file_gives_the_command_the_same_table_and_no_service_goes_by_it() {
     let (folder, log) = (Folder::new(), Log::start());
     let path = config(&folder, "routes_file = 'routes.toml'");
-    let as_command = || build_for_command(read_for_command(&path).unwrap(), Purpose::Serving);
+    let as_command = || CommandConfig::read(&path).unwrap().start(axess::Clock::system());
     for saved in as_saved(&routes().to_toml()) {
         folder.write("routes.toml", saved);
         let from_file = as_command().await.unwrap();

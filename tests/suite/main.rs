@@ -29,6 +29,8 @@ mod calling_world;
 mod claims;
 mod config;
 mod config_errors;
+mod config_includes;
+mod config_reload;
 mod connection_limits;
 mod crl_writer;
 mod data;

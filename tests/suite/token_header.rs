@@ -67,6 +67,11 @@ fn a_header_that_no_token_can_come_in_is_a_fault() {
     fails(build("DPoP"), "has another use");
     fails(build("X-Terminator-Token"), "the terminator takes x-terminator-token out");
     fails(build(XFCC), "the terminator takes");
+    let in_authorization = Terminator::new(HeaderFormat::envoy()).token(GATE).token_header("Authorization");
+    fails(
+        w.stack().terminator(in_authorization).tokens(w.tokens()).build(),
+        "the terminator takes authorization out",
+    );
 }
 
 #[tokio::test]

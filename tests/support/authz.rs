@@ -4,10 +4,9 @@ use std::sync::{Arc, Mutex};
 
 use axess::{
     Axess, ConfigError,
-    for_cli::{Purpose, build_for_command, read_for_command, summary_of},
+    internal::{CommandConfig, Settings},
 };
-use axess_authz::RouteIndex;
-use axess_cedar::authorizer::routes_of;
+use axess_authz::LiveRoutes;
 use axum::Router;
 use http::{HeaderMap, HeaderName, Request};
 use serde_json::{Value, json};
@@ -154,8 +153,8 @@ pub async fn load(
         "[authz]\nproxy = '{proxy}'\n{passed_on}\n[terminator]\nkind = 'envoy'\ntoken_file = 'terminator.token'\n\
          relay_token_file = 'relay.token'\n{TABLES}"
     );
-    let config = read_for_command(&folder.write("axess.toml", adjust(text)))?;
-    build_for_command(config.clock(w.clock.clock()), Purpose::Serving).await
+    let config = CommandConfig::read(&folder.write("axess.toml", adjust(text)))?;
+    config.start(w.clock.clock()).await
 }
 
 impl AuthzServer {
@@ -173,8 +172,7 @@ impl AuthzServer {
 
     pub async fn with(w: &World, asker: Asker, adjust: impl FnOnce(String) -> String) -> Self {
         let axess = load(w, asker.proxy(), adjust).await.unwrap();
-        let authz = summary_of(&axess).authz.as_ref().unwrap();
-        let routes = RouteIndex::new(&axess.authorizer().map(routes_of).unwrap_or_default());
+        let (settings, routes) = (Settings::of(&axess), LiveRoutes::of(axess.authorizer()));
         let detail = Arc::new(Mutex::new(None));
         let kept = detail.clone();
         let layer = axess.layer().audit(move |event| {
@@ -183,7 +181,13 @@ impl AuthzServer {
         });
         Self {
             asker,
-            checks: axess_authz::checks(authz.proxy, &authz.layout, &layer, &routes).unwrap(),
+            checks: axess_authz::checks(
+                settings.authz.unwrap(),
+                &settings.header_layout().unwrap(),
+                &layer,
+                &routes,
+            )
+            .unwrap(),
             detail,
         }
     }

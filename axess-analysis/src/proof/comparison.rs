@@ -22,7 +22,7 @@ use super::{
     rules::{Rule, RuleSet},
     scene::{Params, Scene, fill_plain, resource_of, shares_segment, target_of},
     search::Question,
-    settings::Settings,
+    settings::uncovered_changes,
     side::{Side, is_workload, parents_in, with_provider_if_needed},
     simplify::Replay,
     solver::Solver,
@@ -63,7 +63,7 @@ pub async fn compare(
     solver: &mut Solver,
     progress: &dyn Progress,
 ) -> Result<Vec<Finding>, BoxError> {
-    let mut findings = compare_settings(&Settings::read(&old.config)?, &Settings::read(&new.config)?);
+    let mut findings = compare_settings(old, new);
     findings.extend(compare_token_stages(old, new));
     findings.extend(compare_escapes(old, new));
     let directions =
@@ -105,14 +105,15 @@ pub async fn compare(
     Ok(findings)
 }
 
-fn compare_settings(old: &Settings, new: &Settings) -> Vec<Finding> {
+fn compare_settings(old: &Side, new: &Side) -> Vec<Finding> {
+    let (old, new) = (old.settings(), new.settings());
     let uncovered = |key| {
         Finding::new(key, Verdict::Unknown)
             .because("this setting has changed, and no proof covers it; review it by hand")
     };
-    let mut findings: Vec<_> = new.uncovered_changes(old).into_iter().map(uncovered).collect();
+    let mut findings: Vec<_> = uncovered_changes(old, new).into_iter().map(uncovered).collect();
     let observing = |verdict, detail| Finding::new("danger_observe_only", verdict).because(detail);
-    findings.extend(match (old.observes_only(), new.observes_only()) {
+    findings.extend(match (old.observes_only, new.observes_only) {
         (false, true) => Some(observing(Verdict::Widened, "it is now on, so every request is let through")),
         (true, false) => Some(observing(Verdict::Narrowed, "it is now off, so refusals are enforced")),
         (true, true) => {

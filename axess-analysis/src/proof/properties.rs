@@ -14,7 +14,6 @@ use super::{
     scene::{Scene, resource_of},
     schema::TenantAttribute,
     search::Question,
-    settings::Settings,
     side::{Policy, Side, with_provider_if_needed},
     simplify::Replay,
     solver::Solver,
@@ -52,7 +51,7 @@ pub async fn prove(
         return Err("--properties holds no `forbid`".into());
     }
     let mut findings = Vec::new();
-    if Settings::read(&side.config)?.observes_only() {
+    if side.settings().observes_only {
         findings.push(
             Finding::new("danger_observe_only", Verdict::Failed)
                 .because("it is on, so every request is let through"),

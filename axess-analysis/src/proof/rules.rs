@@ -8,7 +8,7 @@ use std::{
     sync::Arc,
 };
 
-use axess_cedar::inspect::{ActionSummary, subexpressions};
+use axess_cedar::{inspect::subexpressions, policy_set::ActionSummary};
 use cedar_policy::{
     EntityUid,
     pst::{self, BinaryOp, Clause, Effect, Expr, Literal, UnaryOp, Var},

@@ -7,7 +7,8 @@ use std::{
 
 use axess::{BoxError, Reason};
 use axess_cedar::{
-    inspect::{ActionSummary, Contents, TOKEN_ACTION},
+    inspect::TOKEN_ACTION,
+    policy_set::ActionSummary,
     route::{DemandSummary, Part, ResourceSummary, RouteSummary},
 };
 use axess_core::callers::{PossibleCallers, Workloads};
@@ -66,19 +67,9 @@ impl Side {
 
     /// The config with the policies at these paths in place of its own.
     pub async fn with_other_policies(config: &Path, paths: Vec<PathBuf>) -> Result<Self, BoxError> {
-        let runner = Runner::with_other_policies(config, paths).await?;
-        let Contents {
-            policies,
-            schema,
-            own_types,
-            actions,
-            routes,
-            entities,
-            deployment,
-            reads_path,
-            caller_forbids_read_path,
-        } = runner.contents().await?;
-        let known = deployment.and_then(|deployment| Some((deployment.workloads.clone()?, deployment)));
+        let runner = Runner::with_other_policies(config, &paths)?;
+        let (loaded, deployment) = (runner.policies().await?, runner.callers().clone());
+        let known = deployment.workloads.clone().map(|workloads| (workloads, deployment));
         let (workloads, deployment) = known.ok_or_else(|| {
             format!(
                 "{}: a proof cannot ask the bundle endpoint for the domain's name; replace `discover_domain` with `domain`",
@@ -93,32 +84,35 @@ impl Side {
             .into());
         }
         let mut trees = Vec::new();
-        for placed in policies {
+        for placed in loaded.policies() {
             let tree = placed.policy.to_pst()?.body().clone();
             trees.push(Policy {
                 name: AsRef::<str>::as_ref(placed.policy.id()).to_owned(),
-                place: placed.place,
+                place: placed.place.clone(),
                 tree,
                 is_about_caller: placed.is_about_caller,
             });
         }
-        let entities =
-            entities.into_iter().filter_map(|entry| Some((uid_in(entry.get("uid")?)?, entry))).collect();
+        let entities = loaded
+            .entities()?
+            .into_iter()
+            .filter_map(|entry| Some((uid_in(entry.get("uid")?)?, entry)))
+            .collect();
         Ok(Self {
             config: config.to_owned(),
             runner,
             by_action: by_action(&trees),
             policies: trees,
-            routes,
-            declarations: Declarations::parse(&schema)?,
-            own_types,
+            routes: loaded.routes(),
+            declarations: Declarations::parse(loaded.schema())?,
+            own_types: loaded.own_types().clone(),
             regrouped: Vec::new(),
-            reads_path,
-            caller_forbids_read_path,
+            reads_path: loaded.reads_path(),
+            caller_forbids_read_path: loaded.caller_forbids_read_path(),
             members: members_in(&entities),
             entities,
-            actions: actions.into_iter().map(|action| (action.name.clone(), action)).collect(),
-            our_context: Declarations::our_context(&schema)?,
+            actions: loaded.actions().map(|action| (action.name.clone(), action)).collect(),
+            our_context: Declarations::our_context(loaded.schema())?,
             deployment,
             workloads,
         })
@@ -136,6 +130,10 @@ impl Side {
     /// Lets each question see at once in which entity types the two configs differ.
     pub fn compare_declarations_with(&mut self, other: &Self) {
         self.declarations.compare_with(&other.declarations);
+    }
+
+    pub(super) fn settings(&self) -> &axess::internal::Settings {
+        self.runner.settings()
     }
 
     pub(super) fn callers(&self) -> Callers<'_> {

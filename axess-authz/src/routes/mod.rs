@@ -8,13 +8,7 @@ mod pattern;
 use std::{borrow::Cow, cmp::Ordering, collections::BTreeMap, ops::RangeInclusive, sync::Arc};
 
 use axess_cedar::route::{DemandSummary, Part, RouteSummary};
-use axess_core::{Guard, route::TableMatch};
-use axum::{
-    Router,
-    extract::{OriginalUri, Request},
-    handler::Handler,
-    middleware::map_request,
-};
+use axess_core::route::TableMatch;
 use http::Method;
 use pattern::{Pattern, Rank, fold};
 pub(crate) use pattern::{decode, trim};
@@ -96,23 +90,6 @@ impl RouteIndex {
         Self(Arc::new(root))
     }
 
-    /// A router that sends every request through `guard` to `handler`, with its match.
-    pub fn router<T: 'static>(&self, guard: Guard, handler: impl Handler<T, ()>) -> Router {
-        let index = self.clone();
-        let add_match = move |request| std::future::ready(index.with_match(request));
-        Router::new().fallback(handler).layer(guard).layer(map_request(add_match))
-    }
-
-    /// The request with what a router leaves in its extensions.
-    pub(crate) fn with_match(&self, mut request: Request) -> Request {
-        if let Some(matched) = self.table_match(request.method(), request.uri().path()) {
-            request.extensions_mut().insert(matched);
-        }
-        let as_sent = OriginalUri(request.uri().clone());
-        request.extensions_mut().insert(as_sent);
-        request
-    }
-
     /// The place in the table of the route that a request takes, and its parameters. With no method, it is any
     /// route of the path that wins.
     pub fn find(&self, method: Option<&Method>, path: &str) -> Option<(usize, TableMatch)> {
@@ -124,7 +101,8 @@ impl RouteIndex {
         Some((route.position, route.with_values(found.values)))
     }
 
-    fn table_match(&self, method: &Method, path: &str) -> Option<TableMatch> {
+    /// What a router would leave in the extensions of this request.
+    pub(crate) fn table_match(&self, method: &Method, path: &str) -> Option<TableMatch> {
         let found = self.look_up(decoded_segments(path)).best_match(path)?;
         // The table tells a wrong method from an unknown path, and looks for a gRPC method where nothing has matched.
         let route = found.route(method).or(found.group.routes.first()).filter(|route| !route.is_grpc)?;

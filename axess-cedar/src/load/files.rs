@@ -117,16 +117,16 @@ impl Origin {
 
 impl PolicyFiles {
     /// The paths of the policy files that are not empty.
-    pub(super) fn non_empty_paths(&self) -> HashSet<String> {
+    pub(crate) fn non_empty_paths(&self) -> HashSet<String> {
         self.policies.iter().filter(|file| !file.is_blank()).map(|file| file.shown_path.clone()).collect()
     }
 
-    pub(super) fn are_all_blank(&self) -> bool {
+    pub(crate) fn are_all_blank(&self) -> bool {
         self.policies.iter().all(SourceFile::is_blank)
     }
 
     /// A writer truncates a file first, and the `forbid` that was in it must not lapse meanwhile.
-    pub(super) fn check_none_was_emptied(
+    pub(crate) fn check_none_was_emptied(
         &self,
         non_empty_before: &HashSet<String>,
     ) -> Result<(), ConfigError> {

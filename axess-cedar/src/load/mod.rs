@@ -7,21 +7,16 @@ mod policies;
 mod validation;
 mod validators;
 
-use std::{
-    cell::{Cell, RefCell},
-    sync::Arc,
-};
+use std::sync::Arc;
 
 use axess_core::{
     ConfigError, ConfigErrorKind, Limits,
     callers::PossibleCallers,
     error::{combine, ending_in, from_typed, with_context},
 };
-use axess_reload::reloadable::Reloadable;
-use files::PolicyFiles;
 
 use crate::{
-    engine::{AMPLE_STACK, Engine},
+    engine::Engine,
     entity_store::EntityStore,
     review::Reviewer,
     route::RouteTable,
@@ -29,7 +24,7 @@ use crate::{
     source_file::SourceFile,
 };
 
-pub(crate) use files::{Origin, PolicyOrigins};
+pub(crate) use files::{Origin, PolicyFiles, PolicyOrigins};
 
 /// All but the files that a policy set is loaded with.
 #[derive(Clone)]
@@ -40,43 +35,13 @@ pub(crate) struct Surroundings {
     pub(crate) deployment: Option<Arc<PossibleCallers>>,
 }
 
-struct Compiled {
-    engine: Engine,
-    warnings: Vec<String>,
-    additions: Additions,
-}
-
-/// Loads the policies now, and again whenever a file changes.
-pub(crate) fn watch(
-    engine: &Reloadable<Engine>,
-    origins: PolicyOrigins,
-    surroundings: Surroundings,
-) -> Result<(), ConfigError> {
-    let (non_empty_before, additions_before) = (RefCell::default(), Cell::new(None));
-    engine.watch(
-        move |disk| origins.read(disk),
-        move |engine, files| {
-            files.check_none_was_emptied(&non_empty_before.borrow())?;
-            // Cedar's parser recurses, and a policy must not load on one thread and overflow the stack of another.
-            let Compiled { engine: mut compiled, warnings, additions } =
-                stacker::grow(AMPLE_STACK, || compile(files, &surroundings, additions_before.get()))?;
-            if let Some(earlier) = engine.last().filter(|_| files.are_all_blank()) {
-                compiled.keep_caller_forbids_of(&earlier);
-            }
-            additions_before.set(Some(additions));
-            engine.set_warnings(warnings);
-            engine.set(compiled);
-            // Otherwise the file with the permits could come back before the one with the forbids.
-            if !files.are_all_blank() {
-                non_empty_before.replace(files.non_empty_paths());
-            }
-            Ok(())
-        },
-    )
+pub(crate) struct Compiled {
+    pub(crate) engine: Engine,
+    pub(crate) warnings: Vec<String>,
 }
 
 /// `serving` is what the set that now serves was compiled with. At start-up there is none.
-fn compile(
+pub(crate) fn compile(
     files: &PolicyFiles,
     surroundings: &Surroundings,
     serving: Option<Additions>,
@@ -121,7 +86,7 @@ fn compile_with(
     let mut errors = Vec::new();
     for (route, target) in table.targets() {
         if let Err(error) = schema.check_target(target) {
-            errors.push(with_context(route, from_typed(ConfigErrorKind::Policy, error)));
+            errors.push(table.fault_of(route, from_typed(ConfigErrorKind::Policy, error)));
         }
     }
     let routes = if table.has_function() { Vec::new() } else { table.summaries() };
@@ -144,7 +109,7 @@ fn compile_with(
     warnings.extend(table.forgotten_braces());
 
     let digest = files.digest(&schema.text);
-    Ok(Compiled { engine: Engine::new(schema, policies, entities, digest, limits)?, warnings, additions })
+    Ok(Compiled { engine: Engine::new(schema, policies, entities, digest, limits)?, warnings })
 }
 
 fn load_entities(file: Option<&SourceFile>, schema: &Schema) -> Result<EntityStore, ConfigError> {

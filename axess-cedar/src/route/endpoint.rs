@@ -2,9 +2,8 @@
 
 use std::fmt;
 
-/// What a route maps. As text it is the subject of each fault about that route, by which the config
-/// file finds the route's table.
-#[derive(Clone, Debug)]
+/// What a route maps.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Endpoint {
     /// A route of the router.
     Http {

@@ -26,7 +26,7 @@ pub(crate) use matched::{WithPrefix, method_of, route_of};
 pub(crate) use overrides::check_method_overrides;
 pub use overrides::{OverridesAreJudged, method_overrides, methods_in_query};
 pub(crate) use params::{Params, Spellings, check_unread_parameters};
-pub(crate) use path_check::Matcher;
+pub use path_check::Matcher;
 pub(crate) use requirement::{Demand, RouteRule};
 pub use requirement::{Requirement, keeping_escapes};
 pub use route_match::RouteMatch;

@@ -8,8 +8,8 @@ use http::Method;
 use super::{error::RouteError, summary::Part};
 
 /// Who matches a request's path to a route.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(crate) enum Matcher {
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Matcher {
     /// The router of a Rust service.
     #[default]
     Axum,

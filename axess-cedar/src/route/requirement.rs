@@ -31,7 +31,7 @@ pub struct Requirement {
     kind: Kind,
     tenant: Option<String>,
     must_exist: Option<bool>,
-    token: TokenDemand,
+    pub(crate) token: TokenDemand,
     keeps_escapes: bool,
 }
 

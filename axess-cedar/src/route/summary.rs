@@ -91,7 +91,8 @@ pub struct RouteSample {
 }
 
 impl RouteSample {
-    pub(crate) fn of(route: &RouteSummary) -> Self {
+    /// A request for this route, to compare the table with a router.
+    pub fn of(route: &RouteSummary) -> Self {
         let text = |part: &'_ Part| match part {
             Part::Text(text) => text.clone(),
             Part::Parameter(_) | Part::Wildcard(_) => "axess-sample".into(),

@@ -5,11 +5,10 @@ use std::{collections::BTreeSet, sync::Arc};
 use axess_core::{
     ConfigError, ConfigErrorKind, Reason, Rejection,
     decision::Target,
-    error::{from_typed, with_context},
+    error::{Setting, from_typed, in_setting, with_context},
     quoting::quote,
     rejection::grpc_content_type,
     route::matched_pattern,
-    token::TokenDemand,
 };
 use axum::extract::OriginalUri;
 use foldhash::HashMap;
@@ -48,6 +47,8 @@ pub(crate) struct RouteTable {
     grpc: HashMap<String, Arc<RouteRule>>,
     function: Option<Arc<RouteFn>>,
     rules: Vec<(Endpoint, Arc<RouteRule>)>,
+    /// Where each route stands in the list that was given, which has those with a fault too.
+    positions: HashMap<Endpoint, usize>,
     /// The names of all routes' parameters.
     pub(crate) parameters: BTreeSet<String>,
     /// Whether an unknown path gets 404 and a wrong method 405, in place of 403.
@@ -63,14 +64,24 @@ impl RouteTable {
     ) -> (Self, Vec<ConfigError>) {
         let (mut table, mut errors) = (Self { function, ..Self::default() }, Vec::new());
         let mut paths = PathCheck::new(matcher);
-        for (endpoint, requirement) in routes {
+        for (position, (endpoint, requirement)) in routes.iter().enumerate() {
             let added = RouteRule::compile(requirement)
-                .and_then(|rule| table.add(endpoint, Arc::new(rule), &mut paths));
+                .and_then(|rule| table.add(position, endpoint, Arc::new(rule), &mut paths));
             if let Err(error) = added {
-                errors.push(with_context(endpoint, from_typed(ConfigErrorKind::Setting, error)));
+                let error = with_context(endpoint, from_typed(ConfigErrorKind::Setting, error));
+                errors.push(in_setting(Setting::Route(position), error));
             }
         }
         (table, errors)
+    }
+
+    /// `error` as a fault of this route.
+    pub(crate) fn fault_of(&self, endpoint: &Endpoint, error: ConfigError) -> ConfigError {
+        let error = with_context(endpoint, error);
+        match self.positions.get(endpoint) {
+            Some(position) => in_setting(Setting::Route(*position), error),
+            None => error,
+        }
     }
 
     pub(crate) fn targets(&self) -> impl Iterator<Item = (&Endpoint, &Target)> {
@@ -125,10 +136,6 @@ impl RouteTable {
 
     pub(crate) fn has_function(&self) -> bool {
         self.function.is_some()
-    }
-
-    pub(crate) fn highest_token_demand(&self) -> TokenDemand {
-        self.rules.iter().map(|(_, rule)| rule.token).max().unwrap_or(TokenDemand::Nothing)
     }
 
     /// The rule for the route that the router has matched.
@@ -202,6 +209,7 @@ impl RouteTable {
 
     fn add(
         &mut self,
+        position: usize,
         endpoint: &Endpoint,
         rule: Arc<RouteRule>,
         paths: &mut PathCheck,
@@ -229,6 +237,7 @@ impl RouteTable {
         // A repeated route is recorded too, so that policies on its action cause no second error.
         self.parameters.extend(template.parameters().map(str::to_owned));
         self.rules.push((endpoint.clone(), rule));
+        self.positions.insert(endpoint.clone(), position);
         if is_repeated { Err(RouteError::ListedTwice) } else { Ok(()) }
     }
 }

@@ -4,8 +4,8 @@ mod admin;
 #[cfg(unix)]
 mod unix;
 
-use axess::{Axess, BoxError, for_cli::summary_of};
-use axess_analysis::stack;
+use axess::{Axess, BoxError, internal::Settings};
+use axess_authz::LiveRoutes;
 use axess_core::proxy::Proxy;
 use axess_mtls::{
     terminator::GateTransport,
@@ -59,24 +59,24 @@ pub(crate) async fn run(options: Options, log: &ServerLog) -> Outcome {
 
 /// `Axess::serve` would probe `router` for the routes of the table. Those are the guarded service's, and not ours.
 fn serve(listener: Listener, router: Router, peers: Peers) -> Serve {
-    let settings = ServeSettings { ends_streams: true, peers };
-    axess_mtls::tls::serve(listener, router.with_state(()), settings, Box::pin(async { Ok(()) }))
+    axess_mtls::tls::serve(listener, router.with_state(()), ServeSettings::new(true, peers))
 }
 
 fn checks(axess: &Axess, options: &Options) -> Result<Router, BoxError> {
     let config = options.file.config.display();
-    let Some(authz) = &summary_of(axess).authz else {
+    let settings = Settings::of(axess);
+    let Some((proxy, layout)) = settings.authz.zip(settings.header_layout()) else {
         return Err(format!(
             "{config} does not say which proxy asks; add [authz] with proxy = {}",
             Proxy::NAMES
         )
         .into());
     };
-    for warning in &authz.warnings {
+    for warning in settings.authz_warnings() {
         tracing::warn!(target: "axess", "{warning}");
     }
     // A server that would refuse every check should not start.
-    match (options.listen.starts_with("unix:"), authz.layout.gate_transport) {
+    match (options.listen.starts_with("unix:"), layout.gate_transport) {
         (false, GateTransport::UnixSocket) => {
             return Err(format!("{config} has the unix_socket gate; give --listen unix:PATH").into());
         }
@@ -87,5 +87,5 @@ fn checks(axess: &Axess, options: &Options) -> Result<Router, BoxError> {
         }
         _ => {}
     }
-    Ok(axess_authz::checks(authz.proxy, &authz.layout, &axess.layer(), &stack::route_index(axess))?)
+    Ok(axess_authz::checks(proxy, &layout, &axess.layer(), &LiveRoutes::of(axess.authorizer()))?)
 }

@@ -5,6 +5,7 @@ mod authoring;
 mod authz;
 mod diff;
 mod diff_paths;
+mod environments;
 mod explain;
 mod hundred;
 mod manual;

@@ -218,3 +218,29 @@ fn few_of_a_strangers_requests_are_begun_while_it_takes_no_answers() {
     let begun = project.read("log").matches("untrusted_terminator").count();
     assert!((1..100).contains(&begun), "{begun}");
 }
+
+#[test]
+fn the_authorization_server_reloads_its_routes_and_names_a_key_that_needs_a_restart() {
+    let project = project();
+    let serving = project.start(&format!("exec $0 {AUTHZ}"));
+    until("it listens", || project.connect().is_ok());
+    assert!(
+        project.check(INVOICE).starts_with("HTTP/1.1 204")
+            && project.check("/jobs/7:run").contains("forbidden")
+    );
+
+    let route = "\n[[cedar.route]]\nmethod = 'GET'\npath = '/jobs/{id}:run'\naction = 'Run'\nresource = 'Job::\"{id}\"'";
+    let policies = r#"permit (principal, action == Action::"Run", resource);
+        forbid (principal, action == Action::"ReadInvoice", resource);"#;
+    project.write("policies/jobs.cedar", policies);
+    project.write("axess.toml", format!("danger_observe_only = true\n{}{route}", project.read("axess.toml")));
+    until("the route has loaded", || project.check("/jobs/7:run").starts_with("HTTP/1.1 204"));
+    assert!(project.check(INVOICE).contains("forbidden"));
+
+    let warning = "`danger_observe_only` has changed";
+    until("the log names the key", || project.read("log").contains(warning));
+    let log = project.read("log");
+    let admin = log.lines().find_map(|line| Some(line.split_once("are on http://")?.1)).unwrap();
+    assert!(get(admin, "/readyz").contains(warning));
+    project.stop(serving);
+}

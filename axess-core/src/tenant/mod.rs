@@ -11,6 +11,7 @@ mod templates;
 pub use mapping::TenantMapping;
 pub use resolver::{
     Attributes, DEFAULT_TENANT, FixedTenant, Tenant, TenantError, TenantFn, TenantResolver, named_if_unnamed,
+    unmapped_tenant,
 };
 pub use table::TenantTable;
-pub use templates::{PathTemplates, TemplatePart, template_parts};
+pub use templates::{PathTemplates, TemplatePart};

@@ -4,11 +4,20 @@ use std::{collections::BTreeMap, sync::Arc, time::SystemTime};
 
 use async_trait::async_trait;
 
-use crate::{error::BoxError, id::WorkloadId, lease::Revision};
+use crate::{
+    error::BoxError,
+    id::{TrustDomain, WorkloadId},
+    lease::Revision,
+};
 
 /// The tenant that one source of workloads has without asking. The others' own tenants have a colon in their IDs,
 /// so no segment of a SPIFFE ID can name one.
 pub const DEFAULT_TENANT: &str = "default";
+
+/// The tenant of a domain's workloads where no mapping names one. No two domains share it.
+pub fn unmapped_tenant(domain: &TrustDomain, is_first_domain: bool) -> String {
+    if is_first_domain { DEFAULT_TENANT.to_owned() } else { format!("spiffe://{domain}") }
+}
 
 /// Facts about a workload that the deployment picks.
 pub type Attributes = BTreeMap<String, serde_json::Value>;

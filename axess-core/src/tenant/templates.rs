@@ -92,10 +92,16 @@ impl TenantResolver for PathTemplates {
     }
 }
 
-/// A template in its pieces. `None` means that it is not valid.
-pub fn template_parts(template: &str) -> Option<Vec<TemplatePart>> {
+impl TemplatePart {
+    /// The pieces of each template, in the order in which the templates are tried.
+    pub fn of(templates: &PathTemplates) -> impl Iterator<Item = Vec<Self>> {
+        templates.0.iter().cloned().map(into_parts)
+    }
+}
+
+fn into_parts(template: Vec<Segment>) -> Vec<TemplatePart> {
     let (mut parts, mut text) = (Vec::new(), String::new());
-    for segment in parse_template(template).ok()? {
+    for segment in template {
         let (prefix, variable, suffix) = match segment {
             Segment::Literal(literal) => {
                 text = format!("{text}/{literal}");
@@ -113,7 +119,7 @@ pub fn template_parts(template: &str) -> Option<Vec<TemplatePart>> {
         text = suffix;
     }
     parts.extend((!text.is_empty()).then_some(TemplatePart::Text(text)));
-    Some(parts)
+    parts
 }
 
 fn parse_template(template: &str) -> Result<Vec<Segment>, TemplateError> {

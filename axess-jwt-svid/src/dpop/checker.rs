@@ -9,7 +9,7 @@ use axess_core::{
     ConfigError, Reason, Rejection, Thumbprint, Token,
     call::Call,
     encoding::sha256,
-    error::{both, with_subject},
+    error::{both, in_setting},
     quoting::quote,
     stage::{Flow, StageResult},
     thumbprint::thumbprint_from_base64,
@@ -19,7 +19,6 @@ use axess_reload::source::Source;
 use axess_trust::state::TrustState;
 
 use super::{
-    fault::{NONCE_KEY_FILE, PUBLIC_URLS},
     nonce::Nonces,
     proof::{ProofHeaders, proof_header},
     rehearsal::{Check, Recorder, Rehearsal},
@@ -46,10 +45,10 @@ pub(crate) struct ProofChecker {
 impl ProofChecker {
     pub(crate) fn start(dpop: &Dpop, trust: &Arc<TrustState>) -> Result<Self, ConfigError> {
         let public_urls =
-            PublicUrls::parse(&dpop.public_urls).map_err(|error| with_subject(PUBLIC_URLS, error));
+            PublicUrls::parse(&dpop.public_urls).map_err(|error| in_setting("dpop.public_urls", error));
         let settings = both(public_urls, dpop.validate_times());
         let nonces = dpop.nonce_keys.as_ref().map(|keys| Nonces::start(keys, &trust.clock)).transpose();
-        let nonces = nonces.map_err(|error| with_subject(NONCE_KEY_FILE, error));
+        let nonces = nonces.map_err(|error| in_setting("dpop.nonce_key_file", error));
         let used = UsedProofs::start(&dpop.store, dpop.max_proofs, trust);
         let ((public_urls, ()), (nonces, used)) = both(settings, both(nonces, used))?;
         let (max_age, leeway, headers) = (dpop.max_age, dpop.leeway, ProofHeaders::new(&trust.limits));

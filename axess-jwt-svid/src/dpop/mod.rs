@@ -16,7 +16,6 @@
 //! No verdict on a proof is remembered. Only its decoded header is, with the public key.
 
 mod checker;
-mod fault;
 mod horizon;
 mod memory;
 mod nonce;
@@ -34,7 +33,6 @@ mod store;
 mod target;
 
 pub(crate) use checker::ProofChecker;
-pub use fault::FAULT_SUBJECTS;
 pub use nonce::nonce_for;
 pub(crate) use proof::hide_proofs;
 #[cfg(feature = "redis")]

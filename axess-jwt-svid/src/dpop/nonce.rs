@@ -47,7 +47,7 @@ impl Nonces {
         call: &mut Call,
     ) -> Result<(), Rejection> {
         self.0.with_last(|keys| {
-            let (keys, now) = (keys.map_or(&[][..], Vec::as_slice), call.now);
+            let (keys, now) = (keys.map_or(&[][..], |keys| keys.as_slice()), call.now);
             let made_at = match nonce.map(|nonce| read(nonce, keys)) {
                 None => Err("has no nonce"),
                 Some(None) => Err("has a nonce that none of our keys has signed"),

@@ -12,9 +12,10 @@ use std::{
     time::Duration,
 };
 
+use axess_core::error::fault_in;
 use axess_core::{
     BoxError, Clock, ConfigError, async_trait,
-    error::{with_causes, with_subject},
+    error::{in_setting, with_causes},
     sync::BoxFuture,
 };
 use axess_reload::{backoff::Backoff, feeder::spawn_feeder, reloadable::Reloadable, source::Source};
@@ -30,7 +31,6 @@ use tokio::{
 use tokio_rustls::{TlsConnector, rustls::pki_types::ServerName};
 
 use super::{
-    fault::{REDIS_CA_FILE, REDIS_PASSWORD_FILE, REDIS_URL, fault_in},
     horizon::Horizon,
     redis_info::{MayEvict, ServerState},
     redis_url::RedisUrl,
@@ -127,12 +127,12 @@ impl Redis {
     }
 
     pub(super) fn start(&self, clock: &Clock) -> Result<RedisStore, ConfigError> {
-        let url = RedisUrl::parse(&self.url).map_err(|error| with_subject(REDIS_URL, error))?;
+        let url = RedisUrl::parse(&self.url).map_err(|error| in_setting("dpop.redis_url", error))?;
         if url.user.is_some() && self.password.is_none() {
-            return Err(fault_in(REDIS_URL, "the Redis URL names a user, who needs a password file"));
+            return Err(fault_in("dpop.redis_url", "the Redis URL names a user, who needs a password file"));
         }
         let password = self.password.as_ref().map(|origin| origin.load("Redis password", clock)).transpose();
-        let password = password.map_err(|error| with_subject(REDIS_PASSWORD_FILE, error))?;
+        let password = password.map_err(|error| in_setting("dpop.redis_password_file", error))?;
         let health = Reloadable::<()>::new(format!("replay store {url}"), clock);
         let mut sources: Vec<Arc<dyn Source>> = vec![health.clone()];
         sources.extend(password.iter().map(|password| password.clone() as _));
@@ -150,16 +150,16 @@ impl Redis {
             (false, None) => return Ok(None),
             (false, Some(_)) => {
                 return Err(fault_in(
-                    REDIS_URL,
+                    "dpop.redis_url",
                     "Redis has TLS settings, so its URL must begin with rediss://",
                 ));
             }
             (true, None) => config_for_third_party(&TlsClient::web_pki()),
             (true, Some(tls)) => config_for_third_party(tls),
         };
-        let config = config.map_err(|error| with_subject(REDIS_CA_FILE, error))?;
+        let config = config.map_err(|error| in_setting("dpop.redis_ca_file", error))?;
         let name = ServerName::try_from(url.host.clone())
-            .map_err(|_| fault_in(REDIS_URL, &format!("no certificate can name the host of {url}")))?;
+            .map_err(|_| fault_in("dpop.redis_url", &format!("no certificate can name the host of {url}")))?;
         Ok(Some((TlsConnector::from(Arc::new(config)), name)))
     }
 }

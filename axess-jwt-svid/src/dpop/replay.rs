@@ -5,6 +5,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use axess_core::error::fault_in;
 use axess_core::{
     ConfigError, Reason, Rejection, Token,
     encoding::encode_base64url,
@@ -17,7 +18,6 @@ use axess_reload::source::Source;
 use axess_trust::state::TrustState;
 
 use super::{
-    fault::{MAX_PROOFS, fault_in},
     horizon::Horizon,
     memory::{DEFAULT_MAX_PROOFS, MemoryStore, NotStored},
     store::{ProofRecord, ProofUse, ReplayStore, STORE_TIMEOUT},
@@ -63,7 +63,7 @@ impl UsedProofs {
     ) -> Result<Self, ConfigError> {
         let (store, sources) = match (choice, max_proofs) {
             (StoreChoice::Memory, Some(0)) => {
-                return Err(fault_in(MAX_PROOFS, "max_proofs must be at least 1"));
+                return Err(fault_in("dpop.max_proofs", "max_proofs must be at least 1"));
             }
             (StoreChoice::Memory, _) => {
                 let memory = MemoryStore::new(max_proofs.unwrap_or(DEFAULT_MAX_PROOFS));
@@ -71,7 +71,7 @@ impl UsedProofs {
             }
             (_, Some(_)) => {
                 return Err(fault_in(
-                    MAX_PROOFS,
+                    "dpop.max_proofs",
                     "max_proofs bounds the store in memory, which is not in use; remove it",
                 ));
             }

@@ -2,13 +2,10 @@
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
+use axess_core::error::fault_in;
 use axess_core::{ConfigError, error::combine};
 
-use super::{
-    fault::{LEEWAY, MAX_AGE, fault_in},
-    replay::StoreChoice,
-    store::ReplayStore,
-};
+use super::{replay::StoreChoice, store::ReplayStore};
 use crate::secret::SecretOrigin;
 
 /// The most that `max_age` and `leeway` may each be. The store must hold every proof of that time.
@@ -28,10 +25,10 @@ const LONGEST: Duration = Duration::from_secs(300);
 #[derive(Clone)]
 #[must_use]
 pub struct Dpop {
-    pub(super) public_urls: Vec<String>,
+    pub(crate) public_urls: Vec<String>,
     pub(super) max_age: Duration,
     pub(super) leeway: Duration,
-    pub(super) nonce_keys: Option<SecretOrigin>,
+    pub(crate) nonce_keys: Option<SecretOrigin>,
     pub(super) store: StoreChoice,
     pub(super) max_proofs: Option<usize>,
 }
@@ -100,10 +97,10 @@ impl Dpop {
     pub(super) fn validate_times(&self) -> Result<(), ConfigError> {
         let mut faults = Vec::new();
         if !(Duration::from_secs(1)..=LONGEST).contains(&self.max_age) {
-            faults.push(fault_in(MAX_AGE, "a DPoP proof's max_age must be from 1s to 5m"));
+            faults.push(fault_in("dpop.max_age", "a DPoP proof's max_age must be from 1s to 5m"));
         }
         if self.leeway > LONGEST {
-            faults.push(fault_in(LEEWAY, "a DPoP proof's leeway must be at most 5m"));
+            faults.push(fault_in("dpop.leeway", "a DPoP proof's leeway must be at most 5m"));
         }
         combine(faults)
     }

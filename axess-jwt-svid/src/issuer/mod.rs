@@ -17,6 +17,5 @@ mod well_known;
 
 pub(crate) use presets::differ_only_in_spelling;
 pub(crate) use settings::Neighbours;
-pub use settings::{TokenIssuer, fault_subject};
+pub use settings::TokenIssuer;
 pub(crate) use verifier::IssuerVerifier;
-pub use well_known::audience_for;

@@ -277,11 +277,21 @@ impl TokenIssuer {
     }
 
     /// Other keys only replace whom we trust, but the end of introspection would let revoked tokens pass.
-    fn verified_by(#[cfg_attr(not(feature = "fetch"), allow(unused_mut))] mut self, keys: KeyOrigin) -> Self {
-        #[cfg(feature = "fetch")]
-        self.repeats
-            .note_if(matches!(self.keys, KeyOrigin::Introspection(_)), "the way to verify its tokens");
+    fn verified_by(mut self, keys: KeyOrigin) -> Self {
+        self.repeats.note_if(self.introspects(), "the way to verify its tokens");
         Self { keys, ..self }
+    }
+
+    pub(crate) fn introspects(&self) -> bool {
+        #[cfg(feature = "fetch")]
+        return matches!(self.keys, KeyOrigin::Introspection(_));
+        #[cfg(not(feature = "fetch"))]
+        false
+    }
+
+    /// For the test kit, whose keys also take the place of introspection.
+    pub(crate) fn replace_keys(&mut self, jwks: &str) {
+        self.keys = KeyOrigin::Given(jwks.into());
     }
 
     pub(crate) fn beside(self, neighbours: Neighbours) -> Self {
@@ -308,11 +318,6 @@ impl TokenIssuer {
     pub(super) fn compares_tenants(&self) -> bool {
         self.requires_same_tenant || self.maps_tenants()
     }
-}
-
-/// The subject of each fault about this issuer. The config file finds the issuer's table by it.
-pub fn fault_subject(issuer: &TokenIssuer) -> String {
-    format!("the issuer {}", issuer.url)
 }
 
 axess_core::opaque_debug!(TokenIssuer);

@@ -95,7 +95,7 @@ impl TokenIssuer {
     }
 
     /// Whether a token with this `iss` claims to be this issuer's.
-    pub(super) fn has_iss(&self, iss: &str) -> bool {
+    pub(crate) fn has_iss(&self, iss: &str) -> bool {
         if self.preset == Preset::Entra
             && let Some((before, after)) = self.url.split_once(ANY_TENANT)
         {
@@ -135,11 +135,12 @@ impl TokenIssuer {
         } else {
             vec![self.url.clone()]
         };
+        let fixed_tenant = self.tenants.as_ref().and_then(|tenants| tenants.fixed_id()).map(str::to_owned);
         let has_one_tenant = !self.maps_tenants() && !self.url.contains(ANY_TENANT);
         IssuerProfile {
             url,
             speaks_for: self.speaks_for.clone(),
-            tenant: has_one_tenant.then(|| self.unmapped_tenant(&self.url)),
+            tenant: fixed_tenant.or_else(|| has_one_tenant.then(|| self.unmapped_tenant(&self.url))),
             compares_tenants: self.compares_tenants(),
             binding: Binding::required_if(self.rules.requires_binding),
             is_named_by_subject: self.preset == Preset::None && self.user_claim.is_none(),
@@ -262,12 +263,6 @@ fn tenant_segment(tenant: &str) -> String {
 fn is_guid(text: &str) -> bool {
     text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
         && text.bytes().all(|byte| byte == b'-' || byte.is_ascii_hexdigit())
-}
-
-/// For the test kit: the claim that holds the audience, and its value, if this issuer takes tokens with this `iss`.
-pub fn audience_for<'a>(issuer: &'a TokenIssuer, iss: &str) -> Option<(&'a str, &'a str)> {
-    let audience = issuer.rules.audiences.first().filter(|_| issuer.has_iss(iss))?;
-    Some((&issuer.rules.audience_claim, audience))
 }
 
 #[cfg(test)]

@@ -30,28 +30,21 @@ mod linkerd;
 mod presets;
 mod reader;
 mod relay_token;
+mod settings;
 mod stage;
 mod start_check;
 mod xfcc;
 
-use std::{path::PathBuf, sync::Arc};
+use std::path::PathBuf;
 
-use axess_core::{
-    ConfigError, Guard, IdPattern, VerifiedBy, callers::CertificateDetail, error::both, peer::Assurance,
-    pipeline::Pipeline,
-};
-use axess_reload::source::StartedStage;
+use axess_core::{ConfigError, Guard, IdPattern, peer::Assurance, pipeline::Pipeline};
 use axess_trust::{Trust, state::TrustState};
 pub use format::{Encoding, HeaderFormat};
 pub use gate::GateTransport;
-use gate::{Gate, GateSettings};
 use gate_tokens::TokenOrigin;
-use reader::HeaderReader;
 pub use reader::uris_of;
 pub use relay_token::RELAY_TOKEN_HEADER;
-use relay_token::RelayTokens;
-use stage::TerminatorStage;
-use start_check::StartCheck;
+pub use settings::{HeaderLayout, TerminatorSettings};
 
 /// A proxy that ends TLS in front of us, and says in headers who the client was.
 ///
@@ -76,81 +69,48 @@ use start_check::StartCheck;
 /// ```
 #[derive(Clone)]
 #[must_use]
-pub struct Terminator {
-    format: HeaderFormat,
-    gate: GateSettings,
-    relay_token_file: Option<PathBuf>,
-    reverify: bool,
-    assurance: Assurance,
-}
-
-/// What a request must hold to pass for a terminator's. It is for the test kit and the authorization server.
-#[derive(Clone, Debug)]
-pub struct HeaderLayout {
-    /// The header of the gate token.
-    pub gate_header: String,
-    /// Whether a relay must send a token too.
-    pub has_relay_token: bool,
-    /// What the gates need the connection to be.
-    pub gate_transport: GateTransport,
-    /// The header that names the client.
-    pub identity_header: String,
-    /// How it does so.
-    pub encoding: Encoding,
-    /// The header with the result of verification, and a value that means success.
-    pub verify_header: Option<(String, String)>,
-    /// Whether the product forwards the certificate, or at least its hash.
-    pub has_thumbprint: bool,
-    /// Whether we verify the certificate ourselves, so that a hash is not enough.
-    pub needs_certificate: bool,
-}
+pub struct Terminator(TerminatorSettings);
 
 impl Terminator {
     /// A terminator that writes this format, with no gate yet.
     pub fn new(format: HeaderFormat) -> Self {
-        Self {
-            format,
-            gate: GateSettings::default(),
-            relay_token_file: None,
-            reverify: false,
-            assurance: Assurance::AnyRoot,
-        }
+        Self(TerminatorSettings::new(format))
     }
 
     /// Gate: the terminator adds this secret, of at least 16 characters. Call it again to accept
     /// several during a rotation.
     pub fn token(mut self, token: impl Into<String>) -> Self {
-        self.gate.tokens.push(TokenOrigin::Given(token.into().into()));
+        self.0.gate.tokens.push(TokenOrigin::Given(token.into().into()));
         self
     }
 
     /// Gate: like [`token`](Self::token), from a watched file with one gate token on each line.
     pub fn token_file(mut self, path: impl Into<PathBuf>) -> Self {
-        self.gate.token_file = Some(path.into());
+        self.0.gate.token_file = Some(path.into());
         self
     }
 
     /// Gate: like [`token`](Self::token), from an environment variable with one gate token on each line.
     pub fn token_env(mut self, variable: impl Into<String>) -> Self {
-        self.gate.tokens.push(TokenOrigin::Environment(variable.into()));
+        self.0.gate.tokens.push(TokenOrigin::Environment(variable.into()));
         self
     }
 
     /// The header that carries the gate token. Default `x-terminator-token`.
     pub fn token_header(mut self, name: impl Into<String>) -> Self {
-        self.gate.token_header = Some(name.into());
+        self.0.gate.token_header = Some(name.into());
         self
     }
 
     /// Gate: the terminator reaches our TLS listener with an X.509-SVID that matches one of these patterns.
     pub fn peer(mut self, pattern: IdPattern) -> Self {
-        self.gate.peers.push(pattern);
+        self.0.gate.peers.push(pattern);
         self
     }
 
     /// Gate: the request comes over a Unix socket, whose file mode keeps others out.
     pub fn unix_socket(mut self) -> Self {
-        self.gate.unix_socket = true;
+        self.0.gate.unix_socket = true;
         self
     }
 
@@ -159,14 +119,14 @@ impl Terminator {
     /// It is the weakest gate, since all that shares or relays through the address passes too.
     /// Use it alone only for a product that cannot add a header. Behind a mesh, that is an error.
     pub fn network(mut self, network: impl Into<String>) -> Self {
-        self.gate.networks.push(network.into());
+        self.0.gate.networks.push(network.into());
         self
     }
 
     /// Makes every request pass the gate: also one with only a bearer token, and one with no
     /// credential for a public route. Keep health probes that go round the proxy outside the layer.
     pub fn require_gate(mut self) -> Self {
-        self.gate.is_always_required = true;
+        self.0.gate.is_always_required = true;
         self
     }
 
@@ -176,13 +136,13 @@ impl Terminator {
     /// Have the gateway's HTTP route add it. A client that comes through a TCP route of the same gateway can write
     /// any element, and lacks the secret. So a terminator that has relays does not start without it.
     pub fn relay_token_file(self, path: impl Into<PathBuf>) -> Self {
-        Self { relay_token_file: Some(path.into()), ..self }
+        Self(TerminatorSettings { relay_token_file: Some(path.into()), ..self.0 })
     }
 
     /// Refuses a caller whose certificate the terminator does not forward. One that it forwards is always verified
     /// against its domain's bundle, if there is one.
     pub fn reverify(self) -> Self {
-        Self { reverify: true, ..self }
+        Self(TerminatorSettings { reverify: true, ..self.0 })
     }
 
     /// Says that the proxy checks each trust domain against that domain's own roots, as Envoy's SPIFFE validator does.
@@ -190,103 +150,22 @@ impl Terminator {
     /// With several domains, Axess otherwise needs each caller's certificate and its domain's bundle. If the proxy
     /// has one list of CAs, this lets each of them name any workload.
     pub fn danger_proxy_verifies_each_domain(self) -> Self {
-        Self { assurance: Assurance::DomainRoots, ..self }
+        Self(TerminatorSettings { assurance: Assurance::DomainRoots, ..self.0 })
     }
 
     /// A layer that checks the gate, reads and removes the headers, and leaves the peer for an
     /// [`MtlsResolver`](crate::MtlsResolver) behind it.
     pub fn layer(self, trust: &Trust) -> Result<Guard, ConfigError> {
-        let stage = start_terminator(self, trust)?.stage;
+        let stage = self.0.start(trust)?.stage;
         let clock = TrustState::of(trust).clock.clone();
         Ok(Pipeline { stages: vec![stage], clock, ..Pipeline::default() }.into_guard())
     }
 }
 
-/// The terminator as one stage of a larger pipeline.
-pub fn start_terminator(terminator: Terminator, trust: &Trust) -> Result<StartedStage, ConfigError> {
-    let trust = TrustState::of(trust);
-    let Terminator { format, gate, relay_token_file, reverify, assurance } = terminator;
-    let (has_relay_token, stand_in) = (relay_token_file.is_some(), gate.stand_in.clone());
-    let checked = StartCheck { format: &format, reverify, assurance, has_relay_token, trust }.run();
-    let (gate, ()) = both(Gate::start(gate, &format, trust), checked)?;
-    let relay_tokens =
-        relay_token_file.map(|path| RelayTokens::load(&path, stand_in, &trust.clock)).transpose()?;
-    let sources =
-        gate.source().into_iter().chain(relay_tokens.as_ref().and_then(RelayTokens::source)).collect();
-    let verified_by = if reverify || !format.verifies { VerifiedBy::Nobody } else { VerifiedBy::Terminator };
-    let reader = HeaderReader { format, verified_by, assurance, trust: trust.clone() };
-    let stage = TerminatorStage::new(reader, gate, relay_tokens)?;
-    Ok(StartedStage { stage: Arc::new(stage), sources })
-}
-
-/// For the authorization server. Only the proxy may ask it, whoever the proxy's client is.
-pub fn taking_checks(mut terminator: Terminator) -> Terminator {
-    terminator.gate.takes_checks = true;
-    terminator.require_gate()
-}
-
-/// For the test kit: this secret takes the place of every gate, and of the relay token.
-pub fn with_stand_in_token(mut terminator: Terminator, token: &str) -> Terminator {
-    terminator.gate.stand_in = Some(TokenOrigin::Given(token.into()));
-    terminator
-}
-
-/// Whether its headers tell the certificate's thumbprint, without which no bound token can be checked.
-pub fn forwards_thumbprint(terminator: &Terminator) -> bool {
-    terminator.format.has_thumbprint
-}
-
-/// Whether it takes this header out of each request.
-pub fn removes_header(terminator: &Terminator, name: &str) -> bool {
-    let format = &terminator.format;
-    let gate_header = terminator.gate.token_header();
-    let read = [
-        Some(gate_header),
-        Some(&format.header),
-        format.chain_header.as_deref(),
-        format.verify_header.as_deref(),
-        terminator.relay_token_file.as_ref().map(|_| RELAY_TOKEN_HEADER),
-    ];
-    read.into_iter()
-        .flatten()
-        .chain(format.also_removed.iter().map(String::as_str))
-        .any(|own| own.eq_ignore_ascii_case(name))
-}
-
-/// The headers that this terminator reads.
-pub fn layout_of(terminator: &Terminator) -> HeaderLayout {
-    let Terminator { format, gate, reverify, .. } = terminator;
-    HeaderLayout {
-        gate_header: gate.token_header().to_owned(),
-        has_relay_token: terminator.relay_token_file.is_some(),
-        gate_transport: gate.transport(),
-        identity_header: format.header.clone(),
-        encoding: format.encoding,
-        verify_header: format.verify_header.clone().zip(format.verified_values.first().cloned()),
-        has_thumbprint: format.has_thumbprint,
-        needs_certificate: *reverify || !format.verifies,
-    }
-}
-
-/// Whether each caller's certificate must be forwarded, because nothing else shows which domain's CA has signed it.
-pub fn needs_certificates(terminator: &Terminator, domain_count: usize) -> bool {
-    domain_count > 1 && terminator.assurance == Assurance::AnyRoot
-}
-
-/// How much policies learn of a certificate.
-///
-/// `reverifies` says that other settings have each chain verified here, and `has_bundles` that each domain has a bundle.
-pub fn detail_of(terminator: &Terminator, reverifies: bool, has_bundles: bool) -> CertificateDetail {
-    let layout = layout_of(terminator);
-    match layout.encoding {
-        Encoding::SpiffeId | Encoding::Linkerd => CertificateDetail::IdOnly,
-        _ if layout.needs_certificate || reverifies => CertificateDetail::VerifiedHere,
-        Encoding::Xfcc | Encoding::XfccJson if layout.has_thumbprint => CertificateDetail::NamesAndThumbprint,
-        Encoding::Xfcc | Encoding::XfccJson => CertificateDetail::Names,
-        Encoding::Pem | Encoding::Base64Der | Encoding::Rfc9440 if has_bundles => {
-            CertificateDetail::VerifiedHere
-        }
-        Encoding::Pem | Encoding::Base64Der | Encoding::Rfc9440 => CertificateDetail::Certificate,
+impl TerminatorSettings {
+    /// What the builder's calls have set.
+    pub fn of(terminator: Terminator) -> Self {
+        terminator.0
     }
 }
 

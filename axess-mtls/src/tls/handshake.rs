@@ -22,7 +22,7 @@ use tokio::{io::AsyncReadExt, net::TcpStream, sync::oneshot};
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
 use super::{
-    settings::{Tls, validate_tls, verifies_in_handshake},
+    settings::{Tls, TlsOptions},
     verifier::ClientVerifier,
     warning::RareWarning,
 };
@@ -33,7 +33,7 @@ const LINGER_BYTES: u64 = 64 << 10;
 
 /// Runs handshakes, each within its time and all within their cap.
 pub(super) struct Handshaker {
-    settings: Tls,
+    settings: TlsOptions,
     trust: Trust,
     acceptor: TlsAcceptor,
     pending: Mutex<Pending>,
@@ -54,9 +54,10 @@ struct Slot<'a> {
 }
 
 impl Handshaker {
-    pub(super) fn new(settings: Tls, trust: &Trust) -> Result<Self, ConfigError> {
-        validate_tls(&settings)?;
-        let verifier = if verifies_in_handshake(&settings) {
+    pub(super) fn new(tls: Tls, trust: &Trust) -> Result<Self, ConfigError> {
+        let Tls { identity, options: settings } = tls;
+        settings.validate()?;
+        let verifier = if settings.verifies_in_handshake() {
             ClientVerifier::RequireTrusted(TrustState::of(trust).clone())
         } else {
             ClientVerifier::LeaveChainToResolver
@@ -65,7 +66,7 @@ impl Handshaker {
             .with_protocol_versions(&protocol_versions(settings.versions))
             .map_err(|error| from_typed(ConfigErrorKind::Setting, error))?
             .with_client_cert_verifier(Arc::new(verifier))
-            .with_cert_resolver(Arc::new(CertificateResolver(settings.identity.clone())));
+            .with_cert_resolver(Arc::new(CertificateResolver(identity)));
         config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
         // Resumption is off, because a resumed session restores the old chain with no new proof of its key.
         config.session_storage = Arc::new(NoServerSessionStorage {});
@@ -126,7 +127,7 @@ impl Handshaker {
         let mut peer = Peer::new(chain.to_vec(), VerifiedBy::Nobody);
         // A registered certificate passes a verifying handshake too, without any trust store.
         let is_registered = peer.thumbprint.is_some_and(|thumbprint| trust.is_registered(&thumbprint));
-        if verifies_in_handshake(&self.settings) && !is_registered {
+        if self.settings.verifies_in_handshake() && !is_registered {
             peer.verified_by = VerifiedBy::TrustStore;
         }
         peer.origin = Some(trust.clone());

@@ -34,7 +34,7 @@ pub(super) struct Intake {
 
 impl Intake {
     pub(super) fn tls(tls: Tls, trust: &Trust) -> Result<Arc<Self>, ConfigError> {
-        let (timeouts, max_connections) = (tls.timeouts, tls.max_connections);
+        let (timeouts, max_connections) = (tls.options.timeouts, tls.options.max_connections);
         let handshaker = Some(Handshaker::new(tls, trust)?);
         Ok(Arc::new(Self { capacity: Capacity::new(max_connections), timeouts, handshaker }))
     }

@@ -35,5 +35,5 @@ pub use acceptor::{Acceptor, WithConnection};
 pub use http2_limits::Peers;
 pub use listener::Listener;
 pub use serve::{Serve, ServeSettings, serve};
-pub use settings::{ClientCertificates, Tls, identity_of, validate_tls, verifies_in_handshake};
+pub use settings::{ClientCertificates, Tls, TlsOptions};
 pub use stream::Stream;

@@ -24,12 +24,22 @@ use crate::{closing, connection::Connection, control::Closing};
 const DEFAULT_GRACE: Duration = Duration::from_secs(20);
 
 /// What the server must know of the stack.
-#[derive(Clone, Copy, Debug)]
 pub struct ServeSettings {
     /// Whether the app's layer must be able to cut a WebSocket.
     pub ends_streams: bool,
     /// It decides the limits of a connection.
     pub peers: Peers,
+    /// The server serves nothing unless this passes.
+    pub start_check: BoxFuture<io::Result<()>>,
+    /// It runs for as long as the server does.
+    pub background: BoxFuture<()>,
+}
+
+impl ServeSettings {
+    /// With no check and nothing in the background.
+    pub fn new(ends_streams: bool, peers: Peers) -> Self {
+        Self { ends_streams, peers, start_check: Box::pin(async { Ok(()) }), background: Box::pin(async {}) }
+    }
 }
 
 /// The server that `Axess::serve` makes. Await it to run it. Dropping that future cuts its connections.
@@ -49,19 +59,13 @@ pub struct Serve {
     listener: Listener,
     app: Router,
     http: Builder<TokioExecutor>,
-    peers: Peers,
-    start_check: BoxFuture<io::Result<()>>,
+    settings: ServeSettings,
     signal: BoxFuture<()>,
     grace: Duration,
 }
 
-/// The server for `app`. It serves nothing unless `start_check` passes.
-pub fn serve(
-    listener: Listener,
-    app: Router,
-    settings: ServeSettings,
-    start_check: BoxFuture<io::Result<()>>,
-) -> Serve {
+/// The server for `app`.
+pub fn serve(listener: Listener, app: Router, settings: ServeSettings) -> Serve {
     let mut http = Builder::new(TokioExecutor::new());
     http2_limits::apply(&mut http.http2(), settings.peers);
     // A WebSocket over HTTP/2 (RFC 8441) cannot be cut without its neighbours. Without this offer, clients use HTTP/1.1.
@@ -69,15 +73,7 @@ pub fn serve(
         http.http2().enable_connect_protocol();
     }
 
-    Serve {
-        listener,
-        app,
-        http,
-        peers: settings.peers,
-        start_check,
-        signal: Box::pin(std::future::pending()),
-        grace: DEFAULT_GRACE,
-    }
+    Serve { listener, app, http, settings, signal: Box::pin(std::future::pending()), grace: DEFAULT_GRACE }
 }
 
 impl Serve {
@@ -94,8 +90,11 @@ impl Serve {
     }
 
     async fn run(self) -> io::Result<()> {
-        let Self { mut listener, app, http, peers, start_check, mut signal, grace } = self;
+        let Self { mut listener, app, http, settings, mut signal, grace } = self;
+        let ServeSettings { peers, start_check, background, .. } = settings;
         start_check.await?;
+        // Dropping the set ends its task.
+        let _background = JoinSet::from_iter([background]);
         let (mut connections, (stop, stopping)) = (JoinSet::new(), watch::channel(()));
         loop {
             tokio::select! {
@@ -183,4 +182,4 @@ async fn answer(
     Ok(response)
 }
 
-axess_core::opaque_debug!(Serve);
+axess_core::opaque_debug!(Serve, ServeSettings);

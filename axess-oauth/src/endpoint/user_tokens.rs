@@ -3,10 +3,7 @@
 use std::sync::Arc;
 
 use axess_core::{ConfigError, Reason, Rejection, Token, call::Call, json::Members, pipeline::Pipeline};
-use axess_jwt_svid::{
-    TokenIssuer, Tokens,
-    tokens::{reads_groups, start_tokens},
-};
+use axess_jwt_svid::{TokenIssuer, Tokens, tokens::TokenSettings};
 use http::{Request, header::AUTHORIZATION};
 
 use super::{
@@ -79,9 +76,9 @@ impl UserTokens {
     /// clients that may exchange them. An ID token has such an audience too, and is refused because it has no scopes.
     pub fn new(issuer: TokenIssuer, authenticator: &ClientAuthenticator) -> Result<Self, ConfigError> {
         let clients = authenticator.0.clone();
-        let tokens = Tokens::new().issuer(issuer);
-        let reads_groups = reads_groups(&tokens);
-        let stage = start_tokens(tokens, &clients.trust)?.stage;
+        let tokens = TokenSettings::of(Tokens::new().issuer(issuer));
+        let reads_groups = tokens.reads_groups();
+        let stage = tokens.start(&clients.trust)?.stage;
         Ok(Self {
             reads_groups,
             verifier: Arc::new(Pipeline::authenticating(stage, clients.state().clock.clone())),

@@ -1,0 +1,89 @@
+//! Matches requests by the route table as it is now. A reload of the config replaces that table.
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
+use axess_cedar::{
+    Authorizer,
+    policy_set::{Definition, MatchedWith, PolicySet},
+};
+use axess_core::Guard;
+use axess_reload::reloadable::Reloadable;
+use axum::{
+    Router,
+    extract::{OriginalUri, Request},
+    handler::Handler,
+    middleware::map_request,
+};
+use http::request::Parts;
+
+use crate::routes::RouteIndex;
+
+/// The routes of an authorizer's current policy set. Without an authorizer, no request has a route.
+#[derive(Clone, Debug)]
+pub struct LiveRoutes(Option<Arc<Indexer>>);
+
+#[derive(Debug)]
+struct Indexer {
+    policies: Arc<Reloadable<PolicySet>>,
+    last: ArcSwapOption<Indexed>,
+}
+
+#[derive(Debug)]
+struct Indexed {
+    definition: Arc<Definition>,
+    index: RouteIndex,
+}
+
+impl LiveRoutes {
+    /// Follows the authorizer's reloads.
+    pub fn of(authorizer: Option<&Authorizer>) -> Self {
+        let policies = authorizer.map(|authorizer| PolicySet::source(authorizer).clone());
+        Self(policies.map(|policies| Arc::new(Indexer { policies, last: ArcSwapOption::empty() })))
+    }
+
+    /// A router that sends every request through `guard` to `handler`, with its match.
+    pub fn router<T: 'static>(&self, guard: Guard, handler: impl Handler<T, ()>) -> Router {
+        let routes = self.clone();
+        let add_match = move |request| std::future::ready(routes.with_match(request));
+        Router::new().fallback(handler).layer(guard).layer(map_request(add_match))
+    }
+
+    /// The request with what a router leaves in its extensions, and with the set that must decide it.
+    pub(crate) fn with_match(&self, mut request: Request) -> Request {
+        if let Some(indexer) = &self.0
+            && let Some(policies) = indexer.policies.last()
+        {
+            let (method, path) = (request.method(), request.uri().path());
+            if let Some(matched) = indexer.with_index(&policies, |index| index.table_match(method, path)) {
+                request.extensions_mut().insert(matched);
+            }
+            request.extensions_mut().insert(MatchedWith(policies));
+        }
+        let as_sent = OriginalUri(request.uri().clone());
+        request.extensions_mut().insert(as_sent);
+        request
+    }
+
+    /// What `ask` finds in the routes that the request was matched to. `None` means that there is no route table.
+    pub(crate) fn with_index_of<R>(&self, request: &Parts, ask: impl FnOnce(&RouteIndex) -> R) -> Option<R> {
+        let MatchedWith(policies) = request.extensions.get()?;
+        Some(self.0.as_ref()?.with_index(policies, ask))
+    }
+}
+
+impl Indexer {
+    fn with_index<R>(&self, policies: &PolicySet, ask: impl FnOnce(&RouteIndex) -> R) -> R {
+        if let Some(last) = self.last.load().as_deref()
+            && Arc::ptr_eq(&last.definition, policies.definition())
+        {
+            return ask(&last.index);
+        }
+        let index = RouteIndex::new(&policies.routes());
+        self.last.store(Some(Arc::new(Indexed {
+            definition: policies.definition().clone(),
+            index: index.clone(),
+        })));
+        ask(&index)
+    }
+}

@@ -1,0 +1,123 @@
+//! The routes and the policies that were loaded together.
+//!
+//! A route of one version with the policies of another could admit a caller whom both versions refuse. So a request
+//! is decided by the newest policies that were loaded with the route table that has mapped it.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use axess_reload::reloadable::Reloadable;
+use cedar_policy::EntityUid;
+use serde_json::Value;
+
+use crate::{
+    analysis::PlacedPolicy,
+    engine::Engine,
+    load::{Origin, PolicyOrigins},
+    route::{RouteSummary, RouteTable},
+};
+
+/// The route table, and where the policies' files are. In a config file it is the `[cedar]` table.
+pub struct Definition {
+    pub(crate) routes: Arc<RouteTable>,
+    pub(crate) origins: PolicyOrigins,
+    pub(crate) dry_run: Option<Vec<Origin>>,
+}
+
+/// A [`Definition`] with its files loaded. It never changes: a reload makes a new one.
+pub struct PolicySet {
+    pub(crate) definition: Arc<Definition>,
+    pub(crate) engine: Engine,
+    /// It is a source of its own, so that a fault in its files holds back no enforced change.
+    pub(crate) dry_run: Option<Arc<DryRun>>,
+}
+
+/// The dry run's policies. `None` means that they have not loaded yet.
+pub(crate) type DryRun = Reloadable<Option<Engine>>;
+
+/// The set whose routes the `axess` command has matched a request to. The command puts it in the extensions.
+#[derive(Clone, Debug)]
+pub struct MatchedWith(pub Arc<PolicySet>);
+
+/// One action of the schema.
+#[derive(Debug)]
+pub struct ActionSummary {
+    /// Its [name](crate::action_name).
+    pub name: String,
+    /// The same in Cedar's terms.
+    pub uid: EntityUid,
+    /// The groups that it is in, directly or not.
+    pub groups: Vec<EntityUid>,
+    /// The types that Axess can ask about it for. A group has none.
+    pub resource_types: BTreeSet<String>,
+    /// The members of its context that the application supplies.
+    pub own_context: BTreeSet<String>,
+}
+
+impl PolicySet {
+    /// Sets that were loaded with the same route table share this.
+    pub fn definition(&self) -> &Arc<Definition> {
+        &self.definition
+    }
+
+    /// The route table, in the order in which it was given.
+    pub fn routes(&self) -> Vec<RouteSummary> {
+        self.table().summaries()
+    }
+
+    /// The policies and the linked templates.
+    pub fn policies(&self) -> &[PlacedPolicy] {
+        &self.engine.policies
+    }
+
+    /// The whole schema, in Cedar's syntax.
+    pub fn schema(&self) -> &str {
+        &self.engine.schema().text
+    }
+
+    /// The entity types that the user's schema declares.
+    pub fn own_types(&self) -> &BTreeSet<String> {
+        &self.engine.schema().own_types
+    }
+
+    /// Every action, groups included.
+    pub fn actions(&self) -> impl Iterator<Item = ActionSummary> {
+        self.engine.schema().actions().map(|(name, action)| ActionSummary {
+            name: name.to_owned(),
+            uid: action.uid.clone(),
+            groups: action.groups.clone(),
+            resource_types: action
+                .resource_types
+                .iter()
+                .filter(|_| action.obstacle.is_none())
+                .cloned()
+                .collect(),
+            own_context: action.own_context.clone(),
+        })
+    }
+
+    /// The static entities, in Cedar's JSON.
+    pub fn entities(&self) -> Result<Vec<Value>, axess_core::BoxError> {
+        Ok(self.engine.entities().to_json()?)
+    }
+
+    /// Whether some policy reads the path or a parameter.
+    pub fn reads_path(&self) -> bool {
+        self.engine.reads_path()
+    }
+
+    /// Whether one that is [about the caller](PlacedPolicy::is_about_caller) does.
+    pub fn caller_forbids_read_path(&self) -> bool {
+        self.engine.caller_forbids_read_path()
+    }
+
+    pub(crate) fn table(&self) -> &RouteTable {
+        &self.definition.routes
+    }
+
+    /// What `ask` finds with the dry run's policies, if there are any.
+    pub(crate) fn with_dry_run<R>(&self, ask: impl FnOnce(&Engine) -> Option<R>) -> Option<R> {
+        self.dry_run.as_ref()?.with_last(|loaded| ask(Option::as_ref(loaded?)?))
+    }
+}
+
+axess_core::opaque_debug!(Definition, PolicySet);

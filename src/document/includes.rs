@@ -1,0 +1,106 @@
+//! Reads a config file with the files that it includes.
+//!
+//! Each file is laid over those before it: first what a file includes, in order, and then the file itself. A file that
+//! is included twice counts only the first time, so that it cannot undo a file that was laid over it.
+
+use std::path::{Path, PathBuf};
+
+use axess_core::{ConfigError, error::with_context};
+use axess_reload::text::is_blank;
+
+use super::{
+    files::Files,
+    merge::{Ambiguous, lay_over},
+    tree::{self, Content, Node, Table},
+    variables::{Environment, fill_table},
+};
+
+const MAX_FILES: usize = 64;
+
+struct Reader<'a, 'set> {
+    files: &'a mut Files<'set>,
+    environment: &'a Environment,
+    /// The files so far, as errors show them, and by their real paths.
+    paths: Vec<PathBuf>,
+    real_paths: Vec<PathBuf>,
+    /// The positions of the files whose includes are being read.
+    open: Vec<usize>,
+    merged: Table,
+}
+
+/// The paths of the file and of all that it includes, and their merged values.
+pub(super) fn read(
+    path: &Path,
+    files: &mut Files<'_>,
+    environment: &Environment,
+) -> Result<(Vec<PathBuf>, Table), ConfigError> {
+    let (text, real_path) = (files.read(path)?, files.real_path(path));
+    let (paths, real_paths, open, merged) = Default::default();
+    let mut reader = Reader { files, environment, paths, real_paths, open, merged };
+    reader.add(path, real_path, &text)?;
+    Ok((reader.paths, reader.merged))
+}
+
+impl Reader<'_, '_> {
+    fn add(&mut self, path: &Path, real_path: PathBuf, text: &str) -> Result<(), ConfigError> {
+        let (position, shown_path) = (self.paths.len(), path.display().to_string());
+        self.paths.push(path.to_owned());
+        self.real_paths.push(real_path);
+        let mut table = fill_table(tree::parse(position, &shown_path, text)?, self.environment);
+        let at =
+            |line: usize, key: &str, error| with_context(format_args!("{shown_path}:{line}: {key}"), error);
+        self.open.push(position);
+        for item in table.remove("include").map(items).unwrap_or_default() {
+            let in_include = |error| at(item.place.line, "include", error);
+            let included = path.parent().unwrap_or(path).join(named_path(&item).map_err(in_include)?);
+            if let Some((real_path, text)) = self.read_unless_seen(&included).map_err(in_include)? {
+                self.add(&included, real_path, &text)?;
+            }
+        }
+        self.open.pop();
+        lay_over("", &mut self.merged, table).map_err(|Ambiguous { key, line }| {
+            let why = "it is not clear which table of an included file this one changes; keep all tables of this name in one file";
+            at(line, &key, ConfigError::new(why))
+        })
+    }
+
+    /// The file's real path, and its text.
+    fn read_unless_seen(&mut self, path: &Path) -> Result<Option<(PathBuf, String)>, ConfigError> {
+        let (real_path, shown_path) = (self.files.real_path(path), path.display());
+        if let Some(position) = self.real_paths.iter().position(|seen| *seen == real_path) {
+            if self.open.contains(&position) {
+                return Err(ConfigError::new(format!(
+                    "{shown_path} includes this file, so the includes form a cycle"
+                )));
+            }
+            return Ok(None);
+        }
+        if self.paths.len() >= MAX_FILES {
+            return Err(ConfigError::new(format!("a config has at most {MAX_FILES} files")));
+        }
+        let text = self.files.read(path)?;
+        // A writer empties a file first, and the routes that were in it must not lapse meanwhile.
+        if is_blank(&text) {
+            return Err(ConfigError::new(format!(
+                "{shown_path} is empty; leave it out, or put a `#` comment in it"
+            )));
+        }
+        Ok(Some((real_path, text)))
+    }
+}
+
+/// One path may be written without the brackets, as with every key that takes files.
+fn items(include: Node) -> Vec<Node> {
+    match include.content {
+        Content::List(items) => items,
+        _ => vec![include],
+    }
+}
+
+fn named_path(item: &Node) -> Result<&str, ConfigError> {
+    match (&item.content, item.as_str()) {
+        (Content::Unfilled(why), _) => Err(ConfigError::new(why)),
+        (_, Some(path)) if !path.is_empty() => Ok(path),
+        _ => Err(ConfigError::new(r#"expected a list of paths, such as ["base.toml"]"#)),
+    }
+}

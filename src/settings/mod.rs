@@ -1,0 +1,169 @@
+//! [`Settings`]: all that a stack is told, as plain data.
+//!
+//! ```text
+//! builder | config file  ->  Settings  ->  start: a running stack
+//!                                      ->  check, test, explain, diff, prove
+//! ```
+//!
+//! Nothing here opens a file or a socket. What code has started already, such as a [`Trust`], is carried as it is.
+//!
+//! # Adding a setting
+//!
+//! 1. Give it a field and a builder method in the crate that acts on it. `Settings` holds those crates' own types.
+//! 2. Give it a key in its table in `src/config`, which calls that method.
+//!
+//! Those are the two files. Reloading, includes and variables need no change, and `axess diff` asks for a review by
+//! hand of any key that it does not know. Only if the setting changes who can be admitted, describe it in `callers`.
+
+#[cfg(feature = "cedar")]
+mod callers;
+
+mod checks;
+#[cfg(feature = "config")]
+pub(crate) mod connections;
+#[cfg(feature = "config")]
+pub(crate) mod origin;
+#[cfg(feature = "config")]
+pub(crate) mod stand_ins;
+#[cfg(feature = "config")]
+pub(crate) mod trust;
+
+#[cfg(feature = "mtls")]
+use axess_mtls::{CertificateField, terminator::TerminatorSettings, tls::TlsOptions};
+use axess_trust::Trust;
+
+/// All that a stack is told. The builder and the config file both make one.
+#[derive(Clone)]
+pub struct Settings {
+    pub(crate) trust: TrustSource,
+    /// Whether a stream ends when its caller's credential expires.
+    pub ends_streams: bool,
+    /// Whether a refused request is let through.
+    pub observes_only: bool,
+    /// Our own TLS server.
+    #[cfg(feature = "mtls")]
+    pub tls: Option<TlsOptions>,
+    /// The proxy in front.
+    #[cfg(feature = "mtls")]
+    pub terminator: Option<TerminatorSettings>,
+    /// The parts of a caller's certificate that become attributes, by their names.
+    #[cfg(feature = "mtls")]
+    pub attributes: Vec<(String, CertificateField)>,
+    /// Whether every caller needs a path to the bundle.
+    #[cfg(feature = "mtls")]
+    pub reverifies: bool,
+    /// The tokens that are accepted.
+    #[cfg(feature = "jwt-svid")]
+    pub tokens: Option<axess_jwt_svid::tokens::TokenSettings>,
+    /// The policies and the routes.
+    #[cfg(feature = "cedar")]
+    pub cedar: Option<axess_cedar::settings::CedarSettings>,
+    /// The proxy that asks the authorization server.
+    #[cfg(feature = "config")]
+    pub authz: Option<axess_core::proxy::Proxy>,
+    /// Our own certificates, and how we reach other servers.
+    #[cfg(feature = "config")]
+    pub connections: connections::Connections,
+    /// Where each setting was written.
+    #[cfg(feature = "config")]
+    pub origin: origin::Origin,
+}
+
+/// Whom the stack trusts.
+#[derive(Clone)]
+pub(crate) enum TrustSource {
+    /// The application has started it, and may change it at any time.
+    Code(Trust),
+    #[cfg(feature = "config")]
+    File(Box<trust::TrustSettings>),
+}
+
+/// What other settings depend on, of one trust domain.
+#[cfg(feature = "mtls")]
+struct DomainOutline {
+    name: String,
+    has_bundle: bool,
+    #[cfg_attr(not(feature = "cedar"), expect(dead_code))]
+    has_crls: bool,
+}
+
+impl Settings {
+    pub(crate) fn new(trust: TrustSource) -> Self {
+        Self {
+            trust,
+            ends_streams: false,
+            observes_only: false,
+            #[cfg(feature = "mtls")]
+            tls: None,
+            #[cfg(feature = "mtls")]
+            terminator: None,
+            #[cfg(feature = "mtls")]
+            attributes: Vec::new(),
+            #[cfg(feature = "mtls")]
+            reverifies: false,
+            #[cfg(feature = "jwt-svid")]
+            tokens: None,
+            #[cfg(feature = "cedar")]
+            cedar: None,
+            #[cfg(feature = "config")]
+            authz: None,
+            #[cfg(feature = "config")]
+            connections: connections::Connections::default(),
+            #[cfg(feature = "config")]
+            origin: origin::Origin::default(),
+        }
+    }
+
+    /// The headers of the terminator.
+    #[cfg(all(feature = "mtls", any(feature = "cedar", feature = "config")))]
+    pub fn header_layout(&self) -> Option<axess_mtls::terminator::HeaderLayout> {
+        Some(self.terminator.as_ref()?.layout(self.trust.domains().len()))
+    }
+
+    /// Whether the program calls others, and accepts no credential itself.
+    #[cfg(feature = "config")]
+    pub(crate) fn only_calls(&self) -> bool {
+        #[cfg(feature = "call")]
+        return !self.connections.callees.is_empty()
+            && self.tls.is_none()
+            && self.terminator.is_none()
+            && self.tokens.is_none();
+        #[cfg(not(feature = "call"))]
+        false
+    }
+
+    /// Settings that are probably not what their author means. They matter only to the authorization server.
+    #[cfg(feature = "config")]
+    pub fn authz_warnings(&self) -> Vec<String> {
+        let ends_no_stream = "end_streams has no effect with [authz]: a proxy asks once for each request";
+        Vec::from_iter((self.authz.is_some() && self.ends_streams).then(|| ends_no_stream.to_owned()))
+    }
+}
+
+impl TrustSource {
+    #[cfg(feature = "mtls")]
+    fn domains(&self) -> Vec<DomainOutline> {
+        match self {
+            Self::Code(trust) => {
+                let domains = axess_trust::state::TrustState::of(trust).domains().into_iter();
+                let outlines = domains.map(|domain| DomainOutline {
+                    name: domain.name().to_string(),
+                    has_bundle: domain.has_bundle(),
+                    has_crls: domain.checks_revocation(),
+                });
+                outlines.collect()
+            }
+            #[cfg(feature = "config")]
+            Self::File(trust) => {
+                let outlines = trust.domains.iter().map(|domain| DomainOutline {
+                    name: domain.name.as_ref().map_or_else(|| domain.key.clone(), ToString::to_string),
+                    has_bundle: domain.bundle.is_some(),
+                    has_crls: domain.options.crls.has_sources(),
+                });
+                outlines.collect()
+            }
+        }
+    }
+}
+
+axess_core::opaque_debug!(Settings);

@@ -1,0 +1,77 @@
+//! Where each setting was written, so that a fault is reported with its file, line and key.
+
+use std::{
+    collections::{HashMap, HashSet},
+    path::PathBuf,
+    sync::Arc,
+};
+
+use axess_core::{
+    ConfigError,
+    error::{Setting, combine, unreadable, unreadable_path, with_advice, with_context},
+};
+
+use crate::document::{ChangedKey, Document};
+
+/// What is known of the text behind some settings. It is empty for a builder.
+#[derive(Clone, Debug, Default)]
+pub struct Origin {
+    /// `None` means that the application has deserialized the config itself.
+    pub(crate) document: Option<Arc<Document>>,
+    /// Each file or folder that must exist, with the key that names it.
+    pub(crate) files: Vec<(String, PathBuf)>,
+    /// The key of each store, issuer and route. A table with a fault has none, so a position need not be the table's own.
+    pub(crate) keys: HashMap<Setting, String>,
+    /// How `routes_file` differs from the routes that the program declares.
+    pub(crate) stale_routes: Option<String>,
+}
+
+impl Origin {
+    /// The keys that have another value in `other`.
+    pub fn changed_keys(&self, other: &Self) -> Vec<ChangedKey> {
+        let (Some(document), Some(other_document)) = (&self.document, &other.document) else {
+            return Vec::new();
+        };
+        document.changed_keys(other_document)
+    }
+
+    /// `error`, with the file, line and key in front of each of its faults.
+    pub fn locate(&self, error: ConfigError) -> ConfigError {
+        self.report(vec![error.clone()]).err().unwrap_or(error)
+    }
+
+    /// One error with these faults and with the keys that could not be read, or `Ok` if there are none.
+    pub(crate) fn report(&self, errors: Vec<ConfigError>) -> Result<(), ConfigError> {
+        let (mut located, mut reported_paths) = (Vec::new(), HashSet::new());
+        for fault in errors.iter().flat_map(ConfigError::split) {
+            let missing = unreadable_path(&fault).filter(|path| !path.exists());
+            let naming: Vec<_> = self.files.iter().filter(|(_, path)| Some(&**path) == missing).collect();
+            if naming.is_empty() {
+                located.push((self.key_of(&fault), fault));
+            } else if reported_paths.insert(missing.map(PathBuf::from)) {
+                let fault = with_advice(fault, "create it, or give its path from the config file");
+                located.extend(naming.into_iter().map(|(key, _)| (key.clone(), fault.clone())));
+            }
+        }
+        match &self.document {
+            Some(document) => document.error(located),
+            None => combine(located.into_iter().map(|(key, fault)| with_context(key, fault))),
+        }
+    }
+
+    /// A fault for each file that is not there. Some are first read long after the start.
+    pub(crate) fn missing_files(&self) -> impl Iterator<Item = ConfigError> {
+        self.files.iter().filter_map(|(_, path)| Some(unreadable(path, path.metadata().err()?)))
+    }
+
+    fn key_of(&self, fault: &ConfigError) -> String {
+        match Setting::of(fault) {
+            Some(Setting::Key(key)) => key.clone(),
+            Some(listed) if let Some(key) = self.keys.get(listed) => key.clone(),
+            Some(Setting::Issuer(_)) => "issuer".into(),
+            Some(Setting::Store(_)) => "trust".into(),
+            // A route from code has no key, and the faults of Cedar's files name those files.
+            Some(Setting::Route(_)) | None => "cedar".into(),
+        }
+    }
+}
