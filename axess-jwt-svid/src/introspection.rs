@@ -12,7 +12,9 @@ use std::{
 use axess_core::{
     ConfigError, Limits, Reason, Rejection, cache::Cache, encoding::sha256, json, lease::Lease, sync::lock,
 };
-use axess_reload::{reloadable::Reloadable, single_flight::SingleFlight, source::Source};
+use axess_reload::{
+    reloadable::Reloadable, single_flight::SingleFlight, source::Source, text::decode_answer,
+};
 use axess_trust::{
     TlsClient,
     fetch::{FetchError, Fetcher, Url, secure_url},
@@ -200,8 +202,8 @@ impl Introspector {
             *lock(&self.pause) = Some(Lease::new(self.trust.clock.now(), wait));
         }
         let body = posted.map_err(unavailable)?;
-        let answer = json::parse_object(body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&body))
-            .map_err(unavailable)?;
+        let text = decode_answer(&body).map_err(unavailable)?;
+        let answer = json::parse_object(text.as_bytes()).map_err(unavailable)?;
         match answer.get("active") {
             Some(Value::Bool(true)) => Ok(answer),
             Some(Value::Bool(false)) => {

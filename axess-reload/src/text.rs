@@ -1,47 +1,51 @@
-//! The one place where a user's file becomes text.
+//! The one place where bytes become text.
 //!
-//! Editors on Windows save UTF-16, byte order marks and CRLF. A ban in such a file must still ban.
+//! A user's file is UTF-8, or UTF-16 with a byte order mark, as editors on Windows save it. A document from the
+//! network is UTF-8. Anything else is refused, because text that is misread can hide a ban, a `forbid` or a
+//! revocation list, and nobody would notice.
 
-/// Why bytes are not text.
+use encoding_rs::UTF_8;
+
+/// Why bytes give no text. Whoever has read them adds the file's name or the URL.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TextError {
-    /// They start as UTF-16 does, and then break its rules.
-    #[error("it is not valid UTF-16; save it as UTF-8")]
-    InvalidUtf16,
-    /// They are in another code page.
-    #[error("line {line} is not valid UTF-8; save the file as UTF-8")]
-    InvalidUtf8 {
-        /// The first line with such a byte.
-        line: usize,
-    },
-    /// They are binary, or UTF-32.
-    #[error("it holds NUL bytes, so it is not text; save it as UTF-8")]
-    Binary,
+    /// A file is in another encoding, in several, or in none.
+    #[error("it is not UTF-8 text; save it as UTF-8")]
+    FileNotUtf8,
+    /// On this line, one file ends in a comment and the next one begins.
+    #[error(
+        "line {0} has a byte order mark in a comment, as when files are joined; start a new line there, or remove the mark"
+    )]
+    JoinedInComment(usize),
+    /// A server has sent something else than UTF-8.
+    #[error("the answer is not UTF-8 text")]
+    AnswerNotUtf8,
 }
 
 const BYTE_ORDER_MARK: char = '\u{feff}';
 
-/// Reads UTF-8 or UTF-16, with or without a byte order mark. Every line end becomes `\n`.
+/// How a byte order mark reads in UTF-16 of the other byte order. Unicode gives it to no character.
+const SWAPPED_MARK: char = '\u{fffe}';
+
+/// Reads a user's file. Every line end becomes `\n`, so that a comment also ends at a lone CR.
 pub fn decode(bytes: &[u8]) -> Result<String, TextError> {
-    let text = match utf16_byte_order(bytes) {
-        Some(to_unit) => decode_utf16(bytes, to_unit).ok_or(TextError::InvalidUtf16)?,
-        None => match str::from_utf8(bytes) {
-            Ok(text) => text.to_owned(),
-            Err(error) => return Err(TextError::InvalidUtf8 { line: line_at(bytes, error.valid_up_to()) }),
-        },
-    };
-    if text.contains('\0') {
-        return Err(TextError::Binary);
+    let (text, encoding, is_malformed) = UTF_8.decode(bytes);
+    // UTF-16 without a mark is well-formed UTF-8, with a NUL beside each ASCII character.
+    if is_malformed || text.contains('\0') || (encoding != UTF_8 && has_other_encoding(bytes, &text)) {
+        return Err(TextError::FileNotUtf8);
     }
-    Ok(normalize(&text))
+    // Watched files are read twice a second, and these searches are far quicker than the rewriting.
+    let text = if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into() };
+    if text.contains(BYTE_ORDER_MARK) { remove_marks_of_joined_files(&text) } else { Ok(text) }
 }
 
-/// Like [`decode`], for formats whose content is ASCII and whose comments may be in any code page.
-pub fn decode_lossy(bytes: &[u8]) -> String {
-    match utf16_byte_order(bytes).and_then(|to_unit| decode_utf16(bytes, to_unit)) {
-        Some(text) => normalize(&text),
-        None => normalize(&String::from_utf8_lossy(bytes)),
+/// Reads a document from the network. It may start with UTF-8's byte order mark (RFC 8259, section 8.1).
+pub fn decode_answer(bytes: &[u8]) -> Result<String, TextError> {
+    let (text, is_malformed) = UTF_8.decode_with_bom_removal(bytes);
+    if is_malformed || text.contains('\0') {
+        return Err(TextError::AnswerNotUtf8);
     }
+    Ok(text.into())
 }
 
 /// The lines of a list that are neither blank nor a `#` comment, trimmed, each with its number.
@@ -55,7 +59,7 @@ pub fn is_blank(text: &str) -> bool {
     text.chars().all(is_padding)
 }
 
-/// A file that was joined from several has a byte order mark at the start of each part.
+/// A byte order mark is as invisible as white space.
 fn is_padding(character: char) -> bool {
     character.is_whitespace() || character == BYTE_ORDER_MARK
 }
@@ -65,46 +69,102 @@ pub fn line_at(text: impl AsRef<[u8]>, offset: usize) -> usize {
     1 + text.as_ref().iter().take(offset).filter(|byte| **byte == b'\n').count()
 }
 
-/// Recognizes UTF-16 by its byte order mark, or by the zero half of a first character that is ASCII.
-fn utf16_byte_order(bytes: &[u8]) -> Option<fn([u8; 2]) -> u16> {
-    match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Some(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Some(u16::from_be_bytes),
-        _ => None,
+/// Whether a ban, a `forbid` or a PEM block in another encoding was appended to a file in UTF-16, as `>>` does.
+///
+/// Such a part reads as well-formed letters with no line end. They would pass for a comment, or for the free text
+/// that PEM allows between its blocks.
+fn has_other_encoding(bytes: &[u8], text: &str) -> bool {
+    let has_in_utf8 = |word: &str| bytes.windows(word.len()).any(|window| window == word.as_bytes());
+    text.contains(SWAPPED_MARK) || ["spiffe://", "forbid", "-----"].into_iter().any(has_in_utf8)
+}
+
+/// A file that was joined from several has a byte order mark at the start of each part.
+///
+/// If a part has no final line end, its last comment swallows the first line of the next. That line may also have
+/// been commented out on purpose, so it can be neither read nor skipped. A ban's reason follows a `//` too.
+fn remove_marks_of_joined_files(text: &str) -> Result<String, TextError> {
+    let mut joined = String::with_capacity(text.len());
+    for (number, line) in (1..).zip(text.split_inclusive('\n')) {
+        let line = line.trim_start_matches(BYTE_ORDER_MARK);
+        if let Some((before, _)) = line.rsplit_once(BYTE_ORDER_MARK)
+            && (before.contains('#') || before.contains("//"))
+        {
+            return Err(TextError::JoinedInComment(number));
+        }
+        joined.push_str(line);
     }
-}
-
-fn decode_utf16(bytes: &[u8], to_unit: fn([u8; 2]) -> u16) -> Option<String> {
-    let (pairs, []) = bytes.as_chunks::<2>() else { return None };
-    char::decode_utf16(pairs.iter().copied().map(to_unit)).collect::<Result<_, _>>().ok()
-}
-
-fn normalize(text: &str) -> String {
-    let text = text.trim_start_matches(BYTE_ORDER_MARK);
-    // Watched files are read twice a second, and this search is far quicker than the replacing.
-    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.to_owned() }
+    Ok(joined)
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    fn little_endian(text: &str) -> Vec<u8> {
+        text.encode_utf16().flat_map(u16::to_le_bytes).collect()
+    }
+
+    fn big_endian(text: &str) -> Vec<u8> {
+        text.encode_utf16().flat_map(u16::to_be_bytes).collect()
+    }
+
     #[test]
     fn every_way_of_saving_gives_the_same_text() {
-        for saved in ["a é\r\nb", "\u{feff}a é\rb"] {
-            let little: Vec<_> = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
-            let big: Vec<_> = saved.encode_utf16().flat_map(u16::to_be_bytes).collect();
-            for bytes in [saved.as_bytes(), &little, &big] {
-                assert_eq!(decode(bytes).unwrap(), "a é\nb");
+        for saved in ["a é上\r\nb", "a é上\rb", "a é上\n\u{feff}b"] {
+            let marked = format!("\u{feff}{saved}");
+            for bytes in [saved.as_bytes(), marked.as_bytes(), &little_endian(&marked), &big_endian(&marked)]
+            {
+                assert_eq!(decode(bytes).unwrap(), "a é上\nb");
             }
         }
     }
 
     #[test]
-    fn what_is_no_text_is_named() {
-        assert_eq!(decode(b"one\ncaf\xe9"), Err(TextError::InvalidUtf8 { line: 2 }));
-        assert_eq!(decode(b"\xff\xfea\0b"), Err(TextError::InvalidUtf16));
-        assert_eq!(decode(b"ab\0"), Err(TextError::Binary));
+    fn no_other_encoding_is_guessed() {
+        let (utf32, cut_short) = (b"\xff\xfe\0\0a\0\0\0", b"\xff\xfea\0b");
+        for bytes in
+            [b"one\ncaf\xe9".as_slice(), &little_endian("a"), &big_endian("a"), utf32, cut_short, b"ab\0"]
+        {
+            assert_eq!(decode(bytes), Err(TextError::FileNotUtf8), "{bytes:?}");
+        }
+    }
+
+    #[test]
+    fn parts_in_different_encodings_are_refused() {
+        let comment = "\u{feff}# a comment";
+        for first in [little_endian(comment), big_endian(comment)] {
+            // Each has an even length, so that the whole is well-formed UTF-16.
+            for appended in ["\nspiffe://d/a\n", "\nforbid (principal, action, resource);", "-----BEGIN"] {
+                assert_eq!(
+                    decode(&[first.as_slice(), appended.as_bytes()].concat()),
+                    Err(TextError::FileNotUtf8)
+                );
+            }
+            assert_eq!(decode(&[b"# a comment\n".as_slice(), &first].concat()), Err(TextError::FileNotUtf8));
+        }
+        let both_orders = [little_endian(comment), big_endian(comment)].concat();
+        assert_eq!(decode(&both_orders), Err(TextError::FileNotUtf8));
+    }
+
+    #[test]
+    fn a_file_that_was_joined_to_a_comment_is_refused() {
+        for last_line in ["# the end", "// the end", "spiffe://d/a leaked"] {
+            let joined = format!("\u{feff}first\r\n{last_line}\u{feff}next");
+            assert_eq!(decode(joined.as_bytes()), Err(TextError::JoinedInComment(2)));
+        }
+    }
+
+    #[test]
+    fn an_answer_is_only_utf8() {
+        assert_eq!(decode_answer("\u{feff}{\"é\"}".as_bytes()).unwrap(), "{\"é\"}");
+        for bytes in [
+            b"caf\xe9".as_slice(),
+            &little_endian("{}"),
+            &little_endian("\u{feff}{}"),
+            &big_endian("\u{feff}{}"),
+        ] {
+            assert_eq!(decode_answer(bytes), Err(TextError::AnswerNotUtf8), "{bytes:?}");
+        }
     }
 
     #[test]

@@ -160,14 +160,14 @@ impl Bundle {
 
 impl Bundles {
     pub(crate) fn parse(bytes: &[u8]) -> Result<Self, ConfigError> {
-        let text = text::decode_lossy(bytes);
+        let text = if is_der(bytes) { None } else { Some(text::decode(bytes).map_err(malformed_content)?) };
         // A comment in front of a PEM block may start with a bracket too.
         let is_json =
-            !is_der(bytes) && text.trim_start().starts_with(['{', '[']) && !text.contains("\n-----BEGIN");
-        if !is_json {
+            |text: &String| text.trim_start().starts_with(['{', '[']) && !text.contains("\n-----BEGIN");
+        let Some(text) = text.filter(is_json) else {
             let authorities = Authorities::from_certificates(parse_certificates(bytes)?);
             return Ok(Self::One(Bundle::new(authorities, KeySet::default())));
-        }
+        };
         let document = json::parse_object(text.as_bytes()).map_err(malformed_content)?;
         let bundles = match document.member("trust_domains") {
             Some(domains) => parse_map(domains).map(Self::Map),

@@ -5,7 +5,10 @@
 use std::{sync::Arc, time::Duration};
 
 use axess_core::{ConfigError, Limits, TrustDomain, error::with_context};
-use axess_reload::refresher::{Fetch, Fetched, Refresher};
+use axess_reload::{
+    refresher::{Fetch, Fetched, Refresher},
+    text,
+};
 use rustls_pki_types::CertificateDer;
 use x509_parser::prelude::{FromDer, X509Certificate};
 
@@ -117,7 +120,7 @@ impl ConfiguredCas {
 impl CrlFetcher {
     fn parse(&self, body: &[u8]) -> Result<Vec<Arc<Crl>>, RefreshError> {
         let place = &self.origin.place;
-        let lists = parse_crls(body).map_err(|error| with_context(place, error))?;
+        let lists = parse_crls(body, text::decode_answer).map_err(|error| with_context(place, error))?;
         if lists.len() > MAX_LISTS_IN_ANSWER {
             return Err(RefreshError::TooManyLists(place.clone()));
         }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use axess_core::{ConfigError, TrustDomain, error::with_context};
-use axess_reload::reloadable::Reloadable;
+use axess_reload::{reloadable::Reloadable, text};
 
 use crate::x509::{
     ca_lists::{CaLists, Fault, may_have_fault},
@@ -26,7 +26,8 @@ pub(crate) fn watch_file(
     source.watch(
         move |files| files.read(&path),
         move |source, bytes| {
-            let lists = parse_crls(bytes).map_err(|error| with_context(&origin.place, error))?;
+            let lists =
+                parse_crls(bytes, text::decode).map_err(|error| with_context(&origin.place, error))?;
             let mut loaded = LoadedCrls::new(origin.clone(), lists);
             if let Some(held) = source.last() {
                 loaded.served.iter().for_each(|list| list.note_previous(&held.served));

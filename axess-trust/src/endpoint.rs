@@ -4,11 +4,12 @@ use std::{sync::Arc, time::Duration};
 
 use axess_core::{
     ConfigError, ConfigErrorKind, Limits, SpiffeId, TrustDomain,
-    error::{config_error, with_context},
+    error::{config_error, malformed_content, with_context},
 };
 use axess_reload::{
     feeder::DEFAULT_MAX_STALE,
     refresher::{Fetch, Fetched, Refresher},
+    text::decode_answer,
 };
 use url::Url;
 
@@ -189,11 +190,12 @@ impl Fetch for BundleFetcher {
 }
 
 pub(crate) fn parse_served_bundle(body: &[u8]) -> Result<Bundle, ConfigError> {
+    let text = decode_answer(body).map_err(malformed_content)?;
     // `Bundle::parse` takes PEM too, but an endpoint serves the SPIFFE format. PEM would drop every JWT key.
-    if !body.trim_ascii_start().starts_with(b"{") {
+    if !text.trim_ascii_start().starts_with('{') {
         return Err(config_error(ConfigErrorKind::Malformed, "the answer is not a SPIFFE bundle in JSON"));
     }
-    Bundle::parse(body)
+    Bundle::parse(text)
 }
 
 /// The roots that verify an `https_spiffe` server, which serves the bundle of `domain`.

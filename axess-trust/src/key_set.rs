@@ -31,13 +31,17 @@ pub struct KeySet {
 struct NoKeysList;
 
 impl KeySet {
-    /// Reads an issuer's JWKS.
+    /// Reads an issuer's JWKS, as a user has saved it.
     pub fn parse(bytes: &[u8]) -> Result<Self, ConfigError> {
-        Self::parse_for(KeyUse::AccessTokens, bytes)
+        Self::parse_for(KeyUse::AccessTokens, &text::decode(bytes).map_err(malformed_content)?)
     }
 
-    pub(crate) fn parse_for(key_use: KeyUse, bytes: &[u8]) -> Result<Self, ConfigError> {
-        let text = text::decode(bytes).map_err(malformed_content)?;
+    /// Reads an issuer's JWKS, as its server has sent it.
+    pub fn parse_answer(body: &[u8]) -> Result<Self, ConfigError> {
+        Self::parse_for(KeyUse::AccessTokens, &text::decode_answer(body).map_err(malformed_content)?)
+    }
+
+    pub(crate) fn parse_for(key_use: KeyUse, text: &str) -> Result<Self, ConfigError> {
         let document = json::parse_object(text.as_bytes()).map_err(malformed_content)?;
         let jwks = listed_keys(&document).ok_or_else(|| malformed_content(NoKeysList))?;
         check_no_private_key(jwks).map_err(malformed_content)?;

@@ -24,7 +24,7 @@ fn file_for(audience: &str, folder: &Folder) -> Assertion {
     Assertion::file(folder.write("jwt", axess_testkit::Ca::new(DOMAIN).jwt_svid(BILLING, audience).sign()))
 }
 
-fn client_of(callee: Callee) -> Client {
+pub(crate) fn client_of(callee: Callee) -> Client {
     callee.build().unwrap().client()
 }
 

@@ -43,6 +43,7 @@ mod dpop;
 mod dpop_config;
 mod dpop_replay;
 mod draining;
+mod encodings;
 mod endpoints;
 mod file_limits;
 mod filter;

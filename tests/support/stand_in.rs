@@ -37,7 +37,7 @@ pub struct Asked {
 
 #[derive(Default)]
 struct Shared {
-    answers: Mutex<HashMap<String, (u16, String)>>,
+    answers: Mutex<HashMap<String, (u16, Vec<u8>)>>,
     roles: Mutex<HashMap<String, Role>>,
     asked: Mutex<Vec<Asked>>,
     is_stalled: watch::Sender<bool>,
@@ -69,7 +69,12 @@ impl StandIn {
 
     /// A redirect's body is its location.
     pub fn answer(&self, path: &str, status: u16, body: impl ToString) {
-        self.shared.answers.lock().unwrap().insert(path.into(), (status, body.to_string()));
+        self.shared.answers.lock().unwrap().insert(path.into(), (status, body.to_string().into()));
+    }
+
+    /// Like [`serve`](Self::serve), for a body that need not be UTF-8.
+    pub fn serve_bytes(&self, path: &str, body: Vec<u8>) {
+        self.shared.answers.lock().unwrap().insert(path.into(), (200, body));
     }
 
     /// Adds `Retry-After` to each answer.
@@ -119,18 +124,17 @@ async fn respond(
     uri: Uri,
     headers: HeaderMap,
     body: String,
-) -> (StatusCode, HeaderMap, String) {
+) -> (StatusCode, HeaderMap, Vec<u8>) {
     let asked = Asked { method, uri: uri.clone(), headers, body };
     let role = shared.roles.lock().unwrap().get(uri.path()).cloned().unwrap_or(Role::Document);
     let refusal = role.refusal(&asked);
     shared.asked.lock().unwrap().push(asked);
     if let Some(status) = refusal {
-        return (status, HeaderMap::new(), String::new());
+        return (status, HeaderMap::new(), Vec::new());
     }
     shared.is_stalled.subscribe().wait_for(|is_stalled| !is_stalled).await.unwrap();
-    let (status, body) =
-        shared.answers.lock().unwrap().get(uri.path()).cloned().unwrap_or((404, String::new()));
-    let location = (status / 100 == 3).then(|| (http::header::LOCATION, body.parse().unwrap()));
+    let (status, body) = shared.answers.lock().unwrap().get(uri.path()).cloned().unwrap_or((404, Vec::new()));
+    let location = (status / 100 == 3).then(|| (http::header::LOCATION, body.as_slice().try_into().unwrap()));
     let content_type = (http::header::CONTENT_TYPE, role.media_type().parse().unwrap());
     let retry_after =
         shared.retry_after.lock().unwrap().map(|seconds| (http::header::RETRY_AFTER, seconds.into()));

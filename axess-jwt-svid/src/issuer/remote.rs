@@ -216,7 +216,7 @@ impl KeyFetcher {
         } else {
             self.fetcher.get(&url, bearer).await?
         };
-        let keys = KeySet::parse(&body).map_err(|error| with_context(&url, error))?;
+        let keys = KeySet::parse_answer(&body).map_err(|error| with_context(&url, error))?;
         Ok((keys, body))
     }
 
@@ -230,7 +230,9 @@ impl KeyFetcher {
     /// Finds `jwks_uri` in the issuer's metadata.
     async fn discover(&self, base: &Url, issuer: &str, bearer: Option<&str>) -> Result<Url, KeyFetchError> {
         let (url, body) = self.fetcher.get_metadata(base, bearer).await?;
-        let document = json::parse_object(text::decode_lossy(&body).as_bytes());
+        let text =
+            text::decode_answer(&body).map_err(|error| with_context(&url, malformed_content(error)))?;
+        let document = json::parse_object(text.as_bytes());
         let document = document.map_err(|error| with_context(&url, malformed_content(error)))?;
         let member = |name| {
             document

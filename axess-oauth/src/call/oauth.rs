@@ -9,7 +9,7 @@ use axess_core::{
     quoting::quote,
     sync::lock,
 };
-use axess_reload::text::decode_lossy;
+use axess_reload::text::decode_answer;
 use axess_trust::{
     Identity, TlsClient,
     fetch::{Fetcher, Url, https_url, secure_url},
@@ -280,7 +280,7 @@ impl OAuthGrant {
     }
 
     fn endpoint_in(&self, metadata: &[u8]) -> Result<Url, axess_core::BoxError> {
-        let metadata = Value::Object(json::parse_object(decode_lossy(metadata).as_bytes())?);
+        let metadata = Value::Object(json::parse_object(decode_answer(metadata)?.as_bytes())?);
         // RFC 8414, section 3.3. Otherwise another issuer could be sent a JWT-SVID that is good at this one.
         let named = metadata.member("issuer").and_then(Value::as_str).ok_or("it has no `issuer`")?;
         if named != self.issuer {

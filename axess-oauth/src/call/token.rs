@@ -7,6 +7,7 @@ use axess_core::{
     encoding::decode_base64url,
     json::{self, Members},
 };
+use axess_reload::text::decode_answer;
 use axess_trust::fetch::{Url, retry_after, without_query};
 use http::{HeaderValue, Response, StatusCode};
 use serde_json::{Map, Value};
@@ -67,7 +68,8 @@ impl Issued {
         let unusable = |why: &str| {
             CallError::no_token_for(scope, format_args!("{url} answered {}{why}", response.status().as_u16()))
         };
-        let Ok(answer) = json::parse_object(response.body()) else {
+        let body = decode_answer(response.body()).map_err(|error| unusable(&format!(", and {error}")))?;
+        let Ok(answer) = json::parse_object(body.as_bytes()) else {
             return Err(unusable(", and not in OAuth's JSON"));
         };
         let text = |name| answer.member(name).and_then(Value::as_str);

@@ -3,7 +3,6 @@
 //! The second path is tried only if the first has no document. An outage or a faulty document must be reported, and
 //! must not make us use other metadata.
 
-use axess_reload::text::decode_lossy;
 use http::StatusCode;
 use url::Url;
 
@@ -35,8 +34,10 @@ impl Fetcher {
 /// Besides 404, servers answer an unknown path with 400, 401, 403 and others, or with their login page.
 fn has_no_document(answer: &Result<Vec<u8>, FetchError>) -> bool {
     match answer {
-        // HTML starts with `<`, and JSON never does.
-        Ok(body) => decode_lossy(body).trim_start().starts_with('<'),
+        // HTML starts with `<`, and JSON never does. A page need not be UTF-8, so it is not decoded.
+        Ok(body) => {
+            body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii_start().starts_with(b"<")
+        }
         // These two ask us to come back later.
         Err(FetchError::Status(_, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS, _)) => false,
         Err(FetchError::Status(_, status, _)) => status.is_client_error(),

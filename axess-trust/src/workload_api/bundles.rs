@@ -11,7 +11,7 @@ use axess_core::{
     error::{combine, config_error, malformed_content, with_causes, with_context},
     quoting::quote,
 };
-use axess_reload::reloadable::Reloadable;
+use axess_reload::{reloadable::Reloadable, text::decode_answer};
 use futures_util::{Stream, TryStreamExt};
 use spiffe::transport::Endpoint;
 use tonic::{Request, client::Grpc, metadata::MetadataValue};
@@ -80,7 +80,8 @@ pub(super) fn set_x509(
 pub(super) fn set_jwt(target: &Reloadable<Bundles>, response: JwtBundlesResponse) -> Result<(), ConfigError> {
     // SPIRE removes `use` from these keys, so they are read as a plain JWKS and not as a SPIFFE bundle.
     let (bundles, faults) = parse_all(target, response.bundles, |jwks| {
-        Ok(Bundle::new(Authorities::default(), KeySet::parse_for(KeyUse::JwtSvids, jwks)?))
+        let jwks = decode_answer(jwks).map_err(malformed_content)?;
+        Ok(Bundle::new(Authorities::default(), KeySet::parse_for(KeyUse::JwtSvids, &jwks)?))
     })?;
     target.set(Bundles::Map(bundles));
     combine(faults)

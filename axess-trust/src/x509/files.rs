@@ -45,7 +45,7 @@ pub(crate) fn parse_certificates(bytes: &[u8]) -> Result<Vec<CertificateDer<'sta
     let has_private_key = if is_der(bytes) {
         PrivateKeyDer::try_from(bytes).is_ok()
     } else {
-        text::decode_lossy(bytes).contains("PRIVATE KEY-----")
+        pem_of_file(bytes)?.contains("PRIVATE KEY-----")
     };
     if has_private_key {
         return Err(malformed_content(FileError::UnexpectedPrivateKey));
@@ -58,7 +58,7 @@ pub fn parse_chain(bytes: &[u8]) -> Result<Vec<CertificateDer<'static>>, ConfigE
     let certificates = if is_der(bytes) {
         split_der(bytes).ok_or(FileError::DamagedDer)
     } else {
-        decode_pem(&normalize_pem(bytes))
+        decode_pem(&pem_of_file(bytes)?)
     };
     let certificates = certificates.map_err(malformed_content)?;
     for (number, der) in (1..).zip(&certificates) {
@@ -73,7 +73,10 @@ pub(crate) fn parse_private_key(bytes: &[u8]) -> Result<PrivateKeyDer<'static>, 
     if let Ok(key) = PrivateKeyDer::try_from(bytes) {
         return Ok(key.clone_key());
     }
-    let text = normalize_pem(bytes);
+    if is_der(bytes) {
+        return Err(malformed_content(FileError::NoPrivateKey));
+    }
+    let text = pem_of_file(bytes)?;
     if text.contains("ENCRYPTED") {
         return Err(malformed_content(FileError::EncryptedKey));
     }
@@ -92,11 +95,15 @@ pub fn split_der(mut bytes: &[u8]) -> Option<Vec<CertificateDer<'static>>> {
     Some(certificates)
 }
 
+fn pem_of_file(bytes: &[u8]) -> Result<String, ConfigError> {
+    Ok(normalize_pem(&text::decode(bytes).map_err(malformed_content)?))
+}
+
 /// Puts each boundary at the start of its own line, where the PEM reader looks for it.
 ///
 /// PEM is often indented in YAML, or joined from files that had a byte order mark or no final line end.
-pub(super) fn normalize_pem(bytes: &[u8]) -> String {
-    let text = text::decode_lossy(bytes).replace('\u{feff}', "\n").replace("----------", "-----\n-----");
+pub(super) fn normalize_pem(text: &str) -> String {
+    let text = text.replace(['\u{feff}', '\r'], "\n").replace("----------", "-----\n-----");
     text.lines().flat_map(|line| [line.trim(), "\n"]).collect()
 }
 
