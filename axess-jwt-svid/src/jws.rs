@@ -140,6 +140,13 @@ impl JwsHeader {
         if self.members.get("crit").is_some() {
             return Err(self.kind.invalid("its header has `crit`, and Axess supports no critical extension"));
         }
+        // With `b64: false`, the payload is the segment's own text, and not the claims that it decodes to. The
+        // signature is the same either way, so RFC 7797, section 7, forbids that in a JWT.
+        if self.members.get("b64").is_some_and(|is_encoded| is_encoded != true) {
+            return Err(self
+                .kind
+                .invalid("its header's `b64` is not true, so its payload is not a JWT's claims"));
+        }
         Ok(())
     }
 
@@ -235,6 +242,7 @@ mod tests {
         for (header, claims, expected) in [
             (r#"{"alg":"none"}"#, "{}", "as alg"),
             (r#"{"alg":"ES256","crit":["b64"]}"#, "{}", "`crit`"),
+            (r#"{"alg":"ES256","b64":false}"#, "{}", "`b64` is not true"),
             (r#"{"alg":"ES256"}"#, r#"{"sub":"a","sub":"b"}"#, "is repeated"),
         ] {
             assert!(refusal(&issuer, &issuer.sign_raw(header, claims)).contains(expected), "{header}");
