@@ -38,6 +38,7 @@ mod decision_cache;
 mod declared_routes;
 mod differential;
 mod differential_entities;
+mod differential_jws;
 mod differential_time;
 mod dpop;
 mod dpop_config;
