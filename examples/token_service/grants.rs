@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use axess::{
+    Reason,
     cedar::{Access, Entity},
     oauth::{AuthenticatedClient, Grant, NewToken, OAuthError},
     workload::Issuer,
@@ -34,8 +35,10 @@ pub async fn token(
         claims.insert("org_id".into(), json!(client.principal().tenant_slug));
         claims.insert("scopes".into(), json!(token.scopes()));
     }
-    let blank = service.signer.token("", "");
-    let signed = claims.iter().fold(blank, |jwt, (name, value)| jwt.claim(name, value.clone())).sign();
+    let signed = service
+        .signer
+        .sign(&claims)
+        .map_err(|error| Reason::Misconfigured.because(format!("cannot sign the token: {error}")))?;
     let mut issued = service.issued.lock().await;
     issued.retain(|_, claims| expiry_of(claims) > SystemTime::now());
     issued.insert(signed.clone(), claims.into());

@@ -7,6 +7,7 @@ mod admin;
 mod discovery;
 mod grants;
 mod setup;
+mod signer;
 
 use std::{collections::HashMap, path::PathBuf, sync::Arc};
 
@@ -28,6 +29,7 @@ use axum::{
 use clap::Parser;
 use discovery::Metadata;
 use serde_json::Value;
+use signer::Signer;
 use tokio::{net::TcpListener, sync::Mutex};
 
 const BILLING_API: &str = "https://api.example.com/billing";
@@ -55,8 +57,7 @@ struct Service {
     clients: ClientTable,
     users: UserTokens,
     metadata: Arc<Metadata>,
-    /// A throwaway key. A real service keeps and rotates its own.
-    signer: TestIssuer,
+    signer: Arc<Signer>,
     /// The claims of each token that is still good.
     issued: Arc<Mutex<HashMap<String, Value>>>,
 }
@@ -120,18 +121,17 @@ async fn main() -> Result<(), BoxError> {
     let service = Service {
         policies: axess.authorizer().ok_or("there are policies")?.clone(),
         trust: axess.trust().clone(),
-        signer: TestIssuer::new(&issuer),
+        signer: Arc::new(Signer::generate()?),
         issued: Arc::default(),
         users: UserTokens::new(users, &authenticator)?,
         authenticator,
         metadata: Arc::new(metadata),
         clients,
     };
-    let jwks: Value = serde_json::from_str(&service.signer.jwks())?;
     let public = Router::new()
         .route("/.well-known/oauth-authorization-server", get(discovery::document))
         .route("/.well-known/openid-configuration", get(discovery::document))
-        .route("/jwks", get(Json(jwks)))
+        .route("/jwks", get(Json(service.signer.jwks())))
         .route("/token", post(grants::token))
         .route("/introspect", post(grants::introspect));
     let with_admin = public.clone().merge(admin::routes().route_layer(axess.layer()));
