@@ -5,7 +5,7 @@ use axess_testkit::{Jwt, TestIssuer};
 use axum::Router;
 use serde_json::{Value, json};
 
-use crate::support::{log::Log, roles::Role, stand_in::StandIn, *};
+use crate::support::{roles::Role, stand_in::StandIn, *};
 
 const TID: &str = "aaaabbbb-0000-cccc-1111-dddd2222eeee";
 const OTHER_TID: &str = "ffffbbbb-0000-cccc-1111-dddd2222eeee";
@@ -192,11 +192,17 @@ async fn a_github_sub_proves_ownership_only_where_it_names_the_repository_or_its
         let token =
             cloud.token(json!({ "sub": sub, "repository": "acme/shop", "repository_owner_id": "65" })).sign();
         for claim in ["sub", "/sub"] {
-            let log = Log::start();
-            let app = cloud.accepting(TokenIssuer::github_actions(API).allow([(claim, &sub)]));
-            assert_eq!(log.warnings().iter().any(|line| line.contains("is ignored")), !proves, "{sub}");
-            let (reason, detail) = if proves { ("ok", "") } else { ("forbidden", "anybody's repository") };
-            send(&app, bearer(&token)).await.says(reason, detail);
+            let issuer = TokenIssuer::github_actions(API).allow([(claim, &sub)]);
+            if proves {
+                send(&cloud.accepting(issuer), bearer(&token)).await.is("ok");
+            } else {
+                let started =
+                    Tokens::new().issuer(issuer.jwks(cloud.signer.jwks())).layer(&cloud.world.trust);
+                fails(
+                    started,
+                    &format!("anybody's repository can have the sub {sub:?}; add repository_owner_id"),
+                );
+            }
         }
         let with_owner =
             TokenIssuer::github_actions(API).allow([("sub", &*sub), ("repository_owner_id", "65")]);

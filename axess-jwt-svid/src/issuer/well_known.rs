@@ -58,6 +58,10 @@ pub(super) enum IssuerError {
         "others can get its tokens for our audience, so it needs `allow` rules that each name one of {0:?}; add `allow = [{{ sub = \"…\" }}]`, or the like"
     )]
     RuleWithoutOwner(&'static [&'static str]),
+    #[error(
+        "anybody's repository can have the sub {0:?}; add repository_owner_id or repository_id to that `allow` rule"
+    )]
+    GitHubSubjectWithoutOwner(String),
 }
 
 impl TokenIssuer {
@@ -188,10 +192,13 @@ impl TokenIssuer {
         if self.allow_rules.is_empty() || !self.allow_rules.iter().all(|rule| rule.names_any(owner_claims)) {
             return Err(IssuerError::RuleWithoutOwner(owner_claims));
         }
+        if let Some(sub) = self.ignored_rules().next() {
+            return Err(IssuerError::GitHubSubjectWithoutOwner(sub.to_owned()));
+        }
         Ok(())
     }
 
-    /// The `sub` of each rule that would let strangers in, and that therefore fits no token.
+    /// The `sub` of each GitHub rule that would let strangers in. An issuer with such a rule does not start.
     pub(super) fn ignored_rules(&self) -> impl Iterator<Item = &str> {
         let ignored =
             self.allow_rules.iter().filter(|rule| self.preset == Preset::GitHub && !names_github_owner(rule));
@@ -231,8 +238,7 @@ impl TokenIssuer {
             Preset::Entra if rule.names_any(&["azp", "appid"]) => {
                 rule.names_any(&["idtyp"]) || claims.get("idtyp").is_some_and(|kind| kind == "app")
             }
-            Preset::GitHub => names_github_owner(rule),
-            Preset::None | Preset::Google | Preset::Entra | Preset::Kubernetes => true,
+            Preset::None | Preset::Google | Preset::GitHub | Preset::Entra | Preset::Kubernetes => true,
         }
     }
 }
