@@ -134,7 +134,7 @@ async fn every_other_file_is_refused_by_its_name() {
         );
     }
     let chain = folder.write("chain.pem", w.billing.chain_pem());
-    for bytes in badly_saved(w.billing.key_pem().as_ref()) {
+    for bytes in badly_saved(w.billing.key_pem()) {
         let identity = Identity::from_files(&chain, folder.write("key.pem", bytes)).await;
         fails(identity, &format!("key.pem: {SAVE_AS_UTF8}"));
     }
