@@ -8,7 +8,7 @@ use axess::{
 use axum::{Router, routing::any};
 use serde_json::{Value, json};
 
-use crate::support::{log::Log, *};
+use crate::support::*;
 
 const PATH: &str = "/tenants/{tenant}/invoices/{id}";
 const OWN_TENANT: &str =
@@ -243,10 +243,14 @@ async fn a_tenant_that_cannot_be_compared_is_refused() {
     let w = World::new();
     let request = || w.billing.request("GET", "/tenants/acme/invoices/1");
     for attributes in ["tenant: Long", "tenant: Set<String>", "tenant: Group"] {
-        let log = Log::start();
-        let app = app(&w, declaring(attributes, ANYTHING).route("GET", PATH, requirement()));
-        assert!(log.warnings().iter().any(|line| line.contains("refuses every request")));
-        send(&app, request()).await.says("misconfigured", "as a String or a Tenant");
+        let (cedar, fix) = (declaring(attributes, ANYTHING), "`tenant` of Invoice as a String or a Tenant");
+        let routed = || cedar.clone().route("GET", PATH, requirement()).build();
+        fails(routed(), &format!("the route GET {PATH}: "));
+        fails(routed(), fix);
+        fails(cedar.clone().build().unwrap().route_layer(requirement()), fix);
+        let by_function =
+            cedar.route_with(|_| Some(Access::new("Use", Entity::new("Invoice", "1").tenant("acme"))));
+        send(&app(&w, by_function), request()).await.says("misconfigured", fix);
     }
     let invoice = || Entity::new("Invoice", "1");
     for entity in [invoice().tenant("acme").attribute("tenant", "globex"), invoice().attribute("tenant", 7)] {
@@ -286,16 +290,18 @@ async fn an_enumerated_type_has_no_other_ids() {
             r#"permit (principal, action == Action::"Deploy", resource) unless {{ resource == {kind}::"prod" }};"#
         );
         for (policies, prod) in [(ANYTHING, "ok"), (&not_prod, "forbidden")] {
-            let log = Log::start();
             let cedar = Cedar::policies(policies)
                 .schema(&schema)
                 .route("GET", "/{env}", Requirement::new("Deploy", format!("{kind}::\"{{env}}\"")))
-                .route("GET", "/", Requirement::new("Deploy", format!("{kind}::\"staging\"")))
                 .route_with(move |matched| {
                     Some(Access::new("Deploy", Entity::new(kind, matched.param("env")?)))
                 });
-            let guard = w.stack().cedar(cedar).build().unwrap().layer();
-            assert!(matches!(&log.warnings()[..], [only] if only.contains("GET / refuses every request")));
+            let fixed = |id| {
+                cedar.clone().route("GET", "/", Requirement::new("Deploy", format!("{kind}::\"{id}\"")))
+            };
+            fails(fixed("staging").build(), "the route GET /: the schema lists");
+            fails(fixed("staging").build(), "correct the route's resource, or add that ID to the `enum`");
+            let guard = w.stack().cedar(fixed("dev")).build().unwrap().layer();
             let app = Router::new().route("/{env}", any(echo)).route("/", any(echo)).layer(guard);
             for method in ["GET", "POST"] {
                 send(&app, w.billing.request(method, "/dev")).await.is("ok");
@@ -304,7 +310,7 @@ async fn an_enumerated_type_has_no_other_ids() {
                     send(&app, w.billing.request(method, path)).await.says("forbidden", "the schema lists");
                 }
             }
-            send(&app, from(&w.billing)).await.says("forbidden", "the schema lists");
+            send(&app, from(&w.billing)).await.is("ok");
         }
     }
 }

@@ -87,7 +87,6 @@ fn declarations<'a>(
     let own_context = own_context::read(query, action, schema).map_err(|error| {
         Reason::Misconfigured.because(format!("the application's context does not fit the schema: {error}"))
     })?;
-    schema.check_tenant_attribute(target).map_err(unfit_target)?;
     let Some(resource_type) = schema.resource_type(&target.resource_type) else {
         return Err(Reason::Misconfigured.because("the resource type is not in the schema"));
     };

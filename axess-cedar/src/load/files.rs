@@ -185,7 +185,7 @@ fn list_folder(
     Ok(paths)
 }
 
-/// It looks for the keys as text, so that a policy with a slip in its JSON is found too.
+/// It looks for the keys as text, so that a policy with a mistake in its JSON is found too.
 fn looks_like_policies(path: &Path) -> bool {
     let keys = [r#""effect""#, r#""staticPolicies""#];
     // A pipe of this name would never answer.

@@ -83,12 +83,7 @@ fn compile_with(
 ) -> Result<Compiled, ConfigError> {
     let Surroundings { table, limits, deployment, .. } = surroundings;
     let schema = Schema::merge(files.schema.as_ref(), table, additions)?;
-    let mut errors = Vec::new();
-    for (route, target) in table.targets() {
-        if let Err(error) = schema.check_target(target) {
-            errors.push(table.fault_of(route, from_typed(ConfigErrorKind::Policy, error)));
-        }
-    }
+    let mut errors = check_routes(table, &schema);
     let routes = if table.has_function() { Vec::new() } else { table.summaries() };
     let entities = load_entities(files.entities.as_ref(), &schema);
     let reviewer = Reviewer::new(&schema, deployment.as_deref(), &routes, entities.as_ref().ok());
@@ -105,7 +100,6 @@ fn compile_with(
             path.display()
         )
     }));
-    warnings.extend(unusable_routes(table, &schema));
     warnings.extend(table.forgotten_braces());
 
     let digest = files.digest(&schema.text);
@@ -121,14 +115,11 @@ fn load_entities(file: Option<&SourceFile>, schema: &Schema) -> Result<EntitySto
     }
 }
 
-/// These are warnings, because such files load in earlier releases and so must still load.
-fn unusable_routes(table: &RouteTable, schema: &Schema) -> Vec<String> {
-    let mut warnings = Vec::new();
-    for (route, target, is_fixed) in table.resources() {
-        let id_check = if is_fixed { schema.check_resource_id(target) } else { Ok(()) };
-        if let Err(error) = id_check.and_then(|()| schema.check_tenant_attribute(target)) {
-            warnings.push(format!("{route} refuses every request: {error}"));
-        }
-    }
-    warnings
+/// An error for each route on which the schema would refuse every request.
+fn check_routes(table: &RouteTable, schema: &Schema) -> Vec<ConfigError> {
+    let check = |(route, target, is_fixed)| {
+        let error = schema.check_route(target, is_fixed).err()?;
+        Some(table.fault_of(route, from_typed(ConfigErrorKind::Policy, error)))
+    };
+    table.resources().filter_map(check).collect()
 }

@@ -1,7 +1,7 @@
 //! Warnings about policies that are valid, and still cannot do what they say.
 //!
-//! A slip in a `forbid` protects nothing, and no request shows it. Files that an earlier release loaded must
-//! still load, so none of this is an error.
+//! A `forbid` with a mistake in it protects nothing, and no request shows that. These are not errors, because a
+//! policy may be meant for another deployment that shares the file, or for values that the application supplies.
 
 mod comparisons;
 mod configured;

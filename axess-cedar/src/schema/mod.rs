@@ -124,7 +124,9 @@ pub(crate) enum TargetError {
     NoTenantPossible(SmolStr),
     #[error("the schema lists {listed:?} as the IDs of {resource_type}, and not {}", quote(.id))]
     UnlistedId { resource_type: SmolStr, id: String, listed: BTreeSet<String> },
-    #[error("the request names a tenant, so declare the `tenant` of {0} as a String or a Tenant")]
+    #[error("{0}; correct the route's resource, or add that ID to the `enum`")]
+    UnlistedIdOfRoute(Box<TargetError>),
+    #[error("the resource is given a tenant, so declare the `tenant` of {0} as a String or a Tenant")]
     IncomparableTenant(SmolStr),
 }
 
@@ -197,7 +199,19 @@ impl Schema {
         if tenant.is_some() && !self.tenant_members.contains(&**resource_type) {
             return Err(TargetError::NoTenantPossible(resource_type.clone()));
         }
+        if tenant.is_some() && self.entity_types.tenant_attribute(resource_type) == TenantAttribute::Other {
+            return Err(TargetError::IncomparableTenant(resource_type.clone()));
+        }
         Ok(declared)
+    }
+
+    /// Checks all that is known of a route's target before a request. `is_fixed` says that this includes its ID.
+    pub(crate) fn check_route(&self, target: &Target, is_fixed: bool) -> Result<(), TargetError> {
+        self.check_target(target)?;
+        if is_fixed {
+            self.check_resource_id(target).map_err(|error| TargetError::UnlistedIdOfRoute(error.into()))?;
+        }
+        Ok(())
     }
 
     fn list_usable_actions(&self) -> String {
@@ -294,16 +308,6 @@ impl Schema {
                 id: id.to_string(),
                 listed: listed.clone(),
             });
-        }
-        Ok(())
-    }
-
-    /// Checks that the tenant which a request names can be compared with the resource's own.
-    pub(crate) fn check_tenant_attribute(&self, target: &Target) -> Result<(), TargetError> {
-        if target.tenant.is_some()
-            && self.entity_types.tenant_attribute(&target.resource_type) == TenantAttribute::Other
-        {
-            return Err(TargetError::IncomparableTenant(target.resource_type.clone()));
         }
         Ok(())
     }
