@@ -8,7 +8,6 @@ pub use crate::{
     analysis::{PlacedPolicy, subexpressions, variable_path},
     engine::{FailedCondition, NearPermit},
     review::has_form,
-    schema::TOKEN_ACTION,
 };
 use crate::{
     authorizer::Authorizer,

@@ -45,7 +45,7 @@ pub struct CedarSettings {
 impl CedarSettings {
     pub(crate) fn new(policies: Vec<Origin>) -> Self {
         Self {
-            origins: PolicyOrigins { policies, schema: None, entities: None, links: None },
+            origins: PolicyOrigins { policies, schema: None, entities: None, links: None, replaced: None },
             dry_run: None,
             routes: Vec::new(),
             route_fn: None,
@@ -80,13 +80,13 @@ impl CedarSettings {
 
     /// Keeps the schema and the routes, and no other file.
     pub fn keep_only_schema(&mut self) {
-        self.origins.policies = vec![Origin::Text(String::new())];
+        self.origins = self.origins.clone().with_policies(vec![Origin::Text(String::new())]);
         (self.origins.entities, self.origins.links, self.dry_run) = (None, None, None);
     }
 
     /// Puts the policies at `paths` in the place of the set's own, and of their links.
     pub fn replace_policies(&mut self, paths: &[PathBuf]) {
-        self.origins.policies = origins_at(paths);
+        self.origins = self.origins.clone().with_policies(origins_at(paths));
         (self.origins.links, self.dry_run) = (None, None);
     }
 

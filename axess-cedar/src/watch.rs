@@ -113,7 +113,7 @@ impl Watch {
             deployment: self.callers.clone(),
         };
         // Cedar's parser recurses, and a policy must not load on one thread and overflow the stack of another.
-        let mut compiled = stacker::grow(AMPLE_STACK, || load::compile(files, &surroundings, None))?;
+        let mut compiled = stacker::grow(AMPLE_STACK, || load::compile(files, &surroundings))?;
         if let Some(earlier) = earlier.filter(|_| files.are_all_blank()) {
             compiled.engine.keep_caller_forbids_of(earlier);
         }

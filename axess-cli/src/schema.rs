@@ -11,7 +11,6 @@ pub(crate) fn run(config: &Path) -> Outcome {
     let settings = CommandConfig::read(config)?.settings()?;
     let authorizer = match settings.cedar.clone() {
         None => Cedar::policies("").build()?,
-        // The policies go first, because they can decide whether our own action is declared.
         Some(mut cedar) => start_policies(&settings, cedar.clone()).or_else(|faults| {
             // An editor needs the schema most while a policy is broken.
             cedar.keep_only_schema();

@@ -96,6 +96,7 @@ mod tenants_apart;
 mod terminators;
 mod test_stack;
 mod tls;
+mod token_action;
 mod token_header;
 mod unguarded_routes;
 mod unmapped;

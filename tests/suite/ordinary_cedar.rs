@@ -85,23 +85,24 @@ async fn the_routes_declare_what_the_schema_leaves_out() {
 }
 
 #[test]
-fn a_namespace_that_the_first_release_gave_no_context_still_loads() {
+fn an_action_in_a_namespace_gets_our_context_only_if_it_applies_to_workloads() {
     let policy = r#"permit (principal, action, resource) when { context has spiffe_id && resource has tenant && principal.tenant == "a" };"#;
     let with = |principals| {
         let schema = format!(
             "namespace N {{ entity User; entity T {{ tenant: String }}; action V appliesTo {{ principal: {principals}, resource: T }}; }}"
         );
-        Cedar::policies(policy).schema(schema)
+        routed(Cedar::policies(policy).schema(schema), "Read", "Doc")
     };
     let warnings =
         |principals| with(principals).build().unwrap().health().sources.remove(0).warnings.concat();
     assert_eq!(warnings("User"), "");
-    assert!(warnings("[User, Workload]").contains("no action in a namespace can be used"));
-    fails(routed(with("[User, Workload]"), r#"N::Action::"V""#, "N::T").build(), "N::User");
+    fails(with("[User, Workload]").build(), "`tenant` on entity type `N::User`");
+    let in_namespace = Requirement::new(r#"N::Action::"V""#, r#"N::T::"a""#);
+    fails(with("[User, Workload]").route("PUT", "/", in_namespace).build(), "N::User");
 }
 
 #[test]
-fn an_edit_that_is_wrong_only_in_a_namespace_keeps_the_last_good_set() {
+fn a_reload_and_a_restart_refuse_the_same_files() {
     let folder = Folder::new();
     let schema = "namespace N { entity User; entity T; action V appliesTo { principal: [User, Workload], resource: T }; }";
     let cedar = Cedar::policies_paths([folder.write("a.cedar", ANYTHING)]).schema(schema);
@@ -113,9 +114,7 @@ fn an_edit_that_is_wrong_only_in_a_namespace_keeps_the_last_good_set() {
     );
     fails(authorizer.reload(), "N::User");
     assert_eq!(authorizer.digest(), digest);
-    assert!(
-        cedar.build().unwrap().health().sources[0].warnings.concat().contains("no action in a namespace")
-    );
+    fails(cedar.build(), "N::User");
 }
 
 #[tokio::test]

@@ -131,10 +131,7 @@ fn the_advice_on_a_policy_for_every_action_leads_to_the_route_without_a_tenant()
             format!("forbid (principal, {action}, resource) when {{ resource.tenant != principal.tenant }};");
         Cedar::policies(policy).route("DELETE", "/{id}", Requirement::new("Delete", r#"Doc::"{id}""#)).build()
     };
-    fails(
-        build("action"),
-        "IssueAccessToken; name your actions in the policy. A `has` test would turn a `forbid` off",
-    );
+    fails(build("action"), "the route DELETE /{id} has no `tenant`");
     fails(build(r#"action == Action::"Delete""#), "the route DELETE /{id} has no `tenant`");
 }
 

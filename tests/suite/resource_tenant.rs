@@ -296,9 +296,8 @@ async fn an_enumerated_type_has_no_other_ids() {
                 .route_with(move |matched| {
                     Some(Access::new("Deploy", Entity::new(kind, matched.param("env")?)))
                 });
-            let fixed = |id| {
-                cedar.clone().route("GET", "/", Requirement::new("Deploy", format!("{kind}::\"{id}\"")))
-            };
+            let fixed =
+                |id| cedar.clone().route("GET", "/", Requirement::new("Deploy", format!("{kind}::\"{id}\"")));
             fails(fixed("staging").build(), "the route GET /: the schema lists");
             fails(fixed("staging").build(), "correct the route's resource, or add that ID to the `enum`");
             let guard = w.stack().cedar(fixed("dev")).build().unwrap().layer();

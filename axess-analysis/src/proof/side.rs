@@ -7,7 +7,6 @@ use std::{
 
 use axess::{BoxError, Reason};
 use axess_cedar::{
-    inspect::TOKEN_ACTION,
     policy_set::ActionSummary,
     route::{DemandSummary, Part, ResourceSummary, RouteSummary},
 };
@@ -145,11 +144,6 @@ impl Side {
         let routed: BTreeSet<_> = self.routes.iter().filter_map(target_of).collect();
         let mut scenes = Vec::new();
         for action in self.actions.values() {
-            // Ours is in every schema, so it counts only where a policy names it.
-            let is_named = |policy: &Policy| policy.tree.to_string().contains(TOKEN_ACTION);
-            if action.name == TOKEN_ACTION && !self.policies.iter().any(is_named) {
-                continue;
-            }
             for resource_type in &action.resource_types {
                 if !routed.contains(&(action.name.as_str(), resource_type.as_str())) {
                     scenes.push(Scene::Handler { action: &action.name, resource_type });

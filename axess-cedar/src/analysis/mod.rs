@@ -21,3 +21,4 @@ pub use selector::variable_path;
 pub(crate) use selector::{Breadth, Selector, to_entity_uid};
 pub(crate) use time::TimeBoundaries;
 pub use tree::subexpressions;
+pub(crate) use tree::{condition_parts, named_types};

@@ -215,7 +215,7 @@ mod tests {
         entity::Entity,
         entity_store::EntityStore,
         route::{Params, RouteTable},
-        schema::{Additions, Schema},
+        schema::{Schema, TokenNames},
         source_file::SourceFile,
     };
 
@@ -227,14 +227,14 @@ mod tests {
         let schema = Schema::merge(
             Some(&SourceFile::inline("schema", text.into())),
             &RouteTable::default(),
-            Additions::All,
+            TokenNames::default(),
         )
         .unwrap();
         let policy: Policy =
             format!("permit (principal, action, resource) when {{ {condition} }};").parse().unwrap();
         let mut analysis = Analysis::of(policy.to_pst().as_ref().map(pst::Policy::body));
         change(&mut analysis);
-        let entities = EntityStore::parse(entities, &schema).unwrap();
+        let entities = EntityStore::new(EntityStore::parse_entries(entities).unwrap(), &schema).unwrap();
         Engine::new(
             schema,
             vec![AnalysedPolicy { policy, analysis, place: String::new() }],

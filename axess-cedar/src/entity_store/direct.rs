@@ -148,7 +148,7 @@ mod tests {
     use crate::{
         entity_store::EntityStore,
         route::RouteTable,
-        schema::{Additions, Schema},
+        schema::{Schema, TokenNames},
         source_file::SourceFile,
     };
 
@@ -211,8 +211,12 @@ mod tests {
                 entity Doc in [Folder, Colour] {{ value: {value_type} }} tags {value_type};
             }}"#
         );
-        Schema::merge(Some(&SourceFile::inline("schema", text)), &RouteTable::default(), Additions::All)
-            .unwrap()
+        Schema::merge(
+            Some(&SourceFile::inline("schema", text)),
+            &RouteTable::default(),
+            TokenNames::default(),
+        )
+        .unwrap()
     }
 
     /// Whether the entity is built directly. If it is, Cedar must read the same.

@@ -32,9 +32,14 @@ pub(crate) struct EntityStore {
 }
 
 impl EntityStore {
-    /// The static entities in `text`, and the schema's actions.
-    pub(crate) fn parse(text: &str, schema: &Schema) -> Result<Self, EntityError> {
+    /// The entries of an entities file, which no schema has checked yet.
+    pub(crate) fn parse_entries(text: &str) -> Result<Vec<Value>, EntityError> {
         let Value::Array(entries) = json::parse(text.as_bytes())? else { return Err(EntityError::NotAList) };
+        Ok(entries)
+    }
+
+    /// The static entities in `entries`, and the schema's actions.
+    pub(crate) fn new(entries: Vec<Value>, schema: &Schema) -> Result<Self, EntityError> {
         let mut store = Self::default();
         for entry in entries {
             store.add(entry, schema)?;

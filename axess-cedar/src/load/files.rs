@@ -31,6 +31,9 @@ pub(crate) struct PolicyOrigins {
     pub(crate) schema: Option<Origin>,
     pub(crate) entities: Option<Origin>,
     pub(crate) links: Option<Origin>,
+    /// The configured files, where a command loads others in their place. They are not loaded, but the names in
+    /// them still count for the schema. So that schema is the one which the service uses.
+    pub(crate) replaced: Option<Box<Self>>,
 }
 
 /// All that one policy set is made from, read together so that a reload is atomic.
@@ -42,9 +45,16 @@ pub(crate) struct PolicyFiles {
     pub(super) links: Option<SourceFile>,
     /// The files in a folder that hold policies in JSON. Loading one unasked could grant access.
     pub(super) skipped: Vec<PathBuf>,
+    /// The files of [`PolicyOrigins::replaced`], if they can be read.
+    pub(super) replaced: Option<Box<Self>>,
 }
 
 impl PolicyOrigins {
+    /// Other policies, under the same schema.
+    pub(crate) fn with_policies(self, policies: Vec<Origin>) -> Self {
+        Self { policies, replaced: Some(Box::new(self.clone())), ..self }
+    }
+
     pub(crate) fn read(&self, disk: &mut FileSet) -> Result<PolicyFiles, ConfigError> {
         let (policies, skipped) = self.read_policies(disk)?;
         let mut optional =
@@ -55,6 +65,8 @@ impl PolicyOrigins {
             entities: optional(&self.entities, "entities")?,
             links: optional(&self.links, "links")?,
             skipped,
+            // `axess schema` must work while a policy file is missing.
+            replaced: self.replaced.as_ref().and_then(|origins| origins.read(disk).ok()).map(Box::new),
         })
     }
 

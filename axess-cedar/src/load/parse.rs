@@ -1,18 +1,34 @@
-//! Reads the policies, templates and links of one file, in Cedar's own syntax or in its JSON.
+//! Parses the files of a policy set, in Cedar's own syntax or in its JSON. None of this needs the schema.
 
 use std::{collections::HashMap, ops::Range};
 
 use axess_core::{ConfigError, json};
-use cedar_policy::{Policy, PolicyId, PolicySet, Template};
+use cedar_policy::{Policy, PolicyId, PolicySet, Template, pst};
 use serde_json::Value;
 
-use super::nesting::{self, MAX_EXPRESSION_DEPTH};
-use crate::source_file::SourceFile;
+use super::{
+    files::PolicyFiles,
+    nesting::{self, MAX_EXPRESSION_DEPTH},
+};
+use crate::{
+    entity_store::{EntityError, EntityStore},
+    schema::TokenNames,
+    source_file::SourceFile,
+};
+
+/// A file's syntax errors are kept with it, to be reported together with the faults of the other files.
+pub(super) struct ParsedSet<'a> {
+    /// The links file comes last.
+    pub(super) policies: ParsedFiles<'a>,
+    pub(super) entities: Result<Vec<Value>, EntityError>,
+}
+
+pub(super) type ParsedFiles<'a> = Vec<(&'a SourceFile, Result<ParsedFile, Vec<ConfigError>>)>;
 
 pub(super) struct ParsedFile {
     /// In the order of the file.
     pub(super) statements: Vec<Statement>,
-    /// Only a policy set in JSON has links of its own.
+    /// Only the links file and a policy set in JSON have links.
     pub(super) links: Vec<Link>,
 }
 
@@ -21,7 +37,9 @@ pub(super) struct Statement {
     pub(super) name: String,
     /// The bytes of the file that hold it. In JSON its end is not known, and is given as the file's.
     pub(super) span: Range<usize>,
+    /// It has `name` as its ID.
     pub(super) body: Body,
+    pub(super) tree: Result<pst::Template, pst::PstConstructionError>,
 }
 
 pub(super) enum Body {
@@ -38,7 +56,30 @@ pub(super) struct Link {
     pub(super) args: HashMap<String, String>,
 }
 
-pub(super) fn parse(file: &SourceFile) -> Result<ParsedFile, Vec<ConfigError>> {
+impl<'a> ParsedSet<'a> {
+    pub(super) fn of(files: &'a PolicyFiles) -> Self {
+        let policies = files.policies.iter().map(|file| (file, parse(file)));
+        let links = files.links.iter().map(|file| (file, parse_links(file).map_err(|error| vec![error])));
+        let entities = files.entities.as_ref().map_or("[]", |file| &file.text);
+        Self { policies: policies.chain(links).collect(), entities: EntityStore::parse_entries(entities) }
+    }
+
+    pub(super) fn find_token_names(&self, names: &mut TokenNames) {
+        for file in self.policies.iter().flat_map(|(_, parsed)| parsed) {
+            file.statements
+                .iter()
+                .flat_map(|statement| &statement.tree)
+                .for_each(|tree| names.add_policy(tree));
+            file.links
+                .iter()
+                .flat_map(|link| link.args.values())
+                .for_each(|uid| names.add_link_argument(uid));
+        }
+        self.entities.iter().flatten().for_each(|entry| names.add_entity(entry));
+    }
+}
+
+fn parse(file: &SourceFile) -> Result<ParsedFile, Vec<ConfigError>> {
     if file.is_json() {
         return parse_json(file).map_err(|error| vec![error]);
     }
@@ -54,14 +95,15 @@ pub(super) fn parse(file: &SourceFile) -> Result<ParsedFile, Vec<ConfigError>> {
         let text = body.text();
         let start = file.find(&text, end..file.text.len()).unwrap_or(end);
         end = file.text.len().min(start + text.len());
-        statements.push(Statement { name: body.name(file, &key), span: start..end, body });
+        statements.push(Statement::new(body.name(file, &key), start..end, &body));
     }
     Ok(ParsedFile { statements, links: Vec::new() })
 }
 
-pub(super) fn parse_links(file: &SourceFile) -> Result<Vec<Link>, ConfigError> {
+fn parse_links(file: &SourceFile) -> Result<ParsedFile, ConfigError> {
     let entries = json::parse(file.text.as_bytes()).map(json::without_nulls);
-    entries.and_then(serde_json::from_value).map_err(|error| file.error(error))
+    let links = entries.and_then(serde_json::from_value).map_err(|error| file.error(error))?;
+    Ok(ParsedFile { statements: Vec::new(), links })
 }
 
 /// The file holds one policy, one template, or a whole set.
@@ -71,7 +113,7 @@ fn parse_json(file: &SourceFile) -> Result<ParsedFile, ConfigError> {
     nesting::check_json(&document, file)?;
     if ["effect", "principal", "conditions"].iter().any(|key| document.get(key).is_some()) {
         let (body, span) = (parse_json_statement(file, document)?, 0..file.text.len());
-        let statement = Statement { name: body.name(file, &PolicyId::new("policy0")), span, body };
+        let statement = Statement::new(body.name(file, &PolicyId::new("policy0")), span, &body);
         return Ok(ParsedFile { statements: vec![statement], links: Vec::new() });
     }
     let set = PolicySet::from_json_value_with_depth_limit(document, MAX_EXPRESSION_DEPTH)
@@ -84,7 +126,7 @@ fn parse_json(file: &SourceFile) -> Result<ParsedFile, ConfigError> {
             continue;
         }
         let start = file.offset_of_string(&Value::from(text_of(key)).to_string());
-        statements.push(Statement { name: body.name(file, key), span: start..file.text.len(), body });
+        statements.push(Statement::new(body.name(file, key), start..file.text.len(), &body));
     }
     statements.sort_by(|a, b| (a.span.start, &a.name).cmp(&(b.span.start, &b.name)));
     links.sort_by(|a, b| a.link_id.cmp(&b.link_id));
@@ -111,6 +153,20 @@ fn link_of(body: &Body, set: &PolicySet, file: &SourceFile) -> Option<Link> {
         link_id: text_of(policy.id()).to_owned(),
         args: args.collect(),
     })
+}
+
+impl Statement {
+    fn new(name: String, span: Range<usize>, body: &Body) -> Self {
+        let body = match body {
+            Body::Policy(policy) => Body::Policy(policy.new_id(PolicyId::new(&name))),
+            Body::Template(template) => Body::Template(template.new_id(PolicyId::new(&name))),
+        };
+        let tree = match &body {
+            Body::Policy(policy) => policy.to_pst().map(|tree| tree.body().clone()),
+            Body::Template(template) => template.to_pst(),
+        };
+        Self { name, span, body, tree }
+    }
 }
 
 impl Body {

@@ -1,4 +1,4 @@
-//! Policies, templates and links: parsed, named, validated and analysed.
+//! Validates, links and analyses the parsed policies.
 
 use std::collections::{HashMap, HashSet};
 
@@ -6,8 +6,7 @@ use axess_core::{BoxError, ConfigError, error::with_causes};
 use cedar_policy::{Policy, PolicyId, PolicySet, SlotId, Template, pst};
 
 use super::{
-    files::PolicyFiles,
-    parse::{Body, Link, ParsedFile, Statement, parse, parse_links},
+    parse::{Body, Link, ParsedFile, ParsedFiles, Statement},
     validation::Validation,
 };
 use crate::{
@@ -64,7 +63,7 @@ struct Loader<'a> {
 ///
 /// It goes on after a fault, to report them all. The result must not be used if it has added to `errors`.
 pub(super) fn load(
-    files: &PolicyFiles,
+    files: ParsedFiles<'_>,
     schema: &Schema,
     table: &RouteTable,
     reviewer: &Reviewer<'_>,
@@ -81,13 +80,10 @@ pub(super) fn load(
         loaded: Vec::new(),
         warnings: Vec::new(),
     };
-    for file in &files.policies {
-        loader.load_policies(file);
-    }
-    if let Some(file) = &files.links {
-        match parse_links(file) {
-            Ok(links) => loader.load_links(file, links),
-            Err(error) => loader.errors.push(error),
+    for (file, parsed) in files {
+        match parsed {
+            Ok(parsed) => loader.load_file(file, parsed),
+            Err(errors) => loader.errors.extend(errors),
         }
     }
     loader.errors.extend(loader.validation.skipped());
@@ -95,30 +91,22 @@ pub(super) fn load(
 }
 
 impl Loader<'_> {
-    fn load_policies(&mut self, file: &SourceFile) {
-        let ParsedFile { statements, links } = match parse(file) {
-            Ok(parsed) => parsed,
-            Err(errors) => return self.errors.extend(errors),
-        };
+    fn load_file(&mut self, file: &SourceFile, ParsedFile { statements, links }: ParsedFile) {
         // A template has an analysis, and no policy.
         let (mut results, mut analysed) = (Vec::new(), Vec::new());
-        for Statement { name, span, body } in statements {
+        for Statement { name, span, body, tree } in statements {
             if !self.names.insert(name.clone()) {
                 let quoted = format!("{name:?}");
                 let offset = file.find(&quoted, span.clone()).unwrap_or(span.start);
                 self.errors.push(file.error_at(offset, quoted.len(), PolicyError::RepeatedId(name)));
                 continue;
             }
-            let (id, mut alone) = (PolicyId::new(&name), PolicySet::new());
-            let (added, tree, policy) = match body {
-                Body::Policy(policy) => {
-                    let policy = policy.new_id(id);
-                    (alone.add(policy.clone()), policy.to_pst().map(|tree| tree.body().clone()), Some(policy))
-                }
+            let mut alone = PolicySet::new();
+            let (added, policy) = match body {
+                Body::Policy(policy) => (alone.add(policy.clone()), Some(policy)),
                 Body::Template(template) => {
-                    let template = template.new_id(id);
                     self.templates.insert(name, template.clone());
-                    (alone.add_template(template.clone()), template.to_pst(), None)
+                    (alone.add_template(template), None)
                 }
             };
             self.errors.extend(added.err().map(|error| file.diagnose(error)));

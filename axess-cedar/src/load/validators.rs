@@ -13,10 +13,13 @@ use std::collections::{BTreeSet, HashMap};
 
 use cedar_policy::{
     PolicySet, ValidationError, ValidationMode, ValidationResult, Validator,
-    pst::{self, ActionConstraint, Clause, EntityOrSlot, Expr, Literal, Var},
+    pst::{self, ActionConstraint, EntityOrSlot, Expr, Var},
 };
 
-use crate::{analysis::subexpressions, schema::Schema};
+use crate::{
+    analysis::{condition_parts, named_types},
+    schema::Schema,
+};
 
 /// Building an excerpt costs as much as many typechecks. So neighbouring actions share one.
 const ACTIONS_PER_BLOCK: usize = 32;
@@ -26,6 +29,8 @@ const MAX_COPIES: usize = 8;
 pub(super) struct Validators<'a> {
     schema: &'a Schema,
     whole: Validator,
+    /// It takes the place of `whole` for a policy on every action, if Axess can ask about no action.
+    with_placeholder_action: Option<Validator>,
     /// A schema with an `external` declaration fails every policy, and an excerpt might lack that declaration.
     is_complete: bool,
     one_of_each_kind: Vec<String>,
@@ -70,6 +75,7 @@ impl<'a> Validators<'a> {
             is_complete: plainest
                 .is_ok_and(|set| whole.validate(&set, ValidationMode::Strict).validation_passed()),
             whole,
+            with_placeholder_action: schema.with_placeholder_action().map(Validator::new),
             one_of_each_kind,
             kinds_by_resource,
             excerpts: HashMap::new(),
@@ -79,6 +85,11 @@ impl<'a> Validators<'a> {
 
     /// What strict validation against the whole schema gives. `alone` holds one policy or template, and `tree` is its tree.
     pub(super) fn validate(&mut self, alone: &PolicySet, tree: Option<&pst::Template>) -> ValidationResult {
+        if let Some(validator) = &self.with_placeholder_action
+            && tree.is_some_and(|tree| tree.action == ActionConstraint::Any)
+        {
+            return validator.validate(alone, ValidationMode::Strict);
+        }
         tree.and_then(|tree| self.validate_with_excerpt(alone, tree))
             .unwrap_or_else(|| self.whole.validate(alone, ValidationMode::Strict))
     }
@@ -97,7 +108,10 @@ impl<'a> Validators<'a> {
     }
 
     fn needs_of(&self, policy: &pst::Template) -> Option<Needs> {
-        let mut types = named_types(policy)?;
+        if condition_parts(policy).any(|part| matches!(part, Expr::Var(Var::Action))) {
+            return None;
+        }
+        let mut types: BTreeSet<_> = named_types(policy).into_iter().map(ToString::to_string).collect();
         if policy.action == ActionConstraint::Any {
             if let Some(name) =
                 resource_type_of(policy).filter(|name| self.kinds_by_resource.contains_key(name.as_str()))
@@ -157,45 +171,10 @@ fn resource_type_of(policy: &pst::Template) -> Option<String> {
     }
 }
 
-/// The entity types that a policy names. `None` means that its conditions read the action.
-fn named_types(policy: &pst::Template) -> Option<BTreeSet<String>> {
-    use pst::{PrincipalConstraint as Principal, ResourceConstraint as Resource};
-    let principal = match &policy.principal {
-        Principal::Any => (None, None),
-        Principal::Eq(entity) | Principal::In(entity) => (None, Some(entity)),
-        Principal::Is(kind) => (Some(kind), None),
-        Principal::IsIn(kind, entity) => (Some(kind), Some(entity)),
-    };
-    let resource = match &policy.resource {
-        Resource::Any => (None, None),
-        Resource::Eq(entity) | Resource::In(entity) => (None, Some(entity)),
-        Resource::Is(kind) => (Some(kind), None),
-        Resource::IsIn(kind, entity) => (Some(kind), Some(entity)),
-    };
-    let mut types = Vec::new();
-    for (kind, entity) in [principal, resource] {
-        types.extend(kind);
-        if let Some(EntityOrSlot::Entity(uid)) = entity {
-            types.push(&uid.ty);
-        }
-    }
-    for Clause::When(condition) | Clause::Unless(condition) in policy.clauses() {
-        for expression in subexpressions(condition) {
-            match expression {
-                Expr::Var(Var::Action) => return None,
-                Expr::Literal(Literal::EntityUID(uid)) => types.push(&uid.ty),
-                Expr::Is { entity_type, .. } => types.push(entity_type),
-                _ => {}
-            }
-        }
-    }
-    Some(types.into_iter().map(ToString::to_string).collect())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{route::RouteTable, schema::Additions, source_file::SourceFile};
+    use crate::{route::RouteTable, schema::TokenNames, source_file::SourceFile};
 
     const SCHEMA: &str = r#"
         entity Folder in [Folder, Tenant] { owner: Person };
@@ -272,8 +251,12 @@ mod tests {
             )
         };
         let text = (0..100).map(action).collect::<String>() + more;
-        Schema::merge(Some(&SourceFile::inline("schema", text)), &RouteTable::default(), Additions::All)
-            .unwrap()
+        Schema::merge(
+            Some(&SourceFile::inline("schema", text)),
+            &RouteTable::default(),
+            TokenNames::default(),
+        )
+        .unwrap()
     }
 
     fn parse(text: &str) -> (PolicySet, pst::Template) {

@@ -27,7 +27,7 @@ use crate::{
     analysis::Analysis,
     entity_store::EntityStore,
     route::{DemandSummary, Part, RouteSummary},
-    schema::{ActionObstacle, Schema, TOKEN_ACTION},
+    schema::{ActionObstacle, Schema},
     source_file::SourceFile,
 };
 
@@ -151,8 +151,7 @@ impl<'a> Reviewer<'a> {
             return Assume::Form;
         }
         let has_unrouted_action = if policy.action == pst::ActionConstraint::Any {
-            // Ours is in every schema, so it counts only where a policy names it.
-            self.unrouted.iter().any(|action| *action != TOKEN_ACTION)
+            !self.unrouted.is_empty()
         } else {
             actions.iter().any(|action| self.unrouted.contains(action.as_str()))
         };

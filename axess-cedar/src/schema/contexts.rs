@@ -17,33 +17,24 @@ pub(super) enum OwnContext {
     Members(Map<String, Value>),
     /// It has another type under this name of ours, so Axess cannot ask about the action.
     Clash(String),
-    /// Our members were not added, so Axess cannot ask about the action.
-    Untouched,
 }
 
 /// By the action's namespace and ID. An action that has only our members is left out.
 pub(super) type OwnContexts = BTreeMap<(String, String), OwnContext>;
 
 /// Adds the members of our `Context` to that of each action in `own`.
-pub(super) fn add_our_members(
-    own: &mut SchemaDocument,
-    our_context: &Value,
-    in_namespaces: bool,
-) -> OwnContexts {
+pub(super) fn add_our_members(own: &mut SchemaDocument, our_context: &Value) -> OwnContexts {
     let (ours, mut found) = (members_of(our_context), OwnContexts::new());
     for (namespace, id) in own.names(ACTIONS) {
-        let gets_ours = namespace.is_empty() || (in_namespaces && applies_to_workloads(own, &namespace, &id));
-        if !gets_ours {
-            // The type that held its members may be named `Context`, and is then removed.
-            if let Some(members) =
-                declared_members(own, &namespace, &id).filter(|members| !members.is_empty())
-            {
+        let Some(mut members) = declared_members(own, &namespace, &id) else { continue };
+        // A namespace may serve other programs too. Axess never asks about their actions, and adds nothing to them.
+        if !namespace.is_empty() && !applies_to_workloads(own, &namespace, &id) {
+            // The members are written out, because a type named `Context` that holds them is removed.
+            if !members.is_empty() {
                 set_context(own, &namespace, &id, record(members));
             }
-            found.insert((namespace, id), OwnContext::Untouched);
             continue;
         }
-        let Some(mut members) = declared_members(own, &namespace, &id) else { continue };
         members.retain(|name, declared| !is_ours(&ours, name, declared));
         let key = (namespace.clone(), id.clone());
         let context = if let Some(name) = members.keys().find(|name| ours.contains_key(*name)) {

@@ -10,9 +10,6 @@ use crate::{action_name, route::RouteTable, spelling::one_edit_away};
 /// The entity types that stand for callers, and so are never a tenant's resources.
 pub(super) const CALLER_TYPES: [&str; 4] = ["Workload", "Tenant", "TrustDomain", "Group"];
 
-/// Our action for a token endpoint.
-pub const TOKEN_ACTION: &str = "IssueAccessToken";
-
 /// A namespace, and a name in it.
 type Name = (String, String);
 
@@ -31,10 +28,7 @@ pub(super) fn declare_routes(
         let (own_types, own_actions) = (Declared::new(own, ENTITY_TYPES), Declared::new(own, ACTIONS));
         let is_misspelt_type = |name: &str| own_types.has_near_miss(&type_name(name));
         actions.retain(|action, types| {
-            // Our own declaration fits these routes, and stored entities rely on its optional `tenant`.
-            let is_ours = action.0.is_empty() && action.1 == TOKEN_ACTION && types.iter().eq(&["Api"]);
-            !is_ours
-                && own.get(&action.0, ACTIONS, &action.1).is_none()
+            own.get(&action.0, ACTIONS, &action.1).is_none()
                 && !own_actions.has_near_miss(action)
                 && !types.iter().copied().any(is_misspelt_type)
         });
@@ -48,20 +42,35 @@ pub(super) fn declare_routes(
         });
     }
 
-    let parents: Vec<_> =
-        ["Tenant", "Group"].into_iter().filter(|name| document.has_type("", name)).collect();
-    for (full_name, required) in
-        always_has_tenant.into_iter().filter(|(name, _)| !CALLER_TYPES.contains(name))
-    {
-        let tenant = ("tenant".into(), json!({ "type": "String", "required": required }));
-        let declaration = json!({ "memberOfTypes": parents, "shape": record(Map::from_iter([tenant])) });
-        let (namespace, name) = split_name(full_name);
-        document.insert(namespace, ENTITY_TYPES, name, declaration);
+    for (full_name, has_tenant) in always_has_tenant {
+        if !CALLER_TYPES.contains(&full_name) {
+            declare_resource_type(document, full_name, has_tenant);
+        }
     }
     for ((namespace, id), types) in actions {
-        let applies_to = json!({ "principalTypes": ["Workload"], "resourceTypes": types, "context": { "type": "Context" } });
-        document.insert(&namespace, ACTIONS, &id, json!({ "appliesTo": applies_to }));
+        declare_action(document, &namespace, &id, types);
     }
+}
+
+pub(super) fn declare_resource_type(document: &mut SchemaDocument, full_name: &str, always_has_tenant: bool) {
+    let parents: Vec<_> =
+        ["Tenant", "Group"].into_iter().filter(|name| document.has_type("", name)).collect();
+    let tenant = ("tenant".into(), json!({ "type": "String", "required": always_has_tenant }));
+    let declaration = json!({ "memberOfTypes": parents, "shape": record(Map::from_iter([tenant])) });
+    let (namespace, name) = split_name(full_name);
+    document.insert(namespace, ENTITY_TYPES, name, declaration);
+}
+
+pub(super) fn declare_action<'a>(
+    document: &mut SchemaDocument,
+    namespace: &str,
+    id: &str,
+    resource_types: impl IntoIterator<Item = &'a str>,
+) {
+    let types = Vec::from_iter(resource_types);
+    let applies_to =
+        json!({ "principalTypes": ["Workload"], "resourceTypes": types, "context": { "type": "Context" } });
+    document.insert(namespace, ACTIONS, id, json!({ "appliesTo": applies_to }));
 }
 
 /// The types that the user's schema applies an action to, without their namespaces.

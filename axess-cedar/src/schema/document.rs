@@ -39,6 +39,11 @@ impl SchemaDocument {
         [COMMON_TYPES, ENTITY_TYPES].iter().any(|section| self.get(namespace, section, name).is_some())
     }
 
+    /// Whether this section of some namespace has the name.
+    pub(super) fn declares_anywhere(&self, section: &str, name: &str) -> bool {
+        self.0.keys().any(|namespace| self.get(namespace, section, name).is_some())
+    }
+
     /// The namespace and the name of each declaration in this section.
     pub(super) fn names(&self, section: &str) -> Vec<(String, String)> {
         let in_namespace = |namespace: &String| {
@@ -110,16 +115,16 @@ pub(super) fn split_name(full_name: &str) -> (&str, &str) {
     full_name.rsplit_once("::").unwrap_or(("", full_name))
 }
 
-/// Cedar writes each reference in its own syntax as `EntityOrCommon`, and lists of parents as plain names.
+/// Cedar writes each reference in its own syntax as `EntityOrCommon`, and lists of entity types as plain names.
 fn for_each_type_name(value: &mut Value, visit: &mut impl FnMut(&mut String)) {
     let Value::Object(members) = value else { return };
     let is_reference = members.get("type").is_some_and(|kind| kind == "EntityOrCommon");
     for (key, member) in members {
         match (key.as_str(), member) {
             ("name", Value::String(name)) if is_reference => visit(name),
-            ("memberOfTypes", Value::Array(parents)) => {
-                for parent in parents {
-                    if let Value::String(name) = parent {
+            ("memberOfTypes" | "principalTypes" | "resourceTypes", Value::Array(types)) => {
+                for entity_type in types {
+                    if let Value::String(name) = entity_type {
                         visit(name);
                     }
                 }

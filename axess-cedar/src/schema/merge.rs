@@ -7,24 +7,16 @@ use serde_json::{Map, Value, json};
 
 use super::{
     contexts::{self, OwnContext, OwnContexts},
-    derive::{CALLER_TYPES, TOKEN_ACTION, declare_routes},
-    document::{ACTIONS, COMMON_TYPES, ENTITY_TYPES, SchemaDocument, members_of, record},
+    derive::{CALLER_TYPES, declare_routes},
+    document::{COMMON_TYPES, ENTITY_TYPES, SchemaDocument, members_of, record},
     parse::parse,
+    token_action::{self, TokenNames},
 };
 use crate::{route::RouteTable, source_file::SourceFile};
 
 const BASE: &str = include_str!("../../axess.cedarschema");
 /// Our declarations that a user's schema may replace.
-const REPLACEABLE: [&str; 5] = ["TokenClaims", "WorkloadAttributes", "RouteParams", "Api", TOKEN_ACTION];
-
-/// How much Axess adds to the user's schema. It adds less only where the policies are invalid otherwise.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Additions {
-    All,
-    WithoutTokenAction,
-    /// The actions in namespaces keep their own contexts, as in the first release, and so cannot be asked about.
-    NoneInNamespaces,
-}
+const REPLACEABLE: [&str; 3] = ["TokenClaims", "WorkloadAttributes", "RouteParams"];
 
 /// The whole schema, and the parts of it that the application fills.
 pub(super) struct Merged {
@@ -57,31 +49,29 @@ enum MergeError {
 pub(super) fn merge(
     file: Option<&SourceFile>,
     table: &RouteTable,
-    additions: Additions,
+    token_names: TokenNames,
 ) -> Result<Merged, ConfigError> {
     let mut document = parse(&SourceFile::inline("axess.cedarschema", BASE.into()))?;
     let optional_string = || json!({ "type": "String", "required": false });
     let params = table.parameters.iter().map(|name| (name.clone(), optional_string())).collect();
     document.insert("", COMMON_TYPES, "RouteParams", record(params));
-    if additions == Additions::WithoutTokenAction {
-        document.remove("", ACTIONS, TOKEN_ACTION);
-    }
     let our_context = document.get("", COMMON_TYPES, "Context").cloned().unwrap_or_default();
     let our_attributes = shape_of(document.get("", ENTITY_TYPES, "Workload"));
 
     let mut own = file.map(parse).transpose()?;
     let mut own_contexts = OwnContexts::new();
     if let (Some(own), Some(file)) = (&mut own, file) {
-        own_contexts = contexts::add_our_members(own, &our_context, additions != Additions::NoneInNamespaces);
+        own_contexts = contexts::add_our_members(own, &our_context);
         remove_own_context_types(own, &our_context);
         move_workload_to_top_level(own);
-        give_way_to_namespaces(&mut document, own);
+        give_way_to_namespaced_group(&mut document, own);
         let mut errors = extend_caller_types(&mut document, own);
         errors.extend(find_reserved_names(&document, own));
         combine(errors.into_iter().map(|(name, error)| file.error_at_word(&name, error)))?;
         document.add(own.clone());
     }
     declare_routes(&mut document, own.as_ref(), table);
+    token_action::declare_if_used(&mut document, table, token_names);
 
     let mut own_workload_attributes = shape_of(document.get("", ENTITY_TYPES, "Workload"));
     own_workload_attributes.retain(|name, _| !our_attributes.contains_key(name));
@@ -132,18 +122,9 @@ fn move_workload_to_top_level(own: &mut SchemaDocument) {
     }
 }
 
-/// Cedar lets no namespace hide a top-level name. Axess needs neither `Group` nor `Api`, so ours goes.
-fn give_way_to_namespaces(ours: &mut SchemaDocument, own: &SchemaDocument) {
-    let is_in_a_namespace = |section, wanted: &str| {
-        own.names(section).iter().any(|(namespace, name)| !namespace.is_empty() && name == wanted)
-    };
-    if is_in_a_namespace(ENTITY_TYPES, "Api") {
-        ours.remove("", ENTITY_TYPES, "Api");
-    }
-    if is_in_a_namespace(ENTITY_TYPES, "Api") || is_in_a_namespace(ACTIONS, TOKEN_ACTION) {
-        ours.remove("", ACTIONS, TOKEN_ACTION);
-    }
-    if is_in_a_namespace(ENTITY_TYPES, "Group") {
+/// Cedar lets no namespace hide a top-level name. Axess does not need its `Group`, so it is the one to go.
+fn give_way_to_namespaced_group(ours: &mut SchemaDocument, own: &SchemaDocument) {
+    if own.names(ENTITY_TYPES).iter().any(|(namespace, name)| !namespace.is_empty() && name == "Group") {
         ours.remove("", ENTITY_TYPES, "Group");
         for (_, name) in ours.names(ENTITY_TYPES) {
             let declaration = ours.get_mut("", ENTITY_TYPES, &name);

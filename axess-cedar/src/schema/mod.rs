@@ -10,6 +10,7 @@ mod json_type;
 mod limits;
 mod merge;
 mod parse;
+mod token_action;
 mod value_type;
 
 use std::{
@@ -22,16 +23,15 @@ use axess_core::{ConfigError, decision::Target, quoting::quote};
 use cedar_policy::{EntityTypeName, EntityUid, SchemaFragment, entities_errors::EntitiesError, pst};
 use contexts::{OwnContext, OwnContexts};
 use derive::CALLER_TYPES;
-use document::{ACTIONS, COMMON_TYPES, full_name};
+use document::{ACTIONS, COMMON_TYPES, SchemaDocument, full_name};
 use foldhash::HashMap;
 use smol_str::SmolStr;
 
 use crate::{action_name, analysis::to_entity_uid, route::RouteTable, source_file::SourceFile};
 
-pub use derive::TOKEN_ACTION;
 pub(crate) use entity_types::{EntityTypes, TenantAttribute};
 pub(crate) use json_type::{JsonType, SchemaMismatch};
-pub(crate) use merge::Additions;
+pub(crate) use token_action::{TOKEN_ACTION, TokenNames};
 pub(crate) use value_type::{Attributes, ValueType};
 
 /// Each of many routes may fail with this list.
@@ -89,8 +89,6 @@ pub(crate) enum ActionObstacle {
     OtherPrincipals(Vec<String>),
     #[error("has its own `context.{0}`, which Axess fills; rename that member")]
     ContextClash(String),
-    #[error("lacks Axess's context, because a policy would be invalid with it; see the warning about that")]
-    NoContext,
 }
 
 /// Data could move a workload into another tenant or trust domain through such a type.
@@ -135,11 +133,11 @@ impl Schema {
     pub(crate) fn merge(
         own: Option<&SourceFile>,
         table: &RouteTable,
-        additions: Additions,
+        token_names: TokenNames,
     ) -> Result<Self, ConfigError> {
         let implied = SourceFile::inline("the schema that the routes imply", String::new());
         let file = own.unwrap_or(&implied);
-        let merged = merge::merge(own, table, additions)?;
+        let merged = merge::merge(own, table, token_names)?;
         let common_types = &merged.document.section("", COMMON_TYPES).cloned().unwrap_or_default();
         let claims = JsonType::of_record("TokenClaims", common_types).map_err(|error| file.error(error))?;
         let attributes =
@@ -280,6 +278,20 @@ impl Schema {
         cedar_policy::Schema::from_json_value(document).ok()
     }
 
+    /// This schema with one more action, if it has none that Axess can ask about.
+    ///
+    /// Cedar typechecks a policy only for the declared actions. But a `forbid` about the caller also applies on
+    /// routes that have no action, so it must be validated even then.
+    pub(crate) fn with_placeholder_action(&self) -> Option<cedar_policy::Schema> {
+        if self.actions.values().any(|action| action.obstacle.is_none()) {
+            return None;
+        }
+        let mut document = SchemaDocument::from_json(self.document().clone());
+        derive::declare_resource_type(&mut document, "Axess::AnyResource", true);
+        derive::declare_action(&mut document, "Axess", "any action", ["Axess::AnyResource"]);
+        cedar_policy::Schema::from_json_value(document.into_json()).ok()
+    }
+
     fn document(&self) -> &serde_json::Value {
         &self.declared_attributes.0
     }
@@ -348,7 +360,6 @@ fn declared_actions(
             Some(OwnContext::Clash(name)) => {
                 (BTreeSet::new(), Some(ActionObstacle::ContextClash(name.clone())))
             }
-            Some(OwnContext::Untouched) => (BTreeSet::new(), Some(ActionObstacle::NoContext)),
             Some(OwnContext::Members(members)) => (members.keys().cloned().collect(), None),
             None => (BTreeSet::new(), None),
         };

@@ -56,6 +56,19 @@ fn the_schema_is_printed_while_a_policy_is_broken() {
 }
 
 #[test]
+fn the_printed_schema_has_the_token_action_only_if_a_policy_names_it_even_an_invalid_one() {
+    let project = Project::new();
+    assert!(!project.expect(0, "schema", "ReadInvoice").contains("IssueAccessToken"));
+    project.append(POLICIES, r#"permit (principal, action == Action::"IssueAccessToken", resource);"#);
+    let whole = project.expect(0, "schema", r#"action "IssueAccessToken""#);
+    project.append(POLICIES, "permit (principal, action, resource) when { principal.tennant };");
+    assert_eq!(project.expect(0, "schema", ""), whole);
+    fs::remove_dir_all(project.0.path().join("policies")).unwrap();
+    fs::create_dir(project.0.path().join("policies")).unwrap();
+    project.expect(0, "schema", "ReadInvoice");
+}
+
+#[test]
 fn a_case_that_is_denied_only_for_want_of_a_route_gets_a_warning() {
     let project = Project::new();
     let with = |request: &str, expect: &str| {

@@ -61,6 +61,18 @@ fn the_template_and_the_cookbook_are_proved() {
 }
 
 #[test]
+#[ignore = "needs cvc5"]
+fn a_property_on_every_action_covers_the_token_action_that_only_the_policies_name() {
+    let for_tokens = r#"permit (principal, action == Action::"IssueAccessToken", resource);"#;
+    let property =
+        r#"@id("only-acme") forbid (principal, action, resource) unless { principal.tenant == "acme" };"#;
+    let project = Project::new();
+    Files::new(for_tokens).write(&project, "own");
+    project.write("properties.cedar", property);
+    project.expect(1, "prove -c own.toml --properties properties.cedar", "IssueAccessToken");
+}
+
+#[test]
 #[ignore = "needs cvc5 and git"]
 fn the_manuals_pull_request_check_fails_when_access_changes() {
     let project = Project::new();
