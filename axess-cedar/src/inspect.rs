@@ -8,6 +8,7 @@ pub use crate::{
     analysis::{PlacedPolicy, subexpressions, variable_path},
     engine::{FailedCondition, NearPermit},
     review::has_form,
+    schema::ResolvedSchema,
 };
 use crate::{
     authorizer::Authorizer,

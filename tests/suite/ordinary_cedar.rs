@@ -284,6 +284,20 @@ fn a_shape_may_be_a_common_type_in_json() {
 }
 
 #[test]
+fn claims_may_use_the_common_types_of_a_namespace() {
+    let policy = "permit (principal, action, resource) when { context has token && context.token.claims.org.level > 1 };";
+    let with = |level: &str| {
+        let schema = format!(
+            "namespace App {{ {level}; type Org = {{ level: Level }}; }} type TokenClaims = {{ org: App::Org }};"
+        );
+        routed(Cedar::policies(policy).schema(schema), "Read", "Doc").build()
+    };
+    with("type Level = Long").unwrap();
+    fails(with("entity Level"), "change the type of `org`");
+    fails(with("type Level = { a: Level, b: Level }"), "change the type of `org`");
+}
+
+#[test]
 fn a_workload_has_no_namespace() {
     let (schema, advice) = ("namespace App { entity Workload; }", "write `Workload` with no namespace");
     fails(

@@ -6,6 +6,7 @@ use std::{
 };
 
 use axess::BoxError;
+use axess_cedar::inspect::ResolvedSchema;
 use cedar_policy::{EntityUid, RequestEnv};
 use cedar_policy_symcc::CompiledSchema;
 use serde_json::{Map, Value, json};
@@ -29,6 +30,8 @@ pub(super) struct Declarations {
     differing: Option<Arc<[String]>>,
     /// The context of each action, by the action's namespace and ID. A group has `null`.
     contexts: Arc<Contexts>,
+    /// Axess's own `Context`, which a route without an action has.
+    our_context: Arc<Value>,
     /// Whether an attribute can hold an action, and so an action that no rule names.
     holds_actions: bool,
 }
@@ -54,38 +57,14 @@ pub(super) enum TenantAttribute {
 
 impl Declarations {
     pub(super) fn parse(schema: &str) -> Result<Self, BoxError> {
-        let (document, _) = cedar_policy::schema_str_to_json_with_resolved_types(schema)?;
-        let section = |name| {
-            let namespaces = members(&document);
-            namespaces.flat_map(move |(namespace, sections)| {
-                sections
-                    .get(name)
-                    .into_iter()
-                    .flat_map(members)
-                    .map(move |(id, declared)| (namespace, id, declared))
-            })
-        };
-        let full_name = |namespace: &str, name: &str| {
-            if namespace.is_empty() { name.to_owned() } else { format!("{namespace}::{name}") }
-        };
-        let aliases = section("commonTypes")
-            .map(|(namespace, name, declared)| (full_name(namespace, name), declared))
-            .collect();
-        let entity_types = section("entityTypes")
-            .map(|(namespace, name, declared)| (full_name(namespace, name), written_out(declared, &aliases)));
-        let contexts = section("actions").map(|(namespace, id, declared)| {
-            let context =
-                declared.pointer("/appliesTo/context").map(|context| written_out(context, &aliases));
-            ((namespace.clone(), id.clone()), context.unwrap_or_default())
-        });
-        let (entity_types, contexts): (BTreeMap<_, _>, Contexts) =
-            (entity_types.collect(), contexts.collect());
+        let ResolvedSchema { entity_types, contexts, our_context } = ResolvedSchema::parse(schema)?;
         let holds_actions = entity_types.values().chain(contexts.values()).any(names_action_type);
         Ok(Self {
             entity_types: entity_types.into(),
             joined_types: BTreeMap::new(),
             differing: None,
             contexts: contexts.into(),
+            our_context: our_context.into(),
             holds_actions,
         })
     }
@@ -109,7 +88,7 @@ impl Declarations {
         let declared = self.attribute(entity_type, "tenant");
         let member = |key| declared.and_then(|declared| declared.get(key)?.as_str());
         match (member("type"), member("name")) {
-            (Some("String" | "__cedar::String"), _) => TenantAttribute::Text,
+            (Some("String"), _) => TenantAttribute::Text,
             (Some("Entity"), Some("Tenant")) => TenantAttribute::Entity,
             _ => TenantAttribute::Neither,
         }
@@ -133,22 +112,10 @@ impl Declarations {
     }
 
     /// `action` is `None` for a route that asks no policy.
-    pub(super) fn for_action(&self, action: Option<&EntityUid>, our_context: &Value) -> RequestSchema {
+    pub(super) fn for_action(&self, action: Option<&EntityUid>) -> RequestSchema {
         let key = action.map(|uid| (uid.type_name().namespace(), uid.id().unescaped().to_owned()));
-        let context = key.and_then(|key| self.contexts.get(&key)).unwrap_or(our_context);
+        let context = key.and_then(|key| self.contexts.get(&key)).unwrap_or(&self.our_context);
         RequestSchema { declarations: self.clone(), other_contexts: Arc::default(), context: context.clone() }
-    }
-
-    /// Axess's own `Context`, which a route without an action has.
-    pub(super) fn our_context(schema: &str) -> Result<Value, BoxError> {
-        let with_action = format!(
-            "{schema}\naction {ACTION:?} appliesTo {{ principal: Workload, resource: Tenant, context: Context }};"
-        );
-        Ok(Self::parse(&with_action)?
-            .contexts
-            .get(&(String::new(), ACTION.into()))
-            .cloned()
-            .unwrap_or_default())
     }
 }
 
@@ -287,28 +254,6 @@ fn names_action_type(declared: &Value) -> bool {
 
 fn strings(list: Option<&Value>) -> Vec<&str> {
     list.and_then(Value::as_array).into_iter().flatten().filter_map(Value::as_str).collect()
-}
-
-/// The declaration with each common type in place of its name. Cedar has refused a loop of them.
-fn written_out(declared: &Value, aliases: &BTreeMap<String, &Value>) -> Value {
-    let alias = declared.get("type").and_then(Value::as_str).and_then(|name| aliases.get(name));
-    let mut written = match alias {
-        Some(alias) => written_out(alias, aliases),
-        None => declared.clone(),
-    };
-    let Value::Object(own) = &mut written else { return written };
-    own.remove("annotations");
-    own.extend(declared.get("required").map(|required| ("required".to_owned(), required.clone())));
-    for (key, inner) in own.iter_mut().filter(|_| alias.is_none()) {
-        match (key.as_str(), inner) {
-            ("shape" | "tags" | "element", inner) => *inner = written_out(inner, aliases),
-            ("attributes", Value::Object(attributes)) => {
-                attributes.values_mut().for_each(|attribute| *attribute = written_out(attribute, aliases));
-            }
-            _ => {}
-        }
-    }
-    written
 }
 
 /// Adds to `ours` the attributes that only `theirs` has. `None` means that the two cannot be one type.

@@ -42,7 +42,6 @@ pub struct Side {
     by_action: BTreeMap<Option<(String, String)>, Vec<usize>>,
     reads_path: bool,
     caller_forbids_read_path: bool,
-    our_context: Value,
     members: Members,
     /// See [`Self::note_regrouped`].
     regrouped: Vec<String>,
@@ -111,7 +110,6 @@ impl Side {
             members: members_in(&entities),
             entities,
             actions: loaded.actions().map(|action| (action.name.clone(), action)).collect(),
-            our_context: Declarations::our_context(loaded.schema())?,
             deployment,
             workloads,
         })
@@ -208,7 +206,7 @@ impl Side {
 
     pub(super) fn schema(&self, target: Option<(&str, &str)>) -> RequestSchema {
         let action = target.and_then(|(action, _)| self.action(action));
-        self.declarations.for_action(action.map(|action| &action.uid), &self.our_context)
+        self.declarations.for_action(action.map(|action| &action.uid))
     }
 
     /// What the real layer makes of a request. `None` means that it is no valid test case.

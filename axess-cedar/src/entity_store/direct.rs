@@ -117,7 +117,6 @@ impl Builder<'_> {
                 let members = self.members(declared, present_members(value.as_object()?), place)?;
                 RestrictedExpression::new_record(members).ok()?
             }
-            ValueType::Other => return None,
         })
     }
 

@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 
 use serde_json::{Map, Value, json};
 
-use super::document::{ACTIONS, COMMON_TYPES, SchemaDocument, members_of, record, split_name};
+use super::{
+    document::{ACTIONS, SchemaDocument, members_of, record},
+    names::{Meaning, follow, meaning},
+};
 
 /// The members of `context.token` that a schema which was saved from the first release lacks.
 const ADDED_TO_TOKEN: [&str; 2] = ["certificate_bound", "dpop_bound"];
-/// Ends a loop of common types, which Cedar then refuses.
-const MAX_ALIASES: usize = 64;
 
 /// What the user's schema declares as an action's context.
 pub(super) enum OwnContext {
@@ -83,20 +84,11 @@ fn is_ours(ours: &Map<String, Value>, name: &str, declared: &Value) -> bool {
 fn declared_members(own: &SchemaDocument, namespace: &str, id: &str) -> Option<Map<String, Value>> {
     let applies_to = own.get(namespace, ACTIONS, id)?.get("appliesTo")?;
     let Some(context) = applies_to.get("context") else { return Some(Map::new()) };
-    let (mut namespace, mut declared) = (namespace, context);
-    for _ in 0..MAX_ALIASES {
-        if declared.get("attributes").is_some() {
-            return Some(members_of(&own.qualified(namespace, declared)));
-        }
-        let written = declared.get("name").or(declared.get("type"))?.as_str()?;
-        let (home, name) = match split_name(written) {
-            ("", name) if own.has_type(namespace, name) => (namespace, name),
-            qualified => qualified,
-        };
-        (namespace, declared) = match own.get(home, COMMON_TYPES, name) {
-            Some(alias) => (home, alias),
-            None => return (written == "Context").then(Map::new),
-        };
+    let (home, declared) = follow(own.namespaces(), namespace, context)?;
+    match meaning(own.namespaces(), home, declared)? {
+        Meaning::BuiltIn("Record") => Some(members_of(&own.qualified(home, declared))),
+        // The user's schema does not declare this name, so it means ours.
+        Meaning::BuiltIn("Context") => Some(Map::new()),
+        Meaning::BuiltIn(_) | Meaning::Common(..) | Meaning::Entity(_) => None,
     }
-    None
 }

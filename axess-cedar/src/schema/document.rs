@@ -7,8 +7,10 @@ pub(super) const ENTITY_TYPES: &str = "entityTypes";
 pub(super) const ACTIONS: &str = "actions";
 
 /// Declarations by namespace, section and name. The top level is the namespace `""`.
+pub(super) type Namespaces = Map<String, Value>;
+
 #[derive(Clone, Default)]
-pub(super) struct SchemaDocument(Map<String, Value>);
+pub(super) struct SchemaDocument(Namespaces);
 
 impl SchemaDocument {
     pub(super) fn from_json(json: Value) -> Self {
@@ -22,7 +24,11 @@ impl SchemaDocument {
         Value::Object(self.0)
     }
 
-    pub(super) fn section(&self, namespace: &str, section: &str) -> Option<&Map<String, Value>> {
+    pub(super) fn namespaces(&self) -> &Namespaces {
+        &self.0
+    }
+
+    fn section(&self, namespace: &str, section: &str) -> Option<&Map<String, Value>> {
         self.0.get(namespace)?.get(section)?.as_object()
     }
 

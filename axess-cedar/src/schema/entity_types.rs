@@ -6,7 +6,11 @@ use cedar_policy::EntityTypeName;
 use foldhash::HashMap;
 use serde_json::{Value, json};
 
-use super::value_type::{Aliases, Attributes, ValueType};
+use super::{
+    document::{ENTITY_TYPES, Namespaces, full_name},
+    names::declarations,
+    value_type::{Attributes, ValueType},
+};
 
 /// By full name, such as `Billing::Invoice`.
 pub(crate) struct EntityTypes(HashMap<String, EntityType>);
@@ -41,20 +45,25 @@ pub(crate) enum TenantAttribute {
 }
 
 impl EntityTypes {
-    /// `document` is the whole of `schema` in Cedar's JSON, with its type names resolved.
-    pub(super) fn of(schema: &cedar_policy::Schema, document: &Value) -> Result<Self, serde_json::Error> {
-        let aliases: Aliases<'_> = declarations(document, "commonTypes").collect();
-        let declared: HashMap<_, _> = declarations(document, "entityTypes").collect();
+    /// `document` is the whole of `schema` in Cedar's JSON.
+    pub(super) fn of(
+        schema: &cedar_policy::Schema,
+        document: &Namespaces,
+    ) -> Result<Self, serde_json::Error> {
+        let names: HashMap<_, _> = schema.entity_types().map(|name| (name.to_string(), name)).collect();
         let mut types = HashMap::default();
-        for name in schema.entity_types() {
-            let Some(declaration) = declared.get(&name.to_string()) else { continue };
-            let tenant = match declaration.pointer("/shape/attributes/tenant") {
-                Some(declared) => TenantAttribute::of(&ValueType::of(declared, &aliases)),
+        for ((namespace, name), declaration) in declarations(document, ENTITY_TYPES) {
+            let Some(&name) = names.get(&full_name(namespace, name)) else { continue };
+            let read = |declared: &Value| ValueType::of(document, namespace, declared);
+            let tenant = match declaration.pointer("/shape/attributes/tenant").map(read) {
+                Some(Some(ValueType::String)) => TenantAttribute::Text,
+                Some(Some(ValueType::Entity(kind))) if kind == "Tenant" => TenantAttribute::Entity,
+                Some(_) => TenantAttribute::Other,
                 None => TenantAttribute::Undeclared,
             };
             let ids = declaration.get("enum").cloned().map(serde_json::from_value).transpose()?;
             let ancestors = schema.ancestors(name).into_iter().flatten().map(ToString::to_string).collect();
-            let shape = Shape::of(declaration, ancestors, &aliases);
+            let shape = Shape::of(declaration, ancestors, read);
             types.insert(name.to_string(), EntityType { name: name.clone(), shape, ids, tenant });
         }
         Ok(Self(types))
@@ -75,21 +84,25 @@ impl EntityTypes {
 }
 
 impl Shape {
-    fn of(declaration: &Value, ancestors: BTreeSet<String>, aliases: &Aliases<'_>) -> Option<Self> {
+    fn of(
+        declaration: &Value,
+        ancestors: BTreeSet<String>,
+        read: impl Fn(&Value) -> Option<ValueType>,
+    ) -> Option<Self> {
         let known = ["annotations", "enum", "memberOfTypes", "shape", "tags"];
         if !declaration.as_object()?.keys().all(|key| known.contains(&key.as_str())) {
             return None;
         }
-        let attributes = match declaration.get("shape").map(|shape| ValueType::of(shape, aliases)) {
+        let attributes = match declaration.get("shape").map(&read) {
             None => Attributes::new(),
-            Some(ValueType::Record(attributes)) => attributes,
+            Some(Some(ValueType::Record(attributes))) => attributes,
             Some(_) => return None,
         };
-        Some(Self {
-            attributes,
-            tags: declaration.get("tags").map(|tags| ValueType::of(tags, aliases)),
-            ancestors,
-        })
+        let tags = match declaration.get("tags") {
+            Some(tags) => Some(read(tags)?),
+            None => None,
+        };
+        Some(Self { attributes, tags, ancestors })
     }
 }
 
@@ -102,23 +115,4 @@ impl TenantAttribute {
             Self::Undeclared | Self::Other => None,
         }
     }
-
-    fn of(declared: &ValueType) -> Self {
-        match declared {
-            ValueType::String => Self::Text,
-            ValueType::Entity(name) if name == "Tenant" => Self::Entity,
-            _ => Self::Other,
-        }
-    }
-}
-
-/// The declarations in one section of every namespace, by full name.
-fn declarations<'a>(document: &'a Value, section: &'a str) -> impl Iterator<Item = (String, &'a Value)> {
-    document.as_object().into_iter().flatten().flat_map(move |(namespace, sections)| {
-        let declared = sections.get(section).and_then(Value::as_object).into_iter().flatten();
-        declared.map(move |(name, declaration)| match namespace.as_str() {
-            "" => (name.clone(), declaration),
-            _ => (format!("{namespace}::{name}"), declaration),
-        })
-    })
 }

@@ -3,10 +3,16 @@
 use std::fmt;
 
 use cedar_policy::{ExpressionConstructionError, RestrictedExpression};
-use serde_json::{Map, Value};
+use serde_json::{Value, json};
 
+use super::{
+    document::{Namespaces, members_of},
+    names::follow,
+    value_type::ValueType,
+};
 use crate::analysis::AttributeAccess;
 
+/// Bounds the recursion into a value that a caller sends.
 const MAX_DEPTH: usize = 16;
 
 /// A Cedar type that a JSON value can have.
@@ -77,22 +83,23 @@ impl fmt::Display for SchemaMismatch {
 }
 
 impl JsonType {
-    /// The common type with this name, which must be a record.
-    pub(super) fn of_record(name: &'static str, types: &Map<String, Value>) -> Result<Self, JsonTypeError> {
-        let declared = types.get(name).ok_or(JsonTypeError::NotAPlainRecord(name))?;
-        if let Some(record @ Self::Record(_)) = Self::of(declared, types, MAX_DEPTH) {
+    /// The top-level common type with this name, which must be a record.
+    pub(super) fn of_record(name: &'static str, schema: &Namespaces) -> Result<Self, JsonTypeError> {
+        let reference = json!({ "type": name });
+        let (home, declared) = follow(schema, "", &reference).ok_or(JsonTypeError::NotAPlainRecord(name))?;
+        let read = |declared: &Value| Self::of(ValueType::of(schema, home, declared)?, MAX_DEPTH);
+        if let Some(record @ Self::Record(_)) = read(declared) {
             return Ok(record);
         }
-        let mut members = declared.get("attributes").and_then(Value::as_object).into_iter().flatten();
-        match members.find(|(_, member)| Self::of(member, types, MAX_DEPTH).is_none()) {
-            Some((member, _)) => Err(JsonTypeError::MemberOfOtherType(name, member.clone())),
+        match members_of(declared).into_iter().find(|(_, member)| read(member).is_none()) {
+            Some((member, _)) => Err(JsonTypeError::MemberOfOtherType(name, member)),
             None => Err(JsonTypeError::NotAPlainRecord(name)),
         }
     }
 
     /// Like [`of_record`](Self::of_record), for a record that may hold only strings.
-    pub(super) fn of_strings(name: &'static str, types: &Map<String, Value>) -> Result<Self, JsonTypeError> {
-        let record = Self::of_record(name, types)?;
+    pub(super) fn of_strings(name: &'static str, schema: &Namespaces) -> Result<Self, JsonTypeError> {
+        let record = Self::of_record(name, schema)?;
         if !record.members().iter().all(|member| matches!(member.json_type, Self::Text)) {
             return Err(JsonTypeError::NotAllStrings(name));
         }
@@ -129,28 +136,29 @@ impl JsonType {
         RestrictedExpression::new_record(fitting)
     }
 
-    /// Reads a type from Cedar's JSON for schemas. `None` means that no JSON value can have it.
-    fn of(declared: &Value, types: &Map<String, Value>, depth: usize) -> Option<Self> {
-        let inner = |declared| Self::of(declared, types, depth.checked_sub(1)?);
-        let kind = declared.get("type")?.as_str()?;
-        let name = if kind == "EntityOrCommon" { declared.get("name")?.as_str()? } else { kind };
-        if let Some(alias) = types.get(name) {
-            return inner(alias);
-        }
-        match name.trim_start_matches("__cedar::") {
-            "String" => Some(Self::Text),
-            "Long" => Some(Self::Number),
-            "Bool" | "Boolean" => Some(Self::Flag),
-            "Set" => Some(Self::Set(Box::new(inner(declared.get("element")?)?))),
-            "Record" => {
-                let members = declared.get("attributes")?.as_object()?.iter();
-                let members = members.map(|(name, member)| {
-                    let is_required = member.get("required").is_none_or(|required| required != false);
-                    Some(Member { name: name.clone(), json_type: inner(member)?, is_required })
+    /// `None` means that no JSON value can have this type, or that it is nested too deeply.
+    fn of(declared: ValueType, levels_left: usize) -> Option<Self> {
+        let inner = |declared| Self::of(declared, levels_left.checked_sub(1)?);
+        match declared {
+            ValueType::String => Some(Self::Text),
+            ValueType::Long => Some(Self::Number),
+            ValueType::Bool => Some(Self::Flag),
+            ValueType::Set(element) => Some(Self::Set(Box::new(inner(*element)?))),
+            ValueType::Record(attributes) => {
+                let members = attributes.into_iter().map(|(name, member)| {
+                    Some(Member {
+                        name,
+                        json_type: inner(member.value_type)?,
+                        is_required: member.is_required,
+                    })
                 });
                 members.collect::<Option<_>>().map(Self::Record)
             }
-            _ => None,
+            ValueType::Datetime
+            | ValueType::Decimal
+            | ValueType::Duration
+            | ValueType::IpAddress
+            | ValueType::Entity(_) => None,
         }
     }
 

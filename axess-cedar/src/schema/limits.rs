@@ -6,12 +6,14 @@
 use std::collections::{HashMap, HashSet};
 
 use axess_core::ConfigError;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
-use super::document::{ACTIONS, COMMON_TYPES, ENTITY_TYPES, full_name, split_name};
+use super::{
+    document::{ACTIONS, COMMON_TYPES, ENTITY_TYPES, Namespaces, full_name, split_name},
+    names::{MAX_DEPTH, Meaning, Name, declarations, find, meaning},
+};
 use crate::{lexer::tokens, source_file::SourceFile};
 
-const MAX_DEPTH: usize = 64;
 const MAX_PARTS: usize = 250_000;
 const MAX_ANCESTORS: usize = 1000;
 const MAX_REQUEST_TYPES: usize = 250_000;
@@ -33,9 +35,6 @@ enum LimitError {
     )]
     RequestTypes,
 }
-
-/// A namespace, and a name in it.
-type Name<'a> = (&'a str, &'a str);
 
 /// Bounds what Cedar's parser makes of a schema in its own syntax. [`check_document`] measures the result exactly.
 pub(super) fn check_text(file: &SourceFile) -> Result<(), ConfigError> {
@@ -65,6 +64,7 @@ pub(super) fn check_text(file: &SourceFile) -> Result<(), ConfigError> {
 
 /// Measures a schema in Cedar's JSON. It passes over what is malformed, which Cedar then refuses.
 pub(super) fn check_document(document: &Value, file: &SourceFile) -> Result<(), ConfigError> {
+    let Value::Object(document) = document else { return Ok(()) };
     let at = |(_, name): Name<'_>, error| file.error_at_word(name, error);
     let mut expansion = Expansion { document, parts: 0, open: Vec::new() };
     for section in [COMMON_TYPES, ENTITY_TYPES, ACTIONS] {
@@ -97,7 +97,7 @@ pub(super) fn check_document(document: &Value, file: &SourceFile) -> Result<(), 
 
 /// Walks types as if each common type stood in the place of its name.
 struct Expansion<'a> {
-    document: &'a Value,
+    document: &'a Namespaces,
     parts: usize,
     /// The common types that the walk is inside. Cedar refuses a loop of them, with a better message.
     open: Vec<Name<'a>>,
@@ -112,14 +112,12 @@ impl<'a> Expansion<'a> {
         if depth > MAX_DEPTH {
             return Err(LimitError::Depth);
         }
-        let attributes = members(declared.get("attributes")).map(|(_, attribute)| attribute);
+        let attributes =
+            declared.get("attributes").and_then(Value::as_object).into_iter().flat_map(Map::values);
         for inner in attributes.chain(declared.get("element")) {
             self.visit(namespace, inner, depth + 1)?;
         }
-        let Some(written) = declared.get("name").or(declared.get("type")).and_then(Value::as_str) else {
-            return Ok(());
-        };
-        if let Some((name, alias)) = resolve(self.document, COMMON_TYPES, namespace, split_name(written))
+        if let Some(Meaning::Common(name, alias)) = meaning(self.document, namespace, declared)
             && !self.open.contains(&name)
         {
             self.open.push(name);
@@ -130,11 +128,11 @@ impl<'a> Expansion<'a> {
     }
 }
 
-fn first_with_too_many_ancestors<'a>(document: &'a Value, section: &'a str) -> Option<Name<'a>> {
+fn first_with_too_many_ancestors<'a>(document: &'a Namespaces, section: &'static str) -> Option<Name<'a>> {
     let parents_of = |(name, declaration): (Name<'a>, &'a Value)| {
         let written = items(declaration.get("memberOfTypes").or(declaration.get("memberOf")));
         let parents = written.iter().filter_map(parent_name);
-        (name, parents.filter_map(|parent| Some(resolve(document, section, name.0, parent)?.0)).collect())
+        (name, parents.filter_map(|parent| Some(find(document, &[section], name.0, parent)?.1)).collect())
     };
     let parents: HashMap<Name<'_>, Vec<Name<'_>>> = declarations(document, section).map(parents_of).collect();
     let has_too_many = |name: &Name<'a>| {
@@ -154,27 +152,6 @@ fn parent_name(parent: &Value) -> Option<Name<'_>> {
     }
     let action_type = parent.get("type").and_then(Value::as_str).unwrap_or_default();
     Some((split_name(action_type).0, parent.get("id")?.as_str()?))
-}
-
-/// The declaration that a name means where it is written: in that namespace, or else at the top level.
-fn resolve<'a>(
-    document: &'a Value,
-    section: &str,
-    written_in: &'a str,
-    (namespace, name): Name<'a>,
-) -> Option<(Name<'a>, &'a Value)> {
-    let look_in = |home: &'a str| Some(((home, name), document.get(home)?.get(section)?.get(name)?));
-    if namespace.is_empty() { look_in(written_in).or_else(|| look_in("")) } else { look_in(namespace) }
-}
-
-fn declarations<'a>(document: &'a Value, section: &'a str) -> impl Iterator<Item = (Name<'a>, &'a Value)> {
-    members(Some(document)).flat_map(move |(namespace, sections)| {
-        members(sections.get(section)).map(move |(name, declaration)| ((namespace, name), declaration))
-    })
-}
-
-fn members(object: Option<&Value>) -> impl Iterator<Item = (&str, &Value)> {
-    object.and_then(Value::as_object).into_iter().flatten().map(|(name, member)| (name.as_str(), member))
 }
 
 fn items(list: Option<&Value>) -> &[Value] {

@@ -9,7 +9,9 @@ mod excerpt;
 mod json_type;
 mod limits;
 mod merge;
+mod names;
 mod parse;
+mod resolved;
 mod token_action;
 mod value_type;
 
@@ -23,7 +25,7 @@ use axess_core::{ConfigError, decision::Target, quoting::quote};
 use cedar_policy::{EntityTypeName, EntityUid, SchemaFragment, entities_errors::EntitiesError, pst};
 use contexts::{OwnContext, OwnContexts};
 use derive::CALLER_TYPES;
-use document::{ACTIONS, COMMON_TYPES, SchemaDocument, full_name};
+use document::{ACTIONS, SchemaDocument, full_name};
 use foldhash::HashMap;
 use smol_str::SmolStr;
 
@@ -31,6 +33,7 @@ use crate::{action_name, analysis::to_entity_uid, route::RouteTable, source_file
 
 pub(crate) use entity_types::{EntityTypes, TenantAttribute};
 pub(crate) use json_type::{JsonType, SchemaMismatch};
+pub use resolved::ResolvedSchema;
 pub(crate) use token_action::{TOKEN_ACTION, TokenNames};
 pub(crate) use value_type::{Attributes, ValueType};
 
@@ -138,11 +141,11 @@ impl Schema {
         let implied = SourceFile::inline("the schema that the routes imply", String::new());
         let file = own.unwrap_or(&implied);
         let merged = merge::merge(own, table, token_names)?;
-        let common_types = &merged.document.section("", COMMON_TYPES).cloned().unwrap_or_default();
-        let claims = JsonType::of_record("TokenClaims", common_types).map_err(|error| file.error(error))?;
+        let namespaces = merged.document.namespaces();
+        let claims = JsonType::of_record("TokenClaims", namespaces).map_err(|error| file.error(error))?;
         let attributes =
-            JsonType::of_record("WorkloadAttributes", common_types).map_err(|error| file.error(error))?;
-        let params = JsonType::of_strings("RouteParams", common_types).map_err(|error| file.error(error))?;
+            JsonType::of_record("WorkloadAttributes", namespaces).map_err(|error| file.error(error))?;
+        let params = JsonType::of_strings("RouteParams", namespaces).map_err(|error| file.error(error))?;
 
         let parse = |json| cedar_policy::Schema::from_json_value(json).map_err(|error| locate(file, error));
         let json = merged.document.clone().into_json();
@@ -152,13 +155,11 @@ impl Schema {
             .map_err(|error| file.error_at_word(document::split_name(&error.parent.clone()).1, error))?;
         let fragment = SchemaFragment::from_json_value(json.clone()).map_err(|error| file.error(error))?;
         let text = fragment.to_cedarschema().map_err(|error| file.error(error))?;
-        let (resolved, _) =
-            cedar_policy::schema_str_to_json_with_resolved_types(&text).map_err(|error| file.error(error))?;
         let actions = declared_actions(&cedar, &merged.own_contexts).map_err(|error| file.error(error))?;
         let mut action_names: Vec<_> = actions.keys().cloned().collect();
         action_names.sort();
         Ok(Self {
-            entity_types: EntityTypes::of(&cedar, &resolved).map_err(|error| file.error(error))?,
+            entity_types: EntityTypes::of(&cedar, namespaces).map_err(|error| file.error(error))?,
             declared_attributes: DeclaredAttributes(json),
             members: members_of_groups(&actions),
             actions,

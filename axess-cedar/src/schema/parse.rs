@@ -5,8 +5,9 @@ use cedar_policy::SchemaFragment;
 use serde_json::Value;
 
 use super::{
-    document::{COMMON_TYPES, ENTITY_TYPES, SchemaDocument, split_name},
+    document::{ENTITY_TYPES, SchemaDocument},
     limits,
+    names::follow,
 };
 use crate::source_file::SourceFile;
 
@@ -30,19 +31,15 @@ pub(super) fn parse(file: &SourceFile) -> Result<SchemaDocument, ConfigError> {
 
 /// In JSON an entity's shape may be a common type, which Cedar's own syntax cannot say. This puts the record in its place.
 fn write_out_shapes(document: &mut Value) {
-    let declared = document.clone();
-    for (namespace, sections) in document.as_object_mut().into_iter().flatten() {
+    let Value::Object(namespaces) = document else { return };
+    let declared = namespaces.clone();
+    for (namespace, sections) in namespaces {
         let entity_types =
             sections.get_mut(ENTITY_TYPES).and_then(Value::as_object_mut).into_iter().flatten();
         for shape in entity_types.filter_map(|(_, entity_type)| entity_type.get_mut("shape")) {
-            let Some(written) = shape.get("name").or(shape.get("type")).and_then(Value::as_str) else {
-                continue;
-            };
-            let (home, name) = split_name(written);
             // The names in another namespace's record could mean other types here, so Cedar is left to refuse that.
-            let homes = [namespace.as_str(), ""].into_iter().filter(|own| home.is_empty() || home == *own);
-            if let Some(record) =
-                homes.filter_map(|home| declared.get(home)?.get(COMMON_TYPES)?.get(name)).next()
+            if let Some((home, record)) = follow(&declared, namespace, shape)
+                && (home == namespace || home.is_empty())
             {
                 *shape = record.clone();
             }
