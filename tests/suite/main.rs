@@ -90,6 +90,7 @@ mod rules;
 mod rules_authz;
 mod rules_dpop;
 mod rules_revocation;
+mod saved_schemas;
 mod streams;
 mod tenant_cache;
 mod tenants_apart;

@@ -1,4 +1,8 @@
 //! Each action's context: our members, and beside them those that the application supplies.
+//!
+//! Users save what `axess schema` prints and add to it, while our `Context` grows. So a saved copy gives way to the
+//! current declaration, as long as that still says everything which the copy says. Any other use of one of our
+//! names is a clash, because Axess would put its own value where the application expects another.
 
 use std::collections::BTreeMap;
 
@@ -8,9 +12,6 @@ use super::{
     document::{ACTIONS, SchemaDocument, members_of, record},
     names::{Meaning, follow, meaning},
 };
-
-/// The members of `context.token` that a schema which was saved from the first release lacks.
-const ADDED_TO_TOKEN: [&str; 2] = ["certificate_bound", "dpop_bound"];
 
 /// What the user's schema declares as an action's context.
 pub(super) enum OwnContext {
@@ -36,7 +37,7 @@ pub(super) fn add_our_members(own: &mut SchemaDocument, our_context: &Value) -> 
             }
             continue;
         }
-        members.retain(|name, declared| !is_ours(&ours, name, declared));
+        remove_our_members(&mut members, &ours);
         let key = (namespace.clone(), id.clone());
         let context = if let Some(name) = members.keys().find(|name| ours.contains_key(*name)) {
             found.insert(key, OwnContext::Clash(name.clone()));
@@ -52,10 +53,15 @@ pub(super) fn add_our_members(own: &mut SchemaDocument, our_context: &Value) -> 
     found
 }
 
-/// Whether a common type repeats our `Context`, as it is today or as it was before it grew.
+/// Whether a common type is a saved copy of our `Context`, with nothing added or changed.
 pub(super) fn repeats_ours(declaration: &Value, our_context: &Value) -> bool {
-    let (ours, members) = (members_of(our_context), members_of(declaration));
-    members.len() == ours.len() && members.iter().all(|(name, declared)| is_ours(&ours, name, declared))
+    is_saved_copy(&members_of(declaration)) && is_part_of(declaration, our_context)
+}
+
+/// Every printed context has `request.params: RouteParams`, which an application has no reason to declare itself.
+pub(super) fn is_saved_copy(members: &Map<String, Value>) -> bool {
+    let params = members.get("request").and_then(|request| request.pointer("/attributes/params/name"));
+    params.is_some_and(|name| name == "RouteParams")
 }
 
 pub(super) fn set_context(document: &mut SchemaDocument, namespace: &str, id: &str, context: Value) {
@@ -71,13 +77,26 @@ fn applies_to_workloads(own: &SchemaDocument, namespace: &str, id: &str) -> bool
     types.and_then(Value::as_array).is_some_and(|types| types.contains(&json!("Workload")))
 }
 
-fn is_ours(ours: &Map<String, Value>, name: &str, declared: &Value) -> bool {
-    let Some(today) = ours.get(name) else { return false };
-    let mut earlier = today.clone();
-    if let ("token", Some(Value::Object(members))) = (name, earlier.get_mut("attributes")) {
-        members.retain(|name, _| !ADDED_TO_TOKEN.contains(&name.as_str()));
-    }
-    declared == today || *declared == earlier
+/// Outside a saved copy only an exact repeat is ours. A `user?: { id: String }` there is the application's own.
+fn remove_our_members(members: &mut Map<String, Value>, ours: &Map<String, Value>) {
+    let is_saved = is_saved_copy(members);
+    members.retain(|name, declared| {
+        !ours
+            .get(name)
+            .is_some_and(|current| if is_saved { is_part_of(declared, current) } else { declared == current })
+    });
+}
+
+/// Whether two types are the same, except that the records of `saved` may lack members.
+fn is_part_of(saved: &Value, current: &Value) -> bool {
+    let has_member = |(name, member): (&String, &Value)| {
+        current
+            .get("attributes")
+            .and_then(|members| members.get(name))
+            .is_some_and(|current| is_part_of(member, current))
+    };
+    ["type", "name", "element", "required"].iter().all(|key| saved.get(key) == current.get(key))
+        && saved.get("attributes").and_then(Value::as_object).into_iter().flatten().all(has_member)
 }
 
 /// `None` means that the action is only a group, or that its context is no record, which Cedar then refuses.

@@ -53,14 +53,15 @@ pub(super) fn merge(
 ) -> Result<Merged, ConfigError> {
     let mut document = parse(&SourceFile::inline("axess.cedarschema", BASE.into()))?;
     let optional_string = || json!({ "type": "String", "required": false });
-    let params = table.parameters.iter().map(|name| (name.clone(), optional_string())).collect();
-    document.insert("", COMMON_TYPES, "RouteParams", record(params));
+    let params: Map<_, _> = table.parameters.iter().map(|name| (name.clone(), optional_string())).collect();
+    document.insert("", COMMON_TYPES, "RouteParams", record(params.clone()));
     let our_context = document.get("", COMMON_TYPES, "Context").cloned().unwrap_or_default();
     let our_attributes = shape_of(document.get("", ENTITY_TYPES, "Workload"));
 
     let mut own = file.map(parse).transpose()?;
     let mut own_contexts = OwnContexts::new();
     if let (Some(own), Some(file)) = (&mut own, file) {
+        add_to_saved_params(own, &params);
         own_contexts = contexts::add_our_members(own, &our_context);
         remove_own_context_types(own, &our_context);
         move_workload_to_top_level(own);
@@ -95,6 +96,18 @@ impl Merged {
         *document.get_mut("", ENTITY_TYPES, "Workload")?.get_mut("shape")? =
             record(self.own_workload_attributes.clone());
         Some(document)
+    }
+}
+
+/// A saved copy lists the parameters of the routes as they were then. It must not hide those of a new route.
+fn add_to_saved_params(own: &mut SchemaDocument, params: &Map<String, Value>) {
+    if own.get("", COMMON_TYPES, "Context").is_some_and(|own| contexts::is_saved_copy(&members_of(own)))
+        && let Some(Value::Object(saved)) =
+            own.get_mut("", COMMON_TYPES, "RouteParams").and_then(|own| own.get_mut("attributes"))
+    {
+        for (name, declared) in params {
+            saved.entry(name).or_insert_with(|| declared.clone());
+        }
     }
 }
 

@@ -90,7 +90,9 @@ pub(crate) enum ActionObstacle {
          and give `entity Workload` the parents and attributes of your type"
     )]
     OtherPrincipals(Vec<String>),
-    #[error("has its own `context.{0}`, which Axess fills; rename that member")]
+    #[error(
+        "has its own `context.{0}`, which Axess fills; rename that member, or undo your change to Axess's type of it"
+    )]
     ContextClash(String),
 }
 
