@@ -270,7 +270,12 @@ async fn a_type_with_no_tenant_attribute_is_in_its_tenant_and_gains_nothing_by_o
         (format!("permit (principal, action, resource) when {{ {has_own} }};"), Some("no policy permits")),
         (format!("{ANYTHING} forbid (principal, action, resource) when {{ {has_own} }};"), Some("forbids")),
     ] {
+        // The `has` can be true only where some other type of resource has a tenant.
         let cedar = declaring("", &policies).route("GET", PATH, requirement());
+        if policies.contains("has") {
+            fails(cedar.clone().build(), "each name after `has` is spelt right, and declared in the schema");
+        }
+        let cedar = cedar.route("GET", "/reports", Requirement::new("Read", r#"Report::"a""#));
         for cedar in [cedar.clone(), cedar.provider("Invoice", Numbered)] {
             expect(&w, &app(&w, cedar), "GET", "8", denial).await;
         }
