@@ -80,10 +80,10 @@ fn applies_to_workloads(own: &SchemaDocument, namespace: &str, id: &str) -> bool
 /// Outside a saved copy only an exact repeat is ours. A `user?: { id: String }` there is the application's own.
 fn remove_our_members(members: &mut Map<String, Value>, ours: &Map<String, Value>) {
     let is_saved = is_saved_copy(members);
-    members.retain(|name, declared| {
-        !ours
-            .get(name)
-            .is_some_and(|current| if is_saved { is_part_of(declared, current) } else { declared == current })
+    members.retain(|name, declared| match ours.get(name) {
+        Some(current) if is_saved => !is_part_of(declared, current),
+        Some(current) => declared != current,
+        None => true,
     });
 }
 
