@@ -55,9 +55,7 @@ impl IssuerVerifier {
         issuer.repeats.check()?;
         issuer.rules.validate()?;
         issuer.validate().map_err(|error| from_typed(ConfigErrorKind::Setting, error))?;
-        for sub in issuer.ignored_rules() {
-            axess_core::log!(warn, issuer = issuer.url, "{}", explain_ignored_rule(sub));
-        }
+
         Ok(Self { method: VerifyBy::start(&issuer, trust)?, issuer, trust: trust.clone() })
     }
 
@@ -215,10 +213,8 @@ impl IssuerVerifier {
         let iss = issuer.canonical_iss(&claims)?;
         let mut names = issuer.preset.read_names(&subject, &claims)?;
         if !issuer.allows(&claims) {
-            let mut detail = format!("no `allow` rule of {iss} fits the subject {}", quote(&subject));
-            if issuer.ignored_rules().any(|sub| sub == subject) {
-                detail = format!("{detail}: {}", explain_ignored_rule(&subject));
-            }
+            let detail = format!("no `allow` rule of {iss} fits the subject {}", quote(&subject));
+
             return Err(Reason::Forbidden.because(detail));
         }
         self.apply_user_claim(&claims, &mut names)?;
@@ -384,12 +380,4 @@ impl VerifyBy {
         }
         Ok(Self::LocalKeys(keys))
     }
-}
-
-fn explain_ignored_rule(sub: &str) -> String {
-    format!(
-        "the `allow` rule on the sub {} is ignored, because anybody's repository can have that sub; \
-         add repository_owner_id or repository_id to the rule",
-        quote(sub)
-    )
 }

@@ -192,17 +192,17 @@ impl TokenIssuer {
         if self.allow_rules.is_empty() || !self.allow_rules.iter().all(|rule| rule.names_any(owner_claims)) {
             return Err(IssuerError::RuleWithoutOwner(owner_claims));
         }
-        if let Some(sub) = self.ignored_rules().next() {
+        if let Some(sub) = self.subjects_without_owner().next() {
             return Err(IssuerError::GitHubSubjectWithoutOwner(sub.to_owned()));
         }
         Ok(())
     }
 
     /// The `sub` of each GitHub rule that would let strangers in. An issuer with such a rule does not start.
-    pub(super) fn ignored_rules(&self) -> impl Iterator<Item = &str> {
-        let ignored =
+    fn subjects_without_owner(&self) -> impl Iterator<Item = &str> {
+        let rules =
             self.allow_rules.iter().filter(|rule| self.preset == Preset::GitHub && !names_github_owner(rule));
-        ignored.filter_map(|rule| rule.value("sub"))
+        rules.filter_map(|rule| rule.value("sub"))
     }
 
     /// Whether the `allow` rules admit a token with these verified claims.
