@@ -69,7 +69,7 @@ impl Authorizer {
             policies
                 .engine
                 .schema()
-                .check_target(target)
+                .check_route(target, rule.parameters().is_empty())
                 .map_err(|error| from_typed(ConfigErrorKind::Policy, error))?;
         }
 

@@ -305,6 +305,8 @@ async fn an_enumerated_type_has_no_other_ids() {
                 |id| cedar.clone().route("GET", "/", Requirement::new("Deploy", format!("{kind}::\"{id}\"")));
             fails(fixed("staging").build(), "the route GET /: the schema lists");
             fails(fixed("staging").build(), "correct the route's resource, or add that ID to the `enum`");
+            let staging = Requirement::new("Deploy", format!("{kind}::\"staging\""));
+            fails(fixed("dev").build().unwrap().route_layer(staging), "the schema lists");
             let guard = w.stack().cedar(fixed("dev")).build().unwrap().layer();
             let app = Router::new().route("/{env}", any(echo)).route("/", any(echo)).layer(guard);
             for method in ["GET", "POST"] {
