@@ -44,7 +44,6 @@ pub(crate) enum IdentitySource {
 /// A SPIFFE Workload API.
 #[derive(Clone)]
 #[cfg(feature = "workload-api")]
-
 pub(crate) struct Agent {
     /// The key that names it.
     pub(crate) key: String,

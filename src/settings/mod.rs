@@ -35,6 +35,7 @@ use axess_trust::Trust;
 /// All that a stack is told. The builder and the config file both make one.
 #[derive(Clone)]
 pub struct Settings {
+    #[cfg_attr(not(any(feature = "mtls", feature = "cedar")), expect(dead_code))]
     pub(crate) trust: TrustSource,
     /// Whether a stream ends when its caller's credential expires.
     pub ends_streams: bool,
@@ -73,7 +74,7 @@ pub struct Settings {
 #[derive(Clone)]
 pub(crate) enum TrustSource {
     /// The application has started it, and may change it at any time.
-    Code(Trust),
+    Code(#[cfg_attr(not(any(feature = "mtls", feature = "cedar")), expect(dead_code))] Trust),
     #[cfg(feature = "config")]
     File(Box<trust::TrustSettings>),
 }

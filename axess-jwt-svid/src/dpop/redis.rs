@@ -159,7 +159,7 @@ impl Redis {
         };
         let config = config.map_err(|error| in_setting("dpop.redis_ca_file", error))?;
         let name = ServerName::try_from(url.host.clone())
-            .map_err(|_| fault_in("dpop.redis_url", &format!("no certificate can name the host of {url}")))?;
+            .map_err(|_| fault_in("dpop.redis_url", format!("no certificate can name the host of {url}")))?;
         Ok(Some((TlsConnector::from(Arc::new(config)), name)))
     }
 }
