@@ -7,14 +7,14 @@ use axess_core::{
 };
 
 use super::{
-    automaton::{
+    callers::{Callers, fits, is_in, is_subject_of},
+    constraints::{
         Class, Constraint, Element, PERCENT_IN_PARAMETER, SLASH_IN_PARAMETER, matches, text, with_escapes,
     },
-    callers::{Callers, fits, is_in, is_subject_of},
     formula::{CALLER_ID, Pattern, all, not},
     patterns::Variable,
-    requests::param_ghost,
-    scene::{Scene, shares_segment},
+    request_facts::param_ghost,
+    request_set::{Scene, shares_segment},
 };
 
 const ANYTHING: Element = Element::AnyNumber(Class::Any);

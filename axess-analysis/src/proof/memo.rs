@@ -9,8 +9,8 @@ use serde_json::Value;
 use super::{
     formula::Pattern,
     mentions::Mentions,
+    request_set::{OnRoute, Params, fill_plain, resource_of, unfill},
     rules::Rule,
-    scene::{OnRoute, Params, fill_plain, resource_of, unfill},
 };
 
 /// All that a question depends on, if its rules read nothing of the route but its resource.

@@ -3,11 +3,11 @@
 //! | Step | Module |
 //! |---|---|
 //! | Load a config, and replay requests through it | `side`, `admission` |
-//! | Split all requests by the route that they take | `regions`, `scene` |
+//! | Split all requests by the route that they take | `regions`, `request_set` |
 //! | Restate the policies for one action | `rules`, `syntax`, `mentions`, `schema` |
-//! | State what holds of every real request | `callers`, `requests`, in Cedar by way of `formula` |
+//! | State what holds of every real request | `callers`, `request_facts`, in Cedar by way of `formula` |
 //! | Ask until the answer can be real | `search`, `solver`, `model`, `memo` |
-//! | Decide patterns on strings, which the solver is slow at | `patterns`, `strings`, `grammar`, `automaton` |
+//! | Decide patterns on strings, which the solver is slow at | `patterns`, `strings`, `grammar`, `constraints` |
 //! | Turn the answer into a test case | `witness`, `simplify`, `example` |
 //! | Put the questions of `axess diff` and `axess prove` | `comparison`, `settings`, `properties` |
 //!
@@ -16,9 +16,9 @@
 //! Whatever falls between is unknown.
 
 mod admission;
-mod automaton;
 mod callers;
 pub mod comparison;
+mod constraints;
 mod example;
 mod formula;
 mod grammar;
@@ -29,9 +29,9 @@ mod overlap;
 mod patterns;
 pub mod properties;
 mod regions;
-mod requests;
+mod request_facts;
+mod request_set;
 mod rules;
-mod scene;
 mod schema;
 mod search;
 mod settings;

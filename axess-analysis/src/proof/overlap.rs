@@ -3,8 +3,8 @@
 use axess_cedar::route::{Part, RouteSummary};
 
 use super::{
-    automaton::{Class, Element, matches, text},
-    scene::{Params, fill},
+    constraints::{Class, Element, matches, text},
+    request_set::{Params, fill},
 };
 
 /// Stands around the number of a segment in a sample path, where any text may be. No route has it.

@@ -11,7 +11,7 @@ use axess_cedar::route::{Part, RouteSummary};
 use super::{
     formula::Pattern,
     overlap::{MARK, Overlap, common_paths, has_wildcard, leading_segments, lengths, overlaps},
-    scene::{METHODS, OTHER_METHOD, OnRoute, Params, shares_segment},
+    request_set::{METHODS, OTHER_METHOD, OnRoute, Params, shares_segment},
 };
 
 /// Requests that take one route in each of two tables.

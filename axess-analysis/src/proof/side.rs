@@ -16,8 +16,8 @@ use serde_json::{Map, Value};
 
 use super::{
     callers::Callers,
+    request_set::{Scene, target_of},
     rules::{Known, Members, Rule},
-    scene::{Scene, target_of},
     schema::{Declarations, RequestSchema},
     verdict::Unknown,
 };

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
-    automaton::{Constraint, solve},
+    constraints::{Constraint, solve},
     formula::{Pattern, all, any, equals, ghost, not, same},
     grammar::{Grammar, Piece},
     model::Model,

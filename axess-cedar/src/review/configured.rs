@@ -8,7 +8,7 @@ use axess_core::{
 
 use super::{
     form::{Field, SEGMENT},
-    shape::{Class, Shape, Values},
+    value_set::{Class, Shape, Values},
 };
 use crate::route::{Part, RouteSummary};
 

@@ -1,6 +1,6 @@
 //! What each text that Axess fills can hold in any deployment.
 
-use super::shape::{Class, Shape, Values};
+use super::value_set::{Class, Shape, Values};
 
 /// A path segment of a SPIFFE ID, by section 2.2 of its standard.
 pub(super) const SEGMENT: Class = Class::Where(|c| c.is_ascii_alphanumeric() || ".-_".contains(c));

@@ -6,8 +6,8 @@
 mod comparisons;
 mod configured;
 mod form;
-mod shape;
 mod suspects;
+mod value_set;
 mod values;
 
 use std::{
@@ -19,8 +19,8 @@ use axess_core::callers::PossibleCallers;
 use cedar_policy::pst;
 use comparisons::{Comparison, Operand, comparisons};
 use form::Field;
-use shape::{Class, Values};
 use suspects::StaticIds;
+use value_set::{Class, Values};
 use values::{Assume, Mismatch, Ranges, pattern_text};
 
 use crate::{

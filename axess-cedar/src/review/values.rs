@@ -9,7 +9,7 @@ use super::{
     comparisons::Operand,
     configured,
     form::Field,
-    shape::{Shape, Values},
+    value_set::{Shape, Values},
 };
 use crate::route::RouteSummary;
 

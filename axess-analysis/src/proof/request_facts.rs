@@ -7,7 +7,7 @@ use super::{
     callers::meets,
     formula::{CALLER_ID, Pattern, all, any, equals, ghost, implies, not, quoted, same},
     mentions::Mentions,
-    scene::{METHODS, OTHER_METHOD, OnRoute, Scene, unfill},
+    request_set::{METHODS, OTHER_METHOD, OnRoute, Scene, unfill},
     schema::{RequestSchema, TenantAttribute, is_required, members},
 };
 
