@@ -73,6 +73,7 @@ pub mod relay;
 pub mod repeats;
 pub mod request_line;
 pub mod route;
+pub mod shape;
 pub mod stage;
 mod stage_kind;
 pub mod sync;

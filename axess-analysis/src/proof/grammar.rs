@@ -3,21 +3,20 @@
 use axess_cedar::route::Part;
 use axess_core::{
     callers::{DomainProfile, TenantRule},
+    shape::{Class, Shape},
     tenant::TemplatePart,
 };
 
 use super::{
     callers::{Callers, fits, is_in, is_subject_of},
     constraints::{
-        Class, Constraint, Element, PERCENT_IN_PARAMETER, SLASH_IN_PARAMETER, matches, text, with_escapes,
+        Constraint, IN_SEGMENT, IN_WILDCARD, PERCENT_IN_PARAMETER, SLASH_IN_PARAMETER, with_escapes,
     },
     formula::{CALLER_ID, Pattern, all, not},
     patterns::Variable,
     request_facts::param_ghost,
     request_set::{Scene, shares_segment},
 };
-
-const ANYTHING: Element = Element::AnyNumber(Class::Any);
 
 /// One text, and the variables that are pieces of it.
 pub(super) struct Grammar {
@@ -33,8 +32,8 @@ pub(super) struct Piece {
     pub(super) variable: Variable,
     /// A value for it that reads well in an example.
     pub(super) example: Option<String>,
-    before: Vec<Element>,
-    after: Vec<Element>,
+    before: Shape,
+    after: Shape,
     kind: Kind,
 }
 
@@ -59,10 +58,10 @@ impl Grammar {
         }
     }
 
-    fn of_spiffe_id(premise: String, start: Vec<Element>, mut pieces: Vec<Piece>, whole: Variable) -> Self {
-        let id = [start, vec![Element::One(Class::IdPath), Element::AnyNumber(Class::IdPath)]].concat();
-        let flaws = ["*/", "spiffe://*//*", "*/.", "*/..", "*/./*", "*/../*"]
-            .map(|flaw| Constraint::new(like(flaw), false));
+    /// `id` is the form of the ID, which does not yet rule out the segments `.` and `..`.
+    fn of_spiffe_id(premise: String, id: Shape, mut pieces: Vec<Piece>, whole: Variable) -> Self {
+        let flaws =
+            ["*/.", "*/..", "*/./*", "*/../*"].map(|flaw| Constraint::new(Shape::new().like(flaw), false));
         pieces.push(Piece::whole(whole, Kind::Text));
         Self { premise, constraints: flaws.into_iter().chain([Constraint::new(id, true)]).collect(), pieces }
     }
@@ -70,10 +69,10 @@ impl Grammar {
 
 impl Piece {
     fn whole(variable: Variable, kind: Kind) -> Self {
-        Self { variable, example: None, before: Vec::new(), after: Vec::new(), kind }
+        Self { variable, example: None, before: Shape::new(), after: Shape::new(), kind }
     }
 
-    fn of_principal(name: &str, before: Vec<Element>, after: Vec<Element>, kind: Kind) -> Self {
+    fn of_principal(name: &str, before: Shape, after: Shape, kind: Kind) -> Self {
         Self {
             variable: Variable::new(&["principal", name]),
             example: Some(format!("some-{name}")),
@@ -85,27 +84,24 @@ impl Piece {
 
     /// What it means for the whole text that the variable matches the pattern, or does not.
     pub(super) fn constraint(&self, pattern: &Pattern, must_match: bool) -> Constraint {
-        let mut elements = self.before.clone();
-        for element in pattern.elements() {
-            elements.push(match (element, self.kind) {
-                // No text has this in the place of a slash, so the pattern cannot reach into the next segment.
-                (Some('/'), Kind::Parameter | Kind::InSegment) => Element::Char(SLASH_IN_PARAMETER),
-                (Some('%'), Kind::Parameter | Kind::Wildcard) => Element::Char(PERCENT_IN_PARAMETER),
-                (Some(character), _) => Element::Char(character),
-                (None, Kind::Parameter | Kind::InSegment) => Element::AnyNumber(Class::Segment),
-                (None, Kind::Text | Kind::Wildcard | Kind::Path) => ANYTHING,
-            });
-        }
-        elements.extend(&self.after);
-        Constraint { pattern: elements, must_match, sees_escapes: self.kind == Kind::Path }
+        let append = |shape: Shape, element| match (element, self.kind) {
+            // No text has this in the place of a slash, so the pattern cannot reach into the next segment.
+            (Some('/'), Kind::Parameter | Kind::InSegment) => shape.one(Class::Only(SLASH_IN_PARAMETER)),
+            (Some('%'), Kind::Parameter | Kind::Wildcard) => shape.one(Class::Only(PERCENT_IN_PARAMETER)),
+            (Some(character), _) => shape.one(Class::Only(character)),
+            (None, Kind::Parameter | Kind::InSegment) => shape.any_number(IN_SEGMENT),
+            (None, Kind::Text | Kind::Wildcard | Kind::Path) => shape.any_number(Class::Any),
+        };
+        let shape = pattern.elements().fold(self.before.clone(), append).then(&self.after);
+        Constraint { shape, must_match, sees_escapes: self.kind == Kind::Path }
     }
 
     /// The variable's value in the whole text.
     pub(super) fn value_in(&self, whole: &str) -> Option<String> {
         let cuts = || whole.char_indices().map(|(at, _)| at).chain([whole.len()]);
-        let starts = cuts().filter(|at| whole.get(..*at).is_some_and(|before| matches(&self.before, before)));
+        let starts = cuts().filter(|at| whole.get(..*at).is_some_and(|before| self.before.contains(before)));
         let ends: Vec<_> =
-            cuts().filter(|at| whole.get(*at..).is_some_and(|after| matches(&self.after, after))).collect();
+            cuts().filter(|at| whole.get(*at..).is_some_and(|after| self.after.contains(after))).collect();
         let mut values = starts.flat_map(|start| ends.iter().filter_map(move |end| whole.get(start..*end)));
         let value = values
             .find(|value| !value.contains('/') || ![Kind::Parameter, Kind::InSegment].contains(&self.kind))?;
@@ -124,7 +120,7 @@ pub(super) fn of_callers(callers: Callers<'_>) -> Vec<Grammar> {
     let id = || Variable::new(&["context", CALLER_ID]);
     let mut grammars = Vec::new();
     for domain in &callers.workloads.domains {
-        let start = || text(&format!("spiffe://{}/", domain.name));
+        let start = || Shape::new().text("spiffe://").text(domain.name.as_str()).id_path();
         let mut premise = vec![is_in(domain)];
         for rule in domain.tenants.iter().flatten() {
             let TenantRule::Path(parts) = rule else { continue };
@@ -137,20 +133,20 @@ pub(super) fn of_callers(callers: Callers<'_>) -> Vec<Grammar> {
         }
     }
     for issuer in &callers.deployment.issuers {
-        let before = like(&format!("{}#", issuer.domain().join("*")));
-        let subject = Piece::of_principal("service", before.clone(), Vec::new(), Kind::Text);
+        let before = Shape::new().like(&format!("{}#", issuer.domain().join("*")));
+        let subject = Piece::of_principal("service", before.clone(), Shape::new(), Kind::Text);
         let mut tables = callers.deployment.issuers.iter().filter(|other| other.url == issuer.url);
         let pieces = tables
             .all(|table| table.is_named_by_subject)
             .then_some(subject)
             .into_iter()
             .chain([Piece::whole(id(), Kind::Text)]);
-        let constraints =
-            vec![Constraint::new([before, vec![Element::One(Class::Any), ANYTHING]].concat(), true)];
+        let constraints = vec![Constraint::new(before.one_or_more(Class::Any), true)];
         grammars.push(Grammar { premise: is_subject_of(issuer), constraints, pieces: pieces.collect() });
     }
     let relay = Variable::new(&["context", "relay"]);
-    grammars.push(Grammar::of_spiffe_id(relay.guard(), text("spiffe://"), Vec::new(), relay));
+    let any_id = Shape::new().text("spiffe://").one_or_more(Class::ID_SEGMENT).id_path();
+    grammars.push(Grammar::of_spiffe_id(relay.guard(), any_id, Vec::new(), relay));
     grammars
 }
 
@@ -160,19 +156,18 @@ pub(super) fn of_path(scene: &Scene<'_>) -> Grammar {
     let Some(route) = scene.route() else {
         return Grammar {
             premise: "true".into(),
-            constraints: vec![Constraint::new(like("/*"), true)],
+            constraints: vec![Constraint::new(Shape::new().like("/*"), true)],
             pieces: vec![whole],
         };
     };
-    let elements = |parts: &[Part]| {
-        let each = parts.iter().map(|part| match part {
-            Part::Text(fixed) => text(fixed),
-            Part::Parameter(_) => one_or_more(Class::Segment),
-            Part::Wildcard(_) => one_or_more(Class::Tail),
-        });
-        each.collect::<Vec<_>>().concat()
+    let shape_of = |parts: &[Part]| {
+        parts.iter().fold(Shape::new(), |shape, part| match part {
+            Part::Text(fixed) => shape.text(fixed),
+            Part::Parameter(_) => shape.one_or_more(IN_SEGMENT),
+            Part::Wildcard(_) => shape.one_or_more(IN_WILDCARD),
+        })
     };
-    let (mut constraints, mut pieces) = (vec![Constraint::new(elements(&route.path), true)], Vec::new());
+    let (mut constraints, mut pieces) = (vec![Constraint::new(shape_of(&route.path), true)], Vec::new());
     for (index, part) in route.path.iter().enumerate() {
         let (name, kind) = match part {
             Part::Text(_) => continue,
@@ -184,14 +179,12 @@ pub(super) fn of_path(scene: &Scene<'_>) -> Grammar {
             continue;
         }
         let [before, after] = [route.path.get(..index), route.path.get(index + 1..)]
-            .map(|parts| elements(parts.unwrap_or_default()));
+            .map(|parts| shape_of(parts.unwrap_or_default()));
         if kind == Kind::Wildcard {
             // Where anything reads a wildcard, such a segment is refused. Where nothing does, it decides nothing.
             let flaws = ["/*", "*//*", ".", "./*", "*/.", "*/./*", "..", "../*", "*/..", "*/../*"];
             constraints
-                .extend(flaws.map(|flaw| {
-                    Constraint::new([before.clone(), like(flaw), after.clone()].concat(), false)
-                }));
+                .extend(flaws.map(|flaw| Constraint::new(before.clone().like(flaw).then(&after), false)));
         }
         let variable = Variable::new(&["context", &param_ghost(name)]);
         pieces.push(Piece { variable, example: Some(format!("some-{name}")), before, after, kind });
@@ -203,30 +196,19 @@ pub(super) fn of_path(scene: &Scene<'_>) -> Grammar {
 /// The tenant and the service in an ID that fits this template.
 fn pieces_of(domain: &DomainProfile, template: &[TemplatePart]) -> Vec<Piece> {
     let elements = |parts: Option<&[TemplatePart]>| {
-        let each = parts.unwrap_or_default().iter().map(|part| match part {
-            TemplatePart::Text(fixed) => text(fixed),
-            TemplatePart::Any | TemplatePart::Tenant | TemplatePart::Service => one_or_more(Class::Segment),
-        });
-        each.collect::<Vec<_>>().concat()
+        parts.unwrap_or_default().iter().fold(Shape::new(), |shape, part| match part {
+            TemplatePart::Text(fixed) => shape.text(fixed),
+            TemplatePart::Any | TemplatePart::Tenant | TemplatePart::Service => shape.one_or_more(IN_SEGMENT),
+        })
     };
     let captured = |variable: TemplatePart, name| {
         let index = template.iter().position(|part| *part == variable)?;
-        let before = [text(&format!("spiffe://{}", domain.name)), elements(template.get(..index))].concat();
+        let before =
+            Shape::new().text(&format!("spiffe://{}", domain.name)).then(&elements(template.get(..index)));
         Some(Piece::of_principal(name, before, elements(template.get(index + 1..)), Kind::InSegment))
     };
-    let last_segment = || Piece::of_principal("service", like("*/"), Vec::new(), Kind::InSegment);
+    let last_segment =
+        || Piece::of_principal("service", Shape::new().like("*/"), Shape::new(), Kind::InSegment);
     let service = captured(TemplatePart::Service, "service").unwrap_or_else(last_segment);
     captured(TemplatePart::Tenant, "tenant").into_iter().chain([service]).collect()
-}
-
-fn one_or_more(class: Class) -> Vec<Element> {
-    vec![Element::One(class), Element::AnyNumber(class)]
-}
-
-/// A pattern in which each `*` is a wildcard.
-fn like(pattern: &str) -> Vec<Element> {
-    pattern
-        .chars()
-        .map(|character| if character == '*' { ANYTHING } else { Element::Char(character) })
-        .collect()
 }

@@ -1,11 +1,9 @@
 //! The paths that two routes' patterns share, as samples with a mark wherever any text may be.
 
 use axess_cedar::route::{Part, RouteSummary};
+use axess_core::shape::{Class, Shape};
 
-use super::{
-    constraints::{Class, Element, matches, text},
-    request_set::{Params, fill},
-};
+use super::request_set::{Params, fill};
 
 /// Stands around the number of a segment in a sample path, where any text may be. No route has it.
 pub(super) const MARK: char = '\u{1}';
@@ -68,8 +66,11 @@ fn overlap_of_paths(ours: &str, theirs: &str) -> Overlap {
 
 fn overlap_of_segments(ours: &str, theirs: &str) -> Overlap {
     let covers = |general: &str, special: &str| {
-        let texts: Vec<_> = general.split(MARK).map(text).collect();
-        matches(&texts.join(&[Element::One(Class::Any), Element::AnyNumber(Class::Any)][..]), special)
+        let append = |shape: Shape, character| match character {
+            MARK => shape.one_or_more(Class::Any),
+            _ => shape.one(Class::Only(character)),
+        };
+        general.chars().fold(Shape::new(), append).contains(special)
     };
     if ours == theirs || covers(theirs, ours) {
         return Overlap::Sample(ours.into());

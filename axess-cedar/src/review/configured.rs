@@ -3,13 +3,11 @@
 use axess_core::{
     IdPattern,
     callers::{CertificateDetail, DomainProfile, PossibleCallers, TenantRule, Workloads},
+    shape::{Class, Shape},
     tenant::TemplatePart,
 };
 
-use super::{
-    form::{Field, SEGMENT},
-    value_set::{Class, Shape, Values},
-};
+use super::{form::Field, value_set::Values};
 use crate::route::{Part, RouteSummary};
 
 /// The values of a field about the caller, and where they come from. `None` means that the settings do not narrow it.
@@ -21,10 +19,10 @@ pub(super) fn of_caller(field: Field, deployment: &PossibleCallers) -> Option<(V
         Field::SpiffeId => (spiffe_ids(workloads?), "no trusted domain gives such an ID a tenant"),
         Field::WorkloadId => {
             let subjects = issuers.iter().map(|issuer| {
-                Values::of_shape(parts_shape(&issuer.domain()).text("#").any_number(Class::ANY))
+                Values::of_shape(parts_shape(&issuer.domain()).text("#").any_number(Class::Any))
             });
             let registered = workloads?.registered.iter().map(|(name, _)| format!("registered:{name}"));
-            let clients = Values::of_shape(Shape::new().text("client:").any_number(Class::ANY));
+            let clients = Values::of_shape(Shape::new().text("client:").any_number(Class::Any));
             (
                 spiffe_ids(workloads?).or(subjects.collect()).or(Values::of_list(registered)).or(clients),
                 "no trusted domain gives such an ID a tenant, and no issuer or registered certificate has it",
@@ -45,7 +43,7 @@ pub(super) fn of_caller(field: Field, deployment: &PossibleCallers) -> Option<(V
                 workloads.filter(|known| known.domains.iter().all(|domain| domain.tenants.is_some()))?;
             let registered = Values::of_list(known.registered.iter().map(|(name, _)| name));
             (
-                registered.or(Values::of_shape(Shape::new().one_or_more(SEGMENT))),
+                registered.or(Values::of_shape(Shape::new().one_or_more(Class::ID_SEGMENT))),
                 "it is one segment of a SPIFFE ID",
             )
         }
@@ -57,7 +55,7 @@ pub(super) fn of_caller(field: Field, deployment: &PossibleCallers) -> Option<(V
         Field::TokenIssuer if deployment.accepts_tokens() => {
             let svids = match (deployment.jwt_svids, workloads) {
                 (None, _) => Values::default(),
-                (Some(_), None) => Values::of_shape(Shape::new().text("spiffe://").any_number(Class::ANY)),
+                (Some(_), None) => Values::of_shape(Shape::new().text("spiffe://").any_number(Class::Any)),
                 (Some(_), Some(known)) => {
                     Values::of_list(known.domains.iter().map(|domain| format!("spiffe://{}", domain.name)))
                 }
@@ -105,7 +103,7 @@ pub(super) fn filled(template: &[Part], parameter: Class) -> Values {
     Values::of_shape(template.iter().fold(Shape::new(), |shape, part| match part {
         Part::Text(text) => shape.text(text),
         Part::Parameter(_) => shape.any_number(parameter),
-        Part::Wildcard(_) => shape.any_number(Class::ANY),
+        Part::Wildcard(_) => shape.any_number(Class::Any),
     }))
 }
 
@@ -161,12 +159,14 @@ fn spiffe_ids(workloads: &Workloads) -> Values {
 
 fn ids_in(domain: &DomainProfile) -> Values {
     let start = || Shape::new().text("spiffe://").text(domain.name.as_str());
-    let Some(rules) = &domain.tenants else { return Values::of_shape(start().segments(SEGMENT)) };
+    let Some(rules) = &domain.tenants else { return Values::of_shape(start().id_path()) };
     let ids = rules.iter().map(|rule| match rule {
         TenantRule::Fixed(pattern, _) => ids_matching(pattern),
         TenantRule::Path(parts) => Values::of_shape(parts.iter().fold(start(), |shape, part| match part {
             TemplatePart::Text(text) => shape.text(text),
-            TemplatePart::Any | TemplatePart::Tenant | TemplatePart::Service => shape.one_or_more(SEGMENT),
+            TemplatePart::Any | TemplatePart::Tenant | TemplatePart::Service => {
+                shape.one_or_more(Class::ID_SEGMENT)
+            }
         })),
     });
     ids.collect()
@@ -174,7 +174,7 @@ fn ids_in(domain: &DomainProfile) -> Values {
 
 fn ids_matching(pattern: &IdPattern) -> Values {
     match pattern.as_str().strip_suffix("/*") {
-        Some(prefix) => Values::of_shape(Shape::new().text(prefix).segments(SEGMENT)),
+        Some(prefix) => Values::of_shape(Shape::new().text(prefix).id_path()),
         None => Values::of_list([pattern.as_str()]),
     }
 }
@@ -190,7 +190,7 @@ fn tenants(deployment: &PossibleCallers) -> Option<Values> {
         for rule in domain.tenants.as_ref()? {
             match rule.fixed_tenant(domain) {
                 Some(tenant) => values.listed.extend([tenant]),
-                None => values.shapes.push(Shape::new().one_or_more(SEGMENT)),
+                None => values.shapes.push(Shape::new().one_or_more(Class::ID_SEGMENT)),
             }
         }
     }
@@ -207,5 +207,5 @@ fn joined(parts: &[String]) -> Values {
 
 fn parts_shape(parts: &[String]) -> Shape {
     let start = Shape::new().text(parts.first().map_or("", String::as_str));
-    parts.iter().skip(1).fold(start, |shape, part| shape.one_or_more(Class::ANY).text(part))
+    parts.iter().skip(1).fold(start, |shape, part| shape.one_or_more(Class::Any).text(part))
 }

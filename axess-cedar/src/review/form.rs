@@ -1,9 +1,9 @@
 //! What each text that Axess fills can hold in any deployment.
 
-use super::value_set::{Class, Shape, Values};
+use axess_core::shape::{Class, Shape};
 
-/// A path segment of a SPIFFE ID, by section 2.2 of its standard.
-pub(super) const SEGMENT: Class = Class::Where(|c| c.is_ascii_alphanumeric() || ".-_".contains(c));
+use super::value_set::Values;
+
 const DOMAIN: Class = Class::Where(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || ".-_".contains(c));
 
 /// A text that Axess fills, or an element of such a set.
@@ -90,7 +90,7 @@ impl Field {
             }
             Self::DistinguishedName => {
                 let key = Class::Where(|c| c.is_ascii_alphanumeric() || c == '.');
-                let name = Shape::new().one_or_more(key).text("=").any_number(Class::ANY);
+                let name = Shape::new().one_or_more(key).text("=").any_number(Class::Any);
                 (shape(name).or(Values::of_list([""])), "it is a name such as CN=web,O=Example")
             }
             Self::Serial => (
@@ -106,14 +106,14 @@ impl Field {
                 "it is in upper case, and HEAD counts as GET",
             ),
             Self::Path | Self::Route => {
-                (shape(Shape::new().text("/").any_number(Class::ANY)), "it starts with a slash")
+                (shape(Shape::new().text("/").any_number(Class::Any)), "it starts with a slash")
             }
             Self::Tenant
             | Self::Service
             | Self::TrustStore
             | Self::TokenIssuer
             | Self::Parameter
-            | Self::Name => (shape(Shape::new().one_or_more(Class::ANY)), "it is never empty"),
+            | Self::Name => (shape(Shape::new().one_or_more(Class::Any)), "it is never empty"),
         }
     }
 
@@ -136,7 +136,7 @@ impl Field {
 }
 
 fn spiffe_ids() -> Values {
-    Values::of_shape(Shape::new().text("spiffe://").one_or_more(DOMAIN).segments(SEGMENT))
+    Values::of_shape(Shape::new().text("spiffe://").one_or_more(DOMAIN).id_path())
 }
 
 /// Every name from outside SPIFFE holds a colon, and does not start with `spiffe:`.
@@ -146,15 +146,15 @@ fn outside_spiffe() -> Values {
     for expected in SCHEME.chars() {
         // It differs from the scheme at this character, which is either the colon itself or comes before it.
         if expected != ':' {
-            values.shapes.push(start.clone().text(":").any_number(Class::ANY));
+            values.shapes.push(start.clone().text(":").any_number(Class::Any));
         }
         values.shapes.push(
             start
                 .clone()
                 .one(Class::Except(expected))
-                .any_number(Class::ANY)
+                .any_number(Class::Any)
                 .text(":")
-                .any_number(Class::ANY),
+                .any_number(Class::Any),
         );
         start = start.one(Class::Only(expected));
     }

@@ -15,12 +15,12 @@ use std::{
     ops::Range,
 };
 
-use axess_core::callers::PossibleCallers;
+use axess_core::{callers::PossibleCallers, shape::Class};
 use cedar_policy::pst;
 use comparisons::{Comparison, Operand, comparisons};
 use form::Field;
 use suspects::StaticIds;
-use value_set::{Class, Values};
+use value_set::Values;
 use values::{Assume, Mismatch, Ranges, pattern_text};
 
 use crate::{
@@ -72,7 +72,7 @@ impl<'a> Reviewer<'a> {
             let ids = resource_ids.entry(resource.entity_type.as_str()).or_default();
             match resource.id.as_slice() {
                 [Part::Text(id)] => ids.listed.extend([id.clone()]),
-                template => ids.shapes.extend(configured::filled(template, Class::ANY).shapes),
+                template => ids.shapes.extend(configured::filled(template, Class::Any).shapes),
             }
         }
         Self {

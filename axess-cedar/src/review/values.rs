@@ -5,12 +5,7 @@ use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
 use axess_core::{Thumbprint, callers::PossibleCallers};
 use cedar_policy::pst::PatternElem;
 
-use super::{
-    comparisons::Operand,
-    configured,
-    form::Field,
-    value_set::{Shape, Values},
-};
+use super::{comparisons::Operand, configured, form::Field, value_set::Values};
 use crate::route::RouteSummary;
 
 /// How much may be assumed of the requests that reach a policy. Each level includes those before it.
@@ -102,9 +97,7 @@ impl Range {
         if let Some(text) = characters.collect::<Option<String>>() {
             return self.check_text(&text);
         }
-        let check = |pattern: &[_]| {
-            self.check(|values| values.overlaps(&Values::of_shape(Shape::of_pattern(pattern))))
-        };
+        let check = |pattern: &[_]| self.check(|values| values.overlaps(&Values::of_pattern(pattern)));
         let mut mismatch = check(pattern)?;
         let can_match = |text: &String| {
             let element = |c| if c == '*' { PatternElem::Wildcard } else { PatternElem::Char(c) };
