@@ -15,7 +15,7 @@ pub enum Class {
     Only(char),
     /// All but this one.
     Except(char),
-    /// Those that pass the test. It must pass some printable ASCII character, since only those are tried.
+    /// Those that pass the test. Two such classes overlap only if they share a printable ASCII character.
     Where(fn(char) -> bool),
 }
 

@@ -2,13 +2,12 @@
 
 use axess_cedar::route::Part;
 use axess_core::{
-    callers::{DomainProfile, TenantRule},
+    callers::{CallerKind, Naming, PossibleCallers, Source},
     shape::{Class, Shape},
-    tenant::TemplatePart,
 };
 
 use super::{
-    callers::{Callers, fits, is_in, is_subject_of},
+    callers::{fits, is_of_kind},
     constraints::{
         Constraint, IN_SEGMENT, IN_WILDCARD, PERCENT_IN_PARAMETER, SLASH_IN_PARAMETER, with_escapes,
     },
@@ -42,6 +41,8 @@ enum Kind {
     Text,
     /// One segment of an ID, or a part of one.
     InSegment,
+    /// The start of `<issuer>#<subject>`, which holds no `#`.
+    Issuer,
     Parameter,
     Wildcard,
     /// The path as policies see it.
@@ -58,12 +59,12 @@ impl Grammar {
         }
     }
 
-    /// `id` is the form of the ID, which does not yet rule out the segments `.` and `..`.
-    fn of_spiffe_id(premise: String, id: Shape, mut pieces: Vec<Piece>, whole: Variable) -> Self {
-        let flaws =
-            ["*/.", "*/..", "*/./*", "*/../*"].map(|flaw| Constraint::new(Shape::new().like(flaw), false));
+    /// The ID in the variable `whole`, which has the shape `id`.
+    fn of_id(premise: String, id: Shape, is_spiffe: bool, mut pieces: Vec<Piece>, whole: Variable) -> Self {
+        let dot_segments = ["*/.", "*/..", "*/./*", "*/../*"].into_iter().filter(|_| is_spiffe);
+        let flaws = dot_segments.map(|flaw| Constraint::new(Shape::new().like(flaw), false));
         pieces.push(Piece::whole(whole, Kind::Text));
-        Self { premise, constraints: flaws.into_iter().chain([Constraint::new(id, true)]).collect(), pieces }
+        Self { premise, constraints: flaws.chain([Constraint::new(id, true)]).collect(), pieces }
     }
 }
 
@@ -72,14 +73,16 @@ impl Piece {
         Self { variable, example: None, before: Shape::new(), after: Shape::new(), kind }
     }
 
-    fn of_principal(name: &str, before: Shape, after: Shape, kind: Kind) -> Self {
-        Self {
-            variable: Variable::new(&["principal", name]),
-            example: Some(format!("some-{name}")),
-            before,
-            after,
-            kind,
-        }
+    /// The principal's attribute with this name. `None` means that it is no part of the ID.
+    fn of_principal(name: &str, source: &Source) -> Option<Self> {
+        let (before, after, kind) = match source {
+            Source::InId { before, after } => (before.shape(), after.shape(), Kind::InSegment),
+            Source::TokenSubject { before } => (before.shape(), Shape::new(), Kind::Text),
+            Source::TokenIssuer(_) => (Shape::new(), Shape::new().like("#*"), Kind::Issuer),
+            Source::OneOf(_) | Source::Unknown => return None,
+        };
+        let example = (kind != Kind::Issuer).then(|| format!("some-{name}"));
+        Some(Self { variable: Variable::new(&["principal", name]), example, before, after, kind })
     }
 
     /// What it means for the whole text that the variable matches the pattern, or does not.
@@ -87,9 +90,11 @@ impl Piece {
         let append = |shape: Shape, element| match (element, self.kind) {
             // No text has this in the place of a slash, so the pattern cannot reach into the next segment.
             (Some('/'), Kind::Parameter | Kind::InSegment) => shape.one(Class::Only(SLASH_IN_PARAMETER)),
+            (Some('#'), Kind::Issuer) => shape.one(Class::Where(|_| false)),
             (Some('%'), Kind::Parameter | Kind::Wildcard) => shape.one(Class::Only(PERCENT_IN_PARAMETER)),
             (Some(character), _) => shape.one(Class::Only(character)),
             (None, Kind::Parameter | Kind::InSegment) => shape.any_number(IN_SEGMENT),
+            (None, Kind::Issuer) => shape.any_number(Class::Except('#')),
             (None, Kind::Text | Kind::Wildcard | Kind::Path) => shape.any_number(Class::Any),
         };
         let shape = pattern.elements().fold(self.before.clone(), append).then(&self.after);
@@ -110,43 +115,17 @@ impl Piece {
             Kind::Parameter | Kind::Wildcard => {
                 value.replace(SLASH_IN_PARAMETER, "/").replace(PERCENT_IN_PARAMETER, "%")
             }
-            Kind::Text | Kind::InSegment => value.to_owned(),
+            Kind::Text | Kind::InSegment | Kind::Issuer => value.to_owned(),
         })
     }
 }
 
 /// The grammars of the caller's ID, of which one at most holds for a request, and that of the relay's.
-pub(super) fn of_callers(callers: Callers<'_>) -> Vec<Grammar> {
-    let id = || Variable::new(&["context", CALLER_ID]);
-    let mut grammars = Vec::new();
-    for domain in &callers.workloads.domains {
-        let start = || Shape::new().text("spiffe://").text(domain.name.as_str()).id_path();
-        let mut premise = vec![is_in(domain)];
-        for rule in domain.tenants.iter().flatten() {
-            let TenantRule::Path(parts) = rule else { continue };
-            let is_first_fit = all(premise.iter().cloned().chain([fits(domain, rule)]));
-            grammars.push(Grammar::of_spiffe_id(is_first_fit, start(), pieces_of(domain, parts), id()));
-            premise.push(not(fits(domain, rule)));
-        }
-        if !domain.tenants.iter().flatten().any(|rule| matches!(rule, TenantRule::Path(_))) {
-            grammars.push(Grammar::of_spiffe_id(is_in(domain), start(), pieces_of(domain, &[]), id()));
-        }
-    }
-    for issuer in &callers.deployment.issuers {
-        let before = Shape::new().like(&format!("{}#", issuer.domain().join("*")));
-        let subject = Piece::of_principal("service", before.clone(), Shape::new(), Kind::Text);
-        let mut tables = callers.deployment.issuers.iter().filter(|other| other.url == issuer.url);
-        let pieces = tables
-            .all(|table| table.is_named_by_subject)
-            .then_some(subject)
-            .into_iter()
-            .chain([Piece::whole(id(), Kind::Text)]);
-        let constraints = vec![Constraint::new(before.one_or_more(Class::Any), true)];
-        grammars.push(Grammar { premise: is_subject_of(issuer), constraints, pieces: pieces.collect() });
-    }
+pub(super) fn of_callers(callers: &PossibleCallers) -> Vec<Grammar> {
+    let mut grammars: Vec<_> = callers.kinds().iter().flat_map(of_kind).collect();
     let relay = Variable::new(&["context", "relay"]);
     let any_id = Shape::new().text("spiffe://").one_or_more(Class::ID_SEGMENT).id_path();
-    grammars.push(Grammar::of_spiffe_id(relay.guard(), any_id, Vec::new(), relay));
+    grammars.push(Grammar::of_id(relay.guard(), any_id, true, Vec::new(), relay));
     grammars
 }
 
@@ -193,22 +172,30 @@ pub(super) fn of_path(scene: &Scene<'_>) -> Grammar {
     Grammar { premise: "true".into(), constraints, pieces }
 }
 
-/// The tenant and the service in an ID that fits this template.
-fn pieces_of(domain: &DomainProfile, template: &[TemplatePart]) -> Vec<Piece> {
-    let elements = |parts: Option<&[TemplatePart]>| {
-        parts.unwrap_or_default().iter().fold(Shape::new(), |shape, part| match part {
-            TemplatePart::Text(fixed) => shape.text(fixed),
-            TemplatePart::Any | TemplatePart::Tenant | TemplatePart::Service => shape.one_or_more(IN_SEGMENT),
-        })
+fn of_kind(kind: &CallerKind) -> Vec<Grammar> {
+    let pieces_of = |naming: &Naming| -> Vec<_> {
+        let sources =
+            [("trust_domain", &kind.trust_domain), ("tenant", &naming.tenant), ("service", &naming.service)];
+        sources.into_iter().filter_map(|(name, source)| Piece::of_principal(name, source)).collect()
     };
-    let captured = |variable: TemplatePart, name| {
-        let index = template.iter().position(|part| *part == variable)?;
-        let before =
-            Shape::new().text(&format!("spiffe://{}", domain.name)).then(&elements(template.get(..index)));
-        Some(Piece::of_principal(name, before, elements(template.get(index + 1..)), Kind::InSegment))
+    let grammar = |premise, naming| {
+        let whole = Variable::new(&["context", CALLER_ID]);
+        Grammar::of_id(premise, kind.id.shape(), kind.has_spiffe_id, pieces_of(naming), whole)
     };
-    let last_segment =
-        || Piece::of_principal("service", Shape::new().like("*/"), Shape::new(), Kind::InSegment);
-    let service = captured(TemplatePart::Service, "service").unwrap_or_else(last_segment);
-    captured(TemplatePart::Tenant, "tenant").into_iter().chain([service]).collect()
+    // The solver knows an ID that is one fixed text, and all that it holds.
+    let Some(first) = kind.namings.first().filter(|_| kind.id.as_text().is_none()) else { return Vec::new() };
+    // A table of tenants can have thousands of entries, and one grammar serves them all.
+    if kind
+        .namings
+        .iter()
+        .all(|naming| matches!(naming.tenant, Source::OneOf(_)) && naming.service == first.service)
+    {
+        return vec![grammar(is_of_kind(kind), first)];
+    }
+    let (mut grammars, mut premise) = (Vec::new(), vec![is_of_kind(kind)]);
+    for naming in &kind.namings {
+        grammars.push(grammar(all(premise.iter().cloned().chain([fits(naming)])), naming));
+        premise.push(not(fits(naming)));
+    }
+    grammars
 }

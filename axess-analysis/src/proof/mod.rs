@@ -2,7 +2,7 @@
 //!
 //! | Step | Module |
 //! |---|---|
-//! | Load a config, and replay requests through it | `side`, `admission` |
+//! | Load a config, and replay requests through it | `side`, `credentials` |
 //! | Split all requests by the route that they take | `regions`, `request_set` |
 //! | Restate the policies for one action | `rules`, `syntax`, `mentions`, `schema` |
 //! | State what holds of every real request | `callers`, `request_facts`, in Cedar by way of `formula` |
@@ -15,10 +15,10 @@
 //! that "there is none" is true. And nothing that it finds counts until the real layer has decided it the same way.
 //! Whatever falls between is unknown.
 
-mod admission;
 mod callers;
 pub mod comparison;
 mod constraints;
+mod credentials;
 mod example;
 mod formula;
 mod grammar;

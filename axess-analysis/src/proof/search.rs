@@ -18,7 +18,6 @@ use cedar_policy_symcc::{CompiledPolicySet, CompiledSchema};
 use serde_json::Value;
 
 use super::{
-    callers,
     formula::{CALLER_ID, all, equals, ghost, implies, not, quoted, same},
     grammar::{self, Grammar},
     memo::{Key, RouteKey},
@@ -202,14 +201,8 @@ impl<'a> Question<'a> {
         replay: R,
     ) -> Result<Search<'a, R>, Unknown> {
         let callers = self.side.callers();
-        let facts = [
-            callers::always(requests.mentions, SystemTime::now()),
-            callers.admits(),
-            callers.certificate(requests.mentions),
-            callers.naming(),
-            requests.facts(),
-            self.required.clone(),
-        ];
+        let facts =
+            [callers.facts(requests.mentions, SystemTime::now()), requests.facts(), self.required.clone()];
         let mut prepare = |rules, facts: &str| {
             let conditions =
                 as_plain_cedar(rules).into_iter().chain([(Effect::Forbid, negated(parse(facts)?))]);
@@ -219,7 +212,7 @@ impl<'a> Question<'a> {
         };
         let (allowing, denying) =
             (prepare(&self.allowing, &all(facts))?, prepare(&self.denying, &self.denying_needs)?);
-        let mut grammars = grammar::of_callers(callers);
+        let mut grammars = grammar::of_callers(callers.deployment);
         grammars.push(grammar::of_path(self.scene));
         for grammar in &mut grammars {
             grammar.premise = format!("({})", flags.replace_in(&parse(&grammar.premise)?)?);

@@ -3,19 +3,21 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     path::{Path, PathBuf},
+    sync::OnceLock,
 };
 
-use axess::{BoxError, Reason};
+use axess::BoxError;
 use axess_cedar::{
     policy_set::ActionSummary,
     route::{DemandSummary, Part, ResourceSummary, RouteSummary},
 };
-use axess_core::callers::{PossibleCallers, Workloads};
+use axess_core::callers::{PossibleCallers, Source, Workloads};
 use cedar_policy::{EntityUid, pst};
 use serde_json::{Map, Value};
 
 use super::{
     callers::Callers,
+    credentials::{Conditions, Presented},
     request_set::{Scene, target_of},
     rules::{Known, Members, Rule},
     schema::{Declarations, RequestSchema},
@@ -45,6 +47,8 @@ pub struct Side {
     members: Members,
     /// See [`Self::note_regrouped`].
     regrouped: Vec<String>,
+    /// They are parsed for the first counterexample.
+    conditions: OnceLock<Option<Conditions>>,
     deployment: PossibleCallers,
     workloads: Workloads,
 }
@@ -105,6 +109,7 @@ impl Side {
             declarations: Declarations::parse(loaded.schema())?,
             own_types: loaded.own_types().clone(),
             regrouped: Vec::new(),
+            conditions: OnceLock::new(),
             reads_path: loaded.reads_path(),
             caller_forbids_read_path: loaded.caller_forbids_read_path(),
             members: members_in(&entities),
@@ -211,44 +216,34 @@ impl Side {
 
     /// What the real layer makes of a request. `None` means that it is no valid test case.
     pub(super) async fn replay(&self, witness: &Value) -> Option<Found> {
-        let table = self.case_for(witness);
-        if let Some(why) = self.callers().refusal(&table) {
-            return Some(Found::of_refused_caller(Reason::InvalidToken.because(why)));
-        }
-        let mut case: Case = serde_json::from_value(table.clone()).ok()?;
+        let mut case: Case = serde_json::from_value(self.case_for(witness)).ok()?;
         case.expect = "allow".into();
         if !case.faults().is_empty() {
             return None;
         }
         let found = self.runner.run(&case).await.ok()?;
-        match &found.caller {
-            Some(caller) if self.callers().has_token_of_another_tenant(&table, caller) => Some(
-                Found::of_refused_caller(Reason::IdentityConflict.because("its token is of another tenant")),
-            ),
-            Some(_) | None => Some(found),
+        if found.caller.is_none() {
+            return Some(found);
         }
+        let presented =
+            self.runner.observe(&case, |event, _| Presented::in_event(event)).await.ok()?.ok()??;
+        let conditions = self.conditions.get_or_init(|| Conditions::of(self.callers())).as_ref()?;
+        Some(conditions.refusal(&presented).cloned().map_or(found, Found::of_refused_caller))
     }
 
     /// The test case for this config: with the tenant that it gives, and without what its schema does not know.
     pub(super) fn case_for(&self, witness: &Value) -> Value {
         let mut case = witness.as_object().cloned().unwrap_or_default();
-        let text = |pointer| witness.pointer(pointer).and_then(Value::as_str);
-        let (callers, caller) = (self.callers(), text("/caller").unwrap_or_default());
-        // One name may have several tables, and an issuer's `None` is any tenant.
-        let possible: Vec<_> = match caller.strip_prefix("registered:") {
-            Some(name) => callers.registered_tenants(name).map(Some).collect(),
-            None => callers
-                .issuers(text("/token/issuer").unwrap_or_default())
-                .map(|own| own.tenant.as_deref())
-                .collect(),
-        };
-        if let Some(Some(tenant)) = possible.first().copied()
-            && case.contains_key("tenant")
-            && !possible.iter().any(|own| own.is_none() || *own == text("/tenant"))
+        let text = |key| witness.get(key).and_then(Value::as_str);
+        let naming = text("caller").and_then(|caller| self.deployment.naming_of(caller));
+        if let (Some(Source::OneOf(tenants)), Some(stated)) =
+            (naming.map(|naming| naming.tenant), text("tenant"))
+            && !tenants.contains(stated)
         {
-            case.insert("tenant".into(), tenant.into());
+            case.extend(tenants.into_iter().next().map(|tenant| ("tenant".into(), tenant.into())));
         }
-        if !self.deployment.accepts_tokens() {
+        // A stack with no token stage ignores a token beside a certificate. A token that names the caller must stay.
+        if !self.deployment.accepts_tokens() && text("via").is_none() {
             case.remove("token");
         }
         if let Some(Value::Object(context)) = case.get_mut("context") {

@@ -9,6 +9,7 @@ use std::{
 };
 
 use axess_cedar::{inspect::has_form, route::Part};
+use axess_core::callers::Source;
 use cedar_policy::{EntityId, EntityUid};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode_byte, utf8_percent_encode};
 use serde_json::{Map, Value, json};
@@ -169,17 +170,15 @@ impl Reading<'_> {
         let mut set =
             |key: &str, value: Option<Value>| case.extend(value.map(|value| (key.to_owned(), value)));
         let is_spiffe = model.context.get("spiffe_id").is_some();
-        let issuer = self.side.callers().issuer(self.real(model.text("/token/issuer"))).cloned();
-        let is_own_subject = !is_spiffe && id.contains('#');
-        let has_other_name =
-            is_own_subject && issuer.as_ref().is_some_and(|issuer| !issuer.is_named_by_subject);
+        let has_jwt_svid = self.real(model.text("/token/issuer")).starts_with("spiffe:");
+        let service_source = self.side.callers().deployment.naming_of(id).map(|naming| naming.service);
         let via = match model.of_principal("issuer") {
             "jwt_svid" => Some("jwt_svid"),
             other => (is_spiffe && other != "mtls").then_some("token"),
         };
         set("via", via.map(Value::from));
         set("tenant", (!is_spiffe).then(|| json!(tenant)));
-        set("service", has_other_name.then(|| json!(service)));
+        set("service", (service_source == Some(Source::Unknown)).then(|| json!(service)));
         let attributes =
             model.entities.get(&model.principal).and_then(|entry| entry.pointer("/attrs/attributes"));
         set("attributes", attributes.map(|attributes| self.data(attributes, &BTreeMap::new())));
@@ -198,11 +197,11 @@ impl Reading<'_> {
             "certificate",
             self.record("certificate", is_read).filter(|members| !members.is_empty()).map(Value::Object),
         );
-        // A case gives a JWT-SVID its issuer and subject, and a subject's token its subject.
+        // A test case takes these members from its caller, so they need not be written.
         let is_given = |name: &str| match name {
             "bound" => true,
-            "issuer" => issuer.is_none(),
-            "subject" => issuer.is_none() || (is_own_subject && !has_other_name),
+            "issuer" => has_jwt_svid,
+            "subject" => has_jwt_svid || matches!(service_source, Some(Source::TokenSubject { .. })),
             _ => false,
         };
         set("token", self.record("token", |name| !is_given(name)).map(Value::Object));
@@ -257,7 +256,7 @@ impl Reading<'_> {
         {
             match parent.type_name().to_string().as_str() {
                 "Tenant" => rename(&parent, self.real(model.of_principal("tenant"))),
-                "TrustDomain" => rename(&parent, model.of_principal("trust_domain")),
+                "TrustDomain" => rename(&parent, self.real(model.of_principal("trust_domain"))),
                 _ => {}
             }
         }

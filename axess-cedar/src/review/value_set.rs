@@ -2,7 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use axess_core::shape::{Class, Shape};
+use axess_core::{
+    callers::Form,
+    shape::{Class, Shape},
+};
 use cedar_policy::pst::PatternElem;
 
 /// The values that an attribute can hold.
@@ -15,6 +18,10 @@ pub(super) struct Values {
 impl Values {
     pub(super) fn of_shape(shape: Shape) -> Self {
         Self { listed: BTreeSet::new(), shapes: vec![shape] }
+    }
+
+    pub(super) fn of_form(form: &Form) -> Self {
+        form.as_text().map_or_else(|| Self::of_shape(form.shape()), |text| Self::of_list([text]))
     }
 
     /// The strings that a `like` pattern matches.

@@ -1,6 +1,4 @@
-//! Which callers and credentials a stack's settings admit.
-//!
-//! No request is judged by this. Warnings about policies, and proofs, read it to learn what can happen.
+//! What one stack's settings say about callers, as plain data. The rest of the description derives from it.
 
 use crate::{id::TrustDomain, pattern::IdPattern, relay::Relays, tenant::TemplatePart};
 
@@ -114,27 +112,10 @@ impl PossibleCallers {
     pub fn accepts_tokens(&self) -> bool {
         self.jwt_svids.is_some() || !self.issuers.is_empty()
     }
-}
 
-impl IssuerProfile {
-    /// Its subjects' `principal.issuer` and `principal.trust_domain`, in parts like [`Self::url`].
-    pub fn domain(&self) -> Vec<String> {
-        let mut parts = self.url.clone();
-        if let [only] = parts.as_mut_slice() {
-            *only = issuer_domain(only);
-        }
-        parts
-    }
-}
-
-impl TenantRule {
-    /// The tenant of every ID that fits, unless the ID itself names it.
-    pub fn fixed_tenant(&self, domain: &DomainProfile) -> Option<String> {
-        match self {
-            Self::Path(parts) if parts.contains(&TemplatePart::Tenant) => None,
-            Self::Path(_) => Some(domain.unmapped_tenant.clone()),
-            Self::Fixed(_, tenant) => Some(tenant.clone()),
-        }
+    /// The trusted domains. Where code adds them, one `None` stands for them all.
+    pub(super) fn domains(&self) -> Vec<Option<&DomainProfile>> {
+        self.workloads.as_ref().map_or(vec![None], |workloads| workloads.domains.iter().map(Some).collect())
     }
 }
 

@@ -1,0 +1,76 @@
+//! Which parts of the context the stages fill, under one stack's settings.
+
+use super::possible::{CertificateDetail, PossibleCallers};
+
+/// Whether a part of the context is filled, given that the record around it is there.
+///
+/// A flag counts as filled if it is true, and a set if it is not empty. Each text says why not, and what to do.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Presence {
+    /// In every request.
+    Always,
+    /// It depends on the caller.
+    Sometimes,
+    /// It depends on how the terminator is set up, so a policy cannot rely on it.
+    Unreliable(&'static str),
+    /// No stage fills it, but the application's code may.
+    OnlyByCode(&'static str),
+    /// In no request.
+    Never(&'static str),
+}
+
+impl PossibleCallers {
+    /// For a path below `context`. The members of `certificate` are those of an X.509-SVID.
+    pub fn presence(&self, path: &[&str]) -> Presence {
+        use CertificateDetail::{Certificate, Names, NamesAndThumbprint, VerifiedHere};
+        use Presence::{Always, Never, OnlyByCode, Sometimes, Unreliable};
+        let sends_less_than = |needed| self.certificates < needed;
+        match path {
+            ["token"] if !self.accepts_tokens() => {
+                Never("no token is accepted; add an [[issuer]] or [jwt_svid]")
+            }
+            ["token", "dpop_bound"] if !self.accepts_dpop => Never("DPoP is not accepted; add [dpop]"),
+            ["token", "certificate_bound"] if sends_less_than(NamesAndThumbprint) => {
+                Never("this terminator sends no thumbprint; bind tokens by [dpop]")
+            }
+            ["token", "bound"] if sends_less_than(NamesAndThumbprint) && !self.accepts_dpop => {
+                Never("this terminator sends no thumbprint; add [dpop]")
+            }
+            ["user"] if !self.issuers.iter().any(|issuer| issuer.names_users) => {
+                OnlyByCode("no issuer names a person; set `user_claim` on one")
+            }
+            ["user", "groups"] if !self.issuers.iter().any(|issuer| issuer.names_groups) => {
+                OnlyByCode("no issuer names a person's groups; set `groups_claim` on one")
+            }
+            ["relay"] if self.relays.is_empty() => Never("no relay is configured; set `relays`"),
+            ["certificate"] if !self.receives_certificates && self.accepts_tokens() => {
+                OnlyByCode("only tokens are accepted; add [tls] or a [terminator]")
+            }
+            ["certificate", "san_uris"] => Always,
+            ["certificate", _] if sends_less_than(Names) => {
+                Never("this terminator sends only the SPIFFE ID; test `context.spiffe_id`")
+            }
+            ["certificate", "thumbprint"] if sends_less_than(NamesAndThumbprint) => {
+                Never("this terminator sends no thumbprint; test `context.spiffe_id`")
+            }
+            ["certificate", "issuer" | "serial" | "not_after"] if sends_less_than(Certificate) => {
+                Unreliable("this terminator need not send the certificate; have it do so, and set `reverify`")
+            }
+            ["certificate", "trust_store"] if sends_less_than(VerifiedHere) => Unreliable(
+                "the terminator verifies the chain, and no trust store need do so; give each domain a bundle, and set `reverify`",
+            ),
+            ["certificate", member] if *member != "san_dns" && self.ends_all_tls => Always,
+            _ => Sometimes,
+        }
+    }
+}
+
+impl Presence {
+    /// For a member of `context.certificate`, if that is a registered certificate.
+    pub fn in_registered_certificate(member: &str) -> Self {
+        match member {
+            "thumbprint" | "serial" | "not_after" => Self::Always,
+            _ => Self::Never("nobody has vouched for a registered certificate's names"),
+        }
+    }
+}
