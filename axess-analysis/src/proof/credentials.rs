@@ -140,4 +140,21 @@ mod tests {
         )
         .await;
     }
+
+    #[tokio::test]
+    async fn a_terminator_without_thumbprints_admits_no_binding_and_no_registered_certificate() {
+        let registered =
+            format!("[[registered_certificate]]\nname = 'old'\nfingerprint = '{}'\n", "ab".repeat(32));
+        let config =
+            format!("{TRUST}{ISSUER}{registered}[terminator]\nkind = 'linkerd'\nunix_socket = true\n");
+        let cases = [
+            (json!({ "token": { "issuer": "https://as" } }), ""),
+            (
+                json!({ "token": { "issuer": "https://as", "bound": true } }),
+                "it has no certificate for its token",
+            ),
+            (json!({ "caller": "registered:old", "tenant": "a" }), "its certificate is not registered"),
+        ];
+        assert_refusals(&config, &cases).await;
+    }
 }

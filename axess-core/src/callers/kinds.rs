@@ -80,7 +80,7 @@ impl PossibleCallers {
         for (name, tenant) in self.workloads.iter().flat_map(|workloads| &workloads.registered) {
             registered.entry(name).or_default().insert(tenant.clone());
         }
-        kinds.extend(registered.into_iter().map(|(name, tenants)| registered_as(name, tenants)));
+        kinds.extend(registered.into_iter().map(|(name, tenants)| self.registered_as(name, tenants)));
         kinds
     }
 
@@ -108,6 +108,21 @@ impl PossibleCallers {
         let authentications = [by(&Issuer::Mtls, svid)].into_iter().chain(jwt_svid).chain(tokens).collect();
         CallerKind { id, has_spiffe_id: true, trust_domain, namings, authentications, may_be_relayed: true }
     }
+
+    /// The caller `registered:<name>`.
+    fn registered_as(&self, name: &str, tenants: BTreeSet<String>) -> CallerKind {
+        let workload = AuthenticatedWorkload::registered(name);
+        let id = Form::text(workload.id.as_str());
+        let by_certificate = by(&workload.issuer, Credential::RegisteredCertificate);
+        CallerKind {
+            id: id.clone(),
+            has_spiffe_id: false,
+            trust_domain: Source::fixed(workload.trust_domain.as_str()),
+            namings: vec![Naming { id, tenant: Source::OneOf(tenants), service: Source::fixed(name) }],
+            authentications: Vec::from_iter(self.sees_thumbprints().then_some(by_certificate)),
+            may_be_relayed: true,
+        }
+    }
 }
 
 /// The callers `<issuer>#<subject>`. `tables` are all the issuers that have this URL.
@@ -130,20 +145,6 @@ fn subjects_of(url: &[String], tables: &[&IssuerProfile]) -> CallerKind {
         authentications: tables.iter().copied().map(by_token_of).collect(),
         // A relay's token counts only if it names a SPIFFE ID.
         may_be_relayed: false,
-    }
-}
-
-/// The caller `registered:<name>`.
-fn registered_as(name: &str, tenants: BTreeSet<String>) -> CallerKind {
-    let workload = AuthenticatedWorkload::registered(name);
-    let id = Form::text(workload.id.as_str());
-    CallerKind {
-        id: id.clone(),
-        has_spiffe_id: false,
-        trust_domain: Source::fixed(workload.trust_domain.as_str()),
-        namings: vec![Naming { id, tenant: Source::OneOf(tenants), service: Source::fixed(name) }],
-        authentications: vec![by(&workload.issuer, Credential::RegisteredCertificate)],
-        may_be_relayed: true,
     }
 }
 

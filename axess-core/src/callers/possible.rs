@@ -113,6 +113,11 @@ impl PossibleCallers {
         self.jwt_svids.is_some() || !self.issuers.is_empty()
     }
 
+    /// Whether the stack can learn a certificate's thumbprint. A binding and a registration both need it.
+    pub(super) fn sees_thumbprints(&self) -> bool {
+        self.certificates >= CertificateDetail::NamesAndThumbprint
+    }
+
     /// The trusted domains. Where code adds them, one `None` stands for them all.
     pub(super) fn domains(&self) -> Vec<Option<&DomainProfile>> {
         self.workloads.as_ref().map_or(vec![None], |workloads| workloads.domains.iter().map(Some).collect())

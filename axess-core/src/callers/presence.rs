@@ -22,7 +22,7 @@ pub enum Presence {
 impl PossibleCallers {
     /// For a path below `context`. The members of `certificate` are those of an X.509-SVID.
     pub fn presence(&self, path: &[&str]) -> Presence {
-        use CertificateDetail::{Certificate, Names, NamesAndThumbprint, VerifiedHere};
+        use CertificateDetail::{Certificate, Names, VerifiedHere};
         use Presence::{Always, Never, OnlyByCode, Sometimes, Unreliable};
         let sends_less_than = |needed| self.certificates < needed;
         match path {
@@ -30,10 +30,10 @@ impl PossibleCallers {
                 Never("no token is accepted; add an [[issuer]] or [jwt_svid]")
             }
             ["token", "dpop_bound"] if !self.accepts_dpop => Never("DPoP is not accepted; add [dpop]"),
-            ["token", "certificate_bound"] if sends_less_than(NamesAndThumbprint) => {
+            ["token", "certificate_bound"] if !self.sees_thumbprints() => {
                 Never("this terminator sends no thumbprint; bind tokens by [dpop]")
             }
-            ["token", "bound"] if sends_less_than(NamesAndThumbprint) && !self.accepts_dpop => {
+            ["token", "bound"] if !self.sees_thumbprints() && !self.accepts_dpop => {
                 Never("this terminator sends no thumbprint; add [dpop]")
             }
             ["user"] if !self.issuers.iter().any(|issuer| issuer.names_users) => {
@@ -50,7 +50,7 @@ impl PossibleCallers {
             ["certificate", _] if sends_less_than(Names) => {
                 Never("this terminator sends only the SPIFFE ID; test `context.spiffe_id`")
             }
-            ["certificate", "thumbprint"] if sends_less_than(NamesAndThumbprint) => {
+            ["certificate", "thumbprint"] if !self.sees_thumbprints() => {
                 Never("this terminator sends no thumbprint; test `context.spiffe_id`")
             }
             ["certificate", "issuer" | "serial" | "not_after"] if sends_less_than(Certificate) => {

@@ -38,6 +38,9 @@ impl PossibleCallers {
 
     /// Whose certificates can satisfy a token's `cnf`.
     pub fn certificate_holders(&self) -> Vec<CertificateHolder> {
+        if !self.sees_thumbprints() {
+            return Vec::new();
+        }
         let unverified = self.binds_unverified.then_some(CertificateHolder::Unverified);
         [CertificateHolder::Caller, CertificateHolder::Relay].into_iter().chain(unverified).collect()
     }
