@@ -54,7 +54,11 @@ impl Callers<'_> {
         let Self { deployment, workloads } = self;
         let kinds = deployment.kinds();
         let is_banned = |subject: &str| matches_any(&workloads.bans, subject);
-        let may_relay = all([relay_may_speak(&deployment.relays), not(is_banned("context.relay"))]);
+        let may_relay = all([
+            relay_may_speak(&deployment.relays),
+            has_any_form(&deployment.trusted_ids(), "context.relay"),
+            not(is_banned("context.relay")),
+        ]);
         let is_proved = |by_token| any(kinds.iter().filter_map(|kind| is_proved_as(kind, by_token)));
         let mut conditions = vec![
             refuse_unless(implies(HAS_RELAY, may_relay), "its relay may not speak for it, or is banned"),
@@ -305,6 +309,10 @@ fn is_from(source: &Source, subject: &str) -> String {
 
 fn matches_any<'a>(patterns: impl IntoIterator<Item = &'a IdPattern>, subject: &str) -> String {
     any(patterns.into_iter().map(|pattern| has_form(&Form::of_pattern(pattern), subject)))
+}
+
+fn has_any_form(forms: &[Form], subject: &str) -> String {
+    any(forms.iter().map(|form| has_form(form, subject)))
 }
 
 /// Whether `subject` has the form. For a SPIFFE ID this is exact, so it may also be negated.

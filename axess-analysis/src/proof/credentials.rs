@@ -157,4 +157,10 @@ mod tests {
         ];
         assert_refusals(&config, &cases).await;
     }
+
+    #[tokio::test]
+    async fn a_relay_must_be_in_a_trusted_domain() {
+        let case = (json!({ "relay": "spiffe://e/edge" }), "its relay may not speak for it, or is banned");
+        assert_refusals(&format!("relays = ['spiffe://e/edge']\n{TRUST}"), &[case]).await;
+    }
 }

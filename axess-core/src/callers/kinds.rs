@@ -84,6 +84,11 @@ impl PossibleCallers {
         kinds
     }
 
+    /// The SPIFFE IDs of the trusted domains, with or without a tenant. A relay must have one of them.
+    pub fn trusted_ids(&self) -> Vec<Form> {
+        self.domains().into_iter().map(|domain| spiffe_root(domain).0.then(FormPart::Path)).collect()
+    }
+
     /// The tenant and the service of the caller with this ID. `None` means that no kind has the ID.
     pub fn naming_of(&self, id: &str) -> Option<Naming> {
         self.kinds().into_iter().flat_map(|kind| kind.namings).find(|naming| naming.id.shape().contains(id))

@@ -10,7 +10,7 @@
 //! | A token is of one kind, and is bound and in a tenant as that kind demands. | [`PossibleCallers::token_kinds`] |
 //! | A token is bound only to a certificate that the stack can see. | [`PossibleCallers::certificate_holders`] |
 //! | Some parts of the context are always there, and some never. | [`PossibleCallers::presence`] |
-//! | A relay may speak for the caller, and neither is banned. | [`PossibleCallers::relays`], [`Workloads::bans`] |
+//! | A relay is in a trusted domain and may speak for the caller, and neither is banned. | [`PossibleCallers::trusted_ids`], [`PossibleCallers::relays`], [`Workloads::bans`] |
 //! | There is a token if the settings require one. | [`PossibleCallers::requires_token`] |
 //!
 //! It also believes that a terminator sends no more than its `kind` says, and that no code adds a caller.
