@@ -11,7 +11,7 @@ use axess::{Reason, Rejection, workload::IdPattern};
 use axess_core::{
     callers::{
         Binding, CallerKind, CertificateHolder, Credential, Form, FormPart, Naming, PossibleCallers,
-        Presence, Source, TokenKind, Workloads,
+        Presence, Source, TokenKind, TokenSubject, Workloads,
     },
     relay::Relays,
     time::rfc3339,
@@ -41,7 +41,9 @@ pub(super) struct Callers<'a> {
 impl Callers<'_> {
     /// All that holds of every admitted request from `now` on, as far as rules with these mentions can tell.
     pub(super) fn facts(self, mentions: &Mentions, now: SystemTime) -> String {
-        all([in_any_deployment(mentions, now), self.admits(), self.certificate(mentions), self.naming()])
+        let facts =
+            [in_any_deployment(mentions, now), self.admits(), self.certificate(mentions), self.naming()];
+        all(facts.into_iter().chain(mentions.reads("subject").then(|| self.subject_condition().0)))
     }
 
     /// Whether the config admits the caller and its credentials.
@@ -77,6 +79,26 @@ impl Callers<'_> {
             conditions.extend(of_token.map(|(test, refusal)| (implies(HAS_TOKEN, test), refusal)));
         }
         conditions
+    }
+
+    /// The test that ties a token's subject to the caller, and the refusal of a counterexample that fails it.
+    ///
+    /// It is no part of [`Self::admits`]. It covers only the trusted domains, so `axess diff` would take a config
+    /// that trusts one more for a stricter one.
+    pub(super) fn subject_condition(self) -> (String, Rejection) {
+        let subject = "context.token.subject";
+        let allows_it = |kind: &TokenKind| {
+            let TokenSubject::Workload { speaks_for } = &kind.subject else { return is_token_of(kind) };
+            let is_refused =
+                any([has_any_form(speaks_for, subject), matches_any(&self.workloads.bans, subject)]);
+            let beside_registered = all([HAS_CERTIFICATE.into(), not(is_refused)]);
+            all([is_token_of(kind), choose(HAS_ID, same(subject, ghost(CALLER_ID)), beside_registered)])
+        };
+        let names_trusted_id = all([HAS_TOKEN.into(), has_any_form(&self.deployment.trusted_ids(), subject)]);
+        (
+            implies(names_trusted_id, any(self.deployment.token_kinds().iter().map(allows_it))),
+            Reason::IdentityConflict.because("its token names another workload"),
+        )
     }
 
     /// Whether the two configs may give the caller another tenant or service. `None` means that they never do.
@@ -265,14 +287,10 @@ fn relay_may_speak(relays: &Relays) -> String {
 
 /// It reads the token, so a test for one must come before it.
 fn is_token_of(kind: &TokenKind) -> String {
-    let is_callers_svid = kind.svid_domain.iter().flat_map(|domain| {
-        [
-            HAS_ID.into(),
-            is_from(domain, "principal.trust_domain"),
-            same("context.token.subject", ghost(CALLER_ID)),
-        ]
-    });
-    all([has_form(&kind.issuer, "context.token.issuer")].into_iter().chain(is_callers_svid))
+    let has_issuer = has_form(&kind.issuer, "context.token.issuer");
+    let TokenSubject::Caller(domain) = &kind.subject else { return has_issuer };
+    let names_caller = same("context.token.subject", ghost(CALLER_ID));
+    all([has_issuer, HAS_ID.into(), is_from(domain, "principal.trust_domain"), names_caller])
 }
 
 fn is_bound_enough(kind: &TokenKind) -> String {

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::{callers::Callers, formula::CALLER_ID};
 
-/// [`Callers::conditions`], parsed.
+/// [`Callers::conditions`] and [`Callers::subject_condition`], parsed.
 pub(super) struct Conditions(Vec<(Expression, Rejection)>);
 
 /// A caller and its credentials, as a request for Cedar.
@@ -21,7 +21,8 @@ impl Conditions {
     /// `None` means that Cedar cannot parse one of them.
     pub(super) fn of(callers: Callers<'_>) -> Option<Self> {
         let parse = |(test, refusal): (String, _)| Some((test.parse().ok()?, refusal));
-        callers.conditions().into_iter().map(parse).collect::<Option<_>>().map(Self)
+        let conditions = callers.conditions().into_iter().chain([callers.subject_condition()]);
+        conditions.map(parse).collect::<Option<_>>().map(Self)
     }
 
     /// Why the config would refuse these credentials.
@@ -162,5 +163,16 @@ mod tests {
     async fn a_relay_must_be_in_a_trusted_domain() {
         let case = (json!({ "relay": "spiffe://e/edge" }), "its relay may not speak for it, or is banned");
         assert_refusals(&format!("relays = ['spiffe://e/edge']\n{TRUST}"), &[case]).await;
+    }
+
+    #[tokio::test]
+    async fn a_token_cannot_name_another_workload_than_the_certificate() {
+        let naming = |subject| json!({ "token": { "issuer": "https://as", "subject": subject } });
+        let cases = [
+            (naming("spiffe://d/web"), ""),
+            (naming("ann"), ""),
+            (naming("spiffe://d/admin"), "its token names another workload"),
+        ];
+        assert_refusals(&format!("{TRUST}{ISSUER}"), &cases).await;
     }
 }

@@ -201,7 +201,11 @@ impl Reading<'_> {
         let is_given = |name: &str| match name {
             "bound" => true,
             "issuer" => has_jwt_svid,
-            "subject" => has_jwt_svid || matches!(service_source, Some(Source::TokenSubject { .. })),
+            "subject" => {
+                !self.requests.mentions.reads("subject")
+                    || has_jwt_svid
+                    || matches!(service_source, Some(Source::TokenSubject { .. }))
+            }
             _ => false,
         };
         set("token", self.record("token", |name| !is_given(name)).map(Value::Object));

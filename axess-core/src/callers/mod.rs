@@ -7,7 +7,7 @@
 //! | Of each admitted request, it believes that | Described by |
 //! |---|---|
 //! | The caller is of one kind, and has that kind's ID, trust domain, tenant, service and credential. | [`PossibleCallers::kinds`] |
-//! | A token is of one kind, and is bound and in a tenant as that kind demands. | [`PossibleCallers::token_kinds`] |
+//! | A token is of one kind, and has the subject, binding and tenant that the kind demands. | [`PossibleCallers::token_kinds`] |
 //! | A token is bound only to a certificate that the stack can see. | [`PossibleCallers::certificate_holders`] |
 //! | Some parts of the context are always there, and some never. | [`PossibleCallers::presence`] |
 //! | A relay is in a trusted domain and may speak for the caller, and neither is banned. | [`PossibleCallers::trusted_ids`], [`PossibleCallers::relays`], [`Workloads::bans`] |
@@ -40,4 +40,4 @@ pub use possible::{
     issuer_domain,
 };
 pub use presence::Presence;
-pub use tokens::{CertificateHolder, TokenKind};
+pub use tokens::{CertificateHolder, TokenKind, TokenSubject};

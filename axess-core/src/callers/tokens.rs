@@ -10,12 +10,27 @@ use super::{
 pub struct TokenKind {
     /// `context.token.issuer`.
     pub issuer: Form,
-    /// For a JWT-SVID, the trust domain of the caller, whose ID is the token's subject.
-    pub svid_domain: Option<Source>,
+    /// What `context.token.subject` has to do with the caller.
+    pub subject: TokenSubject,
     /// Whether it must be bound.
     pub binding: Binding,
     /// The tenant that a caller with a certificate or a SPIFFE ID must be in, to use such a token.
     pub callers_tenant: Option<String>,
+}
+
+/// How a token's subject is tied to the caller.
+#[derive(Clone, Debug, PartialEq)]
+pub enum TokenSubject {
+    /// It is the caller's SPIFFE ID, in this trust domain.
+    Caller(Source),
+    /// It names a workload. If it is one of the [trusted IDs](PossibleCallers::trusted_ids), it is the caller's.
+    /// Only a registered certificate may come with another's, if that is neither banned nor among these.
+    Workload {
+        /// The IDs that the issuer may assert.
+        speaks_for: Vec<Form>,
+    },
+    /// Another claim may name the workload, so nothing is known of it.
+    Unknown,
 }
 
 /// Whose certificate a token may be bound to.
@@ -48,15 +63,26 @@ impl PossibleCallers {
     /// `None` as the domain stands for any that code adds.
     pub(super) fn jwt_svid_of(&self, domain: Option<&DomainProfile>) -> Option<TokenKind> {
         let (issuer, name) = spiffe_root(domain);
-        Some(TokenKind { issuer, svid_domain: Some(name), binding: self.jwt_svids?, callers_tenant: None })
+        Some(TokenKind {
+            issuer,
+            subject: TokenSubject::Caller(name),
+            binding: self.jwt_svids?,
+            callers_tenant: None,
+        })
     }
 }
 
 impl TokenKind {
     pub(super) fn of_issuer(issuer: &IssuerProfile) -> Self {
+        let ids_in = |domain| Form::text(format!("spiffe://{domain}")).then(FormPart::Path);
+        let speaks_for = issuer.speaks_for.iter().map(ids_in).collect();
         Self {
             issuer: Form::between(&issuer.url),
-            svid_domain: None,
+            subject: if issuer.is_named_by_subject {
+                TokenSubject::Workload { speaks_for }
+            } else {
+                TokenSubject::Unknown
+            },
             binding: issuer.binding,
             callers_tenant: issuer.tenant.clone().filter(|_| issuer.compares_tenants),
         }
