@@ -15,6 +15,8 @@
 //! that "there is none" is true. And nothing that it finds counts until the real layer has decided it the same way.
 //! Whatever falls between is unknown.
 
+#[cfg(test)]
+mod against_stages;
 mod callers;
 pub mod comparison;
 mod constraints;
