@@ -1,8 +1,8 @@
 //! Whether two configs allow the same requests.
 //!
-//! Each direction is asked apart: is there a request that one allows and the other does not? Where the two do not
-//! put the same question to Cedar, the other is taken to deny everything. That finds too much, which replaying weeds
-//! out, and never too little.
+//! Each direction is a separate question: is there a request that the allowing side allows, and the denying side
+//! does not? Where the two give Cedar different inputs, the denying side is taken to deny everything. The solver
+//! then misses no difference, and replaying its requests discards those that show none.
 
 use std::collections::{
     BTreeSet, {HashMap, HashSet},
@@ -19,7 +19,7 @@ use super::{
     formula::{all, not, quoted},
     mentions::Mentions,
     regions::{Region, regions},
-    request_set::{Params, Scene, fill_plain, resource_of, shares_segment, target_of},
+    request_set::{Params, RequestSet, fill_plain, resource_of, shares_segment, target_of},
     rules::{Rule, RuleSet},
     search::Question,
     settings::uncovered_changes,
@@ -41,9 +41,9 @@ struct Direction<'a> {
 
 /// Some requests, and what the denying side asks about them.
 struct Pair<'a> {
-    scene: Scene<'a>,
+    request_set: RequestSet<'a>,
     /// `None` means that it maps no such request, or has no such action.
-    theirs: Option<Counterpart<'a>>,
+    counterpart: Option<Counterpart<'a>>,
     /// See [`Region::is_crossed`].
     is_crossed: bool,
 }
@@ -71,7 +71,7 @@ pub async fn compare(
     let (mut titles, mut pairs) = (Vec::new(), HashMap::<_, Vec<_>>::new());
     for direction in &directions {
         for pair in direction.pairs() {
-            let title = pair.scene.title();
+            let title = pair.request_set.title();
             if !pairs.contains_key(&title) {
                 titles.push(title.clone());
             }
@@ -134,7 +134,7 @@ fn compare_escapes<'a>(old: &'a Side, new: &'a Side) -> impl Iterator<Item = Fin
     })
 }
 
-/// This holds on every route, so it is said once.
+/// Whether tokens are checked at all affects every route, so it is reported once.
 fn compare_token_stages(old: &Side, new: &Side) -> Option<Finding> {
     let (verdict, detail) = match [old, new].map(|side| side.callers().deployment.accepts_tokens()) {
         [false, true] => {
@@ -162,44 +162,49 @@ impl<'a> Direction<'a> {
     }
 
     fn pairs(&self) -> Vec<Pair<'a>> {
-        let on_route = |Region { ours, theirs, samples, is_crossed }| Pair {
+        let in_region = |Region { on_route, other_route, samples, is_crossed }| Pair {
             is_crossed,
-            scene: Scene::Route(ours),
-            theirs: theirs.map(|route| Counterpart { route: Some(route), target: target_of(route), samples }),
+            request_set: RequestSet::Route(on_route),
+            counterpart: other_route.map(|route| Counterpart {
+                route: Some(route),
+                target: target_of(route),
+                samples,
+            }),
         };
-        let in_handler = |scene: Scene<'a>| {
-            let target = scene.target().filter(|target| self.denying.can_ask(*target));
+        let in_handler = |request_set: RequestSet<'a>| {
+            let target = request_set.target().filter(|target| self.denying.can_ask(*target));
             Pair {
-                theirs: target.map(|_| Counterpart { route: None, target, samples: Default::default() }),
-                scene,
+                counterpart: target.map(|_| Counterpart { route: None, target, samples: Default::default() }),
+                request_set,
                 is_crossed: false,
             }
         };
-        let routes = regions(&self.allowing.routes, &self.denying.routes).into_iter().map(on_route);
-        routes.chain(self.allowing.handler_scenes().into_iter().map(in_handler)).collect()
+        let routes = regions(&self.allowing.routes, &self.denying.routes).into_iter().map(in_region);
+        routes.chain(self.allowing.handler_checks().into_iter().map(in_handler)).collect()
     }
 
     /// A request that only the allowing side allows.
     async fn find(&self, pair: &Pair<'_>, solver: &mut Solver) -> Result<Option<Value>, Unknown> {
-        let Pair { scene, theirs, is_crossed } = pair;
+        let Pair { request_set, counterpart, is_crossed } = pair;
 
-        if theirs
+        if counterpart
             .as_ref()
-            .and_then(|theirs| theirs.route)
+            .and_then(|counterpart| counterpart.route)
             .is_some_and(|route| route.demand == DemandSummary::Public)
         {
             return Ok(None);
         }
-        if scene.is_public() {
-            let anonymous = json!({ "request": scene.sample_request() });
+        if request_set.is_public() {
+            let anonymous = json!({ "request": request_set.sample_request() });
             return self.replay(pair, &anonymous).await.map(|_| Some(anonymous)).ok_or(Unknown::NotReplayed);
         }
         if let Some(witness) = self.find_with_dot_segment(pair, solver).await? {
             return Ok(Some(witness));
         }
-        let mut question = Question::new(self.allowing, scene, self.allowing.rules(scene.target())?);
-        let obstacle = match theirs {
-            Some(theirs) => self.add_denying_side(&mut question, theirs)?,
+        let mut question =
+            Question::new(self.allowing, request_set, self.allowing.rules(request_set.target())?);
+        let obstacle = match counterpart {
+            Some(counterpart) => self.add_denying_side(&mut question, counterpart)?,
             None => is_crossed.then_some("a route of the other table takes some of its requests"),
         };
         let permits: Vec<_> =
@@ -214,21 +219,22 @@ impl<'a> Direction<'a> {
         }
     }
 
-    /// The solver's paths have no `..`. Where only the other side refuses that, any allowed request can have one.
+    /// The solver's paths never have a `..`. If only the denying side refuses one, this adds it to an allowed request.
     async fn find_with_dot_segment(
         &self,
         pair: &Pair<'_>,
         solver: &mut Solver,
     ) -> Result<Option<Value>, Unknown> {
-        let Pair { scene, theirs, .. } = pair;
-        let (Some(ours), Some(theirs)) = (scene.route(), theirs.as_ref().and_then(|theirs| theirs.route))
+        let Pair { request_set, counterpart, .. } = pair;
+        let (Some(allowing_route), Some(denying_route)) =
+            (request_set.route(), counterpart.as_ref().and_then(|counterpart| counterpart.route))
         else {
             return Ok(None);
         };
-        let has_wildcard = ours.path.iter().any(Part::is_wildcard);
+        let has_wildcard = allowing_route.path.iter().any(Part::is_wildcard);
         if !has_wildcard
-            || self.allowing.refuses_dot_segments(ours)
-            || !self.denying.refuses_dot_segments(theirs)
+            || self.allowing.refuses_dot_segments(allowing_route)
+            || !self.denying.refuses_dot_segments(denying_route)
         {
             return Ok(None);
         }
@@ -239,41 +245,48 @@ impl<'a> Direction<'a> {
             }
             witness
         };
-        let question = Question::new(self.allowing, scene, self.allowing.rules(scene.target())?);
+        let question = Question::new(self.allowing, request_set, self.allowing.rules(request_set.target())?);
         let found =
             question.answer(solver, async |witness| self.replay(pair, &with_dots(witness)).await).await?;
         Ok(found.as_ref().map(with_dots))
     }
 
-    /// Has the question ask that the other side denies. It gives what keeps that from being exact, if anything does.
+    /// Adds to the question that the denying side must deny. If that cannot be asked exactly, it returns why.
     fn add_denying_side(
         &self,
         question: &mut Question<'_>,
-        theirs: &Counterpart<'_>,
+        counterpart: &Counterpart<'_>,
     ) -> Result<Option<&'static str>, Unknown> {
-        let rules = self.denying.rules(theirs.target)?;
+        let rules = self.denying.rules(counterpart.target)?;
         let mentions = Mentions::of(&rules);
-        if let Some(obstacle) = self.obstacle(question.scene, theirs, &mentions) {
-            question.hints = self.hints_at_data(question.scene)?;
+        if let Some(obstacle) = self.obstacle(question.request_set, counterpart, &mentions) {
+            question.hints = self.hints_at_data(question.request_set)?;
             return Ok(Some(obstacle));
         }
-        let Some(schema) = question.schema.joined(&self.denying.schema(theirs.target), &mentions.attributes)
+        let Some(schema) =
+            question.schema.joined(&self.denying.schema(counterpart.target), &mentions.attributes)
         else {
             return Ok(Some("an attribute has another type"));
         };
-        let (our_callers, their_callers) = (self.allowing.callers(), self.denying.callers());
-        let compares_tenants = their_callers.deployment.issuers.iter().any(|issuer| issuer.compares_tenants);
-        let renamed =
-            our_callers.may_rename(their_callers).filter(|_| mentions.reads_naming() || compares_tenants);
-        let [our_demand, their_demand] =
-            [question.scene.route(), theirs.route].map(|route| route.map(|route| route.token));
+        let (allowing_callers, denying_callers) = (self.allowing.callers(), self.denying.callers());
+        let compares_tenants =
+            denying_callers.deployment.issuers.iter().any(|issuer| issuer.compares_tenants);
+        let renamed = allowing_callers
+            .may_rename(denying_callers)
+            .filter(|_| mentions.reads_naming() || compares_tenants);
+        let [allowing_demand, denying_demand] =
+            [question.request_set.route(), counterpart.route].map(|route| route.map(|route| route.token));
         let mut needs = Vec::from_iter(renamed.iter().map(not));
-        needs.extend((our_callers.admits() != their_callers.admits()).then(|| their_callers.admits()));
-        needs.extend(their_demand.filter(|_| their_demand > our_demand).and_then(meets));
+        needs.extend(
+            (allowing_callers.admits() != denying_callers.admits()).then(|| denying_callers.admits()),
+        );
+        needs.extend(denying_demand.filter(|_| denying_demand > allowing_demand).and_then(meets));
         // With nothing else to tell the sides apart, only a `permit` that the other lacks can allow more.
-        let (ours, theirs) = (RuleSet::of(&question.allowing), RuleSet::of(&rules));
-        if needs.is_empty() && rules.iter().all(|rule| rule.effect == Effect::Permit || ours.contains(rule)) {
-            question.allowing.retain(|rule| rule.effect == Effect::Forbid || !theirs.contains(rule));
+        let (allowing_rules, denying_rules) = (RuleSet::of(&question.allowing), RuleSet::of(&rules));
+        if needs.is_empty()
+            && rules.iter().all(|rule| rule.effect == Effect::Permit || allowing_rules.contains(rule))
+        {
+            question.allowing.retain(|rule| rule.effect == Effect::Forbid || !denying_rules.contains(rule));
         }
         (question.schema, question.denying, question.denying_needs) = (schema, rules, all(needs));
         Ok(renamed.map(|_| "callers get other tenants or services"))
@@ -282,8 +295,8 @@ impl<'a> Direction<'a> {
     /// Why the denying side's rules cannot be read as being about the allowing side's request.
     fn obstacle(
         &self,
-        scene: &Scene<'_>,
-        theirs: &Counterpart<'_>,
+        request_set: &RequestSet<'_>,
+        counterpart: &Counterpart<'_>,
         mentions: &Mentions,
     ) -> Option<&'static str> {
         let pattern = |route: Option<&'_ RouteSummary>| route.map(|route| route.pattern.clone());
@@ -295,10 +308,10 @@ impl<'a> Direction<'a> {
                     && wildcard_from_end(a) == wildcard_from_end(b)
             })
         };
-        if pattern(scene.route()) != pattern(theirs.route)
+        if pattern(request_set.route()) != pattern(counterpart.route)
             && (mentions.reads("params")
                 || mentions.reads("route")
-                || (mentions.reads("path") && !has_same_shape(scene.route(), theirs.route)))
+                || (mentions.reads("path") && !has_same_shape(request_set.route(), counterpart.route)))
         {
             return Some("the route has another pattern, and a policy reads it");
         }
@@ -307,54 +320,58 @@ impl<'a> Direction<'a> {
                 route.path.get(index).and_then(Part::name).is_some() && shares_segment(&route.path, index)
             })
         };
-        if pattern(scene.route()) != pattern(theirs.route)
-            && scene.route().into_iter().chain(theirs.route).any(has_shared_segment)
+        if pattern(request_set.route()) != pattern(counterpart.route)
+            && request_set.route().into_iter().chain(counterpart.route).any(has_shared_segment)
         {
             return Some("another pattern may split a segment elsewhere");
         }
-        let (ours, their_resource) = (scene.resource(), theirs.route.and_then(resource_of));
-        let checks_data =
-            their_resource.is_some_and(|own| own.tenant.is_some() || own.must_exist == Some(true));
-        let [our_params, their_params] = &theirs.samples;
+        let (allowing_resource, denying_resource) =
+            (request_set.resource(), counterpart.route.and_then(resource_of));
+        let checks_data = denying_resource
+            .is_some_and(|resource| resource.tenant.is_some() || resource.must_exist == Some(true));
+        let [allowing_params, denying_params] = &counterpart.samples;
         let name = |resource: &ResourceSummary, params| {
             (
                 resource.entity_type.clone(),
                 fill_plain(&resource.id, params),
-                resource.tenant.as_ref().map(|own| fill_plain(own, params)),
+                resource.tenant.as_ref().map(|tenant| fill_plain(tenant, params)),
             )
         };
-        if ours.map(|own| name(own, our_params)) != their_resource.map(|own| name(own, their_params))
+        if allowing_resource.map(|resource| name(resource, allowing_params))
+            != denying_resource.map(|resource| name(resource, denying_params))
             && (mentions.reads_resource || checks_data)
         {
             return Some("the route names another resource or tenant");
         }
         let strictness = |resource: Option<&ResourceSummary>| {
-            resource.map(|own| own.must_exist.map_or(1, |is_set| 2 * u8::from(is_set)))
+            resource.map(|resource| resource.must_exist.map_or(1, |is_set| 2 * u8::from(is_set)))
         };
-        let may_be_missing = ours.is_some_and(|own| own.must_exist == Some(false));
-        if (checks_data || may_be_missing) && strictness(their_resource) > strictness(ours) {
+        let may_be_missing = allowing_resource.is_some_and(|resource| resource.must_exist == Some(false));
+        if (checks_data || may_be_missing) && strictness(denying_resource) > strictness(allowing_resource) {
             return Some("the route has another `must_exist`");
         }
         let reads_changed_data = mentions.reads_data && !self.changed.is_empty();
-        let Some((_, their_type)) = theirs.target else {
+        let Some((_, denying_type)) = counterpart.target else {
             return reads_changed_data.then_some("the static entities differ");
         };
-        let [our_ids, their_ids] =
-            [self.allowing, self.denying].map(|side| side.declarations.listed_ids(their_type));
-        let has_same_type = scene.target().is_some_and(|(_, our_type)| our_type == their_type);
-        let lists_all_ours =
-            has_same_type && !our_ids.is_empty() && our_ids.iter().all(|id| their_ids.contains(id));
-        if !their_ids.is_empty() && !lists_all_ours {
+        let [allowing_ids, denying_ids] =
+            [self.allowing, self.denying].map(|side| side.declarations.listed_ids(denying_type));
+        let has_same_type =
+            request_set.target().is_some_and(|(_, allowing_type)| allowing_type == denying_type);
+        let lists_all_allowed = has_same_type
+            && !allowing_ids.is_empty()
+            && allowing_ids.iter().all(|id| denying_ids.contains(id));
+        if !denying_ids.is_empty() && !lists_all_allowed {
             return Some("the resource's type lists other IDs");
         }
-        let can_hold_resource = self.denying.declarations.ancestors(their_type);
+        let can_hold_resource = self.denying.declarations.ancestors(denying_type);
         let affects_resource = |uid: &&EntityUid| {
             let kind = uid.type_name().to_string();
             // A caller's group, tenant or domain is in no tenant, so only an attribute could give it one.
             let is_callers = self.denying.declarations.ancestors("Workload").contains(kind.as_str());
             let can_name_tenant =
                 !is_callers || self.denying.declarations.attribute(&kind, "tenant").is_some();
-            kind == their_type || (can_hold_resource.contains(kind.as_str()) && can_name_tenant)
+            kind == denying_type || (can_hold_resource.contains(kind.as_str()) && can_name_tenant)
         };
         let reads_changes = reads_changed_data
             || ((checks_data || (mentions.reads_resource && mentions.reads("tenant")))
@@ -363,13 +380,13 @@ impl<'a> Direction<'a> {
     }
 
     /// Steers the search to the entities and the listed IDs that differ.
-    fn hints_at_data(&self, scene: &Scene<'_>) -> Result<Vec<Rule>, Unknown> {
-        let resource_type = scene.target().map_or("", |(_, resource_type)| resource_type);
-        let [our_ids, their_ids] =
+    fn hints_at_data(&self, request_set: &RequestSet<'_>) -> Result<Vec<Rule>, Unknown> {
+        let resource_type = request_set.target().map_or("", |(_, resource_type)| resource_type);
+        let [allowing_ids, denying_ids] =
             [self.allowing, self.denying].map(|side| side.declarations.listed_ids(resource_type));
-        let mut tests: Vec<_> = our_ids
+        let mut tests: Vec<_> = allowing_ids
             .iter()
-            .filter(|id| !their_ids.contains(id))
+            .filter(|id| !denying_ids.contains(id))
             .map(|id| format!("resource == {resource_type}::{}", quoted(id)))
             .collect();
         for uid in &self.changed {
@@ -387,14 +404,14 @@ impl<'a> Direction<'a> {
         let allowed = self.allowing.replay(witness).await.filter(|found| found.rejection.is_none())?;
         let denied = self.denying.replay(witness).await?;
         // A case that does not fit a schema shows nothing, unless that schema lacks the action.
-        if denied.rejection.as_ref()?.reason() == Reason::Misconfigured && pair.theirs.is_some() {
+        if denied.rejection.as_ref()?.reason() == Reason::Misconfigured && pair.counterpart.is_some() {
             return None;
         }
         Some(if allowed.has_errors || denied.has_errors { Replay::WithErrors } else { Replay::Clean })
     }
 
     async fn describe(&self, pair: &Pair<'_>, witness: &Value, new: &Side) -> Finding {
-        let (witness, title) = (&as_case(pair, witness), pair.scene.title());
+        let (witness, title) = (&as_case(pair, witness), pair.request_set.title());
         let (allowed, denied) = (
             self.allowing.replay(witness).await.unwrap_or_default(),
             self.denying.replay(witness).await.unwrap_or_default(),
@@ -415,6 +432,6 @@ impl<'a> Direction<'a> {
 }
 
 fn as_case(pair: &Pair<'_>, witness: &Value) -> Value {
-    let theirs = pair.theirs.as_ref().and_then(|theirs| resource_of(theirs.route?));
-    with_provider_if_needed(pair.scene.resource().into_iter().chain(theirs), witness)
+    let denying_resource = pair.counterpart.as_ref().and_then(|counterpart| resource_of(counterpart.route?));
+    with_provider_if_needed(pair.request_set.resource().into_iter().chain(denying_resource), witness)
 }

@@ -63,9 +63,12 @@ impl Pattern {
         if self.as_text().is_some() {
             return self.test(subject);
         }
-        let one_more =
-            [vec![""], vec!["/"; self.elements().filter(|own| *own == Some('/')).count() + 1], vec![""]]
-                .concat();
+        let one_more = [
+            vec![""],
+            vec!["/"; self.elements().filter(|element| *element == Some('/')).count() + 1],
+            vec![""],
+        ]
+        .concat();
         all([self.test(subject), not(Self::between(&one_more).test(subject))])
     }
 }
@@ -110,7 +113,7 @@ pub(super) fn any(tests: impl IntoIterator<Item = String>) -> String {
     join(tests, " || ", "false")
 }
 
-/// A member of the context that only proofs have. Its name holds a space, so no schema's own is likely to equal it.
+/// A member of the context that only proofs have. Its name holds a space, so it is unlikely to be in a user's schema.
 pub(super) fn ghost(name: &str) -> String {
     format!("context[{}]", quoted(name))
 }

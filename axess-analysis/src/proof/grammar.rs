@@ -14,7 +14,7 @@ use super::{
     formula::{CALLER_ID, Pattern, all, not},
     patterns::Variable,
     request_facts::param_ghost,
-    request_set::{Scene, shares_segment},
+    request_set::{RequestSet, shares_segment},
 };
 
 /// One text, and the variables that are pieces of it.
@@ -129,10 +129,10 @@ pub(super) fn of_callers(callers: &PossibleCallers) -> Vec<Grammar> {
     grammars
 }
 
-/// The grammar of the scene's path.
-pub(super) fn of_path(scene: &Scene<'_>) -> Grammar {
+/// The grammar of the requests' path.
+pub(super) fn of_path(request_set: &RequestSet<'_>) -> Grammar {
     let whole = Piece::whole(Variable::new(&["context", "request", "path"]), Kind::Path);
-    let Some(route) = scene.route() else {
+    let Some(route) = request_set.route() else {
         return Grammar {
             premise: "true".into(),
             constraints: vec![Constraint::new(Shape::new().like("/*"), true)],

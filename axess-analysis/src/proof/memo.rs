@@ -39,7 +39,7 @@ impl RouteKey {
     /// `None` means that an answer holds for this route alone. `needs_resource` says that the question itself reads it.
     pub(super) fn of(on: &OnRoute<'_>, mentions: &Mentions, needs_resource: bool) -> Option<Self> {
         let reads_route = ["method", "path", "route", "params"].iter().any(|name| mentions.reads(name));
-        let is_narrowed = on.params.values().any(|own| *own != Pattern::wildcard());
+        let is_narrowed = on.params.values().any(|pattern| *pattern != Pattern::wildcard());
         (!reads_route && !is_narrowed).then(|| Self {
             resource: resource_of(on.route).filter(|_| needs_resource || mentions.reads_resource).cloned(),
             token: on.route.token,
@@ -51,7 +51,7 @@ impl RouteKey {
 impl Memo {
     /// The earlier answer, with its request moved to this route. Such a case must still be replayed.
     pub(super) fn recall(&self, key: &Key, on: &OnRoute<'_>) -> Option<Option<Value>> {
-        let (_, answer, path) = self.0.iter().find(|(own, ..)| own == key)?;
+        let (_, answer, path) = self.0.iter().find(|(asked, ..)| asked == key)?;
         let Some(mut case) = answer.clone() else { return Some(None) };
         let (_, sent) = case.get("request")?.as_str()?.split_once(' ')?;
         let mut params: Params =

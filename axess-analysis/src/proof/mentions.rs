@@ -34,7 +34,7 @@ impl Mentions {
             for expression in subexpressions(&rule.condition) {
                 mentions.add(expression);
                 let is_subject = subjects.pop().is_some_and(|subject| std::ptr::eq(subject, expression));
-                mentions.reads_whole_record |= !is_subject && is_record_of_ours(expression);
+                mentions.reads_whole_record |= !is_subject && is_built_in_record(expression);
                 if let Expr::GetAttr { expr, .. } | Expr::HasAttr { expr, .. } = expression {
                     subjects.push(&**expr);
                 }
@@ -100,7 +100,7 @@ impl Mentions {
     }
 }
 
-fn is_record_of_ours(expression: &Expr) -> bool {
+fn is_built_in_record(expression: &Expr) -> bool {
     let Some((Var::Context, path)) = variable_path(expression) else { return false };
     matches!(path.as_slice(), [] | ["request" | "certificate" | "token" | "user"] | ["request", "params"])
 }

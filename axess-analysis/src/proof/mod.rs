@@ -13,7 +13,16 @@
 //!
 //! Two rules keep the answers honest. Each fact that the solver is told must hold of every real request, so
 //! that "there is none" is true. And nothing that it finds counts until the real layer has decided it the same way.
-//! Whatever falls between is unknown.
+//! Whatever falls between is unknown. [`axess_core::callers`] says what is believed about callers, and
+//! `against_stages` tests that.
+//!
+//! | Word | Meaning |
+//! |---|---|
+//! | side | One config. `axess diff` has two. |
+//! | ghost | A member of the context that only the solver has, for what Cedar cannot read, such as an entity's ID |
+//! | flag | A ghost that stands for the result of one `like` |
+//! | model | The request and entities that the solver has found. Its strings are made up. |
+//! | witness | A model, written as a test case |
 
 #[cfg(test)]
 mod against_stages;

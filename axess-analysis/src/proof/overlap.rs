@@ -19,11 +19,11 @@ pub(super) enum Overlap {
 
 /// For each length, the most general path that fits both patterns. `depth` is the most slashes that a pattern has.
 pub(super) fn common_paths(
-    ours: &RouteSummary,
-    theirs: &RouteSummary,
+    left: &RouteSummary,
+    right: &RouteSummary,
     depth: usize,
 ) -> impl Iterator<Item = String> {
-    lengths(ours, theirs, depth).flat_map(|length| overlaps(ours, theirs, length)).filter_map(|overlap| {
+    lengths(left, right, depth).flat_map(|length| overlaps(left, right, length)).filter_map(|overlap| {
         match overlap {
             Overlap::Sample(path) => Some(path),
             Overlap::Nothing | Overlap::Crossing => None,
@@ -33,29 +33,29 @@ pub(super) fn common_paths(
 
 /// The numbers of segments that a path which fits both may have, longest first.
 pub(super) fn lengths(
-    ours: &RouteSummary,
-    theirs: &RouteSummary,
+    left: &RouteSummary,
+    right: &RouteSummary,
     depth: usize,
 ) -> impl Iterator<Item = usize> {
-    let least = segments(ours).len().max(segments(theirs).len());
+    let least = segments(left).len().max(segments(right).len());
     // At this length no pattern's start meets another's end, so a longer path takes the same routes.
-    let most = if has_wildcard(ours) && has_wildcard(theirs) { 2 * depth + 1 } else { least };
+    let most = if has_wildcard(left) && has_wildcard(right) { 2 * depth + 1 } else { least };
     (least..=most).rev()
 }
 
 /// What two patterns share among the paths with `length` segments.
-pub(super) fn overlaps(ours: &RouteSummary, theirs: &RouteSummary, length: usize) -> Vec<Overlap> {
-    let theirs = stretched(theirs, length);
-    stretched(ours, length)
+pub(super) fn overlaps(left: &RouteSummary, right: &RouteSummary, length: usize) -> Vec<Overlap> {
+    let right = stretched(right, length);
+    stretched(left, length)
         .iter()
-        .flat_map(|ours| theirs.iter().map(|theirs| overlap_of_paths(ours, theirs)))
+        .flat_map(|left| right.iter().map(|right| overlap_of_paths(left, right)))
         .collect()
 }
 
-fn overlap_of_paths(ours: &str, theirs: &str) -> Overlap {
+fn overlap_of_paths(left: &str, right: &str) -> Overlap {
     let (mut path, mut is_crossing) = (Vec::new(), false);
-    for (position, (ours, theirs)) in ours.split('/').zip(theirs.split('/')).enumerate() {
-        match overlap_of_segments(ours, theirs) {
+    for (position, (left, right)) in left.split('/').zip(right.split('/')).enumerate() {
+        match overlap_of_segments(left, right) {
             Overlap::Nothing => return Overlap::Nothing,
             Overlap::Sample(segment) => path.push(number_marks(&segment, position)),
             Overlap::Crossing => is_crossing = true,
@@ -64,7 +64,7 @@ fn overlap_of_paths(ours: &str, theirs: &str) -> Overlap {
     if is_crossing { Overlap::Crossing } else { Overlap::Sample(path.join("/")) }
 }
 
-fn overlap_of_segments(ours: &str, theirs: &str) -> Overlap {
+fn overlap_of_segments(left: &str, right: &str) -> Overlap {
     let covers = |general: &str, special: &str| {
         let append = |shape: Shape, character| match character {
             MARK => shape.one_or_more(Class::Any),
@@ -72,18 +72,18 @@ fn overlap_of_segments(ours: &str, theirs: &str) -> Overlap {
         };
         general.chars().fold(Shape::new(), append).contains(special)
     };
-    if ours == theirs || covers(theirs, ours) {
-        return Overlap::Sample(ours.into());
+    if left == right || covers(right, left) {
+        return Overlap::Sample(left.into());
     }
-    if covers(ours, theirs) {
-        return Overlap::Sample(theirs.into());
+    if covers(left, right) {
+        return Overlap::Sample(right.into());
     }
     let ends = |segment| Some((str::split_once(segment, MARK)?.0, str::rsplit_once(segment, MARK)?.1));
-    let Some(((our_start, our_end), (their_start, their_end))) = ends(ours).zip(ends(theirs)) else {
+    let Some(((left_start, left_end), (right_start, right_end))) = ends(left).zip(ends(right)) else {
         return Overlap::Nothing;
     };
-    let may_share = (our_start.starts_with(their_start) || their_start.starts_with(our_start))
-        && (our_end.ends_with(their_end) || their_end.ends_with(our_end));
+    let may_share = (left_start.starts_with(right_start) || right_start.starts_with(left_start))
+        && (left_end.ends_with(right_end) || right_end.ends_with(left_end));
     if may_share { Overlap::Crossing } else { Overlap::Nothing }
 }
 

@@ -10,7 +10,7 @@ use super::{
     formula::{ghost, not, same},
     regions::regions,
     request_facts::RESOURCE_TENANT,
-    request_set::{Scene, resource_of},
+    request_set::{RequestSet, resource_of},
     rules::Rule,
     schema::TenantAttribute,
     search::Question,
@@ -26,7 +26,7 @@ const CROSS_TENANT: &str = "cross_tenant";
 
 struct Prover<'a> {
     side: &'a Side,
-    scenes: Vec<Scene<'a>>,
+    request_sets: Vec<RequestSet<'a>>,
     solver: &'a mut Solver,
 }
 
@@ -57,19 +57,19 @@ pub async fn prove(
                 .because("it is on, so every request is let through"),
         );
     }
-    let mut scenes: Vec<_> =
-        regions(&side.routes, &[]).into_iter().map(|region| Scene::Route(region.ours)).collect();
-    scenes.extend(side.handler_scenes());
-    let mut prover = Prover { side, scenes, solver };
+    let mut request_sets: Vec<_> =
+        regions(&side.routes, &[]).into_iter().map(|region| RequestSet::Route(region.on_route)).collect();
+    request_sets.extend(side.handler_checks());
+    let mut prover = Prover { side, request_sets, solver };
     let forbids: Vec<_> =
         side.policies.iter().filter(|policy| policy.tree.effect == Effect::Forbid).collect();
-    let total = prover.scenes.len() + forbids.len() + stated.clone().count();
+    let total = prover.request_sets.len() + forbids.len() + stated.clone().count();
     let mut done = 0..;
     let mut begin = |what: &str| progress.show(done.next().unwrap_or_default(), total, what);
 
-    for scene in prover.scenes.clone() {
-        begin(&scene.title());
-        findings.push(prover.isolation(&scene).await);
+    for request_set in prover.request_sets.clone() {
+        begin(&request_set.title());
+        findings.push(prover.isolation(&request_set).await);
     }
     let exempt = side.policies.iter().filter(|policy| is_cross_tenant(policy));
     findings.extend(exempt.map(|policy| {
@@ -83,11 +83,12 @@ pub async fn prove(
     for (properties, policy) in stated {
         begin(&policy.name);
         findings.push(prover.property(properties, policy).await);
-        let is_unasked =
-            |scene: &&Scene<'_>| scene.is_public() || (scene.target().is_none() && !policy.is_about_caller);
-        let unasked = prover.scenes.iter().filter(is_unasked);
-        findings.extend(unasked.filter(|_| policy.tree.action == ActionConstraint::Any).map(|scene| {
-            let subject = format!("the property `{}` on {}", policy.name, scene.title());
+        let is_unasked = |request_set: &&RequestSet<'_>| {
+            request_set.is_public() || (request_set.target().is_none() && !policy.is_about_caller)
+        };
+        let unasked = prover.request_sets.iter().filter(is_unasked);
+        findings.extend(unasked.filter(|_| policy.tree.action == ActionConstraint::Any).map(|request_set| {
+            let subject = format!("the property `{}` on {}", policy.name, request_set.title());
             Finding::new(subject, Verdict::Skipped)
                 .because("the route needs no permit, so it may allow what the property forbids")
         }));
@@ -97,19 +98,20 @@ pub async fn prove(
 
 impl Prover<'_> {
     /// No caller is allowed a resource of another tenant.
-    async fn isolation(&mut self, scene: &Scene<'_>) -> Finding {
-        let (side, subject) = (self.side, format!("tenants are apart on {}", scene.title()));
-        let Some(target) = scene.target() else {
-            let who = if scene.is_public() { "anybody" } else { "every authenticated caller" };
+    async fn isolation(&mut self, request_set: &RequestSet<'_>) -> Finding {
+        let (side, subject) = (self.side, format!("tenants are apart on {}", request_set.title()));
+        let Some(target) = request_set.target() else {
+            let who = if request_set.is_public() { "anybody" } else { "every authenticated caller" };
             return Finding::new(subject, Verdict::Skipped)
                 .because(format!("it needs no permit, and admits {who}"));
         };
-        let is_named = scene.resource().is_some_and(|resource| resource.tenant.is_some());
-        if !is_named && !self.has_tenant_in_data(scene, target.1) {
+        let is_named = request_set.resource().is_some_and(|resource| resource.tenant.is_some());
+        if !is_named && !self.has_tenant_in_data(request_set, target.1) {
             return Finding::new(subject, Verdict::Skipped).because("its resource has no tenant");
         }
         let replay = async |witness: &Value| {
-            let found = replay_on(side, scene, witness).await.filter(|found| found.rejection.is_none())?;
+            let found =
+                replay_on(side, request_set, witness).await.filter(|found| found.rejection.is_none())?;
             let is_meant = |name: &String| {
                 side.policies.iter().any(|policy| policy.name == *name && is_cross_tenant(policy))
             };
@@ -126,8 +128,11 @@ impl Prover<'_> {
                 .filter_map(|policy| side.rule(policy, Some(target)).transpose())
                 .collect::<Result<_, _>>()?;
             let required = not(same(ghost(RESOURCE_TENANT), "principal.tenant"));
-            let question =
-                Question { has_tenant_from_data: !is_named, required, ..Question::new(side, scene, rules) };
+            let question = Question {
+                has_tenant_from_data: !is_named,
+                required,
+                ..Question::new(side, request_set, rules)
+            };
             question.answer(self.solver, replay).await
         };
         match asking.await {
@@ -136,7 +141,7 @@ impl Prover<'_> {
                 let advice = format!("if that is meant, put @{CROSS_TENANT} above the permit");
                 self.failure(
                     subject,
-                    scene,
+                    request_set,
                     &witness,
                     &format!("a caller reaches another tenant's resource; {advice}"),
                 )
@@ -147,16 +152,18 @@ impl Prover<'_> {
     }
 
     /// Whether data may give a tenant to a resource whose route names none.
-    fn has_tenant_in_data(&self, scene: &Scene<'_>, kind: &str) -> bool {
+    fn has_tenant_in_data(&self, request_set: &RequestSet<'_>, kind: &str) -> bool {
         let Side { declarations, own_types, entities, routes, .. } = self.side;
         let can_have_one = declarations.tenant_attribute(kind) != TenantAttribute::Neither
             || declarations.ancestors(kind).contains("Tenant");
-        // Each type that Axess declares can have one, so for those there must be a sign that it does.
-        let is_fixed = scene
+        // Every type that Axess declares allows a tenant, so such a type counts only if a route or an entity gives it one.
+        let is_fixed = request_set
             .resource()
             .is_some_and(|resource| resource.id.iter().all(|part| matches!(part, Part::Text(_))));
-        let is_named_elsewhere =
-            routes.iter().filter_map(resource_of).any(|own| own.entity_type == kind && own.tenant.is_some());
+        let is_named_elsewhere = routes
+            .iter()
+            .filter_map(resource_of)
+            .any(|resource| resource.entity_type == kind && resource.tenant.is_some());
         let is_stored_with_one = entities.iter().any(|(uid, entry)| {
             let is_tenant = |parent: &cedar_policy::EntityUid| parent.type_name().to_string() == "Tenant";
             uid.type_name().to_string() == kind
@@ -171,9 +178,9 @@ impl Prover<'_> {
     /// Some request that can happen meets the `forbid`, which is one of `owner`'s.
     async fn liveness(&mut self, owner: &Side, policy: &Policy, subject: String) -> Finding {
         let mut unknown = None;
-        for scene in &self.scenes {
+        for request_set in &self.request_sets {
             let replay = async |witness: &Value| {
-                let found = replay_on(owner, scene, witness).await?;
+                let found = replay_on(owner, request_set, witness).await?;
                 // A `forbid` that fails is among the deciding ones too, which does not show that it can apply.
                 let has_failed = |detail: &str| detail.contains(&format!("{}: ", policy.name));
                 let applies = found.policies.contains(&policy.name)
@@ -181,8 +188,8 @@ impl Prover<'_> {
                 applies.then_some(Replay::Clean)
             };
             let asking = async {
-                let Some(rule) = rule_in(owner, policy, scene)? else { return Ok(None) };
-                Question::new(owner, scene, vec![rule.with_effect(Effect::Permit)])
+                let Some(rule) = rule_in(owner, policy, request_set)? else { return Ok(None) };
+                Question::new(owner, request_set, vec![rule.with_effect(Effect::Permit)])
                     .answer(self.solver, replay)
                     .await
             };
@@ -208,20 +215,20 @@ impl Prover<'_> {
     /// No allowed request meets the property's `forbid`.
     async fn property(&mut self, properties: &Side, policy: &Policy) -> Finding {
         let (side, subject, mut unknown) = (self.side, format!("the property `{}`", policy.name), None);
-        for scene in self.scenes.clone() {
+        for request_set in self.request_sets.clone() {
             let replay = async |witness: &Value| {
                 let allowed =
-                    replay_on(side, &scene, witness).await.filter(|found| found.rejection.is_none())?;
-                let meeting = replay_on(properties, &scene, witness).await?;
+                    replay_on(side, &request_set, witness).await.filter(|found| found.rejection.is_none())?;
+                let meeting = replay_on(properties, &request_set, witness).await?;
                 meeting
                     .policies
                     .contains(&policy.name)
                     .then(|| if allowed.has_errors { quality(&allowed) } else { quality(&meeting) })
             };
             let asking = async {
-                let Some(rule) = rule_in(properties, policy, &scene)? else { return Ok(None) };
+                let Some(rule) = rule_in(properties, policy, &request_set)? else { return Ok(None) };
                 let denying = vec![Rule::permit("true")?, rule];
-                Question { denying, ..Question::new(side, &scene, side.rules(scene.target())?) }
+                Question { denying, ..Question::new(side, &request_set, side.rules(request_set.target())?) }
                     .answer(self.solver, replay)
                     .await
             };
@@ -231,7 +238,7 @@ impl Prover<'_> {
                     return self
                         .failure(
                             subject,
-                            &scene,
+                            &request_set,
                             &witness,
                             &format!("{}: a request that it forbids is allowed", policy.place),
                         )
@@ -242,16 +249,22 @@ impl Prover<'_> {
         }
         match unknown {
             Some(why) => Finding::new(subject, Verdict::Unknown).because(why),
-            // A property with a slip in it would hold of any policies.
+            // A property with a mistake in it would hold of any policies.
             None => self.liveness(properties, policy, subject).await,
         }
     }
 
-    async fn failure(&self, subject: String, scene: &Scene<'_>, witness: &Value, detail: &str) -> Finding {
+    async fn failure(
+        &self,
+        subject: String,
+        request_set: &RequestSet<'_>,
+        witness: &Value,
+        detail: &str,
+    ) -> Finding {
         let outcome =
-            replay_on(self.side, scene, witness).await.as_ref().map(Found::summary).unwrap_or_default();
+            replay_on(self.side, request_set, witness).await.as_ref().map(Found::summary).unwrap_or_default();
         let example =
-            example(&with_provider_if_needed(scene.resource(), witness), self.side, &subject, "deny");
+            example(&with_provider_if_needed(request_set.resource(), witness), self.side, &subject, "deny");
         Finding {
             example: Some(example),
             ..Finding::new(subject, Verdict::Failed).because(format!("{detail}\n{outcome}"))
@@ -263,13 +276,13 @@ fn is_cross_tenant(policy: &Policy) -> bool {
     policy.tree.effect == Effect::Permit && policy.tree.annotations.contains_key(CROSS_TENANT)
 }
 
-/// `None` means that the policy is not asked about the scene's requests.
-fn rule_in(side: &Side, policy: &Policy, scene: &Scene<'_>) -> Result<Option<Rule>, Unknown> {
-    if scene.is_public() { Ok(None) } else { side.rule(policy, scene.target()) }
+/// `None` means that the policy is not asked about these requests.
+fn rule_in(side: &Side, policy: &Policy, request_set: &RequestSet<'_>) -> Result<Option<Rule>, Unknown> {
+    if request_set.is_public() { Ok(None) } else { side.rule(policy, request_set.target()) }
 }
 
-async fn replay_on(side: &Side, scene: &Scene<'_>, witness: &Value) -> Option<Found> {
-    side.replay(&with_provider_if_needed(scene.resource(), witness)).await
+async fn replay_on(side: &Side, request_set: &RequestSet<'_>, witness: &Value) -> Option<Found> {
+    side.replay(&with_provider_if_needed(request_set.resource(), witness)).await
 }
 
 fn quality(found: &Found) -> Replay {

@@ -16,9 +16,9 @@ use super::{
 
 /// Requests that take one route in each of two tables.
 pub(super) struct Region<'a> {
-    pub(super) ours: OnRoute<'a>,
+    pub(super) on_route: OnRoute<'a>,
     /// `None` means that the other table does not map them.
-    pub(super) theirs: Option<&'a RouteSummary>,
+    pub(super) other_route: Option<&'a RouteSummary>,
     /// The parameters of one such request in each table. Where any text may be, each has a mark of its own.
     pub(super) samples: [Params; 2],
     /// Whether some of them take a route of the other table, and no one path stands for those. `a-{id}` and
@@ -41,19 +41,20 @@ struct Tree<'a> {
     branches: BTreeMap<Option<String>, Tree<'a>>,
 }
 
-/// The regions that together hold every request which `ours` maps, in the order of its routes.
-pub(super) fn regions<'a>(ours: &'a [RouteSummary], theirs: &'a [RouteSummary]) -> Vec<Region<'a>> {
-    let (our_table, their_table) = (Table::new(ours), Table::new(theirs));
-    let depth = ours.iter().chain(theirs).map(|route| route.pattern.matches('/').count()).max().unwrap_or(0);
-    let (their_tree, mut found) = (Tree::new(theirs), Vec::new());
-    for route in ours {
+/// The regions that together hold every request which `routes` maps, in the order of its routes.
+pub(super) fn regions<'a>(routes: &'a [RouteSummary], other_routes: &'a [RouteSummary]) -> Vec<Region<'a>> {
+    let (table, other_table) = (Table::new(routes), Table::new(other_routes));
+    let depth =
+        routes.iter().chain(other_routes).map(|route| route.pattern.matches('/').count()).max().unwrap_or(0);
+    let (other_tree, mut found) = (Tree::new(other_routes), Vec::new());
+    for route in routes {
         let alone = Table::new(std::slice::from_ref(route));
-        let candidates = their_tree.candidates(route);
+        let candidates = other_tree.candidates(route);
         let others = candidates.iter().copied().chain([route]);
         let paths: BTreeSet<_> = others.flat_map(|other| common_paths(route, other, depth)).collect();
         // Any other path is a special case of one of these, and takes the same routes.
         let is_general = |path: &&String| {
-            let other = their_table.find(None, path).map_or(route, |(other, _)| other);
+            let other = other_table.find(None, path).map_or(route, |(other, _)| other);
             overlaps(route, other, path.split('/').count()).contains(&Overlap::Sample((*path).clone()))
         };
         let mut of_route = Vec::<Region<'_>>::new();
@@ -61,18 +62,20 @@ pub(super) fn regions<'a>(ours: &'a [RouteSummary], theirs: &'a [RouteSummary]) 
             let Some((_, sample)) = alone.find(None, path) else { continue };
             let params = patterns_of(route, &sample);
             let methods = METHODS.into_iter().chain([OTHER_METHOD]);
-            let is_ours =
-                |method: &&str| our_table.find(Some(method), path).is_some_and(|(own, _)| own == route);
-            for method in methods.filter(is_ours) {
-                let (theirs, their_sample) = their_table.find(Some(method), path).unzip();
-                match of_route.iter_mut().find(|known| known.theirs == theirs && known.ours.params == params)
+            let takes_route =
+                |method: &&str| table.find(Some(method), path).is_some_and(|(taken, _)| taken == route);
+            for method in methods.filter(takes_route) {
+                let (other_route, other_sample) = other_table.find(Some(method), path).unzip();
+                match of_route
+                    .iter_mut()
+                    .find(|known| known.other_route == other_route && known.on_route.params == params)
                 {
-                    Some(region) if region.ours.methods.contains(&method) => {}
-                    Some(region) => region.ours.methods.push(method),
+                    Some(region) if region.on_route.methods.contains(&method) => {}
+                    Some(region) => region.on_route.methods.push(method),
                     None => of_route.push(Region {
-                        ours: OnRoute { route, methods: vec![method], params: params.clone() },
-                        theirs,
-                        samples: [sample.clone(), their_sample.unwrap_or_default()],
+                        on_route: OnRoute { route, methods: vec![method], params: params.clone() },
+                        other_route,
+                        samples: [sample.clone(), other_sample.unwrap_or_default()],
                         is_crossed: false,
                     }),
                 }
@@ -80,17 +83,23 @@ pub(super) fn regions<'a>(ours: &'a [RouteSummary], theirs: &'a [RouteSummary]) 
         }
         // Two patterns that both tables have divide their requests in the same way in each.
         let is_crossing = |other: &&RouteSummary| {
-            !(our_table.has_shape_of(other) && their_table.has_shape_of(route))
+            !(table.has_shape_of(other) && other_table.has_shape_of(route))
                 && lengths(route, other, depth)
                     .any(|length| overlaps(route, other, length).contains(&Overlap::Crossing))
         };
         if !of_route.is_empty() && candidates.iter().any(is_crossing) {
             let methods: BTreeSet<_> =
-                of_route.iter().flat_map(|region| region.ours.methods.iter().copied()).collect();
+                of_route.iter().flat_map(|region| region.on_route.methods.iter().copied()).collect();
             let params =
                 route.path.iter().filter_map(Part::name).map(|name| (name.into(), Pattern::wildcard()));
-            let ours = OnRoute { route, methods: methods.into_iter().collect(), params: params.collect() };
-            of_route.push(Region { ours, theirs: None, samples: Default::default(), is_crossed: true });
+            let on_route =
+                OnRoute { route, methods: methods.into_iter().collect(), params: params.collect() };
+            of_route.push(Region {
+                on_route,
+                other_route: None,
+                samples: Default::default(),
+                is_crossed: true,
+            });
         }
         found.extend(of_route);
     }
@@ -213,10 +222,10 @@ mod tests {
             starts.iter().flat_map(|start| ends.map(|end| route(&[start, &[end][..]].concat()))).collect();
         let tree = Tree::new(&routes);
         let matches = |route, path: &str| Table::new(std::slice::from_ref(route)).find(None, path).is_some();
-        for (ours, theirs) in routes.iter().flat_map(|ours| routes.iter().map(move |theirs| (ours, theirs))) {
-            for path in common_paths(ours, theirs, 3) {
-                assert!(matches(ours, &path) && matches(theirs, &path), "{path}");
-                assert!(tree.candidates(ours).contains(&theirs), "{} and {}", ours.pattern, theirs.pattern);
+        for (left, right) in routes.iter().flat_map(|left| routes.iter().map(move |right| (left, right))) {
+            for path in common_paths(left, right, 3) {
+                assert!(matches(left, &path) && matches(right, &path), "{path}");
+                assert!(tree.candidates(left).contains(&right), "{} and {}", left.pattern, right.pattern);
             }
         }
     }
@@ -228,7 +237,7 @@ mod tests {
         let texts = ["a", "b", "ab", "aab", "a-b", "c"];
         let mut checked = 0;
         for _ in 0..300 {
-            let [ours, theirs] = [(); 2].map(|()| {
+            let [left, right] = [(); 2].map(|()| {
                 let mut table = Vec::<RouteSummary>::new();
                 for _ in 0..4 {
                     let new =
@@ -238,7 +247,7 @@ mod tests {
                 }
                 table
             });
-            let (regions, tables) = (regions(&ours, &theirs), [Table::new(&ours), Table::new(&theirs)]);
+            let (regions, tables) = (regions(&left, &right), [Table::new(&left), Table::new(&right)]);
             for _ in 0..100 {
                 let path = format!(
                     "/{}",
@@ -249,22 +258,24 @@ mod tests {
                 if found.iter().flatten().any(|(_, params)| params.values().any(String::is_empty)) {
                     continue;
                 }
-                let [own, other] = found.map(|found| found.map(|(route, _)| route));
+                let [taken, other] = found.map(|found| found.map(|(route, _)| route));
                 let holds_it = |region: &Region<'_>| {
-                    Some(region.ours.route) == own && (region.is_crossed || region.theirs == other)
+                    Some(region.on_route.route) == taken && (region.is_crossed || region.other_route == other)
                 };
                 let patterns =
                     |table: &[RouteSummary]| Vec::from_iter(table.iter().map(|route| route.pattern.clone()));
                 assert!(
-                    own.is_none() || regions.iter().any(holds_it),
+                    taken.is_none() || regions.iter().any(holds_it),
                     "{path} in {:?} and {:?}",
-                    patterns(&ours),
-                    patterns(&theirs)
+                    patterns(&left),
+                    patterns(&right)
                 );
-                checked += usize::from(own.is_some());
+                checked += usize::from(taken.is_some());
             }
             assert!(
-                super::regions(&ours, &ours).iter().all(|region| region.theirs == Some(region.ours.route))
+                super::regions(&left, &left)
+                    .iter()
+                    .all(|region| region.other_route == Some(region.on_route.route))
             );
         }
         assert!(checked > 5000, "{checked}");

@@ -1,4 +1,4 @@
-//! What holds of every request in one scene, in Cedar: its method, path, parameters and resource.
+//! What holds of every request in one [`RequestSet`], in Cedar: its method, path, parameters and resource.
 
 use axess_cedar::route::Part;
 use serde_json::{Map, Value, json};
@@ -7,7 +7,7 @@ use super::{
     callers::meets,
     formula::{CALLER_ID, Pattern, all, any, equals, ghost, implies, not, quoted, same},
     mentions::Mentions,
-    request_set::{METHODS, OTHER_METHOD, OnRoute, Scene, unfill},
+    request_set::{METHODS, OTHER_METHOD, OnRoute, RequestSet, unfill},
     schema::{RequestSchema, TenantAttribute, is_required, members},
 };
 
@@ -16,11 +16,11 @@ pub(super) const RESOURCE_TENANT: &str = "resource tenant";
 pub(super) const TENANT_ENTITY: &str = "resource tenant entity";
 const PATH: &str = "context.request.path";
 
-pub(super) struct Requests<'a> {
-    pub(super) scene: &'a Scene<'a>,
+pub(super) struct RequestFacts<'a> {
+    pub(super) request_set: &'a RequestSet<'a>,
     pub(super) schema: &'a RequestSchema,
     pub(super) mentions: &'a Mentions,
-    /// Whether the resource is in one tenant: the route's, or else one that its data gives.
+    /// Whether the resource has a tenant, which its route or else its data gives it.
     pub(super) has_tenant: bool,
 }
 
@@ -29,10 +29,10 @@ pub(super) fn param_ghost(name: &str) -> String {
     format!("parameter {name}")
 }
 
-impl Requests<'_> {
+impl RequestFacts<'_> {
     /// A route that needs no permit has no resource, and any type serves.
     pub(super) fn resource_type(&self) -> &str {
-        self.scene.target().map_or("TrustDomain", |(_, resource_type)| resource_type)
+        self.request_set.target().map_or("TrustDomain", |(_, resource_type)| resource_type)
     }
 
     /// Whether [`TENANT_ENTITY`] is the resource's attribute `tenant`.
@@ -51,7 +51,7 @@ impl Requests<'_> {
         texts.chain([(TENANT_ENTITY.into(), json!({ "type": "Entity", "name": "Tenant" }))]).collect()
     }
 
-    pub(super) fn facts(&self) -> String {
+    pub(super) fn in_cedar(&self) -> String {
         let mut facts = vec![not(equals(PATH, "")), not(same(PATH, ghost(CALLER_ID)))];
         if let Some(on) = self.on_route() {
             facts.extend([self.method(on), self.params(on), self.resource_id()]);
@@ -64,7 +64,7 @@ impl Requests<'_> {
     }
 
     fn on_route(&self) -> Option<&OnRoute<'_>> {
-        if let Scene::Route(on) = self.scene { Some(on) } else { None }
+        if let RequestSet::Route(on) = self.request_set { Some(on) } else { None }
     }
 
     fn method(&self, on: &OnRoute<'_>) -> String {
@@ -100,7 +100,7 @@ impl Requests<'_> {
     }
 
     fn resource_id(&self) -> String {
-        let Some(resource) = self.scene.resource() else { return "true".into() };
+        let Some(resource) = self.request_set.resource() else { return "true".into() };
         let kind = &resource.entity_type;
         let fixed = match resource.id.as_slice() {
             [] => Some(""),
@@ -122,33 +122,36 @@ impl Requests<'_> {
     fn resource_tenant(&self) -> String {
         let (tenant, entity) = (ghost(RESOURCE_TENANT), ghost(TENANT_ENTITY));
         let declarations = self.schema.declarations();
-        let mut facts = vec![match self.scene.resource().and_then(|resource| resource.tenant.as_deref()) {
-            None => not(equals(&tenant, "")),
-            Some([Part::Parameter(name) | Part::Wildcard(name)]) => same(&tenant, ghost(&param_ghost(name))),
-            Some(template) => {
-                let any_value = |part: &Part| {
-                    if let Part::Text(text) = part { Pattern::text(text) } else { Pattern::wildcard() }
-                };
-                template.iter().map(any_value).collect::<Pattern>().test(&tenant)
-            }
-        }];
-        let is_own = |id: &String| (format!("Tenant::{}", quoted(id)), equals(&tenant, id));
-        let named: Vec<_> = self.mentions.ids_of("Tenant").map(is_own).collect();
+        let mut facts =
+            vec![match self.request_set.resource().and_then(|resource| resource.tenant.as_deref()) {
+                None => not(equals(&tenant, "")),
+                Some([Part::Parameter(name) | Part::Wildcard(name)]) => {
+                    same(&tenant, ghost(&param_ghost(name)))
+                }
+                Some(template) => {
+                    let any_value = |part: &Part| {
+                        if let Part::Text(text) = part { Pattern::text(text) } else { Pattern::wildcard() }
+                    };
+                    template.iter().map(any_value).collect::<Pattern>().test(&tenant)
+                }
+            }];
+        let literal_and_test = |id: &String| (format!("Tenant::{}", quoted(id)), equals(&tenant, id));
+        let named: Vec<_> = self.mentions.ids_of("Tenant").map(literal_and_test).collect();
         let attribute = declarations.tenant_attribute(self.resource_type());
         let has_attribute =
             if attribute == TenantAttribute::Neither { "false" } else { "resource has tenant" };
         // The engine gives a resource its route's tenant in both ways. Data may give it in either.
-        let is_from_route = self.scene.resource().is_some_and(|resource| resource.tenant.is_some());
+        let is_from_route = self.request_set.resource().is_some_and(|resource| resource.tenant.is_some());
         facts.extend(
             (is_from_route && attribute != TenantAttribute::Neither).then(|| has_attribute.to_owned()),
         );
         if declarations.ancestors(self.resource_type()).contains("Tenant") {
             let is_parent = if is_from_route { "true".into() } else { not(has_attribute) };
-            for (other, is_own) in &named {
-                let is_in = format!("resource in {other}");
+            for (literal, is_resources_tenant) in &named {
+                let is_in = format!("resource in {literal}");
                 facts.extend([
-                    implies(&is_in, is_own),
-                    implies(all([is_own.clone(), is_parent.clone()]), &is_in),
+                    implies(&is_in, is_resources_tenant),
+                    implies(all([is_resources_tenant.clone(), is_parent.clone()]), &is_in),
                 ]);
             }
         } else if attribute != TenantAttribute::Neither {
@@ -159,7 +162,11 @@ impl Requests<'_> {
             TenantAttribute::Entity => {
                 facts.push(implies(has_attribute, same("resource.tenant", &entity)));
                 facts.push(same(format!("(principal in {entity})"), same("principal.tenant", &tenant)));
-                facts.extend(named.iter().map(|(other, is_own)| same(same(&entity, other), is_own)));
+                facts.extend(
+                    named.iter().map(|(literal, is_resources_tenant)| {
+                        same(same(&entity, literal), is_resources_tenant)
+                    }),
+                );
             }
             TenantAttribute::Neither => {}
         }

@@ -1,4 +1,4 @@
-//! A set of requests that one question is about: some on one route, or one action in a handler.
+//! The requests that one question is about: those on a route, or the checks of an action in a handler.
 
 use std::collections::BTreeMap;
 
@@ -16,7 +16,7 @@ pub(super) const OTHER_METHOD: &str = "PURGE";
 pub(super) type Params = BTreeMap<String, String>;
 
 #[derive(Clone)]
-pub(super) enum Scene<'a> {
+pub(super) enum RequestSet<'a> {
     Route(OnRoute<'a>),
     /// A check in a handler, which no route describes.
     Handler {
@@ -41,7 +41,7 @@ impl OnRoute<'_> {
     }
 }
 
-impl<'a> Scene<'a> {
+impl<'a> RequestSet<'a> {
     /// The action and the type of resource. `None` means that no permit is needed.
     pub(super) fn target(&self) -> Option<(&'a str, &'a str)> {
         match self {

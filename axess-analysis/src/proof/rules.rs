@@ -131,7 +131,7 @@ impl Known<'_> {
 
     fn action_is_in(&self, group: &pst::EntityUID) -> bool {
         self.action_is(group)
-            || self.action.iter().flat_map(|action| &action.groups).any(|own| is_same(group, own))
+            || self.action.iter().flat_map(|action| &action.groups).any(|uid| is_same(group, uid))
     }
 
     fn action_is(&self, other: &pst::EntityUID) -> bool {

@@ -24,8 +24,8 @@ use super::{
     mentions::Mentions,
     model::Model,
     patterns::Flags,
-    request_facts::{RESOURCE_TENANT, Requests, param_ghost, tie_tenant},
-    request_set::{Scene, fill_plain},
+    request_facts::{RESOURCE_TENANT, RequestFacts, param_ghost, tie_tenant},
+    request_set::{RequestSet, fill_plain},
     rules::{Rule, as_plain_cedar},
     schema::{RequestSchema, TenantAttribute},
     side::Side,
@@ -37,7 +37,7 @@ use super::{
     witness::{FORMED, Reading},
 };
 
-/// How often the search goes on after a request that was not real, and that taught it only a value to try.
+/// How many of the solver's requests may fail to replay before the answer is unknown.
 const MAX_GUESSES: usize = 6;
 const CONFLICTS_BEFORE_LINKING: usize = 3;
 const MAX_HINTS: usize = 16;
@@ -45,7 +45,7 @@ const MAX_HINTS: usize = 16;
 pub(super) struct Question<'a> {
     /// The config whose callers, routes and entities the request must fit.
     pub(super) side: &'a Side,
-    pub(super) scene: &'a Scene<'a>,
+    pub(super) request_set: &'a RequestSet<'a>,
     pub(super) schema: RequestSchema,
     /// Whether the resource is in one tenant although its route names none.
     pub(super) has_tenant_from_data: bool,
@@ -62,7 +62,7 @@ pub(super) struct Question<'a> {
 /// A question as the solver gets it, with flags in the place of patterns.
 struct Search<'a, R> {
     side: &'a Side,
-    requests: Requests<'a>,
+    request_facts: RequestFacts<'a>,
     replay: R,
     flags: Flags,
     grammars: Vec<Grammar>,
@@ -73,17 +73,17 @@ struct Search<'a, R> {
     wishes: Vec<String>,
     /// The facts that were learnt.
     learnt: BTreeSet<String>,
-    /// The strings that any of it names.
+    /// The string literals in the rules and the facts.
     named: BTreeSet<String>,
 }
 
 impl<'a> Question<'a> {
-    /// Whether `allowing` allows any request of the scene.
-    pub(super) fn new(side: &'a Side, scene: &'a Scene<'a>, allowing: Vec<Rule>) -> Self {
+    /// Whether `allowing` allows any request of the set.
+    pub(super) fn new(side: &'a Side, request_set: &'a RequestSet<'a>, allowing: Vec<Rule>) -> Self {
         Self {
             side,
-            scene,
-            schema: side.schema(scene.target()),
+            request_set,
+            schema: side.schema(request_set.target()),
             has_tenant_from_data: false,
             allowing,
             required: "true".into(),
@@ -100,7 +100,7 @@ impl<'a> Question<'a> {
         replay: impl AsyncFn(&Value) -> Option<Replay>,
     ) -> Result<Option<Value>, Unknown> {
         let mentions = Mentions::of(self.allowing.iter().chain(&self.denying).chain(&self.hints));
-        let (Scene::Route(on), Some(key)) = (self.scene, self.key(&mentions)) else {
+        let (RequestSet::Route(on), Some(key)) = (self.request_set, self.key(&mentions)) else {
             return self.search(&mentions, solver, &replay).await;
         };
         match solver.memo.recall(&key, on) {
@@ -114,7 +114,7 @@ impl<'a> Question<'a> {
     }
 
     fn key(&self, mentions: &Mentions) -> Option<Key> {
-        let Scene::Route(on) = self.scene else { return None };
+        let RequestSet::Route(on) = self.request_set else { return None };
         Some(Key {
             route: RouteKey::of(on, mentions, self.required != "true")?,
             config: self.side.config.clone(),
@@ -134,18 +134,21 @@ impl<'a> Question<'a> {
         let mut flags = Flags::default();
         let hints = self.hints.iter().take(MAX_HINTS).map(|hint| flags.replace_in(&hint.condition));
         let hints = hints.collect::<Result<Vec<_>, _>>()?;
-        let mut search = self.start(self.requests(mentions)?, flags, replay)?;
+        let mut search = self.start(self.request_facts(mentions)?, flags, replay)?;
         match search.find(solver, None).await {
             Err(Unknown::NotReplayed) => search.try_hints(solver, &hints).await.map(Some),
             answer => answer,
         }
     }
 
-    /// What makes a better example, where a request can be like that.
+    /// Conditions that make an example easier to read. The search drops them if no request meets them.
     fn wishes(&self, mentions: &Mentions) -> Vec<String> {
         // The solver likes to give texts one value, and a caller's ID as an invoice's would confuse a reader.
-        let params =
-            if let Scene::Route(on) = self.scene { Vec::from_iter(on.params.keys()) } else { Vec::new() };
+        let params = if let RequestSet::Route(on) = self.request_set {
+            Vec::from_iter(on.params.keys())
+        } else {
+            Vec::new()
+        };
         let parts: Vec<_> =
             params.iter().map(|name| ghost(&param_ghost(name))).chain(["principal.service".into()]).collect();
         let wholes = [
@@ -177,12 +180,13 @@ impl<'a> Question<'a> {
         wishes
     }
 
-    fn requests(&'a self, mentions: &'a Mentions) -> Result<Requests<'a>, Unknown> {
-        let has_tenant =
-            self.has_tenant_from_data || self.scene.resource().is_some_and(|own| own.tenant.is_some());
-        let requests = Requests { scene: self.scene, schema: &self.schema, mentions, has_tenant };
-        let kind = requests.resource_type();
-        // The engine then decides twice, with and without the attribute.
+    fn request_facts(&'a self, mentions: &'a Mentions) -> Result<RequestFacts<'a>, Unknown> {
+        let has_tenant = self.has_tenant_from_data
+            || self.request_set.resource().is_some_and(|resource| resource.tenant.is_some());
+        let request_facts =
+            RequestFacts { request_set: self.request_set, schema: &self.schema, mentions, has_tenant };
+        let kind = request_facts.resource_type();
+        // The engine decides such a request twice, with and without the attribute, and the solver cannot.
         if has_tenant
             && mentions.tests_resource_for_tenant
             && self.schema.declarations().tenant_attribute(kind) == TenantAttribute::Neither
@@ -191,18 +195,21 @@ impl<'a> Question<'a> {
                 "`resource has tenant`, where {kind} does not declare it"
             )));
         }
-        Ok(requests)
+        Ok(request_facts)
     }
 
     fn start<R>(
         &self,
-        requests: Requests<'a>,
+        request_facts: RequestFacts<'a>,
         mut flags: Flags,
         replay: R,
     ) -> Result<Search<'a, R>, Unknown> {
         let callers = self.side.callers();
-        let facts =
-            [callers.facts(requests.mentions, SystemTime::now()), requests.facts(), self.required.clone()];
+        let facts = [
+            callers.facts(request_facts.mentions, SystemTime::now()),
+            request_facts.in_cedar(),
+            self.required.clone(),
+        ];
         let mut prepare = |rules, facts: &str| {
             let conditions =
                 as_plain_cedar(rules).into_iter().chain([(Effect::Forbid, negated(parse(facts)?))]);
@@ -213,22 +220,22 @@ impl<'a> Question<'a> {
         let (allowing, denying) =
             (prepare(&self.allowing, &all(facts))?, prepare(&self.denying, &self.denying_needs)?);
         let mut grammars = grammar::of_callers(callers.deployment);
-        grammars.push(grammar::of_path(self.scene));
+        grammars.push(grammar::of_path(self.request_set));
         for grammar in &mut grammars {
             grammar.premise = format!("({})", flags.replace_in(&parse(&grammar.premise)?)?);
         }
-        let ghosts = requests.ghosts().into_iter().chain(flags.ghosts()).collect();
-        let schema = self.schema.clone().without_unread(|name| requests.mentions.reads(name)).compile(
-            requests.resource_type(),
+        let ghosts = request_facts.ghosts().into_iter().chain(flags.ghosts()).collect();
+        let schema = self.schema.clone().without_unread(|name| request_facts.mentions.reads(name)).compile(
+            request_facts.resource_type(),
             ghosts,
-            requests.mentions.names_actions,
+            request_facts.mentions.names_actions,
         )?;
         let named =
             allowing.iter().chain(&denying).flat_map(|(_, condition)| strings_in(condition)).collect();
-        let (denying, wishes) = (compile(denying, &schema)?, self.wishes(requests.mentions));
+        let (denying, wishes) = (compile(denying, &schema)?, self.wishes(request_facts.mentions));
         Ok(Search {
             side: self.side,
-            requests,
+            request_facts,
             replay,
             flags,
             grammars,
@@ -258,7 +265,7 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
                 extra.into_iter().chain(&assumed).map(|demand| (Effect::Forbid, negated(demand.clone())));
             let allowing = compile(self.allowing.iter().cloned().chain(demands), &self.schema)?;
             let Some(env) = solver.find(&allowing, &self.denying, deadline).await? else {
-                // Only without any wish does this show that there is no request.
+                // A wish may be what rules the requests out, so only a search without wishes proves anything.
                 if assumed.is_empty() {
                     return Ok(None);
                 }
@@ -293,15 +300,22 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
                     self.named.extend(values);
                 }
                 Outcome::Real(texts) => {
-                    let reading =
-                        Reading { model: &model, texts: &texts, requests: &self.requests, side: self.side };
-                    if let Some(case) = plainest(reading.cases(), self.requests.mentions, &self.replay).await
+                    let reading = Reading {
+                        model: &model,
+                        texts: &texts,
+                        request_facts: &self.request_facts,
+                        side: self.side,
+                    };
+                    if let Some(case) =
+                        plainest(reading.cases(), self.request_facts.mentions, &self.replay).await
                     {
                         return Ok(Some(case));
                     }
                     guesses += 1;
-                    let facts =
-                        [facts_about_form(&model, self.requests.mentions), self.facts_about_tenant(&reading)];
+                    let facts = [
+                        facts_about_form(&model, self.request_facts.mentions),
+                        self.facts_about_tenant(&reading),
+                    ];
                     self.learn(facts.concat())?;
                 }
             }
@@ -335,7 +349,8 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
 
     /// Ties a tenant that the route makes of several parts to its parameters, for the model's values.
     fn facts_about_tenant(&self, reading: &Reading<'_>) -> Vec<String> {
-        let template = self.requests.scene.resource().and_then(|resource| resource.tenant.as_deref());
+        let template =
+            self.request_facts.request_set.resource().and_then(|resource| resource.tenant.as_deref());
         let Some(template @ [_, _, ..]) = template else { return Vec::new() };
         let values = [
             fill_plain(template, &reading.params()),
@@ -353,7 +368,7 @@ fn strings_in(condition: &Expr) -> Vec<String> {
     subexpressions(condition).into_iter().filter_map(text).collect()
 }
 
-/// Rules out each text of the model's context that has another form than its real values.
+/// Rules out each malformed value in the model's context, such as a serial number that is not hex.
 fn facts_about_form(model: &Model, mentions: &Mentions) -> Vec<String> {
     let mut facts = Vec::new();
     for (record, name, _) in FORMED.into_iter().filter(|(_, name, _)| mentions.reads(name)) {

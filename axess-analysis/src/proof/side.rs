@@ -18,7 +18,7 @@ use serde_json::{Map, Value};
 use super::{
     callers::Callers,
     credentials::{Conditions, Presented},
-    request_set::{Scene, target_of},
+    request_set::{RequestSet, target_of},
     rules::{Known, Members, Rule},
     schema::{Declarations, RequestSchema},
     verdict::Unknown,
@@ -143,17 +143,17 @@ impl Side {
     }
 
     /// The actions and types that no route has, and that a handler may ask about.
-    pub(super) fn handler_scenes(&self) -> Vec<Scene<'_>> {
+    pub(super) fn handler_checks(&self) -> Vec<RequestSet<'_>> {
         let routed: BTreeSet<_> = self.routes.iter().filter_map(target_of).collect();
-        let mut scenes = Vec::new();
+        let mut request_sets = Vec::new();
         for action in self.actions.values() {
             for resource_type in &action.resource_types {
                 if !routed.contains(&(action.name.as_str(), resource_type.as_str())) {
-                    scenes.push(Scene::Handler { action: &action.name, resource_type });
+                    request_sets.push(RequestSet::Handler { action: &action.name, resource_type });
                 }
             }
         }
-        scenes
+        request_sets
     }
 
     /// Whether a request with `..` in this route's wildcard is refused, as it is wherever something reads that.
@@ -162,8 +162,8 @@ impl Side {
         let is_read = match &route.demand {
             DemandSummary::Public => false,
             DemandSummary::Authenticated => self.caller_forbids_read_path,
-            DemandSummary::Permit(_, own) => {
-                self.reads_path || own.tenant.iter().chain([&own.id]).any(has_parameter)
+            DemandSummary::Permit(_, resource) => {
+                self.reads_path || resource.tenant.iter().chain([&resource.id]).any(has_parameter)
             }
         };
         is_read && route.path.iter().any(Part::is_wildcard)
@@ -175,8 +175,8 @@ impl Side {
 
     /// The rules for an action and a type of resource. Without a target, every caller is permitted that no `forbid` refuses.
     pub(super) fn rules(&self, target: Option<(&str, &str)>) -> Result<Vec<Rule>, Unknown> {
-        let own = self.policies_for(target).filter_map(|policy| self.rule(policy, target).transpose());
-        target.is_none().then(|| Rule::permit("true")).into_iter().chain(own).collect()
+        let rules = self.policies_for(target).filter_map(|policy| self.rule(policy, target).transpose());
+        target.is_none().then(|| Rule::permit("true")).into_iter().chain(rules).collect()
     }
 
     /// The policies whose scope allows the target's action, in order.
@@ -285,7 +285,7 @@ pub(super) fn with_provider_if_needed<'a>(
     case: &Value,
 ) -> Value {
     let (mut case, stated) =
-        (case.clone(), BTreeSet::from_iter(resources.into_iter().map(|own| own.must_exist)));
+        (case.clone(), BTreeSet::from_iter(resources.into_iter().map(|resource| resource.must_exist)));
     if let (true, Value::Object(case)) = (stated.contains(&Some(true)) || stated.len() > 1, &mut case) {
         case.entry("entities").or_insert_with(|| Value::Array(Vec::new()));
     }

@@ -28,7 +28,7 @@ pub(super) enum Outcome {
 pub(super) struct Strings<'a> {
     pub(super) model: &'a Model,
     pub(super) flags: &'a Flags,
-    /// The strings that the question names. A text may neither take one nor lose one as its value.
+    /// The question's string literals. A text that equals one in the model keeps that value, and no other text gets it.
     pub(super) named: &'a BTreeSet<String>,
 }
 
@@ -54,15 +54,18 @@ impl Strings<'_> {
     /// `grammars` are those whose premises hold of the model.
     pub(super) fn realize(&self, grammars: &[&Grammar]) -> Result<Outcome, Unknown> {
         let is_piece = |variable: &Variable| {
-            grammars.iter().flat_map(|own| &own.pieces).any(|piece| piece.variable == *variable)
+            grammars.iter().flat_map(|grammar| &grammar.pieces).any(|piece| piece.variable == *variable)
         };
-        let variables =
-            self.flags.by_variable().keys().filter_map(|own| Some((own, self.model.text_of(own)?)));
+        let variables = self
+            .flags
+            .by_variable()
+            .keys()
+            .filter_map(|variable| Some((variable, self.model.text_of(variable)?)));
         let variables: Vec<_> = variables.collect();
         let others: Vec<_> = variables
             .iter()
-            .filter(|(own, _)| !is_piece(own))
-            .map(|(own, _)| Grammar::of_variable((*own).clone()))
+            .filter(|(variable, _)| !is_piece(variable))
+            .map(|(variable, _)| Grammar::of_variable((*variable).clone()))
             .collect();
         let (mut problems, mut conflicts) = (Vec::new(), Vec::new());
         for grammar in grammars.iter().copied().chain(&others) {
@@ -73,7 +76,8 @@ impl Strings<'_> {
         if !conflicts.is_empty() {
             return Ok(Outcome::Conflicts(conflicts));
         }
-        // The first grammar, and in it the first piece, chooses a shared text. Any may be the strictest one.
+        // Whichever piece comes first chooses the value of a text that several share, and the strictest must do
+        // so. It is not known which that is, so each gets a turn.
         let mut tried = BTreeSet::new();
         let orders = (0..grammars.len().max(1))
             .flat_map(|first| [(first, Order::Forwards), (first, Order::Backwards)]);
@@ -90,7 +94,7 @@ impl Strings<'_> {
         Ok(Outcome::Disagreement(tried))
     }
 
-    /// Facts that tie each pattern on a whole text to the named value of a piece, where one decides the other.
+    /// Facts that tie a pattern to a piece's literal value, as `…/ns/shop/*` on an ID implies the tenant `shop`.
     pub(super) fn links(&self, grammars: &[Grammar]) -> Result<Vec<String>, Unknown> {
         let mut facts = Vec::new();
         for grammar in grammars {
@@ -156,17 +160,17 @@ impl Strings<'_> {
             if let Some(whole) = problem.solve(&claims, &[])? {
                 // A text that the solver has made up differs from every string in the question.
                 let mut pieces = problem.grammar.pieces.iter().zip(&problem.values);
-                let took_a_name = pieces.find_map(|(piece, solvers)| {
+                let took_a_literal = pieces.find_map(|(piece, in_model)| {
                     Some((
                         piece,
-                        piece.value_in(&whole).filter(|own| {
-                            own != solvers && self.named.contains(own) && !self.named.contains(solvers)
+                        piece.value_in(&whole).filter(|value| {
+                            value != in_model && self.named.contains(value) && !self.named.contains(in_model)
                         })?,
                     ))
                 });
-                let Some((piece, name)) = took_a_name else { return Ok(conflicts) };
+                let Some((piece, name)) = took_a_literal else { return Ok(conflicts) };
                 let test = not(equals(&piece.variable.text(), &name));
-                // It was added before, and has been dropped after a conflict.
+                // A conflict has dropped this claim before, so adding it again would never end.
                 if !added.insert(test.clone()) {
                     return Ok(conflicts);
                 }
@@ -175,7 +179,7 @@ impl Strings<'_> {
             }
             let core = problem.smallest_conflict(&[], &claims)?;
             conflicts.push(self.rule_out(problem, &core)?);
-            // Without one of its claims the next conflict shows, which saves asking the solver for each.
+            // Dropping one of its claims uncovers the next conflict, which saves a round with the solver.
             let Some((dropped, _)) = core.iter().max_by_key(|(_, constraint)| constraint.must_match) else {
                 return Ok(conflicts);
             };
@@ -186,7 +190,8 @@ impl Strings<'_> {
 
     /// The fact that the claims in `core` are not all true.
     ///
-    /// If one gives a piece a named value, the fact covers each other name that is no better. The solver would try them all.
+    /// If one gives a piece a literal value, the fact also excludes every literal that fails the same constraints.
+    /// Otherwise the solver would try each in turn.
     fn rule_out(&self, problem: &Problem<'_>, core: &[&Claim]) -> Result<String, Unknown> {
         let mut tests: Vec<_> = core.iter().map(|(test, _)| test.clone()).collect();
         let has = |piece: &Piece, value: &str| equals(&piece.variable.text(), value);
@@ -219,16 +224,18 @@ impl Strings<'_> {
         if let (Order::Backwards, [parts @ .., _whole]) = (order, in_order.as_mut_slice()) {
             parts.reverse();
         }
-        for (piece, solvers) in in_order.into_iter().filter(|(_, solvers)| !self.named.contains(*solvers)) {
-            let mut chosen: Vec<_> =
-                pieces().filter_map(|(piece, solvers)| Some(has(piece, real.get(solvers)?, true))).collect();
-            if real.contains_key(solvers) {
+        for (piece, in_model) in in_order.into_iter().filter(|(_, in_model)| !self.named.contains(*in_model))
+        {
+            let mut chosen: Vec<_> = pieces()
+                .filter_map(|(piece, in_model)| Some(has(piece, real.get(in_model)?, true)))
+                .collect();
+            if real.contains_key(in_model) {
                 continue;
             }
             // Texts that differ in the model must differ in the example.
             let is_free = |value: &String| {
                 !self.named.contains(value)
-                    && !real.values().any(|own| own == value)
+                    && !real.values().any(|taken| taken == value)
                     && !self.model.has_text(value)
             };
             let examples = piece
@@ -247,12 +254,12 @@ impl Strings<'_> {
                     return Ok(false);
                 };
                 chosen.push(has(piece, &found, false));
-                value = Some(found).filter(|found| is_free(found) || found == solvers);
+                value = Some(found).filter(|found| is_free(found) || found == in_model);
             }
-            real.extend(value.map(|value| (solvers.clone(), value)));
+            real.extend(value.map(|value| (in_model.clone(), value)));
         }
         let chosen: Vec<_> =
-            pieces().filter_map(|(piece, solvers)| Some(has(piece, real.get(solvers)?, true))).collect();
+            pieces().filter_map(|(piece, in_model)| Some(has(piece, real.get(in_model)?, true))).collect();
         Ok(problem.solve(&claims, &chosen)?.is_some())
     }
 }
@@ -263,7 +270,7 @@ impl Problem<'_> {
         solve(&Vec::from_iter(self.grammar.constraints.iter().chain(more).chain(claimed)))
     }
 
-    /// Of `candidates`, which no text meets together with `kept`, a part from which nothing can be left out.
+    /// Given that no text meets `kept` and all of `candidates`, a minimal subset of the latter for which that holds.
     fn smallest_conflict<'c>(
         &self,
         kept: &[&'c Claim],

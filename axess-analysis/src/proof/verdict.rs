@@ -33,7 +33,7 @@ pub struct Example {
     /// `None` is an anonymous caller.
     pub caller: Option<String>,
     pub request: String,
-    /// A `[[case]]` table for `axess test`, which fails until the finding is mended.
+    /// A `[[case]]` table for `axess test`, which fails until the finding is fixed.
     pub case: String,
 }
 

@@ -18,8 +18,8 @@ use super::{
     formula::{CALLER_ID, Pattern, quoted},
     mentions::FROM_CREDENTIAL,
     model::Model,
-    request_facts::{RESOURCE_TENANT, Requests, TENANT_ENTITY, param_ghost},
-    request_set::{Params, Scene, fill, fill_plain, unfill},
+    request_facts::{RESOURCE_TENANT, RequestFacts, TENANT_ENTITY, param_ghost},
+    request_set::{Params, RequestSet, fill, fill_plain, unfill},
     schema::{OUR_CONTEXT, members},
     side::{Side, parents_in, uid_in},
     strings::RealTexts,
@@ -30,7 +30,7 @@ const IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove
 const DELIMITERS: [char; 7] = [':', '@', '(', ')', ',', '=', '$'];
 const IN_WILDCARD: &AsciiSet = &IN_SEGMENT.remove(b'/');
 
-/// The texts of the context that have a form, each with a value for where the solver's has another.
+/// The members of the context that have a fixed form, each with a value to use if the solver's is malformed.
 pub(super) const FORMED: [(&str, &str, &str); 8] = [
     ("certificate", "thumbprint", "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA"),
     ("certificate", "subject", "CN=example"),
@@ -54,7 +54,7 @@ enum Escape {
 pub(super) struct Reading<'a> {
     pub(super) model: &'a Model,
     pub(super) texts: &'a RealTexts,
-    pub(super) requests: &'a Requests<'a>,
+    pub(super) request_facts: &'a RequestFacts<'a>,
     pub(super) side: &'a Side,
 }
 
@@ -64,14 +64,14 @@ impl Reading<'_> {
         let mut all_params = vec![self.params()];
         // A tenant that the route makes of several parts need not be the one that the model's parameters give.
         if let Some(template @ [_, _, ..]) =
-            self.requests.scene.resource().and_then(|resource| resource.tenant.as_deref())
+            self.request_facts.request_set.resource().and_then(|resource| resource.tenant.as_deref())
             && let Some(values) = unfill(template, self.real(self.model.ghost(RESOURCE_TENANT)))
         {
             let values = values.into_iter().map(|(name, value)| (name.to_owned(), value.to_owned()));
             all_params.push(self.params().into_iter().chain(values).collect());
         }
         // For the pattern `*:cancel` the solver may give `:cancel`, which leaves the other table's parameter empty.
-        if let Scene::Route(on) = self.requests.scene {
+        if let RequestSet::Route(on) = self.request_facts.request_set {
             let narrowed = on.params.iter().filter(|(_, pattern)| **pattern != Pattern::wildcard());
             let samples: Params = narrowed.map(|(name, pattern)| (name.clone(), pattern.sample())).collect();
             all_params
@@ -79,7 +79,7 @@ impl Reading<'_> {
         }
         let mut cases = Vec::new();
         for (params, has_entities) in
-            [false, true].into_iter().flat_map(|has| all_params.iter().map(move |own| (own, has)))
+            [false, true].into_iter().flat_map(|has| all_params.iter().map(move |params| (params, has)))
         {
             cases.extend(
                 [Escape::WhereNeeded, Escape::FirstCharacter]
@@ -91,7 +91,7 @@ impl Reading<'_> {
     }
 
     pub(super) fn params(&self) -> Params {
-        let Scene::Route(on) = self.requests.scene else { return Params::new() };
+        let RequestSet::Route(on) = self.request_facts.request_set else { return Params::new() };
         on.params
             .keys()
             .map(|name| (name.clone(), self.real(self.model.ghost(&param_ghost(name))).to_owned()))
@@ -103,26 +103,26 @@ impl Reading<'_> {
     }
 
     fn case(&self, params: &Params, escape: Escape, has_entities: bool) -> Value {
-        let (model, scene) = (self.model, self.requests.scene);
+        let (model, request_set) = (self.model, self.request_facts.request_set);
         let names = self.real_names(params);
         let mut case = self.credentials();
         case.extend(self.request(params, escape).map(|request| ("request".to_owned(), request.into())));
-        if let Scene::Handler { action, .. } = scene {
+        if let RequestSet::Handler { action, .. } = request_set {
             case.insert("action".into(), (*action).into());
             case.insert(
                 "resource".into(),
                 names.get(&model.resource).unwrap_or(&model.resource).to_string().into(),
             );
         }
-        // Ghosts are in no schema but the solver's.
+        // This leaves out the ghosts, which only the solver's schema declares.
         let is_declared = |name: &str| {
-            self.requests.schema.context.get("attributes").is_some_and(|all| all.get(name).is_some())
+            self.request_facts.schema.context.get("attributes").is_some_and(|all| all.get(name).is_some())
         };
-        let own_context = members(&model.context)
+        let app_context = members(&model.context)
             .filter(|(name, _)| is_declared(name) && !OUR_CONTEXT.contains(&name.as_str()));
         case.insert(
             "context".into(),
-            own_context.map(|(name, value)| (name, self.data(value, &names))).collect(),
+            app_context.map(|(name, value)| (name, self.data(value, &names))).collect(),
         );
         if has_entities {
             case.insert("entities".into(), self.entities(params, &names).into());
@@ -131,14 +131,14 @@ impl Reading<'_> {
     }
 
     fn request(&self, params: &Params, escape: Escape) -> Option<String> {
-        let solvers = self.real(self.model.text("/request/method"));
-        let is_usable =
-            self.requests.mentions.reads("method") && has_form(&["context", "request", "method"], solvers);
-        let Scene::Route(on) = self.requests.scene else {
+        let in_model = self.real(self.model.text("/request/method"));
+        let is_usable = self.request_facts.mentions.reads("method")
+            && has_form(&["context", "request", "method"], in_model);
+        let RequestSet::Route(on) = self.request_facts.request_set else {
             let path = Some(self.real(self.model.text("/request/path"))).filter(|path| path.starts_with('/'));
-            let is_read = ["method", "path"].iter().any(|name| self.requests.mentions.reads(name));
+            let is_read = ["method", "path"].iter().any(|name| self.request_facts.mentions.reads(name));
             let path = utf8_percent_encode(path.unwrap_or("/"), IN_WILDCARD);
-            return is_read.then(|| format!("{} {path}", if is_usable { solvers } else { "GET" }));
+            return is_read.then(|| format!("{} {path}", if is_usable { in_model } else { "GET" }));
         };
         let usual = on.usual_method()?;
         let escape = |part: &Part, value: &str| {
@@ -160,7 +160,7 @@ impl Reading<'_> {
                 }
             }
         };
-        Some(format!("{} {}", if is_usable { solvers } else { usual }, fill(&on.route.path, params, escape)))
+        Some(format!("{} {}", if is_usable { in_model } else { usual }, fill(&on.route.path, params, escape)))
     }
 
     fn credentials(&self) -> Map<String, Value> {
@@ -188,11 +188,11 @@ impl Reading<'_> {
             model
                 .context
                 .pointer("/request/time")
-                .filter(|_| self.requests.mentions.reads("time"))
+                .filter(|_| self.request_facts.mentions.reads("time"))
                 .and_then(time_in),
         );
         set("user", self.record("user", |_| true).map(Value::Object));
-        let is_read = |name: &str| name != "san_uris" && self.requests.mentions.reads(name);
+        let is_read = |name: &str| name != "san_uris" && self.request_facts.mentions.reads(name);
         set(
             "certificate",
             self.record("certificate", is_read).filter(|members| !members.is_empty()).map(Value::Object),
@@ -202,7 +202,7 @@ impl Reading<'_> {
             "bound" => true,
             "issuer" => has_jwt_svid,
             "subject" => {
-                !self.requests.mentions.reads("subject")
+                !self.request_facts.mentions.reads("subject")
                     || has_jwt_svid
                     || matches!(service_source, Some(Source::TokenSubject { .. }))
             }
@@ -218,7 +218,7 @@ impl Reading<'_> {
         for (name, value) in members(self.model.context.get(record)?).filter(|(name, _)| is_wanted(name)) {
             let mut value = self.data(value, &BTreeMap::new());
             if let Some((.., sample)) =
-                FORMED.iter().find(|(own, member, _)| (*own, *member) == (record, name.as_str()))
+                FORMED.iter().find(|(parent, member, _)| (*parent, *member) == (record, name.as_str()))
             {
                 let texts = match &mut value {
                     Value::Array(items) => items.as_mut_slice(),
@@ -237,9 +237,11 @@ impl Reading<'_> {
     }
 
     fn resource_tenant(&self, params: &Params) -> Option<String> {
-        match self.requests.scene.resource().and_then(|resource| resource.tenant.as_ref()) {
+        match self.request_facts.request_set.resource().and_then(|resource| resource.tenant.as_ref()) {
             Some(template) => Some(fill_plain(template, params)),
-            None => self.requests.has_tenant.then(|| self.real(self.model.ghost(RESOURCE_TENANT)).to_owned()),
+            None => {
+                self.request_facts.has_tenant.then(|| self.real(self.model.ghost(RESOURCE_TENANT)).to_owned())
+            }
         }
     }
 
@@ -253,7 +255,10 @@ impl Reading<'_> {
             );
         };
         let is_named = |uid: &EntityUid| {
-            self.requests.mentions.ids_of(&uid.type_name().to_string()).any(|id| id == uid.id().unescaped())
+            self.request_facts
+                .mentions
+                .ids_of(&uid.type_name().to_string())
+                .any(|id| id == uid.id().unescaped())
         };
         for parent in
             model.entities.get(&model.principal).into_iter().flat_map(parents_in).filter(|uid| !is_named(uid))
@@ -266,11 +271,11 @@ impl Reading<'_> {
         }
         if let (Some(entity), Some(tenant)) =
             (model.context.get(TENANT_ENTITY).and_then(uid_in), self.resource_tenant(params))
-            && self.requests.has_tenant_entity()
+            && self.request_facts.has_tenant_entity()
         {
             rename(&entity, &tenant);
         }
-        if let Some(resource) = self.requests.scene.resource() {
+        if let Some(resource) = self.request_facts.request_set.resource() {
             rename(&model.resource, &fill_plain(&resource.id, params));
         }
         rename(&model.principal, self.real(model.ghost(CALLER_ID)));
@@ -280,11 +285,12 @@ impl Reading<'_> {
     /// What a provider would give. It adds to the static entities' parents, and takes none away.
     fn entities(&self, params: &Params, names: &BTreeMap<EntityUid, EntityUid>) -> Vec<Value> {
         let (mut entities, mut seen) = (Vec::new(), BTreeSet::new());
-        // Where a renamed entity meets one that has its name already, the renamed one counts.
+        // An entity may get a real name that another has in the model. The renamed one then wins, so it goes first.
         let (renamed, others): (Vec<_>, Vec<_>) =
             self.model.entities.iter().partition(|(uid, _)| names.contains_key(*uid));
-        for (solvers, entry) in renamed.into_iter().chain(others) {
-            let (uid, is_resource) = (names.get(solvers).unwrap_or(solvers), *solvers == self.model.resource);
+        for (in_model, entry) in renamed.into_iter().chain(others) {
+            let (uid, is_resource) =
+                (names.get(in_model).unwrap_or(in_model), *in_model == self.model.resource);
             let is_of = |uid: &EntityUid, kind: &str| uid.type_name().to_string() == kind;
             let mut parents: BTreeSet<_> =
                 parents_in(entry).iter().map(|parent| names.get(parent).unwrap_or(parent).clone()).collect();
@@ -329,7 +335,9 @@ impl Reading<'_> {
         match value {
             Value::String(text) => self.real(text).into(),
             Value::Array(items) => items.iter().map(|item| self.data(item, names)).collect(),
-            Value::Object(own) => own.iter().map(|(name, member)| (name, self.data(member, names))).collect(),
+            Value::Object(record) => {
+                record.iter().map(|(name, member)| (name, self.data(member, names))).collect()
+            }
             Value::Null | Value::Bool(_) | Value::Number(_) => value.clone(),
         }
     }

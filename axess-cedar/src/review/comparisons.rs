@@ -119,7 +119,7 @@ fn members<'a>(records: &[Operand<'a>], name: &'a str) -> Vec<Operand<'a>> {
     let member_of = |record: &Operand<'a>| match record {
         Operand::Path(path) => vec![Operand::Path([path.as_slice(), &[name]].concat())],
         Operand::Record(members) => {
-            members.iter().filter(|(own, _)| *own == name).flat_map(|(_, member)| operands(member)).collect()
+            members.iter().filter(|(key, _)| *key == name).flat_map(|(_, member)| operands(member)).collect()
         }
         Operand::Text(_) | Operand::Pattern(_) | Operand::Entity(_) | Operand::Other => vec![Operand::Other],
     };

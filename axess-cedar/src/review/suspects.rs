@@ -1,4 +1,4 @@
-//! Values that an odd URL or a provider could give, and that are almost always a slip.
+//! Values that an odd URL or a provider could give, and that are almost always a mistake.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -32,7 +32,7 @@ impl StaticIds {
     }
 }
 
-/// Where comparing `subject` with `value` is probably a slip: the value as it is written, and why.
+/// Where comparing `subject` with `value` is probably a mistake: the value as it is written, and why.
 pub(super) fn doubt(
     subject: &[&str],
     value: &Operand<'_>,

@@ -124,7 +124,7 @@ impl Range {
         match self.field {
             Field::Method => meant.push(bare.to_uppercase().replace("HEAD", "GET")),
             Field::Thumbprint => {
-                meant = Vec::from_iter(bare.parse::<Thumbprint>().map(|own| own.to_string()))
+                meant = Vec::from_iter(bare.parse::<Thumbprint>().map(|thumbprint| thumbprint.to_string()))
             }
             Field::Serial => {
                 let digits = bare.to_lowercase().trim_start_matches("0x").replace(':', "");
