@@ -122,3 +122,18 @@ fn join(tests: impl IntoIterator<Item = String>, operator: &str, of_none: &str) 
     let tests: Vec<_> = tests.into_iter().collect();
     if tests.is_empty() { of_none.to_owned() } else { format!("({})", tests.join(operator)) }
 }
+
+#[cfg(test)]
+mod tests {
+    use cedar_policy::pst::Expr;
+
+    use super::*;
+    use crate::proof::syntax::parse;
+
+    #[test]
+    fn cedar_reads_a_written_pattern_as_the_same_pattern() {
+        let pattern = Pattern::between(&["a*\"b", "\\é\n", ""]);
+        let parsed = parse(&pattern.test("context.relay")).unwrap();
+        assert!(matches!(&*parsed, Expr::Like { pattern: read, .. } if Pattern::of_like(read) == pattern));
+    }
+}

@@ -199,3 +199,33 @@ fn of_kind(kind: &CallerKind) -> Vec<Grammar> {
     }
     grammars
 }
+
+#[cfg(test)]
+mod tests {
+    use axess_core::callers::{Form, FormPart};
+
+    use super::*;
+
+    /// Whether the ID is taken to have a piece that matches these texts with wildcards between them.
+    fn has_match(piece: &Piece, texts: &[&str], id: &str) -> bool {
+        piece.constraint(&Pattern::between(texts), true).shape.contains(id)
+    }
+
+    #[test]
+    fn a_pattern_on_a_tenant_stays_within_its_segment() {
+        let source = Source::InId { before: Form::text("spiffe://d/t-"), after: Form(vec![FormPart::Path]) };
+        let (tenant, id) = (Piece::of_principal("tenant", &source).unwrap(), "spiffe://d/t-acme/eu/web");
+        assert_eq!(tenant.value_in(id).unwrap(), "acme");
+        assert!(has_match(&tenant, &["ac", ""], id));
+        assert!(!has_match(&tenant, &["", "eu"], id) && !has_match(&tenant, &["acme/eu"], id));
+    }
+
+    #[test]
+    fn a_pattern_on_an_issuer_does_not_reach_into_the_subject() {
+        let source = Source::TokenIssuer(Form(vec![FormPart::Any]));
+        let (issuer, id) = (Piece::of_principal("trust_domain", &source).unwrap(), "https://as/1#job#2");
+        assert_eq!(issuer.value_in(id).unwrap(), "https://as/1");
+        assert!(has_match(&issuer, &["", "/1"], id));
+        assert!(!has_match(&issuer, &["", "job"], id) && !has_match(&issuer, &["https://as/1#job"], id));
+    }
+}

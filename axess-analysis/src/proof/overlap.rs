@@ -136,3 +136,17 @@ pub(super) fn leading_segments(route: &RouteSummary) -> Vec<String> {
 fn segments(route: &RouteSummary) -> Vec<String> {
     fill(&route.path, &Params::new(), |_, _| MARK.to_string()).split('/').map(str::to_owned).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn two_segments_share_the_narrower_one_or_cross_or_share_nothing() {
+        let marked = |segment: &str| segment.replace('*', &MARK.to_string());
+        let overlap = |left, right| overlap_of_segments(&marked(left), &marked(right));
+        assert!(overlap("*", "a-*") == Overlap::Sample(marked("a-*")));
+        assert!(overlap("a-*", "*.json") == Overlap::Crossing);
+        assert!(overlap("a-*", "b-*") == Overlap::Nothing && overlap("a-*", "a-") == Overlap::Nothing);
+    }
+}

@@ -138,3 +138,29 @@ pub(super) fn shares_segment(path: &[Part], index: usize) -> bool {
     };
     is_separator(index.saturating_sub(1)) || is_separator(index + 1)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn file_name() -> Vec<Part> {
+        let (text, parameter) =
+            (|text: &str| Part::Text(text.into()), |name: &str| Part::Parameter(name.into()));
+        vec![text("/"), parameter("dir"), text("/"), parameter("name"), text("."), parameter("kind")]
+    }
+
+    #[test]
+    fn a_value_ends_where_the_text_after_it_first_occurs() {
+        let template = file_name();
+        assert_eq!(
+            unfill(&template, "/a/b.tar.gz").unwrap(),
+            [("dir", "a"), ("name", "b"), ("kind", "tar.gz")]
+        );
+        assert_eq!(unfill(&template, "/a/b"), None);
+    }
+
+    #[test]
+    fn parameters_share_a_segment_only_with_no_slash_between_them() {
+        assert_eq!([1, 3, 5].map(|index| shares_segment(&file_name(), index)), [false, true, true]);
+    }
+}

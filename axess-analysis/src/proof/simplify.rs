@@ -66,3 +66,19 @@ fn without(case: &Value, pointer: &str) -> Option<Value> {
     }
     Some(case)
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_case_keeps_its_caller_and_only_what_the_replay_needs() {
+        let case =
+            json!({ "caller": "a", "relay": "r", "token": { "scopes": ["x", "y", "z"], "client_id": "c" } });
+        let needs_scope = async |case: &Value| case.to_string().contains("\"y\"").then_some(Replay::Clean);
+        let found = plainest(vec![json!({ "caller": "b" }), case], &Mentions::default(), &needs_scope).await;
+        assert_eq!(found.unwrap(), json!({ "caller": "a", "token": { "scopes": ["y"] } }));
+    }
+}
