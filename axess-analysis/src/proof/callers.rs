@@ -351,3 +351,46 @@ fn has_form(form: &Form, subject: &str) -> String {
     let is_not_empty = |(position, _)| not(pattern(Some(position)).test(subject));
     all([pattern(None).test_by_segment(subject)].into_iter().chain(segments.map(is_not_empty)))
 }
+
+#[cfg(test)]
+mod tests {
+    use axess_core::callers::{CertificateDetail, IssuerProfile};
+
+    use super::*;
+
+    #[test]
+    fn another_tenant_or_source_of_the_service_renames_an_issuers_subjects() {
+        let issuer = IssuerProfile {
+            url: vec!["https://as".into()],
+            speaks_for: Vec::new(),
+            tenant: Some("a".into()),
+            compares_tenants: true,
+            binding: Binding::Optional,
+            is_named_by_subject: true,
+            names_users: false,
+            names_groups: false,
+        };
+        let workloads = &Workloads { domains: Vec::new(), registered: Vec::new(), bans: Vec::new() };
+        let with = |issuer| PossibleCallers {
+            workloads: Some(workloads.clone()),
+            certificates: CertificateDetail::VerifiedHere,
+            receives_certificates: false,
+            ends_all_tls: false,
+            binds_unverified: false,
+            jwt_svids: None,
+            issuers: vec![issuer],
+            requires_token: false,
+            accepts_dpop: false,
+            relays: Relays::default(),
+        };
+        let renames = |changed| {
+            let [old, new] = [with(issuer.clone()), with(changed)];
+            Callers { deployment: &old, workloads }
+                .may_rename(Callers { deployment: &new, workloads })
+                .is_some()
+        };
+        assert!(renames(IssuerProfile { tenant: Some("b".into()), ..issuer.clone() }));
+        assert!(renames(IssuerProfile { is_named_by_subject: false, ..issuer.clone() }));
+        assert!(!renames(IssuerProfile { binding: Binding::Required, ..issuer.clone() }));
+    }
+}
