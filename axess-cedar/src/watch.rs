@@ -110,7 +110,7 @@ impl Watch {
         let surroundings = Surroundings {
             table: definition.routes.clone(),
             limits: self.limits.clone(),
-            deployment: self.callers.clone(),
+            callers: self.callers.clone(),
         };
         // Cedar's parser recurses, and a policy must not load on one thread and overflow the stack of another.
         let mut compiled = stacker::grow(AMPLE_STACK, || load::compile(files, &surroundings))?;

@@ -34,7 +34,7 @@ const CERTIFICATE_MEMBERS: [&str; 8] =
 /// The callers of one config.
 #[derive(Clone, Copy)]
 pub(super) struct Callers<'a> {
-    pub(super) deployment: &'a PossibleCallers,
+    pub(super) possible: &'a PossibleCallers,
     pub(super) workloads: &'a Workloads,
 }
 
@@ -53,12 +53,12 @@ impl Callers<'_> {
 
     /// The tests that make up [`Self::admits`], each with the refusal of a counterexample that fails it.
     pub(super) fn conditions(self) -> Vec<(String, Rejection)> {
-        let Self { deployment, workloads } = self;
-        let kinds = deployment.kinds();
+        let Self { possible, workloads } = self;
+        let kinds = possible.kinds();
         let is_banned = |subject: &str| matches_any(&workloads.bans, subject);
         let may_relay = all([
-            relay_may_speak(&deployment.relays),
-            has_any_form(&deployment.trusted_ids(), "context.relay"),
+            relay_may_speak(&possible.relays),
+            has_any_form(&possible.trusted_ids(), "context.relay"),
             not(is_banned("context.relay")),
         ]);
         let is_proved = |by_token| any(kinds.iter().filter_map(|kind| is_proved_as(kind, by_token)));
@@ -72,9 +72,9 @@ impl Callers<'_> {
             refuse_unless(implies(HAS_ID, not(is_banned(&ghost(CALLER_ID)))), "it is banned"),
         ];
         conditions
-            .extend(deployment.requires_token.then(|| refuse_unless(HAS_TOKEN.into(), "it has no token")));
+            .extend(possible.requires_token.then(|| refuse_unless(HAS_TOKEN.into(), "it has no token")));
         // A stack with no token stage leaves the header alone.
-        if deployment.accepts_tokens() {
+        if possible.accepts_tokens() {
             let of_token = self.token_conditions().into_iter();
             conditions.extend(of_token.map(|(test, refusal)| (implies(HAS_TOKEN, test), refusal)));
         }
@@ -94,17 +94,17 @@ impl Callers<'_> {
             let beside_registered = all([HAS_CERTIFICATE.into(), not(is_refused)]);
             all([is_token_of(kind), choose(HAS_ID, same(subject, ghost(CALLER_ID)), beside_registered)])
         };
-        let names_trusted_id = all([HAS_TOKEN.into(), has_any_form(&self.deployment.trusted_ids(), subject)]);
+        let names_trusted_id = all([HAS_TOKEN.into(), has_any_form(&self.possible.trusted_ids(), subject)]);
         (
-            implies(names_trusted_id, any(self.deployment.token_kinds().iter().map(allows_it))),
+            implies(names_trusted_id, any(self.possible.token_kinds().iter().map(allows_it))),
             Reason::IdentityConflict.because("its token names another workload"),
         )
     }
 
     /// Whether the two configs may give the caller another tenant or service. `None` means that they never do.
     pub(super) fn may_rename(self, other: Self) -> Option<String> {
-        let (mut renamed, other_kinds) = (Vec::new(), other.deployment.kinds());
-        for kind in self.deployment.kinds() {
+        let (mut renamed, other_kinds) = (Vec::new(), other.possible.kinds());
+        for kind in self.possible.kinds() {
             let differs = |other: &&CallerKind| other.id == kind.id && other.namings != kind.namings;
             let Some(other_kind) = other_kinds.iter().find(differs) else { continue };
             let agree = by_first_fit(&kind, |naming| {
@@ -120,16 +120,16 @@ impl Callers<'_> {
     /// Each of these reads the token. The first three ask more and more of one kind, so that a refusal can say
     /// what is missing.
     fn token_conditions(self) -> [(String, Rejection); 5] {
-        let kinds = self.deployment.token_kinds();
+        let kinds = self.possible.token_kinds();
         let is_of_a_kind = |tests: &[fn(&TokenKind) -> String]| {
             any(kinds.iter().map(|kind| all(tests.iter().map(|test| test(kind)))))
         };
-        let holders = self.deployment.certificate_holders().into_iter().map(|holder| match holder {
+        let holders = self.possible.certificate_holders().into_iter().map(|holder| match holder {
             CertificateHolder::Caller => HAS_CERTIFICATE.into(),
             CertificateHolder::Relay => HAS_RELAY.into(),
             CertificateHolder::Unverified => "true".into(),
         });
-        let by_dpop = self.deployment.presence(&["token", "dpop_bound"]);
+        let by_dpop = self.possible.presence(&["token", "dpop_bound"]);
         [
             refuse_unless(is_of_a_kind(&[is_token_of]), "its token's issuer is not accepted"),
             refuse_unless(is_of_a_kind(&[is_token_of, is_bound_enough]), "its token is not bound"),
@@ -150,9 +150,9 @@ impl Callers<'_> {
         let is_named = |naming: &Naming| {
             all([is_from(&naming.tenant, "principal.tenant"), is_from(&naming.service, "principal.service")])
         };
-        let kinds = self.deployment.kinds();
+        let kinds = self.possible.kinds();
         let namings = kinds.iter().map(|kind| implies(is_of_kind(kind), by_first_fit(kind, is_named)));
-        all(namings.chain([is_filled_as(self.deployment.presence(&["token"]), HAS_TOKEN)]))
+        all(namings.chain([is_filled_as(self.possible.presence(&["token"]), HAS_TOKEN)]))
     }
 
     /// What holds of the members of a caller's certificate that some rule reads.
@@ -163,13 +163,12 @@ impl Callers<'_> {
             _ => format!("context.certificate has {member}"),
         };
         for member in CERTIFICATE_MEMBERS.into_iter().filter(|member| mentions.reads(member)) {
-            of_svid
-                .push(is_filled_as(self.deployment.presence(&["certificate", member]), &is_filled(member)));
+            of_svid.push(is_filled_as(self.possible.presence(&["certificate", member]), &is_filled(member)));
             of_registered.push(is_filled_as(Presence::in_registered_certificate(member), &is_filled(member)));
         }
         let only_id = format!("context.certificate.san_uris == [{}]", ghost(CALLER_ID));
         of_svid.extend(mentions.reads("san_uris").then_some(only_id));
-        for kind in self.deployment.kinds() {
+        for kind in self.possible.kinds() {
             for authentication in &kind.authentications {
                 let Credential::Svid { trust_store, checks_expiry } = &authentication.credential else {
                     continue;
@@ -385,9 +384,7 @@ mod tests {
         };
         let renames = |changed| {
             let [old, new] = [with(issuer.clone()), with(changed)];
-            Callers { deployment: &old, workloads }
-                .may_rename(Callers { deployment: &new, workloads })
-                .is_some()
+            Callers { possible: &old, workloads }.may_rename(Callers { possible: &new, workloads }).is_some()
         };
         assert!(renames(IssuerProfile { tenant: Some("b".into()), ..issuer.clone() }));
         assert!(renames(IssuerProfile { is_named_by_subject: false, ..issuer.clone() }));

@@ -136,7 +136,7 @@ fn compare_escapes<'a>(old: &'a Side, new: &'a Side) -> impl Iterator<Item = Fin
 
 /// Whether tokens are checked at all affects every route, so it is reported once.
 fn compare_token_stages(old: &Side, new: &Side) -> Option<Finding> {
-    let (verdict, detail) = match [old, new].map(|side| side.callers().deployment.accepts_tokens()) {
+    let (verdict, detail) = match [old, new].map(|side| side.callers().possible.accepts_tokens()) {
         [false, true] => {
             (Verdict::Narrowed, "they are now checked, so one that was meant for the application is refused")
         }
@@ -269,8 +269,7 @@ impl<'a> Direction<'a> {
             return Ok(Some("an attribute has another type"));
         };
         let (allowing_callers, denying_callers) = (self.allowing.callers(), self.denying.callers());
-        let compares_tenants =
-            denying_callers.deployment.issuers.iter().any(|issuer| issuer.compares_tenants);
+        let compares_tenants = denying_callers.possible.issuers.iter().any(|issuer| issuer.compares_tenants);
         let renamed = allowing_callers
             .may_rename(denying_callers)
             .filter(|_| mentions.reads_naming() || compares_tenants);

@@ -219,7 +219,7 @@ impl<'a> Question<'a> {
         };
         let (allowing, denying) =
             (prepare(&self.allowing, &all(facts))?, prepare(&self.denying, &self.denying_needs)?);
-        let mut grammars = grammar::of_callers(callers.deployment);
+        let mut grammars = grammar::of_callers(callers.possible);
         grammars.push(grammar::of_path(self.request_set));
         for grammar in &mut grammars {
             grammar.premise = format!("({})", flags.replace_in(&parse(&grammar.premise)?)?);

@@ -49,7 +49,7 @@ pub struct Side {
     regrouped: Vec<String>,
     /// They are parsed for the first counterexample.
     conditions: OnceLock<Option<Conditions>>,
-    deployment: PossibleCallers,
+    possible: PossibleCallers,
     workloads: Workloads,
 }
 
@@ -70,15 +70,15 @@ impl Side {
     /// The config with the policies at these paths in place of its own.
     pub async fn with_other_policies(config: &Path, paths: Vec<PathBuf>) -> Result<Self, BoxError> {
         let runner = Runner::with_other_policies(config, &paths)?;
-        let (loaded, deployment) = (runner.policies().await?, runner.callers().clone());
-        let known = deployment.workloads.clone().map(|workloads| (workloads, deployment));
-        let (workloads, deployment) = known.ok_or_else(|| {
+        let (loaded, possible) = (runner.policies().await?, runner.callers().clone());
+        let known = possible.workloads.clone().map(|workloads| (workloads, possible));
+        let (workloads, possible) = known.ok_or_else(|| {
             format!(
                 "{}: a proof cannot ask the bundle endpoint for the domain's name; replace `discover_domain` with `domain`",
                 config.display()
             )
         })?;
-        if workloads.domains.is_empty() && workloads.registered.is_empty() && deployment.issuers.is_empty() {
+        if workloads.domains.is_empty() && workloads.registered.is_empty() && possible.issuers.is_empty() {
             return Err(format!(
                 "{} admits no caller, so any proof would hold; add a [[trust]] table",
                 config.display()
@@ -115,7 +115,7 @@ impl Side {
             members: members_in(&entities),
             entities,
             actions: loaded.actions().map(|action| (action.name.clone(), action)).collect(),
-            deployment,
+            possible,
             workloads,
         })
     }
@@ -139,7 +139,7 @@ impl Side {
     }
 
     pub(super) fn callers(&self) -> Callers<'_> {
-        Callers { deployment: &self.deployment, workloads: &self.workloads }
+        Callers { possible: &self.possible, workloads: &self.workloads }
     }
 
     /// The actions and types that no route has, and that a handler may ask about.
@@ -204,7 +204,7 @@ impl Side {
             declarations: &self.declarations,
             members: &self.members,
             regrouped: &self.regrouped,
-            accepts_tokens: self.deployment.accepts_tokens(),
+            accepts_tokens: self.possible.accepts_tokens(),
         }
         .rule(&policy.tree)
     }
@@ -235,7 +235,7 @@ impl Side {
     pub(super) fn case_for(&self, witness: &Value) -> Value {
         let mut case = witness.as_object().cloned().unwrap_or_default();
         let text = |key| witness.get(key).and_then(Value::as_str);
-        let naming = text("caller").and_then(|caller| self.deployment.naming_of(caller));
+        let naming = text("caller").and_then(|caller| self.possible.naming_of(caller));
         if let (Some(Source::OneOf(tenants)), Some(stated)) =
             (naming.map(|naming| naming.tenant), text("tenant"))
             && !tenants.contains(stated)
@@ -243,7 +243,7 @@ impl Side {
             case.extend(tenants.into_iter().next().map(|tenant| ("tenant".into(), tenant.into())));
         }
         // A stack with no token stage ignores a token beside a certificate. A token that names the caller must stay.
-        if !self.deployment.accepts_tokens() && text("via").is_none() {
+        if !self.possible.accepts_tokens() && text("via").is_none() {
             case.remove("token");
         }
         if let Some(Value::Object(context)) = case.get_mut("context") {

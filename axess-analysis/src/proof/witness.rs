@@ -171,7 +171,7 @@ impl Reading<'_> {
             |key: &str, value: Option<Value>| case.extend(value.map(|value| (key.to_owned(), value)));
         let is_spiffe = model.context.get("spiffe_id").is_some();
         let has_jwt_svid = self.real(model.text("/token/issuer")).starts_with("spiffe:");
-        let service_source = self.side.callers().deployment.naming_of(id).map(|naming| naming.service);
+        let service_source = self.side.callers().possible.naming_of(id).map(|naming| naming.service);
         let via = match model.of_principal("issuer") {
             "jwt_svid" => Some("jwt_svid"),
             other => (is_spiffe && other != "mtls").then_some("token"),

@@ -32,7 +32,7 @@ pub(crate) struct Surroundings {
     pub(crate) table: Arc<RouteTable>,
     pub(crate) limits: Limits,
     /// `None` means that nothing is known about the layers that authenticate.
-    pub(crate) deployment: Option<Arc<PossibleCallers>>,
+    pub(crate) callers: Option<Arc<PossibleCallers>>,
 }
 
 pub(crate) struct Compiled {
@@ -42,7 +42,7 @@ pub(crate) struct Compiled {
 
 /// The result depends on nothing but the arguments, so a reload and a restart accept the same files.
 pub(crate) fn compile(files: &PolicyFiles, surroundings: &Surroundings) -> Result<Compiled, ConfigError> {
-    let Surroundings { table, limits, deployment, .. } = surroundings;
+    let Surroundings { table, limits, callers, .. } = surroundings;
     let (parsed, mut token_names) = (ParsedSet::of(files), TokenNames::default());
     parsed.find_token_names(&mut token_names);
     if let Some(replaced) = &files.replaced {
@@ -52,7 +52,7 @@ pub(crate) fn compile(files: &PolicyFiles, surroundings: &Surroundings) -> Resul
     let mut errors = check_routes(table, &schema);
     let routes = if table.has_function() { Vec::new() } else { table.summaries() };
     let entities = parsed.entities.and_then(|entries| EntityStore::new(entries, &schema));
-    let reviewer = Reviewer::new(&schema, deployment.as_deref(), &routes, entities.as_ref().ok());
+    let reviewer = Reviewer::new(&schema, callers.as_deref(), &routes, entities.as_ref().ok());
     let (policies, mut warnings) = policies::load(parsed.policies, &schema, table, &reviewer, &mut errors);
     let entities = match entities {
         Ok(entities) => entities,

@@ -17,11 +17,11 @@ const DOMAINS_FROM_CODE: [&str; 2] = ["registered:", "client:"];
 const ISSUERS_FROM_CODE: [&str; 3] = ["mtls", "registered_certificate", "client_secret"];
 
 /// The values of a field about the caller, and where they come from. `None` means that the settings do not narrow it.
-pub(super) fn of_caller(field: Field, deployment: &PossibleCallers) -> Option<(Values, &'static str)> {
-    let kinds = deployment.kinds();
+pub(super) fn of_caller(field: Field, possible: &PossibleCallers) -> Option<(Values, &'static str)> {
+    let kinds = possible.kinds();
     let namings = kinds.iter().flat_map(|kind| &kind.namings);
     let authentications = kinds.iter().flat_map(|kind| &kind.authentications);
-    let knows_ids = deployment.workloads.is_some();
+    let knows_ids = possible.workloads.is_some();
     Some(match field {
         Field::SpiffeId if knows_ids => (
             ids_of(kinds.iter().filter(|kind| kind.has_spiffe_id)),
@@ -46,12 +46,12 @@ pub(super) fn of_caller(field: Field, deployment: &PossibleCallers) -> Option<(V
             values_from(authentications.map(|way| &way.issuer))?.or(Values::of_list(ISSUERS_FROM_CODE)),
             "no such issuer or kind of credential is accepted",
         ),
-        Field::TokenIssuer if deployment.accepts_tokens() => (
-            deployment.token_kinds().iter().map(|kind| Values::of_form(&kind.issuer)).collect(),
+        Field::TokenIssuer if possible.accepts_tokens() => (
+            possible.token_kinds().iter().map(|kind| Values::of_form(&kind.issuer)).collect(),
             "no such issuer is accepted",
         ),
-        Field::Relay if !deployment.relays.is_empty() => (
-            deployment.relays.patterns().map(|ids| Values::of_form(&Form::of_pattern(ids))).collect(),
+        Field::Relay if !possible.relays.is_empty() => (
+            possible.relays.patterns().map(|ids| Values::of_form(&Form::of_pattern(ids))).collect(),
             "it is none of the `relays`",
         ),
         Field::TrustStore => {
@@ -97,8 +97,8 @@ pub(super) fn filled(template: &[Part], parameter: Class) -> Values {
 }
 
 /// If the settings never fill the part of the context at the start of `path`: how many names lead to it, and why.
-pub(super) fn never_filled(path: &[&str], deployment: &PossibleCallers) -> Option<(usize, &'static str)> {
-    (1..=path.len()).find_map(|length| match deployment.presence(path.get(..length)?) {
+pub(super) fn never_filled(path: &[&str], possible: &PossibleCallers) -> Option<(usize, &'static str)> {
+    (1..=path.len()).find_map(|length| match possible.presence(path.get(..length)?) {
         Presence::Always | Presence::Sometimes => None,
         Presence::Unreliable(why) | Presence::OnlyByCode(why) | Presence::Never(why) => Some((length, why)),
     })

@@ -37,7 +37,7 @@ const OUTSIDE_CONFIG: &str = "outside_config";
 /// Reviews the policies of one set.
 pub(crate) struct Reviewer<'a> {
     schema: &'a Schema,
-    deployment: Option<&'a PossibleCallers>,
+    possible: Option<&'a PossibleCallers>,
     /// It is empty if a function maps requests too, so that the table says nothing for certain.
     routes: &'a [RouteSummary],
     /// The actions that Axess can ask about, and that none of `routes` has.
@@ -59,7 +59,7 @@ struct Finding {
 impl<'a> Reviewer<'a> {
     pub(crate) fn new(
         schema: &'a Schema,
-        deployment: Option<&'a PossibleCallers>,
+        possible: Option<&'a PossibleCallers>,
         routes: &'a [RouteSummary],
         entities: Option<&EntityStore>,
     ) -> Self {
@@ -77,11 +77,11 @@ impl<'a> Reviewer<'a> {
         }
         Self {
             schema,
-            deployment,
+            possible,
             routes,
             unrouted,
             resource_ids,
-            ranges: Ranges::new(deployment, routes),
+            ranges: Ranges::new(possible, routes),
             static_ids: entities.map(StaticIds::of).unwrap_or_default(),
         }
     }
@@ -270,12 +270,12 @@ impl<'a> Reviewer<'a> {
     }
 
     fn check_context_is_filled(&self, analysis: &Analysis) -> Vec<Finding> {
-        let Some(deployment) = self.deployment else { return Vec::new() };
+        let Some(possible) = self.possible else { return Vec::new() };
         let mut findings = Vec::new();
         for access in &analysis.accesses {
             let path: Vec<_> = access.path.iter().map(String::as_str).collect();
             if let ["context", below @ ..] = path.as_slice()
-                && let Some((length, why)) = configured::never_filled(below, deployment)
+                && let Some((length, why)) = configured::never_filled(below, possible)
                 && let Some(names @ [.., last]) = below.get(..length)
             {
                 let message =

@@ -35,15 +35,15 @@ struct Range {
 
 /// What each field can hold under one stack's settings.
 pub(super) struct Ranges<'a> {
-    deployment: Option<&'a PossibleCallers>,
+    possible: Option<&'a PossibleCallers>,
     routes: &'a [RouteSummary],
     /// Many policies compare the same few fields.
     known: RefCell<BTreeMap<(Field, Assume), Rc<Range>>>,
 }
 
 impl<'a> Ranges<'a> {
-    pub(super) fn new(deployment: Option<&'a PossibleCallers>, routes: &'a [RouteSummary]) -> Self {
-        Self { deployment, routes, known: RefCell::default() }
+    pub(super) fn new(possible: Option<&'a PossibleCallers>, routes: &'a [RouteSummary]) -> Self {
+        Self { possible, routes, known: RefCell::default() }
     }
 
     /// `None` means that the field can have this value, or that nothing is known about the value.
@@ -65,10 +65,10 @@ impl<'a> Ranges<'a> {
     fn range(&self, field: Field, assume: Assume) -> Rc<Range> {
         let mut known = self.known.borrow_mut();
         let range = known.entry((field, assume)).or_insert_with(|| {
-            let deployment = self.deployment.filter(|_| assume >= Assume::Callers);
+            let possible = self.possible.filter(|_| assume >= Assume::Callers);
             let routes = Some(self.routes).filter(|_| assume == Assume::CallersAndRoutes);
-            let configured = deployment
-                .and_then(|deployment| configured::of_caller(field, deployment))
+            let configured = possible
+                .and_then(|possible| configured::of_caller(field, possible))
                 .or_else(|| configured::of_request(field, routes?));
             Rc::new(Range { field, form: field.form(), configured })
         });

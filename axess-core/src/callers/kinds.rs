@@ -206,7 +206,7 @@ fn naming_by(rule: &TenantRule, domain: &DomainProfile, root: &Form) -> Naming {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::tenant::template_parts;
+    use crate::tenant::PathTemplates;
 
     #[test]
     fn a_template_says_where_an_id_holds_its_tenant_and_service() {
@@ -219,7 +219,7 @@ mod tests {
         };
         let naming = |template| {
             naming_by(
-                &TenantRule::Path(template_parts(template).unwrap()),
+                &TenantRule::Path(TemplatePart::of(&PathTemplates::new([template]).unwrap()).next().unwrap()),
                 &domain,
                 &Form::text("spiffe://d"),
             )
