@@ -262,7 +262,7 @@ impl Runner {
 /// Whether the refusal is one that a request without a route gets.
 fn is_for_route(event: &AuditEvent<'_>) -> bool {
     let reasons = [Reason::Forbidden, Reason::NotFound, Reason::MethodNotAllowed];
-    let is_check = !matches!(axess_core::audit::call_of(event).subject, axess_core::call::Subject::Request);
+    let is_check = !matches!(axess_core::call::Call::of(event).subject, axess_core::call::Subject::Request);
     !is_check && event.rejection().is_some_and(|rejection| reasons.contains(&rejection.reason()))
 }
 

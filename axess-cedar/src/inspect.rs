@@ -1,6 +1,6 @@
 //! What the `axess` command asks about one decision. A service calls none of this.
 
-use axess_core::{AuditEvent, Decision, audit::call_of, decision::Target};
+use axess_core::{AuditEvent, Decision, call::Call, decision::Target};
 
 use serde_json::Value;
 
@@ -26,7 +26,7 @@ fn is_about_caller(decision: &Decision) -> bool {
 /// Whether the route table has the event's request.
 pub fn is_mapped(authorizer: &Authorizer, event: &AuditEvent<'_>) -> bool {
     let policies = authorizer.0.policies.last();
-    policies.is_some_and(|set| set.table().find(&call_of(event).parts).is_ok_and(|rule| rule.is_some()))
+    policies.is_some_and(|set| set.table().find(&Call::of(event).parts).is_ok_and(|rule| rule.is_some()))
 }
 
 /// The whole request that Cedar was asked, with the parts that no policy read.
@@ -53,7 +53,7 @@ fn with_query<T>(
     entities: &[Entity],
     ask: impl FnOnce(&Engine, &Query<'_>) -> Option<T>,
 ) -> Option<T> {
-    let (call, policies, context) = (call_of(event), authorizer.0.policies.last()?, ContextValues::new());
+    let (call, policies, context) = (Call::of(event), authorizer.0.policies.last()?, ContextValues::new());
     let engine = &policies.engine;
     let (principal, target) = (call.principal.as_ref()?, Target::of(event.decision()?));
     let Spellings { as_sent, others } = Spellings::of_path(&mut call.parts.clone()).ok()?;

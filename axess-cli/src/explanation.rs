@@ -5,7 +5,7 @@ use axess::{
     cedar::{Authorizer, Entity},
 };
 use axess_cedar::inspect::{FailedCondition, NearPermit, describe_request, nearest_permits};
-use axess_core::{audit::call_of, pipeline::Pipeline, stage::StageKind, time::rfc3339};
+use axess_core::{call::Call, pipeline::Pipeline, stage::StageKind, time::rfc3339};
 use axess_jwt_svid::dpop::rehearsal::{Check, Rehearsal};
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -57,7 +57,7 @@ impl Report {
     pub(crate) fn of_request(event: &AuditEvent<'_>, axess: &Axess, guard: &Guard, given: Given) -> Self {
         let rejection = event.rejection();
         let mut has_stopped = false;
-        let (pipeline, call) = (Pipeline::of(guard), call_of(event));
+        let (pipeline, call) = (Pipeline::of(guard), Call::of(event));
         let mut steps = Vec::new();
         for kind in pipeline.stages.iter().map(|stage| stage.kind()) {
             let (result, detail) = match rejection.filter(|rejection| StageKind::of(rejection) == Some(kind))
@@ -223,7 +223,7 @@ fn with_proof_steps(mut token: Step, rehearsal: Option<&Rehearsal>) -> Vec<Step>
 
 /// What a stage that passed has found.
 fn findings(stage: StageKind, event: &AuditEvent<'_>, has_cert: bool) -> String {
-    let evidence = &call_of(event).evidence;
+    let evidence = &Call::of(event).evidence;
     let relay = event.relay().map(|relay| format!(", through the relay {relay}")).unwrap_or_default();
     match (stage, event.certificate(), event.token(), event.decision()) {
         (StageKind::Terminator, ..) if evidence.peer.is_some() => {
@@ -263,7 +263,7 @@ fn findings(stage: StageKind, event: &AuditEvent<'_>, has_cert: bool) -> String 
                 }
             )
         }
-        (StageKind::Token, ..) if call_of(event).parts.headers.contains_key("authorization") => {
+        (StageKind::Token, ..) if Call::of(event).parts.headers.contains_key("authorization") => {
             "none was presented; Authorization is left to the application".into()
         }
         (StageKind::Cedar, _, _, Some(decision)) => format!(

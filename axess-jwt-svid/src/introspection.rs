@@ -19,7 +19,7 @@ use axess_trust::{
     TlsClient,
     fetch::{FetchError, Fetcher, Url, secure_url},
     state::TrustState,
-    tls::client::identity_of,
+    tls::client::ClientSettings,
 };
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Map, Value};
@@ -111,7 +111,7 @@ impl Introspection {
         trust: &Arc<TrustState>,
     ) -> Result<Arc<Introspector>, ConfigError> {
         let url = secure_url(&self.url)?;
-        if self.secret.is_none() && identity_of(tls).is_none() {
+        if self.secret.is_none() && ClientSettings::of(tls).identity.is_none() {
             return Err(ConfigError::new(
                 "introspection needs a secret, or our own certificate, to authenticate with",
             ));

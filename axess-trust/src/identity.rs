@@ -131,14 +131,11 @@ pub fn without_certificate() -> Identity {
     Identity(Reloadable::new("own certificate", &Clock::system()))
 }
 
-/// The certificate that the identity has now. It may have expired.
-pub fn current_certificate(identity: &Identity) -> Option<Arc<OwnCertificate>> {
-    identity.0.last()
-}
-
-/// The identity as a source, for health and reloads.
-pub fn source_of(identity: &Identity) -> Arc<dyn Source> {
-    identity.0.clone()
+impl OwnCertificate {
+    /// The source of an identity's current certificate, which may have expired.
+    pub fn source(identity: &Identity) -> &Arc<Reloadable<Self>> {
+        &identity.0
+    }
 }
 
 /// Replaces our certificate and key, if they belong together. Otherwise every handshake would fail.

@@ -1,7 +1,7 @@
 //! Starts the settings of a config file: first the trust and our own certificates, and then all that needs them.
 
 use axess_core::{ConfigError, error::fault_in};
-use axess_trust::identity::source_of;
+use axess_trust::identity::OwnCertificate;
 
 use super::{
     connections::Connector,
@@ -61,7 +61,9 @@ impl Start {
         let mut axess = assemble(settings, material, &mut connector.faults);
         // This is what keeps a stack that lacks a part from ever serving.
         axess.settings.origin.report(connector.faults)?;
-        axess.sources.extend(own_identity.iter().map(source_of));
+        axess
+            .sources
+            .extend(own_identity.iter().map(|identity| OwnCertificate::source(identity).clone() as _));
         axess.identity = identity;
         #[cfg(feature = "call")]
         {

@@ -14,7 +14,7 @@ use axess_mtls::{
     resolver::{NextStage, StackPosition, resolver_stage},
 };
 use axess_reload::source::Source;
-use axess_trust::{Identity, Trust, identity::source_of, state::TrustState};
+use axess_trust::{Identity, Trust, identity::OwnCertificate, state::TrustState};
 
 use crate::{settings::Settings, stack::Axess};
 
@@ -62,7 +62,9 @@ pub(crate) fn assemble(settings: Settings, material: Material, faults: &mut Vec<
         observes_only: settings.observes_only,
         ..Pipeline::default()
     };
-    let sources = Vec::from_iter(material.tls_identity.iter().map(source_of));
+    let sources = Vec::from_iter(
+        material.tls_identity.iter().map(|identity| OwnCertificate::source(identity).clone() as _),
+    );
     #[cfg_attr(not(any(feature = "mtls", feature = "jwt-svid", feature = "cedar")), expect(unused_mut))]
     let mut assembly = Assembly { pipeline, sources, faults };
     #[cfg(feature = "mtls")]

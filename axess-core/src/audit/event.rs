@@ -35,9 +35,11 @@ pub struct AuditEvent<'a> {
     pub(super) rejection: Option<&'a Rejection>,
 }
 
-/// The call that an event is about, for `axess explain`.
-pub fn call_of<'a>(event: &AuditEvent<'a>) -> &'a Call {
-    event.call
+impl Call {
+    /// The call that an event is about, for `axess explain`.
+    pub fn of<'a>(event: &AuditEvent<'a>) -> &'a Self {
+        event.call
+    }
 }
 
 impl<'a> AuditEvent<'a> {

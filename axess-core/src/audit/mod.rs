@@ -5,7 +5,7 @@ mod record;
 
 use std::sync::Arc;
 
-pub use event::{AuditEvent, call_of};
+pub use event::AuditEvent;
 pub use record::AuditRecord;
 
 use crate::{call::Call, panics::contain, rejection::Rejection};

@@ -19,7 +19,7 @@ use axess_core::{
     sync::BoxFuture,
 };
 use axess_reload::{backoff::Backoff, feeder::spawn_feeder, reloadable::Reloadable, source::Source};
-use axess_trust::{TlsClient, tls::client::config_for_third_party};
+use axess_trust::{TlsClient, tls::client::ClientSettings};
 use redis::{AsyncConnectionConfig, ErrorKind, RedisConnectionInfo, RedisError, aio::MultiplexedConnection};
 use secrecy::{ExposeSecret, SecretString};
 use tokio::{
@@ -154,8 +154,8 @@ impl Redis {
                     "Redis has TLS settings, so its URL must begin with rediss://",
                 ));
             }
-            (true, None) => config_for_third_party(&TlsClient::web_pki()),
-            (true, Some(tls)) => config_for_third_party(tls),
+            (true, None) => ClientSettings::of(&TlsClient::web_pki()).build_for_third_party(),
+            (true, Some(tls)) => ClientSettings::of(tls).build_for_third_party(),
         };
         let config = config.map_err(|error| in_setting("dpop.redis_ca_file", error))?;
         let name = ServerName::try_from(url.host.clone())

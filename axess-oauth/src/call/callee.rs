@@ -3,10 +3,7 @@
 use std::sync::Arc;
 
 use axess_core::{Clock, ConfigError, Limits, error::with_context};
-use axess_trust::{
-    Identity, TlsClient,
-    tls::client::{has_own_server_check, identity_of},
-};
+use axess_trust::{Identity, TlsClient, tls::client::ClientSettings};
 
 use super::{
     assertion::Assertion,
@@ -111,10 +108,10 @@ impl Callee {
     /// Checks the settings. Nothing connects before the first call.
     pub fn build(self) -> Result<CallLayer, ConfigError> {
         self.limits.validate()?;
-        let identity = identity_of(&self.tls);
+        let identity = ClientSettings::of(&self.tls).identity.as_ref();
         let destination = self.destination(identity)?;
         let origin = &destination.origin;
-        if !origin.is_https() && has_own_server_check(&self.tls) {
+        if !origin.is_https() && ClientSettings::of(&self.tls).has_own_server_check() {
             return Err(ConfigError::new(format!(
                 "{} is not https, so it cannot be checked by `server_id` or `ca_file`",
                 origin.as_str()

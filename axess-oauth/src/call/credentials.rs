@@ -21,10 +21,7 @@ use axess_reload::{
     change::wait_until,
     single_flight::{Flight, SingleFlight},
 };
-use axess_trust::{
-    Identity,
-    identity::{OwnCertificate, current_certificate},
-};
+use axess_trust::{Identity, identity::OwnCertificate};
 
 use super::{
     error::{CallError, CallErrorKind},
@@ -101,12 +98,13 @@ impl Sources {
     /// The identity's certificate. One from the Workload API takes a moment to come.
     async fn certificate(&self) -> Result<Option<Arc<OwnCertificate>>, CallError> {
         let Some(identity) = &self.identity else { return Ok(None) };
-        let valid = || current_certificate(identity).filter(|own| self.clock.now() < own.not_after);
+        let valid = || OwnCertificate::source(identity).last().filter(|own| self.clock.now() < own.not_after);
         if let Some(certificate) = valid() {
             return Ok(Some(certificate));
         }
         // After a failure there is nothing to wait for.
-        let is_settled = || current_certificate(identity).is_some() || identity.status().last_error.is_some();
+        let is_settled =
+            || OwnCertificate::source(identity).last().is_some() || identity.status().last_error.is_some();
         let _ = tokio::time::timeout(self.timeout, wait_until(is_settled)).await;
         valid().map(Some).ok_or_else(|| {
             let why =

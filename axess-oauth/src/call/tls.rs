@@ -4,11 +4,7 @@ use std::{error::Error, io, sync::Arc, time::Duration};
 
 use axess_core::{ConfigError, Rejection, lease::Lease};
 use axess_trust::{
-    Identity, TlsClient,
-    fetch::Url,
-    identity::OwnCertificate,
-    state::TrustState,
-    tls::client::{config_for_calls, trust_of},
+    Identity, TlsClient, fetch::Url, identity::OwnCertificate, state::TrustState, tls::client::ClientSettings,
 };
 use rustls::{CertificateError, ClientConfig, sign::SingleCertAndKey};
 
@@ -25,8 +21,10 @@ pub(super) struct ServerTls {
 impl ServerTls {
     /// `identity` is where the certificates will come from, if any will.
     pub(super) fn new(tls: &TlsClient, url: &Url, identity: Option<&Identity>) -> Result<Self, ConfigError> {
-        let config = config_for_calls(tls, url.scheme() == "https", identity)?;
-        Ok(Self { config, trust: trust_of(tls).map(TrustState::of).cloned() })
+        let mut settings = ClientSettings::of(tls).clone();
+        settings.identity = identity.cloned();
+        let config = settings.build_for_fetch(url.scheme() == "https")?;
+        Ok(Self { config, trust: settings.trust().map(TrustState::of).cloned() })
     }
 
     /// Without a certificate, this must have been made without an identity.

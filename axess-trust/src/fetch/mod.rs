@@ -26,7 +26,7 @@ use hyper_util::{
 };
 use rustls::ClientConfig;
 
-use crate::tls::client::TlsClient;
+use crate::tls::client::{ClientSettings, TlsClient};
 
 pub use http::StatusCode;
 pub use retry_after::retry_after;
@@ -136,9 +136,9 @@ impl Fetcher {
     /// A client for the server at `first`, which is the first URL that it will be asked for.
     pub fn new(tls: &TlsClient, limits: &Limits, first: &Url) -> Result<Self, ConfigError> {
         // A kept connection would outlive a ban on the server's SVID, or a rotation of ours.
-        let idle_connections = if tls.uses_svids() { 0 } else { 8 };
+        let idle_connections = if ClientSettings::of(tls).uses_svids() { 0 } else { 8 };
         Ok(Self::with_config(
-            tls.build_for_fetch(first.scheme() == "https")?,
+            ClientSettings::of(tls).build_for_fetch(first.scheme() == "https")?,
             limits,
             first,
             idle_connections,

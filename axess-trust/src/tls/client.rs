@@ -37,9 +37,14 @@ use crate::{
 /// ```
 #[derive(Clone)]
 #[must_use]
-pub struct TlsClient {
+pub struct TlsClient(ClientSettings);
+
+/// What a [`TlsClient`] has been told.
+#[derive(Clone)]
+pub struct ClientSettings {
     server: ServerCheck,
-    identity: Option<Identity>,
+    /// What it presents.
+    pub identity: Option<Identity>,
 }
 
 #[derive(Clone)]
@@ -53,37 +58,62 @@ enum ServerCheck {
 impl TlsClient {
     /// The server must present an X.509-SVID that `trust` accepts and `server` matches. Its host name plays no part.
     pub fn spiffe(trust: &Trust, server: IdPattern) -> Self {
-        Self { server: ServerCheck::Spiffe(trust.clone(), server), identity: None }
+        Self(ClientSettings { server: ServerCheck::Spiffe(trust.clone(), server), identity: None })
     }
 
     /// The server's host name must be certified by one of the system's authorities.
     pub fn web_pki() -> Self {
-        Self { server: ServerCheck::WebPki, identity: None }
+        Self(ClientSettings { server: ServerCheck::WebPki, identity: None })
     }
 
     /// The server's host name must be certified by one of these authorities (PEM or DER).
     pub fn private_ca(authorities: impl Into<Vec<u8>>) -> Self {
-        Self { server: ServerCheck::Ca(authorities.into()), identity: None }
+        Self(ClientSettings { server: ServerCheck::Ca(authorities.into()), identity: None })
     }
 
     /// Like [`private_ca`](Self::private_ca), from a file that is read once.
     pub fn private_ca_file(path: impl Into<PathBuf>) -> Self {
-        Self { server: ServerCheck::CaFile(path.into()), identity: None }
+        Self(ClientSettings { server: ServerCheck::CaFile(path.into()), identity: None })
     }
 
     /// Presents this identity. Each new connection takes its current certificate.
     pub fn identity(self, identity: &Identity) -> Self {
-        Self { identity: Some(identity.clone()), ..self }
+        Self(ClientSettings { identity: Some(identity.clone()), ..self.0 })
     }
 
     /// The config, with no ALPN protocols set.
     pub fn build(&self) -> Result<ClientConfig, ConfigError> {
-        client_config(self.verifier()?, self.identity.clone(), TlsVersions::Tls13Only)
+        client_config(self.0.verifier()?, self.0.identity.clone(), TlsVersions::Tls13Only)
+    }
+}
+
+impl ClientSettings {
+    /// What the builder's calls have set.
+    pub fn of(client: &TlsClient) -> &Self {
+        &client.0
     }
 
-    /// The config for fetching documents, over https or from a plain server on loopback.
+    /// The trust by which it checks its server's SVID, if it does.
+    pub fn trust(&self) -> Option<&Trust> {
+        match &self.server {
+            ServerCheck::Spiffe(trust, _) => Some(trust),
+            ServerCheck::WebPki | ServerCheck::Ca(_) | ServerCheck::CaFile(_) => None,
+        }
+    }
+
+    /// Whether it says more about its server than the default does.
+    pub fn has_own_server_check(&self) -> bool {
+        !matches!(self.server, ServerCheck::WebPki)
+    }
+
+    /// The config for calling another product's server, such as a database.
+    pub fn build_for_third_party(&self) -> Result<ClientConfig, ConfigError> {
+        client_config(self.verifier()?, self.identity.clone(), self.third_party_versions())
+    }
+
+    /// The config for fetching documents or making calls, over https or from a plain server on loopback.
     #[cfg(feature = "fetch")]
-    pub(crate) fn build_for_fetch(&self, is_https: bool) -> Result<ClientConfig, ConfigError> {
+    pub fn build_for_fetch(&self, is_https: bool) -> Result<ClientConfig, ConfigError> {
         let verifier = match self.verifier() {
             Ok(verifier) => verifier,
             // A machine without CA certificates can still reach a plain issuer on loopback.
@@ -136,39 +166,6 @@ impl TlsClient {
             }
         }
     }
-}
-
-/// The config for calling another product's server, such as a database.
-pub fn config_for_third_party(client: &TlsClient) -> Result<ClientConfig, ConfigError> {
-    client_config(client.verifier()?, client.identity.clone(), client.third_party_versions())
-}
-
-/// The config for calls, with the client's check of the server, and with `identity` in place of its own.
-#[cfg(feature = "fetch")]
-pub fn config_for_calls(
-    client: &TlsClient,
-    is_https: bool,
-    identity: Option<&Identity>,
-) -> Result<ClientConfig, ConfigError> {
-    TlsClient { server: client.server.clone(), identity: identity.cloned() }.build_for_fetch(is_https)
-}
-
-/// The identity that the client presents.
-pub fn identity_of(client: &TlsClient) -> Option<&Identity> {
-    client.identity.as_ref()
-}
-
-/// The trust by which the client checks its server's SVID, if it does.
-pub fn trust_of(client: &TlsClient) -> Option<&Trust> {
-    match &client.server {
-        ServerCheck::Spiffe(trust, _) => Some(trust),
-        ServerCheck::WebPki | ServerCheck::Ca(_) | ServerCheck::CaFile(_) => None,
-    }
-}
-
-/// Whether the client says more about its server than the default does.
-pub fn has_own_server_check(client: &TlsClient) -> bool {
-    !matches!(client.server, ServerCheck::WebPki)
 }
 
 pub(crate) fn client_config(
@@ -228,7 +225,7 @@ pub fn select_endpoint<'a>(
     }
 }
 
-axess_core::opaque_debug!(TlsClient);
+axess_core::opaque_debug!(TlsClient, ClientSettings);
 
 #[cfg(test)]
 mod tests {
