@@ -25,7 +25,7 @@ pub(crate) struct EntityName(EntityUid);
 
 #[derive(Debug, thiserror::Error)]
 #[error(r#"expected an entity such as 'Invoice::"42"'"#)]
-pub struct NotAnEntity;
+pub(crate) struct NotAnEntity;
 
 impl EntityTable {
     pub(crate) fn into_entity(self) -> Entity {

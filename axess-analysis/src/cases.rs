@@ -30,18 +30,19 @@ use crate::{
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Cases {
-    pub case: Vec<Case>,
+pub(crate) struct Cases {
+    pub(crate) case: Vec<Case>,
 }
 
+/// One `[[case]]`: a caller, a request and the expected outcome.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a [[case]] table")]
 pub struct Case {
-    pub name: Option<String>,
-    pub request: String,
-    pub expect: String,
-    pub policies: Option<Vec<String>>,
-    pub caller: Option<String>,
+    pub(crate) name: Option<String>,
+    pub(crate) request: String,
+    pub(crate) expect: String,
+    pub(crate) policies: Option<Vec<String>>,
+    pub(crate) caller: Option<String>,
     via: Option<Via>,
     tenant: Option<String>,
     service: Option<String>,
@@ -110,7 +111,7 @@ enum CallerName<'a> {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum CaseError {
+pub(crate) enum CaseError {
     #[error(transparent)]
     Request(RequestError),
     #[error(transparent)]
@@ -149,8 +150,13 @@ impl TokenTable {
 }
 
 impl Case {
+    /// The case, unless it has a fault. The error is the first fault, with its key.
+    pub fn checked(self) -> Result<Self, String> {
+        self.faults().first().map(|(key, fault)| format!("{key}: {fault}")).map_or(Ok(self), Err)
+    }
+
     /// Each fault, under its key.
-    pub fn faults(&self) -> Vec<(&'static str, CaseError)> {
+    pub(crate) fn faults(&self) -> Vec<(&'static str, CaseError)> {
         let mut faults = Vec::new();
         if let Err(error) = self.http_request() {
             faults.push(("request", CaseError::Request(error)));
@@ -200,7 +206,7 @@ impl Case {
     }
 
     /// The request, with the application's context in it. A check in a handler needs none of its own.
-    pub fn http_request(&self) -> Result<Request<()>, RequestError> {
+    pub(crate) fn http_request(&self) -> Result<Request<()>, RequestError> {
         let is_left_out = self.request.is_empty() && self.action.is_some();
         let mut request = parse_request(if is_left_out { "GET /" } else { &self.request })?;
         let add = |values: ContextValues, (name, value): (&String, &Value)| values.value(name, value.clone());
@@ -209,7 +215,7 @@ impl Case {
     }
 
     /// What the handler checks, if the case is about that.
-    pub fn access(&self) -> Result<Option<Access>, CaseError> {
+    pub(crate) fn access(&self) -> Result<Option<Access>, CaseError> {
         let (action, resource) = match (&self.action, &self.resource, &self.resource_tenant) {
             (None, None, None) => return Ok(None),
             (Some(action), Some(resource), _) => (action, resource),
@@ -220,23 +226,24 @@ impl Case {
         Ok(Some(Access::new(action, resource)))
     }
 
+    /// What a provider answers. `None` means that there is no provider.
     pub fn entities(&self) -> Option<Vec<Entity>> {
         Some(self.entities.as_ref()?.iter().cloned().map(EntityTable::into_entity).collect())
     }
 
-    pub fn context_names(&self) -> impl Iterator<Item = &String> {
+    pub(crate) fn context_names(&self) -> impl Iterator<Item = &String> {
         self.context.keys()
     }
 
     /// Whether its token is taken for a JWT-SVID only because it names no issuer.
-    pub fn has_token_without_issuer(&self) -> bool {
+    pub(crate) fn has_token_without_issuer(&self) -> bool {
         self.via.is_none()
             && matches!(self.caller_name(), Ok(Some(CallerName::Spiffe(_))))
             && self.token.as_ref().is_some_and(|token| token.issuer.is_none())
     }
 
     /// Its `name`, or else what it asks.
-    pub fn title(&self) -> String {
+    pub(crate) fn title(&self) -> String {
         let asked = match (&self.action, &self.resource) {
             (Some(action), Some(resource)) => format!("{action} on {resource}"),
             _ => self.request.clone(),
@@ -246,12 +253,12 @@ impl Case {
             .unwrap_or_else(|| format!("{} {asked}", self.caller.as_deref().unwrap_or("(anonymous)")))
     }
 
-    pub fn time(&self) -> Result<Option<SystemTime>, NotATime> {
+    pub(crate) fn time(&self) -> Result<Option<SystemTime>, NotATime> {
         parse_time(&self.at)
     }
 
     /// Leaves in `extensions` what the authenticating layers would, had the caller proved all this.
-    pub async fn authenticate(
+    pub(crate) async fn authenticate(
         &self,
         trust: &Trust,
         callers: &PossibleCallers,
@@ -392,3 +399,5 @@ fn parse_time(value: &Option<toml::Value>) -> Result<Option<SystemTime>, NotATim
         Some(other) => time::parse(&other.to_string()).map(Some),
     }
 }
+
+axess_core::opaque_debug!(Case);

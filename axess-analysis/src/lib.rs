@@ -3,13 +3,12 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | [`cases`] | Reads a policy author's cases. |
+//! | [`cases`], [`case_file`] | Read a policy author's cases, and compare each outcome with the expected one. |
 //! | [`runner`] | Runs a case through the real Cedar stage. |
 //! | [`proof`] | Asks a solver about all requests at once, and replays each answer as a case. |
 
-#![allow(missing_docs, missing_debug_implementations)]
-
 mod case_entities;
+pub mod case_file;
 pub mod cases;
 pub mod observed;
 pub mod proof;

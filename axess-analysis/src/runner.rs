@@ -56,18 +56,18 @@ enum Asked {
 
 /// What became of a case's request.
 #[derive(Default)]
-pub struct Found {
-    pub rejection: Option<Rejection>,
-    pub policies: Vec<String>,
-    pub caller: Option<WorkloadPrincipal>,
+pub(crate) struct Found {
+    pub(crate) rejection: Option<Rejection>,
+    pub(crate) policies: Vec<String>,
+    pub(crate) caller: Option<WorkloadPrincipal>,
     /// The resource, in Cedar's syntax.
-    pub resource: Option<String>,
+    pub(crate) resource: Option<String>,
     /// The tenant that the request names for its resource.
-    pub resource_tenant: Option<String>,
+    pub(crate) resource_tenant: Option<String>,
     /// Whether a policy has failed, or the data has refused the request.
-    pub has_errors: bool,
+    pub(crate) has_errors: bool,
     /// It is refused only because no route maps it.
-    pub is_unmapped: bool,
+    pub(crate) is_unmapped: bool,
 }
 
 #[derive(Clone, Default)]
@@ -81,18 +81,18 @@ impl EntityProvider for CaseProvider {
 }
 
 impl Found {
-    pub fn of_refused_caller(rejection: Rejection) -> Self {
+    pub(crate) fn of_refused_caller(rejection: Rejection) -> Self {
         Self { rejection: Some(rejection), ..Self::default() }
     }
 
     /// The reason, if the config does not know the caller. A mistyped caller looks the same, so a case must name it.
-    pub fn unknown_caller(&self) -> Option<Reason> {
+    pub(crate) fn unknown_caller(&self) -> Option<Reason> {
         let reason = self.rejection.as_ref()?.reason();
         matches!(reason, Reason::UnknownTenant | Reason::TrustDomainMismatch).then_some(reason)
     }
 
     /// The outcome and its cause, in one line.
-    pub fn summary(&self) -> String {
+    pub(crate) fn summary(&self) -> String {
         match &self.rejection {
             Some(rejection) => rejection.to_string(),
             None if self.policies.is_empty() => "allow, because the route needs no permit".into(),
@@ -161,13 +161,13 @@ impl Runner {
     }
 
     /// The names of the policies and links, in the order of their files.
-    pub fn policy_names(&self) -> Vec<String> {
+    pub(crate) fn policy_names(&self) -> Vec<String> {
         self.plain.policy_ids()
     }
 
     /// What becomes of the case's request.
 
-    pub async fn run(&self, case: &Case) -> Result<Found, BoxError> {
+    pub(crate) async fn run(&self, case: &Case) -> Result<Found, BoxError> {
         let found = self.observe(case, |event, authorizer| Found {
             rejection: event.rejection().cloned(),
             policies: event.decision().map(|decision| decision.policies().to_vec()).unwrap_or_default(),

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
+/// Text that is no time.
 #[derive(Debug, PartialEq, thiserror::Error)]
 #[error("expected a time such as 2027-01-31T09:00:00Z or 2027-01-31T10:00:00+01:00")]
 pub struct NotATime;

@@ -119,10 +119,7 @@ impl Options {
             }
         }
         let case: Case = table.try_into().map_err(bad_key)?;
-        match case.faults().into_iter().next() {
-            Some((key, fault)) => Err(format!("{key}: {fault}").into()),
-            None => Ok(case),
-        }
+        Ok(case.checked()?)
     }
 
     fn request(&self) -> Result<Request<()>, BoxError> {

@@ -32,7 +32,7 @@ impl Progress {
     }
 }
 
-impl axess_analysis::proof::verdict::Progress for Progress {
+impl axess_analysis::proof::Progress for Progress {
     fn show(&self, done: usize, total: usize, what: &str) {
         // Nothing depends on whether it is shown.
         let _ = self.0.send(format!("{} of {total}, {what}", done + 1));

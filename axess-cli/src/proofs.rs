@@ -3,13 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use axess::BoxError;
-use axess_analysis::proof::{
-    comparison::compare,
-    properties,
-    side::Side,
-    solver::Solver,
-    verdict::{Finding, Verdict},
-};
+use axess_analysis::proof::{self, ASSUMPTIONS, Finding, Verdict};
 use serde_json::json;
 
 use crate::{
@@ -17,16 +11,6 @@ use crate::{
     output::{mark, mark_warning, say},
     progress::Progress,
 };
-
-/// Cedar's symbolic compiler recurses once for each policy. Only the pages that it touches take memory.
-const STACK_BYTES: usize = 1 << 30;
-
-const ASSUMPTIONS: [&str; 4] = [
-    "Callers are those that the config admits, from now on. Code adds no caller, tenant or route, though it may add a user and attributes.",
-    "The router has the table's routes, and reads each request in one way. A handler's own check is covered only for an action and type that no route has.",
-    "Each entity, claim and context value that a policy reads exists and fits the schema. A resource has one tenant at most.",
-    "A provider may add any data, except other parents for a group that the entities file names.",
-];
 
 #[derive(clap::Args)]
 pub(crate) struct DiffOptions {
@@ -68,45 +52,17 @@ pub(crate) fn diff(options: &DiffOptions) -> Result<Status, BoxError> {
 }
 
 fn differences(options: &DiffOptions) -> Result<Vec<Finding>, BoxError> {
-    run(&options.common, async |solver, progress| {
-        let (mut old, mut new) = (Side::load(&options.old).await?, Side::load(&options.new).await?);
-        old.note_regrouped(&new);
-        new.note_regrouped(&old);
-        new.compare_declarations_with(&old);
-        compare(&old, &new, solver, progress).await
-    })
+    proof::diff(&options.old, &options.new, options.common.timeout, &Progress::start())
 }
 
 pub(crate) fn prove(options: &ProveOptions) -> Result<Status, BoxError> {
     let ProveOptions { file, properties, common } = options;
-    let findings = run(common, async |solver, progress| {
-        let side = Side::load(&file.config).await?;
-        let mut stated = None;
-        if !properties.is_empty() {
-            stated = Some(Side::with_other_policies(&file.config, properties.clone()).await?);
-        }
-        properties::prove(&side, stated.as_ref(), solver, progress).await
-    })?;
+    let findings = proof::prove(&file.config, properties, common.timeout, &Progress::start())?;
     report(
         &findings,
         common,
         ["Everything is proved, except what is listed as skipped.", "A proof has failed."],
     )
-}
-
-/// Does the work on a thread with a large stack.
-fn run(
-    options: &Common,
-    work: impl AsyncFnOnce(&mut Solver, &Progress) -> Result<Vec<Finding>, BoxError> + Send,
-) -> Result<Vec<Finding>, BoxError> {
-    let on_thread = || {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        runtime.block_on(async { work(&mut Solver::start(options.timeout)?, &Progress::start()).await })
-    };
-    std::thread::scope(|scope| {
-        let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, on_thread)?;
-        thread.join().map_err(|_| "the prover has crashed, so nothing is proved")?
-    })
 }
 
 fn report(

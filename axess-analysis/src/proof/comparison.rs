@@ -57,7 +57,7 @@ struct Counterpart<'a> {
 }
 
 /// For each route, whether access has widened, narrowed, both or neither.
-pub async fn compare(
+pub(super) async fn compare(
     old: &Side,
     new: &Side,
     solver: &mut Solver,

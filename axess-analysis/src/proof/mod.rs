@@ -9,7 +9,7 @@
 //! | Ask until the answer can be real | `search`, `solver`, `model`, `memo` |
 //! | Decide patterns on strings, which the solver is slow at | `patterns`, `strings`, `grammar`, `constraints` |
 //! | Turn the answer into a test case | `witness`, `simplify`, `example` |
-//! | Put the questions of `axess diff` and `axess prove` | `comparison`, `settings`, `properties` |
+//! | Put the questions of `axess diff` and `axess prove` | `questions`, `comparison`, `settings`, `properties` |
 //!
 //! Two rules keep the answers honest. Each fact that the solver is told must hold of every real request, so
 //! that "there is none" is true. And nothing that it finds counts until the real layer has decided it the same way.
@@ -27,7 +27,7 @@
 #[cfg(test)]
 mod against_stages;
 mod callers;
-pub mod comparison;
+mod comparison;
 mod constraints;
 mod credentials;
 mod example;
@@ -38,7 +38,8 @@ mod mentions;
 mod model;
 mod overlap;
 mod patterns;
-pub mod properties;
+mod properties;
+mod questions;
 mod regions;
 mod request_facts;
 mod request_set;
@@ -46,10 +47,13 @@ mod rules;
 mod schema;
 mod search;
 mod settings;
-pub mod side;
+mod side;
 mod simplify;
-pub mod solver;
+mod solver;
 mod strings;
 mod syntax;
-pub mod verdict;
+mod verdict;
 mod witness;
+
+pub use questions::{ASSUMPTIONS, diff, prove};
+pub use verdict::{Example, Finding, Progress, Verdict};

@@ -31,7 +31,7 @@ struct Prover<'a> {
 }
 
 /// `properties` is the same config with the author's properties as its policies.
-pub async fn prove(
+pub(super) async fn prove(
     side: &Side,
     properties: Option<&Side>,
     solver: &mut Solver,

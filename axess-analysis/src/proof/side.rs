@@ -28,7 +28,7 @@ use crate::{
     runner::{Found, Runner},
 };
 
-pub struct Side {
+pub(super) struct Side {
     pub(super) config: PathBuf,
     runner: Runner,
     pub(super) policies: Vec<Policy>,
@@ -63,12 +63,12 @@ pub(super) struct Policy {
 }
 
 impl Side {
-    pub async fn load(config: &Path) -> Result<Self, BoxError> {
+    pub(super) async fn load(config: &Path) -> Result<Self, BoxError> {
         Self::with_other_policies(config, Vec::new()).await
     }
 
     /// The config with the policies at these paths in place of its own.
-    pub async fn with_other_policies(config: &Path, paths: Vec<PathBuf>) -> Result<Self, BoxError> {
+    pub(super) async fn with_other_policies(config: &Path, paths: Vec<PathBuf>) -> Result<Self, BoxError> {
         let runner = Runner::with_other_policies(config, &paths)?;
         let (loaded, possible) = (runner.policies().await?, runner.callers().clone());
         let known = possible.workloads.clone().map(|workloads| (workloads, possible));
@@ -121,7 +121,7 @@ impl Side {
     }
 
     /// Has the rules spell out the static groups of each workload that `other` puts in other groups.
-    pub fn note_regrouped(&mut self, other: &Self) {
+    pub(super) fn note_regrouped(&mut self, other: &Self) {
         let all: BTreeSet<_> = self.entities.keys().chain(other.entities.keys()).collect();
         let groups = |side: &Self, uid| side.entities.get(uid).map(parents_in).unwrap_or_default();
         let regrouped =
@@ -130,7 +130,7 @@ impl Side {
     }
 
     /// Lets each question see at once in which entity types the two configs differ.
-    pub fn compare_declarations_with(&mut self, other: &Self) {
+    pub(super) fn compare_declarations_with(&mut self, other: &Self) {
         self.declarations.compare_with(&other.declarations);
     }
 

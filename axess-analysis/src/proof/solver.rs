@@ -20,7 +20,7 @@ use super::{memo::Memo, syntax::policy_set, verdict::Unknown};
 /// Older versions need `--strings-exp` for a `like` that does not match.
 const ARGUMENTS: [&str; 3] = ["--lang", "smt", "--strings-exp"];
 
-pub struct Solver {
+pub(super) struct Solver {
     program: OsString,
     timeout: Duration,
     pub(super) memo: Memo,
@@ -34,14 +34,14 @@ pub struct Solver {
      Install cvc5 1.0.3 or later, with `apt-get install cvc5` or from https://github.com/cvc5/cvc5/releases. \
      Put it on PATH, or set CVC5 to its path."
 )]
-pub struct SolverMissing {
+pub(super) struct SolverMissing {
     program: OsString,
     cause: String,
 }
 
 impl Solver {
     /// `timeout` is for each question.
-    pub fn start(timeout: Duration) -> Result<Self, SolverMissing> {
+    pub(super) fn start(timeout: Duration) -> Result<Self, SolverMissing> {
         let program =
             std::env::var_os("CVC5").filter(|path| !path.is_empty()).unwrap_or_else(|| "cvc5".into());
         Ok(Self { process: Some(spawn(&program)?), program, timeout, memo: Memo::default() })

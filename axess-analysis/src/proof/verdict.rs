@@ -5,33 +5,44 @@ use std::time::Duration;
 use serde::Serialize;
 
 /// One line of a report.
-#[derive(Serialize)]
+#[derive(Debug, Serialize)]
 pub struct Finding {
     /// The route, the policy or the setting that it is about.
     pub subject: String,
+    /// What was found.
     pub verdict: Verdict,
+    /// Why, in a sentence.
     pub detail: Option<String>,
+    /// A request that shows it.
     pub example: Option<Example>,
 }
 
-#[derive(Clone, Copy, PartialEq, Serialize)]
+/// The answer about one subject.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
+    /// Both configs allow the same requests.
     Same,
+    /// The new config allows a request that the old one denies.
     Widened,
+    /// The new config denies a request that the old one allows.
     Narrowed,
+    /// The property holds for every request.
     Proved,
+    /// A request breaks the property.
     Failed,
     /// The property says nothing about it.
     Skipped,
+    /// There is no answer.
     Unknown,
 }
 
 /// A request that the real layer has decided as the finding says.
-#[derive(Serialize)]
+#[derive(Debug, Serialize)]
 pub struct Example {
     /// `None` is an anonymous caller.
     pub caller: Option<String>,
+    /// Its method and path.
     pub request: String,
     /// A `[[case]]` table for `axess test`, which fails until the finding is fixed.
     pub case: String,
@@ -39,7 +50,7 @@ pub struct Example {
 
 /// Why a question has no answer.
 #[derive(Clone, Debug, thiserror::Error)]
-pub enum Unknown {
+pub(super) enum Unknown {
     #[error("the solver gave no answer within {}; allow it more with --timeout", humantime::format_duration(*.0))]
     TimedOut(Duration),
     #[error("the solver gave up")]
@@ -55,11 +66,11 @@ pub enum Unknown {
 }
 
 impl Finding {
-    pub fn new(subject: impl Into<String>, verdict: Verdict) -> Self {
+    pub(super) fn new(subject: impl Into<String>, verdict: Verdict) -> Self {
         Self { subject: subject.into(), verdict, detail: None, example: None }
     }
 
-    pub fn because(self, detail: impl ToString) -> Self {
+    pub(super) fn because(self, detail: impl ToString) -> Self {
         Self { detail: Some(detail.to_string()), ..self }
     }
 }
@@ -71,7 +82,7 @@ impl Unknown {
 }
 
 /// Hears which question a long run is at.
-pub trait Progress {
+pub trait Progress: Sync {
     /// `done` of `total` questions are answered, and the next is about `what`.
     fn show(&self, done: usize, total: usize, what: &str);
 }
