@@ -90,3 +90,13 @@ fn a_member_of_ones_own_is_not_taken_for_an_older_form_of_ours() {
         fails(with(&schema, "true").build(), &format!("its own `context.{member}`"));
     }
 }
+
+#[test]
+fn a_parameter_that_only_the_copy_still_has_gets_a_warning() {
+    let warnings = |condition| {
+        let schema = edited("type RouteParams = {", "type RouteParams = { old?: String,");
+        with(&schema, condition).build().unwrap().health().sources.remove(0).warnings.concat()
+    };
+    assert!(warnings("context.request.params has old").contains("no route has the parameter {old}"));
+    assert_eq!(warnings("context.request.params has id"), "");
+}

@@ -111,6 +111,9 @@ impl<'a> Reviewer<'a> {
         if assume >= Assume::Callers {
             findings.extend(self.check_context_is_filled(analysis));
         }
+        if assume == Assume::CallersAndRoutes {
+            findings.extend(self.check_parameters_exist(analysis));
+        }
         let name = &policy.id.0;
         let describe = |Finding { source, message }| match file.find(&source, span.clone()) {
             Some(offset) => {
@@ -281,6 +284,21 @@ impl<'a> Reviewer<'a> {
                 let message =
                     format!("context.{} is not filled: {why}. {}", names.join("."), advice_to_annotate());
                 findings.push(Finding { source: (*last).to_owned(), message });
+            }
+        }
+        findings
+    }
+
+    /// A user's schema may still declare a parameter that the routes have renamed, so Cedar finds no fault.
+    fn check_parameters_exist(&self, analysis: &Analysis) -> Vec<Finding> {
+        let mut findings = Vec::new();
+        for access in &analysis.accesses {
+            if let ["context", "request", "params", name] =
+                Vec::from_iter(access.path.iter().map(String::as_str))[..]
+                && !self.routes.iter().flat_map(|route| &route.path).any(|part| part.name() == Some(name))
+            {
+                let message = format!("no route has the parameter {{{name}}}. {}", advice_to_annotate());
+                findings.push(Finding { source: name.to_owned(), message });
             }
         }
         findings
