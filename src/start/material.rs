@@ -1,6 +1,9 @@
 //! Starts the settings of a config file: first the trust and our own certificates, and then all that needs them.
 
-use axess_core::{ConfigError, error::fault_in};
+use axess_core::{
+    ConfigError,
+    error::{Setting, fault_in},
+};
 use axess_trust::identity::OwnCertificate;
 
 use super::{
@@ -16,7 +19,7 @@ use crate::{
 /// What a start needs beside the settings.
 #[derive(Default)]
 pub(crate) struct Start {
-    /// Those that the settings have. With any, the start only looks for more.
+    /// The faults that reading the config has found. If there are any, the start goes on only to find more.
     pub(crate) faults: Vec<ConfigError>,
     #[cfg(feature = "cedar")]
     pub(crate) redefine: Option<axess_cedar::settings::Redefine>,
@@ -33,7 +36,9 @@ impl Start {
     pub(crate) async fn run(self, mut settings: Settings) -> Result<Axess, ConfigError> {
         let mut connector = Connector::new(self.faults);
         // A [[trust]] table that has a fault is not in the settings.
-        if connector.faults.is_empty() && lacks_domain(&settings) {
+        let is_in_trust =
+            |fault| matches!(Setting::of(fault), Some(Setting::Key(key)) if key.starts_with("trust["));
+        if !connector.faults.iter().any(is_in_trust) && lacks_domain(&settings) {
             let why = "no trust domain is set; add a [[trust]] table with `domain` and its bundle";
             connector.faults.push(fault_in("trust", why));
         }

@@ -20,22 +20,21 @@ impl Settings {
             TrustSource::Code(trust) => return Ok(trust.clone()),
             TrustSource::File(settings) => settings,
         };
-        let mut stores = Vec::new();
-        for (position, domain) in settings.domains.iter().enumerate() {
-            // A domain whose name is not known keeps its place, since only the first has the tenant `default`.
-            let name =
-                domain.name.clone().or_else(|| format!("undiscovered-{position}.invalid").parse().ok());
-            stores.extend(name.map(|name| (domain, TrustStore::new(name))));
-        }
-        build(settings, stores, clock).map_err(|error| self.origin.locate(error))
+        let stores = (0..).zip(&settings.domains).filter_map(|(position, domain)| {
+            Some((domain, domain.name.clone().map(TrustStore::new).or_else(|| undiscovered(position))?))
+        });
+        build(settings, stores.collect(), clock).map_err(|error| self.origin.locate(error))
     }
 }
 
 /// After a fault it gives a trust with empty bundles, so that the other parts can be checked too.
 pub(super) async fn start_trust(settings: &TrustSettings, connector: &mut Connector) -> Trust {
     let (mut stores, mut with_names) = (Vec::new(), settings.clone());
-    for (domain, named) in settings.domains.iter().zip(&mut with_names.domains) {
-        let Some(store) = store(domain, connector).await else { continue };
+    for (position, (domain, named)) in settings.domains.iter().zip(&mut with_names.domains).enumerate() {
+        let Some(store) = store(domain, connector).await else {
+            stores.extend(undiscovered(position).map(|store| (domain, store)));
+            continue;
+        };
         named.name = Some(store.domain().clone());
         stores.push((domain, domain.options.clone().apply_to(store)));
     }
@@ -44,6 +43,11 @@ pub(super) async fn start_trust(settings: &TrustSettings, connector: &mut Connec
     }
     let built = build(settings, stores, settings.clock.clone());
     connector.record("trust", built).unwrap_or_else(|| with_empty_bundles(&with_names))
+}
+
+/// Keeps the place of a domain whose name is not known. A place decides the tenant `default`, and a fault's line.
+fn undiscovered(position: usize) -> Option<TrustStore> {
+    format!("undiscovered-{position}.invalid").parse().ok().map(TrustStore::new)
 }
 
 fn build(

@@ -91,3 +91,15 @@ async fn an_endpoint_that_hangs_up_is_a_network_fault() {
     assert_eq!(error.kind(), ConfigErrorKind::Network, "{error}");
     assert!(error.source().is_some());
 }
+
+#[tokio::test]
+async fn a_domain_that_cannot_be_discovered_does_not_take_the_fault_of_the_next() {
+    let folder = Folder::new();
+    folder.write("damaged.pem", "-----BEGIN CERTIFICATE-----\n");
+    let config = "[[trust]]\ndiscover_domain = true\nbundle_url = 'http://127.0.0.1:1'\n[[trust]]\ndomain = 'a'\nbundle_file = 'damaged.pem'";
+    let error = Axess::from_file(folder.write("axess.toml", config)).await.unwrap_err();
+    assert!(
+        error.faults().any(|fault| fault.contains(":4: trust[1]: ") && fault.contains("damaged.pem")),
+        "{error}"
+    );
+}
