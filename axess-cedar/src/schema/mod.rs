@@ -34,7 +34,7 @@ use crate::{action_name, analysis::to_entity_uid, route::RouteTable, source_file
 pub(crate) use entity_types::{EntityTypes, TenantAttribute};
 pub(crate) use json_type::{JsonType, SchemaMismatch};
 pub use resolved::ResolvedSchema;
-pub(crate) use token_action::{TOKEN_ACTION, TokenNames};
+pub(crate) use token_action::{API, TOKEN_ACTION, TokenNames};
 pub(crate) use value_type::{Attributes, ValueType};
 
 /// Each of many routes may fail with this list.

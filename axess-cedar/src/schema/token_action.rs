@@ -20,12 +20,12 @@ use crate::{
 };
 
 pub(crate) const TOKEN_ACTION: &str = "IssueAccessToken";
-const API: &str = "Api";
+pub(crate) const API: &str = "Api";
 
 /// Where the files of a policy set name the action or its resource type. A link counts as a policy.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct TokenNames {
-    action_in_policies: bool,
+    is_action_named: bool,
     api_in_policies: bool,
     api_in_entities: bool,
 }
@@ -43,7 +43,7 @@ impl TokenNames {
         });
         let is_type =
             |kind: &pst::EntityType, name| kind.0.namespace.is_empty() && kind.0.id.as_str() == name;
-        self.action_in_policies |= in_scope
+        self.is_action_named |= in_scope
             .iter()
             .chain(in_conditions)
             .any(|uid| uid.eid == TOKEN_ACTION && is_type(&uid.ty, "Action"));
@@ -59,15 +59,17 @@ impl TokenNames {
 
     /// `entry` is an entity in Cedar's JSON.
     pub(crate) fn add_entity(&mut self, entry: &Value) {
-        let kind = entry.get("uid").and_then(|uid| uid.get("__entity").unwrap_or(uid).get("type"));
-        self.api_in_entities |= kind.is_some_and(|kind| kind == API);
+        let Some(uid) = entry.get("uid").map(|uid| uid.get("__entity").unwrap_or(uid)) else { return };
+        let has = |member, value| uid.get(member).is_some_and(|found| found == value);
+        self.api_in_entities |= has("type", API);
+        self.is_action_named |= has("type", "Action") && has("id", TOKEN_ACTION);
     }
 }
 
 /// Adds what is used, unless the user's schema or the routes have declared it in `document`.
 pub(super) fn declare_if_used(document: &mut SchemaDocument, table: &RouteTable, names: TokenNames) {
     let api_in_schema = document.refers_to(API);
-    let is_action_used = names.action_in_policies
+    let is_action_used = names.is_action_named
         || table.targets().any(|(_, target)| *target.action == *TOKEN_ACTION)
         || is_group_of_an_action(document)
         // Nothing else leads to an `Api`, so that policy can only be meant for this action.
