@@ -88,16 +88,17 @@ async fn report_after_reloads(
     mut checked: Arc<PolicySet>,
     router: Router,
 ) {
-    let mut warning = None;
+    let mut error = None;
     loop {
         wait_until(|| source.last().is_some_and(|current| !Arc::ptr_eq(&current, &checked))).await;
         let Some(current) = source.last() else { return };
         if !Arc::ptr_eq(current.definition(), checked.definition()) {
-            warning = describe_unguarded(&current.routes(), &router).await;
+            error = describe_unguarded(&current.routes(), &router).await;
         }
-        // Each load replaces the source's warnings.
-        if let Some(warning) = &warning {
-            source.add_warning(warning.clone());
+        // Each load ends the source's last error.
+        if let Some(error) = &error {
+            axess_core::log!(error, "{error}");
+            source.fail_quietly(error, None);
         }
         checked = current;
     }

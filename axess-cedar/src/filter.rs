@@ -91,12 +91,16 @@ async fn decide_rows(
         let mut request = AccessRequest::for_resource(Resource::of_access(access), spellings);
         match request.load(state, &caller).await {
             Ok(()) => {
-                let decision = request.decide(enforced, call, Some(&mut memo))?.decision;
+                let mut decision = request.decide(enforced, call, Some(&mut memo))?.decision;
                 if let Some(Some(candidate)) = candidate.as_deref()
                     && let Ok(dry_run) = request.decide(candidate, call, Some(&mut dry_run_memo))
                     && dry_run.decision.is_allowed() != decision.is_allowed()
                 {
                     tally.dry_run_rows += 1;
+                }
+                if let Some(ceiling) = policies.ceiling.as_ref().filter(|_| decision.is_allowed()) {
+                    let earlier = request.decide(&ceiling.engine, call, None)?.decision;
+                    decision = if earlier.is_allowed() { decision } else { earlier };
                 }
                 tally.add(&decision);
             }

@@ -2,6 +2,10 @@
 //!
 //! A route of one version with the policies of another could admit a caller whom both versions refuse. So a request
 //! is decided by the newest policies that were loaded with the route table that has mapped it.
+//!
+//! The rest of the config is of a version too, and changes only at a restart. An edit may move a protection there,
+//! such as a `forbid` that becomes a ban. So until that restart, the set from before the edit stays as a *ceiling*:
+//! on the routes that it knows, it must admit a request too.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -29,6 +33,10 @@ pub struct PolicySet {
     pub(crate) engine: Engine,
     /// It is a source of its own, so that a fault in its files holds back no enforced change.
     pub(crate) dry_run: Option<Arc<DryRun>>,
+    /// The last set that fitted the rest of the running config, if this one does not.
+    pub(crate) ceiling: Option<Arc<PolicySet>>,
+    /// Whether it has the routes of the start and no ceiling, as every set before it had.
+    pub(crate) is_as_at_start: bool,
 }
 
 /// The dry run's policies. `None` means that they have not loaded yet.
@@ -108,6 +116,11 @@ impl PolicySet {
     /// Whether one that is [about the caller](PlacedPolicy::is_about_caller) does.
     pub fn caller_forbids_read_path(&self) -> bool {
         self.engine.caller_forbids_read_path()
+    }
+
+    /// Whether it may decide a request that `earlier` has begun to judge.
+    pub(crate) fn can_take_over_from(&self, earlier: &Self) -> bool {
+        Arc::ptr_eq(&self.definition, &earlier.definition) && self.ceiling.is_none()
     }
 
     pub(crate) fn table(&self) -> &RouteTable {

@@ -11,7 +11,7 @@ use axess_core::{
 };
 use axess_reload::reloadable::Reloadable;
 
-pub use crate::watch::Redefine;
+pub use crate::watch::{Redefine, Redefinition};
 use crate::{
     authorizer::Authorizer,
     entity::EntityProvider,

@@ -21,12 +21,14 @@ use crate::{
     state::AuthorizerState,
 };
 
+#[derive(Clone)]
 pub(crate) struct CedarStage {
     pub(crate) state: Arc<AuthorizerState>,
     pub(crate) mapping: Mapping,
 }
 
 /// Where the action and the resource come from.
+#[derive(Clone)]
 pub(crate) enum Mapping {
     /// The route table, or else the application's function. A request that neither maps is denied.
     RouteTable,
@@ -45,17 +47,33 @@ impl Stage for CedarStage {
 
     fn check(&self, call: &mut Call) -> StageResult {
         check_method(&call.parts.method)?;
-        let matched_with = matched_with(&call.parts).cloned();
-        self.state.with_policies(matched_with.as_ref(), |policies| self.check_with(policies, call))
+        match &self.mapping {
+            Mapping::RouteTable => call.evidence.progress.enter_cedar()?,
+            Mapping::Rule(_) | Mapping::ServiceRule(_) => call.evidence.progress.enter_route_check()?,
+            // A handler works on a copy of the request, and no layer follows it. So progress plays no part.
+            Mapping::Access(_) => {}
+        }
+        self.state.with_newest(|newest| {
+            let earlier = earlier_match(newest, &call.parts).cloned();
+            let policies = earlier.as_ref().unwrap_or(newest);
+            match &policies.ceiling {
+                Some(ceiling) if self.is_known_to(ceiling, &call.parts) => {
+                    self.check_with_both(ceiling, policies, call)
+                }
+                Some(_) | None => self.check_with(policies, call),
+            }
+        })
     }
 
     fn is_public(&self, request: &Parts) -> bool {
         let is_public = |rule: &RouteRule| matches!(rule.demand, Demand::Nothing);
         match &self.mapping {
             Mapping::RouteTable => {
-                let find =
-                    |policies: &Arc<PolicySet>| Ok(policies.table().find(request)?.is_some_and(is_public));
-                self.state.with_policies(matched_with(request), find).unwrap_or(false)
+                let find = |newest: &Arc<PolicySet>| {
+                    let policies = earlier_match(newest, request).unwrap_or(newest);
+                    Ok(policies.table().find(request)?.is_some_and(is_public))
+                };
+                self.state.with_newest(find).unwrap_or(false)
             }
             Mapping::Rule(rule) | Mapping::ServiceRule(rule) => is_public(rule),
             Mapping::Access(_) => false,
@@ -64,28 +82,55 @@ impl Stage for CedarStage {
 }
 
 impl CedarStage {
+    /// Whether the set could map the request. Only a route that is new in the table is unknown to it.
+    fn is_known_to(&self, policies: &PolicySet, request: &Parts) -> bool {
+        let table = policies.table();
+        !matches!(self.mapping, Mapping::RouteTable)
+            || table.has_function()
+            || !matches!(table.find(request), Ok(None))
+    }
+
+    #[cold]
+    fn check_with_both(
+        &self,
+        ceiling: &Arc<PolicySet>,
+        policies: &Arc<PolicySet>,
+        call: &mut Call,
+    ) -> StageResult {
+        let (stage, ceiling) = (self.clone(), ceiling.clone());
+        Flow::then(self.check_with(policies, call), call, move |outcome, call| {
+            outcome?;
+            let admission = (call.decision.take(), call.dry_run.take());
+            Flow::then(stage.check_with(&ceiling, call), call, move |outcome, call| match outcome {
+                Ok(()) => {
+                    (call.decision, call.dry_run) = admission;
+                    Ok(Flow::Pass)
+                }
+                Err(refusal) if refusal.reason() == Reason::Forbidden => {
+                    Err(Reason::Forbidden.because(format!(
+                        "{}, by the policies from before the config changed; they apply too until a restart",
+                        refusal.detail()
+                    )))
+                }
+                Err(refusal) => Err(refusal),
+            })
+        })
+    }
+
     fn check_with(&self, policies: &Arc<PolicySet>, call: &mut Call) -> StageResult {
         match &self.mapping {
-            Mapping::RouteTable => {
-                call.evidence.progress.enter_cedar()?;
-                match policies.table().find(&call.parts)? {
-                    Some(rule) => self.check_rule(rule, policies, call),
-                    None => self.check_by_function(policies, call),
-                }
-            }
-            Mapping::Rule(rule) => {
-                call.evidence.progress.enter_route_check()?;
-                self.check_rule(rule, policies, call)
-            }
+            Mapping::RouteTable => match policies.table().find(&call.parts)? {
+                Some(rule) => self.check_rule(rule, policies, call),
+                None => self.check_by_function(policies, call),
+            },
+            Mapping::Rule(rule) => self.check_rule(rule, policies, call),
             Mapping::ServiceRule(rule) => {
-                call.evidence.progress.enter_route_check()?;
                 // Such a service reads the method itself, or passes the request on.
                 check_method_overrides(&call.parts)?;
                 // Without its prefix, the path would miss a `forbid` on it, or fit another route's `permit`.
                 call.parts.extensions.insert(WithPrefix);
                 self.check_rule(rule, policies, call)
             }
-            // A handler works on a copy of the request, and no layer follows it. So progress plays no part.
             Mapping::Access(access) => {
                 require_caller(call)?;
                 let spellings = Spellings::of_route(&mut call.parts)?;
@@ -146,13 +191,20 @@ impl CedarStage {
         };
         Flow::after(loading, move |loaded, call| {
             let (state, request) = loaded?;
-            state.with_policies(Some(&mapped_by), |policies| decide(policies, request, call))
+            state.with_newest(|newest| {
+                decide(if newest.can_take_over_from(&mapped_by) { newest } else { &mapped_by }, request, call)
+            })
         })
     }
 }
 
-fn matched_with(request: &Parts) -> Option<&Arc<PolicySet>> {
-    request.extensions.get().map(|MatchedWith(policies)| policies)
+/// The set by whose routes the `axess` command has matched the request, if the newest cannot take over from it.
+fn earlier_match<'a>(newest: &PolicySet, request: &'a Parts) -> Option<&'a Arc<PolicySet>> {
+    if newest.is_as_at_start {
+        return None;
+    }
+    let MatchedWith(matched_with) = request.extensions.get()?;
+    (!newest.can_take_over_from(matched_with)).then_some(matched_with)
 }
 
 pub(crate) fn require_caller(call: &Call) -> Result<&WorkloadPrincipal, Rejection> {

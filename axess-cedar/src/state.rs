@@ -15,16 +15,12 @@ pub(crate) struct AuthorizerState {
 }
 
 impl AuthorizerState {
-    /// Asks the newest set, unless that has other routes than the one which has mapped the request.
-    pub(crate) fn with_policies<R>(
+    /// Asks the newest set. It takes no lock, and leaves alone the reference count that all threads share.
+    pub(crate) fn with_newest<R>(
         &self,
-        mapped_by: Option<&Arc<PolicySet>>,
         ask: impl FnOnce(&Arc<PolicySet>) -> Result<R, Rejection>,
     ) -> Result<R, Rejection> {
-        self.policies.with_last(|newest| {
-            let newest = newest.ok_or_else(no_policies)?;
-            ask(mapped_by.filter(|set| !Arc::ptr_eq(&set.definition, &newest.definition)).unwrap_or(newest))
-        })
+        self.policies.with_last(|newest| ask(newest.ok_or_else(no_policies)?))
     }
 
     pub(crate) fn provider(&self, resource_type: &str) -> Option<&dyn EntityProvider> {

@@ -13,12 +13,22 @@ use crate::{
     engine::{AMPLE_STACK, Engine},
     load::{self, Compiled, PolicyFiles, PolicyOrigins, Surroundings},
     policy_set::{Definition, DryRun, PolicySet},
+    schema::API,
 };
 
-/// Reads a config file's `[cedar]` table again. `None` means that the config is still as it was at start-up.
-///
-/// While the config stays the same, it must give the same `Arc`.
-pub type Redefine = Arc<dyn Fn(&mut FileSet) -> Result<Option<Arc<Definition>>, ConfigError> + Send + Sync>;
+/// Reads a config file again.
+pub type Redefine = Arc<dyn Fn(&mut FileSet) -> Redefinition + Send + Sync>;
+
+/// What a config file says now.
+#[derive(Clone, Default)]
+pub struct Redefinition {
+    /// Its last good `[cedar]` table, which is the same `Arc` until the file changes. `None` is that of the start.
+    pub definition: Option<Arc<Definition>>,
+    /// Whether the file says more about who is admitted than the running stack can apply.
+    pub is_partial: bool,
+}
+
+axess_core::opaque_debug!(Redefinition);
 
 /// What stays the same for every set that one authorizer loads.
 #[derive(Clone)]
@@ -33,6 +43,7 @@ pub(crate) struct Watch {
 /// A definition and its files, as they were at one moment.
 struct Version {
     definition: Arc<Definition>,
+    is_partial: bool,
     files: PolicyFiles,
 }
 
@@ -48,13 +59,15 @@ impl Watch {
         first: Arc<Definition>,
         redefine: Option<Redefine>,
     ) -> Result<(), ConfigError> {
+        let at_start = first.clone();
         let read = move |disk: &mut FileSet| {
-            let changed = redefine.as_ref().map(|redefine| redefine(disk)).transpose()?.flatten();
-            let definition = changed.unwrap_or_else(|| first.clone());
-            Ok(Version { files: definition.origins.read(disk)?, definition })
+            let Redefinition { definition, is_partial } =
+                redefine.as_ref().map(|redefine| redefine(disk)).unwrap_or_default();
+            let definition = definition.unwrap_or_else(|| first.clone());
+            Ok(Version { files: definition.origins.read(disk)?, definition, is_partial })
         };
         let filled = FilledFiles::default();
-        policies.watch(read, move |policies, Version { definition, files }| {
+        policies.watch(read, move |policies, Version { definition, is_partial, files }| {
             let earlier = policies.last();
             let earlier_engine = earlier.as_ref().map(|set| &set.engine);
             let Compiled { engine, warnings } = self.compile(definition, files, earlier_engine, &filled)?;
@@ -65,7 +78,17 @@ impl Watch {
             };
             filled.note(files);
             policies.set_warnings(warnings);
-            policies.set(PolicySet { definition: definition.clone(), engine, dry_run });
+            let is_as_at_start = !is_partial
+                && Arc::ptr_eq(definition, &at_start)
+                && earlier.as_ref().is_none_or(|set| set.is_as_at_start);
+            let ceiling = earlier.filter(|_| *is_partial).map(|set| set.ceiling.clone().unwrap_or(set));
+            policies.set(PolicySet {
+                definition: definition.clone(),
+                engine,
+                dry_run,
+                ceiling,
+                is_as_at_start,
+            });
             Ok(())
         })
     }
@@ -122,7 +145,12 @@ impl Watch {
 
     /// A provider with a misspelt type would never be asked.
     fn check_providers(&self, engine: &Engine) -> Result<(), ConfigError> {
-        let unknown = self.provided_types.iter().filter(|kind| engine.schema().resource_type(kind).is_none());
+        // `Api` leaves the schema with the last policy that names it, and removing that policy must not fail.
+        let unknown = self
+            .provided_types
+            .iter()
+            .filter(|kind| *kind != API)
+            .filter(|kind| engine.schema().resource_type(kind).is_none());
         combine(unknown.map(|kind| {
             ConfigError::new(format!("a provider is set for {kind}, which is no action's resource type"))
         }))
@@ -131,7 +159,7 @@ impl Watch {
 
 impl FilledFiles {
     fn note(&self, files: &PolicyFiles) {
-        // Otherwise the file with the permits could come back before the one with the forbids.
+        // After all files were emptied, each must be filled again before any loads. Permits could else load without their forbids.
         if !files.are_all_blank() {
             self.0.replace(files.non_empty_paths());
         }
@@ -140,6 +168,8 @@ impl FilledFiles {
 
 impl PartialEq for Version {
     fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.definition, &other.definition) && self.files == other.files
+        Arc::ptr_eq(&self.definition, &other.definition)
+            && self.is_partial == other.is_partial
+            && self.files == other.files
     }
 }

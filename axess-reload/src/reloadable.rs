@@ -180,12 +180,6 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
         }
     }
 
-    /// Adds a warning about the value that is in use, and logs it. The next [`set_warnings`](Self::set_warnings) ends it.
-    pub fn add_warning(&self, warning: String) {
-        axess_core::log!(warn, about = self.name(), "{warning}");
-        lock(&self.warnings).push(warning);
-    }
-
     /// Records an update that gave the value that we hold already. Remembered results stay.
     #[cfg(feature = "tasks")]
     pub(crate) fn confirm(&self, deadline: Deadline) {
@@ -237,7 +231,7 @@ impl<T: Send + Sync + 'static> Reloadable<T> {
     }
 
     /// Like [`fail`](Self::fail), with no line in the log.
-    pub(crate) fn fail_quietly(&self, error: &str, max_stale: Option<Duration>) {
+    pub fn fail_quietly(&self, error: &str, max_stale: Option<Duration>) {
         let limit = max_stale.map(|max_stale| later(self.clock.now(), max_stale));
         let stale_at = |old: &Snapshot<T>| [old.deadline.stale_at, limit].into_iter().flatten().min();
         let old = self.snapshot.rcu(|old| Snapshot {

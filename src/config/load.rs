@@ -6,7 +6,7 @@ use axess_core::{Clock, ConfigError};
 
 use super::{
     root::{Config, ConfigFile},
-    watch::ConfigWatch,
+    watch::{ConfigWatch, Reading},
 };
 use crate::{
     document::{Document, Files},
@@ -66,14 +66,24 @@ impl Config {
         Ok(settings)
     }
 
+    /// The file as it is now, with what the application has added to this config.
+    fn read_again(&self, path: &Path, files: &mut Files<'_>) -> Result<Reading, ConfigError> {
+        let new = Self { code: self.code.clone(), ..Self::read(path, files)? };
+        let (settings, faults) = new.translate(files);
+        Ok(Reading {
+            #[cfg(feature = "cedar")]
+            cedar: settings.cedar.clone().filter(|_| !settings.origin.has_fault_in("cedar", &faults)),
+            settings: settings.origin.report(faults).map(|()| settings),
+        })
+    }
+
     async fn start(&self, changes: Changes) -> Result<Axess, ConfigError> {
+        self.file.iter().try_for_each(|file| file.document.check_variables())?;
         let mut files = Files::default();
         let (settings, faults) = self.translate(&mut files);
         let watch = self.file.as_ref().filter(|_| changes == Changes::Followed).and_then(|file| {
-            let (path, code) = (file.path.clone(), self.code.clone());
-            let read_again = move |files: &mut Files<'_>| {
-                Self { code: code.clone(), ..Self::read(&path, files)? }.settings(files)
-            };
+            let (path, running) = (file.path.clone(), self.clone());
+            let read_again = move |files: &mut Files<'_>| running.read_again(&path, files);
             ConfigWatch::new(&settings, [file.texts.clone(), files.texts].concat(), read_again)
         });
         let start = Start {
@@ -83,7 +93,7 @@ impl Config {
         };
         let mut axess = start.run(settings).await?;
         axess.sources.extend(watch.map(|watch| watch.into_source(&self.code.clock)));
-        // The service does not need that file.
+        // A stale `routes_file` misleads only the command, so the service starts all the same.
         if let Some(difference) = &axess.settings.origin.stale_routes {
             axess_core::log!(warn, "{difference}");
         }

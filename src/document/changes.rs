@@ -4,8 +4,6 @@ use std::collections::BTreeMap;
 
 use toml::{Table, Value};
 
-use super::merge::naming_keys;
-
 /// One difference. It holds no value, which may be a secret.
 #[derive(Debug, PartialEq)]
 pub struct ChangedKey {
@@ -38,7 +36,12 @@ impl ChangedKey {
 pub(super) fn between(old: &Table, new: &Table) -> Vec<ChangedKey> {
     let mut changed = Vec::new();
     for (key, old, new) in pairs(old, new) {
-        let naming = if key == "registered_certificate" { &["name"] } else { naming_keys(key) };
+        let naming: &[&str] = match key {
+            "trust" => &["domain"],
+            "issuer" => &["kind", "url", "entra_tenant"],
+            "call" | "registered_certificate" => &["name"],
+            _ => &[],
+        };
         if naming.is_empty() {
             compare(key, key, old, new, &mut changed);
         } else {

@@ -10,7 +10,7 @@ use axess_reload::text::is_blank;
 
 use super::{
     files::Files,
-    merge::{Ambiguous, lay_over},
+    merge::{Conflict, Merged},
     tree::{self, Content, Node, Table},
     variables::{Environment, fill_table},
 };
@@ -25,7 +25,7 @@ struct Reader<'a, 'set> {
     real_paths: Vec<PathBuf>,
     /// The positions of the files whose includes are being read.
     open: Vec<usize>,
-    merged: Table,
+    merged: Merged,
 }
 
 /// The paths of the file and of all that it includes, and their merged values.
@@ -38,7 +38,7 @@ pub(super) fn read(
     let (paths, real_paths, open, merged) = Default::default();
     let mut reader = Reader { files, environment, paths, real_paths, open, merged };
     reader.add(path, real_path, &text)?;
-    Ok((reader.paths, reader.merged))
+    Ok((reader.paths, reader.merged.table))
 }
 
 impl Reader<'_, '_> {
@@ -47,20 +47,20 @@ impl Reader<'_, '_> {
         self.paths.push(path.to_owned());
         self.real_paths.push(real_path);
         let mut table = fill_table(tree::parse(position, &shown_path, text)?, self.environment);
-        let at =
-            |line: usize, key: &str, error| with_context(format_args!("{shown_path}:{line}: {key}"), error);
+
         self.open.push(position);
         for item in table.remove("include").map(items).unwrap_or_default() {
-            let in_include = |error| at(item.place.line, "include", error);
+            let in_include =
+                |error| with_context(format_args!("{shown_path}:{}: include", item.place.line), error);
             let included = path.parent().unwrap_or(path).join(named_path(&item).map_err(in_include)?);
             if let Some((real_path, text)) = self.read_unless_seen(&included).map_err(in_include)? {
                 self.add(&included, real_path, &text)?;
             }
         }
         self.open.pop();
-        lay_over("", &mut self.merged, table).map_err(|Ambiguous { key, line }| {
-            let why = "it is not clear which table of an included file this one changes; keep all tables of this name in one file";
-            at(line, &key, ConfigError::new(why))
+        self.merged.add(table).map_err(|Conflict { key, place, why }| {
+            let path = self.paths.get(place.file).map_or(path, PathBuf::as_path).display();
+            ConfigError::new(format!("{path}:{}: {key}: {why}", place.line))
         })
     }
 

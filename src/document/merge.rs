@@ -1,82 +1,148 @@
-//! Lays one file's values over those of the files that it includes.
+//! Lays each file's values over those of the files before it.
 //!
-//! Tables merge by key. A list is replaced, so that a development CA is never trusted by accident. Two things must
-//! not be lost that way. A table in a list keeps the keys of the one that it names again, such as its bans. And
-//! routes add up, since a request whose route is gone may fit a more lenient one.
+//! Tables merge by key. A list is replaced, so that a development CA is never trusted by accident. But replacing must
+//! lose no protection:
+//!
+//! - Bans add up. So do routes, since a request whose route is gone may fit a more lenient one.
+//! - A table in a list keeps the keys of an earlier one with its name, even if a file between them has left it out.
+//! - Where it is not clear what an earlier file's settings now apply to, that is an error.
 
-use super::tree::{Content, Node, Table};
+use std::collections::HashMap;
+
+use super::tree::{Content, Node, Place, Table};
 
 const ROUTES: &str = "cedar.route";
+const BANS: &str = "trust.banned";
+const NAMED_LISTS: [&str; 4] = ["trust", "issuer", "call", ROUTES];
 
-/// The keys that tell the tables of a list apart.
-pub(super) fn naming_keys(list: &str) -> &'static [&'static str] {
-    match list {
-        "trust" => &["domain"],
-        "issuer" => &["kind", "url", "entra_tenant"],
-        "call" => &["name"],
-        ROUTES => &["method", "path", "grpc"],
-        _ => &[],
-    }
+/// The files so far.
+#[derive(Default)]
+pub(super) struct Merged {
+    pub(super) table: Table,
+    /// The tables that a later list has left out, by the key of that list.
+    left_out: HashMap<String, Vec<Node>>,
 }
 
-/// A table in a list that could be a change to several others, or is one of several changes to the same.
-pub(super) struct Ambiguous {
+/// Why two files cannot be merged.
+pub(super) struct Conflict {
     pub(super) key: String,
-    pub(super) line: usize,
+    pub(super) place: Place,
+    pub(super) why: &'static str,
 }
 
-/// `key` is that of both tables, with no positions in it.
-pub(super) fn lay_over(key: &str, lower: &mut Table, upper: Table) -> Result<(), Ambiguous> {
-    for (name, node) in upper {
-        let merged = match lower.remove(&name) {
-            Some(under) => {
-                merge(&if key.is_empty() { name.clone() } else { format!("{key}.{name}") }, under, node)?
-            }
-            None => node,
+impl Merged {
+    pub(super) fn add(&mut self, upper: Table) -> Result<(), Conflict> {
+        self.check_tenant_stays(&upper)?;
+        let lower = std::mem::take(&mut self.table);
+        self.table = self.merge_tables("", lower, upper)?;
+        Ok(())
+    }
+
+    /// `[tenant]` maps the first domain. Another order would give a partner's workloads those tenants.
+    fn check_tenant_stays(&self, upper: &Table) -> Result<(), Conflict> {
+        let domains = |table: &Table| match table.get("trust").map(|list| &list.content) {
+            Some(Content::List(tables)) => tables.iter().map(|table| name_of("trust", table)).collect(),
+            _ => Vec::new(),
         };
-        lower.insert(name, merged);
+        let (Some(tenant), Some(mapped)) =
+            (self.table.get("tenant"), domains(&self.table).into_iter().next())
+        else {
+            return Ok(());
+        };
+        if !domains(upper).iter().skip(1).any(|domain| *domain == mapped) {
+            return Ok(());
+        }
+        let why = "it maps the first [[trust]], and another file lists that domain later; move these keys into the domain's own table, as in `tenant.paths`";
+        Err(Conflict { key: "tenant".into(), place: tenant.place, why })
     }
-    Ok(())
+
+    /// `key` is that of both tables, with no positions in it.
+    fn merge_tables(&mut self, key: &str, mut lower: Table, upper: Table) -> Result<Table, Conflict> {
+        for (name, node) in upper {
+            let inner_key = if key.is_empty() { name.clone() } else { format!("{key}.{name}") };
+            let merged = match lower.remove(&name) {
+                Some(under) => self.merge(&inner_key, under, node)?,
+                None => node,
+            };
+            lower.insert(name, merged);
+        }
+        Ok(lower)
+    }
+
+    fn merge(&mut self, key: &str, lower: Node, upper: Node) -> Result<Node, Conflict> {
+        let mut also_in = Vec::new();
+        let content = match (lower.content, upper.content) {
+            (Content::Table(under), Content::Table(over)) => {
+                also_in = [lower.also_in, vec![lower.place]].concat();
+                Content::Table(self.merge_tables(key, under, over)?)
+            }
+            (Content::List(under), Content::List(over)) if key == BANS => {
+                Content::List(under.into_iter().chain(over).collect())
+            }
+            (Content::List(under), Content::List(over)) if NAMED_LISTS.contains(&key) => {
+                Content::List(self.merge_named(key, under, over)?)
+            }
+            // A mistyped list of bans must not vanish under a good one.
+            (mistyped, _) if key == BANS && !matches!(mistyped, Content::List(_)) => {
+                return Ok(Node { content: mistyped, ..lower });
+            }
+            (_, over) => over,
+        };
+        Ok(Node { place: upper.place, also_in, content })
+    }
+
+    fn merge_named(&mut self, key: &str, lower: Vec<Node>, upper: Vec<Node>) -> Result<Vec<Node>, Conflict> {
+        let conflict = |table: &Node, why| Conflict { key: key.to_owned(), place: table.place, why };
+        let (mut earlier, mut positions) = (Vec::new(), HashMap::<_, Vec<_>>::new());
+        for table in lower.into_iter().chain(self.left_out.remove(key).unwrap_or_default()) {
+            let why = "another file has this list too, so this table needs the keys that name it, such as `domain` or `url`; they may hold a ${VARIABLE}";
+            positions
+                .entry(name_of(key, &table).ok_or_else(|| conflict(&table, why))?)
+                .or_default()
+                .push(earlier.len());
+            earlier.push(Some(table));
+        }
+        let mut merged = Vec::new();
+        for table in upper {
+            let why = "it is not clear which table of an included file this one changes; keep all tables of this name in one file";
+            merged.push(
+                match name_of(key, &table).and_then(|name| positions.get(&name)).map(Vec::as_slice) {
+                    None => table,
+                    Some([only]) if let Some(under) = earlier.get_mut(*only).and_then(Option::take) => {
+                        self.merge(key, under, table)?
+                    }
+                    Some(_) => return Err(conflict(&table, why)),
+                },
+            );
+        }
+        let unnamed_again = earlier.into_iter().flatten();
+        if key == ROUTES {
+            return Ok(unnamed_again.chain(merged).collect());
+        }
+        self.left_out.insert(key.to_owned(), unnamed_again.collect());
+        Ok(merged)
+    }
 }
 
-fn merge(key: &str, lower: Node, upper: Node) -> Result<Node, Ambiguous> {
-    let content = match (lower.content, upper.content) {
-        (Content::Table(mut lower), Content::Table(upper)) => {
-            lay_over(key, &mut lower, upper)?;
-            Content::Table(lower)
+/// What tells a table from the others of its list, in one spelling.
+fn name_of(list: &str, table: &Node) -> Option<String> {
+    let text = |key| table.get(key)?.as_str();
+    let name = match list {
+        ROUTES => {
+            let http = || Some(format!("{} {}", text("method")?.to_ascii_uppercase(), text("path")?));
+            return text("grpc").map(|name| name.trim_start_matches('/').to_owned()).or_else(http);
         }
-        (Content::List(lower), Content::List(upper)) if !naming_keys(key).is_empty() => {
-            Content::List(merge_named(key, lower, upper)?)
+        "trust" if table.get("discover_domain").is_some() && text("domain").is_none() => {
+            text("bundle_url")?.to_owned()
         }
-        (_, upper) => upper,
+        "trust" => text("domain")?.to_owned(),
+        "issuer" => match (text("url"), text("kind"), text("entra_tenant")) {
+            (Some(url), ..) => url.to_owned(),
+            (None, Some(kind), Some(tenant)) => format!("{kind} {tenant}"),
+            (None, Some(kind @ ("google" | "github-actions")), None) => kind.to_owned(),
+            (None, ..) => return None,
+        },
+        _ => return text("name").map(str::to_owned),
     };
-    Ok(Node { place: upper.place, content })
-}
-
-fn merge_named(key: &str, lower: Vec<Node>, upper: Vec<Node>) -> Result<Vec<Node>, Ambiguous> {
-    let (naming, mut partners) = (naming_keys(key), Vec::new());
-    for table in &upper {
-        let mut found = lower.iter().enumerate().filter(|(_, under)| have_same_name(naming, under, table));
-        let partner = found.next().map(|(position, _)| position);
-        if found.next().is_some() || (partner.is_some() && partners.contains(&partner)) {
-            return Err(Ambiguous { key: key.to_owned(), line: table.place.line });
-        }
-        partners.push(partner);
-    }
-    let (mut lower, mut merged) = (Vec::from_iter(lower.into_iter().map(Some)), Vec::new());
-    for (table, partner) in upper.into_iter().zip(partners) {
-        merged.push(match partner.and_then(|position| lower.get_mut(position)?.take()) {
-            Some(under) => merge(key, under, table)?,
-            None => table,
-        });
-    }
-    Ok(if key == ROUTES { lower.into_iter().flatten().chain(merged).collect() } else { merged })
-}
-
-/// Whether they share a naming key, and agree on each that they share.
-fn have_same_name(naming: &[&str], lower: &Node, upper: &Node) -> bool {
-    let (Some(lower), Some(upper)) = (lower.as_table(), upper.as_table()) else { return false };
-    let mut shared = naming.iter().filter_map(|key| lower.get(*key).zip(upper.get(*key))).peekable();
-    shared.peek().is_some()
-        && shared.all(|(lower, upper)| lower.as_str().is_some() && lower.as_str() == upper.as_str())
+    Some(name.to_ascii_lowercase().trim_start_matches("spiffe://").trim_end_matches('/').to_owned())
 }

@@ -16,7 +16,7 @@ use std::{
 
 use axess_core::{
     ConfigError, ConfigErrorKind,
-    error::{caused_by, combine, with_context},
+    error::{caused_by, combine, with_advice, with_context},
 };
 use axess_reload::file::read_text;
 pub use changes::{Change, ChangedKey};
@@ -38,6 +38,10 @@ pub struct Document {
     places: HashMap<String, Place>,
     /// The keys that were left out, each with what is wrong with it.
     unread: Vec<(String, ConfigError)>,
+    /// The same for the keys whose variables could not be filled in.
+    unfilled: Vec<(String, ConfigError)>,
+    /// For each table that several files have written, its places in those below the winning one.
+    also_in: HashMap<String, Vec<Place>>,
 }
 
 impl Document {
@@ -64,9 +68,8 @@ impl Document {
         let mut places = Places::default();
         let values = places.take_table("", table);
         let mut readable = Value::Table(values.clone());
-        let mut document = Self { paths, values, places: places.by_key, unread: Vec::new() };
-        // Without its variables, nearly any other fault could be a false one.
-        document.error(places.unfilled)?;
+        let Places { by_key, unfilled, also_in } = places;
+        let mut document = Self { paths, values, places: by_key, unread: Vec::new(), unfilled, also_in };
         // serde stops at the first bad key. So that key is removed, and the rest is read again.
         loop {
             let error = match serde_path_to_error::deserialize(readable.clone()) {
@@ -95,23 +98,47 @@ impl Document {
     /// The keys that could not be read and these further faults, each with its key, in the order of their lines.
     /// The faults of Cedar's files come last.
     pub fn error(&self, mut faults: Vec<(String, ConfigError)>) -> Result<(), ConfigError> {
+        // Without its variables, nearly any other fault could be a false one.
+        self.check_variables()?;
         // A key that was left out as unreadable would also be reported as missing.
         faults.retain(|(key, _)| {
             !self.unread.iter().any(|(unread, _)| unread.starts_with(key.as_str()) && key.contains('.'))
         });
-        let mut faults: Vec<_> = self.unread.iter().cloned().chain(faults).collect();
+        self.with_places(self.unread.iter().cloned().chain(faults).collect())
+    }
+
+    /// Fails if a variable could not be filled in.
+    pub(crate) fn check_variables(&self) -> Result<(), ConfigError> {
+        self.with_places(self.unfilled.clone())
+    }
+
+    #[cfg(feature = "cedar")]
+    pub(crate) fn unread_keys(&self) -> impl Iterator<Item = &str> {
+        self.unread.iter().map(|(key, _)| key.as_str())
+    }
+
+    #[cfg(feature = "cedar")]
+    pub(crate) fn unfilled_keys(&self) -> impl Iterator<Item = &str> {
+        self.unfilled.iter().map(|(key, _)| key.as_str())
+    }
+
+    fn with_places(&self, mut faults: Vec<(String, ConfigError)>) -> Result<(), ConfigError> {
         // A policy fails on the action of a route that has a fault, so the route's fault must be read first.
         faults.sort_by_key(|(key, _)| (key == "cedar", self.place(key)));
         combine(faults.into_iter().map(|(key, fault)| {
-            let place = self.place(&key);
-            let path = self.paths.get(place.map_or(0, |place| place.file)).cloned().unwrap_or_default();
-            match place {
-                Some(Place { line, .. }) => {
-                    with_context(format_args!("{}:{line}: {key}", path.display()), fault)
-                }
-                None => with_context(format_args!("{}: {key}", path.display()), fault),
-            }
+            // The faults of Cedar's files have their own places.
+            let others = self.also_in.get(&key).filter(|_| key != "cedar").into_iter().flatten();
+            let fault = others.fold(fault, |fault, place| {
+                with_advice(fault, &format!("this table also has the keys at {}", self.shown(Some(*place))))
+            });
+            with_context(format_args!("{}: {key}", self.shown(self.place(&key))), fault)
         }))
+    }
+
+    /// Without a place, it is the file itself.
+    fn shown(&self, place: Option<Place>) -> String {
+        let path = self.paths.get(place.map_or(0, |place| place.file)).map(|path| path.display().to_string());
+        path.unwrap_or_default() + &place.map(|place| format!(":{}", place.line)).unwrap_or_default()
     }
 
     /// The line of a key, or else of the nearest table around it.

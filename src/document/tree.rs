@@ -30,6 +30,8 @@ pub(super) struct Place {
 
 pub(super) struct Node {
     pub(super) place: Place,
+    /// For a table, the places of those that it has been laid over.
+    pub(super) also_in: Vec<Place>,
     pub(super) content: Content,
 }
 
@@ -48,6 +50,8 @@ pub(super) type Table = BTreeMap<String, Node>;
 pub(super) struct Places {
     /// By a key such as `trust[0].domain`.
     pub(super) by_key: HashMap<String, Place>,
+    /// Each [`Node::also_in`] that is not empty.
+    pub(super) also_in: HashMap<String, Vec<Place>>,
     /// The key of each [`Content::Unfilled`], with its fault.
     pub(super) unfilled: Vec<(String, ConfigError)>,
 }
@@ -99,7 +103,7 @@ impl Parser<'_> {
                 Content::Scalar(value.map_err(|error| syntax_error(self.shown_path, self.text, error))?)
             }
         };
-        Ok(Node { place, content })
+        Ok(Node { place, also_in: Vec::new(), content })
     }
 }
 
@@ -108,8 +112,9 @@ impl Node {
         if let Content::Scalar(value) = &self.content { value.as_str() } else { None }
     }
 
-    pub(super) fn as_table(&self) -> Option<&Table> {
-        if let Content::Table(table) = &self.content { Some(table) } else { None }
+    /// A member of a table.
+    pub(super) fn get(&self, name: &str) -> Option<&Self> {
+        if let Content::Table(table) = &self.content { table.get(name) } else { None }
     }
 }
 
@@ -124,7 +129,7 @@ impl Places {
         members.collect()
     }
 
-    fn take(&mut self, key: String, Node { place, content }: Node) -> Value {
+    fn take(&mut self, key: String, Node { place, also_in, content }: Node) -> Value {
         let value = match content {
             Content::Table(table) => Value::Table(self.take_table(&key, table)),
             Content::List(items) => {
@@ -139,6 +144,9 @@ impl Places {
                 Value::String(String::new())
             }
         };
+        if !also_in.is_empty() {
+            self.also_in.insert(key.clone(), also_in);
+        }
         self.by_key.insert(key, place);
         value
     }

@@ -17,6 +17,9 @@ pub(super) type Environment = dyn Fn(&str) -> Option<OsString>;
 enum VariableError {
     #[error("the environment variable {0} is not set; set it, or write $${{{0}}} for the text itself")]
     Unset(String),
+    /// Many tools leave a variable empty when they have no value for it. A ban with it would match nobody.
+    #[error("the environment variable {0} is empty; give it a value")]
+    Empty(String),
     #[error("the environment variable {0} is not UTF-8")]
     NotText(String),
     #[error(
@@ -28,15 +31,19 @@ enum VariableError {
 /// The table with its keys and strings filled in. Each that cannot be becomes [`Content::Unfilled`].
 pub(super) fn fill_table(table: Table, environment: &Environment) -> Table {
     let mut filled = Table::new();
-    for (name, Node { place, content }) in table {
+    for (name, node) in table {
         let (name, content) = match fill(&name, environment) {
             Ok(name) if filled.contains_key(&name) => {
                 (name, Content::Unfilled("with its variables filled in, this key is given twice".into()))
             }
-            Ok(name) => (name, fill_content(content, environment)),
+            // Its value would be taken for a name, and the error about that name would show the secret.
+            Ok(name) if name == "token_env" && node.as_str().is_some_and(|text| text.contains("${")) => {
+                (name, Content::Unfilled("write the variable's name alone, without ${ and }".into()))
+            }
+            Ok(name) => (name, fill_content(node.content, environment)),
             Err(error) => (name, Content::Unfilled(error.to_string())),
         };
-        filled.insert(name, Node { place, content });
+        filled.insert(name, Node { content, ..node });
     }
     filled
 }
@@ -45,8 +52,7 @@ fn fill_content(content: Content, environment: &Environment) -> Content {
     match content {
         Content::Table(table) => Content::Table(fill_table(table, environment)),
         Content::List(items) => {
-            let fill_item =
-                |Node { place, content }| Node { place, content: fill_content(content, environment) };
+            let fill_item = |item: Node| Node { content: fill_content(item.content, environment), ..item };
             Content::List(items.into_iter().map(fill_item).collect())
         }
         Content::Scalar(Value::String(text)) => match fill(&text, environment) {
@@ -68,6 +74,9 @@ fn fill(mut text: &str, environment: &Environment) -> Result<String, VariableErr
         let (name, rest) =
             after.split_once('}').filter(|(name, _)| is_name(name)).ok_or(VariableError::Malformed)?;
         let value = environment(name).ok_or_else(|| VariableError::Unset(name.into()))?;
+        if value.is_empty() {
+            return Err(VariableError::Empty(name.into()));
+        }
         filled.extend([before, value.to_str().ok_or_else(|| VariableError::NotText(name.into()))?]);
         text = rest;
     }
@@ -92,7 +101,7 @@ mod tests {
     #[test]
     fn each_variable_is_filled_in_once() {
         for (text, filled) in [
-            ("${A}/${A}${EMPTY}", "a/a"),
+            ("${A}/${A}", "a/a"),
             ("$A {A} $ $$ {$A}", "$A {A} $ $$ {$A}"),
             ("$${A}${A}", "${A}a"),
             ("${SLY}", "${A}\"\nx = 1"),
@@ -104,6 +113,7 @@ mod tests {
     #[test]
     fn what_is_no_set_variable_is_refused() {
         assert_eq!(fill("x${B}", &environment), Err(VariableError::Unset("B".into())));
+        assert_eq!(fill("x${EMPTY}", &environment), Err(VariableError::Empty("EMPTY".into())));
         for text in ["${", "${A", "${}", "${ A }", "${A:-b}", "${${A}}"] {
             assert_eq!(fill(text, &environment), Err(VariableError::Malformed), "{text}");
         }

@@ -59,6 +59,17 @@ impl Origin {
         }
     }
 
+    /// Whether one of these faults, or a key that could not be read, may be about this table.
+    #[cfg(feature = "cedar")]
+    pub(crate) fn has_fault_in(&self, table: &str, faults: &[ConfigError]) -> bool {
+        let is_in_table = |key: &str| key.split('.').next() == Some(table);
+        let Some(document) = &self.document else { return true };
+        // An unknown key at the top may be a misspelling of the table's own name.
+        document.unread_keys().any(|key| is_in_table(key) || !key.contains(['.', '[']))
+            || document.unfilled_keys().any(is_in_table)
+            || faults.iter().flat_map(ConfigError::split).any(|fault| is_in_table(&self.key_of(&fault)))
+    }
+
     /// A fault for each file that is not there. Some are first read long after the start.
     pub(crate) fn missing_files(&self) -> impl Iterator<Item = ConfigError> {
         self.files.iter().filter_map(|(_, path)| Some(unreadable(path, path.metadata().err()?)))

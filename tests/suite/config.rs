@@ -136,6 +136,7 @@ async fn each_slip_is_named() {
     let folder = files(&World::new());
     for (text, expected) in [
         (String::new(), "no trust domain is set"),
+        ("[limits]\nfetch_timeout = '1s'".into(), "no trust domain is set"),
         ("[trust]\ndomain = \"a\"".into(), "1: trust: it can be given several times"),
         ("[[trust]]\ndomain = “a”".into(), "2: this is not TOML"),
         ("[cedar]\n[cedar]".into(), "2: this is not TOML: duplicate key; an earlier line has the same"),
@@ -254,7 +255,7 @@ fn the_manuals_snippets_have_only_known_keys_and_its_tables_every_key() {
             .iter()
             .filter(|block| !block.contains("[dependencies]") && !block.contains("[[case]]"))
         {
-            Config::load(folder.write("axess.toml", block.replace("${PUBLIC_HOST}", "a")))
+            Config::load(folder.write("axess.toml", block.replace("${LOGIN_HOST}", "a")))
                 .map(drop)
                 .unwrap_or_else(|error| panic!("{page}: {error}"));
         }

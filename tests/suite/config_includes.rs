@@ -77,6 +77,21 @@ async fn a_list_is_replaced_and_a_table_that_is_named_again_keeps_its_keys() {
 }
 
 #[tokio::test]
+async fn a_ban_survives_another_ban_another_spelling_and_a_file_that_leaves_its_domain_out() {
+    let w = World::new();
+    let folder = files(&w);
+    folder.write("partner.toml", "[[trust]]\ndomain = 'partner.example.org'");
+    let ban = "banned = ['spiffe://prod.example.com/svc/billing/*']";
+    for (includes, domain) in [("", DOMAIN), ("", "spiffe://prod.example.com"), ("'partner.toml'", DOMAIN)] {
+        let text =
+            format!("include = ['shared/base.toml', {includes}]\n[[trust]]\ndomain = '{domain}'\n{ban}");
+        let app = start(&w, &folder, &text).await;
+        send(&app, from(&w.billing).uri("/a")).await.is("banned");
+        send(&app, from(&w.ledger).uri("/a")).await.is("banned");
+    }
+}
+
+#[tokio::test]
 async fn routes_add_up_and_one_that_is_named_again_is_changed() {
     let w = World::new();
     let folder = files(&w);
@@ -115,6 +130,10 @@ async fn each_fault_has_the_file_and_line_in_which_it_was_written() {
     folder.write("unset.toml", "\n[jwt_svid]\naudience = ['a',\n'${NO_SUCH_VARIABLE}']");
     folder.write("damaged.toml", "\n[jwt_svid");
     folder.write("twice.toml", "[[issuer]]\nurl = 'a'\n[[issuer]]\nurl = 'a'");
+    folder.write("nameless.toml", "\n[[issuer]]\nrequire_binding = true");
+    folder.write("tenant.toml", "[[trust]]\ndomain = 'a'\n[tenant]\nfixed = 'acme'");
+    folder.write("one-ban.toml", "[[trust]]\ndomain = 'a'\nbanned = 'spiffe://a/b'");
+    folder.write("leeway.toml", "\n[jwt_svid]\nleeway = '9m'");
     for number in 0..70 {
         folder.write(&format!("{number}.toml"), format!("include = ['{}.toml']", number + 1));
     }
@@ -146,6 +165,23 @@ async fn each_fault_has_the_file_and_line_in_which_it_was_written() {
         (
             "[jwt_svid]\ninclude = ['shared/base.toml']",
             "prod.toml:2: jwt_svid.include: this key belongs to no table",
+        ),
+        (
+            "include = ['nameless.toml']\n[[issuer]]\nurl = 'a'",
+            "nameless.toml:2: issuer: another file has this list too",
+        ),
+        (
+            "include = ['tenant.toml']\ntrust = [{ domain = 'b' }, { domain = 'a' }]",
+            "tenant.toml:3: tenant: it maps the first",
+        ),
+        (
+            "include = ['one-ban.toml']\ntrust = [{ domain = 'a', banned = [] }]",
+            "one-ban.toml:3: trust[0].banned: invalid type",
+        ),
+        ("include = ['leeway.toml', 'shared/base.toml']", "this table also has the keys at leeway.toml:2"),
+        (
+            "terminator.token_env = '${CARGO_PKG_NAME}'",
+            "terminator.token_env: write the variable's name alone",
         ),
         ("includes = ['shared/base.toml']", "the nearest known one is `include`"),
         ("jwt_svid.audience = '${A:-b}'", "prod.toml:1: jwt_svid.audience: write a variable as ${NAME}"),

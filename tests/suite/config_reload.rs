@@ -4,11 +4,12 @@ use std::sync::{Arc, OnceLock};
 
 use axess::{
     Axess, BoxError, Config, SourceStatus, async_trait,
-    cedar::{Entity, EntityProvider},
+    cedar::{Access, Caller, Entity, EntityProvider},
     workload::{Tenant, TenantFn, WorkloadPrincipal},
 };
 use axess_authz::LiveRoutes;
-use axum::{Router, routing::get};
+use axum::{Json, Router, routing::get};
+use serde_json::json;
 
 use crate::support::{log::Log, *};
 
@@ -91,31 +92,122 @@ async fn the_table_can_name_other_files_also_from_an_included_one() {
 }
 
 #[tokio::test]
-async fn a_version_that_could_not_start_is_not_used_in_any_part() {
+async fn a_fault_in_the_config_keeps_the_routes_and_holds_no_forbid_back() {
     let w = World::new();
     let folder = first_version(&w);
     let (axess, good) = (load(&w, &folder).build().await.unwrap(), folder.read("axess.toml"));
-    folder.write("a.cedar", permit("A") + FORBID_LEDGER);
+    let with_new_route = good.clone() + &route("/b", "A");
     for (text, expected) in [
-        (good.clone() + "[[ceder.route]]", "axess.toml:12: ceder: unknown key"),
-        (good.clone() + &route("/a", "A"), "axess.toml:12: cedar.route[1]: the route GET /a"),
-        (good.clone() + "require_token = true", "no token is accepted"),
-        (good.replace("root.pem", "${NO_SUCH_VARIABLE}"), "NO_SUCH_VARIABLE is not set"),
-        (good.clone() + "path = ", "this is not TOML"),
+        (with_new_route.clone() + "[[ceder.route]]", "axess.toml:17: ceder: unknown key"),
+        (with_new_route.clone() + &route("/a", "A"), "axess.toml:17: cedar.route[2]: the route GET /a"),
+        (with_new_route.clone() + "require_token = true", "no token is accepted"),
+        (with_new_route.clone() + "tenant = '${NO_SUCH_VARIABLE}'", "NO_SUCH_VARIABLE is not set"),
+        (with_new_route.clone() + "path = ", "this is not TOML"),
         (TRUST.into(), "no [cedar] table any more"),
         (String::new(), "no [cedar] table any more"),
     ] {
         folder.write("axess.toml", text);
+        folder.write("a.cedar", permit("A") + FORBID_LEDGER);
         fails(axess.reload(), expected);
-        send(&app(&axess), from(&w.ledger).uri("/a")).await.is("ok");
         assert!(
-            axess.health().ready
-                && source(&axess, "policies").unwrap().last_error.unwrap().contains(expected)
+            axess.health().ready && source(&axess, "config").unwrap().last_error.unwrap().contains(expected)
         );
+        send(&app(&axess), from(&w.ledger).uri("/a")).await.is("forbidden");
+        send(&app(&axess), from(&w.billing).uri("/a")).await.is("ok");
+        send(&app(&axess), from(&w.billing).uri("/b")).await.says("forbidden", "no route maps");
+
+        folder.write("axess.toml", &good);
+        folder.write("a.cedar", permit("A"));
+        axess.reload().unwrap();
+        send(&app(&axess), from(&w.ledger).uri("/a")).await.is("ok");
     }
-    folder.write("axess.toml", good);
-    axess.reload().unwrap();
+}
+
+#[tokio::test]
+async fn a_variable_that_only_the_next_process_has_holds_no_route_back() {
+    let w = World::new();
+    let folder = first_version(&w);
+    let axess = load(&w, &folder).build().await.unwrap();
+    folder.write(
+        "axess.toml",
+        folder.read("axess.toml").replace("root.pem", "${NO_SUCH_VARIABLE}") + &route("/b", "B"),
+    );
+    folder.write("a.cedar", [&permit("A"), &permit("B"), FORBID_LEDGER].concat());
+    fails(axess.reload(), "axess.toml:3: trust[0].bundle_file: the environment variable NO_SUCH_VARIABLE");
     send(&app(&axess), from(&w.ledger).uri("/a")).await.is("forbidden");
+    send(&app(&axess), from(&w.billing).uri("/b")).await.is("ok");
+}
+
+#[tokio::test]
+async fn policies_still_reload_when_the_config_file_is_gone() {
+    let w = World::new();
+    let folder = first_version(&w);
+    folder.write("a.cedar", permit("A") + FORBID_LEDGER);
+    let axess = load(&w, &folder).build().await.unwrap();
+    std::fs::remove_file(folder.at("axess.toml")).unwrap();
+    folder.write("a.cedar", permit("A"));
+    fails(axess.reload(), "cannot read");
+    send(&app(&axess), from(&w.ledger).uri("/a")).await.is("ok");
+}
+
+#[tokio::test]
+async fn a_protection_that_moves_to_a_key_which_needs_a_restart_does_not_lapse() {
+    let w = World::new();
+    let folder = first_version(&w);
+    let first = [
+        TRUST,
+        "[jwt_svid]\naudience = 'a'\n",
+        CEDAR,
+        &route("/a", "A"),
+        &route("/b", "A"),
+        "require_token = true\n",
+    ]
+    .concat();
+    folder.write("axess.toml", &first);
+    folder.write("a.cedar", permit("A") + FORBID_LEDGER);
+    let axess = load(&w, &folder).cedar(|cedar| cedar.provider("Doc", EveryDoc)).build().await.unwrap();
+    let policies = axess.authorizer().unwrap().clone();
+    let list = async move |caller: Caller| {
+        let read = |_: &u8| Access::new("A", Entity::new("Doc", "a"));
+        let is_allowed = policies.check(&caller, read(&0)).await.is_ok();
+        Json((is_allowed, policies.filter(&caller, vec![0], read).await.unwrap()))
+    };
+    let app = Router::new()
+        .route("/a", get(echo))
+        .route("/b", get(echo))
+        .route("/list", get(list))
+        .layer(axess.layer());
+    let list_route = "[[cedar.route]]\nmethod = 'GET'\npath = '/list'\nauthenticated = true";
+    let moved = first.replace("require_token = true", list_route);
+    let ban = "banned = ['spiffe://prod.example.com/svc/ledger/*']\nbundle_file";
+    // The second round shows that a further reload keeps the same earlier policies.
+    for comment in ["", "// again"] {
+        folder.write("axess.toml", format!("require_token = true\n{}", moved.replace("bundle_file", ban)));
+        folder.write("a.cedar", permit("A") + comment);
+        axess.reload().unwrap();
+        send(&app, from(&w.billing).uri("/a")).await.is("ok");
+        send(&app, from(&w.billing).uri("/b")).await.is("token_required");
+        send(&app, from(&w.ledger).uri("/a")).await.says("forbidden", "they apply too until a restart");
+        assert_eq!(send(&app, from(&w.ledger).uri("/list")).await.body, json!([false, []]));
+        assert_eq!(send(&app, from(&w.billing).uri("/list")).await.body, json!([true, [0]]));
+    }
+    for harmless in ["", "\n[limits]\nxfcc_elements = 2"] {
+        folder.write("axess.toml", moved.clone() + harmless);
+        axess.reload().unwrap();
+        send(&app, from(&w.ledger).uri("/b")).await.is("ok");
+    }
+}
+
+#[tokio::test]
+async fn a_route_that_needs_a_new_kind_of_token_is_named_in_health() {
+    let w = World::new();
+    let folder = first_version(&w);
+    let axess = load(&w, &folder).build().await.unwrap();
+    folder
+        .write("axess.toml", folder.read("axess.toml") + "require_token = true\n[jwt_svid]\naudience = 'a'");
+    axess.reload().unwrap();
+    send(&app(&axess), from(&w.billing).uri("/a")).await.is("misconfigured");
+    assert!(source(&axess, "config").unwrap().warnings.concat().contains("requires a new kind of token"));
 }
 
 #[tokio::test]
@@ -129,6 +221,7 @@ async fn a_key_that_needs_a_restart_is_named_and_holds_no_policy_back() {
     axess.reload().unwrap();
     send(&app(&axess), from(&w.ledger).uri("/a")).await.is("forbidden");
     let mut warnings = source(&axess, "config").unwrap().warnings;
+    assert!(warnings.pop().unwrap().contains("can only take access away"));
     warnings.sort();
     let expected = ["end_streams", "limits", "trust[prod.example.com].banned"]
         .map(|key| format!("`{key}` has changed, and its new value applies only after a restart"));
@@ -186,6 +279,15 @@ async fn a_dry_run_comes_and_goes_and_its_fault_holds_nothing_back() {
     folder.write("axess.toml", good);
     axess.reload().unwrap();
     assert!(source(&axess, "dry-run policies").is_none());
+}
+
+struct EveryDoc;
+
+#[async_trait]
+impl EntityProvider for EveryDoc {
+    async fn entities(&self, _: &WorkloadPrincipal, id: &str) -> Result<Vec<Entity>, BoxError> {
+        Ok(vec![Entity::new("Doc", id)])
+    }
 }
 
 /// Replaces the config and the policies while a request waits.
@@ -281,7 +383,11 @@ async fn a_reloaded_route_that_is_outside_the_layer_shows_in_health() {
         folder.write("a.cedar", policies);
         axess.reload().unwrap();
         let is_named = async || {
-            source(&axess, "policies").unwrap().warnings.concat().contains("GET /late needs a caller")
+            source(&axess, "policies")
+                .unwrap()
+                .last_error
+                .unwrap_or_default()
+                .contains("GET /late needs a caller")
         };
         eventually("the route is named", is_named).await;
     }

@@ -129,3 +129,23 @@ async fn a_forbid_about_the_caller_is_validated_and_applies_where_the_schema_has
     send(&app, from(&w.billing)).await.is("ok");
     send(&app, from(&w.ledger)).await.says("forbidden", "policies#1 forbids");
 }
+
+#[test]
+fn an_entities_file_may_list_the_action_and_a_provider_may_outlast_its_last_policy() {
+    let listed =
+        json!([{ "uid": { "type": "Action", "id": "IssueAccessToken" }, "attrs": {}, "parents": [] }]);
+    assert_eq!(declared(Cedar::policies("").entities(listed.to_string())), (true, true));
+
+    struct Nothing;
+    #[axess::async_trait]
+    impl axess::cedar::EntityProvider for Nothing {
+        async fn entities(
+            &self,
+            _: &axess::workload::WorkloadPrincipal,
+            _: &str,
+        ) -> Result<Vec<Entity>, axess::BoxError> {
+            Ok(Vec::new())
+        }
+    }
+    assert_eq!(declared(Cedar::policies("").provider("Api", Nothing)), (false, false));
+}

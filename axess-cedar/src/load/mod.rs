@@ -40,7 +40,7 @@ pub(crate) struct Compiled {
     pub(crate) warnings: Vec<String>,
 }
 
-/// The result depends on nothing but the arguments, so a reload and a restart accept the same files.
+/// The result depends on nothing but the arguments, so it is the same on a reload and at start-up.
 pub(crate) fn compile(files: &PolicyFiles, surroundings: &Surroundings) -> Result<Compiled, ConfigError> {
     let Surroundings { table, limits, callers, .. } = surroundings;
     let (parsed, mut token_names) = (ParsedSet::of(files), TokenNames::default());
