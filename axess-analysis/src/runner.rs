@@ -155,7 +155,7 @@ impl Runner {
         &self.settings
     }
 
-    /// Those that the settings admit, less those in the ban file.
+    /// The callers that the settings admit, with the bans of the ban file too.
     pub(crate) fn callers(&self) -> &PossibleCallers {
         &self.callers
     }
@@ -235,7 +235,8 @@ impl Runner {
                 };
                 return Ok(Observed::new(Some(authorizer), guard, async || ()));
             }
-            // The check itself must find a `forbid` on the caller, among any others. Only a stranger does not reach it.
+            // The route lets every caller reach the handler's check, which then reports each `forbid`. It stops only
+            // an anonymous request.
             Asked::CheckOfCaller => Requirement::public(),
             Asked::CheckOfStranger => Requirement::authenticated(),
         };

@@ -163,7 +163,7 @@ impl Caller<'_> {
             .with(table.resource.as_ref(), OAuth::resource)
             .with(table.audience.as_ref(), OAuth::audience)
             .when(table.dpop, OAuth::dpop);
-        // The issuer gets the identity that the callee gets.
+        // It has no identity of its own: `Callee::build` gives it the callee's.
         let tls = ClientTls { server: server?, presents: Presents::Nothing };
         Some(TokenSource::OAuth { oauth: Box::new(oauth), tls, assertion })
     }

@@ -4,7 +4,7 @@ use super::faults::Faults;
 use crate::settings::connections::Presents;
 
 impl Faults {
-    /// What a `present_identity` key that is `true` comes to.
+    /// Reads a `present_identity` key that is `true`.
     pub(super) fn presents(&mut self, key: String, has_identity: bool) -> Presents {
         if has_identity {
             return Presents::Identity(key);
@@ -13,7 +13,7 @@ impl Faults {
         Presents::Nothing
     }
 
-    /// What a table's `ca_file` and `server_id` come to.
+    /// Reads a table's `ca_file` and `server_id`.
     #[cfg(feature = "fetch")]
     pub(super) fn server_check(
         &mut self,

@@ -27,7 +27,7 @@ use crate::document::{Document, Texts};
 #[serde(default, deny_unknown_fields)]
 #[must_use]
 pub struct Config {
-    /// A file that Axess reads has had this key taken out.
+    /// Reading a file resolves and removes this key, so it is set only if the application has deserialized the config.
     pub(super) include: Option<serde::de::IgnoredAny>,
     pub(super) relays: Vec<String>,
     pub(super) ban_file: Option<PathBuf>,

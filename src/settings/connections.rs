@@ -11,9 +11,9 @@ use axess_trust::Identity;
 /// What a config file says of connections. It is empty for a builder.
 #[derive(Clone, Default)]
 pub struct Connections {
-    /// That of `[tls]`.
+    /// The certificate of `[tls]`.
     pub(crate) tls_identity: Option<IdentitySource>,
-    /// That of `[identity]`, which we call others with in place of the first.
+    /// The certificate of `[identity]`. Without it, we call others with that of `[tls]`.
     pub(crate) own_identity: Option<IdentitySource>,
     /// One for each issuer of the tokens, in their order.
     #[cfg(feature = "fetch")]

@@ -5,15 +5,25 @@
 //!                                      ->  check, test, explain, diff, prove
 //! ```
 //!
-//! Nothing here opens a file or a socket. What code has started already, such as a [`Trust`], is carried as it is.
+//! Nothing here reads a file or opens a socket. What code gives, such as a started [`Trust`] or a provider, is carried as
+//! it is. `checks` refuses parts that do not fit together. A part checks its own ranges and files when it starts.
 //!
 //! # Adding a setting
 //!
-//! 1. Give it a field and a builder method in the crate that acts on it. `Settings` holds those crates' own types.
-//! 2. Give it a key in its table in `src/config`, which calls that method.
+//! Most settings take two files, because `Settings` holds the other crates' own types:
 //!
-//! Those are the two files. Reloading, includes and variables need no change, and `axess diff` asks for a review by
-//! hand of any key that it does not know. Only if the setting changes who can be admitted, describe it in `callers`.
+//! 1. Add a field and a builder method in the crate that acts on it.
+//! 2. Add a key to its table in `src/config`, which calls that method or sets that field.
+//!
+//! Includes, variables and the note that a restart is needed then work by themselves. `axess diff` asks for a review by
+//! hand of any key that it does not know. Some settings need one more step:
+//!
+//! | If it | Also |
+//! |---|---|
+//! | belongs to no part, or is needed before a part can be made, as a bundle endpoint's are | Add a field in this folder, and use it in `src/start`. |
+//! | changes who can be admitted | Describe it in `callers`. |
+//! | names a secret file or a server | Replace it in `stand_ins`. |
+//! | is in `[cedar]` | Put it in `axess_cedar::policy_set::Definition`, which a reload replaces. |
 
 #[cfg(feature = "cedar")]
 mod callers;

@@ -22,7 +22,7 @@ use crate::{settings::Settings, stack::Axess};
 #[derive(Clone)]
 pub(crate) struct Material {
     pub(crate) trust: Trust,
-    /// That of our TLS server.
+    /// The certificate of our TLS server.
     pub(crate) tls_identity: Option<Identity>,
     /// Reads the config file's `[cedar]` table again.
     #[cfg(feature = "cedar")]
