@@ -141,7 +141,6 @@ impl Runner {
     }
 
     /// With `[authz]`, it then also refuses what the authorization server does.
-
     pub fn with_server_refusals(self) -> Self {
         Self { is_as_deployed: true, ..self }
     }
@@ -166,7 +165,6 @@ impl Runner {
     }
 
     /// What becomes of the case's request.
-
     pub(crate) async fn run(&self, case: &Case) -> Result<Found, BoxError> {
         let found = self.observe(case, |event, authorizer| Found {
             rejection: event.rejection().cloned(),

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::settings::{
     connections::{CalleeSettings, ClientTls, JwtSource, Presents, ServerCheck, TokenSource},
-    trust::DomainSettings,
+    trust::{DomainSettings, is_in_domain},
 };
 
 #[derive(Clone, Default, Deserialize)]
@@ -136,10 +136,7 @@ impl Caller<'_> {
         let server = faults.server_check(key, ca_file, server_id)?;
         if let ServerCheck::SpiffeId(pattern) = &server {
             let may_hold_it = |domain: &&DomainSettings| {
-                domain
-                    .name
-                    .as_ref()
-                    .is_none_or(|name| pattern.as_str().starts_with(&format!("spiffe://{name}/")))
+                domain.name.as_ref().is_none_or(|name| is_in_domain(pattern, name))
             };
             if !self.domains.iter().filter(may_hold_it).any(|domain| domain.bundle.is_some()) {
                 let why = "no [[trust]] has a bundle for its trust domain, so no server could pass";

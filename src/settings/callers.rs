@@ -11,7 +11,7 @@ use axess_core::{
 use axess_trust::state::TrustState;
 
 #[cfg(feature = "config")]
-use super::trust::{Tenants, TrustSettings};
+use super::trust::{Tenants, TrustSettings, is_in_domain};
 use super::{Settings, TrustSource};
 
 impl Settings {
@@ -95,15 +95,13 @@ fn workloads(trust: &TrustSettings) -> Option<Workloads> {
 /// The domain's mapping, in the order in which its resolver tries it.
 #[cfg(feature = "config")]
 fn tenant_rules(domain: &TrustDomain, tenants: Option<&Tenants>, unmapped: &str) -> Option<Vec<TenantRule>> {
-    let prefix = format!("spiffe://{domain}/");
-    let whole_domain: IdPattern = format!("{prefix}*").parse().ok()?;
+    let whole_domain: IdPattern = format!("spiffe://{domain}/*").parse().ok()?;
     Some(match tenants {
         None => vec![TenantRule::Fixed(whole_domain, unmapped.to_owned())],
         Some(Tenants::Fixed(tenant)) => vec![TenantRule::Fixed(whole_domain, tenant.clone())],
         Some(Tenants::Paths(templates)) => TemplatePart::of(templates).map(TenantRule::Path).collect(),
         Some(Tenants::Table(entries)) => {
-            let mut entries =
-                Vec::from_iter(entries.iter().filter(|(ids, _)| ids.as_str().starts_with(&prefix)));
+            let mut entries = Vec::from_iter(entries.iter().filter(|(ids, _)| is_in_domain(ids, domain)));
             // An exact ID goes first, and then the longest prefix.
             entries
                 .sort_by_key(|(ids, _)| (ids.as_str().ends_with('*'), std::cmp::Reverse(ids.as_str().len())));

@@ -83,7 +83,7 @@ impl TrustSettings {
         for DomainSettings { key, name, bans, .. } in &self.domains {
             let Some(name) = name else { continue };
             // A ban with a misspelt domain would silently ban nobody.
-            for ban in bans.iter().filter(|ban| !ban.as_str().starts_with(&format!("spiffe://{name}/"))) {
+            for ban in bans.iter().filter(|ban| !is_in_domain(ban, name)) {
                 let message =
                     format!("{ban} is outside {name}; correct it, or move it to its own domain's table");
                 faults.push(fault_in(format!("{key}.banned"), message));
@@ -99,4 +99,9 @@ impl TrustSettings {
     fn may_have(&self, wanted: &TrustDomain) -> bool {
         self.domains.iter().any(|domain| domain.name.as_ref().is_none_or(|name| name == wanted))
     }
+}
+
+/// Whether the pattern is about IDs of this domain.
+pub(crate) fn is_in_domain(pattern: &IdPattern, domain: &TrustDomain) -> bool {
+    pattern.as_str().starts_with(&format!("spiffe://{domain}/"))
 }

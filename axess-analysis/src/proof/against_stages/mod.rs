@@ -170,7 +170,7 @@ impl Beliefs {
         let reads_all = r#"context == context && principal in [Tenant::"t1", TrustDomain::"a.example"]
             && principal == Workload::"spiffe://a.example/ns/t1/sa/web""#;
         let mentions = Mentions::of([&Rule::permit(reads_all).unwrap()]);
-        let callers = Callers { possible: possible, workloads: possible.workloads.as_ref().unwrap() };
+        let callers = Callers { possible, workloads: possible.workloads.as_ref().unwrap() };
         let grammars = grammar::of_callers(possible).into_iter();
         Self {
             facts: callers.facts(&mentions, kit.clock().now()).parse().unwrap(),
