@@ -54,13 +54,10 @@ impl Stage for CedarStage {
             Mapping::Access(_) => {}
         }
         self.state.with_newest(|newest| {
-            let earlier = earlier_match(newest, &call.parts).cloned();
-            let policies = earlier.as_ref().unwrap_or(newest);
-            match &policies.ceiling {
-                Some(ceiling) if self.is_known_to(ceiling, &call.parts) => {
-                    self.check_with_both(ceiling, policies, call)
-                }
-                Some(_) | None => self.check_with(policies, call),
+            if newest.is_as_at_start {
+                self.check_with(newest, call)
+            } else {
+                self.check_after_change(newest, call)
             }
         })
     }
@@ -82,6 +79,19 @@ impl Stage for CedarStage {
 }
 
 impl CedarStage {
+    /// Once the config has changed, another set than the newest may have a say.
+    #[inline(never)]
+    fn check_after_change(&self, newest: &Arc<PolicySet>, call: &mut Call) -> StageResult {
+        let earlier = earlier_match(newest, &call.parts).cloned();
+        let policies = earlier.as_ref().unwrap_or(newest);
+        match &policies.ceiling {
+            Some(ceiling) if self.is_known_to(ceiling, &call.parts) => {
+                self.check_with_both(ceiling, policies, call)
+            }
+            Some(_) | None => self.check_with(policies, call),
+        }
+    }
+
     /// Whether the set could map the request. Only a route that is new in the table is unknown to it.
     fn is_known_to(&self, policies: &PolicySet, request: &Parts) -> bool {
         let table = policies.table();
@@ -90,7 +100,6 @@ impl CedarStage {
             || !matches!(table.find(request), Ok(None))
     }
 
-    #[cold]
     fn check_with_both(
         &self,
         ceiling: &Arc<PolicySet>,
@@ -200,9 +209,6 @@ impl CedarStage {
 
 /// The set by whose routes the `axess` command has matched the request, if the newest cannot take over from it.
 fn earlier_match<'a>(newest: &PolicySet, request: &'a Parts) -> Option<&'a Arc<PolicySet>> {
-    if newest.is_as_at_start {
-        return None;
-    }
     let MatchedWith(matched_with) = request.extensions.get()?;
     (!newest.can_take_over_from(matched_with)).then_some(matched_with)
 }
