@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use toml::{Table, Value};
 
+use super::names::name_of;
+
 /// One difference. It holds no value, which may be a secret.
 #[derive(Debug, PartialEq)]
 pub struct ChangedKey {
@@ -27,6 +29,15 @@ pub enum Change {
 }
 
 impl ChangedKey {
+    /// For a key with positions, such as `trust[0].bundle_file`.
+    pub(crate) fn of_value(key: &str) -> Self {
+        let general = match key.split_once('[').zip(key.split_once(']')) {
+            Some(((list, _), (_, rest))) => format!("{list}.*{rest}"),
+            None => key.to_owned(),
+        };
+        Self { general, shown: key.to_owned(), change: Change::Value }
+    }
+
     /// Whether it is this general key, or one below it.
     pub fn is_in(&self, general: &str) -> bool {
         self.general.strip_prefix(general).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
@@ -36,16 +47,10 @@ impl ChangedKey {
 pub(super) fn between(old: &Table, new: &Table) -> Vec<ChangedKey> {
     let mut changed = Vec::new();
     for (key, old, new) in pairs(old, new) {
-        let naming: &[&str] = match key {
-            "trust" => &["domain"],
-            "issuer" => &["kind", "url", "entra_tenant"],
-            "call" | "registered_certificate" => &["name"],
-            _ => &[],
-        };
-        if naming.is_empty() {
-            compare(key, key, old, new, &mut changed);
+        if ["trust", "issuer", "call", "registered_certificate"].contains(&key) {
+            compare_lists(key, &with_names(key, old), &with_names(key, new), &mut changed);
         } else {
-            compare_lists(key, &with_names(old, naming), &with_names(new, naming), &mut changed);
+            compare(key, key, old, new, &mut changed);
         }
     }
     changed
@@ -98,10 +103,9 @@ fn compare_lists(
     }
 }
 
-/// The tables of a list, each with the values of its naming keys.
-fn with_names<'a>(list: Option<&'a Value>, naming: &[&str]) -> Vec<(String, &'a Value)> {
-    let name =
-        |table: &Value| Vec::from_iter(naming.iter().filter_map(|key| table.get(key)?.as_str())).join(" ");
+/// The tables of the list at `key`, each with its name.
+fn with_names<'a>(key: &str, list: Option<&'a Value>) -> Vec<(String, &'a Value)> {
+    let name = |table: &Value| name_of(key, |member| table.get(member)?.as_str()).unwrap_or_default();
     list.and_then(Value::as_array).into_iter().flatten().map(|table| (name(table), table)).collect()
 }
 

@@ -9,11 +9,14 @@
 
 use std::collections::HashMap;
 
-use super::tree::{Content, Node, Place, Table};
+use super::{
+    names,
+    tree::{Content, Node, Place, Table},
+};
 
 const ROUTES: &str = "cedar.route";
 const BANS: &str = "trust.banned";
-const NAMED_LISTS: [&str; 4] = ["trust", "issuer", "call", ROUTES];
+const NAMED_LISTS: [&str; 5] = ["trust", "issuer", "call", "relay", ROUTES];
 
 /// The files so far.
 #[derive(Default)]
@@ -21,6 +24,8 @@ pub(super) struct Merged {
     pub(super) table: Table,
     /// The tables that a later list has left out, by the key of that list.
     left_out: HashMap<String, Vec<Node>>,
+    /// The domain that `[tenant]` was written for.
+    mapped_domain: Option<String>,
 }
 
 /// Why two files cannot be merged.
@@ -32,28 +37,34 @@ pub(super) struct Conflict {
 
 impl Merged {
     pub(super) fn add(&mut self, upper: Table) -> Result<(), Conflict> {
-        self.check_tenant_stays(&upper)?;
+        if upper.contains_key("tenant") {
+            self.mapped_domain = None;
+        }
         let lower = std::mem::take(&mut self.table);
         self.table = self.merge_tables("", lower, upper)?;
-        Ok(())
+        self.check_tenant_stays()?;
+        self.check_relays_stay_limited()
     }
 
-    /// `[tenant]` maps the first domain. Another order would give a partner's workloads those tenants.
-    fn check_tenant_stays(&self, upper: &Table) -> Result<(), Conflict> {
-        let domains = |table: &Table| match table.get("trust").map(|list| &list.content) {
-            Some(Content::List(tables)) => tables.iter().map(|table| name_of("trust", table)).collect(),
-            _ => Vec::new(),
-        };
-        let (Some(tenant), Some(mapped)) =
-            (self.table.get("tenant"), domains(&self.table).into_iter().next())
-        else {
-            return Ok(());
-        };
-        if !domains(upper).iter().skip(1).any(|domain| *domain == mapped) {
+    /// `[tenant]` maps the first domain. Another list could give a partner's workloads those tenants.
+    fn check_tenant_stays(&mut self) -> Result<(), Conflict> {
+        let first = first_of(&self.table, "trust").and_then(|table| name_of("trust", table));
+        let (Some(tenant), Some(first)) = (self.table.get("tenant"), first) else { return Ok(()) };
+        if *self.mapped_domain.get_or_insert_with(|| first.clone()) == first {
             return Ok(());
         }
-        let why = "it maps the first [[trust]], and another file lists that domain later; move these keys into the domain's own table, as in `tenant.paths`";
+        let why = "it maps the first [[trust]], and another file makes another domain the first; move these keys into the domain's own table, as in `tenant.paths`";
         Err(Conflict { key: "tenant".into(), place: tenant.place, why })
+    }
+
+    /// A gateway that `relays` covers may speak for anybody once its `[[relay]]` is gone.
+    fn check_relays_stay_limited(&self) -> Result<(), Conflict> {
+        let dropped = self.left_out.get("relay").and_then(|tables| tables.first());
+        let Some(dropped) = dropped.filter(|_| first_of(&self.table, "relays").is_some()) else {
+            return Ok(());
+        };
+        let why = "another file's [[relay]] list leaves this limit out, while `relays` stays; name this relay in that file too, or set `relays = []` there";
+        Err(Conflict { key: "relay".into(), place: dropped.place, why })
     }
 
     /// `key` is that of both tables, with no positions in it.
@@ -124,25 +135,12 @@ impl Merged {
     }
 }
 
-/// What tells a table from the others of its list, in one spelling.
 fn name_of(list: &str, table: &Node) -> Option<String> {
-    let text = |key| table.get(key)?.as_str();
-    let name = match list {
-        ROUTES => {
-            let http = || Some(format!("{} {}", text("method")?.to_ascii_uppercase(), text("path")?));
-            return text("grpc").map(|name| name.trim_start_matches('/').to_owned()).or_else(http);
-        }
-        "trust" if table.get("discover_domain").is_some() && text("domain").is_none() => {
-            text("bundle_url")?.to_owned()
-        }
-        "trust" => text("domain")?.to_owned(),
-        "issuer" => match (text("url"), text("kind"), text("entra_tenant")) {
-            (Some(url), ..) => url.to_owned(),
-            (None, Some(kind), Some(tenant)) => format!("{kind} {tenant}"),
-            (None, Some(kind @ ("google" | "github-actions")), None) => kind.to_owned(),
-            (None, ..) => return None,
-        },
-        _ => return text("name").map(str::to_owned),
-    };
-    Some(name.to_ascii_lowercase().trim_start_matches("spiffe://").trim_end_matches('/').to_owned())
+    // Without `discover_domain`, an endpoint names no domain.
+    let is_usable = |key: &str| key != "bundle_url" || table.get("discover_domain").is_some();
+    names::name_of(list, |key| table.get(key).filter(|_| is_usable(key))?.as_str())
+}
+
+fn first_of<'a>(table: &'a Table, list: &str) -> Option<&'a Node> {
+    if let Content::List(items) = &table.get(list)?.content { items.first() } else { None }
 }

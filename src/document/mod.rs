@@ -6,6 +6,7 @@ mod changes;
 mod files;
 mod includes;
 mod merge;
+mod names;
 mod tree;
 mod variables;
 
@@ -144,6 +145,16 @@ impl Document {
     /// The line of a key, or else of the nearest table around it.
     pub fn line(&self, key: &str) -> Option<usize> {
         self.place(key).map(|place| place.line)
+    }
+
+    /// The folder of the file itself.
+    pub(crate) fn folder(&self) -> &Path {
+        self.paths.first().and_then(|path| path.parent()).unwrap_or(Path::new(""))
+    }
+
+    #[cfg(feature = "cedar")]
+    pub(crate) fn is_top_level_table(&self, key: &str) -> bool {
+        self.values.get(key).is_some_and(is_table)
     }
 
     /// The folder of the included file in which this key is written. `None` means the file itself.

@@ -2,7 +2,7 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    path::PathBuf,
+    path::{Path, PathBuf},
     sync::Arc,
 };
 
@@ -11,7 +11,7 @@ use axess_core::{
     error::{Setting, combine, unreadable, unreadable_path, with_advice, with_context},
 };
 
-use crate::document::{ChangedKey, Document};
+use crate::document::{Change, ChangedKey, Document};
 
 /// What is known of the text behind some settings. It is empty for a builder.
 #[derive(Clone, Debug, Default)]
@@ -32,7 +32,24 @@ impl Origin {
         let (Some(document), Some(other_document)) = (&self.document, &other.document) else {
             return Vec::new();
         };
-        document.changed_keys(other_document)
+        let mut changed = document.changed_keys(other_document);
+        // The same text is another path if it now stands in an included file of another folder.
+        if changed.iter().all(|key| key.change == Change::Value) {
+            let own_files = HashSet::<_>::from_iter(self.relative_files(document));
+            for (key, _) in other.relative_files(other_document).filter(|file| !own_files.contains(file)) {
+                let moved = ChangedKey::of_value(key);
+                if changed.iter().all(|key| key.general != moved.general) {
+                    changed.push(moved);
+                }
+            }
+        }
+        changed
+    }
+
+    /// Each file from the folder of the config, so that two copies of one folder are alike.
+    fn relative_files(&self, document: &Document) -> impl Iterator<Item = (&String, &Path)> {
+        let folder = document.folder();
+        self.files.iter().map(move |(key, path)| (key, path.strip_prefix(folder).unwrap_or(path)))
     }
 
     /// `error`, with the file, line and key in front of each of its faults.
@@ -64,8 +81,8 @@ impl Origin {
     pub(crate) fn has_fault_in(&self, table: &str, faults: &[ConfigError]) -> bool {
         let is_in_table = |key: &str| key.split('.').next() == Some(table);
         let Some(document) = &self.document else { return true };
-        // An unknown key at the top may be a misspelling of the table's own name.
-        document.unread_keys().any(|key| is_in_table(key) || !key.contains(['.', '[']))
+        // An unknown table at the top may be a misspelling of this one.
+        document.unread_keys().any(|key| is_in_table(key) || document.is_top_level_table(key))
             || document.unfilled_keys().any(is_in_table)
             || faults.iter().flat_map(ConfigError::split).any(|fault| is_in_table(&self.key_of(&fault)))
     }

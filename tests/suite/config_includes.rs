@@ -134,6 +134,8 @@ async fn each_fault_has_the_file_and_line_in_which_it_was_written() {
     folder.write("tenant.toml", "[[trust]]\ndomain = 'a'\n[tenant]\nfixed = 'acme'");
     folder.write("one-ban.toml", "[[trust]]\ndomain = 'a'\nbanned = 'spiffe://a/b'");
     folder.write("leeway.toml", "\n[jwt_svid]\nleeway = '9m'");
+    folder.write("relay.toml", "relays = ['spiffe://a/*']\n[[relay]]\nid = 'spiffe://a/b'");
+    folder.write("google.toml", "[[issuer]]\nkind = 'google'\nleeway = 'soon'");
     for number in 0..70 {
         folder.write(&format!("{number}.toml"), format!("include = ['{}.toml']", number + 1));
     }
@@ -182,6 +184,16 @@ async fn each_fault_has_the_file_and_line_in_which_it_was_written() {
         (
             "terminator.token_env = '${CARGO_PKG_NAME}'",
             "terminator.token_env: write the variable's name alone",
+        ),
+        ("include = ['tenant.toml']\ntrust = [{ domain = 'b' }]", "tenant.toml:3: tenant: it maps the first"),
+        (
+            "include = ['relay.toml']\n[[relay]]\nid = 'spiffe://a/c'",
+            "relay.toml:2: relay: another file's [[relay]] list",
+        ),
+        // The fault shows that the key is inherited. With no audience, the issuer is never started.
+        (
+            "include = ['google.toml']\n[[issuer]]\nurl = 'https://accounts.google.com'",
+            "google.toml:3: issuer[0].leeway",
         ),
         ("includes = ['shared/base.toml']", "the nearest known one is `include`"),
         ("jwt_svid.audience = '${A:-b}'", "prod.toml:1: jwt_svid.audience: write a variable as ${NAME}"),

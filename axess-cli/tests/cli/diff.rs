@@ -349,7 +349,7 @@ fn a_change_of_who_can_call_is_a_difference() {
     };
     assert!(assert_diff(&relaying("a/*"), &relaying("*"), &widened).contains("/edge"));
     let twice = files.with_tables(&format!(
-        "{ISSUER}tenant = 'a'\n{ISSUER}tenant = 'b'\nintrospection.url = 'https://as.example.com/i'"
+        "{ISSUER}tenant = 'a'\n{ISSUER}tenant = 'b'\nintrospection.url = 'https://as.example.com/i'\nintrospection.client_id = 'c'"
     ));
     let for_subjects = Files {
         policies: Files::when(

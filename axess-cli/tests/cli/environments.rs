@@ -54,3 +54,34 @@ fn a_proof_sees_what_an_included_file_sets() {
     );
     assert_eq!((status, run(&project, Some("dev.example.com"), "diff axess.toml base.toml").0), (1, 0));
 }
+
+#[test]
+#[ignore = "needs cvc5"]
+fn diff_compares_a_table_under_any_spelling_of_its_name_and_a_path_from_its_own_folder() {
+    let project = project();
+    let google = |keys| {
+        format!(
+            "include = ['base.toml']\n[[issuer]]\nkind = 'google'\naudience = 'a'\njwks_file = 'k'\n{keys}"
+        )
+    };
+    project.write("old.toml", google("allow = [{ sub = '1' }]"));
+    project.write("new.toml", google("allow = [{ sub = '2' }]\nurl = 'https://accounts.google.com'"));
+    project.write(
+        "respelt.toml",
+        project
+            .read("base.toml")
+            .replace("${DOMAIN}", "spiffe://${DOMAIN}")
+            .replace("bundle.pem", "other.pem"),
+    );
+    std::fs::create_dir(project.0.path().join("sub")).unwrap();
+    project.write("sub/trust.toml", "[[trust]]\ndomain = '${DOMAIN}'\nbundle_file = 'certs/bundle.pem'");
+    project.write("moved.toml", "include = ['base.toml', 'sub/trust.toml']");
+    for (files, key) in [
+        ("old.toml new.toml", "issuer[https://accounts.google.com].allow"),
+        ("base.toml respelt.toml", "trust[dev.example.com].bundle_file"),
+        ("base.toml moved.toml", "trust[0].bundle_file"),
+    ] {
+        let (status, said) = run(&project, Some("dev.example.com"), &format!("diff {files}"));
+        assert!(status == 3 && said.contains(&format!("unknown   {key}")), "{said}");
+    }
+}

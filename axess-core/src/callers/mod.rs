@@ -15,8 +15,13 @@
 //!
 //! It also believes that a terminator sends no more than its `kind` says, and that no code adds a caller.
 //!
-//! `axess-analysis/src/proof/callers.rs` translates this into Cedar for the solver, and
-//! `axess-cedar/src/review/configured.rs` into the values that a policy can meet. Add no rule to either of them.
+//! `src/settings/callers.rs` derives this from the settings. `axess-analysis/src/proof/callers.rs` translates it into
+//! Cedar for the solver, and adds what holds in every deployment, such as that an SVID's one URI is its ID.
+//! `axess-cedar/src/review/configured.rs` translates it into the values that a policy can meet. A rule that depends on
+//! a setting belongs here, and in neither of those.
+//!
+//! Other settings, such as an issuer's `allow`, are not described. If one differs between two configs, `axess diff` says
+//! "unknown". `axess-analysis/src/proof/settings.rs` lists the keys for which it need not.
 //!
 //! # What keeps that true
 //!

@@ -19,3 +19,4 @@ pub(crate) use presets::differ_only_in_spelling;
 pub(crate) use settings::Neighbours;
 pub use settings::TokenIssuer;
 pub(crate) use verifier::IssuerVerifier;
+pub use well_known::{GITHUB, GOOGLE};

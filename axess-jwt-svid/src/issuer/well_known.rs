@@ -21,8 +21,10 @@ use crate::{
     svid::looks_like_spiffe,
 };
 
-const GOOGLE: &str = "https://accounts.google.com";
-const GITHUB: &str = "https://token.actions.githubusercontent.com";
+/// The `iss` of Google.
+pub const GOOGLE: &str = "https://accounts.google.com";
+/// The `iss` of GitHub Actions.
+pub const GITHUB: &str = "https://token.actions.githubusercontent.com";
 const ENTRA_V1: &str = "https://sts.windows.net/";
 const ENTRA_LOGIN: &str = "https://login.microsoftonline.com/";
 /// Stands for the tenant in the URL of an issuer that accepts every Entra tenant.
