@@ -1,11 +1,11 @@
 //! Matches requests by the route table as it is now. A reload of the config replaces that table.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwapOption;
 use axess_cedar::{
     Authorizer,
-    policy_set::{Definition, MatchedWith, PolicySet},
+    policy_set::{MatchedWith, PolicySet},
 };
 use axess_core::Guard;
 use axess_reload::reloadable::Reloadable;
@@ -31,8 +31,10 @@ struct Indexer {
 
 #[derive(Debug)]
 struct Indexed {
-    definition: Arc<Definition>,
+    /// It is weak, so that no request frees a replaced set.
+    policies: Weak<PolicySet>,
     index: RouteIndex,
+    of_ceilings: Vec<RouteIndex>,
 }
 
 impl LiveRoutes {
@@ -55,10 +57,19 @@ impl LiveRoutes {
             && let Some(policies) = indexer.policies.last()
         {
             let (method, path) = (request.method(), request.uri().path());
-            if let Some(matched) = indexer.with_index(&policies, |index| index.table_match(method, path)) {
+            let (matched, is_rerouted) =
+                indexer.with_indexed(&policies, |Indexed { index, of_ceilings, .. }| {
+                    let matched = index.table_match(method, path);
+                    let mut earlier = of_ceilings.iter().filter_map(|index| index.find(Some(method), path));
+                    let is_rerouted = matched
+                        .as_ref()
+                        .is_some_and(|new| earlier.any(|(_, old)| old.pattern != new.pattern));
+                    (matched, is_rerouted)
+                });
+            if let Some(matched) = matched {
                 request.extensions_mut().insert(matched);
             }
-            request.extensions_mut().insert(MatchedWith(policies));
+            request.extensions_mut().insert(MatchedWith { policies, is_rerouted });
         }
         let as_sent = OriginalUri(request.uri().clone());
         request.extensions_mut().insert(as_sent);
@@ -67,23 +78,23 @@ impl LiveRoutes {
 
     /// What `ask` finds in the routes that the request was matched to. `None` means that there is no route table.
     pub(crate) fn with_index_of<R>(&self, request: &Parts, ask: impl FnOnce(&RouteIndex) -> R) -> Option<R> {
-        let MatchedWith(policies) = request.extensions.get()?;
-        Some(self.0.as_ref()?.with_index(policies, ask))
+        let MatchedWith { policies, .. } = request.extensions.get()?;
+        Some(self.0.as_ref()?.with_indexed(policies, |indexed| ask(&indexed.index)))
     }
 }
 
 impl Indexer {
-    fn with_index<R>(&self, policies: &PolicySet, ask: impl FnOnce(&RouteIndex) -> R) -> R {
+    fn with_indexed<R>(&self, policies: &Arc<PolicySet>, ask: impl FnOnce(&Indexed) -> R) -> R {
         if let Some(last) = self.last.load().as_deref()
-            && Arc::ptr_eq(&last.definition, policies.definition())
+            && last.policies.as_ptr() == Arc::as_ptr(policies)
         {
-            return ask(&last.index);
+            return ask(last);
         }
-        let index = RouteIndex::new(&policies.routes());
-        self.last.store(Some(Arc::new(Indexed {
-            definition: policies.definition().clone(),
-            index: index.clone(),
-        })));
-        ask(&index)
+        let index_of = |set: &Arc<PolicySet>| RouteIndex::new(&set.routes());
+        let of_ceilings = policies.ceilings().iter().map(index_of).collect();
+        let indexed =
+            Arc::new(Indexed { policies: Arc::downgrade(policies), index: index_of(policies), of_ceilings });
+        self.last.store(Some(indexed.clone()));
+        ask(&indexed)
     }
 }

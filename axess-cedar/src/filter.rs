@@ -98,9 +98,11 @@ async fn decide_rows(
                 {
                     tally.dry_run_rows += 1;
                 }
-                if let Some(ceiling) = policies.ceiling.as_ref().filter(|_| decision.is_allowed()) {
+                for ceiling in &policies.ceilings {
                     let earlier = request.decide(&ceiling.engine, call, None)?.decision;
-                    decision = if earlier.is_allowed() { decision } else { earlier };
+                    if decision.is_allowed() && !earlier.is_allowed() {
+                        decision = earlier;
+                    }
                 }
                 tally.add(&decision);
             }

@@ -11,7 +11,7 @@
 //! | | `analysis` | Find what each policy reads, and which callers it can apply to. |
 //! | | `review` | Warn about what is valid and still cannot work. |
 //! | On a request | `route` | Map the router's match to an action and a resource. |
-//! | | `stage`, `filter`, `access_request` | Load the application's entities, and ask the engine. |
+//! | | `stage`, `ceilings`, `filter`, `access_request` | Load the application's entities, and ask the engine. |
 //! | | `engine` | Decide. `engine/cache.rs` says when a cached decision is used again, and why that is sound. |
 //! | For the command | `inspect` | Say what Cedar was asked, and why no `permit` applied. |
 
@@ -21,6 +21,7 @@ mod analysis;
 pub mod authorizer;
 mod builder;
 pub mod caller;
+mod ceilings;
 mod context_values;
 mod engine;
 mod entity;

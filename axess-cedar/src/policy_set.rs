@@ -4,13 +4,14 @@
 //! is decided by the newest policies that were loaded with the route table that has mapped it.
 //!
 //! The rest of the config is of a version too, and changes only at a restart. An edit may move a protection there,
-//! such as a `forbid` that becomes a ban. So until that restart, the set from before the edit stays as a *ceiling*:
-//! on the routes that it knows, it must admit a request too.
+//! such as a `forbid` that becomes a ban. So until that restart, each earlier set stays as a *ceiling*, and must
+//! admit a request too. On a route that it does not have, only its `forbid`s about the caller apply.
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use axess_reload::reloadable::Reloadable;
 use cedar_policy::EntityUid;
+use http::request::Parts;
 use serde_json::Value;
 
 use crate::{
@@ -19,6 +20,9 @@ use crate::{
     load::{Origin, PolicyOrigins},
     route::{RouteSummary, RouteTable},
 };
+
+/// Each can cost a request one more decision.
+const MAX_CEILINGS: usize = 16;
 
 /// The route table, and where the policies' files are. In a config file it is the `[cedar]` table.
 pub struct Definition {
@@ -30,11 +34,11 @@ pub struct Definition {
 /// A [`Definition`] with its files loaded. It never changes: a reload makes a new one.
 pub struct PolicySet {
     pub(crate) definition: Arc<Definition>,
-    pub(crate) engine: Engine,
+    pub(crate) engine: Arc<Engine>,
     /// It is a source of its own, so that a fault in its files holds back no enforced change.
     pub(crate) dry_run: Option<Arc<DryRun>>,
-    /// The last set that fitted the rest of the running config, if this one does not.
-    pub(crate) ceiling: Option<Arc<PolicySet>>,
+    /// The last set that fitted the rest of the running config, and those since. It is empty if this one fits.
+    pub(crate) ceilings: Vec<Arc<PolicySet>>,
     /// Whether it has the routes of the start and no ceiling, as every set before it had.
     pub(crate) is_as_at_start: bool,
 }
@@ -44,7 +48,12 @@ pub(crate) type DryRun = Reloadable<Option<Engine>>;
 
 /// The set whose routes the `axess` command has matched a request to. The command puts it in the extensions.
 #[derive(Clone, Debug)]
-pub struct MatchedWith(pub Arc<PolicySet>);
+pub struct MatchedWith {
+    /// That set.
+    pub policies: Arc<PolicySet>,
+    /// Whether one of its ceilings has another route for the request, and so cannot judge this match.
+    pub is_rerouted: bool,
+}
 
 /// One action of the schema.
 #[derive(Debug)]
@@ -118,9 +127,32 @@ impl PolicySet {
         self.engine.caller_forbids_read_path()
     }
 
+    /// The earlier sets that must admit a request too.
+    pub fn ceilings(&self) -> &[Arc<Self>] {
+        &self.ceilings
+    }
+
+    /// The ceilings of the next set, if that does not fit the running config. The first always stays.
+    pub(crate) fn ceilings_of_next(&self) -> Vec<Arc<Self>> {
+        let (definition, engine) = (self.definition.clone(), self.engine.clone());
+        // The copy has no ceilings of its own, so that one which is dropped here is freed.
+        let copy = Self { definition, engine, dry_run: None, ceilings: Vec::new(), is_as_at_start: false };
+        let mut ceilings = [self.ceilings.as_slice(), &[Arc::new(copy)]].concat();
+        if ceilings.len() > MAX_CEILINGS {
+            ceilings.remove(1);
+        }
+        ceilings
+    }
+
+    /// The set by whose routes the `axess` command has matched the request, if this one cannot take over from it.
+    pub(crate) fn earlier_match<'a>(&self, request: &'a Parts) -> Option<&'a Arc<Self>> {
+        let MatchedWith { policies, .. } = request.extensions.get()?;
+        (!self.can_take_over_from(policies)).then_some(policies)
+    }
+
     /// Whether it may decide a request that `earlier` has begun to judge.
     pub(crate) fn can_take_over_from(&self, earlier: &Self) -> bool {
-        Arc::ptr_eq(&self.definition, &earlier.definition) && self.ceiling.is_none()
+        Arc::ptr_eq(&self.definition, &earlier.definition) && self.ceilings.is_empty()
     }
 
     pub(crate) fn table(&self) -> &RouteTable {

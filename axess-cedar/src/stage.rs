@@ -16,7 +16,7 @@ use crate::{
     access_request::{AccessRequest, Outcome, Resource},
     engine::no_target,
     entity::Access,
-    policy_set::{MatchedWith, PolicySet},
+    policy_set::PolicySet,
     route::{Demand, RouteRule, Spellings, WithPrefix, check_method_overrides, check_unread_parameters},
     state::AuthorizerState,
 };
@@ -67,7 +67,7 @@ impl Stage for CedarStage {
         match &self.mapping {
             Mapping::RouteTable => {
                 let find = |newest: &Arc<PolicySet>| {
-                    let policies = earlier_match(newest, request).unwrap_or(newest);
+                    let policies = newest.earlier_match(request).unwrap_or(newest);
                     Ok(policies.table().find(request)?.is_some_and(is_public))
                 };
                 self.state.with_newest(find).unwrap_or(false)
@@ -79,54 +79,7 @@ impl Stage for CedarStage {
 }
 
 impl CedarStage {
-    /// Once the config has changed, another set than the newest may have a say.
-    #[inline(never)]
-    fn check_after_change(&self, newest: &Arc<PolicySet>, call: &mut Call) -> StageResult {
-        let earlier = earlier_match(newest, &call.parts).cloned();
-        let policies = earlier.as_ref().unwrap_or(newest);
-        match &policies.ceiling {
-            Some(ceiling) if self.is_known_to(ceiling, &call.parts) => {
-                self.check_with_both(ceiling, policies, call)
-            }
-            Some(_) | None => self.check_with(policies, call),
-        }
-    }
-
-    /// Whether the set could map the request. Only a route that is new in the table is unknown to it.
-    fn is_known_to(&self, policies: &PolicySet, request: &Parts) -> bool {
-        let table = policies.table();
-        !matches!(self.mapping, Mapping::RouteTable)
-            || table.has_function()
-            || !matches!(table.find(request), Ok(None))
-    }
-
-    fn check_with_both(
-        &self,
-        ceiling: &Arc<PolicySet>,
-        policies: &Arc<PolicySet>,
-        call: &mut Call,
-    ) -> StageResult {
-        let (stage, ceiling) = (self.clone(), ceiling.clone());
-        Flow::then(self.check_with(policies, call), call, move |outcome, call| {
-            outcome?;
-            let admission = (call.decision.take(), call.dry_run.take());
-            Flow::then(stage.check_with(&ceiling, call), call, move |outcome, call| match outcome {
-                Ok(()) => {
-                    (call.decision, call.dry_run) = admission;
-                    Ok(Flow::Pass)
-                }
-                Err(refusal) if refusal.reason() == Reason::Forbidden => {
-                    Err(Reason::Forbidden.because(format!(
-                        "{}, by the policies from before the config changed; they apply too until a restart",
-                        refusal.detail()
-                    )))
-                }
-                Err(refusal) => Err(refusal),
-            })
-        })
-    }
-
-    fn check_with(&self, policies: &Arc<PolicySet>, call: &mut Call) -> StageResult {
+    pub(crate) fn check_with(&self, policies: &Arc<PolicySet>, call: &mut Call) -> StageResult {
         match &self.mapping {
             Mapping::RouteTable => match policies.table().find(&call.parts)? {
                 Some(rule) => self.check_rule(rule, policies, call),
@@ -207,12 +160,6 @@ impl CedarStage {
     }
 }
 
-/// The set by whose routes the `axess` command has matched the request, if the newest cannot take over from it.
-fn earlier_match<'a>(newest: &PolicySet, request: &'a Parts) -> Option<&'a Arc<PolicySet>> {
-    let MatchedWith(matched_with) = request.extensions.get()?;
-    (!newest.can_take_over_from(matched_with)).then_some(matched_with)
-}
-
 pub(crate) fn require_caller(call: &Call) -> Result<&WorkloadPrincipal, Rejection> {
     if let Some(principal) = &call.principal {
         return Ok(principal);
@@ -239,7 +186,7 @@ fn decide(policies: &PolicySet, mut request: AccessRequest, call: &mut Call) -> 
 }
 
 /// For a route that needs only a caller. It leaves a decision in the call only if a `forbid` refuses that caller.
-fn judge_caller(policies: &PolicySet, call: &mut Call) -> StageResult {
+pub(crate) fn judge_caller(policies: &PolicySet, call: &mut Call) -> StageResult {
     let denial = policies.engine.denial_of_caller(call)?;
     // The dry run decides nothing, so its failure is ignored too.
     let differing = policies.with_dry_run(|engine| {

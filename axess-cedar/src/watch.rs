@@ -69,7 +69,7 @@ impl Watch {
         let filled = FilledFiles::default();
         policies.watch(read, move |policies, Version { definition, is_partial, files }| {
             let earlier = policies.last();
-            let earlier_engine = earlier.as_ref().map(|set| &set.engine);
+            let earlier_engine = earlier.as_ref().map(|set| &*set.engine);
             let Compiled { engine, warnings } = self.compile(definition, files, earlier_engine, &filled)?;
             self.check_providers(&engine)?;
             let dry_run = match &earlier {
@@ -81,12 +81,13 @@ impl Watch {
             let is_as_at_start = !is_partial
                 && Arc::ptr_eq(definition, &at_start)
                 && earlier.as_ref().is_none_or(|set| set.is_as_at_start);
-            let ceiling = earlier.filter(|_| *is_partial).map(|set| set.ceiling.clone().unwrap_or(set));
+            let ceilings =
+                earlier.filter(|_| *is_partial).map(|set| set.ceilings_of_next()).unwrap_or_default();
             policies.set(PolicySet {
                 definition: definition.clone(),
-                engine,
+                engine: engine.into(),
                 dry_run,
-                ceiling,
+                ceilings,
                 is_as_at_start,
             });
             Ok(())

@@ -21,6 +21,9 @@ use crate::{
 /// The keys that have no say in who is admitted.
 const HARMLESS: [&str; 4] = ["call", "end_streams", "identity", "limits"];
 
+#[cfg(feature = "cedar")]
+const ONLY_NARROWING: &str = "new policies can only take access away, except on new routes";
+
 type ReadAgain = dyn Fn(&mut Files<'_>) -> Result<Reading, ConfigError> + Send + Sync;
 
 /// A version of the file that could be parsed.
@@ -128,6 +131,14 @@ impl ConfigWatch {
                 },
             }
         };
+        #[cfg(feature = "cedar")]
+        let compared = match compared {
+            Err(error) if policies.is_partial && self.running.cedar.is_some() => {
+                let effect = ConfigError::new(format!("until that is fixed, {ONLY_NARROWING}"));
+                Err(axess_core::error::ending_in(vec![error], effect))
+            }
+            other => other,
+        };
         Version {
             texts: files.texts,
             status: compared.map(|differences| differences.warnings),
@@ -139,12 +150,8 @@ impl ConfigWatch {
     fn compare(&self, new: &Settings) -> Result<Differences, ConfigError> {
         let mut changed = self.running.origin.changed_keys(&new.origin);
         changed.retain(|key| !key.is_in("cedar") || (key.general == "cedar" && key.change == Change::Table));
-        let mut keys = Vec::from_iter(changed.into_iter().map(|key| key.shown));
-        if keys.is_empty() {
-            // The same text is another path if it now stands in an included file of another folder.
-            let moved = new.origin.files.iter().filter(|file| !self.running.origin.files.contains(file));
-            keys.extend(moved.map(|(key, _)| key.clone()).filter(|key| !key.starts_with("cedar.")));
-        }
+        let keys = Vec::from_iter(changed.into_iter().map(|key| key.shown));
+
         let is_harmless =
             |key: &String| key.split(['.', '[']).next().is_some_and(|table| HARMLESS.contains(&table));
         let warning = |key| format!("`{key}` has changed, and its new value applies only after a restart");
@@ -165,9 +172,7 @@ impl ConfigWatch {
         let gone = || ConfigError::new("the config has no [cedar] table any more; put it back, or restart");
         new.cedar.as_ref().ok_or_else(gone)?.define().map_err(|error| new.origin.locate(error))?;
         if differences.change_admission {
-            differences
-                .warnings
-                .push("until then, new policies can only take access away, except on new routes".into());
+            differences.warnings.push(format!("until then, {ONLY_NARROWING}"));
         }
         if (Settings { cedar: new.cedar.clone(), ..self.running.clone() }).check().is_err() {
             differences

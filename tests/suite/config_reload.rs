@@ -8,6 +8,7 @@ use axess::{
     workload::{Tenant, TenantFn, WorkloadPrincipal},
 };
 use axess_authz::LiveRoutes;
+use axess_cedar::policy_set::PolicySet;
 use axum::{Json, Router, routing::get};
 use serde_json::json;
 
@@ -124,18 +125,21 @@ async fn a_fault_in_the_config_keeps_the_routes_and_holds_no_forbid_back() {
 }
 
 #[tokio::test]
-async fn a_variable_that_only_the_next_process_has_holds_no_route_back() {
+async fn a_fault_outside_the_table_holds_no_route_back() {
     let w = World::new();
-    let folder = first_version(&w);
-    let axess = load(&w, &folder).build().await.unwrap();
-    folder.write(
-        "axess.toml",
-        folder.read("axess.toml").replace("root.pem", "${NO_SUCH_VARIABLE}") + &route("/b", "B"),
-    );
-    folder.write("a.cedar", [&permit("A"), &permit("B"), FORBID_LEDGER].concat());
-    fails(axess.reload(), "axess.toml:3: trust[0].bundle_file: the environment variable NO_SUCH_VARIABLE");
-    send(&app(&axess), from(&w.ledger).uri("/a")).await.is("forbidden");
-    send(&app(&axess), from(&w.billing).uri("/b")).await.is("ok");
+    for (from_text, to_text, expected) in [
+        ("root.pem", "${NO_SUCH_VARIABLE}", "axess.toml:3: trust[0].bundle_file: the environment variable"),
+        ("[[trust]]", "require_tokn = true\n[[trust]]", "axess.toml:1: require_tokn: unknown key"),
+    ] {
+        let folder = first_version(&w);
+        let axess = load(&w, &folder).build().await.unwrap();
+        folder.write("axess.toml", folder.read("axess.toml").replace(from_text, to_text) + &route("/b", "B"));
+        folder.write("a.cedar", [&permit("A"), &permit("B"), FORBID_LEDGER].concat());
+        fails(axess.reload(), expected);
+        fails(axess.reload(), "until that is fixed, new policies can only take access away");
+        send(&app(&axess), from(&w.ledger).uri("/a")).await.is("forbidden");
+        send(&app(&axess), from(&w.billing).uri("/b")).await.is("ok");
+    }
 }
 
 #[tokio::test]
@@ -177,7 +181,7 @@ async fn a_protection_that_moves_to_a_key_which_needs_a_restart_does_not_lapse()
         .route("/b", get(echo))
         .route("/list", get(list))
         .layer(axess.layer());
-    let list_route = "[[cedar.route]]\nmethod = 'GET'\npath = '/list'\nauthenticated = true";
+    let list_route = "[[cedar.route]]\nmethod = 'GET'\npath = '/list'\npublic = true";
     let moved = first.replace("require_token = true", list_route);
     let ban = "banned = ['spiffe://prod.example.com/svc/ledger/*']\nbundle_file";
     // The second round shows that a further reload keeps the same earlier policies.
@@ -196,6 +200,39 @@ async fn a_protection_that_moves_to_a_key_which_needs_a_restart_does_not_lapse()
         axess.reload().unwrap();
         send(&app, from(&w.ledger).uri("/b")).await.is("ok");
     }
+}
+
+#[tokio::test]
+async fn until_the_restart_no_later_edit_lifts_a_forbid_and_no_changed_route_escapes_it() {
+    let w = World::new();
+    let folder = first_version(&w);
+    let config = |routes: &[&str]| {
+        let routes = Vec::from_iter(routes.iter().map(|path| route(path, "A"))).concat();
+        folder.write("axess.toml", ["danger_observe_only = false\n", TRUST, CEDAR, &routes].concat());
+    };
+    folder.write("axess.toml", [TRUST, CEDAR, &route("/a/{id}", "A"), &route("/a/1", "A")].concat());
+    let axess = load(&w, &folder).build().await.unwrap();
+    let app = LiveRoutes::of(axess.authorizer()).router(axess.layer(), echo);
+    config(&["/a/{id}", "/a/1"]);
+    for policies in [permit("A") + FORBID_LEDGER, permit("A")] {
+        folder.write("a.cedar", policies);
+        axess.reload().unwrap();
+        send(&app, from(&w.ledger).uri("/a/1")).await.is("forbidden");
+    }
+    config(&["/a/{id}", "/a/2", "/b"]);
+    axess.reload().unwrap();
+    for rerouted in ["/a/1", "/a/2"] {
+        send(&app, from(&w.billing).uri(rerouted)).await.says("forbidden", "route has changed");
+    }
+    for path in ["/a/3", "/b"] {
+        send(&app, from(&w.billing).uri(path)).await.is("ok");
+        send(&app, from(&w.ledger).uri(path)).await.says("forbidden", "they apply too until a restart");
+    }
+    for version in 0..20 {
+        folder.write("a.cedar", format!("{}// {version}", permit("A")));
+        axess.reload().unwrap();
+    }
+    assert_eq!(PolicySet::source(axess.authorizer().unwrap()).last().unwrap().ceilings().len(), 16);
 }
 
 #[tokio::test]
