@@ -38,7 +38,8 @@ fn server(proxy: &str) -> Router {
     }
     let axess = RUNTIME.block_on(Config::load(folder.path().join("axess.toml")).unwrap().build()).unwrap();
     let (settings, routes) = (Settings::of(&axess), LiveRoutes::of(axess.authorizer()));
-    axess_authz::checks(settings.authz.unwrap(), &settings.header_layout().unwrap(), &axess.layer(), &routes).unwrap()
+    axess_authz::checks(settings.authz.unwrap(), &settings.header_layout().unwrap(), &axess.layer(), &routes)
+        .unwrap()
 }
 
 /// A protobuf field of bytes. Its length always takes two bytes, which protobuf allows.
