@@ -72,7 +72,7 @@ impl Config {
         let (settings, faults) = new.translate(files);
         Ok(Reading {
             #[cfg(feature = "cedar")]
-            cedar: settings.cedar.clone().filter(|_| !settings.origin.has_fault_in("cedar", &faults)),
+            cedar: settings.cedar.clone().filter(|_| !settings.origin.has_fault_in_cedar(&faults)),
             settings: settings.origin.report(faults).map(|()| settings),
         })
     }

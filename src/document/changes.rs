@@ -29,22 +29,13 @@ pub enum Change {
 }
 
 impl ChangedKey {
-    /// For a key with positions, such as `trust[0].bundle_file`.
-    pub(crate) fn of_value(key: &str) -> Self {
-        let general = match key.split_once('[').zip(key.split_once(']')) {
-            Some(((list, _), (_, rest))) => format!("{list}.*{rest}"),
-            None => key.to_owned(),
-        };
-        Self { general, shown: key.to_owned(), change: Change::Value }
-    }
-
     /// Whether it is this general key, or one below it.
     pub fn is_in(&self, general: &str) -> bool {
         self.general.strip_prefix(general).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
     }
 }
 
-pub(super) fn between(old: &Table, new: &Table) -> Vec<ChangedKey> {
+pub(crate) fn between(old: &Table, new: &Table) -> Vec<ChangedKey> {
     let mut changed = Vec::new();
     for (key, old, new) in pairs(old, new) {
         if ["trust", "issuer", "call", "registered_certificate"].contains(&key) {

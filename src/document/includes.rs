@@ -38,7 +38,8 @@ pub(super) fn read(
     let (paths, real_paths, open, merged) = Default::default();
     let mut reader = Reader { files, environment, paths, real_paths, open, merged };
     reader.add(path, real_path, &text)?;
-    Ok((reader.paths, reader.merged.table))
+    let table = reader.merged.finish().map_err(|conflict| describe(conflict, &reader.paths))?;
+    Ok((reader.paths, table))
 }
 
 impl Reader<'_, '_> {
@@ -58,10 +59,7 @@ impl Reader<'_, '_> {
             }
         }
         self.open.pop();
-        self.merged.add(table).map_err(|Conflict { key, place, why }| {
-            let path = self.paths.get(place.file).map_or(path, PathBuf::as_path).display();
-            ConfigError::new(format!("{path}:{}: {key}: {why}", place.line))
-        })
+        self.merged.add(table).map_err(|conflict| describe(conflict, &self.paths))
     }
 
     /// The file's real path, and its text.
@@ -87,6 +85,11 @@ impl Reader<'_, '_> {
         }
         Ok(Some((real_path, text)))
     }
+}
+
+fn describe(Conflict { key, place, why }: Conflict, paths: &[PathBuf]) -> ConfigError {
+    let path = paths.get(place.file).cloned().unwrap_or_default();
+    ConfigError::new(format!("{}:{}: {key}: {why}", path.display(), place.line))
 }
 
 /// One path may be written without the brackets, as with every key that takes files.

@@ -21,7 +21,7 @@ const NAMED_LISTS: [&str; 5] = ["trust", "issuer", "call", "relay", ROUTES];
 /// The files so far.
 #[derive(Default)]
 pub(super) struct Merged {
-    pub(super) table: Table,
+    table: Table,
     /// The tables that a later list has left out, by the key of that list.
     left_out: HashMap<String, Vec<Node>>,
     /// The domain that `[tenant]` was written for.
@@ -37,33 +37,53 @@ pub(super) struct Conflict {
 
 impl Merged {
     pub(super) fn add(&mut self, upper: Table) -> Result<(), Conflict> {
-        if upper.contains_key("tenant") {
+        if upper
+            .get("tenant")
+            .is_some_and(|tenant| matches!(&tenant.content, Content::Table(keys) if !keys.is_empty()))
+        {
             self.mapped_domain = None;
         }
         let lower = std::mem::take(&mut self.table);
         self.table = self.merge_tables("", lower, upper)?;
+        if self.mapped_domain.is_none() && self.table.contains_key("tenant") {
+            self.mapped_domain = self.first_domain();
+        }
+        Ok(())
+    }
+
+    /// The values of all the files.
+    pub(super) fn finish(self) -> Result<Table, Conflict> {
         self.check_tenant_stays()?;
-        self.check_relays_stay_limited()
+        self.check_relays_stay_limited()?;
+        Ok(self.table)
+    }
+
+    fn first_domain(&self) -> Option<String> {
+        name_of("trust", items_of(&self.table, "trust").first()?)
     }
 
     /// `[tenant]` maps the first domain. Another list could give a partner's workloads those tenants.
-    fn check_tenant_stays(&mut self) -> Result<(), Conflict> {
-        let first = first_of(&self.table, "trust").and_then(|table| name_of("trust", table));
-        let (Some(tenant), Some(first)) = (self.table.get("tenant"), first) else { return Ok(()) };
-        if *self.mapped_domain.get_or_insert_with(|| first.clone()) == first {
-            return Ok(());
-        }
+    fn check_tenant_stays(&self) -> Result<(), Conflict> {
+        let has_moved = self.first_domain().is_some_and(|first| Some(first) != self.mapped_domain);
+        let Some(tenant) = self.table.get("tenant").filter(|_| has_moved) else { return Ok(()) };
         let why = "it maps the first [[trust]], and another file makes another domain the first; move these keys into the domain's own table, as in `tenant.paths`";
         Err(Conflict { key: "tenant".into(), place: tenant.place, why })
     }
 
     /// A gateway that `relays` covers may speak for anybody once its `[[relay]]` is gone.
     fn check_relays_stay_limited(&self) -> Result<(), Conflict> {
-        let dropped = self.left_out.get("relay").and_then(|tables| tables.first());
-        let Some(dropped) = dropped.filter(|_| first_of(&self.table, "relays").is_some()) else {
+        let covers = |pattern: &str, id: &str| {
+            pattern == id || pattern.strip_suffix('*').is_some_and(|start| id.starts_with(start))
+        };
+        let is_still_relay = |table: &&Node| {
+            let id = name_of("relay", table).unwrap_or_default();
+            let mut unlimited = items_of(&self.table, "relays").iter().filter_map(Node::as_str);
+            unlimited.any(|pattern| covers(pattern, &id) || covers(&id, pattern))
+        };
+        let Some(dropped) = self.left_out.get("relay").into_iter().flatten().find(is_still_relay) else {
             return Ok(());
         };
-        let why = "another file's [[relay]] list leaves this limit out, while `relays` stays; name this relay in that file too, or set `relays = []` there";
+        let why = "another file's [[relay]] list leaves this limit out, while `relays` still covers its gateway; name this relay in that file too, or take it out of `relays`";
         Err(Conflict { key: "relay".into(), place: dropped.place, why })
     }
 
@@ -141,6 +161,6 @@ fn name_of(list: &str, table: &Node) -> Option<String> {
     names::name_of(list, |key| table.get(key).filter(|_| is_usable(key))?.as_str())
 }
 
-fn first_of<'a>(table: &'a Table, list: &str) -> Option<&'a Node> {
-    if let Content::List(items) = &table.get(list)?.content { items.first() } else { None }
+fn items_of<'a>(table: &'a Table, list: &str) -> &'a [Node] {
+    if let Some(Content::List(items)) = table.get(list).map(|node| &node.content) { items } else { &[] }
 }

@@ -2,7 +2,7 @@
 //!
 //! A config file also has `includes` and `variables`. They are resolved here, so no table's module knows of them.
 
-mod changes;
+pub(crate) mod changes;
 mod files;
 mod includes;
 mod merge;
@@ -152,19 +152,33 @@ impl Document {
         self.paths.first().and_then(|path| path.parent()).unwrap_or(Path::new(""))
     }
 
-    #[cfg(feature = "cedar")]
-    pub(crate) fn is_top_level_table(&self, key: &str) -> bool {
-        self.values.get(key).is_some_and(is_table)
-    }
-
     /// The folder of the included file in which this key is written. `None` means the file itself.
     pub(crate) fn included_folder(&self, key: &str) -> Option<&Path> {
         self.paths.get(self.place(key).filter(|place| place.file > 0)?.file)?.parent()
     }
 
-    /// The keys that have another value in `other`.
-    pub(crate) fn changed_keys(&self, other: &Self) -> Vec<ChangedKey> {
-        changes::between(&self.values, &other.values)
+    /// The values, with these paths in the place of the text at their keys. The same text is another path in an
+    /// included file of another folder.
+    pub(crate) fn values_with_paths<'a>(
+        &self,
+        paths: impl IntoIterator<Item = (&'a String, PathBuf)>,
+    ) -> toml::Table {
+        let mut by_key = HashMap::<_, Vec<_>>::new();
+        for (key, path) in paths {
+            by_key.entry(key).or_default().push(path.display().to_string());
+        }
+        let mut values = Value::Table(self.values.clone());
+        for (key, paths) in by_key {
+            let found =
+                key.split(['.', '[']).try_fold(&mut values, |value, step| match step.strip_suffix(']') {
+                    Some(position) => value.get_mut(position.parse::<usize>().ok()?),
+                    None => value.get_mut(step),
+                });
+            if let Some(value) = found {
+                *value = paths.into();
+            }
+        }
+        if let Value::Table(table) = values { table } else { self.values.clone() }
     }
 
     fn place(&self, key: &str) -> Option<Place> {

@@ -2,7 +2,7 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    path::{Path, PathBuf},
+    path::{Component, Path, PathBuf},
     sync::Arc,
 };
 
@@ -11,7 +11,7 @@ use axess_core::{
     error::{Setting, combine, unreadable, unreadable_path, with_advice, with_context},
 };
 
-use crate::document::{Change, ChangedKey, Document};
+use crate::document::{ChangedKey, Document, changes};
 
 /// What is known of the text behind some settings. It is empty for a builder.
 #[derive(Clone, Debug, Default)]
@@ -32,24 +32,19 @@ impl Origin {
         let (Some(document), Some(other_document)) = (&self.document, &other.document) else {
             return Vec::new();
         };
-        let mut changed = document.changed_keys(other_document);
-        // The same text is another path if it now stands in an included file of another folder.
-        if changed.iter().all(|key| key.change == Change::Value) {
-            let own_files = HashSet::<_>::from_iter(self.relative_files(document));
-            for (key, _) in other.relative_files(other_document).filter(|file| !own_files.contains(file)) {
-                let moved = ChangedKey::of_value(key);
-                if changed.iter().all(|key| key.general != moved.general) {
-                    changed.push(moved);
-                }
-            }
-        }
-        changed
-    }
-
-    /// Each file from the folder of the config, so that two copies of one folder are alike.
-    fn relative_files(&self, document: &Document) -> impl Iterator<Item = (&String, &Path)> {
-        let folder = document.folder();
-        self.files.iter().map(move |(key, path)| (key, path.strip_prefix(folder).unwrap_or(path)))
+        // Paths are compared from each config's folder, so that two copies of one folder are alike. One file is the
+        // same from anywhere.
+        let own_paths: Vec<_> =
+            self.files.iter().map(|(key, path)| (key, relative(path, document))).collect();
+        let spellings: HashMap<_, _> =
+            self.files.iter().map(|(_, path)| (absolute(path), relative(path, document))).collect();
+        let other_paths = other.files.iter().map(|(key, path)| {
+            (key, spellings.get(&absolute(path)).cloned().unwrap_or_else(|| relative(path, other_document)))
+        });
+        changes::between(
+            &document.values_with_paths(own_paths),
+            &other_document.values_with_paths(other_paths),
+        )
     }
 
     /// `error`, with the file, line and key in front of each of its faults.
@@ -76,13 +71,15 @@ impl Origin {
         }
     }
 
-    /// Whether one of these faults, or a key that could not be read, may be about this table.
+    /// Whether one of these faults, or a key that could not be read, may be about `[cedar]`.
     #[cfg(feature = "cedar")]
-    pub(crate) fn has_fault_in(&self, table: &str, faults: &[ConfigError]) -> bool {
-        let is_in_table = |key: &str| key.split('.').next() == Some(table);
+    pub(crate) fn has_fault_in_cedar(&self, faults: &[ConfigError]) -> bool {
+        let is_in_table = |key: &str| key.split('.').next() == Some("cedar");
         let Some(document) = &self.document else { return true };
-        // An unknown table at the top may be a misspelling of this one.
-        document.unread_keys().any(|key| is_in_table(key) || document.is_top_level_table(key))
+        // `[[ceder.route]]` or `[[route]]` is an unknown key at the top, and has lost a route.
+        let is_misspelling =
+            |key: &str| strsim::damerau_levenshtein(key, "cedar") <= 2 || key.starts_with("rout");
+        document.unread_keys().any(|key| is_in_table(key) || is_misspelling(key))
             || document.unfilled_keys().any(is_in_table)
             || faults.iter().flat_map(ConfigError::split).any(|fault| is_in_table(&self.key_of(&fault)))
     }
@@ -102,4 +99,25 @@ impl Origin {
             Some(Setting::Route(_)) | None => "cedar".into(),
         }
     }
+}
+
+fn relative(path: &Path, document: &Document) -> PathBuf {
+    without_dots(path.strip_prefix(document.folder()).unwrap_or(path))
+}
+
+fn absolute(path: &Path) -> PathBuf {
+    without_dots(&std::path::absolute(path).unwrap_or_else(|_| path.to_owned()))
+}
+
+/// It goes by the text alone, because a proof needs none of these files to exist.
+fn without_dots(path: &Path) -> PathBuf {
+    let mut plain = PathBuf::new();
+    for component in path.components() {
+        match component {
+            Component::CurDir => {}
+            Component::ParentDir if plain.file_name().is_some() => drop(plain.pop()),
+            _ => plain.push(component),
+        }
+    }
+    plain
 }

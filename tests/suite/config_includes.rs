@@ -1,6 +1,6 @@
 //! One config in several files, and with variables from the environment.
 
-use axess::{Axess, Config};
+use axess::{Axess, Config, internal::Settings};
 use axess_testkit::TestStack;
 use axum::{Router, routing::get};
 use serde_json::json;
@@ -195,6 +195,7 @@ async fn each_fault_has_the_file_and_line_in_which_it_was_written() {
             "include = ['google.toml']\n[[issuer]]\nurl = 'https://accounts.google.com'",
             "google.toml:3: issuer[0].leeway",
         ),
+        ("include = ['tenant.toml']\ntrust = [{ domain = 'b' }]\n[tenant]", "tenant: it maps the first"),
         ("includes = ['shared/base.toml']", "the nearest known one is `include`"),
         ("jwt_svid.audience = '${A:-b}'", "prod.toml:1: jwt_svid.audience: write a variable as ${NAME}"),
         (
@@ -217,4 +218,46 @@ async fn a_variable_is_filled_in_unless_its_key_is_replaced() {
     let kit = TestStack::new(Config::load(folder.write("prod.toml", text)).unwrap()).await;
     let token = kit.jwt_svid("spiffe://prod.example.com/a").sign();
     assert_eq!(jwt_part(&token, 1)["aud"].to_string().trim_matches(['[', ']']), r#""axess/${x}""#);
+}
+
+#[test]
+fn only_the_result_must_keep_the_tenants_and_the_relay_limits() {
+    let folder = Folder::new();
+    let relay = |name| format!("relay = [{{ id = 'spiffe://a/{name}', speaks_for = ['spiffe://a/x'] }}]\n");
+    folder.write(
+        "base.toml",
+        format!(
+            "relays = ['spiffe://a/edge']\n{}trust = [{{ domain = 'a' }}]\ntenant.fixed = 'acme'",
+            relay("dev")
+        ),
+    );
+    folder.write("partner.toml", "trust = [{ domain = 'b' }]");
+    let text = format!(
+        "include = ['base.toml', 'partner.toml']\n{}trust = [{{ domain = 'a' }}, {{ domain = 'b' }}]",
+        relay("prod")
+    );
+    assert_eq!(Config::load(folder.write("prod.toml", text)).map(drop), Ok(()));
+}
+
+#[test]
+fn paths_differ_only_if_they_lead_elsewhere_from_their_configs() {
+    let folder = Folder::new();
+    let trust = |path: &str| format!("[[trust]]\ndomain = 'a'\nbundle_file = '{path}'\n");
+    let changes = |old: &str, new: &str| {
+        let [old, new] =
+            [old, new].map(|name| Settings::from_config(&Config::load(folder.at(name)).unwrap()).unwrap());
+        Vec::from_iter(old.origin.changed_keys(&new.origin).into_iter().map(|key| key.shown))
+    };
+    for copy in ["old", "new"] {
+        folder.write(&format!("{copy}/a.toml"), "include = ['./sub/base.toml']");
+        folder.write(&format!("{copy}/sub/base.toml"), trust("./ca.pem"));
+    }
+    folder.write("old/deep/a.toml", "include = ['../sub/base.toml']");
+    folder.write("old/own.toml", trust("sub/ca.pem"));
+    for same in ["new/a.toml", "old/deep/a.toml", "old/own.toml"] {
+        assert_eq!(changes("old/a.toml", same), [""; 0], "{same}");
+    }
+    folder.write("old/other/base.toml", trust("./ca.pem"));
+    folder.write("old/moved.toml", "include = ['other/base.toml']\nlimits.xfcc_elements = 2");
+    assert_eq!(changes("old/a.toml", "old/moved.toml"), ["trust[a].bundle_file", "limits"]);
 }

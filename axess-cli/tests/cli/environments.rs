@@ -79,7 +79,7 @@ fn diff_compares_a_table_under_any_spelling_of_its_name_and_a_path_from_its_own_
     for (files, key) in [
         ("old.toml new.toml", "issuer[https://accounts.google.com].allow"),
         ("base.toml respelt.toml", "trust[dev.example.com].bundle_file"),
-        ("base.toml moved.toml", "trust[0].bundle_file"),
+        ("base.toml moved.toml", "trust[dev.example.com].bundle_file"),
     ] {
         let (status, said) = run(&project, Some("dev.example.com"), &format!("diff {files}"));
         assert!(status == 3 && said.contains(&format!("unknown   {key}")), "{said}");
