@@ -59,12 +59,13 @@ impl LiveRoutes {
             let (method, path) = (request.method(), request.uri().path());
             let (matched, is_rerouted) =
                 indexer.with_indexed(&policies, |Indexed { index, of_ceilings, .. }| {
-                    let matched = index.table_match(method, path);
-                    let mut earlier = of_ceilings.iter().filter_map(|index| index.find(Some(method), path));
-                    let is_rerouted = matched
-                        .as_ref()
-                        .is_some_and(|new| earlier.any(|(_, old)| old.pattern != new.pattern));
-                    (matched, is_rerouted)
+                    let pattern_in =
+                        |index: &RouteIndex| index.find(Some(method), path).map(|(_, found)| found.pattern);
+                    let is_rerouted = of_ceilings
+                        .iter()
+                        .filter_map(pattern_in)
+                        .any(|old| pattern_in(index).is_some_and(|new| new != old));
+                    (index.table_match(method, path), is_rerouted)
                 });
             if let Some(matched) = matched {
                 request.extensions_mut().insert(matched);
@@ -76,10 +77,16 @@ impl LiveRoutes {
         request
     }
 
-    /// What `ask` finds in the routes that the request was matched to. `None` means that there is no route table.
-    pub(crate) fn with_index_of<R>(&self, request: &Parts, ask: impl FnOnce(&RouteIndex) -> R) -> Option<R> {
+    /// What `ask` finds in the routes that the request was matched to, and in those of their ceilings.
+    ///
+    /// `None` means that there is no route table.
+    pub(crate) fn with_index_of<R>(
+        &self,
+        request: &Parts,
+        ask: impl FnOnce(&RouteIndex, &[RouteIndex]) -> R,
+    ) -> Option<R> {
         let MatchedWith { policies, .. } = request.extensions.get()?;
-        Some(self.0.as_ref()?.with_indexed(policies, |indexed| ask(&indexed.index)))
+        Some(self.0.as_ref()?.with_indexed(policies, |indexed| ask(&indexed.index, &indexed.of_ceilings)))
     }
 }
 

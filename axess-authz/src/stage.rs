@@ -21,6 +21,7 @@ use crate::{
     original::Unreadable,
     principal::SourcePrincipal,
     readings::{Reading, other_readings},
+    routes::RouteIndex,
 };
 
 /// No policy or entity names a resource that ends in this.
@@ -68,10 +69,11 @@ impl Stage for RequestStage {
             principal.check(call.evidence.peer.as_deref())?;
         }
         let Some(routes) = &self.routes else { return Ok(Flow::Pass) };
-        let readings = routes.with_index_of(request, |index| other_readings(index, request));
+        let readings =
+            routes.with_index_of(request, |index, of_ceilings| readings_of(request, index, of_ceilings));
         let readings = readings
             .ok_or_else(|| Reason::Misconfigured.because("the request has not been matched to a route"))?;
-        let readings = readings.map_err(|ambiguity| ambiguous(request, ambiguity))?;
+        let readings = readings?;
         if !readings.is_empty() {
             request.extensions.insert(OtherReadings(readings));
         }
@@ -158,6 +160,26 @@ impl Reading {
             [refused, &probe].map(|call| call.decision.as_ref().map(Decision::policies).unwrap_or_default());
         !is_forbidden || own.iter().any(|forbid| !of_probe.contains(forbid))
     }
+}
+
+/// The request's other readings. A ceiling's policies can judge only a reading that still has its route.
+fn readings_of(
+    request: &Parts,
+    index: &RouteIndex,
+    of_ceilings: &[RouteIndex],
+) -> Result<Vec<Reading>, Rejection> {
+    let read = |index| other_readings(index, request).map_err(|ambiguity| ambiguous(request, ambiguity));
+    let readings = read(index)?;
+    let is_kept =
+        |old: &Reading| readings.iter().any(|new| (&new.method, &new.matched) == (&old.method, &old.matched));
+    for earlier in of_ceilings {
+        if let Some(Reading { matched, .. }) = read(earlier)?.iter().find(|old| !is_kept(old)) {
+            let why =
+                format!("the route {} has changed together with a key that needs a restart", matched.pattern);
+            return Err(ambiguous(request, why));
+        }
+    }
+    Ok(readings)
 }
 
 /// A call of the same caller that Cedar's stage has not seen. It has no match, path or headers.

@@ -22,7 +22,8 @@ use crate::{
 const HARMLESS: [&str; 4] = ["call", "end_streams", "identity", "limits"];
 
 #[cfg(feature = "cedar")]
-const ONLY_NARROWING: &str = "new policies can only take access away, except on new routes";
+const ONLY_NARROWING: &str =
+    "new policies can only take access away, except for requests that had no route before";
 
 type ReadAgain = dyn Fn(&mut Files<'_>) -> Result<Reading, ConfigError> + Send + Sync;
 

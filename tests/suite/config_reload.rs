@@ -129,6 +129,7 @@ async fn a_fault_outside_the_table_holds_no_route_back() {
     let w = World::new();
     for (from_text, to_text, expected) in [
         ("root.pem", "${NO_SUCH_VARIABLE}", "axess.toml:3: trust[0].bundle_file: the environment variable"),
+        ("[[trust]]", "[limit]\n[[trust]]", "axess.toml:1: limit: unknown key"),
         ("[[trust]]", "require_tokn = true\n[[trust]]", "axess.toml:1: require_tokn: unknown key"),
     ] {
         let folder = first_version(&w);
@@ -236,6 +237,27 @@ async fn until_the_restart_no_later_edit_lifts_a_forbid_and_no_changed_route_esc
 }
 
 #[tokio::test]
+async fn until_the_restart_a_grpc_route_and_another_reading_escape_no_forbid() {
+    let w = World::new();
+    let folder = first_version(&w);
+    let any = route("/{*id}", "A").replace("'GET'", "'*'");
+    folder.write("axess.toml", [TRUST, CEDAR, &any, &route("/a/{id}", "B")].concat());
+    let axess = load(&w, &folder).build().await.unwrap();
+    let routes = LiveRoutes::of(axess.authorizer());
+    let app = routes.router(axess_authz::with_server_stages(&axess.layer(), &routes), echo);
+    send(&app, from(&w.billing).uri("/A/1")).await.says("invalid_request", "no policy permits B");
+
+    let grpc = "[[cedar.route]]\ngrpc = 'pkg.Svc/Get'\nauthenticated = true";
+    folder.write("axess.toml", ["danger_observe_only = false\n", TRUST, CEDAR, &any, grpc].concat());
+    axess.reload().unwrap();
+    send(&app, from(&w.billing).uri("/A/1")).await.says("invalid_request", "the route /a/{id} has changed");
+    send(&app, from(&w.billing).method("POST").uri("/pkg.Svc/Get"))
+        .await
+        .says("forbidden", "route has changed");
+    send(&app, from(&w.billing).uri("/other")).await.is("ok");
+}
+
+#[tokio::test]
 async fn a_route_that_needs_a_new_kind_of_token_is_named_in_health() {
     let w = World::new();
     let folder = first_version(&w);
@@ -285,7 +307,7 @@ async fn a_first_cedar_table_another_order_and_a_moved_path_need_a_restart() {
     for (text, key) in [
         ([TRUST, partner, CEDAR].concat(), "`cedar`"),
         ([partner, TRUST].concat(), "`trust`"),
-        ("include = ['other/base.toml']".into(), "`trust[0].bundle_file`"),
+        ("include = ['other/base.toml']".into(), "`trust[prod.example.com].bundle_file`"),
     ] {
         folder.write("axess.toml", text);
         axess.reload().unwrap();
