@@ -252,7 +252,8 @@ fn findings(stage: StageKind, event: &AuditEvent<'_>, has_cert: bool) -> String 
         }
         (StageKind::Token, _, Some(token), _) => {
             format!(
-                "{:?} from {}, {}",
+                "{}{:?} from {}, {}",
+                token.actor.as_ref().map(|actor| format!("{actor:?} acting for ")).unwrap_or_default(),
                 token.subject,
                 token.issuer,
                 match (token.certificate_bound, token.dpop_bound) {

@@ -10,6 +10,10 @@ pub struct Token {
     pub issuer: String,
     /// Whom it is about.
     pub subject: String,
+    /// The workload that acts for the subject, from `act` (RFC 8693). It is the caller.
+    pub actor: Option<String>,
+    /// Those that acted before it, the latest first. They decide nothing.
+    pub earlier_actors: Vec<String>,
     /// From `scope`, `scp` or `scopes`.
     pub scopes: Vec<String>,
     /// Whether it is bound to a key that the caller has proved, in either of the next two ways.
@@ -92,6 +96,7 @@ impl fmt::Debug for Token {
         f.debug_struct("Token")
             .field("issuer", &self.issuer)
             .field("subject", &self.subject)
+            .field("actor", &self.actor)
             .field("scopes", &self.scopes)
             .field("bound", &self.bound)
             .finish_non_exhaustive()

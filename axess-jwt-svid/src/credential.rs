@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::SystemTime};
 
 use axess_core::{
-    Reason, Rejection, SpiffeId,
+    Reason, Rejection,
     challenge::Challenge,
     lease::Lease,
     proof::{Credential, LeaseTimer, Reverified},
@@ -13,7 +13,7 @@ use axess_core::{
 };
 use axess_trust::state::TrustState;
 
-use crate::verified::{Verification, VerifiedToken};
+use crate::verified::{TokenWorkload, Verification, VerifiedToken};
 
 /// Verifies a token's text.
 pub(crate) trait VerifyToken: Send + Sync + 'static {
@@ -40,7 +40,7 @@ pub(crate) struct TokenCredential {
     trust: Arc<TrustState>,
     /// The token cache has the same bytes as its key.
     text: Arc<[u8]>,
-    spiffe_id: Option<SpiffeId>,
+    workload: Arc<TokenWorkload>,
     challenge: Challenge,
     is_introspected: bool,
     /// When an introspected token expires. From then on its issuer calls it inactive, whether or not it was revoked.
@@ -56,13 +56,12 @@ impl TokenCredential {
         token: &VerifiedToken,
         challenge: Challenge,
     ) -> Arc<Self> {
-        let spiffe_id = token.workload.vouched_id().or(token.workload.unvouched_id.as_ref()).cloned();
         let introspected_until = token.token.expires_at.filter(|_| token.is_introspected);
         Arc::new(Self {
             verifier,
             trust: trust.clone(),
             text,
-            spiffe_id,
+            workload: token.workload.clone(),
             challenge,
             is_introspected: token.is_introspected,
             introspected_until,
@@ -87,7 +86,7 @@ impl TokenCredential {
 
     fn check_ban(&self, now: SystemTime) -> Result<Lease, Rejection> {
         let mut lease = self.trust.lease(now);
-        if let Some(id) = &self.spiffe_id {
+        for id in self.workload.spiffe_id().into_iter().chain(&self.workload.acts_for) {
             self.trust.check_ban(id, &mut lease)?;
         }
         Ok(lease)

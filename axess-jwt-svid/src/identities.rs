@@ -4,10 +4,10 @@
 //! certificate, a token that names another SPIFFE ID is refused: one of the two has been stolen, or was
 //! passed on by a proxy that we do not know.
 
-use axess_core::{Reason, Rejection, Token, User, credentials::Evidence, quoting::quote};
+use axess_core::{Reason, Rejection, SpiffeId, Token, User, credentials::Evidence, quoting::quote};
 use axess_trust::state::TrustState;
 
-use crate::verified::VerifiedToken;
+use crate::{claims::invalid, verified::VerifiedToken};
 
 /// The part that a verified token plays in a request.
 #[derive(Debug, PartialEq)]
@@ -43,7 +43,7 @@ pub(crate) fn role_of(
             None => supplement(deferred),
         };
     };
-    let Some(token_id) = vouched_id.or(token.workload.unvouched_id.as_ref()) else {
+    let Some(token_id) = token.workload.spiffe_id() else {
         return supplement(deferred);
     };
     if token_id == certificate_id {
@@ -79,6 +79,13 @@ pub(crate) fn check_same_person(token: &Token, session: Option<&User>) -> Result
         )));
     }
     Ok(())
+}
+
+/// The refusal of a token that names a SPIFFE ID outside its issuer's `speaks_for`.
+pub(crate) fn not_vouched_for(id: &SpiffeId) -> Rejection {
+    invalid(format!(
+        "its issuer may not speak for {id}; if it may, add that trust domain to the issuer's `speaks_for`"
+    ))
 }
 
 fn conflict(detail: String) -> Rejection {

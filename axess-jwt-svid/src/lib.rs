@@ -17,6 +17,7 @@
 //!
 //! `stage` runs these steps.
 
+mod actor;
 mod binding;
 mod claim_rules;
 mod claims;

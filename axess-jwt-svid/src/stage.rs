@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axess_core::{
-    PeerCertChain, Reason, Rejection, Thumbprint, User, VerifiedBy, WorkloadPrincipal,
+    PeerCertChain, Reason, Rejection, Thumbprint, User, VerifiedBy,
     cache::Cache,
     call::Call,
     challenge::Challenge,
@@ -18,13 +18,12 @@ use http::HeaderValue;
 
 use crate::{
     binding::Presentation,
-    claims::invalid,
     credential::{TokenCredential, VerifyToken},
     dispatch::Verifiers,
     dpop::{ProofChecker, hide_proofs},
     header::{Scheme, TokenHeader, check_size},
-    identities::{TokenRole, check_same_person, role_of},
-    verified::{TokenWorkload, Verification, VerifiedToken},
+    identities::{TokenRole, check_same_person, not_vouched_for, role_of},
+    verified::{TokenTenants, Verification, VerifiedToken, check_in_tenant},
 };
 
 /// Clones share their state. A stage that has to wait takes one into its future.
@@ -48,8 +47,16 @@ struct RememberedToken {
     verified: VerifiedToken,
     text: Arc<[u8]>,
     proof: Arc<Proof>,
-    /// It holds the workload in its tenant. That is looked up only when a request needs it, and has its own lease.
-    in_tenant: Option<Box<Leased<Arc<Proof>>>>,
+    /// The tenants are looked up only when a request needs them, and have their own lease.
+    in_tenant: Option<Box<Leased<InTenant>>>,
+}
+
+#[derive(Clone)]
+struct InTenant {
+    /// It holds the token's workload in its tenant.
+    proof: Arc<Proof>,
+    /// The token's own tenant, if its issuer states one.
+    stated: Option<String>,
 }
 
 /// The mTLS stage's refusal, which stands unless the token lifts it.
@@ -241,9 +248,7 @@ impl TokenStage {
         match role {
             TokenRole::Principal | TokenRole::RelayedPrincipal => {
                 if let Some(id) = &token.workload.unvouched_id {
-                    return Err(invalid(format!(
-                        "its issuer may not speak for {id}; if it may, add that trust domain to the issuer's `speaks_for`"
-                    )));
+                    return Err(not_vouched_for(id));
                 }
                 call.evidence.spiffe_id = token.workload.vouched_id().cloned();
                 // The relay must not stay the principal. `find_tenant` puts the token's workload in its place.
@@ -260,25 +265,23 @@ impl TokenStage {
 
     /// Maps the token's workload to its tenant, and remembers that with the token.
     fn find_tenant(&self, token: &RememberedToken, call: &mut Call) -> StageResult {
-        if let Some(proof) = token.in_tenant.as_ref().and_then(|proof| proof.get(call.now))
-            && let Some(own) = proof.principal()
-        {
-            call.evidence.proofs.push(proof.clone());
-            return set_or_compare_principal(&token.verified.workload, own, call);
+        if let Some(found) = token.in_tenant.as_ref().and_then(|found| found.get(call.now)) {
+            return found.join(&token.verified, call);
         }
         let (stage, mut token) = (self.clone(), token.clone());
         let (workload, mut lease) = (token.verified.workload.clone(), token.verified.lease.clone());
         let now = call.now;
-        let asking = async move { (workload.to_principal(now, &mut lease).await, lease) };
-        Flow::after(asking, move |(own, lease), call| {
-            let (own, workload) = (own?, token.verified.workload.clone());
-            let proof = Proof::with_tenant(token.proof.credential().clone(), own.clone(), lease.clone());
+        let asking = async move { (workload.find_tenants(now, &mut lease).await, lease) };
+        Flow::after(asking, move |(tenants, lease), call| {
+            let TokenTenants { workload, stated } = tenants?;
+            let proof = Proof::with_tenant(token.proof.credential().clone(), workload, lease.clone());
+            let found = InTenant { proof, stated };
+            let outcome = found.join(&token.verified, call);
             if lease.allows_reuse(call.now) {
-                token.in_tenant = Some(Box::new(Leased::new(proof.clone(), lease)));
+                token.in_tenant = Some(Box::new(Leased::new(found, lease)));
                 stage.remember(Arc::new(token), call);
             }
-            call.evidence.proofs.push(proof);
-            set_or_compare_principal(&workload, &own, call)
+            outcome
         })
     }
 
@@ -294,16 +297,17 @@ impl TokenStage {
     }
 }
 
-/// Makes `own`, the token's workload, the principal if there is none. Then it compares their tenants.
-fn set_or_compare_principal(
-    workload: &TokenWorkload,
-    own: &WorkloadPrincipal,
-    call: &mut Call,
-) -> StageResult {
-    let principal = match &call.principal {
-        Some(of_certificate) => of_certificate,
-        None => call.principal.insert(own.clone()),
-    };
-    workload.check_tenant(own, principal)?;
-    Ok(Flow::Pass)
+impl InTenant {
+    /// Makes the token's workload the principal if there is none. The principal must then be in the token's tenant.
+    fn join(&self, token: &VerifiedToken, call: &mut Call) -> StageResult {
+        call.evidence.proofs.push(self.proof.clone());
+        if call.principal.is_none() {
+            call.principal = self.proof.principal().cloned();
+        }
+        let principal = call.principal.as_ref().ok_or_else(|| call.evidence.no_credential())?;
+        for tenant in self.stated.iter().chain(&token.workload.users_tenant) {
+            check_in_tenant(principal, tenant)?;
+        }
+        Ok(Flow::Pass)
+    }
 }

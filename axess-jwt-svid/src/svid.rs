@@ -7,11 +7,12 @@ use std::{
 
 use axess_core::{
     Issuer, Limits, Reason, Rejection, SpiffeId, Thumbprint, Token, WorkloadPrincipal, challenge::Challenge,
-    id::parse_caller_id, proof::Proof,
+    id::parse_caller_id, proof::Proof, quoting::quote,
 };
 use axess_trust::state::TrustState;
 
 use crate::{
+    actor::Actors,
     binding::{Binding, Presentation},
     claim_rules::{ClaimRules, Expiry},
     claims::invalid,
@@ -96,14 +97,29 @@ impl JwtSvid {
         // Sections 3.2 and 3.3.
         self.rules.check(&claims, Expiry::Required, &mut lease)?;
         trust.check_ban(&id, &mut lease)?;
+        let actors = Actors::of(&claims, None)?;
+        let workload = match &actors {
+            Some(actors) => {
+                let actor = parse_actor(&actors.current, &id, &trust.limits)?;
+                trust.check_ban(&actor, &mut lease)?;
+                TokenWorkload {
+                    acts_for: Some(id.clone()),
+                    ..TokenWorkload::in_domain(actor, &domain, Issuer::JwtSvid)
+                }
+            }
+            None => TokenWorkload::in_domain(id.clone(), &domain, Issuer::JwtSvid),
+        };
         let binding = Binding::of(&claims, &self.rules)?;
+        let mut token =
+            binding.mark(claims.into_token(format!("spiffe://{}", domain.name()), id.to_string())?);
+        if let Some(actors) = actors {
+            actors.record_in(&mut token, workload.spiffe_id());
+        }
         Ok(VerifiedToken {
             is_introspected: false,
             binding,
-            token: Arc::new(
-                binding.mark(claims.into_token(format!("spiffe://{}", domain.name()), id.to_string())?),
-            ),
-            workload: Arc::new(TokenWorkload::in_domain(id, &domain, Issuer::JwtSvid)),
+            token: Arc::new(token),
+            workload: Arc::new(workload),
             lease,
         })
     }
@@ -154,14 +170,25 @@ pub async fn verify_assertion(
 ) -> Result<VerifiedAssertion, Rejection> {
     check_size(text.as_bytes(), &trust.limits)?;
     let verified = svid.verify_text(text.as_bytes(), trust, now)?;
+    if verified.token.actor.is_some() {
+        return Err(invalid("it has `act`, and a client must authenticate as itself"));
+    }
     let credential =
         TokenCredential::new(svid.clone(), trust, text.as_bytes().into(), &verified, Challenge::Bearer);
     let VerifiedToken { mut lease, token, binding, workload, .. } = verified;
     binding.check(presented, Presentation::Bearer)?;
-    let principal = workload.to_principal(lease.now(), &mut lease).await?;
+    let principal = workload.find_tenants(lease.now(), &mut lease).await?.workload;
     let id = workload.vouched_id().ok_or_else(not_an_svid)?.clone();
     let proof = Proof::with_tenant(credential, principal.clone(), lease);
     Ok(VerifiedAssertion { id, principal, token, proof })
+}
+
+/// A trust domain's keys can sign only for its own workloads, and that holds for an actor too.
+fn parse_actor(actor: &str, subject: &SpiffeId, limits: &Limits) -> Result<SpiffeId, Rejection> {
+    let id = looks_like_spiffe(actor).then(|| parse_subject(actor, limits)).transpose()?;
+    id.filter(|id| id.trust_domain() == subject.trust_domain()).ok_or_else(|| {
+        invalid(format!("its actor {} is no workload of {}", quote(actor), subject.trust_domain()))
+    })
 }
 
 fn not_an_svid() -> Rejection {

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::SystemTime};
 
 use axess_core::{
-    Issuer, Reason, Rejection, SpiffeId, Token, WorkloadPrincipal, json, lease::Lease,
+    Issuer, Reason, Rejection, SpiffeId, Token, WorkloadId, WorkloadPrincipal, json, lease::Lease,
     principal::AuthenticatedWorkload, quoting::quote, tenant::TenantMapping,
 };
 use axess_trust::domain::TrustedDomain;
@@ -28,40 +28,54 @@ pub(crate) enum Verification {
     Pending(axess_core::sync::BoxFuture<Result<VerifiedToken, Rejection>>),
 }
 
-/// The workload that a token names.
+/// The workload that holds a token: its actor if it has one, and else its subject or its client.
 pub(crate) struct TokenWorkload {
     pub(crate) workload: AuthenticatedWorkload,
     pub(crate) tenants: TenantMapping,
-    pub(crate) tenant_check: TenantCheck,
+    pub(crate) token_tenant: TokenTenant,
     /// For a delegated token, the tenant of the user's own token. It must be the principal's too.
     pub(crate) users_tenant: Option<String>,
-    /// A subject that is a SPIFFE ID, from an issuer that may not speak for it. It can conflict with a
+    /// Its name, if that is a SPIFFE ID from an issuer that may not speak for it. It can conflict with a
     /// certificate's ID, and never becomes the principal.
     pub(crate) unvouched_id: Option<SpiffeId>,
+    /// The token's subject, if that is a SPIFFE ID and this workload is its actor. A ban on it refuses the token.
+    pub(crate) acts_for: Option<SpiffeId>,
 }
 
-/// What the principal's tenant is compared with.
-pub(crate) enum TenantCheck {
+/// Where the token's own tenant comes from. The principal must be in that tenant.
+pub(crate) enum TokenTenant {
     /// The issuer says nothing about tenants.
-    Off,
-    /// The tenant of the token's own workload.
-    OwnTenant,
-    /// The tenant that a claim names, for a SPIFFE ID.
-    Claimed(String),
-    /// The tenant of the token's own workload, which is a SPIFFE ID. The issuer's mapping must give it too.
-    OwnTenantAndIssuerMapping(TenantMapping),
+    Unstated,
+    /// It is that of the token's workload.
+    OfWorkload,
+    /// It is what the mapping gives this name.
+    Mapped(WorkloadId, TenantMapping),
+}
+
+/// What the mappings say of one token.
+pub(crate) struct TokenTenants {
+    /// The token's workload, in its tenant.
+    pub(crate) workload: WorkloadPrincipal,
+    /// The token's own tenant, if its issuer states one.
+    pub(crate) stated: Option<String>,
 }
 
 impl TokenWorkload {
-    /// A SPIFFE workload. Its trust domain's mapping gives its tenant, whatever the token says.
-    pub(crate) fn in_domain(id: SpiffeId, domain: &TrustedDomain, issuer: Issuer) -> Self {
+    /// A workload that `tenants` maps, with a token that says nothing else.
+    pub(crate) fn new(workload: AuthenticatedWorkload, tenants: TenantMapping) -> Self {
         Self {
-            workload: AuthenticatedWorkload::spiffe(id, issuer),
-            tenants: domain.tenants.clone(),
-            tenant_check: TenantCheck::Off,
+            workload,
+            tenants,
+            token_tenant: TokenTenant::Unstated,
             users_tenant: None,
             unvouched_id: None,
+            acts_for: None,
         }
+    }
+
+    /// A SPIFFE workload. Its trust domain's mapping gives its tenant, whatever the token says.
+    pub(crate) fn in_domain(id: SpiffeId, domain: &TrustedDomain, issuer: Issuer) -> Self {
+        Self::new(AuthenticatedWorkload::spiffe(id, issuer), domain.tenants.clone())
     }
 
     /// The SPIFFE ID, if the token's signer may speak for it.
@@ -69,46 +83,34 @@ impl TokenWorkload {
         self.workload.id.as_spiffe_id()
     }
 
-    /// Finds the workload's tenant, and shortens `lease` to the time for which the answer stands.
-    pub(crate) async fn to_principal(
+    /// The SPIFFE ID, whether or not the token's signer may speak for it.
+    pub(crate) fn spiffe_id(&self) -> Option<&SpiffeId> {
+        self.vouched_id().or(self.unvouched_id.as_ref())
+    }
+
+    /// Asks the mappings, and shortens `lease` to the time for which their answers stand.
+    pub(crate) async fn find_tenants(
         &self,
         now: SystemTime,
         lease: &mut Lease,
-    ) -> Result<WorkloadPrincipal, Rejection> {
-        let id = &self.workload.id;
-        let principal = self.workload.in_tenant(self.tenants.resolve(id, now, lease).await?);
-        if let TenantCheck::OwnTenantAndIssuerMapping(issuers_mapping) = &self.tenant_check {
-            let by_issuer = self.workload.in_tenant(issuers_mapping.resolve(id, now, lease).await?);
-            check_in_tenant(&principal, &by_issuer.tenant_id)?;
-        }
-        Ok(principal)
+    ) -> Result<TokenTenants, Rejection> {
+        let tenant = self.tenants.resolve(&self.workload.id, now, lease).await?;
+        let stated = match &self.token_tenant {
+            TokenTenant::Unstated => None,
+            TokenTenant::OfWorkload => Some(tenant.clone()),
+            TokenTenant::Mapped(id, mapping) => Some(mapping.resolve(id, now, lease).await?),
+        };
+        let stated = stated.map(|tenant| self.workload.in_tenant(tenant).tenant_id);
+        Ok(TokenTenants { workload: self.workload.in_tenant(tenant), stated })
     }
 
-    /// Whether [`check_tenant`](Self::check_tenant) can refuse.
+    /// Whether the token says in which tenant the principal must be.
     pub(crate) fn compares_tenants(&self) -> bool {
-        !matches!(self.tenant_check, TenantCheck::Off) || self.users_tenant.is_some()
-    }
-
-    /// `own` is the token's workload, and `principal` the one that the request is judged as.
-    pub(crate) fn check_tenant(
-        &self,
-        own: &WorkloadPrincipal,
-        principal: &WorkloadPrincipal,
-    ) -> Result<(), Rejection> {
-        if let Some(tenant) = &self.users_tenant {
-            check_in_tenant(principal, tenant)?;
-        }
-        match &self.tenant_check {
-            TenantCheck::Off => Ok(()),
-            TenantCheck::OwnTenant | TenantCheck::OwnTenantAndIssuerMapping(_) => {
-                check_in_tenant(principal, &own.tenant_id)
-            }
-            TenantCheck::Claimed(tenant) => check_in_tenant(principal, tenant),
-        }
+        !matches!(self.token_tenant, TokenTenant::Unstated) || self.users_tenant.is_some()
     }
 }
 
-fn check_in_tenant(principal: &WorkloadPrincipal, tenant_of_token: &str) -> Result<(), Rejection> {
+pub(crate) fn check_in_tenant(principal: &WorkloadPrincipal, tenant_of_token: &str) -> Result<(), Rejection> {
     if tenant_of_token == principal.tenant_id {
         return Ok(());
     }
@@ -124,12 +126,13 @@ impl VerifiedToken {
     /// An estimate for the cache. It counts the proofs and the principal too, which the stage adds.
     pub(crate) fn heap_bytes(&self) -> usize {
         const FIXED_BYTES: usize = 1024;
-        const SCOPE_OVERHEAD: usize = 56;
+        const STRING_OVERHEAD: usize = 56;
         /// The subject, the ID, the service and the tenant, in the token and in the principal.
         const COPIES_OF_NAME: usize = 6;
         let workload = &self.workload.workload;
-        let scopes: usize = self.token.scopes.iter().map(|scope| SCOPE_OVERHEAD + scope.len()).sum();
+        let listed = self.token.scopes.iter().chain(&self.token.earlier_actors);
+        let listed: usize = listed.map(|text| STRING_OVERHEAD + text.len()).sum();
         let names = COPIES_OF_NAME * workload.id.as_str().len() + 2 * json::heap_bytes(&workload.attributes);
-        FIXED_BYTES + names + scopes + json::heap_bytes(&self.token.claims)
+        FIXED_BYTES + names + listed + json::heap_bytes(&self.token.claims)
     }
 }

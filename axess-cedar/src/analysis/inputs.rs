@@ -66,6 +66,7 @@ context_inputs! {
     Token => ["token"],
     TokenIssuer => ["token", "issuer"],
     TokenSubject => ["token", "subject"],
+    TokenActor => ["token", "actor"],
     TokenScopes => ["token", "scopes"],
     TokenBound => ["token", "bound"],
     TokenCertificateBound => ["token", "certificate_bound"],

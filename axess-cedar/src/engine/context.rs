@@ -66,6 +66,7 @@ pub(super) fn value_of<'a>(
         ContextInput::Token => token.map(|_| InputValue::Record)?,
         ContextInput::TokenIssuer => text(&token?.issuer),
         ContextInput::TokenSubject => text(&token?.subject),
+        ContextInput::TokenActor => text(token?.actor.as_ref()?),
         ContextInput::TokenScopes => InputValue::Texts(&token?.scopes),
         ContextInput::TokenBound => InputValue::Flag(token?.bound),
         ContextInput::TokenCertificateBound => InputValue::Flag(token?.certificate_bound),

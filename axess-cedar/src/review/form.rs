@@ -27,7 +27,7 @@ pub(super) enum Field {
     Path,
     Route,
     Parameter,
-    /// A token's subject or client, or a user's ID.
+    /// A token's subject, actor or client, or a user's ID.
     Name,
 }
 
@@ -48,7 +48,7 @@ impl Field {
             ["context", "certificate", "trust_store"] => Self::TrustStore,
             ["context", "token", "issuer"] | ["context", "user", "issuer"] => Self::TokenIssuer,
             ["context", "token", "scopes"] => Self::Scope,
-            ["context", "token", "subject" | "client_id"] | ["context", "user", "id"] => Self::Name,
+            ["context", "token", "subject" | "actor" | "client_id"] | ["context", "user", "id"] => Self::Name,
             ["context", "request", "method"] => Self::Method,
             ["context", "request", "path"] => Self::Path,
             ["context", "request", "route"] => Self::Route,

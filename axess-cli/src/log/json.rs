@@ -13,7 +13,7 @@ use tracing_subscriber::{
 };
 
 /// tracing has no lists, so the library gives these fields as JSON text.
-const LIST_FIELDS: [&str; 2] = ["policies", "dry_run_policies"];
+const LIST_FIELDS: [&str; 4] = ["policies", "dry_run_policies", "scopes", "earlier_actors"];
 
 pub(super) struct Json;
 

@@ -141,6 +141,19 @@ impl<'a> AuditEvent<'a> {
         self.certificate()?.thumbprint
     }
 
+    pub(super) fn earlier_actors(&self) -> Option<&'a [String]> {
+        Some(self.token()?.earlier_actors.as_slice()).filter(|actors| !actors.is_empty())
+    }
+
+    pub(super) fn binding(&self) -> Option<&'static str> {
+        self.token().map(|token| match (token.certificate_bound, token.dpop_bound) {
+            (false, false) => "none",
+            (true, false) => "certificate",
+            (false, true) => "dpop",
+            (true, true) => "both",
+        })
+    }
+
     pub(super) fn action(&self) -> Option<&'a str> {
         self.decision().map(Decision::action).or_else(|| self.list()?.action.as_deref())
     }
@@ -178,6 +191,12 @@ impl<'a> AuditEvent<'a> {
                     credential = self.principal().map(|p| p.issuer.as_str()),
                     thumbprint = self.thumbprint().map(tracing::field::display),
                     token_issuer = self.token().map(|t| t.issuer.as_str()),
+                    token_subject = self.token().map(|t| t.subject.as_str()),
+                    actor = self.token().and_then(|t| t.actor.as_deref()),
+                    earlier_actors = self.earlier_actors().map(as_json),
+                    client_id = self.token().and_then(|t| t.client_id.as_deref()),
+                    scopes = self.token().map(|t| as_json(&t.scopes)),
+                    binding = self.binding(),
                     user = self.user(),
                     relay = self.relay().map(SpiffeId::as_str),
                     action = self.action(),
@@ -204,8 +223,8 @@ impl<'a> AuditEvent<'a> {
 }
 
 /// tracing has no lists. As JSON text, a subscriber can make one of it again.
-fn as_json(policies: &[String]) -> impl tracing::Value {
-    tracing::field::display(serde_json::Value::from(policies))
+fn as_json(list: &[String]) -> impl tracing::Value {
+    tracing::field::display(serde_json::Value::from(list))
 }
 
 impl fmt::Debug for AuditEvent<'_> {

@@ -59,6 +59,18 @@ pub struct AuditRecord {
     pub thumbprint: Option<String>,
     /// The issuer of the caller's token.
     pub token_issuer: Option<String>,
+    /// Whom that token is about.
+    pub token_subject: Option<String>,
+    /// The workload that the token names as acting for its subject.
+    pub actor: Option<String>,
+    /// Those that acted before it, the latest first, if there are any.
+    pub earlier_actors: Option<Vec<String>>,
+    /// The OAuth client that the token was issued to.
+    pub client_id: Option<String>,
+    /// The token's scopes.
+    pub scopes: Option<Vec<String>>,
+    /// What the token is bound to: `none`, `certificate`, `dpop` or `both`.
+    pub binding: Option<&'static str>,
     /// The ID of the person behind the workload.
     pub user: Option<String>,
     /// The relay through which the call came.
@@ -106,6 +118,12 @@ impl AuditEvent<'_> {
             credential: principal.map(|principal| principal.issuer.to_string()),
             thumbprint: self.thumbprint().map(|thumbprint| thumbprint.to_string()),
             token_issuer: self.token().map(|token| token.issuer.clone()),
+            token_subject: self.token().map(|token| token.subject.clone()),
+            actor: self.token().and_then(|token| token.actor.clone()),
+            earlier_actors: self.earlier_actors().map(<[String]>::to_vec),
+            client_id: self.token().and_then(|token| token.client_id.clone()),
+            scopes: self.token().map(|token| token.scopes.clone()),
+            binding: self.binding(),
             user: self.user().map(str::to_owned),
             relay: self.relay().map(ToString::to_string),
             action: self.action().map(str::to_owned),

@@ -7,6 +7,7 @@
 mod allow;
 mod delegation;
 mod hosted;
+mod parties;
 mod person;
 mod presets;
 #[cfg(feature = "fetch")]

@@ -60,12 +60,24 @@ impl TokenNames {
         let value = match claims.find(claim) {
             Ok(Some(value)) => value.clone(),
             Ok(None) => return,
-            // The pointer leads through a value of another type. Leaving the attribute out could turn a
-            // `forbid` off. This value fits no type in a schema, so it denies wherever a policy reads it.
-            Err(_) => Value::Array(vec![Value::Null]),
+            // The pointer leads through a value of another type.
+            Err(_) => unreadable(),
         };
         self.attributes.insert(name.to_owned(), value);
     }
+
+    /// For a claim that describes another workload than the caller, who must not get what a policy grants for it.
+    pub(super) fn withhold_claim(&mut self, name: &str, claims: &Claims, claim: &str) {
+        if claims.find(claim) != Ok(None) {
+            self.attributes.insert(name.to_owned(), unreadable());
+        }
+    }
+}
+
+/// Leaving an attribute out could turn a `forbid` off. This value fits no type in a schema, so it denies wherever a
+/// policy reads it.
+fn unreadable() -> Value {
+    Value::Array(vec![Value::Null])
 }
 
 /// Whether two different issuer URLs look the same to a person. They are still two issuers (RFC 7519, section 4.1.1).

@@ -1,15 +1,12 @@
-//! Verifies one issuer's tokens, by its keys or by introspection, and names their workloads.
+//! Verifies one issuer's tokens, by its keys or by introspection.
 
 use std::{sync::Arc, time::SystemTime};
 
 use axess_core::{
-    ConfigError, ConfigErrorKind, Issuer, Reason, Rejection, Tenant, User,
-    callers::issuer_domain,
+    ConfigError, ConfigErrorKind, Reason, Rejection,
     error::{config_error, from_typed},
     lease::Lease,
-    principal::AuthenticatedWorkload,
     quoting::quote,
-    tenant::TenantMapping,
 };
 use axess_reload::{reloadable::Reloadable, source::Source};
 #[cfg(feature = "fetch")]
@@ -19,8 +16,9 @@ use axess_trust::{key_set::KeySet, state::TrustState};
 #[cfg(feature = "fetch")]
 use super::remote::{KeyLocation, RemoteKeys};
 use super::{
-    delegation, person,
-    presets::{Preset, TokenNames},
+    parties::{Parties, PartyReader},
+    person,
+    presets::Preset,
     settings::{KeyOrigin, TokenIssuer},
 };
 #[cfg(feature = "fetch")]
@@ -31,8 +29,7 @@ use crate::{
     claims::{Claims, invalid},
     jws::UnverifiedJws,
     kind,
-    svid::{looks_like_spiffe, parse_subject},
-    verified::{TenantCheck, TokenWorkload, Verification, VerifiedToken},
+    verified::{Verification, VerifiedToken},
 };
 
 /// A started [`TokenIssuer`].
@@ -211,131 +208,26 @@ impl IssuerVerifier {
     fn accept(&self, claims: Claims, subject: String, mut lease: Lease) -> Result<VerifiedToken, Rejection> {
         let issuer = &self.issuer;
         let iss = issuer.canonical_iss(&claims)?;
-        let mut names = issuer.preset.read_names(&subject, &claims)?;
+        let names = issuer.preset.read_names(&subject, &claims)?;
         if !issuer.allows(&claims) {
             let detail = format!("no `allow` rule of {iss} fits the subject {}", quote(&subject));
-
             return Err(Reason::Forbidden.because(detail));
         }
-        self.apply_user_claim(&claims, &mut names)?;
-        let is_delegated = claims.get("act").is_some() && !looks_like_spiffe(&subject);
-        let users_tenant =
-            if is_delegated { delegation::check(issuer, &claims, names.user.is_some())? } else { None };
-        let user = names.user.take().map(|id| self.describe_user(id, &claims, &iss)).transpose()?;
-        for (name, claim) in &issuer.attributes {
-            names.copy_claim(name, &claims, claim);
-        }
-        let workload = TokenWorkload { users_tenant, ..self.workload(names, &claims, &iss, &mut lease)? };
+        let reader =
+            PartyReader { issuer, trust: &self.trust, claims: &claims, iss: &iss, subject: &subject };
+        let Parties { workload, user, actors } = reader.read(names, &mut lease)?;
         let binding = Binding::of(&claims, &issuer.rules)?;
         let mut token = binding.mark(claims.into_token(iss, subject)?);
         token.user = user;
+        if let Some(actors) = actors {
+            actors.record_in(&mut token, workload.spiffe_id());
+        }
         Ok(VerifiedToken {
             lease,
             token: Arc::new(token),
             binding,
             workload: Arc::new(workload),
             is_introspected: self.introspects(),
-        })
-    }
-
-    /// If `user_claim` names somebody other than the OAuth client, the client becomes the workload.
-    fn apply_user_claim(&self, claims: &Claims, names: &mut TokenNames) -> Result<(), Rejection> {
-        let client = claims.client_id()?;
-        let Some(claim) = &self.issuer.user_claim else { return Ok(()) };
-        let Some(value) = claims.non_empty_text(claim)? else { return Ok(()) };
-        if Some(value) == client || looks_like_spiffe(value) {
-            return Ok(());
-        }
-        // A client keeps one name, whether it calls for a person or for itself. A preset that found a
-        // person has already named the client in its own way.
-        if let Some(client) = client
-            && names.user.is_none()
-            && !looks_like_spiffe(&names.workload)
-        {
-            names.workload = client.to_owned();
-        }
-        if !person::is_machine(self.issuer.preset, claims, claim, value)? {
-            names.user = Some(value.to_owned());
-        }
-        Ok(())
-    }
-
-    fn describe_user(&self, id: String, claims: &Claims, iss: &str) -> Result<User, Rejection> {
-        let mut user = User::new(id);
-        user.issuer = Some(iss.to_owned());
-        if let Some(claim) = &self.issuer.groups_claim {
-            user.groups = person::groups(claims, claim)?;
-        }
-        Ok(user)
-    }
-
-    /// The workload is a SPIFFE one only if the issuer may speak for its domain. Otherwise it is `<issuer>#<subject>`.
-    fn workload(
-        &self,
-        names: TokenNames,
-        claims: &Claims,
-        iss: &str,
-        lease: &mut Lease,
-    ) -> Result<TokenWorkload, Rejection> {
-        let domain = issuer_domain(iss);
-        let issuer = Issuer::Token(domain.as_str().into());
-        let mut unvouched_id = None;
-        if looks_like_spiffe(&names.workload) {
-            let id = parse_subject(&names.workload, &self.trust.limits)?;
-            self.trust.check_ban(&id, lease)?;
-            if self.issuer.speaks_for.contains(id.trust_domain()) {
-                let domain = self.trust.domain(id.trust_domain(), lease)?;
-                let mut spiffe = TokenWorkload::in_domain(id, &domain, issuer);
-                spiffe.workload.attributes = names.attributes;
-                spiffe.tenant_check = self.tenant_check_for_spiffe_id(claims)?;
-                return Ok(spiffe);
-            }
-            unvouched_id = Some(id);
-        }
-        let id = format!("{domain}#{}", names.workload);
-        let mut workload =
-            AuthenticatedWorkload::foreign(&domain, id, issuer, names.service.unwrap_or(names.workload));
-        workload.attributes = names.attributes;
-        let tenant_check =
-            if self.issuer.compares_tenants() { TenantCheck::OwnTenant } else { TenantCheck::Off };
-        Ok(TokenWorkload {
-            workload,
-            tenants: self.tenants_for_subject(claims, iss)?,
-            tenant_check,
-            users_tenant: None,
-            unvouched_id,
-        })
-    }
-
-    /// The mapping for a workload from outside SPIFFE.
-    fn tenants_for_subject(&self, claims: &Claims, iss: &str) -> Result<TenantMapping, Rejection> {
-        let Some(claim) = &self.issuer.tenant_claim else {
-            return Ok(self
-                .issuer
-                .tenants
-                .clone()
-                .unwrap_or_default()
-                .or_in(&self.issuer.unmapped_tenant(iss)));
-        };
-        match claims.required(claim) {
-            Ok(tenant) => Ok(TenantMapping::fixed(Tenant::new(tenant))),
-            Err(_) => Err(Reason::UnknownTenant
-                .because(format!("the token has no string in `{claim}` to name its tenant"))),
-        }
-    }
-
-    /// A SPIFFE ID's tenant comes from its trust domain. What the issuer says of it can only be compared.
-    fn tenant_check_for_spiffe_id(&self, claims: &Claims) -> Result<TenantCheck, Rejection> {
-        if !self.issuer.compares_tenants() {
-            return Ok(TenantCheck::Off);
-        }
-        Ok(match (&self.issuer.tenant_claim, &self.issuer.tenants) {
-            (Some(claim), _) => match claims.non_empty_text(claim)? {
-                Some(tenant) => TenantCheck::Claimed(tenant.to_owned()),
-                None => TenantCheck::OwnTenant,
-            },
-            (None, Some(mapping)) => TenantCheck::OwnTenantAndIssuerMapping(mapping.clone()),
-            (None, None) => TenantCheck::OwnTenant,
         })
     }
 }

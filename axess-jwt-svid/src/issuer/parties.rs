@@ -1,0 +1,176 @@
+//! Whom an issuer's token names: the workload that holds it, and the person or workload that it acts for.
+
+use axess_core::{
+    Issuer, Reason, Rejection, SpiffeId, Tenant, User, WorkloadId, callers::issuer_domain, lease::Lease,
+    principal::AuthenticatedWorkload, tenant::TenantMapping,
+};
+use axess_trust::state::TrustState;
+
+use super::{
+    delegation, person,
+    presets::{Preset, TokenNames},
+    settings::TokenIssuer,
+};
+use crate::{
+    actor::Actors,
+    claims::{Claims, invalid},
+    identities::not_vouched_for,
+    svid::{looks_like_spiffe, parse_subject},
+    verified::{TokenTenant, TokenWorkload},
+};
+
+pub(super) struct Parties {
+    pub(super) workload: TokenWorkload,
+    pub(super) user: Option<User>,
+    pub(super) actors: Option<Actors>,
+}
+
+/// One token whose claims are genuine and current.
+pub(super) struct PartyReader<'a> {
+    pub(super) issuer: &'a TokenIssuer,
+    pub(super) trust: &'a TrustState,
+    pub(super) claims: &'a Claims,
+    /// Its `iss`, in the one spelling.
+    pub(super) iss: &'a str,
+    pub(super) subject: &'a str,
+}
+
+impl PartyReader<'_> {
+    /// `names` are what the issuer's preset has read.
+    pub(super) fn read(&self, mut names: TokenNames, lease: &mut Lease) -> Result<Parties, Rejection> {
+        let Self { issuer, claims, .. } = *self;
+        self.apply_user_claim(&mut names)?;
+        let actors = Actors::of(claims, issuer.subject_claim.as_deref())?;
+        let (mut acts_for, mut users_tenant) = (None, None);
+        if let Some(actors) = &actors {
+            if issuer.preset != Preset::None {
+                return Err(invalid("it has `act`, and its issuer's preset cannot name an actor"));
+            }
+            names.workload.clone_from(&actors.current);
+            if looks_like_spiffe(self.subject) {
+                acts_for = Some(self.delegating_workload(lease)?);
+            } else {
+                users_tenant = delegation::check(issuer, claims, names.user.is_some())?;
+            }
+        }
+        let acts_for_workload = actors.is_some() && names.user.is_none();
+        for (name, claim) in &issuer.attributes {
+            if acts_for_workload && !claim.starts_with("/act/") {
+                names.withhold_claim(name, claims, claim);
+            } else {
+                names.copy_claim(name, claims, claim);
+            }
+        }
+        let user = names.user.take().map(|id| self.describe_user(id)).transpose()?;
+        let mut workload = TokenWorkload { users_tenant, acts_for, ..self.workload(names, lease)? };
+        workload.token_tenant = self.token_tenant(&workload, actors.is_some(), lease)?;
+        Ok(Parties { workload, user, actors })
+    }
+
+    /// If `user_claim` names somebody other than the OAuth client, the client becomes the workload.
+    fn apply_user_claim(&self, names: &mut TokenNames) -> Result<(), Rejection> {
+        let client = self.claims.client_id()?;
+        let Some(claim) = &self.issuer.user_claim else { return Ok(()) };
+        let Some(value) = self.claims.non_empty_text(claim)? else { return Ok(()) };
+        if Some(value) == client || looks_like_spiffe(value) {
+            return Ok(());
+        }
+        // A client keeps one name, whether it calls for a person or for itself. A preset that found a
+        // person has already named the client in its own way.
+        if let Some(client) = client
+            && names.user.is_none()
+            && !looks_like_spiffe(&names.workload)
+        {
+            names.workload = client.to_owned();
+        }
+        if !person::is_machine(self.issuer.preset, self.claims, claim, value)? {
+            names.user = Some(value.to_owned());
+        }
+        Ok(())
+    }
+
+    fn describe_user(&self, id: String) -> Result<User, Rejection> {
+        let mut user = User::new(id);
+        user.issuer = Some(self.iss.to_owned());
+        if let Some(claim) = &self.issuer.groups_claim {
+            user.groups = person::groups(self.claims, claim)?;
+        }
+        Ok(user)
+    }
+
+    /// The subject of a delegated token, as a SPIFFE ID. No certificate confirms it, so the issuer must speak for it.
+    fn delegating_workload(&self, lease: &mut Lease) -> Result<SpiffeId, Rejection> {
+        let id = parse_subject(self.subject, &self.trust.limits)?;
+        self.trust.check_ban(&id, lease)?;
+        if !self.issuer.speaks_for.contains(id.trust_domain()) {
+            return Err(not_vouched_for(&id));
+        }
+        self.trust.domain(id.trust_domain(), lease)?;
+        Ok(id)
+    }
+
+    /// The workload is a SPIFFE one only if the issuer may speak for its domain. Otherwise it is `<issuer>#<name>`.
+    fn workload(&self, names: TokenNames, lease: &mut Lease) -> Result<TokenWorkload, Rejection> {
+        let domain = issuer_domain(self.iss);
+        let issuer = Issuer::Token(domain.as_str().into());
+        let mut unvouched_id = None;
+        if looks_like_spiffe(&names.workload) {
+            let id = parse_subject(&names.workload, &self.trust.limits)?;
+            self.trust.check_ban(&id, lease)?;
+            if self.issuer.speaks_for.contains(id.trust_domain()) {
+                let domain = self.trust.domain(id.trust_domain(), lease)?;
+                let mut spiffe = TokenWorkload::in_domain(id, &domain, issuer);
+                spiffe.workload.attributes = names.attributes;
+                return Ok(spiffe);
+            }
+            unvouched_id = Some(id);
+        }
+        let id = format!("{domain}#{}", names.workload);
+        let mut workload =
+            AuthenticatedWorkload::foreign(&domain, id, issuer, names.service.unwrap_or(names.workload));
+        workload.attributes = names.attributes;
+        Ok(TokenWorkload { unvouched_id, ..TokenWorkload::new(workload, self.issuers_mapping()?) })
+    }
+
+    /// The issuer's own mapping to tenants, for this token.
+    fn issuers_mapping(&self) -> Result<TenantMapping, Rejection> {
+        let Some(claim) = &self.issuer.tenant_claim else {
+            let unmapped = self.issuer.unmapped_tenant(self.iss);
+            return Ok(self.issuer.tenants.clone().unwrap_or_default().or_in(&unmapped));
+        };
+        match self.claims.required(claim) {
+            Ok(tenant) => Ok(TenantMapping::fixed(Tenant::new(tenant))),
+            Err(_) => Err(Reason::UnknownTenant
+                .because(format!("the token has no string in `{claim}` to name its tenant"))),
+        }
+    }
+
+    /// A SPIFFE ID's tenant comes from its trust domain, so what the issuer says may differ from it.
+    fn token_tenant(
+        &self,
+        holder: &TokenWorkload,
+        is_delegated: bool,
+        lease: &mut Lease,
+    ) -> Result<TokenTenant, Rejection> {
+        if !self.issuer.compares_tenants() {
+            return Ok(TokenTenant::Unstated);
+        }
+        let Some(id) = holder.vouched_id() else { return Ok(TokenTenant::OfWorkload) };
+        let mapped = |id: &SpiffeId, mapping| TokenTenant::Mapped(WorkloadId::from(id.clone()), mapping);
+        if let Some(mapping) = &self.issuer.tenants {
+            return Ok(mapped(id, mapping.clone()));
+        }
+        // Only a subject that is a SPIFFE ID may lack the claim, because its trust domain gives it a tenant.
+        if let Some(claim) = &self.issuer.tenant_claim
+            && (self.claims.non_empty_text(claim)?.is_some() || (is_delegated && holder.acts_for.is_none()))
+        {
+            return Ok(mapped(id, self.issuers_mapping()?));
+        }
+        Ok(match &holder.acts_for {
+            Some(subject) => {
+                mapped(subject, self.trust.domain(subject.trust_domain(), lease)?.tenants.clone())
+            }
+            None => TokenTenant::OfWorkload,
+        })
+    }
+}
