@@ -1,6 +1,6 @@
 //! The builder, which makes [`Settings`] in code.
 
-use axess_core::{ConfigError, error::combine, repeats::Repeats};
+use axess_core::{ConfigError, IdPattern, error::combine, repeats::Repeats};
 #[cfg(feature = "mtls")]
 use axess_mtls::{CertificateField, Terminator, Tls, terminator::TerminatorSettings, tls::TlsOptions};
 use axess_trust::Trust;
@@ -97,6 +97,13 @@ impl AxessBuilder {
             &mut self.settings.tokens,
             axess_jwt_svid::tokens::TokenSettings::of(tokens),
         );
+        self
+    }
+
+    /// Lets these workloads call for a session's [`User`](axess_core::User) of any tenant. For that request, the
+    /// principal is in the user's tenant and not in its own.
+    pub fn session_cross_tenant_workload(mut self, pattern: IdPattern) -> Self {
+        self.settings.session_cross_tenant_workloads.push(pattern);
         self
     }
 

@@ -202,11 +202,11 @@ impl Runner {
             }
             None => &self.plain,
         };
-        let mut request = case.http_request()?;
-        if let Err(rejection) = case.authenticate(&self.trust, &self.callers, request.extensions_mut()).await
-        {
-            return Ok(Err(rejection));
-        }
+        let (request, ()) = case.http_request()?.into_parts();
+        let mut request = match case.authenticate(&self.trust, &self.callers, request).await {
+            Ok(authenticated) => axum::http::Request::from_parts(authenticated, ()),
+            Err(rejection) => return Ok(Err(rejection)),
+        };
         let authorizer = authorizer.clone();
         let asked = match case.access()? {
             Some(access) => {

@@ -1,6 +1,6 @@
 //! Forward authentication, as nginx, ingress-nginx, Caddy and Traefik do it.
 //!
-//! The check is an HTTP request with the client's headers, and two more for its method and URI. The check's own
+//! The check is an HTTP request with the client's headers, and more for its method, URI and host. The check's own
 //! method and path mean nothing. Any 2xx allows.
 
 use axess_core::{Reason, Rejection};
@@ -20,8 +20,8 @@ use crate::{
 pub(crate) struct Convention {
     method_header: &'static str,
     uri_header: &'static str,
-    /// Whether that header has a scheme and a host before the path.
-    has_whole_url: bool,
+    /// `None` means that the URI's header has a scheme and a host before the path.
+    host_header: Option<&'static str>,
     /// nginx reads no body, so its config writes the refusal's anew from this header.
     reason_header: Option<&'static str>,
 }
@@ -29,17 +29,17 @@ pub(crate) struct Convention {
 pub(crate) const NGINX: Convention = Convention {
     method_header: "x-original-method",
     uri_header: "x-original-uri",
-    has_whole_url: false,
+    host_header: Some("x-original-host"),
     reason_header: Some("x-axess-reason"),
 };
 
 pub(crate) const INGRESS_NGINX: Convention =
-    Convention { uri_header: "x-original-url", has_whole_url: true, ..NGINX };
+    Convention { uri_header: "x-original-url", host_header: None, ..NGINX };
 
 pub(crate) const CADDY_AND_TRAEFIK: Convention = Convention {
     method_header: "x-forwarded-method",
     uri_header: "x-forwarded-uri",
-    has_whole_url: false,
+    host_header: Some("x-forwarded-host"),
     reason_header: None,
 };
 
@@ -61,7 +61,12 @@ pub(crate) fn router(judge: Judge, convention: &'static Convention) -> Router {
 impl Convention {
     fn request_line(&self, headers: &HeaderMap) -> Result<RequestLine, Rejection> {
         let (method, uri) = (only_value(headers, self.method_header)?, only_value(headers, self.uri_header)?);
-        RequestLine::parse(method, if self.has_whole_url { target_of(uri)? } else { uri })
+        let (authority, target) = match self.host_header {
+            // It is missed only if a policy reads the host.
+            Some(name) => (only_value(headers, name).map_err(|_| name), uri),
+            None => split_url(uri).map(|(authority, target)| (Ok(authority), target))?,
+        };
+        RequestLine::parse(method, target, authority)
     }
 
     fn answer(&self, outcome: Outcome) -> Response {
@@ -83,14 +88,14 @@ impl Convention {
     }
 }
 
-/// The path and query of `$scheme://$http_host$request_uri`.
+/// The host, and the path with the query, of `$scheme://$http_host$request_uri`.
 ///
 /// The client writes the host. nginx refuses a slash in it, but not a `?` or `#`, at which a parser of URLs would stop.
-fn target_of(url: &[u8]) -> Result<&[u8], Rejection> {
+fn split_url(url: &[u8]) -> Result<(&[u8], &[u8]), Rejection> {
     let rest = url.strip_prefix(b"https://").or_else(|| url.strip_prefix(b"http://")).unwrap_or_default();
     let host_bytes = rest.iter().take_while(|byte| !b"/?#".contains(byte)).count();
     // A whole URL may hold a password, so it is not shown.
-    rest.get(host_bytes..).filter(|target| target.starts_with(b"/")).ok_or_else(|| {
+    rest.split_at_checked(host_bytes).filter(|(_, target)| target.starts_with(b"/")).ok_or_else(|| {
         Reason::InvalidRequest
             .because("expected a URL such as https://example.com/invoices/42 in x-original-url")
     })

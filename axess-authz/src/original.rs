@@ -1,6 +1,6 @@
 //! The client's request, as a check describes it.
 
-use axess_cedar::route::methods_in_query;
+use axess_cedar::{client_input::AsSent, route::methods_in_query};
 use axess_core::{Reason, Rejection, quoting::quote};
 use axess_mtls::Connection;
 use axum::{
@@ -22,13 +22,21 @@ pub(crate) struct Unreadable(pub(crate) Rejection);
 #[derive(Clone)]
 pub(crate) struct LossyPath;
 
-/// The method and the path of the client's request.
-pub(crate) struct RequestLine(Method, Uri);
+/// The method and the target of the client's request.
+pub(crate) struct RequestLine {
+    method: Method,
+    uri: Uri,
+    pub(crate) as_sent: AsSent,
+}
 
 impl RequestLine {
-    /// `target` is the path with its query. Of the query, only the methods that it names are kept: the rest may be a
-    /// secret, or hold bytes that no URI can.
-    pub(crate) fn parse(method: &[u8], target: &[u8]) -> Result<Self, Rejection> {
+    /// `target` is the path with its query. Of the query, the URI keeps only the methods that it names: the rest may be
+    /// a secret, or hold bytes that no URI can. The error in `authority` names the header that should have held it.
+    pub(crate) fn parse(
+        method: &[u8],
+        target: &[u8],
+        authority: Result<&[u8], &'static str>,
+    ) -> Result<Self, Rejection> {
         let mut halves = target.splitn(2, |byte| *byte == b'?');
         let (path, query) = (halves.next().unwrap_or_default(), halves.next().unwrap_or_default());
         if path.len() > MAX_PATH_BYTES {
@@ -48,9 +56,17 @@ impl RequestLine {
             );
             kept.extend(format!("{separator}_method={name}").bytes());
         }
+        let as_sent = AsSent {
+            query: query.to_vec(),
+            authorities: authority.map(|authority| vec![authority.to_vec()]),
+            removed_headers: HeaderMap::new(),
+            are_headers_joined: false,
+        };
         // The library would drop a fragment, and would also take `*`.
         match PathAndQuery::try_from(kept) {
-            Ok(parsed) if path.starts_with(b"/") && !path.contains(&b'#') => Ok(Self(method, parsed.into())),
+            Ok(parsed) if path.starts_with(b"/") && !path.contains(&b'#') => {
+                Ok(Self { method, uri: parsed.into(), as_sent })
+            }
             // A whole URL may hold a password, so only a path is shown.
             _ if !path.starts_with(b"/") => {
                 Err(Reason::InvalidRequest.because("expected a path that starts with a slash"))
@@ -68,7 +84,13 @@ pub(crate) fn request(
 ) -> Request {
     let mut request = Request::new(Body::empty());
     match line {
-        Ok(RequestLine(method, uri)) => (*request.method_mut(), *request.uri_mut()) = (method, uri),
+        Ok(RequestLine { method, uri, mut as_sent }) => {
+            (*request.method_mut(), *request.uri_mut()) = (method, uri);
+            as_sent
+                .removed_headers
+                .extend(headers.get_all(CONTENT_TYPE).iter().map(|value| (CONTENT_TYPE, value.clone())));
+            request.extensions_mut().insert(as_sent);
+        }
         Err(refusal) => {
             // The audit event then shows `OPTIONS *`, and not a request that nobody has sent.
             (*request.method_mut(), *request.uri_mut()) = (Method::OPTIONS, Uri::from_static("*"));

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use axess_cedar::route::OverridesAreJudged;
+use axess_cedar::{client_input::AsSent, route::OverridesAreJudged};
 use axess_core::{
     Decision, Guard, Reason, Rejection,
     call::Call,
@@ -182,10 +182,11 @@ fn readings_of(
     Ok(readings)
 }
 
-/// A call of the same caller that Cedar's stage has not seen. It has no match, path or headers.
+/// A call of the same caller that Cedar's stage has not seen. It has no match and no path.
 fn with_caller_of(call: &Call) -> Call {
     let (mut parts, ()) = Request::new(()).into_parts();
-    parts.extensions = call.parts.extensions.clone();
+    (parts.headers, parts.extensions) = (call.parts.headers.clone(), call.parts.extensions.clone());
+    parts.extensions.insert(AsSent::of(&call.parts));
     parts.extensions.remove::<axess_core::route::TableMatch>();
     let mut copy = Call::new(parts, call.now);
     (copy.principal, copy.evidence) = (call.principal.clone(), call.evidence.clone());

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axess_core::{
-    Decision, Reason, Rejection, WorkloadPrincipal, call::Call, decision::Target, error::with_causes,
+    Decision, Reason, Rejection, User, WorkloadPrincipal, call::Call, decision::Target, error::with_causes,
     quoting::quote,
 };
 
@@ -74,9 +74,10 @@ impl AccessRequest {
         &mut self,
         state: &AuthorizerState,
         caller: &WorkloadPrincipal,
+        user: Option<&User>,
     ) -> Result<(), Rejection> {
         for resource in std::iter::once(&mut self.resource).chain(&mut self.other_resources) {
-            resource.load(state, caller).await?;
+            resource.load(state, caller, user).await?;
         }
         Ok(())
     }
@@ -146,9 +147,18 @@ impl Resource {
         if self.needs_loading { state.provider(&self.target.resource_type) } else { None }
     }
 
-    async fn load(&mut self, state: &AuthorizerState, caller: &WorkloadPrincipal) -> Result<(), Rejection> {
+    async fn load(
+        &mut self,
+        state: &AuthorizerState,
+        caller: &WorkloadPrincipal,
+        user: Option<&User>,
+    ) -> Result<(), Rejection> {
         let Some(provider) = self.provider(state) else { return Ok(()) };
-        let loaded = provider.entities(caller, &self.target.resource_id).await.map_err(|error| {
+        let loading = match user {
+            Some(user) => provider.entities_for_user(caller, user, &self.target.resource_id),
+            None => provider.entities(caller, &self.target.resource_id),
+        };
+        let loaded = loading.await.map_err(|error| {
             Reason::Unavailable.because(format!("the entity provider failed: {}", with_causes(&*error)))
         })?;
         if !loaded.iter().any(|entity| entity.is_resource_of(&self.target)) {

@@ -1,22 +1,24 @@
 //! The caller as a handler holds it, for checks of its own.
 
-use axess_core::{Credentials, Rejection, call::Call, call_id::REQUEST_ID};
+use axess_core::{Credentials, Rejection, call::Call};
 use axum::extract::FromRequestParts;
 use http::{Request, request::Parts};
+
+use crate::schema::CREDENTIAL_HEADERS;
 
 /// An axum extractor for all that Cedar may read of a request, to hand to [`Authorizer::check`](crate::Authorizer::check).
 #[derive(Clone)]
 pub struct Caller(Parts);
 
-/// Keeps what Cedar and the audit event may read of a request. Of the headers, that is only
-/// `x-request-id`. The others may hold a token.
+/// Keeps what Cedar and the audit event may read of a request. No policy may read a credential's header.
 pub fn caller_of(parts: &Parts) -> Caller {
     let (mut kept, ()) = Request::new(()).into_parts();
     kept.method = parts.method.clone();
     kept.uri = parts.uri.clone();
     kept.extensions = parts.extensions.clone();
-    if let Some(id) = parts.headers.get(&REQUEST_ID) {
-        kept.headers.insert(&REQUEST_ID, id.clone());
+    kept.headers = parts.headers.clone();
+    for name in CREDENTIAL_HEADERS {
+        kept.headers.remove(name);
     }
     Caller(kept)
 }

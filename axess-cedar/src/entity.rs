@@ -1,6 +1,6 @@
 //! The application's own data.
 
-use axess_core::{BoxError, WorkloadPrincipal, async_trait, decision::Target};
+use axess_core::{BoxError, User, WorkloadPrincipal, async_trait, decision::Target};
 use serde_json::{Map, Value, json};
 
 use crate::{action_name, context_values::ContextValues};
@@ -78,6 +78,18 @@ pub trait EntityProvider: Send + Sync + 'static {
     /// The resource must have exactly this ID. If the answer has other entities of its type and not
     /// the resource, as when `07` is read as `7`, the request is denied.
     async fn entities(&self, caller: &WorkloadPrincipal, resource_id: &str) -> Result<Vec<Entity>, BoxError>;
+
+    /// Takes the place of [`entities`](Self::entities) in a request that has a user, and by default calls it.
+    ///
+    /// To give the user groups or attributes, add `Entity::new("User", user.entity_id())` to the answer.
+    async fn entities_for_user(
+        &self,
+        caller: &WorkloadPrincipal,
+        _user: &User,
+        resource_id: &str,
+    ) -> Result<Vec<Entity>, BoxError> {
+        self.entities(caller, resource_id).await
+    }
 }
 
 impl Entity {

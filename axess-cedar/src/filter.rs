@@ -77,7 +77,7 @@ async fn decide_rows(
 ) -> Result<Vec<bool>, Rejection> {
     state.judge_caller_again(call).await?;
     check_method(&call.parts.method)?;
-    let caller = require_caller(call)?.clone();
+    let (caller, user) = (require_caller(call)?.clone(), call.user().cloned());
     let policies = state.policies.last().ok_or_else(no_policies)?;
     let (enforced, candidate) =
         (&policies.engine, policies.dry_run.as_ref().and_then(|source| source.last()));
@@ -89,7 +89,7 @@ async fn decide_rows(
         tokio::task::coop::consume_budget().await;
         tally.actions.insert(access.action.clone());
         let mut request = AccessRequest::for_resource(Resource::of_access(access), spellings);
-        match request.load(state, &caller).await {
+        match request.load(state, &caller, user.as_ref()).await {
             Ok(()) => {
                 let mut decision = request.decide(enforced, call, Some(&mut memo))?.decision;
                 if let Some(Some(candidate)) = candidate.as_deref()

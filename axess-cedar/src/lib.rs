@@ -11,6 +11,7 @@
 //! | | `analysis` | Find what each policy reads, and which callers it can apply to. |
 //! | | `review` | Warn about what is valid and still cannot work. |
 //! | On a request | `route` | Map the router's match to an action and a resource. |
+//! | | `client_input` | Read the host, the query and the headers for the policies. |
 //! | | `stage`, `ceilings`, `filter`, `access_request` | Load the application's entities, and ask the engine. |
 //! | | `engine` | Decide. `engine/cache.rs` says when a cached decision is used again, and why that is sound. |
 //! | For the command | `inspect` | Say what Cedar was asked, and why no `permit` applied. |
@@ -22,6 +23,7 @@ pub mod authorizer;
 mod builder;
 pub mod caller;
 mod ceilings;
+pub mod client_input;
 mod context_values;
 mod engine;
 mod entity;

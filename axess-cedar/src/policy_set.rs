@@ -117,6 +117,12 @@ impl PolicySet {
         Ok(self.engine.entities().to_json()?)
     }
 
+    /// The type of `context.user.entity`, if some policy reads that.
+    pub fn read_user_type(&self) -> Option<String> {
+        let types = self.engine.schema().user_types.as_ref().filter(|_| self.engine.reads_user_entity())?;
+        Some(types.user.to_string())
+    }
+
     /// Whether some policy reads the path or a parameter.
     pub fn reads_path(&self) -> bool {
         self.engine.reads_path()

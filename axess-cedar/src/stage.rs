@@ -145,10 +145,10 @@ impl CedarStage {
         if !request.needs_provider(&self.state) {
             return decide(policies, request, call);
         }
-        let caller = require_caller(call)?.clone();
+        let (caller, user) = (require_caller(call)?.clone(), call.user().cloned());
         let (state, mapped_by) = (self.state.clone(), policies.clone());
         let loading = async move {
-            request.load(&state, &caller).await?;
+            request.load(&state, &caller, user.as_ref()).await?;
             Ok::<_, Rejection>((state, request))
         };
         Flow::after(loading, move |loaded, call| {
@@ -162,6 +162,7 @@ impl CedarStage {
 
 pub(crate) fn require_caller(call: &Call) -> Result<&WorkloadPrincipal, Rejection> {
     if let Some(principal) = &call.principal {
+        call.check_sessions_tenant()?;
         return Ok(principal);
     }
     if call.evidence.progress.has_sought_credential() {

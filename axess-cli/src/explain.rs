@@ -52,7 +52,7 @@ pub(crate) struct Options {
     /// Decide as if it were this time, such as 2027-01-31T09:00:00Z
     #[arg(long, value_name = "RFC3339", value_parser = axess_analysis::time::parse)]
     at: Option<SystemTime>,
-    /// The address that the connection comes from, for the `networks` gate
+    /// The address that the connection comes from, for the `networks` gate and `source_ip`
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     from: IpAddr,
     /// The connection comes over a Unix socket, for the `unix_socket` gate

@@ -233,6 +233,7 @@ fn findings(stage: StageKind, event: &AuditEvent<'_>, has_cert: bool) -> String 
             "no header names a client; here --cert is the terminator's own certificate".into()
         }
         (StageKind::Terminator, ..) => "no header names a client".into(),
+        (StageKind::Session, ..) => "only a running service has a session".into(),
         (StageKind::Request, ..) => "it is well formed".into(),
         (StageKind::Readings, ..) => "no other way to read it is refused".into(),
         (StageKind::Certificate, Some(certificate), ..) => {
@@ -252,7 +253,7 @@ fn findings(stage: StageKind, event: &AuditEvent<'_>, has_cert: bool) -> String 
         }
         (StageKind::Token, _, Some(token), _) => {
             format!(
-                "{}{:?} from {}, {}",
+                "{}{:?} from {}, {}{}",
                 token.actor.as_ref().map(|actor| format!("{actor:?} acting for ")).unwrap_or_default(),
                 token.subject,
                 token.issuer,
@@ -261,7 +262,12 @@ fn findings(stage: StageKind, event: &AuditEvent<'_>, has_cert: bool) -> String 
                     (true, false) => "bound to the certificate",
                     (false, true) => "bound to a DPoP key",
                     (false, false) => "not bound",
-                }
+                },
+                evidence
+                    .home_tenant
+                    .as_ref()
+                    .map(|home| format!("; it takes the caller out of the tenant {home:?}"))
+                    .unwrap_or_default(),
             )
         }
         (StageKind::Token, ..) if Call::of(event).parts.headers.contains_key("authorization") => {

@@ -1,6 +1,6 @@
 //! A request while the stages work on it.
 
-use core::net::SocketAddr;
+use core::net::{IpAddr, SocketAddr};
 use std::{sync::Arc, time::SystemTime};
 
 use axum::extract::{ConnectInfo, OriginalUri};
@@ -10,10 +10,11 @@ use crate::{
     credentials::{Credentials, Evidence},
     decision::{Decision, ListDecision},
     principal::{Principal, WorkloadPrincipal},
-    progress::Progress,
-    rejection::Rejection,
-    token::User,
+    progress::{PeerSource, Progress},
+    quoting::quote,
+    rejection::{Reason, Rejection},
     transport::Transport,
+    user::User,
 };
 
 /// A request on its way through the stages of one layer.
@@ -117,6 +118,30 @@ impl Call {
     /// The other end of the connection, by our connect info or else by axum's.
     pub(crate) fn peer_addr(&self) -> Option<SocketAddr> {
         self.evidence.peer_addr.or_else(|| self.parts.extensions.get().map(|ConnectInfo(address)| *address))
+    }
+
+    /// The client's address. Behind a terminator the connection's is the terminator's, so only its word counts.
+    pub fn source_ip(&self) -> Option<IpAddr> {
+        let address = match self.evidence.progress.peer_source() {
+            PeerSource::Connection => self.peer_addr()?.ip(),
+            PeerSource::Terminator => self.evidence.forwarded_ip?,
+        };
+        // A dual-stack listener reports an IPv4 peer as ::ffff:a.b.c.d, which no IPv4 range holds.
+        Some(address.to_canonical())
+    }
+
+    /// Refuses a session whose user is of another tenant than the caller.
+    pub fn check_sessions_tenant(&self) -> Result<(), Rejection> {
+        let stated = self.parts.extensions.get::<User>().and_then(|user| user.tenant.as_deref());
+        match (&self.principal, stated) {
+            (Some(caller), Some(tenant)) if caller.tenant_id != tenant => Err(Reason::IdentityConflict.because(format!(
+                "{} is in the tenant {}, and the session's user in {}; if it serves several tenants, add it to `cross_tenant_workloads` in [session]",
+                quote(caller.workload_id.as_str()),
+                quote(&caller.tenant_id),
+                quote(tenant),
+            ))),
+            _ => Ok(()),
+        }
     }
 
     /// The token's person, or else the one from the application's session layer.

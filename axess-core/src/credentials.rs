@@ -1,6 +1,6 @@
 //! What the caller has proved. Stages write it as [`Evidence`], and handlers read it as [`Credentials`].
 
-use core::net::SocketAddr;
+use core::net::{IpAddr, SocketAddr};
 use std::{fmt, sync::Arc};
 
 use smallvec::SmallVec;
@@ -50,6 +50,10 @@ pub struct Evidence {
     pub relay: Option<SpiffeId>,
     /// Whom the certificate named, where it does not count because the service requires a token too.
     pub caller_without_token: Option<WorkloadId>,
+    /// The caller's own tenant, if it is a [cross-tenant workload](crate::cross_tenant) and the request is in another.
+    pub home_tenant: Option<String>,
+    /// Whether a token or a session has said which tenant the request is in.
+    pub is_tenant_stated: bool,
     /// How far the request has come.
     pub progress: Progress,
     /// The schemes that a refusal offers, once the token stage has seen the request.
@@ -60,6 +64,8 @@ pub struct Evidence {
     pub transport: Option<Arc<dyn Transport>>,
     /// The other end of that connection, if our connect info tells it.
     pub peer_addr: Option<SocketAddr>,
+    /// The client's address, as a terminator that has passed the gate states it.
+    pub forwarded_ip: Option<IpAddr>,
     /// The first layer makes it, and every audit event of the request has it.
     pub call_id: CallId,
 }
@@ -83,6 +89,11 @@ impl Credentials {
     /// The configured relay through which the call came.
     pub fn relay(&self) -> Option<&SpiffeId> {
         self.0.relay.as_ref()
+    }
+
+    /// The caller's own tenant, if it is a cross-tenant workload and this request is in another.
+    pub fn home_tenant(&self) -> Option<&str> {
+        self.0.home_tenant.as_deref()
     }
 
     /// Whether they are still valid later. This is how a tonic service gets what axum's extractor gives.

@@ -47,6 +47,7 @@ pub mod chain;
 pub mod challenge;
 pub mod clock;
 pub mod credentials;
+pub mod cross_tenant;
 pub mod decision;
 pub mod encoding;
 pub mod error;
@@ -82,6 +83,7 @@ pub mod thumbprint;
 pub mod time;
 pub mod token;
 pub mod transport;
+pub mod user;
 pub mod validity;
 
 pub use async_trait::async_trait;
@@ -104,5 +106,6 @@ pub use tenant::{
     Attributes, FixedTenant, PathTemplates, Tenant, TenantError, TenantFn, TenantResolver, TenantTable,
 };
 pub use thumbprint::Thumbprint;
-pub use token::{Token, User};
+pub use token::Token;
+pub use user::User;
 pub use validity::Validity;

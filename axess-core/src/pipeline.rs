@@ -112,9 +112,12 @@ impl Pipeline {
             }
         }
         call.mark_connection();
-        if self.requires_principal && call.principal.is_none() {
-            let last = self.stages.len().saturating_sub(1);
-            return Err(self.refused_by(last, call.evidence.no_credential()));
+        if self.requires_principal {
+            let checked = match call.principal {
+                Some(_) => call.check_sessions_tenant(),
+                None => Err(call.evidence.no_credential()),
+            };
+            checked.map_err(|refusal| self.refused_by(self.stages.len().saturating_sub(1), refusal))?;
         }
         Ok(None)
     }

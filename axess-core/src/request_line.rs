@@ -23,8 +23,10 @@ pub fn has_empty_segment(path: &str) -> bool {
     path.as_bytes().windows(2).any(|pair| pair == b"//")
 }
 
-/// CGI, WSGI and PHP give `x-id`, `x_id` and sometimes `x.id` the one name `HTTP_X_ID`.
+/// CGI, WSGI and PHP give `x-id`, `x_id` and sometimes `x.id` the one name `HTTP_X_ID`, in any case.
 pub fn is_spelling_of(name: &[u8], known: &str) -> bool {
-    let with_hyphens = name.iter().map(|byte| if byte.is_ascii_alphanumeric() { *byte } else { b'-' });
-    name.len() == known.len() && with_hyphens.eq(known.bytes())
+    let plain = |byte: u8| {
+        if byte.is_ascii() && !byte.is_ascii_alphanumeric() { b'-' } else { byte.to_ascii_lowercase() }
+    };
+    name.len() == known.len() && name.iter().copied().map(plain).eq(known.bytes().map(plain))
 }

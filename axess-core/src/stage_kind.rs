@@ -11,6 +11,8 @@ pub enum StageKind {
     Certificate,
     /// Verifies the token and its binding.
     Token,
+    /// Puts a cross-tenant workload in the tenant of the session's user.
+    Session,
     /// A route's own layer that requires a token.
     TokenDemand,
     /// Asks the policies.
@@ -27,6 +29,7 @@ impl StageKind {
             Self::Request => "request",
             Self::Certificate => "certificate",
             Self::Token => "token",
+            Self::Session => "session",
             Self::TokenDemand => "token demand",
             Self::Cedar => "cedar",
             Self::Readings => "readings",

@@ -1,6 +1,8 @@
-//! What handlers and policies see of the caller's token, and of the person behind it.
+//! What handlers and policies see of the caller's token.
 
 use std::{fmt, time::SystemTime};
+
+use crate::user::User;
 
 /// A verified token, without the token's own text.
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -32,28 +34,6 @@ pub struct Token {
     pub claims: serde_json::Map<String, serde_json::Value>,
 }
 
-/// A person behind the workload: Cedar's `context.user`.
-///
-/// It comes from a token, or your session layer puts it in the request's extensions. That layer must
-/// run before Axess. Axess takes its word, so never fill this from a header that the client controls.
-///
-/// ```
-/// use axess::workload::User;
-///
-/// let mut request = http::Request::new(());
-/// request.extensions_mut().insert(User::new("user-17").group("accounting"));
-/// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct User {
-    /// The person's ID.
-    pub id: String,
-    /// The token issuer that vouches for it.
-    pub issuer: Option<String>,
-    /// Groups or roles.
-    pub groups: Vec<String>,
-}
-
 /// What a route asks of a caller's token, from the least to the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum TokenDemand {
@@ -73,20 +53,6 @@ impl TokenDemand {
             Self::AnyToken => Some("a token"),
             Self::BoundToken => Some("a bound token"),
         }
-    }
-}
-
-impl User {
-    /// The person with this ID, in no group.
-    pub fn new(id: impl Into<String>) -> Self {
-        Self { id: id.into(), issuer: None, groups: Vec::new() }
-    }
-
-    /// Adds a group or role.
-    #[must_use]
-    pub fn group(mut self, group: impl Into<String>) -> Self {
-        self.groups.push(group.into());
-        self
     }
 }
 

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use axess_core::{
-    PeerCertChain, Reason, Rejection, Thumbprint, User, VerifiedBy,
+    PeerCertChain, Reason, Rejection, Tenant, Thumbprint, User, VerifiedBy,
     cache::Cache,
     call::Call,
     challenge::Challenge,
+    cross_tenant::enter_tokens_tenant,
     lease::Leased,
     peer::Peer,
     proof::Proof,
@@ -23,7 +24,7 @@ use crate::{
     dpop::{ProofChecker, hide_proofs},
     header::{Scheme, TokenHeader, check_size},
     identities::{TokenRole, check_same_person, not_vouched_for, role_of},
-    verified::{TokenTenants, Verification, VerifiedToken, check_in_tenant},
+    verified::{TokenTenants, Verification, VerifiedToken},
 };
 
 /// Clones share their state. A stage that has to wait takes one into its future.
@@ -56,7 +57,7 @@ struct InTenant {
     /// It holds the token's workload in its tenant.
     proof: Arc<Proof>,
     /// The token's own tenant, if its issuer states one.
-    stated: Option<String>,
+    stated: Option<Tenant>,
 }
 
 /// The mTLS stage's refusal, which stands unless the token lifts it.
@@ -275,6 +276,8 @@ impl TokenStage {
         Flow::after(asking, move |(tenants, lease), call| {
             let TokenTenants { workload, stated } = tenants?;
             let proof = Proof::with_tenant(token.proof.credential().clone(), workload, lease.clone());
+            token.verified.note_tenant(stated.as_ref());
+            call.evidence.token = Some(token.verified.token.clone());
             let found = InTenant { proof, stated };
             let outcome = found.join(&token.verified, call);
             if lease.allows_reuse(call.now) {
@@ -304,9 +307,12 @@ impl InTenant {
         if call.principal.is_none() {
             call.principal = self.proof.principal().cloned();
         }
-        let principal = call.principal.as_ref().ok_or_else(|| call.evidence.no_credential())?;
-        for tenant in self.stated.iter().chain(&token.workload.users_tenant) {
-            check_in_tenant(principal, tenant)?;
+        if let Some(tenant) = &self.stated {
+            enter_tokens_tenant(call, tenant, &token.workload.cross_tenant_workloads)?;
+        }
+        // This is another issuer's word, which the token has only passed on. So it moves nobody.
+        if let Some(tenant) = &token.workload.users_tenant {
+            enter_tokens_tenant(call, &Tenant::new(tenant), &[])?;
         }
         Ok(Flow::Pass)
     }

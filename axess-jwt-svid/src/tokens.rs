@@ -165,6 +165,7 @@ impl TokenSettings {
         let neighbours = Neighbours {
             is_alone: has_one_url && !has_domains,
             user_readings: self.issuers.iter().filter_map(TokenIssuer::user_reading).collect(),
+            logins: self.issuers.iter().filter_map(TokenIssuer::login_url).collect(),
         };
         self.issuers.iter().map(|issuer| issuer.clone().beside(neighbours.clone())).collect()
     }

@@ -3,8 +3,8 @@
 use std::{sync::Arc, time::SystemTime};
 
 use axess_core::{
-    Issuer, Reason, Rejection, SpiffeId, Token, WorkloadId, WorkloadPrincipal, json, lease::Lease,
-    principal::AuthenticatedWorkload, quoting::quote, tenant::TenantMapping,
+    IdPattern, Issuer, Rejection, SpiffeId, Tenant, Token, WorkloadId, WorkloadPrincipal, json, lease::Lease,
+    principal::AuthenticatedWorkload, tenant::TenantMapping,
 };
 use axess_trust::domain::TrustedDomain;
 
@@ -33,6 +33,8 @@ pub(crate) struct TokenWorkload {
     pub(crate) workload: AuthenticatedWorkload,
     pub(crate) tenants: TenantMapping,
     pub(crate) token_tenant: TokenTenant,
+    /// The workloads of other tenants that this token puts in its own.
+    pub(crate) cross_tenant_workloads: Arc<[IdPattern]>,
     /// For a delegated token, the tenant of the user's own token. It must be the principal's too.
     pub(crate) users_tenant: Option<String>,
     /// Its name, if that is a SPIFFE ID from an issuer that may not speak for it. It can conflict with a
@@ -57,7 +59,7 @@ pub(crate) struct TokenTenants {
     /// The token's workload, in its tenant.
     pub(crate) workload: WorkloadPrincipal,
     /// The token's own tenant, if its issuer states one.
-    pub(crate) stated: Option<String>,
+    pub(crate) stated: Option<Tenant>,
 }
 
 impl TokenWorkload {
@@ -67,6 +69,7 @@ impl TokenWorkload {
             workload,
             tenants,
             token_tenant: TokenTenant::Unstated,
+            cross_tenant_workloads: Arc::default(),
             users_tenant: None,
             unvouched_id: None,
             acts_for: None,
@@ -100,7 +103,7 @@ impl TokenWorkload {
             TokenTenant::OfWorkload => Some(tenant.clone()),
             TokenTenant::Mapped(id, mapping) => Some(mapping.resolve(id, now, lease).await?),
         };
-        let stated = stated.map(|tenant| self.workload.in_tenant(tenant).tenant_id);
+
         Ok(TokenTenants { workload: self.workload.in_tenant(tenant), stated })
     }
 
@@ -110,19 +113,17 @@ impl TokenWorkload {
     }
 }
 
-pub(crate) fn check_in_tenant(principal: &WorkloadPrincipal, tenant_of_token: &str) -> Result<(), Rejection> {
-    if tenant_of_token == principal.tenant_id {
-        return Ok(());
-    }
-    Err(Reason::IdentityConflict.because(format!(
-        "{} is in the tenant {}, and its token in {}",
-        quote(principal.workload_id.as_str()),
-        quote(&principal.tenant_id),
-        quote(tenant_of_token),
-    )))
-}
-
 impl VerifiedToken {
+    /// Gives its user the tenant that the token is in, if it has both.
+    pub(crate) fn note_tenant(&mut self, stated: Option<&Tenant>) {
+        let tenant = stated.map(Tenant::id).or(self.workload.users_tenant.as_deref());
+        if self.token.user.as_ref().is_some_and(|user| user.tenant.as_deref() != tenant)
+            && let Some(user) = &mut Arc::make_mut(&mut self.token).user
+        {
+            user.tenant = tenant.map(str::to_owned);
+        }
+    }
+
     /// An estimate for the cache. It counts the proofs and the principal too, which the stage adds.
     pub(crate) fn heap_bytes(&self) -> usize {
         const FIXED_BYTES: usize = 1024;

@@ -1,7 +1,7 @@
 //! `[authz]`.
 
 use axess_core::proxy::Proxy;
-use axess_mtls::terminator::HeaderLayout;
+use axess_mtls::terminator::{HeaderLayout, SourceIpOrigin, TerminatorSettings};
 use serde::Deserialize;
 
 use super::faults::Faults;
@@ -10,10 +10,28 @@ use super::faults::Faults;
 #[serde(default, deny_unknown_fields, expecting = "an [authz] table")]
 pub(super) struct AuthzTable {
     proxy: Option<Proxy>,
+    use_source_address: bool,
     danger_trust_passed_on_header: bool,
 }
 
 impl AuthzTable {
+    /// Sets the terminator up for the proxy's checks.
+    pub(super) fn apply_to(&self, terminator: &mut TerminatorSettings, faults: &mut Faults) {
+        terminator.take_checks();
+        if !self.use_source_address {
+            return;
+        }
+        if !matches!(self.proxy, Some(Proxy::Envoy | Proxy::Istio)) {
+            faults.add(
+                "authz.use_source_address",
+                "only Envoy's check has one; set source_ip_header in [terminator]",
+            );
+        }
+        if terminator.source_ip.replace(SourceIpOrigin::Check).is_some() {
+            faults.add("authz.use_source_address", "[terminator] has source_ip_header too; keep one");
+        }
+    }
+
     /// `layout` and `kind` are the terminator's.
     pub(super) fn proxy(
         &self,

@@ -17,6 +17,7 @@ mod load;
 mod relays;
 mod revocation;
 mod root;
+mod session;
 mod tenants;
 mod terminator;
 mod tokens;

@@ -28,6 +28,7 @@ pub(super) struct TerminatorTable {
     networks: Vec<String>,
     require_gate: bool,
     relay_token_file: Option<PathBuf>,
+    source_ip_header: Option<String>,
     danger_proxy_verifies_each_domain: bool,
 }
 
@@ -56,6 +57,7 @@ impl TerminatorTable {
         faults.unused("terminator", &[("peers", !self.peers.is_empty() && !has_tls)], "a [tls] table");
         let terminator = Terminator::new(format)
             .with(self.token_header.clone(), Terminator::token_header)
+            .with(self.source_ip_header.clone(), Terminator::source_ip_header)
             .when(self.require_gate, Terminator::require_gate)
             .when(self.reverify, Terminator::reverify)
             .when(self.danger_proxy_verifies_each_domain, Terminator::danger_proxy_verifies_each_domain);

@@ -52,6 +52,8 @@ pub(super) struct IssuerTable {
     tenant: Option<String>,
     tenant_claim: Option<String>,
     require_same_tenant: Option<bool>,
+    cross_tenant_workloads: Vec<String>,
+    users_of: Option<String>,
     user_claim: Option<String>,
     groups_claim: Option<String>,
     attributes: BTreeMap<String, String>,
@@ -129,9 +131,11 @@ impl IssuerTable {
             "tenant or tenant_claim",
         );
         if self.require_same_tenant == Some(false) && has_tenant {
-            faults.add(format_args!("{key}.require_same_tenant"), "a token's tenant must always be its certificate's; remove this key, or remove tenant and tenant_claim and have a policy read the claim");
+            faults.add(format_args!("{key}.require_same_tenant"), "a token's tenant must always be its certificate's; remove this key, and list the workloads that serve several tenants in cross_tenant_workloads");
         }
         let domains = faults.parse_each(format_args!("{key}.speaks_for"), &self.speaks_for);
+        let cross_tenant =
+            faults.parse_each(format_args!("{key}.cross_tenant_workloads"), &self.cross_tenant_workloads);
         if self.allow.as_ref().is_some_and(Vec::is_empty) {
             faults.add(
                 format_args!("{key}.allow"),
@@ -154,6 +158,8 @@ impl IssuerTable {
             .with(self.tenant.as_ref().map(FixedTenant::new), TokenIssuer::tenants)
             .with(self.tenant_claim.clone(), TokenIssuer::tenant_claim)
             .when(self.require_same_tenant == Some(true), TokenIssuer::require_same_tenant)
+            .with_each(cross_tenant, TokenIssuer::cross_tenant_workload)
+            .with(self.users_of.clone(), TokenIssuer::users_of)
             .with(self.user_claim.clone(), TokenIssuer::user_claim)
             .with(self.groups_claim.clone(), TokenIssuer::groups_claim)
             .with_each(&self.attributes, |issuer, (name, claim)| issuer.attribute(name, claim));

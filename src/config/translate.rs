@@ -28,6 +28,8 @@ impl Config {
         settings.tls = self.tls.as_ref().map(identity::TlsTable::options);
         self.add_terminator(&mut settings, &mut faults);
         settings.tokens = self.token_settings(&mut connections, &mut faults);
+        settings.session_cross_tenant_workloads =
+            self.session.cross_tenant_workloads(self.authz.is_some(), &mut faults);
         self.add_cedar(&mut settings, files, &mut faults);
         faults.found.extend(settings.check().err());
         (Settings { connections, origin: faults.origin, ..settings }, faults.found)
@@ -101,7 +103,7 @@ impl Config {
         let kind = self.terminator.as_ref().and_then(|table| table.kind.as_deref());
         settings.authz = authz.proxy(settings.header_layout(), kind, faults);
         if let Some(terminator) = &mut settings.terminator {
-            terminator.take_checks();
+            authz.apply_to(terminator, faults);
         }
     }
 

@@ -39,6 +39,9 @@ impl Settings {
             issuers: Vec::new(),
             requires_token: false,
             accepts_dpop: false,
+            session_cross_tenant_workloads: self.session_cross_tenant_workloads.clone(),
+            sees_source_ip: true,
+            credential_headers: Vec::new(),
         };
         #[cfg(feature = "mtls")]
         self.describe_certificates(&mut callers);
@@ -49,6 +52,7 @@ impl Settings {
             callers.requires_token = tokens.is_required;
             callers.accepts_dpop = tokens.dpop.is_some();
             callers.binds_unverified = tokens.binds_unverified;
+            callers.credential_headers.extend(tokens.header.clone());
         }
         callers
     }
@@ -57,6 +61,10 @@ impl Settings {
     fn describe_certificates(&self, callers: &mut PossibleCallers) {
         callers.receives_certificates = self.tls.is_some() || self.terminator.is_some();
         callers.ends_all_tls = self.tls.is_some() && self.terminator.is_none();
+        if let Some(terminator) = &self.terminator {
+            callers.sees_source_ip = terminator.source_ip.is_some();
+            callers.credential_headers.extend(terminator.removed_headers().map(str::to_owned));
+        }
         // With TLS of our own, a caller may also come past the terminator.
         if let (Some(layout), None) = (self.header_layout(), &self.tls) {
             let domains = self.trust.domains();

@@ -58,7 +58,8 @@ impl Settings {
         if tokens.requires_binding() && !self.can_check_binding() {
             faults.push(fault_in("terminator", NO_THUMBPRINT));
         }
-        if let Some(header) = tokens.header_name().filter(|header| terminator.removes_header(header.as_str()))
+        if let Some(header) = tokens.header_name()
+            && terminator.removed_headers().any(|removed| removed.eq_ignore_ascii_case(header.as_str()))
         {
             let message = format!(
                 "the terminator takes {header} out of each request, so no token can come in it; change its token_header, or caller_token_header"

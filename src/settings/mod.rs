@@ -51,6 +51,8 @@ pub struct Settings {
     pub ends_streams: bool,
     /// Whether a refused request is let through.
     pub observes_only: bool,
+    /// The workloads that a session's user puts in that user's tenant.
+    pub session_cross_tenant_workloads: Vec<axess_core::IdPattern>,
     /// Our own TLS server.
     #[cfg(feature = "mtls")]
     pub tls: Option<TlsOptions>,
@@ -104,6 +106,7 @@ impl Settings {
             trust,
             ends_streams: false,
             observes_only: false,
+            session_cross_tenant_workloads: Vec::new(),
             #[cfg(feature = "mtls")]
             tls: None,
             #[cfg(feature = "mtls")]

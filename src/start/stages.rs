@@ -6,6 +6,7 @@ use std::sync::Arc;
 use axess_core::error::in_setting;
 use axess_core::{
     ConfigError,
+    cross_tenant::SessionStage,
     pipeline::{Pipeline, StreamEnding},
 };
 #[cfg(feature = "mtls")]
@@ -65,8 +66,10 @@ pub(crate) fn assemble(settings: Settings, material: Material, faults: &mut Vec<
     let sources = Vec::from_iter(
         material.tls_identity.iter().map(|identity| OwnCertificate::source(identity).clone() as _),
     );
-    #[cfg_attr(not(any(feature = "mtls", feature = "jwt-svid", feature = "cedar")), expect(unused_mut))]
     let mut assembly = Assembly { pipeline, sources, faults };
+    if !settings.session_cross_tenant_workloads.is_empty() {
+        assembly.pipeline.set_stage(Arc::new(SessionStage(settings.session_cross_tenant_workloads.clone())));
+    }
     #[cfg(feature = "mtls")]
     assembly.add_certificate_stages(&settings, &material.trust);
     #[cfg(feature = "jwt-svid")]

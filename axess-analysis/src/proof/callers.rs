@@ -7,11 +7,11 @@
 
 use std::time::SystemTime;
 
-use axess::{Reason, Rejection, workload::IdPattern};
+use axess::{Reason, Rejection};
 use axess_core::{
     callers::{
-        Binding, CallerKind, CertificateHolder, Credential, Form, FormPart, Naming, PossibleCallers,
-        Presence, Source, TokenKind, TokenSubject, Workloads,
+        Binding, CallerKind, CertificateHolder, Credential, IssuerProfile, Naming, PossibleCallers, Presence,
+        Source, TokenKind, TokenSubject, Workloads,
     },
     relay::Relays,
     time::rfc3339,
@@ -19,15 +19,20 @@ use axess_core::{
 };
 
 use super::{
-    formula::{CALLER_ID, Pattern, all, any, choose, equals, ghost, implies, not, quoted, same},
+    forms::{has_any_form, has_form, matches_any},
+    formula::{CALLER_ID, all, any, choose, equals, ghost, implies, not, quoted, same},
     mentions::Mentions,
 };
 
-const HAS_ID: &str = "context has spiffe_id";
+pub(super) const HAS_ID: &str = "context has spiffe_id";
 const HAS_CERTIFICATE: &str = "context has certificate";
-const HAS_TOKEN: &str = "context has token";
+pub(super) const HAS_TOKEN: &str = "context has token";
+pub(super) const HAS_ACTOR: &str = "context has token.actor";
+pub(super) const HAS_HOME_TENANT: &str = "context has request.home_tenant";
 const HAS_RELAY: &str = "context has relay";
 const HAS_BOUND_TOKEN: &str = "(context has token && context.token.bound)";
+pub(super) const SUBJECT: &str = "context.token.subject";
+
 const CERTIFICATE_MEMBERS: [&str; 8] =
     ["subject", "thumbprint", "issuer", "serial", "not_after", "trust_store", "san_uris", "san_dns"];
 
@@ -41,9 +46,17 @@ pub(super) struct Callers<'a> {
 impl Callers<'_> {
     /// All that holds of every admitted request from `now` on, as far as rules with these mentions can tell.
     pub(super) fn facts(self, mentions: &Mentions, now: SystemTime) -> String {
-        let facts =
-            [in_any_deployment(mentions, now), self.admits(), self.certificate(mentions), self.naming()];
-        all(facts.into_iter().chain(mentions.reads("subject").then(|| self.subject_condition().0)))
+        let mut facts =
+            vec![in_any_deployment(mentions, now), self.admits(), self.certificate(mentions), self.naming()];
+        if mentions.reads("subject") || mentions.reads("actor") {
+            facts.extend([self.subject_condition().0, self.delegation_condition().0]);
+        }
+        facts.extend(mentions.reads("user").then(|| self.users_tenant()));
+        let source_ip = self.possible.presence(&["request", "source_ip"]);
+        facts.extend(
+            mentions.reads("source_ip").then(|| is_filled_as(source_ip, "context has request.source_ip")),
+        );
+        all(facts)
     }
 
     /// Whether the config admits the caller and its credentials.
@@ -70,6 +83,7 @@ impl Callers<'_> {
                 "its token's issuer is not accepted",
             ),
             refuse_unless(implies(HAS_ID, not(is_banned(&ghost(CALLER_ID)))), "it is banned"),
+            self.cross_tenant_condition(),
         ];
         conditions
             .extend(possible.requires_token.then(|| refuse_unless(HAS_TOKEN.into(), "it has no token")));
@@ -81,24 +95,31 @@ impl Callers<'_> {
         conditions
     }
 
-    /// The test that ties a token's subject to the caller, and the refusal of a counterexample that fails it.
+    /// The test that ties a token's actor, or else its subject, to the caller, and the refusal of a counterexample that fails it.
     ///
     /// It is no part of [`Self::admits`]. It covers only the trusted domains, so `axess diff` would take a config
     /// that trusts one more for a stricter one.
     pub(super) fn subject_condition(self) -> (String, Rejection) {
-        let subject = "context.token.subject";
-        let allows_it = |kind: &TokenKind| {
-            let TokenSubject::Workload { speaks_for } = &kind.subject else { return is_token_of(kind) };
-            let is_refused =
-                any([has_any_form(speaks_for, subject), matches_any(&self.workloads.bans, subject)]);
-            let beside_registered = all([HAS_CERTIFICATE.into(), not(is_refused)]);
-            all([is_token_of(kind), choose(HAS_ID, same(subject, ghost(CALLER_ID)), beside_registered)])
-        };
-        let names_trusted_id = all([HAS_TOKEN.into(), has_any_form(&self.possible.trusted_ids(), subject)]);
-        (
-            implies(names_trusted_id, any(self.possible.token_kinds().iter().map(allows_it))),
-            Reason::IdentityConflict.because("its token names another workload"),
-        )
+        let kinds = self.possible.token_kinds();
+        let is_tied = by_holder(|holder| {
+            let allows_it = |kind: &TokenKind| match kind.subject {
+                TokenSubject::Caller(_) => is_token_of(kind),
+                TokenSubject::Unknown if holder == SUBJECT => is_token_of(kind),
+                TokenSubject::Workload | TokenSubject::Unknown => {
+                    let is_refused = any([
+                        has_any_form(&kind.speaks_for, holder),
+                        matches_any(&self.workloads.bans, holder),
+                    ]);
+                    let beside_registered = all([HAS_CERTIFICATE.into(), not(is_refused)]);
+                    all([
+                        is_token_of(kind),
+                        choose(HAS_ID, same(holder, ghost(CALLER_ID)), beside_registered),
+                    ])
+                }
+            };
+            implies(has_any_form(&self.possible.trusted_ids(), holder), any(kinds.iter().map(allows_it)))
+        });
+        (implies(HAS_TOKEN, is_tied), Reason::IdentityConflict.because("its token names another workload"))
     }
 
     /// Whether the two configs may give the caller another tenant or service. `None` means that they never do.
@@ -113,6 +134,13 @@ impl Callers<'_> {
                 })
             });
             renamed.push(all([is_of_kind(&kind), not(agree)]));
+        }
+        // Without its claim, a delegated token is in the tenant that its subject's ID has.
+        let maps_subjects = |issuer: &IssuerProfile| {
+            issuer.compares_tenants && issuer.tenant.is_none() && !issuer.speaks_for.is_empty()
+        };
+        if !renamed.is_empty() && other.possible.issuers.iter().any(maps_subjects) {
+            renamed.push(HAS_ACTOR.into());
         }
         (!renamed.is_empty()).then(|| any(renamed))
     }
@@ -147,8 +175,13 @@ impl Callers<'_> {
 
     /// What policies see of an admitted caller: its tenant and service, and whether it can have a token.
     fn naming(self) -> String {
+        let own_tenant = if self.possible.has_cross_tenant_workloads() {
+            choose(HAS_HOME_TENANT, "context.request.home_tenant", "principal.tenant")
+        } else {
+            "principal.tenant".into()
+        };
         let is_named = |naming: &Naming| {
-            all([is_from(&naming.tenant, "principal.tenant"), is_from(&naming.service, "principal.service")])
+            all([is_from(&naming.tenant, &own_tenant), is_from(&naming.service, "principal.service")])
         };
         let kinds = self.possible.kinds();
         let namings = kinds.iter().map(|kind| implies(is_of_kind(kind), by_first_fit(kind, is_named)));
@@ -219,7 +252,8 @@ fn in_any_deployment(mentions: &Mentions, now: SystemTime) -> String {
             HAS_TOKEN,
             same("context.token.bound", "(context.token.certificate_bound || context.token.dpop_bound)"),
         ),
-        implies(HAS_TOKEN, not(equals("context.token.subject", ""))),
+        implies(HAS_TOKEN, not(equals(SUBJECT, ""))),
+        implies(HAS_ACTOR, not(equals("context.token.actor", ""))),
     ];
     facts.extend(
         mentions.reads("user").then(|| implies("context has user", not(equals("context.user.id", "")))),
@@ -285,11 +319,16 @@ fn relay_may_speak(relays: &Relays) -> String {
 }
 
 /// It reads the token, so a test for one must come before it.
-fn is_token_of(kind: &TokenKind) -> String {
+pub(super) fn is_token_of(kind: &TokenKind) -> String {
     let has_issuer = has_form(&kind.issuer, "context.token.issuer");
     let TokenSubject::Caller(domain) = &kind.subject else { return has_issuer };
-    let names_caller = same("context.token.subject", ghost(CALLER_ID));
+    let names_caller = by_holder(|holder| same(holder, ghost(CALLER_ID)));
     all([has_issuer, HAS_ID.into(), is_from(domain, "principal.trust_domain"), names_caller])
+}
+
+/// The test, of the token's actor if it has one and else of its subject.
+fn by_holder(test: impl Fn(&str) -> String) -> String {
+    choose(HAS_ACTOR, test("context.token.actor"), test(SUBJECT))
 }
 
 fn is_bound_enough(kind: &TokenKind) -> String {
@@ -314,7 +353,7 @@ fn is_filled_as(presence: Presence, is_filled: &str) -> String {
 fn is_from(source: &Source, subject: &str) -> String {
     match source {
         Source::OneOf(texts) => any(texts.iter().map(|text| equals(subject, text))),
-        Source::TokenSubject { .. } => all([HAS_TOKEN.into(), same(subject, "context.token.subject")]),
+        Source::TokenSubject { .. } => all([HAS_TOKEN.into(), by_holder(|holder| same(subject, holder))]),
         Source::TokenIssuer(form) => all([
             HAS_TOKEN.into(),
             has_form(form, "context.token.issuer"),
@@ -324,36 +363,9 @@ fn is_from(source: &Source, subject: &str) -> String {
     }
 }
 
-fn matches_any<'a>(patterns: impl IntoIterator<Item = &'a IdPattern>, subject: &str) -> String {
-    any(patterns.into_iter().map(|pattern| has_form(&Form::of_pattern(pattern), subject)))
-}
-
-fn has_any_form(forms: &[Form], subject: &str) -> String {
-    any(forms.iter().map(|form| has_form(form, subject)))
-}
-
-/// Whether `subject` has the form. For a SPIFFE ID this is exact, so it may also be negated.
-fn has_form(form: &Form, subject: &str) -> String {
-    // The form as a pattern, with nothing for the part at the position `empty`.
-    let pattern = |empty: Option<usize>| {
-        Pattern::from_iter(form.0.iter().enumerate().map(|(position, part)| match part {
-            FormPart::Text(text) => Pattern::text(text),
-            _ if Some(position) == empty => Pattern::default(),
-            FormPart::Path => Pattern::between(&["/", ""]),
-            FormPart::Segment | FormPart::Any => Pattern::wildcard(),
-        }))
-    };
-    if !form.0.contains(&FormPart::Segment) {
-        return pattern(None).test(subject);
-    }
-    let segments = form.0.iter().enumerate().filter(|(_, part)| **part == FormPart::Segment);
-    let is_not_empty = |(position, _)| not(pattern(Some(position)).test(subject));
-    all([pattern(None).test_by_segment(subject)].into_iter().chain(segments.map(is_not_empty)))
-}
-
 #[cfg(test)]
 mod tests {
-    use axess_core::callers::{CertificateDetail, IssuerProfile};
+    use axess_core::callers::CertificateDetail;
 
     use super::*;
 
@@ -366,7 +378,10 @@ mod tests {
             compares_tenants: true,
             binding: Binding::Optional,
             is_named_by_subject: true,
-            names_users: false,
+            may_be_delegated: true,
+            tenant_claim: None,
+            cross_tenant_workloads: Vec::new(),
+            users: None,
             names_groups: false,
         };
         let workloads = &Workloads { domains: Vec::new(), registered: Vec::new(), bans: Vec::new() };
@@ -381,6 +396,9 @@ mod tests {
             requires_token: false,
             accepts_dpop: false,
             relays: Relays::default(),
+            session_cross_tenant_workloads: Vec::new(),
+            sees_source_ip: true,
+            credential_headers: Vec::new(),
         };
         let renames = |changed| {
             let [old, new] = [with(issuer.clone()), with(changed)];

@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 use super::{
     callers::meets,
     example::example,
-    formula::{all, not, quoted},
+    formula::{all, implies, not, quoted},
     mentions::Mentions,
     regions::{Region, regions},
     request_set::{Params, RequestSet, fill_plain, resource_of, shares_segment, target_of},
@@ -241,7 +241,7 @@ impl<'a> Direction<'a> {
         let with_dots = |witness: &Value| {
             let mut witness = witness.clone();
             if let Some(Value::String(request)) = witness.get_mut("request") {
-                request.push_str("/../other");
+                request.insert_str(request.find('?').unwrap_or(request.len()), "/../other");
             }
             witness
         };
@@ -269,7 +269,8 @@ impl<'a> Direction<'a> {
             return Ok(Some("an attribute has another type"));
         };
         let (allowing_callers, denying_callers) = (self.allowing.callers(), self.denying.callers());
-        let compares_tenants = denying_callers.possible.issuers.iter().any(|issuer| issuer.compares_tenants);
+        let compares_tenants = denying_callers.possible.issuers.iter().any(|issuer| issuer.compares_tenants)
+            || denying_callers.possible.has_cross_tenant_workloads();
         let renamed = allowing_callers
             .may_rename(denying_callers)
             .filter(|_| mentions.reads_naming() || compares_tenants);
@@ -278,6 +279,12 @@ impl<'a> Direction<'a> {
         let mut needs = Vec::from_iter(renamed.iter().map(not));
         needs.extend(
             (allowing_callers.admits() != denying_callers.admits()).then(|| denying_callers.admits()),
+        );
+        let [allowed, needed] =
+            [allowing_callers, denying_callers].map(|callers| callers.delegation_condition().0);
+        needs.extend(
+            (allowed != needed && allowing_callers.possible.accepts_tokens())
+                .then(|| implies(allowed, needed)),
         );
         needs.extend(denying_demand.filter(|_| denying_demand > allowing_demand).and_then(meets));
         // With nothing else to tell the sides apart, only a `permit` that the other lacks can allow more.
@@ -349,6 +356,9 @@ impl<'a> Direction<'a> {
         if (checks_data || may_be_missing) && strictness(denying_resource) > strictness(allowing_resource) {
             return Some("the route has another `must_exist`");
         }
+        if self.may_see_other_user(request_set, mentions) {
+            return Some("a user has another entity, tenant or groups");
+        }
         let reads_changed_data = mentions.reads_data && !self.changed.is_empty();
         let Some((_, denying_type)) = counterpart.target else {
             return reads_changed_data.then_some("the static entities differ");
@@ -376,6 +386,29 @@ impl<'a> Direction<'a> {
             || ((checks_data || (mentions.reads_resource && mentions.reads("tenant")))
                 && self.changed.iter().any(affects_resource));
         reads_changes.then_some("the static entities differ")
+    }
+
+    /// Whether the same token could give the denying side's rules another user than the solver gives both sides.
+    fn may_see_other_user(&self, request_set: &RequestSet<'_>, mentions: &Mentions) -> bool {
+        let [allowing, denying] = [self.allowing, self.denying].map(|side| &side.callers().possible.issuers);
+        let is_renamed = allowing.iter().flat_map(|a| denying.iter().map(move |d| (a, d))).any(|(a, d)| {
+            a.url == d.url
+                && a.users.is_some()
+                && (a.users != d.users || a.compares_tenants != d.compares_tenants)
+        });
+        // A token's groups are parents of the user's entity only in a policy set that reads it.
+        let meets_entity =
+            self.allowing.user_type.as_ref().or(self.denying.user_type.as_ref()).is_some_and(|user| {
+                let may_be_in_user = |(_, kind): (&str, &str)| {
+                    kind == user || self.denying.declarations.ancestors(kind).contains(user.as_str())
+                };
+                mentions.tests_data_membership
+                    || (mentions.tests_resource_membership
+                        && request_set.target().is_some_and(may_be_in_user))
+            });
+        let reads_names = mentions.reads("user") && (mentions.reads("entity") || mentions.reads("tenant"));
+        (is_renamed && (reads_names || meets_entity))
+            || (meets_entity && self.allowing.user_type != self.denying.user_type)
     }
 
     /// Steers the search to the entities and the listed IDs that differ.

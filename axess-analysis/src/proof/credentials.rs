@@ -3,12 +3,13 @@
 //! A test case takes its credentials as verified, so replaying it would admit a token of any issuer.
 
 use axess::{AuditEvent, Rejection, workload::WorkloadPrincipal};
+use axess_core::{call::Call, json::without_nulls};
 use cedar_policy::{Context, Entities, EntityUid, EvalResult, Expression, Request, eval_expression};
 use serde_json::{Value, json};
 
 use super::{callers::Callers, formula::CALLER_ID};
 
-/// [`Callers::conditions`] and [`Callers::subject_condition`], parsed.
+/// [`Callers::conditions`] and the two about a token's subject, parsed.
 pub(super) struct Conditions(Vec<(Expression, Rejection)>);
 
 /// A caller and its credentials, as a request for Cedar.
@@ -21,7 +22,10 @@ impl Conditions {
     /// `None` means that Cedar cannot parse one of them.
     pub(super) fn of(callers: Callers<'_>) -> Option<Self> {
         let parse = |(test, refusal): (String, _)| Some((test.parse().ok()?, refusal));
-        let conditions = callers.conditions().into_iter().chain([callers.subject_condition()]);
+        let conditions = callers
+            .conditions()
+            .into_iter()
+            .chain([callers.subject_condition(), callers.delegation_condition()]);
         conditions.map(parse).collect::<Option<_>>().map(Self)
     }
 
@@ -39,6 +43,7 @@ impl Presented {
             json!({
                 "issuer": token.issuer,
                 "subject": token.subject,
+                "actor": token.actor,
                 "bound": token.bound,
                 "certificate_bound": token.certificate_bound,
                 "dpop_bound": token.dpop_bound,
@@ -48,7 +53,8 @@ impl Presented {
             ("spiffe_id", caller.workload_id.as_spiffe_id().map(|id| json!(id.as_str()))),
             ("relay", event.relay().map(|id| json!(id.as_str()))),
             ("certificate", event.certificate().map(|_| json!({}))),
-            ("token", token),
+            ("token", token.map(without_nulls)),
+            ("request", Some(without_nulls(json!({ "home_tenant": Call::of(event).evidence.home_tenant })))),
         ];
         Self::new(caller, members.into_iter().filter_map(|(name, value)| Some((name, value?))).collect())
     }
@@ -120,9 +126,13 @@ mod tests {
             (json!({ "relay": "spiffe://d/other" }), "its relay may not speak for it, or is banned"),
             (json!({ "caller": "registered:old", "tenant": "a" }), "its certificate is not registered"),
             (json!({ "via": "jwt_svid" }), "its token's issuer is not accepted"),
-            (json!({ "via": "token", "token": bound }), "its token's issuer is not accepted"),
-            (json!({ "token": { "issuer": "https://as" } }), "its token is not bound"),
-            (json!({ "token": bound }), "its token is of another tenant"),
+            (json!({ "via": "token", "tenant": "a", "token": bound }), "its token's issuer is not accepted"),
+            (json!({ "tenant": "a", "token": { "issuer": "https://as" } }), "its token is not bound"),
+            (json!({ "token": bound, "tenant": "a" }), ""),
+            (
+                json!({ "tenant": "a", "token": { "issuer": "https://as", "bound": true, "actor": "a", "subject": "spiffe://d/b" } }),
+                "its token's subject is banned, or its issuer may not name it",
+            ),
             (
                 json!({ "caller": "https://as#job", "tenant": "a", "token": bound }),
                 "it has no certificate for its token",

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::{side::Side, verdict::Example};
 
 /// The keys of a case, in the order in which a person would write them.
-const KEYS: [&str; 15] = [
+const KEYS: [&str; 18] = [
     "caller",
     "via",
     "tenant",
@@ -14,6 +14,9 @@ const KEYS: [&str; 15] = [
     "action",
     "resource",
     "at",
+    "source_ip",
+    "host",
+    "headers",
     "relay",
     "certificate",
     "token",

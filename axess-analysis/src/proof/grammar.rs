@@ -7,14 +7,16 @@ use axess_core::{
 };
 
 use super::{
-    callers::{fits, is_of_kind},
+    callers::{HAS_ACTOR, HAS_HOME_TENANT, fits, is_of_kind},
     constraints::{
         Constraint, IN_SEGMENT, IN_WILDCARD, PERCENT_IN_PARAMETER, SLASH_IN_PARAMETER, with_escapes,
     },
     formula::{CALLER_ID, Pattern, all, not},
-    patterns::Variable,
+    mentions::Mentions,
+    patterns::{Flags, Variable},
     request_facts::param_ghost,
     request_set::{RequestSet, shares_segment},
+    whole_call::is_spiffe_subject,
 };
 
 /// One text, and the variables that are pieces of it.
@@ -122,11 +124,45 @@ impl Piece {
 
 /// The grammars of the caller's ID, of which one at most holds for a request, and that of the relay's.
 pub(super) fn of_callers(callers: &PossibleCallers) -> Vec<Grammar> {
-    let mut grammars: Vec<_> = callers.kinds().iter().flat_map(of_kind).collect();
+    let mut grammars = Vec::new();
+    for kind in callers.kinds() {
+        let own_tenant = Variable::new(&["principal", "tenant"]);
+        if callers.has_cross_tenant_workloads() && kind.has_spiffe_id {
+            let home_tenant = Variable::new(&["context", "request", "home_tenant"]);
+            grammars.extend(of_kind(&kind, all([is_of_kind(&kind), not(HAS_HOME_TENANT)]), &own_tenant));
+            grammars.extend(of_kind(&kind, all([is_of_kind(&kind), HAS_HOME_TENANT.into()]), &home_tenant));
+        } else {
+            grammars.extend(of_kind(&kind, is_of_kind(&kind), &own_tenant));
+        }
+    }
     let relay = Variable::new(&["context", "relay"]);
-    let any_id = Shape::new().text("spiffe://").one_or_more(Class::ID_SEGMENT).id_path();
-    grammars.push(Grammar::of_id(relay.guard(), any_id, true, Vec::new(), relay));
+    grammars.push(of_any_spiffe_id(relay.guard(), relay));
     grammars
+}
+
+/// The grammars of the host and of a delegated token's subject, each if the question is about it.
+pub(super) fn of_others(mentions: &Mentions, flags: &Flags) -> Vec<Grammar> {
+    let mut grammars = Vec::new();
+    let subject = Variable::new(&["context", "token", "subject"]);
+    if flags.by_variable().contains_key(&subject) {
+        grammars.push(of_any_spiffe_id(all([HAS_ACTOR.into(), is_spiffe_subject()]), subject));
+    }
+    if mentions.reads("host") {
+        let in_host = Class::Where(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || ".-_[:]".contains(c));
+        let flaws = [".*", "*.", "*..*"].map(|flaw| Constraint::new(Shape::new().like(flaw), false));
+        let constraints =
+            flaws.into_iter().chain([Constraint::new(Shape::new().any_number(in_host), true)]).collect();
+        grammars.push(Grammar {
+            constraints,
+            ..Grammar::of_variable(Variable::new(&["context", "request", "host"]))
+        });
+    }
+    grammars
+}
+
+fn of_any_spiffe_id(premise: String, whole: Variable) -> Grammar {
+    let any_id = Shape::new().text("spiffe://").one_or_more(Class::ID_SEGMENT).id_path();
+    Grammar::of_id(premise, any_id, true, Vec::new(), whole)
 }
 
 /// The grammar of the requests' path.
@@ -172,11 +208,17 @@ pub(super) fn of_path(request_set: &RequestSet<'_>) -> Grammar {
     Grammar { premise: "true".into(), constraints, pieces }
 }
 
-fn of_kind(kind: &CallerKind) -> Vec<Grammar> {
+/// They hold of the requests of which `premise` does. `own_tenant` has the tenant that the ID gives.
+fn of_kind(kind: &CallerKind, premise: String, own_tenant: &Variable) -> Vec<Grammar> {
     let pieces_of = |naming: &Naming| -> Vec<_> {
-        let sources =
-            [("trust_domain", &kind.trust_domain), ("tenant", &naming.tenant), ("service", &naming.service)];
-        sources.into_iter().filter_map(|(name, source)| Piece::of_principal(name, source)).collect()
+        let tenant = Piece::of_principal("tenant", &naming.tenant)
+            .map(|piece| Piece { variable: own_tenant.clone(), ..piece });
+        let pieces = [
+            Piece::of_principal("trust_domain", &kind.trust_domain),
+            tenant,
+            Piece::of_principal("service", &naming.service),
+        ];
+        pieces.into_iter().flatten().collect()
     };
     let grammar = |premise, naming| {
         let whole = Variable::new(&["context", CALLER_ID]);
@@ -190,9 +232,9 @@ fn of_kind(kind: &CallerKind) -> Vec<Grammar> {
         .iter()
         .all(|naming| matches!(naming.tenant, Source::OneOf(_)) && naming.service == first.service)
     {
-        return vec![grammar(is_of_kind(kind), first)];
+        return vec![grammar(premise, first)];
     }
-    let (mut grammars, mut premise) = (Vec::new(), vec![is_of_kind(kind)]);
+    let (mut grammars, mut premise) = (Vec::new(), vec![premise]);
     for naming in &kind.namings {
         grammars.push(grammar(all(premise.iter().cloned().chain([fits(naming)])), naming));
         premise.push(not(fits(naming)));

@@ -22,6 +22,9 @@ pub(super) struct Mentions {
     pub(super) names_actions: bool,
     /// Whether a rule reads what entities hold, beyond the members of named groups, which are written into it.
     pub(super) reads_data: bool,
+    pub(super) tests_resource_membership: bool,
+    /// Whether a rule asks what an entity is in that it has from data.
+    pub(super) tests_data_membership: bool,
     /// Whether a rule reads a record of the context as a whole, and so any of its members.
     reads_whole_record: bool,
 }
@@ -50,14 +53,17 @@ impl Mentions {
         self.reads_whole_record || is_implied || self.attributes.contains(name)
     }
 
+    pub(super) fn reads_user_entity(&self) -> bool {
+        self.reads("user") && self.reads("entity")
+    }
+
     pub(super) fn ids_of(&self, entity_type: &str) -> impl Iterator<Item = &String> {
         self.entities.get(entity_type).into_iter().flatten()
     }
 
     /// Whether the caller's tenant or service can make a difference.
     pub(super) fn reads_naming(&self) -> bool {
-        self.reads("tenant")
-            || self.reads("service")
+        ["tenant", "home_tenant", "service"].iter().any(|name| self.reads(name))
             || self.entities.contains_key("Tenant")
             || self.reads_data
     }
@@ -78,8 +84,13 @@ impl Mentions {
                 self.add_read(expr, &attrs.iter().map(AsRef::as_ref).collect::<Vec<_>>());
             }
             Expr::BinaryOp { op: BinaryOp::GetTag | BinaryOp::HasTag, .. } => self.reads_data = true,
-            Expr::BinaryOp { op: BinaryOp::In, right, .. } => {
-                self.reads_data |= entity_literals(right).is_none()
+            Expr::BinaryOp { op: BinaryOp::In, left, right } => {
+                self.reads_data |= entity_literals(right).is_none();
+                match variable_path(left).as_ref().map(|(variable, path)| (*variable, path.as_slice())) {
+                    Some((Var::Principal | Var::Action, []) | (Var::Context, ["user", "entity"])) => {}
+                    Some((Var::Resource, [])) => self.tests_resource_membership = true,
+                    _ => self.tests_data_membership = true,
+                }
             }
             _ => {}
         }
@@ -94,6 +105,7 @@ impl Mentions {
         self.reads_data |= match (variable, [path.as_slice(), names].concat().as_slice()) {
             (Var::Principal, [first, ..]) => !FROM_CREDENTIAL.contains(first),
             (Var::Resource, ["tenant"]) => false,
+            (Var::Context, ["user", "entity", _, ..]) => true,
             (Var::Context, ["certificate" | "token" | "user" | "request", ..] | [_]) => false,
             _ => true,
         };
@@ -102,5 +114,8 @@ impl Mentions {
 
 fn is_built_in_record(expression: &Expr) -> bool {
     let Some((Var::Context, path)) = variable_path(expression) else { return false };
-    matches!(path.as_slice(), [] | ["request" | "certificate" | "token" | "user"] | ["request", "params"])
+    matches!(
+        path.as_slice(),
+        [] | ["request" | "certificate" | "token" | "user"] | ["request", "params" | "query" | "headers"]
+    )
 }

@@ -5,10 +5,10 @@
 //! | Load a config, and replay requests through it | `side`, `credentials` |
 //! | Split all requests by the route that they take | `regions`, `request_set` |
 //! | Restate the policies for one action | `rules`, `syntax`, `mentions`, `schema` |
-//! | State what holds of every real request | `callers`, `request_facts`, in Cedar by way of `formula` |
+//! | State what holds of every real request | `callers`, `whole_call`, `request_facts`, in Cedar by way of `formula` and `forms` |
 //! | Ask until the answer can be real | `search`, `solver`, `model`, `memo` |
 //! | Decide patterns on strings, which the solver is slow at | `patterns`, `strings`, `grammar`, `constraints` |
-//! | Turn the answer into a test case | `witness`, `simplify`, `example` |
+//! | Turn the answer into a test case | `witness`, `witness_call`, `simplify`, `example` |
 //! | Put the questions of `axess diff` and `axess prove` | `questions`, `comparison`, `settings`, `properties` |
 //!
 //! Two rules keep the answers honest. Each fact that the solver is told must hold of every real request, so
@@ -31,6 +31,7 @@ mod comparison;
 mod constraints;
 mod credentials;
 mod example;
+mod forms;
 mod formula;
 mod grammar;
 mod memo;
@@ -53,7 +54,9 @@ mod solver;
 mod strings;
 mod syntax;
 mod verdict;
+mod whole_call;
 mod witness;
+mod witness_call;
 
 pub use questions::{ASSUMPTIONS, diff, prove};
 pub use verdict::{Example, Finding, Progress, Verdict};

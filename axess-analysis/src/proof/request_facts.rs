@@ -60,7 +60,20 @@ impl RequestFacts<'_> {
             facts.extend(meets(on.route.token));
         }
         facts.extend(self.has_tenant.then(|| self.resource_tenant()));
+        facts.extend(self.user_entity());
         all(facts)
+    }
+
+    /// A user's entity has the user's ID, unless an issuer and a `#` stand before that.
+    fn user_entity(&self) -> Option<String> {
+        let kind = self.schema.user_type().filter(|_| self.mentions.reads_user_entity())?;
+        let tie = |id: &String| {
+            implies(format!("context.user.entity == {kind}::{}", quoted(id)), equals("context.user.id", id))
+        };
+        Some(implies(
+            "context has user",
+            all(self.mentions.ids_of(kind).filter(|id| !id.contains('#')).map(tie)),
+        ))
     }
 
     fn on_route(&self) -> Option<&OnRoute<'_>> {

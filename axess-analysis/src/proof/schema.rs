@@ -124,6 +124,16 @@ impl RequestSchema {
         &self.declarations
     }
 
+    /// The type of `context.user.entity`, if there is one.
+    pub(super) fn user_type(&self) -> Option<&str> {
+        self.context.pointer("/attributes/user/attributes/entity/name")?.as_str()
+    }
+
+    pub(super) fn has_text_claim(&self, name: &str) -> bool {
+        let claims = self.context.pointer("/attributes/token/attributes/claims/attributes");
+        claims.and_then(|claims| claims.get(name)?.get("type")).is_some_and(|kind| kind == "String")
+    }
+
     /// With what `other` adds, for policies of `other`'s that read the attributes in `read`.
     ///
     /// `None` means that one of those has two types.
@@ -161,7 +171,8 @@ impl RequestSchema {
     pub(super) fn without_unread(mut self, is_read: impl Fn(&str) -> bool) -> Self {
         let optional = [
             ("", &["user"][..]),
-            ("/attributes/request", &["params", "time"]),
+            ("/attributes/user", &["entity"]),
+            ("/attributes/request", &["params", "time", "source_ip", "host", "query", "headers"]),
             ("/attributes/token", &["scopes", "client_id"]),
             (
                 "/attributes/certificate",

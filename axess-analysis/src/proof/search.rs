@@ -18,6 +18,7 @@ use cedar_policy_symcc::{CompiledPolicySet, CompiledSchema};
 use serde_json::Value;
 
 use super::{
+    callers::HAS_HOME_TENANT,
     formula::{CALLER_ID, all, equals, ghost, implies, not, quoted, same},
     grammar::{self, Grammar},
     memo::{Key, RouteKey},
@@ -174,6 +175,8 @@ impl<'a> Question<'a> {
         let is_out_of =
             |kind| mentions.ids_of(kind).map(move |id| not(format!("principal in {kind}::{}", quoted(id))));
         wishes.insert(1, all(kinds.into_iter().flat_map(is_out_of)));
+        wishes
+            .extend(self.side.callers().possible.has_cross_tenant_workloads().then(|| not(HAS_HOME_TENANT)));
         let soon = rfc3339(SystemTime::now() + Duration::from_secs(8 * 24 * 3600));
         wishes
             .extend(mentions.reads("time").then(|| format!(r#"context.request.time < datetime("{soon}")"#)));
@@ -207,6 +210,8 @@ impl<'a> Question<'a> {
         let callers = self.side.callers();
         let facts = [
             callers.facts(request_facts.mentions, SystemTime::now()),
+            callers
+                .tenant_claims(|name| request_facts.mentions.reads(name) && self.schema.has_text_claim(name)),
             request_facts.in_cedar(),
             self.required.clone(),
         ];
@@ -221,6 +226,7 @@ impl<'a> Question<'a> {
             (prepare(&self.allowing, &all(facts))?, prepare(&self.denying, &self.denying_needs)?);
         let mut grammars = grammar::of_callers(callers.possible);
         grammars.push(grammar::of_path(self.request_set));
+        grammars.extend(grammar::of_others(request_facts.mentions, &flags));
         for grammar in &mut grammars {
             grammar.premise = format!("({})", flags.replace_in(&parse(&grammar.premise)?)?);
         }

@@ -3,7 +3,7 @@
 use axess::internal::{Change, ChangedKey, Settings};
 
 /// The keys that proofs take into account, or that have no say in who is allowed. `*` is one table of a list.
-const COVERED: [&str; 25] = [
+const COVERED: [&str; 27] = [
     "cedar",
     "ban_file",
     "relays",
@@ -25,6 +25,8 @@ const COVERED: [&str; 25] = [
     "trust.*.crl_refresh_interval",
     "issuer.*.speaks_for",
     "issuer.*.tenant",
+    "issuer.*.cross_tenant_workloads",
+    "session",
     "issuer.*.require_binding",
     "issuer.*.refresh_interval",
     "jwt_svid.require_binding",

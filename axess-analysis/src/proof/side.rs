@@ -36,6 +36,8 @@ pub(super) struct Side {
     pub(super) declarations: Declarations,
     /// The entity types that the user's schema declares.
     pub(super) own_types: BTreeSet<String>,
+    /// The type of `context.user.entity`, if a policy reads that.
+    pub(super) user_type: Option<String>,
     /// The static entities, in Cedar's JSON.
     pub(super) entities: BTreeMap<EntityUid, Value>,
     /// By name.
@@ -108,6 +110,7 @@ impl Side {
             routes: loaded.routes(),
             declarations: Declarations::parse(loaded.schema())?,
             own_types: loaded.own_types().clone(),
+            user_type: loaded.read_user_type(),
             regrouped: Vec::new(),
             conditions: OnceLock::new(),
             reads_path: loaded.reads_path(),

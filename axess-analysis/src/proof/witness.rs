@@ -25,13 +25,14 @@ use super::{
     strings::RealTexts,
 };
 
-const IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+pub(super) const IN_SEGMENT: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 /// What real routes have beside a parameter, as in `{id}:cancel`. A router matches these only if they are not escaped.
 const DELIMITERS: [char; 7] = [':', '@', '(', ')', ',', '=', '$'];
 const IN_WILDCARD: &AsciiSet = &IN_SEGMENT.remove(b'/');
 
 /// The members of the context that have a fixed form, each with a value to use if the solver's is malformed.
-pub(super) const FORMED: [(&str, &str, &str); 8] = [
+pub(super) const FORMED: [(&str, &str, &str); 9] = [
     ("certificate", "thumbprint", "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA"),
     ("certificate", "subject", "CN=example"),
     ("certificate", "issuer", "CN=example"),
@@ -40,6 +41,7 @@ pub(super) const FORMED: [(&str, &str, &str); 8] = [
     ("token", "scopes", "example"),
     ("token", "client_id", "example"),
     ("request", "method", "GET"),
+    ("request", "host", "host.example"),
 ];
 
 /// How a parameter is written in a path.
@@ -87,7 +89,7 @@ impl Reading<'_> {
             );
         }
         cases.dedup();
-        cases
+        cases.into_iter().flat_map(|case| self.variants_of(case)).collect()
     }
 
     pub(super) fn params(&self) -> Params {
@@ -104,9 +106,10 @@ impl Reading<'_> {
 
     fn case(&self, params: &Params, escape: Escape, has_entities: bool) -> Value {
         let (model, request_set) = (self.model, self.request_facts.request_set);
-        let names = self.real_names(params);
+        let mut names = self.real_names(params);
         let mut case = self.credentials();
-        case.extend(self.request(params, escape).map(|request| ("request".to_owned(), request.into())));
+        self.add_user(&mut case, &mut names);
+        self.add_client_input(&mut case, self.request(params, escape));
         if let RequestSet::Handler { action, .. } = request_set {
             case.insert("action".into(), (*action).into());
             case.insert(
@@ -191,7 +194,7 @@ impl Reading<'_> {
                 .filter(|_| self.request_facts.mentions.reads("time"))
                 .and_then(time_in),
         );
-        set("user", self.record("user", |_| true).map(Value::Object));
+
         let is_read = |name: &str| name != "san_uris" && self.request_facts.mentions.reads(name);
         set(
             "certificate",
@@ -201,6 +204,7 @@ impl Reading<'_> {
         let is_given = |name: &str| match name {
             "bound" => true,
             "issuer" => has_jwt_svid,
+            "subject" if model.context.pointer("/token/actor").is_some() => false,
             "subject" => {
                 !self.request_facts.mentions.reads("subject")
                     || has_jwt_svid
@@ -213,7 +217,11 @@ impl Reading<'_> {
     }
 
     /// The wanted members of one of the context's records.
-    fn record(&self, record: &str, is_wanted: impl Fn(&str) -> bool) -> Option<Map<String, Value>> {
+    pub(super) fn record(
+        &self,
+        record: &str,
+        is_wanted: impl Fn(&str) -> bool,
+    ) -> Option<Map<String, Value>> {
         let mut wanted = Map::new();
         for (name, value) in members(self.model.context.get(record)?).filter(|(name, _)| is_wanted(name)) {
             let mut value = self.data(value, &BTreeMap::new());
@@ -245,6 +253,11 @@ impl Reading<'_> {
         }
     }
 
+    /// Whether a rule names the entity, so that the model has its real name.
+    pub(super) fn is_named(&self, uid: &EntityUid) -> bool {
+        self.request_facts.mentions.ids_of(&uid.type_name().to_string()).any(|id| id == uid.id().unescaped())
+    }
+
     /// The real names of the model's principal, its resource, and their tenants and domains.
     fn real_names(&self, params: &Params) -> BTreeMap<EntityUid, EntityUid> {
         let (model, mut names) = (self.model, BTreeMap::new());
@@ -254,14 +267,13 @@ impl Reading<'_> {
                 EntityUid::from_type_name_and_id(uid.type_name().clone(), EntityId::new(id)),
             );
         };
-        let is_named = |uid: &EntityUid| {
-            self.request_facts
-                .mentions
-                .ids_of(&uid.type_name().to_string())
-                .any(|id| id == uid.id().unescaped())
-        };
-        for parent in
-            model.entities.get(&model.principal).into_iter().flat_map(parents_in).filter(|uid| !is_named(uid))
+
+        for parent in model
+            .entities
+            .get(&model.principal)
+            .into_iter()
+            .flat_map(parents_in)
+            .filter(|uid| !self.is_named(uid))
         {
             match parent.type_name().to_string().as_str() {
                 "Tenant" => rename(&parent, self.real(model.of_principal("tenant"))),

@@ -1,12 +1,15 @@
 //! From Envoy's `CheckRequest` to the client's request.
 
 use axess_core::{ConfigError, Reason, Rejection, rejection::grpc_content_type};
-use axess_mtls::{Connection, Encoding, terminator::HeaderLayout};
+use axess_mtls::{
+    Connection, Encoding,
+    terminator::{CheckSource, HeaderLayout},
+};
 use axum::extract::{ConnectInfo, Request};
 use bytes::Bytes;
 use http::{Extensions, HeaderMap, HeaderName, HeaderValue, request::Parts};
 
-use super::messages::{self, AttributeContext, CheckRequest, HttpRequest};
+use super::messages::{self, AttributeContext, CheckRequest, HttpRequest, Peer};
 use crate::{
     original::{self, LossyPath, RequestLine, Unreadable},
     principal::SourcePrincipal,
@@ -91,7 +94,12 @@ impl CheckReader {
         if is_lossy {
             request.extensions_mut().insert(LossyPath);
         }
-        let principal = source.unwrap_or_default().principal;
+        let Peer { address, principal } = source.unwrap_or_default();
+        let address =
+            address.and_then(|address| str::from_utf8(&address.socket_address?.address).ok()?.parse().ok());
+        if let Some(address) = address {
+            request.extensions_mut().insert(CheckSource(address));
+        }
         let is_compared = match self.principal {
             PrincipalCheck::Always => true,
             PrincipalCheck::IfPresent => !principal.is_empty(),
@@ -105,9 +113,10 @@ impl CheckReader {
 }
 
 fn read_http(http: Option<HttpRequest>) -> Result<(RequestLine, HeaderMap), Rejection> {
-    let Some(HttpRequest { method, headers: joined, path, header_map }) = http else {
+    let Some(HttpRequest { method, headers: joined, path, host, header_map }) = http else {
         return Err(invalid("the check is about a TCP connection, and has no HTTP request"));
     };
+    let are_headers_joined = header_map.is_none();
     let (path, fields) = match header_map {
         None => (path, joined),
         Some(raw) if joined.is_empty() => (raw_path(&raw.headers)?, raw.headers),
@@ -128,7 +137,9 @@ fn read_http(http: Option<HttpRequest>) -> Result<(RequestLine, HeaderMap), Reje
             HeaderValue::from_maybe_shared(value).map_err(|_| invalid("a header's value is not valid"))?,
         );
     }
-    Ok((RequestLine::parse(&method, &path)?, headers))
+    let mut line = RequestLine::parse(&method, &path, Ok(&host))?;
+    line.as_sent.are_headers_joined = are_headers_joined;
+    Ok((line, headers))
 }
 
 /// The check's own `path` is [lossy](LossyPath) even with `encode_raw_headers`. This header is not.

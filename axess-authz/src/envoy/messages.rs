@@ -22,8 +22,23 @@ pub(super) struct AttributeContext {
 
 #[derive(Message)]
 pub(super) struct Peer {
+    #[prost(message, optional, tag = "1")]
+    pub(super) address: Option<Address>,
     #[prost(bytes = "bytes", tag = "4")]
     pub(super) principal: Bytes,
+}
+
+#[derive(Message)]
+pub(super) struct Address {
+    /// A Unix socket and an internal listener have none.
+    #[prost(message, optional, tag = "1")]
+    pub(super) socket_address: Option<SocketAddress>,
+}
+
+#[derive(Message)]
+pub(super) struct SocketAddress {
+    #[prost(bytes = "bytes", tag = "2")]
+    pub(super) address: Bytes,
 }
 
 #[derive(Message)]
@@ -42,6 +57,8 @@ pub(super) struct HttpRequest {
     /// It has the query in it.
     #[prost(bytes = "bytes", tag = "4")]
     pub(super) path: Bytes,
+    #[prost(bytes = "bytes", tag = "5")]
+    pub(super) host: Bytes,
     /// With `encode_raw_headers`, it takes the place of `headers`.
     #[prost(message, optional, tag = "13")]
     pub(super) header_map: Option<HeaderMap>,

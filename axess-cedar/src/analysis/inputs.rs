@@ -10,7 +10,7 @@ pub(crate) struct Inputs {
     /// Whether a policy may name static entities that the analysis has not found.
     pub(crate) any_entity: bool,
     /// One bit for each [`ContextInput`].
-    context: u32,
+    context: u64,
 }
 
 /// How much of the principal is read. Each level includes those before it.
@@ -52,6 +52,11 @@ context_inputs! {
     RequestRoute => ["request", "route"],
     RequestPath => ["request", "path"],
     RequestParams => ["request", "params"],
+    RequestSourceIp => ["request", "source_ip"],
+    RequestHost => ["request", "host"],
+    RequestQuery => ["request", "query"],
+    RequestHeaders => ["request", "headers"],
+    RequestHomeTenant => ["request", "home_tenant"],
     SpiffeId => ["spiffe_id"],
     Relay => ["relay"],
     Certificate => ["certificate"],
@@ -77,12 +82,14 @@ context_inputs! {
     UserId => ["user", "id"],
     UserIssuer => ["user", "issuer"],
     UserGroups => ["user", "groups"],
+    UserEntity => ["user", "entity"],
+    UserTenant => ["user", "tenant"],
 }
 
-const _: () = assert!(ContextInput::ALL.len() <= u32::BITS as usize, "widen `Inputs::context`");
+const _: () = assert!(ContextInput::ALL.len() <= u64::BITS as usize, "widen `Inputs::context`");
 
 impl ContextInput {
-    fn bit(self) -> u32 {
+    fn bit(self) -> u64 {
         1 << self as u32
     }
 }
@@ -108,7 +115,7 @@ impl Inputs {
     }
 
     /// Adds what `context has <path>` reads: each input on the way to the path.
-    pub(super) fn add_context_test(&mut self, path: &[&str]) {
+    pub(crate) fn add_context_test(&mut self, path: &[&str]) {
         for input in ContextInput::ALL.iter().filter(|input| path.starts_with(input.path())) {
             self.context |= input.bit();
         }

@@ -58,6 +58,8 @@ pub(crate) struct Analysis {
     pub(crate) accesses: Vec<AttributeAccess>,
     /// Whether it asks if some entity `has tenant`.
     pub(crate) tests_for_tenant: bool,
+    /// Whether it asks what some entity is in, other than the principal or the action.
+    pub(crate) tests_other_membership: bool,
     /// Each `has`, for the check on its names at loading.
     pub(crate) has_tests: Vec<HasTest>,
     /// The texts that it compares with a workload's ID, for the check on their spelling at loading.
@@ -78,6 +80,12 @@ pub(crate) struct HasTest {
     /// The variable that `path` starts from. It is `None` if the test is on another expression.
     pub(crate) variable: Option<Var>,
     pub(crate) path: Vec<String>,
+}
+
+impl AnalysedPolicy {
+    pub(crate) fn sees_user_entity(&self) -> bool {
+        self.analysis.inputs.has(ContextInput::UserEntity)
+    }
 }
 
 impl Analysis {
@@ -111,6 +119,8 @@ impl Analysis {
                 }
             }
         }
+        self.tests_other_membership =
+            matches!(policy.resource, ResourceConstraint::In(_) | ResourceConstraint::IsIn(..));
         match &policy.resource {
             ResourceConstraint::Any | ResourceConstraint::Is(_) => {}
             ResourceConstraint::Eq(entity)
@@ -129,6 +139,11 @@ impl Analysis {
             self.inputs.add_context_test(ContextInput::RequestTime.path());
             self.time_tests.push(test);
             return;
+        }
+        if let Expr::BinaryOp { op: BinaryOp::In, left: member, .. }
+        | Expr::Is { expr: member, in_expr: Some(_), .. } = expression
+        {
+            self.tests_other_membership |= !matches!(**member, Expr::Var(Var::Principal | Var::Action));
         }
         match expression {
             Expr::Literal(literal) => self.visit_literal(literal),
@@ -377,10 +392,13 @@ mod tests {
 
     #[test]
     fn a_record_is_read_with_its_members_and_tested_without_them() {
-        use ContextInput::{User, UserGroups, UserId, UserIssuer};
+        use ContextInput::{User, UserEntity, UserGroups, UserId, UserIssuer, UserTenant};
         assert_eq!(context("context has user"), [User]);
         assert_eq!(context("context has user.id"), [User, UserId]);
-        assert_eq!(context("context.user == 1"), [User, UserId, UserIssuer, UserGroups]);
+        assert_eq!(
+            context("context.user == 1"),
+            [User, UserId, UserIssuer, UserGroups, UserEntity, UserTenant]
+        );
         assert_eq!(context("context == 1"), ContextInput::ALL);
     }
 

@@ -8,7 +8,7 @@
 //! - the action, the resource's type and tenant, and whether it must exist;
 //! - the principal's tenant and trust domain;
 //! - the workload, if any policy or entity can tell one workload from another;
-//! - which of the [named](super::named) resources it is about, if any;
+//! - which of the [named](super::named) resources it is about, if any, or which user or group;
 //! - the [interval](crate::analysis::TimeBoundaries) that its time is in;
 //! - the value of every other input that a candidate policy reads;
 //! - all that those policies can [learn](super::provided_key) from the application's entities.
@@ -45,7 +45,7 @@ use std::{
 use axess_core::{Limits, Rejection, cache::Cache, decision::Verdict};
 
 use super::{
-    entities::RequestEntities, evaluator::Evaluator, index::Plan, key::CacheKey, list::ListMemo,
+    context, entities::RequestEntities, evaluator::Evaluator, index::Plan, key::CacheKey, list::ListMemo,
     provided_key, query::Query,
 };
 
@@ -99,6 +99,7 @@ impl DecisionCache {
             None => self.remember_plan(&key, evaluator.plan(&RequestEntities::new(data, query)?, query), now),
         };
 
+        context::check(cached.plan.inputs, query, &data.schema)?;
         let is_cacheable = !cached.plan.inputs.exact_time;
         if is_cacheable {
             key.add_inputs(
@@ -129,6 +130,7 @@ impl DecisionCache {
         let Evaluator { data, index, .. } = evaluator;
         let entities = RequestEntities::new(data, query)?;
         let plan = evaluator.plan(&entities, query);
+        context::check(plan.inputs, query, &data.schema)?;
         if plan.inputs.exact_time || query.has_own_context(&data.schema) {
             return Ok(evaluator.evaluate(&plan, &entities, list, query));
         }

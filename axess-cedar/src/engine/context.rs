@@ -3,19 +3,25 @@
 //! [`value_of`] is the only source of the context's values, both for Cedar and for the cache's key.
 //! So a decision is remembered under exactly what it was made from.
 
-use std::{borrow::Cow, collections::BTreeMap, time::SystemTime};
+use std::{borrow::Cow, collections::BTreeMap, net::IpAddr, time::SystemTime};
 
 use axess_core::{
-    Thumbprint,
+    Reason, Rejection, Thumbprint, User,
+    quoting::quote,
     time::{clamp_time, rfc3339},
+    user::UserNamespace,
 };
-use cedar_policy::{Context, RestrictedExpression};
+use cedar_policy::{Context, EntityUid, RestrictedExpression};
 use serde_json::{Map, Value, json};
 use smallvec::SmallVec;
 
-use super::query::{Query, RequestError};
+use super::{
+    query::{Query, RequestError},
+    user,
+};
 use crate::{
     analysis::{ContextInput, Inputs},
+    client_input::{declared_headers, declared_parameters, host_of},
     context_values::ContextValues,
     extension::extension_value,
     route::{method_of, route_of},
@@ -31,8 +37,34 @@ pub(super) enum InputValue<'a> {
     Flag(bool),
     Time(SystemTime),
     Thumbprint(&'a Thumbprint),
+    Address(IpAddr),
+    /// The entity of this user. Its groups are its parents, so they are a part of the value.
+    User(Box<EntityUid>, &'a User),
     /// A record of JSON values: those of the members that the schema declares, in their order.
     Declared(&'a JsonType, SmallVec<[Option<Cow<'a, Value>>; 2]>),
+}
+
+/// Refuses a request in which one of these inputs has no one value. It must have passed before [`value_of`] is relied on.
+pub(super) fn check(inputs: Inputs, query: &Query<'_>, schema: &Schema) -> Result<(), Rejection> {
+    let (request, types) = (&query.call.parts, &schema.request_types);
+    if inputs.has(ContextInput::RequestHost) {
+        host_of(request)?;
+    }
+    if inputs.has(ContextInput::RequestQuery) {
+        declared_parameters(request, types.query.members())?;
+    }
+    if inputs.has(ContextInput::RequestHeaders) {
+        declared_headers(request, types.headers.members())?;
+    }
+    if inputs.has(ContextInput::UserEntity)
+        && let Some(UserNamespace::Disputed(login)) = query.call.user().map(UserNamespace::of)
+    {
+        return Err(Reason::Misconfigured.because(format!(
+            "a policy reads `context.user.entity`, and the token's user came from {}; if its issuer has only that one's users, set `users_of` to it",
+            quote(login)
+        )));
+    }
+    Ok(())
 }
 
 /// `None` means that the request lacks the input.
@@ -52,6 +84,17 @@ pub(super) fn value_of<'a>(
         ContextInput::RequestParams => {
             declared(&schema.params, |name| Some(Cow::Owned(params.get(name)?.into())))
         }
+        ContextInput::RequestSourceIp => InputValue::Address(call.source_ip()?),
+        ContextInput::RequestHost => InputValue::Text(host_of(&call.parts).ok()?.into()),
+        ContextInput::RequestQuery => {
+            let record = &schema.request_types.query;
+            owned(record, declared_parameters(&call.parts, record.members()).ok()?)
+        }
+        ContextInput::RequestHeaders => {
+            let record = &schema.request_types.headers;
+            owned(record, declared_headers(&call.parts, record.members()).ok()?)
+        }
+        ContextInput::RequestHomeTenant => text(call.evidence.home_tenant.as_ref()?),
         ContextInput::SpiffeId => text(call.evidence.spiffe_id.as_ref()?.as_str()),
         ContextInput::Relay => text(call.evidence.relay.as_ref()?.as_str()),
         ContextInput::Certificate => certificate.map(|_| InputValue::Record)?,
@@ -80,6 +123,10 @@ pub(super) fn value_of<'a>(
         ContextInput::UserId => text(&call.user()?.id),
         ContextInput::UserIssuer => text(call.user()?.issuer.as_ref()?),
         ContextInput::UserGroups => InputValue::Texts(&call.user()?.groups),
+        ContextInput::UserEntity => {
+            InputValue::User(user::uid_of(call.user()?, schema)?.into(), call.user()?)
+        }
+        ContextInput::UserTenant => text(call.user()?.tenant.as_ref()?),
     })
 }
 
@@ -94,6 +141,10 @@ fn text(text: &str) -> InputValue<'_> {
 
 fn declared<'a>(record: &'a JsonType, get: impl Fn(&str) -> Option<Cow<'a, Value>>) -> InputValue<'a> {
     InputValue::Declared(record, record.members().iter().map(|member| get(&member.name)).collect())
+}
+
+fn owned(record: &JsonType, values: Vec<Option<Value>>) -> InputValue<'_> {
+    InputValue::Declared(record, values.into_iter().map(|value| value.map(Cow::Owned)).collect())
 }
 
 /// Cedar's context, with only these inputs in it. Members that do not fit the schema go to `mismatches`.
@@ -169,6 +220,10 @@ impl InputValue<'_> {
                 extension_value("datetime", &text).map_err(RequestError::Cedar)?
             }
             Self::Thumbprint(thumbprint) => RestrictedExpression::new_string(thumbprint.to_string()),
+            Self::Address(address) => {
+                extension_value("ip", &address.to_string()).map_err(RequestError::Cedar)?
+            }
+            Self::User(uid, _) => RestrictedExpression::new_entity_uid(*uid),
             Self::Declared(record, values) => {
                 let (path, values) = ([&[variable], path].concat(), values.iter().map(Option::as_deref));
                 record.read_record(&path, values, mismatches).map_err(RequestError::from_cedar)?
@@ -184,6 +239,8 @@ impl InputValue<'_> {
             Self::Flag(flag) => json!(flag),
             Self::Time(time) => json!(rfc3339(time)),
             Self::Thumbprint(thumbprint) => json!(thumbprint.to_string()),
+            Self::Address(address) => json!(address),
+            Self::User(uid, _) => json!(uid.to_string()),
             Self::Declared(record, values) => {
                 let members = record.members().iter().zip(values);
                 Value::from_iter(

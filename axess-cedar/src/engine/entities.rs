@@ -72,7 +72,7 @@ impl StaticData {
 }
 
 /// Builds the name from its parts. An ID is the caller's text, and is never parsed as Cedar.
-fn uid(entity_type: &EntityTypeName, id: &str) -> EntityUid {
+pub(super) fn uid(entity_type: &EntityTypeName, id: &str) -> EntityUid {
     EntityUid::from_type_name_and_id(entity_type.clone(), EntityId::new(id))
 }
 

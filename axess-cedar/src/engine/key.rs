@@ -3,15 +3,19 @@
 //! Each value is written so that its end can be told, and the order of the values is fixed by the bytes
 //! before them. So two different lists of values never give the same key.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::{
+    net::IpAddr,
+    time::{SystemTime, UNIX_EPOCH},
+};
 
-use axess_core::{SpiffeId, time::clamp_time};
+use axess_core::{SpiffeId, time::clamp_time, user::UserNamespace};
 use serde_json::Value;
 
 use super::{
     context::{InputValue, principal_attributes, value_of},
     index::Plan,
     query::Query,
+    user,
 };
 use crate::{
     analysis::{ContextInput, PrincipalRead},
@@ -61,6 +65,7 @@ impl CacheKey {
     /// Adds all that the plan's policies can tell apart in the request. `is_named` says that of the resource's ID.
     pub(super) fn add_inputs(&mut self, plan: &Plan, query: &Query<'_>, schema: &Schema, is_named: bool) {
         // This comes first, because the plan can depend on it: the resource may be one of the caller's groups.
+        let is_named = is_named || user::may_be_resource(plan, query, schema);
         self.add_optional_text(is_named.then_some(&query.target.resource_id));
         for input in plan.inputs.context() {
             match input {
@@ -124,14 +129,30 @@ impl CacheKey {
             InputValue::Flag(flag) => self.bytes.push(flag.into()),
             InputValue::Thumbprint(thumbprint) => self.bytes.extend_from_slice(thumbprint.as_bytes()),
             InputValue::Time(time) => self.bytes.extend_from_slice(&milliseconds(time).to_le_bytes()),
-            InputValue::Texts(texts) => {
-                self.add_count(texts.len());
-                texts.iter().for_each(|text| self.add_text(text));
+            InputValue::Texts(texts) => self.add_texts(texts),
+            InputValue::Address(IpAddr::V4(address)) => self.add_address(4, address.to_bits().into()),
+            InputValue::Address(IpAddr::V6(address)) => self.add_address(6, address.to_bits()),
+            InputValue::User(uid, user) => {
+                self.add_text(uid.id().unescaped());
+                // These make the names of the groups.
+                self.add_optional_text(UserNamespace::issuer_in_names(user));
+                self.add_optional_text(user.tenant.as_deref());
+                self.add_texts(&user.groups);
             }
             InputValue::Declared(_, values) => {
                 values.iter().for_each(|value| self.add_member(value.as_deref()))
             }
         }
+    }
+
+    fn add_texts(&mut self, texts: &[String]) {
+        self.add_count(texts.len());
+        texts.iter().for_each(|text| self.add_text(text));
+    }
+
+    fn add_address(&mut self, version: u8, bits: u128) {
+        self.bytes.push(version);
+        self.bytes.extend_from_slice(&bits.to_le_bytes());
     }
 
     pub(super) fn add_member(&mut self, value: Option<&Value>) {

@@ -1,6 +1,6 @@
 //! Decides a request under one policy set.
 //!
-//! `index` finds the policies that could apply. `entities`, `tenancy`, `context`, `reachable` and `request` build
+//! `index` finds the policies that could apply. `entities`, `tenancy`, `user`, `context`, `reachable` and `request` build
 //! what Cedar needs for them, and `evaluator` asks Cedar. `cache` stands in front of all that, and
 //! `list` shares the caller's part among the rows of a list. `caller_forbids` asks about a request that needs
 //! no permit.
@@ -22,6 +22,7 @@ mod reachable;
 mod request;
 mod scope;
 mod tenancy;
+mod user;
 
 use std::sync::Arc;
 
@@ -43,10 +44,11 @@ pub(crate) use query::{Existence, Query};
 use request::build_request;
 use serde_json::{Value, json};
 use tenancy::Placement;
+pub(crate) use user::let_all_see_users_groups;
 
 use crate::{
     action_name,
-    analysis::{AnalysedPolicy, Inputs, PlacedPolicy},
+    analysis::{AnalysedPolicy, ContextInput, Inputs, PlacedPolicy},
     entity_store::EntityStore,
     schema::Schema,
 };
@@ -116,6 +118,10 @@ impl Engine {
 
     pub(crate) fn digest(&self) -> &str {
         &self.evaluator.digest
+    }
+
+    pub(crate) fn reads_user_entity(&self) -> bool {
+        self.evaluator.index.inputs.has(ContextInput::UserEntity)
     }
 
     /// Whether some policy reads the request's path or parameters.

@@ -7,7 +7,7 @@
 use cedar_policy::{Entities, Entity, EntityUid};
 use foldhash::HashSet;
 
-use super::{entities::RequestEntities, index::Plan, query::RequestError};
+use super::{entities::RequestEntities, index::Plan, query::RequestError, user::UserEntity};
 
 const FEW_ENTITIES: usize = 6;
 
@@ -17,8 +17,10 @@ pub(super) fn reachable_entities(
     plan: &Plan,
     made: Vec<Entity>,
     tenant: Option<&EntityUid>,
+    user: Option<&UserEntity>,
 ) -> Result<Entities, RequestError> {
-    let mut to_visit = looked_into(entities, plan, tenant);
+    let mut to_visit = looked_into(entities, plan, [tenant, user.map(|user| &user.uid)]);
+    to_visit.extend(user.into_iter().flat_map(|user| &user.parents));
     to_visit.extend(&entities.principal_parents);
 
     let (made_names, mut found) = (Vec::from_iter(made.iter().map(Entity::uid)), made);
@@ -50,11 +52,11 @@ pub(super) fn reachable_entities(
 fn looked_into<'a>(
     entities: &'a RequestEntities<'_>,
     plan: &'a Plan,
-    tenant: Option<&'a EntityUid>,
+    tenant_and_user: [Option<&'a EntityUid>; 2],
 ) -> Vec<&'a EntityUid> {
     let reaches = || plan.buckets.iter().map(|bucket| &bucket.reach);
     let mut found = vec![&entities.principal, entities.action, &entities.resource];
-    found.extend(tenant);
+    found.extend(tenant_and_user.into_iter().flatten());
     found.extend(entities.own_context.iter().flat_map(|own| own.references.all()));
     found.extend(reaches().flat_map(|reach| &reach.literals));
     // Cedar must see all of the application's entities, to refuse a cycle among them.

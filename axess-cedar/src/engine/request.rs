@@ -10,6 +10,7 @@ use super::{
     reachable::reachable_entities,
     scope::Scope,
     tenancy::{Placement, placed_resource},
+    user::UserEntity,
 };
 use crate::{
     analysis::{Inputs, PrincipalRead},
@@ -62,8 +63,12 @@ pub(super) fn build_request(
 
     let resource = placed_resource(entities, query, placement)?;
     let tenant = resource.as_ref().and(target.tenant.as_ref()).map(|tenant| data.tenant(tenant));
-    let made = [principal].into_iter().chain(resource).collect();
-    let reachable = reachable_entities(entities, plan, made, tenant.as_ref())?;
+    let mut made = [principal].into_iter().chain(resource).collect();
+    let user = UserEntity::of(entities, plan, query);
+    if let Some(user) = &user {
+        user.add_to(&mut made, entities)?;
+    }
+    let reachable = reachable_entities(entities, plan, made, tenant.as_ref(), user.as_ref())?;
     // A member that does not fit the schema was left out, which could turn a `forbid` off.
     let scope = Scope { principal: &entities.principal, resource: &entities.resource, entities: &reachable };
     for mismatch in mismatches {

@@ -17,7 +17,8 @@ use axess_core::{
 use parse::ParsedSet;
 
 use crate::{
-    engine::Engine,
+    analysis::AnalysedPolicy,
+    engine::{Engine, let_all_see_users_groups},
     entity_store::EntityStore,
     review::Reviewer,
     route::RouteTable,
@@ -50,10 +51,18 @@ pub(crate) fn compile(files: &PolicyFiles, surroundings: &Surroundings) -> Resul
     }
     let schema = Schema::merge(files.schema.as_ref(), table, token_names)?;
     let mut errors = check_routes(table, &schema);
+    let configured_headers = callers.as_ref().map_or(&[][..], |callers| &callers.credential_headers);
+    if let Some((file, (name, error))) =
+        files.schema.as_ref().zip(schema.request_types.unfit_header(configured_headers))
+    {
+        errors.push(file.error_at(file.text.find(name).unwrap_or(0), name.len(), error));
+    }
     let routes = if table.has_function() { Vec::new() } else { table.summaries() };
     let entities = parsed.entities.and_then(|entries| EntityStore::new(entries, &schema));
     let reviewer = Reviewer::new(&schema, callers.as_deref(), &routes, entities.as_ref().ok());
-    let (policies, mut warnings) = policies::load(parsed.policies, &schema, table, &reviewer, &mut errors);
+    let (mut policies, mut warnings) =
+        policies::load(parsed.policies, &schema, table, &reviewer, &mut errors);
+    errors.extend(let_all_see_users_groups(&mut policies, &schema).err());
     let entities = match entities {
         Ok(entities) => entities,
         Err(error) => {
@@ -63,6 +72,9 @@ pub(crate) fn compile(files: &PolicyFiles, surroundings: &Surroundings) -> Resul
     };
     combine(errors)?;
     warnings.extend(files.entities.iter().flat_map(|file| reviewer.review_workloads(&entities, file)));
+    if policies.iter().any(AnalysedPolicy::sees_user_entity) {
+        warnings.extend(files.entities.iter().flat_map(|file| reviewer.review_users(&entities, file)));
+    }
     warnings.extend(files.skipped.iter().map(|path| {
         format!(
             "{}:1: these policies in JSON are not loaded; to load them, name the file in `policies`",

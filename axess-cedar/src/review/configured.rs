@@ -109,7 +109,7 @@ fn ids_of<'a>(kinds: impl Iterator<Item = &'a CallerKind>) -> Values {
 }
 
 /// `None` means that one of the sources may give any text.
-fn values_from<'a>(sources: impl Iterator<Item = &'a Source>) -> Option<Values> {
+pub(super) fn values_from<'a>(sources: impl Iterator<Item = &'a Source>) -> Option<Values> {
     let values = sources.map(|source| match source {
         Source::OneOf(texts) => Some(Values::of_list(texts)),
         Source::InId { .. } => Some(Values::of_shape(Shape::new().one_or_more(Class::ID_SEGMENT))),

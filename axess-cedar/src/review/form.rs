@@ -3,6 +3,7 @@
 use axess_core::shape::{Class, Shape};
 
 use super::value_set::Values;
+use crate::client_input::is_normal_host;
 
 const DOMAIN: Class = Class::Where(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || ".-_".contains(c));
 
@@ -27,7 +28,8 @@ pub(super) enum Field {
     Path,
     Route,
     Parameter,
-    /// A token's subject, actor or client, or a user's ID.
+    Host,
+    /// A token's subject, actor or client, or a user's ID or tenant.
     Name,
 }
 
@@ -35,7 +37,8 @@ impl Field {
     /// The field at a path such as `context`, `request`, `method`.
     pub(super) fn at(path: &[&str]) -> Option<Self> {
         Some(match path {
-            ["principal", "tenant"] => Self::Tenant,
+            ["principal", "tenant"] | ["context", "request", "home_tenant"] => Self::Tenant,
+            ["context", "request", "host"] => Self::Host,
             ["principal", "service"] => Self::Service,
             ["principal", "trust_domain"] => Self::TrustDomain,
             ["principal", "issuer"] => Self::PrincipalIssuer,
@@ -48,7 +51,8 @@ impl Field {
             ["context", "certificate", "trust_store"] => Self::TrustStore,
             ["context", "token", "issuer"] | ["context", "user", "issuer"] => Self::TokenIssuer,
             ["context", "token", "scopes"] => Self::Scope,
-            ["context", "token", "subject" | "actor" | "client_id"] | ["context", "user", "id"] => Self::Name,
+            ["context", "token", "subject" | "actor" | "client_id"]
+            | ["context", "user", "id" | "tenant"] => Self::Name,
             ["context", "request", "method"] => Self::Method,
             ["context", "request", "path"] => Self::Path,
             ["context", "request", "route"] => Self::Route,
@@ -105,6 +109,13 @@ impl Field {
                 shape(Shape::new().one_or_more(Class::Where(|c| c.is_ascii_uppercase() || "-_".contains(c)))),
                 "it is in upper case, and HEAD counts as GET",
             ),
+            Self::Host => {
+                let address = Shape::new().text("[").any_number(Class::Any).text("]");
+                (
+                    shape(Shape::new().any_number(DOMAIN)).or(shape(address)),
+                    "it is in lower case, with no port and no final dot",
+                )
+            }
             Self::Path | Self::Route => {
                 (shape(Shape::new().text("/").any_number(Class::Any)), "it starts with a slash")
             }
@@ -121,6 +132,7 @@ impl Field {
     pub(super) fn refuses(self, value: &str) -> bool {
         match self {
             Self::Method => value == "HEAD",
+            Self::Host => !is_normal_host(value),
             Self::Serial => !value.len().is_multiple_of(2),
             Self::DistinguishedName => value.replace("\\,", "").contains(", "),
             Self::WorkloadId | Self::SpiffeId | Self::Relay if value.starts_with("spiffe:") => {

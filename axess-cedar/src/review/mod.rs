@@ -6,6 +6,7 @@
 mod comparisons;
 mod configured;
 mod form;
+mod names;
 mod suspects;
 mod value_set;
 mod values;
@@ -110,6 +111,7 @@ impl<'a> Reviewer<'a> {
         }
         if assume >= Assume::Callers {
             findings.extend(self.check_context_is_filled(analysis));
+            findings.extend(self.check_service_is_unique(policy));
         }
         if assume == Assume::CallersAndRoutes {
             findings.extend(self.check_parameters_exist(analysis));
@@ -147,6 +149,46 @@ impl<'a> Reviewer<'a> {
             Some(file.describe_at(file.offset_of_string(&quoted), quoted.len(), &message))
         };
         ids.into_iter().filter_map(warning).collect()
+    }
+
+    /// The warning about users in the entities file whom no token names. They would escape their groups' `forbid`s.
+    pub(crate) fn review_users(&self, entities: &EntityStore, file: &SourceFile) -> Option<String> {
+        let (types, possible) = self.schema.user_types.as_ref().zip(self.possible)?;
+        let ids =
+            entities.uids().filter(|uid| *uid.type_name() == types.user).map(|uid| uid.id().unescaped());
+        let (id, form) = ids.filter_map(|id| Some((id, names::form_of_users(id, possible)?))).min()?;
+        let quoted = format!("{id:?}");
+        let message =
+            format!("no token's user is {quoted}: with several issuers of users, each is named {form}");
+        Some(file.describe_at(file.offset_of_string(&quoted), quoted.len(), &message))
+    }
+
+    fn check_service_is_unique(&self, policy: &pst::Template) -> Option<Finding> {
+        let [first, second] = names::sources_of_one_service(policy, self.possible?)?;
+        let message = format!(
+            "only `principal.service` is tested, and both {first} and {second} can give a caller that name; test `principal.trust_domain` or `principal.tenant` too"
+        );
+        Some(Finding { source: "principal.service".into(), message })
+    }
+
+    /// For an entity that `context.user.entity` is compared with.
+    fn check_user_entity(&self, uid: &pst::EntityUID) -> Option<Mismatch> {
+        let (types, possible) = self.schema.user_types.as_ref().zip(self.possible)?;
+        let kind = uid.ty.to_string();
+        let why = if kind == types.user.to_string() {
+            format!(
+                "with several issuers of users, each is named {}",
+                names::form_of_users(&uid.eid, possible)?
+            )
+        } else if kind == types.group.as_ref()?.to_string() && !self.static_ids.has(&kind, &uid.eid) {
+            format!(
+                "a token's groups are named {}, and no entities file has this one",
+                names::form_of_groups(&uid.eid, possible)?
+            )
+        } else {
+            return None;
+        };
+        Some(Mismatch { why, is_by_settings: true })
     }
 
     fn what_to_assume(&self, policy: &pst::Template, actions: &[String]) -> Assume {
@@ -237,6 +279,9 @@ impl<'a> Reviewer<'a> {
             }
             (["resource"], Operand::Entity(uid)) if !is_membership && assume == Assume::CallersAndRoutes => {
                 self.check_resource_id(uid)?
+            }
+            (["context", "user", "entity"], Operand::Entity(uid)) if assume >= Assume::Callers => {
+                self.check_user_entity(uid)?
             }
             // Two fields are met from both sides, and are reported from one.
             (_, Operand::Path(other)) if other < path => return None,

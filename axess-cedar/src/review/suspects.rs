@@ -18,10 +18,13 @@ impl StaticIds {
         ids
     }
 
+    pub(super) fn has(&self, entity_type: &str, id: &str) -> bool {
+        self.0.get(entity_type).is_some_and(|known| known.contains(id))
+    }
+
     /// Whether the file has neither this ID nor a near miss, which has a warning of its own.
     pub(super) fn has_nothing_like(&self, entity_type: &str, id: &str) -> bool {
-        self.0.get(entity_type).is_none_or(|known| !known.contains(id))
-            && self.near_miss(entity_type, id).is_none()
+        !self.has(entity_type, id) && self.near_miss(entity_type, id).is_none()
     }
 
     /// The ID that differs from this one in one letter, if the file lacks this one. Numbers tell real things apart.
@@ -49,7 +52,9 @@ pub(super) fn doubt(
         (["context", "request", "path"], _) if text.contains('{') => {
             "the path has values instead of {parameters}; the pattern is in `context.request.route`".into()
         }
-        (["context", "request", "path"], _) if text.contains('?') => "the path has no query".into(),
+        (["context", "request", "path"], _) if text.contains('?') => {
+            "the path has no query; that is in `context.request.query`".into()
+        }
         (
             ["context", "request", "path"] | ["context", "request", "params", _] | ["resource", "tenant"],
             _,

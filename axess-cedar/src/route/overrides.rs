@@ -48,13 +48,17 @@ pub(crate) fn check_method_overrides(request: &Parts) -> Result<(), Rejection> {
     }
 }
 
-/// PHP drops leading spaces, ends a name at a NUL, and reads `.method` as `_method`. Others take `_method[]` for a list.
 fn is_override_parameter(name: &[u8]) -> bool {
-    let name = name.trim_ascii_start().to_ascii_lowercase();
-    PARAMETERS.iter().any(|known| {
-        name.split_at_checked(known.len())
-            .is_some_and(|(start, rest)| is_spelling_of(start, known) && matches!(rest, [] | [b'[' | 0, ..]))
-    })
+    PARAMETERS.iter().any(|known| may_be_parameter(name, known))
+}
+
+/// Whether some framework takes the decoded `name` for `known`.
+///
+/// PHP drops leading spaces, ends a name at a NUL, and reads `.method` as `_method`. Others take `_method[]` for a list.
+pub(crate) fn may_be_parameter(name: &[u8], known: &str) -> bool {
+    name.trim_ascii_start()
+        .split_at_checked(known.len())
+        .is_some_and(|(start, rest)| is_spelling_of(start, known) && matches!(rest, [] | [b'[' | 0, ..]))
 }
 
 /// Frameworks put the value in capitals, and some take one of a list. Text that is no method selects no handler.
@@ -64,7 +68,7 @@ fn methods_in(value: &[u8]) -> Vec<Method> {
     value.split(',').filter_map(|name| name.trim_matches(is_padding).parse().ok()).collect()
 }
 
-fn form_decode(text: &[u8]) -> Vec<u8> {
+pub(crate) fn form_decode(text: &[u8]) -> Vec<u8> {
     let with_spaces: Vec<_> = text.iter().map(|byte| if *byte == b'+' { b' ' } else { *byte }).collect();
     percent_decode(&with_spaces).collect()
 }

@@ -60,8 +60,11 @@ pub(super) fn repeats_ours(declaration: &Value, our_context: &Value) -> bool {
 
 /// Every printed context has `request.params: RouteParams`, which an application has no reason to declare itself.
 pub(super) fn is_saved_copy(members: &Map<String, Value>) -> bool {
-    let params = members.get("request").and_then(|request| request.pointer("/attributes/params/name"));
-    params.is_some_and(|name| name == "RouteParams")
+    members.get("request").is_some_and(is_our_request)
+}
+
+pub(super) fn is_our_request(record: &Value) -> bool {
+    record.pointer("/attributes/params/name").is_some_and(|name| name == "RouteParams")
 }
 
 pub(super) fn set_context(document: &mut SchemaDocument, namespace: &str, id: &str, context: Value) {
@@ -82,9 +85,21 @@ fn remove_our_members(members: &mut Map<String, Value>, ours: &Map<String, Value
     let is_saved = is_saved_copy(members);
     members.retain(|name, declared| match ours.get(name) {
         Some(current) if is_saved => !is_part_of(declared, current),
-        Some(current) => declared != current,
+        Some(current) => {
+            without_later_members(declared) != without_later_members(current)
+                || !is_part_of(declared, current)
+        }
         None => true,
     });
+}
+
+/// A repeat in a file of format version 1 lacks these.
+fn without_later_members(declared: &Value) -> Value {
+    let mut declared = declared.clone();
+    if let Some(Value::Object(members)) = declared.get_mut("attributes") {
+        members.retain(|name, _| !["actor", "entity", "tenant"].contains(&name.as_str()));
+    }
+    declared
 }
 
 /// Whether two types are the same, except that the records of `saved` may lack members.

@@ -40,6 +40,12 @@ impl SchemaDocument {
         self.0.get_mut(namespace)?.get_mut(section)?.get_mut(name)
     }
 
+    /// The members of one record in our `Context`, such as `request`.
+    pub(super) fn members_of_context(&mut self, record: &str) -> Option<&mut Map<String, Value>> {
+        let context = self.get_mut("", COMMON_TYPES, "Context")?;
+        context.get_mut("attributes")?.get_mut(record)?.get_mut("attributes")?.as_object_mut()
+    }
+
     /// Whether the namespace has a common type or an entity type of this name.
     pub(super) fn has_type(&self, namespace: &str, name: &str) -> bool {
         [COMMON_TYPES, ENTITY_TYPES].iter().any(|section| self.get(namespace, section, name).is_some())

@@ -55,6 +55,23 @@ pub(super) enum JsonTypeError {
     MemberOfOtherType(&'static str, String),
     #[error("each member of {0} must be a String")]
     NotAllStrings(&'static str),
+    #[error("{0} must be a record of String, Long and Bool members, because a repeated value is refused")]
+    NotAllScalars(&'static str),
+}
+
+impl Member {
+    /// The value that this text of a request stands for, or what was expected. Frameworks read other spellings, such as
+    /// `010` or `yes`, each in its own way.
+    pub(crate) fn parse(&self, text: &str) -> Result<Value, &'static str> {
+        match self.json_type {
+            JsonType::Number => {
+                let number = text.parse().ok().filter(|number: &i64| number.to_string() == text);
+                number.map(Value::from).ok_or("a whole number such as 42")
+            }
+            JsonType::Flag => text.parse().map(Value::Bool).map_err(|_| "true or false"),
+            JsonType::Text | JsonType::Set(_) | JsonType::Record(_) => Ok(text.into()),
+        }
+    }
 }
 
 impl SchemaMismatch {
@@ -104,6 +121,14 @@ impl JsonType {
             return Err(JsonTypeError::NotAllStrings(name));
         }
         Ok(record)
+    }
+
+    /// Like [`of_record`](Self::of_record), for a record whose members are each one piece of text in a request.
+    pub(super) fn of_scalars(name: &'static str, schema: &Namespaces) -> Result<Self, JsonTypeError> {
+        let is_scalar = |member: &Member| matches!(member.json_type, Self::Text | Self::Number | Self::Flag);
+        let record =
+            Self::of_record(name, schema).ok().filter(|record| record.members().iter().all(is_scalar));
+        record.ok_or(JsonTypeError::NotAllScalars(name))
     }
 
     pub(crate) fn members(&self) -> &[Member] {

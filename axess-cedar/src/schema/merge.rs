@@ -10,13 +10,16 @@ use super::{
     derive::{CALLER_TYPES, declare_routes},
     document::{COMMON_TYPES, ENTITY_TYPES, SchemaDocument, members_of, record},
     parse::parse,
+    request_types,
     token_action::{self, TokenNames},
+    user_type::{self, UserTypes},
 };
 use crate::{route::RouteTable, source_file::SourceFile};
 
 const BASE: &str = include_str!("../../axess.cedarschema");
 /// Our declarations that a user's schema may replace.
-const REPLACEABLE: [&str; 3] = ["TokenClaims", "WorkloadAttributes", "RouteParams"];
+const REPLACEABLE: [&str; 5] =
+    ["TokenClaims", "WorkloadAttributes", "RouteParams", "RequestQuery", "RequestHeaders"];
 
 /// The whole schema, and the parts of it that the application fills.
 pub(super) struct Merged {
@@ -26,6 +29,7 @@ pub(super) struct Merged {
     pub(super) own_workload_attributes: Map<String, Value>,
     /// The entity types that the user's schema declares, by namespace and name.
     pub(super) own_types: Vec<(String, String)>,
+    pub(super) user_types: Option<UserTypes>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -55,10 +59,15 @@ pub(super) fn merge(
     let optional_string = || json!({ "type": "String", "required": false });
     let params: Map<_, _> = table.parameters.iter().map(|name| (name.clone(), optional_string())).collect();
     document.insert("", COMMON_TYPES, "RouteParams", record(params.clone()));
+    let mut own = file.map(parse).transpose()?;
+    let user_type = user_type::choose(own.as_ref(), table);
+    user_type::set_in_context(&mut document, user_type.as_deref());
+    if let Some(own) = &own {
+        request_types::give_way_to_other_uses(&mut document, own);
+    }
     let our_context = document.get("", COMMON_TYPES, "Context").cloned().unwrap_or_default();
     let our_attributes = shape_of(document.get("", ENTITY_TYPES, "Workload"));
 
-    let mut own = file.map(parse).transpose()?;
     let mut own_contexts = OwnContexts::new();
     if let (Some(own), Some(file)) = (&mut own, file) {
         add_to_saved_params(own, &params);
@@ -72,12 +81,13 @@ pub(super) fn merge(
         document.add(own.clone());
     }
     declare_routes(&mut document, own.as_ref(), table);
+    let user_types = user_type.and_then(|name| user_type::declare(&mut document, &name));
     token_action::declare_if_used(&mut document, table, token_names);
 
     let mut own_workload_attributes = shape_of(document.get("", ENTITY_TYPES, "Workload"));
     own_workload_attributes.retain(|name, _| !our_attributes.contains_key(name));
     let own_types = own.map(|own| own.names(ENTITY_TYPES)).unwrap_or_default();
-    Ok(Merged { document, own_contexts, own_workload_attributes, own_types })
+    Ok(Merged { document, own_contexts, own_workload_attributes, own_types, user_types })
 }
 
 impl Merged {

@@ -11,8 +11,10 @@ mod limits;
 mod merge;
 mod names;
 mod parse;
+mod request_types;
 mod resolved;
 mod token_action;
+mod user_type;
 mod value_type;
 
 use std::{
@@ -27,12 +29,15 @@ use contexts::{OwnContext, OwnContexts};
 use derive::CALLER_TYPES;
 use document::{ACTIONS, SchemaDocument, full_name};
 use foldhash::HashMap;
+use request_types::RequestTypes;
 use smol_str::SmolStr;
+use user_type::UserTypes;
 
 use crate::{action_name, analysis::to_entity_uid, route::RouteTable, source_file::SourceFile};
 
 pub(crate) use entity_types::{EntityTypes, TenantAttribute};
-pub(crate) use json_type::{JsonType, SchemaMismatch};
+pub(crate) use json_type::{JsonType, Member, SchemaMismatch};
+pub(crate) use request_types::CREDENTIAL_HEADERS;
 pub use resolved::ResolvedSchema;
 pub(crate) use token_action::{API, TOKEN_ACTION, TokenNames};
 pub(crate) use value_type::{Attributes, ValueType};
@@ -53,6 +58,9 @@ pub(crate) struct Schema {
     pub(crate) attributes: JsonType,
     /// The type of `context.request.params`.
     pub(crate) params: JsonType,
+    pub(crate) request_types: RequestTypes,
+    /// `None` means that there is no `context.user.entity`.
+    pub(crate) user_types: Option<UserTypes>,
     pub(crate) entity_types: EntityTypes,
     pub(crate) declared_attributes: DeclaredAttributes,
     /// The entity types that the user's schema declares.
@@ -149,6 +157,7 @@ impl Schema {
             JsonType::of_record("WorkloadAttributes", namespaces).map_err(|error| file.error(error))?;
         let params = JsonType::of_strings("RouteParams", namespaces).map_err(|error| file.error(error))?;
 
+        let request_types = RequestTypes::of(namespaces).map_err(|error| file.error(error))?;
         let parse = |json| cedar_policy::Schema::from_json_value(json).map_err(|error| locate(file, error));
         let json = merged.document.clone().into_json();
         let cedar = parse(json.clone())?;
@@ -176,6 +185,8 @@ impl Schema {
             claims,
             attributes,
             params,
+            request_types,
+            user_types: merged.user_types,
         })
     }
 

@@ -1,6 +1,6 @@
 //! An audit event that owns its data.
 
-use core::net::SocketAddr;
+use core::net::{IpAddr, SocketAddr};
 use std::time::SystemTime;
 
 use serde::{Serialize, Serializer};
@@ -47,12 +47,16 @@ pub struct AuditRecord {
     pub route: Option<String>,
     /// The other end of the connection. Behind a terminator, that is the terminator.
     pub peer: Option<SocketAddr>,
+    /// The client's address, if the terminator states it.
+    pub forwarded_ip: Option<IpAddr>,
     /// The request's `x-request-id`.
     pub request_id: Option<String>,
     /// The caller's ID.
     pub workload: Option<String>,
     /// The ID of the caller's tenant.
     pub tenant: Option<String>,
+    /// The caller's own tenant, if it is a cross-tenant workload and the request is in another.
+    pub home_tenant: Option<String>,
     /// The kind of credential, as in [`Issuer::as_str`](crate::Issuer::as_str).
     pub credential: Option<String>,
     /// The thumbprint of the caller's certificate.
@@ -112,9 +116,11 @@ impl AuditEvent<'_> {
             path: self.path().to_owned(),
             route: self.route().map(str::to_owned),
             peer: self.peer(),
+            forwarded_ip: self.call.evidence.forwarded_ip,
             request_id: self.request_id().map(str::to_owned),
             workload: principal.map(|principal| principal.workload_id.to_string()),
             tenant: principal.map(|principal| principal.tenant_id.clone()),
+            home_tenant: self.call.evidence.home_tenant.clone(),
             credential: principal.map(|principal| principal.issuer.to_string()),
             thumbprint: self.thumbprint().map(|thumbprint| thumbprint.to_string()),
             token_issuer: self.token().map(|token| token.issuer.clone()),

@@ -36,7 +36,7 @@ pub enum Source {
         /// The rest of the ID.
         after: Form,
     },
-    /// It is the token's subject, which is also the end of the caller's ID.
+    /// It is the token's actor or else its subject, which is also the end of the caller's ID.
     TokenSubject {
         /// The ID up to the subject.
         before: Form,

@@ -34,7 +34,7 @@ pub struct CallerKind {
 pub struct Naming {
     /// The IDs that it fits.
     pub id: Form,
-    /// `principal.tenant`.
+    /// `principal.tenant`, or `context.request.home_tenant` if the request has that.
     pub tenant: Source,
     /// `principal.service`.
     pub service: Source,

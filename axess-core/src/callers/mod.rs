@@ -8,6 +8,7 @@
 //! |---|---|
 //! | The caller is of one kind, and has that kind's ID, trust domain, tenant, service and credential. | [`PossibleCallers::kinds`] |
 //! | A token is of one kind, and has the subject, binding and tenant that the kind demands. | [`PossibleCallers::token_kinds`] |
+//! | A caller is outside its own tenant only as a cross-tenant workload. | [`TokenKind::cross_tenant_workloads`], [`PossibleCallers::session_cross_tenant_workloads`] |
 //! | A token is bound only to a certificate that the stack can see. | [`PossibleCallers::certificate_holders`] |
 //! | Some parts of the context are always there, and some never. | [`PossibleCallers::presence`] |
 //! | A relay is in a trusted domain and may speak for the caller, and neither is banned. | [`PossibleCallers::trusted_ids`], [`PossibleCallers::relays`], [`Workloads::bans`] |

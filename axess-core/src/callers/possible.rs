@@ -1,6 +1,7 @@
 //! What one stack's settings say about callers, as plain data. The rest of the description derives from it.
 
-use crate::{id::TrustDomain, pattern::IdPattern, relay::Relays, tenant::TemplatePart};
+use super::form::Form;
+use crate::{id::TrustDomain, pattern::IdPattern, relay::Relays, tenant::TemplatePart, user::UserNamespace};
 
 /// What the settings of one stack admit.
 #[derive(Clone, Debug, PartialEq)]
@@ -25,6 +26,12 @@ pub struct PossibleCallers {
     pub accepts_dpop: bool,
     /// The gateways that may speak for a caller.
     pub relays: Relays,
+    /// The workloads that a session's user puts in that user's tenant.
+    pub session_cross_tenant_workloads: Vec<IdPattern>,
+    /// Whether the client's address can be known. A terminator hides it, unless it is set to state it.
+    pub sees_source_ip: bool,
+    /// The headers that these settings read a credential from.
+    pub credential_headers: Vec<String>,
 }
 
 /// The callers that a config file admits by certificate or JWT-SVID.
@@ -75,10 +82,16 @@ pub struct IssuerProfile {
     pub compares_tenants: bool,
     /// Whether its tokens must be bound.
     pub binding: Binding,
-    /// Whether a caller's service, and the end of its ID, is always the token's subject.
+    /// Whether a caller's service, and the end of its ID, is always the token's actor or else its subject.
     pub is_named_by_subject: bool,
-    /// Whether its tokens can name a person.
-    pub names_users: bool,
+    /// Whether a token of its may have an actor, which then takes the subject's place as the caller.
+    pub may_be_delegated: bool,
+    /// The claim that names the token's tenant.
+    pub tenant_claim: Option<String>,
+    /// The workloads that its tokens put in their tenant.
+    pub cross_tenant_workloads: Vec<IdPattern>,
+    /// Among whom its people are. `None` means that its tokens name no person.
+    pub users: Option<UserNamespace>,
     /// Whether that person can have groups.
     pub names_groups: bool,
 }
@@ -111,6 +124,18 @@ impl PossibleCallers {
     /// Whether any kind of token is accepted.
     pub fn accepts_tokens(&self) -> bool {
         self.jwt_svids.is_some() || !self.issuers.is_empty()
+    }
+
+    /// Whether some workload can be in another tenant than its own.
+    pub fn has_cross_tenant_workloads(&self) -> bool {
+        !self.session_cross_tenant_workloads.is_empty()
+            || self.issuers.iter().any(|issuer| !issuer.cross_tenant_workloads.is_empty())
+    }
+
+    /// The issuer whose tokens have this `iss`. An exact URL goes before Entra's template for every tenant.
+    pub fn issuer(&self, iss: &str) -> Option<&IssuerProfile> {
+        let fitting = self.issuers.iter().filter(|issuer| Form::between(&issuer.url).shape().contains(iss));
+        fitting.min_by_key(|issuer| issuer.url.len())
     }
 
     /// Whether the stack can learn a certificate's thumbprint. A binding and a registration both need it.

@@ -36,11 +36,22 @@ impl PossibleCallers {
             ["token", "bound"] if !self.sees_thumbprints() && !self.accepts_dpop => {
                 Never("this terminator sends no thumbprint; add [dpop]")
             }
-            ["user"] if !self.issuers.iter().any(|issuer| issuer.names_users) => {
+            ["user"] if !self.issuers.iter().any(|issuer| issuer.users.is_some()) => {
                 OnlyByCode("no issuer names a person; set `user_claim` on one")
             }
             ["user", "groups"] if !self.issuers.iter().any(|issuer| issuer.names_groups) => {
                 OnlyByCode("no issuer names a person's groups; set `groups_claim` on one")
+            }
+            ["user", "tenant"]
+                if !self.issuers.iter().any(|issuer| issuer.users.is_some() && issuer.compares_tenants) =>
+            {
+                OnlyByCode("no issuer names a person's tenant; set `tenant_claim` on one")
+            }
+            ["request", "home_tenant"] if !self.has_cross_tenant_workloads() => {
+                Never("no workload leaves its tenant; set `cross_tenant_workloads`")
+            }
+            ["request", "source_ip"] if !self.sees_source_ip => {
+                Never("the terminator hides the client's address; set its `source_ip_header`")
             }
             ["relay"] if self.relays.is_empty() => Never("no relay is configured; set `relays`"),
             ["certificate"] if !self.receives_certificates && self.accepts_tokens() => {

@@ -4,6 +4,7 @@ use super::{
     form::{Form, FormPart, Source},
     possible::{Binding, DomainProfile, IssuerProfile, PossibleCallers},
 };
+use crate::pattern::IdPattern;
 
 /// The JWT-SVIDs of one trust domain, or the tokens of one issuer.
 #[derive(Clone, Debug, PartialEq)]
@@ -12,6 +13,17 @@ pub struct TokenKind {
     pub issuer: Form,
     /// What `context.token.subject` has to do with the caller.
     pub subject: TokenSubject,
+    /// The SPIFFE IDs that its signer may assert.
+    pub speaks_for: Vec<Form>,
+    /// Whether it may have an actor. All that is said of the subject then holds of the actor, whatever claim names a
+    /// workload. A subject that is a SPIFFE ID must then be among `speaks_for`, and not be banned.
+    pub may_be_delegated: bool,
+    /// Whether it says which tenant the request is in.
+    pub states_tenant: bool,
+    /// The claim in which it does so. It may be empty or absent if the token's subject is a SPIFFE ID.
+    pub tenant_claim: Option<String>,
+    /// The workloads of other tenants that it puts in its own.
+    pub cross_tenant_workloads: Vec<IdPattern>,
     /// Whether it must be bound.
     pub binding: Binding,
     /// The tenant that a caller with a certificate or a SPIFFE ID must be in, to use such a token.
@@ -24,11 +36,8 @@ pub enum TokenSubject {
     /// It is the caller's SPIFFE ID, in this trust domain.
     Caller(Source),
     /// It names a workload. If it is one of the [trusted IDs](PossibleCallers::trusted_ids), it is the caller's.
-    /// Only a registered certificate may come with another's, if that is neither banned nor among these.
-    Workload {
-        /// The IDs that the issuer may assert.
-        speaks_for: Vec<Form>,
-    },
+    /// Only a registered certificate may come with another's, if that is neither banned nor in `speaks_for`.
+    Workload,
     /// Another claim may name the workload, so nothing is known of it.
     Unknown,
 }
@@ -64,6 +73,11 @@ impl PossibleCallers {
     pub(super) fn jwt_svid_of(&self, domain: Option<&DomainProfile>) -> Option<TokenKind> {
         let (issuer, name) = spiffe_root(domain);
         Some(TokenKind {
+            speaks_for: vec![issuer.clone().then(FormPart::Path)],
+            may_be_delegated: true,
+            states_tenant: false,
+            tenant_claim: None,
+            cross_tenant_workloads: Vec::new(),
             issuer,
             subject: TokenSubject::Caller(name),
             binding: self.jwt_svids?,
@@ -75,14 +89,15 @@ impl PossibleCallers {
 impl TokenKind {
     pub(super) fn of_issuer(issuer: &IssuerProfile) -> Self {
         let ids_in = |domain| Form::text(format!("spiffe://{domain}")).then(FormPart::Path);
-        let speaks_for = issuer.speaks_for.iter().map(ids_in).collect();
+
         Self {
             issuer: Form::between(&issuer.url),
-            subject: if issuer.is_named_by_subject {
-                TokenSubject::Workload { speaks_for }
-            } else {
-                TokenSubject::Unknown
-            },
+            subject: if issuer.is_named_by_subject { TokenSubject::Workload } else { TokenSubject::Unknown },
+            speaks_for: issuer.speaks_for.iter().map(ids_in).collect(),
+            may_be_delegated: issuer.may_be_delegated,
+            states_tenant: issuer.compares_tenants,
+            tenant_claim: issuer.tenant_claim.clone(),
+            cross_tenant_workloads: issuer.cross_tenant_workloads.clone(),
             binding: issuer.binding,
             callers_tenant: issuer.tenant.clone().filter(|_| issuer.compares_tenants),
         }

@@ -13,6 +13,7 @@ mod presets;
 #[cfg(feature = "fetch")]
 mod remote;
 mod settings;
+mod user_names;
 mod verifier;
 mod well_known;
 

@@ -62,7 +62,9 @@ impl PartyReader<'_> {
             }
         }
         let user = names.user.take().map(|id| self.describe_user(id)).transpose()?;
-        let mut workload = TokenWorkload { users_tenant, acts_for, ..self.workload(names, lease)? };
+        let cross_tenant_workloads = issuer.cross_tenant_workloads.as_slice().into();
+        let mut workload =
+            TokenWorkload { cross_tenant_workloads, users_tenant, acts_for, ..self.workload(names, lease)? };
         workload.token_tenant = self.token_tenant(&workload, actors.is_some(), lease)?;
         Ok(Parties { workload, user, actors })
     }
@@ -90,7 +92,7 @@ impl PartyReader<'_> {
     }
 
     fn describe_user(&self, id: String) -> Result<User, Rejection> {
-        let mut user = User::new(id);
+        let mut user = self.issuer.user_namespace_in(self.claims).user(id);
         user.issuer = Some(self.iss.to_owned());
         if let Some(claim) = &self.issuer.groups_claim {
             user.groups = person::groups(self.claims, claim)?;

@@ -1,8 +1,8 @@
 //! The settings for one token issuer.
 
-use std::{path::PathBuf, time::Duration};
+use std::{collections::BTreeSet, path::PathBuf, time::Duration};
 
-use axess_core::{TenantResolver, TrustDomain, repeats::Repeats, tenant::TenantMapping};
+use axess_core::{IdPattern, TenantResolver, TrustDomain, repeats::Repeats, tenant::TenantMapping};
 
 #[cfg(feature = "fetch")]
 use super::remote::FetchSettings;
@@ -41,6 +41,8 @@ pub struct TokenIssuer {
     pub(super) tenants: Option<TenantMapping>,
     pub(super) tenant_claim: Option<String>,
     pub(super) requires_same_tenant: bool,
+    pub(super) cross_tenant_workloads: Vec<IdPattern>,
+    pub(super) users_of: Option<String>,
     pub(super) user_claim: Option<String>,
     pub(crate) groups_claim: Option<String>,
     pub(super) attributes: Vec<(String, String)>,
@@ -54,12 +56,16 @@ pub(crate) struct Neighbours {
     /// Whether there is no other issuer, and no trust domain.
     pub(crate) is_alone: bool,
     pub(crate) user_readings: Vec<UserReading>,
+    /// The URLs of the issuers that have users of their own.
+    pub(crate) logins: BTreeSet<String>,
 }
 
-/// What the service reads from the tokens of one issuer that has a `user_claim`.
+/// What the service reads from the tokens of one issuer that names users.
 #[derive(Clone)]
 pub(crate) struct UserReading {
     pub(super) url: String,
+    /// Otherwise a preset names its users.
+    pub(super) has_user_claim: bool,
     pub(super) groups_claim: Option<String>,
     pub(super) tenant: Option<TenantSource>,
 }
@@ -101,6 +107,8 @@ impl TokenIssuer {
             tenants: None,
             tenant_claim: None,
             requires_same_tenant: false,
+            cross_tenant_workloads: Vec::new(),
+            users_of: None,
             user_claim: None,
             groups_claim: None,
             attributes: Vec::new(),
@@ -254,6 +262,20 @@ impl TokenIssuer {
         Self { requires_same_tenant: true, ..self }
     }
 
+    /// Lets these workloads come with a token of any tenant. For that request, the principal is in the token's tenant
+    /// and not in its own. The issuer must map tenants.
+    pub fn cross_tenant_workload(mut self, pattern: IdPattern) -> Self {
+        self.cross_tenant_workloads.push(pattern);
+        self
+    }
+
+    /// Says that its users are those of the issuer with this URL, under the same IDs, as when it exchanges that
+    /// issuer's tokens. A person is then one `context.user.entity` with either token.
+    pub fn users_of(mut self, url: impl Into<String>) -> Self {
+        self.repeats.set("`users_of`", &mut self.users_of, url.into());
+        self
+    }
+
     /// Takes the person behind the workload from a claim, usually `sub`. The workload is then the
     /// token's client. There is no person if the value is the client's ID or a SPIFFE ID, or if the
     /// issuer marks the token as a machine's, as Auth0 does with `gty`.
@@ -299,7 +321,9 @@ impl TokenIssuer {
     }
 
     pub(crate) fn user_reading(&self) -> Option<UserReading> {
-        self.user_claim.as_ref()?;
+        if !self.names_users() {
+            return None;
+        }
         let tenant = match (&self.tenant_claim, &self.tenants) {
             (Some(claim), _) => Some(TenantSource::Claim(claim.clone())),
             (None, Some(mapping)) => Some(
@@ -307,7 +331,12 @@ impl TokenIssuer {
             ),
             (None, None) => None,
         };
-        Some(UserReading { url: self.url.clone(), groups_claim: self.groups_claim.clone(), tenant })
+        Some(UserReading {
+            url: self.url.clone(),
+            has_user_claim: self.user_claim.is_some(),
+            groups_claim: self.groups_claim.clone(),
+            tenant,
+        })
     }
 
     pub(super) fn maps_tenants(&self) -> bool {

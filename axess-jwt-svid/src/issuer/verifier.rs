@@ -217,6 +217,8 @@ impl IssuerVerifier {
             PartyReader { issuer, trust: &self.trust, claims: &claims, iss: &iss, subject: &subject };
         let Parties { workload, user, actors } = reader.read(names, &mut lease)?;
         let binding = Binding::of(&claims, &issuer.rules)?;
+        // Policies see a workload's ID in its one spelling.
+        let subject = workload.acts_for.as_ref().map_or(subject, ToString::to_string);
         let mut token = binding.mark(claims.into_token(iss, subject)?);
         token.user = user;
         if let Some(actors) = actors {

@@ -64,6 +64,14 @@ pub(super) enum IssuerError {
         "anybody's repository can have the sub {0:?}; add repository_owner_id or repository_id to that `allow` rule"
     )]
     GitHubSubjectWithoutOwner(String),
+    #[error("cross_tenant_workloads needs the token's tenant; add tenant_claim or tenant")]
+    CrossTenantWithoutTenants,
+    #[error("users_of has no effect without user_claim")]
+    UsersOfWithoutUsers,
+    #[error("users_of must be the URL of another issuer that has users of its own, and {0:?} is none")]
+    UsersOfUnknownIssuer(String),
+    #[error("users_of cannot join the users of every Entra tenant; list each tenant as an issuer")]
+    UsersOfEveryTenant,
 }
 
 impl TokenIssuer {
@@ -126,7 +134,7 @@ impl TokenIssuer {
 
     /// The tenant of its subjects where no mapping names one. Each Entra tenant has its own `iss`, and so counts as an issuer.
     pub(super) fn unmapped_tenant(&self, iss: &str) -> String {
-        if self.neighbours.is_alone && !self.url.contains(ANY_TENANT) {
+        if self.neighbours.is_alone && !self.is_for_every_entra_tenant() {
             DEFAULT_TENANT.to_owned()
         } else {
             issuer_domain(iss)
@@ -142,7 +150,7 @@ impl TokenIssuer {
             vec![self.url.clone()]
         };
         let fixed_tenant = self.tenants.as_ref().and_then(|tenants| tenants.fixed_id()).map(str::to_owned);
-        let has_one_tenant = !self.maps_tenants() && !self.url.contains(ANY_TENANT);
+        let has_one_tenant = !self.maps_tenants() && !self.is_for_every_entra_tenant();
         IssuerProfile {
             url,
             speaks_for: self.speaks_for.clone(),
@@ -150,7 +158,10 @@ impl TokenIssuer {
             compares_tenants: self.compares_tenants(),
             binding: Binding::required_if(self.rules.requires_binding),
             is_named_by_subject: self.preset == Preset::None && self.user_claim.is_none(),
-            names_users: is_entra || self.user_claim.is_some(),
+            may_be_delegated: self.preset == Preset::None,
+            tenant_claim: self.tenant_claim.clone(),
+            cross_tenant_workloads: self.cross_tenant_workloads.clone(),
+            users: self.names_users().then(|| self.user_namespace()),
             names_groups: self.groups_claim.is_some(),
         }
     }
@@ -170,6 +181,10 @@ impl TokenIssuer {
             return Err(IssuerError::BadUrl);
         }
         self.validate_preset()?;
+        self.validate_users_of()?;
+        if !self.cross_tenant_workloads.is_empty() && !self.maps_tenants() {
+            return Err(IssuerError::CrossTenantWithoutTenants);
+        }
         match self.subject_claim.as_deref().map(str::trim) {
             Some("") => return Err(IssuerError::EmptySubjectClaim),
             Some(_) if self.preset != Preset::None => return Err(IssuerError::SubjectClaimOnPreset),
@@ -188,7 +203,7 @@ impl TokenIssuer {
             Preset::Google => GOOGLE_OWNER_CLAIMS,
             Preset::GitHub => GITHUB_OWNER_CLAIMS,
             // Each tenant assigns its own roles, so only `tid` tells tenants apart.
-            Preset::Entra if self.url.contains(ANY_TENANT) => &["tid"],
+            Preset::Entra if self.is_for_every_entra_tenant() => &["tid"],
             Preset::Entra => hosted::entra_owner_claims(&self.url),
         };
         if self.allow_rules.is_empty() || !self.allow_rules.iter().all(|rule| rule.names_any(owner_claims)) {
@@ -211,6 +226,24 @@ impl TokenIssuer {
     pub(super) fn allows(&self, claims: &Claims) -> bool {
         self.allow_rules.is_empty()
             || self.allow_rules.iter().any(|rule| self.may_rely_on(rule, claims) && rule.fits(claims))
+    }
+
+    pub(super) fn is_for_every_entra_tenant(&self) -> bool {
+        self.url.contains(ANY_TENANT)
+    }
+
+    fn validate_users_of(&self) -> Result<(), IssuerError> {
+        let Some(login) = &self.users_of else { return Ok(()) };
+        if !self.names_users() {
+            return Err(IssuerError::UsersOfWithoutUsers);
+        }
+        if self.is_for_every_entra_tenant() || login.contains(ANY_TENANT) {
+            return Err(IssuerError::UsersOfEveryTenant);
+        }
+        if *login == self.url || !self.neighbours.logins.contains(login) {
+            return Err(IssuerError::UsersOfUnknownIssuer(login.clone()));
+        }
+        Ok(())
     }
 
     fn validate_preset(&self) -> Result<(), IssuerError> {

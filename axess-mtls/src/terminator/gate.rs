@@ -74,6 +74,7 @@ pub(super) struct Gate {
 }
 
 /// Proof that a request came through the terminator. Only [`Gate::check`] can make one.
+#[derive(Clone, Copy)]
 pub(super) struct PassedGate(());
 
 impl GateSettings {

@@ -31,6 +31,7 @@ mod presets;
 mod reader;
 mod relay_token;
 mod settings;
+mod source_ip;
 mod stage;
 mod start_check;
 mod xfcc;
@@ -45,6 +46,7 @@ use gate_tokens::TokenOrigin;
 pub use reader::uris_of;
 pub use relay_token::RELAY_TOKEN_HEADER;
 pub use settings::{HeaderLayout, TerminatorSettings};
+pub use source_ip::{CheckSource, SourceIpOrigin};
 
 /// A proxy that ends TLS in front of us, and says in headers who the client was.
 ///
@@ -137,6 +139,12 @@ impl Terminator {
     /// any element, and lacks the secret. So a terminator that has relays does not start without it.
     pub fn relay_token_file(self, path: impl Into<PathBuf>) -> Self {
         Self(TerminatorSettings { relay_token_file: Some(path.into()), ..self.0 })
+    }
+
+    /// Takes `context.request.source_ip` from the last entry of this header, such as `x-forwarded-for`, in a request
+    /// that has passed the gate. The proxy must set or extend the header on every request.
+    pub fn source_ip_header(self, name: impl Into<String>) -> Self {
+        Self(TerminatorSettings { source_ip: Some(SourceIpOrigin::Header(name.into())), ..self.0 })
     }
 
     /// Refuses a caller whose certificate the terminator does not forward. One that it forwards is always verified

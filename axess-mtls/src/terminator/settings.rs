@@ -12,6 +12,7 @@ use super::{
     gate_tokens::TokenOrigin,
     reader::HeaderReader,
     relay_token::{RELAY_TOKEN_HEADER, RelayTokens},
+    source_ip::SourceIpOrigin,
     stage::TerminatorStage,
     start_check::StartCheck,
 };
@@ -22,6 +23,8 @@ pub struct TerminatorSettings {
     pub(super) format: HeaderFormat,
     pub(super) gate: GateSettings,
     pub(super) relay_token_file: Option<PathBuf>,
+    /// Where it states the client's address, if it does.
+    pub source_ip: Option<SourceIpOrigin>,
     pub(super) reverify: bool,
     pub(super) assurance: Assurance,
 }
@@ -50,7 +53,14 @@ pub struct HeaderLayout {
 impl TerminatorSettings {
     pub(super) fn new(format: HeaderFormat) -> Self {
         let gate = GateSettings::default();
-        Self { format, gate, relay_token_file: None, reverify: false, assurance: Assurance::AnyRoot }
+        Self {
+            format,
+            gate,
+            relay_token_file: None,
+            source_ip: None,
+            reverify: false,
+            assurance: Assurance::AnyRoot,
+        }
     }
 
     /// For the authorization server. Only the proxy may ask it, whoever the proxy's client is.
@@ -68,8 +78,8 @@ impl TerminatorSettings {
         self.format.has_thumbprint
     }
 
-    /// Whether it takes this header out of each request.
-    pub fn removes_header(&self, name: &str) -> bool {
+    /// The headers that it takes out of each request.
+    pub fn removed_headers(&self) -> impl Iterator<Item = &str> {
         let format = &self.format;
         let read = [
             Some(self.gate.token_header()),
@@ -78,8 +88,7 @@ impl TerminatorSettings {
             format.verify_header.as_deref(),
             self.relay_token_file.as_ref().map(|_| RELAY_TOKEN_HEADER),
         ];
-        let mut removed = read.into_iter().flatten().chain(format.also_removed.iter().map(String::as_str));
-        removed.any(|header| header.eq_ignore_ascii_case(name))
+        read.into_iter().flatten().chain(format.also_removed.iter().map(String::as_str))
     }
 
     /// The headers that it reads in a stack that trusts this many domains.
@@ -102,7 +111,7 @@ impl TerminatorSettings {
     /// Loads its secrets, and gives its stage.
     pub fn start(self, trust: &Trust) -> Result<StartedStage, ConfigError> {
         let trust = TrustState::of(trust);
-        let Self { format, gate, relay_token_file, reverify, assurance } = self;
+        let Self { format, gate, relay_token_file, source_ip, reverify, assurance } = self;
         let (has_relay_token, stand_in) = (relay_token_file.is_some(), gate.stand_in.clone());
         let checked = StartCheck { format: &format, reverify, assurance, has_relay_token, trust }.run();
         let (gate, ()) = both(Gate::start(gate, &format, trust), checked)?;
@@ -113,7 +122,7 @@ impl TerminatorSettings {
         let verified_by =
             if reverify || !format.verifies { VerifiedBy::Nobody } else { VerifiedBy::Terminator };
         let reader = HeaderReader { format, verified_by, assurance, trust: trust.clone() };
-        let stage = TerminatorStage::new(reader, gate, relay_tokens)?;
+        let stage = TerminatorStage::new(reader, gate, relay_tokens, source_ip)?;
         Ok(StartedStage { stage: Arc::new(stage), sources })
     }
 }

@@ -18,6 +18,7 @@ use super::{
     headers::{HeaderValues, IdentityHeaders, parse_header_name},
     reader::HeaderReader,
     relay_token::RelayTokens,
+    source_ip::SourceIpOrigin,
 };
 use crate::connection::attach_connection;
 
@@ -31,6 +32,7 @@ pub(super) struct TerminatorStage {
     also_removed: Vec<HeaderName>,
     gate: Gate,
     relay_tokens: Option<RelayTokens>,
+    source_ip: Option<SourceIpOrigin<HeaderName>>,
     reader: HeaderReader,
     /// What given header bytes say, which never changes. An entry needs no lease: the gate is checked
     /// before it is looked up, and the resolver's memo on the peer has a lease of its own.
@@ -42,6 +44,7 @@ impl TerminatorStage {
         reader: HeaderReader,
         gate: Gate,
         relay_tokens: Option<RelayTokens>,
+        source_ip: Option<SourceIpOrigin>,
     ) -> Result<Self, ConfigError> {
         let HeaderReader { format, trust, .. } = &reader;
         Ok(Self {
@@ -55,6 +58,7 @@ impl TerminatorStage {
                 .collect::<Result<_, _>>()?,
             gate,
             relay_tokens,
+            source_ip: source_ip.map(SourceIpOrigin::parse).transpose()?,
             peers: Cache::new("header", &trust.limits),
             reader,
         })
@@ -130,8 +134,20 @@ impl Stage for TerminatorStage {
         call.parts.extensions.remove::<PeerCertChain>();
         call.response_headers.vary_client_cert = self.reader.format.encoding == Encoding::Rfc9440;
 
+        let passed = if headers.any_is_present() || self.gate.applies_without_identity(&gate_token) {
+            self.gate.check(&gate_token, call)?
+        } else if self.source_ip.is_some()
+            && let Ok(passed) = self.gate.check(&gate_token, call)
+        {
+            // Such a request need not pass the gate, but its address counts only if it does.
+            passed
+        } else {
+            return Ok(Flow::Pass);
+        };
+        if let Some(origin) = &self.source_ip {
+            call.evidence.forwarded_ip = origin.read(&call.parts, passed)?;
+        }
         if headers.any_is_present() {
-            let passed = self.gate.check(&gate_token, call)?;
             let peer = self.peer(&headers, passed, call.now)?;
             // A terminator that can meet a relay does not start without these.
             if let Some(relay_tokens) = &self.relay_tokens
@@ -140,8 +156,6 @@ impl Stage for TerminatorStage {
                 relay_tokens.check(&relay_token)?;
             }
             call.evidence.peer = peer;
-        } else if self.gate.applies_without_identity(&gate_token) {
-            self.gate.check(&gate_token, call)?;
         }
         Ok(Flow::Pass)
     }

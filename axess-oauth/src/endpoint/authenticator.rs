@@ -65,6 +65,7 @@ impl ClientAuthenticator {
         call.evidence.token = None;
         call.evidence.certificate = None;
         call.evidence.spiffe_id = None;
+        call.evidence.home_tenant = None;
         call.evidence.progress = match source {
             PeerSource::Connection => Progress::Arrived,
             PeerSource::Terminator => Progress::PastTerminator,

@@ -47,7 +47,10 @@ enum Certificate {
 struct Token {
     /// A JWT-SVID has none.
     issuer: Option<&'static str>,
+    /// The one that holds it. It is the actor if the token is delegated.
     subject: String,
+    /// The subject of a delegated token.
+    acts_for: Option<String>,
     tenant_claim: &'static str,
     has_user: bool,
     certificate_bound: bool,
@@ -97,6 +100,7 @@ impl Attempt {
             Token {
                 issuer,
                 subject,
+                acts_for: (rng.u8(..4) == 0).then(|| if rng.bool() { any_id(rng) } else { "ann".into() }),
                 tenant_claim: one_of(rng, ["t1", "t1", "t2"]),
                 has_user: rng.bool(),
                 certificate_bound: may_bind && rng.u8(..if certificate.is_some() { 2 } else { 8 }) == 0,
@@ -182,7 +186,8 @@ impl Attempt {
         let issuer = token.profile(possible);
         // One name may be registered with two tenants, and a case does not say which certificate it has.
         let has_one_tenant = is_svid && issuer.is_some_and(|issuer| issuer.tenant.is_some());
-        if refusal.detail().contains("is in the tenant") && !has_one_tenant {
+        let is_for_claims = token.acts_for.is_some() && refusal.detail().contains("it is delegated");
+        if is_for_claims || (refusal.detail().contains("is in the tenant") && !has_one_tenant) {
             return Vec::new();
         }
         case["token"] = token.table();
@@ -212,7 +217,7 @@ impl Attempt {
 impl Token {
     /// The trust domain of its subject, if that is a SPIFFE ID.
     fn domain(&self) -> Option<&str> {
-        self.subject.strip_prefix("spiffe://")?.split('/').next()
+        domain_of(&self.subject)
     }
 
     fn profile<'a>(&self, possible: &'a PossibleCallers) -> Option<&'a IssuerProfile> {
@@ -222,15 +227,27 @@ impl Token {
 
     /// The `token` of a test case.
     fn table(&self) -> Value {
+        let actor = self.acts_for.as_ref().map(|_| self.subject.to_lowercase());
+        let signer = self.acts_for.as_deref().and_then(domain_of).or(self.domain()).unwrap_or_default();
         json!({
-            "issuer": self.issuer.map_or_else(|| format!("spiffe://{}", self.domain().unwrap()), str::to_owned),
-            "subject": self.subject,
+            "issuer": self.issuer.map_or_else(|| format!("spiffe://{signer}"), str::to_owned),
+            "subject": self.acts_for.as_ref().unwrap_or(&self.subject),
+            "actor": actor,
             "certificate_bound": self.certificate_bound,
             "dpop_bound": self.dpop_bound,
         })
     }
 
     fn jwt(&self, kit: &TestStack, config: &Drawn) -> Jwt {
+        let Some(subject) = &self.acts_for else { return self.own_jwt(kit, config) };
+        let jwt = match self.issuer {
+            None if config.has_jwt_svid && domain_of(subject).is_some() => kit.jwt_svid(subject),
+            _ => self.own_jwt(kit, config).claim("sub", subject.as_str()),
+        };
+        jwt.claim("act", json!({ "sub": self.subject }))
+    }
+
+    fn own_jwt(&self, kit: &TestStack, config: &Drawn) -> Jwt {
         let jwt = match self.issuer {
             None if config.has_jwt_svid => return kit.jwt_svid(&self.subject),
             None => return Ca::new(DOMAINS[0]).jwt_svid("", "api").claim("sub", self.subject.as_str()),
@@ -248,4 +265,8 @@ impl Token {
             _ => jwt,
         }
     }
+}
+
+fn domain_of(id: &str) -> Option<&str> {
+    id.strip_prefix("spiffe://")?.split('/').next()
 }

@@ -165,5 +165,12 @@ fn issuer_table(rng: &mut Rng, issuer: &str, domains: &[&str]) -> String {
         format!("url = '{issuer}'\nspeaks_for = {:?}\n{users}", some_of(rng, domains))
     };
     let tenant = one_of(rng, ["", "tenant = 't1'", "tenant_claim = 'org'"]);
-    format!("[[issuer]]\naudience = 'api'\njwks_file = 'unread'\n{names}\n{tenant}")
+    let mut cross_tenant = some_of(
+        rng,
+        ["spiffe://a.example/ns/t2/*", "spiffe://a.example/ns/t1/sa/web", "spiffe://b.example/*"],
+    );
+    cross_tenant.retain(|_| !tenant.is_empty());
+    format!(
+        "[[issuer]]\naudience = 'api'\njwks_file = 'unread'\n{names}\n{tenant}\ncross_tenant_workloads = {cross_tenant:?}"
+    )
 }

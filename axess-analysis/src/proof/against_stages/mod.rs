@@ -74,6 +74,8 @@ async fn the_description_admits_whom_the_stages_admit() {
         "issuer's subject",
         "Entra's subject",
         "user",
+        "delegated",
+        "in another tenant",
         "bound by DPoP",
         "bound to the caller's certificate",
         "bound to a relay's certificate",
@@ -226,6 +228,8 @@ impl Admitted {
         };
         let others = [
             ("/user", "user"),
+            ("/token/actor", "delegated"),
+            ("/request/home_tenant", "in another tenant"),
             ("/token/dpop_bound", "bound by DPoP"),
             ("/token/certificate_bound", bound_to),
         ];
@@ -252,7 +256,7 @@ impl Admitted {
             index += 1;
         }
         let is_filled = |value: &Value| !value.is_object() && *value != false && *value != json!([]);
-        values.retain(|(path, value)| is_filled(value) && !path.starts_with("context.request"));
+        values.retain(|(path, value)| is_filled(value) && !path.ends_with("time"));
         values
     }
 }
@@ -269,7 +273,8 @@ fn assert_no_warning_about(
         let test = match value {
             Value::Bool(_) => path.clone(),
             Value::Array(_) => format!("{path}.containsAll({value})"),
-            _ if path.ends_with("not_after") => "true".into(),
+            _ if path.ends_with("not_after") || path.ends_with("source_ip") => "true".into(),
+            Value::String(entity) if path.ends_with("entity") => format!("{path} == {entity}"),
             _ => format!("{path} == {value}"),
         };
         tests_by_path.entry(path).or_default().insert(test);
@@ -287,8 +292,8 @@ fn assert_no_warning_about(
     }
     // This one shows that the policies are reviewed under the config's settings.
     conditions.push(r#"principal.trust_domain == "untrusted.test""#.into());
-    let permit = |condition| format!("permit (principal, action, resource) when {{ {condition} }};\n");
-    fs::write(policy_file, String::from_iter(conditions.into_iter().map(permit))).unwrap();
+    let forbid = |condition| format!("forbid (principal, action, resource) when {{ {condition} }};\n");
+    fs::write(policy_file, String::from_iter(conditions.into_iter().map(forbid))).unwrap();
     axess.reload().unwrap();
     let mut warnings: Vec<_> =
         axess.health().sources.into_iter().flat_map(|source| source.warnings).collect();

@@ -1,24 +1,18 @@
-//! A policy author's cases, and the callers that they describe.
+//! A policy author's cases, as they are written.
 
-use std::{sync::Arc, time::SystemTime};
+mod caller;
+
+use std::{collections::BTreeMap, net::IpAddr, time::SystemTime};
 
 use axess::{
-    Reason, Rejection,
+    Reason,
     cedar::{Access, ContextValues, Entity},
-    trust::Trust,
-    workload::{
-        Attributes, Certificate, IdError, Issuer, MtlsResolver, Principal, SpiffeId, Tenant, Token, User,
-        VerifiedBy, WorkloadPrincipal,
-    },
+    workload::{Attributes, IdError, SpiffeId},
 };
-use axess_core::{
-    callers::{PossibleCallers, issuer_domain},
-    credentials::Evidence,
-    peer::{Assurance, Peer},
-    principal::AuthenticatedWorkload,
-    progress::Progress,
+use axum::{
+    extract::Request,
+    http::{HeaderName, HeaderValue},
 };
-use axum::{extract::Request, http::Extensions};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
@@ -49,6 +43,9 @@ pub struct Case {
     attributes: Attributes,
     relay: Option<SpiffeId>,
     at: Option<toml::Value>,
+    source_ip: Option<IpAddr>,
+    host: Option<String>,
+    headers: BTreeMap<String, Value>,
     certificate: Option<CertificateTable>,
     token: Option<TokenTable>,
     user: Option<UserTable>,
@@ -88,6 +85,8 @@ struct CertificateTable {
 struct TokenTable {
     issuer: Option<String>,
     subject: Option<String>,
+    actor: Option<String>,
+    tenant: Option<String>,
     scopes: Vec<String>,
     bound: Option<bool>,
     certificate_bound: Option<bool>,
@@ -102,6 +101,7 @@ struct UserTable {
     id: String,
     issuer: Option<String>,
     groups: Vec<String>,
+    tenant: Option<String>,
 }
 
 enum CallerName<'a> {
@@ -136,6 +136,10 @@ pub(crate) enum CaseError {
     HalfACheck,
     #[error(transparent)]
     Resource(NotAnEntity),
+    #[error("with `actor` it needs a `subject` or a `user`, whom the caller acts for")]
+    ActorWithoutSubject,
+    #[error("{0:?} must be a header's name, with one line of text, a number or a boolean as its value")]
+    Header(String),
 }
 
 impl TokenTable {
@@ -158,8 +162,13 @@ impl Case {
     /// Each fault, under its key.
     pub(crate) fn faults(&self) -> Vec<(&'static str, CaseError)> {
         let mut faults = Vec::new();
-        if let Err(error) = self.http_request() {
-            faults.push(("request", CaseError::Request(error)));
+        match self.http_request() {
+            Err(CaseError::Header(name)) if name == "host" && self.host.is_some() => {
+                faults.push(("host", CaseError::Header(name)))
+            }
+            Err(error @ CaseError::Header(_)) => faults.push(("headers", error)),
+            Err(error) => faults.push(("request", error)),
+            Ok(_) => {}
         }
         let expect = self.expect.as_str();
         if !["allow", "deny", "unmapped"].contains(&expect)
@@ -193,6 +202,11 @@ impl Case {
         if self.token.as_ref().is_some_and(TokenTable::contradicts_itself) {
             faults.push(("token", CaseError::ContradictoryBinding));
         }
+        if self.user.is_none()
+            && self.token.as_ref().is_some_and(|token| token.actor.is_some() && token.subject.is_none())
+        {
+            faults.push(("token", CaseError::ActorWithoutSubject));
+        }
         if self.user.as_ref().is_some_and(|user| user.id.is_empty()) {
             faults.push(("user", CaseError::NoUserId));
         }
@@ -206,9 +220,16 @@ impl Case {
     }
 
     /// The request, with the application's context in it. A check in a handler needs none of its own.
-    pub(crate) fn http_request(&self) -> Result<Request<()>, RequestError> {
+    pub(crate) fn http_request(&self) -> Result<Request<()>, CaseError> {
         let is_left_out = self.request.is_empty() && self.action.is_some();
-        let mut request = parse_request(if is_left_out { "GET /" } else { &self.request })?;
+        let mut request =
+            parse_request(if is_left_out { "GET /" } else { &self.request }).map_err(CaseError::Request)?;
+        let host = self.host.as_deref().map(Value::from);
+        let headers = self.headers.iter().map(|(name, value)| (name.as_str(), value));
+        for (name, value) in headers.chain(host.iter().map(|host| ("host", host))) {
+            let (name, value) = header(name, value).ok_or_else(|| CaseError::Header(name.to_owned()))?;
+            request.headers_mut().append(name, value);
+        }
         let add = |values: ContextValues, (name, value): (&String, &Value)| values.value(name, value.clone());
         request.extensions_mut().insert(self.context.iter().fold(ContextValues::new(), add));
         Ok(request)
@@ -257,42 +278,6 @@ impl Case {
         parse_time(&self.at)
     }
 
-    /// Leaves in `extensions` what the authenticating layers would, had the caller proved all this.
-    pub(crate) async fn authenticate(
-        &self,
-        trust: &Trust,
-        callers: &PossibleCallers,
-        extensions: &mut Extensions,
-    ) -> Result<(), Rejection> {
-        let mut evidence =
-            Evidence { progress: Progress::AUTHENTICATED, relay: self.relay.clone(), ..Evidence::default() };
-        if let Ok(Some(name)) = self.caller_name() {
-            let caller = self.principal(&name, trust).await?;
-            if self.token.as_ref().is_some_and(|token| token.dpop_bound) && !callers.accepts_dpop {
-                return Err(
-                    Reason::NoCredential.because("the token is bound by DPoP, which needs a [dpop] table")
-                );
-            }
-            evidence.spiffe_id = caller.workload_id.as_spiffe_id().cloned();
-            let by_certificate = matches!(caller.issuer, Issuer::Mtls | Issuer::RegisteredCertificate);
-            evidence.certificate =
-                by_certificate.then(|| Arc::new(self.certificate(evidence.spiffe_id.as_ref())));
-            evidence.token = (!by_certificate || self.token.is_some()).then(|| Arc::new(self.token(&name)));
-            if evidence.token.is_none() && callers.requires_token {
-                evidence.set_certificate_aside(caller.workload_id);
-            } else {
-                extensions.insert(Principal::Workload(caller));
-            }
-        }
-        if let Some(table) = self.user.clone() {
-            let mut user = User::new(table.id);
-            (user.issuer, user.groups) = (table.issuer, table.groups);
-            extensions.insert(user);
-        }
-        extensions.insert(evidence.into_credentials());
-        Ok(())
-    }
-
     fn caller_name(&self) -> Result<Option<CallerName<'_>>, IdError> {
         let Some(text) = &self.caller else { return Ok(None) };
         if let Some(name) = text.strip_prefix("registered:") {
@@ -305,90 +290,15 @@ impl Case {
         }
         Ok(Some(CallerName::Spiffe(text.parse()?)))
     }
+}
 
-    async fn principal(&self, name: &CallerName<'_>, trust: &Trust) -> Result<WorkloadPrincipal, Rejection> {
-        let mut caller = match *name {
-            CallerName::Spiffe(ref id) => self.resolve_spiffe_id(id, trust).await?,
-            CallerName::Foreign(domain, subject) => {
-                let issuer = if domain == "registered:" {
-                    Issuer::RegisteredCertificate
-                } else {
-                    Issuer::Token(domain.into())
-                };
-                let id = self.caller.clone().unwrap_or_default();
-                AuthenticatedWorkload::foreign(domain, id, issuer, subject.into())
-                    .in_tenant(Tenant::default())
-            }
-        };
-        caller.tenant_id = self.tenant.clone().unwrap_or(caller.tenant_id);
-        caller.service_name = self.service.clone().unwrap_or(caller.service_name);
-        caller.attributes.extend(self.attributes.clone());
-        Ok(caller)
-    }
-
-    /// Runs the resolver as if a terminator had verified this ID, so that domains, bans and tenants apply.
-    async fn resolve_spiffe_id(&self, id: &SpiffeId, trust: &Trust) -> Result<WorkloadPrincipal, Rejection> {
-        let peer = Peer {
-            verified_by: VerifiedBy::Terminator,
-            assurance: Assurance::Final,
-            ..Peer::with_forwarded_uri(id.to_string())
-        };
-        let mut extensions = Extensions::new();
-        extensions.insert(peer.into_cert_chain());
-        let resolved = match MtlsResolver::from_trust(trust).resolve(&extensions).await {
-            Ok(principal) => principal.as_workload().cloned(),
-            Err(error) => {
-                let rejection = Rejection::from(error);
-                // A case that names the tenant itself needs no mapping.
-                if rejection.reason() != Reason::UnknownTenant || self.tenant.is_none() {
-                    return Err(rejection);
-                }
-                None
-            }
-        };
-        let mut caller =
-            resolved.unwrap_or_else(|| WorkloadPrincipal::new(id.clone(), Issuer::Mtls, Tenant::default()));
-        caller.issuer = match self.via {
-            None | Some(Via::Mtls) => Issuer::Mtls,
-            Some(Via::JwtSvid) => Issuer::JwtSvid,
-            Some(Via::Token) => {
-                let iss = self.token.as_ref().and_then(|token| token.issuer.as_deref()).unwrap_or_default();
-                Issuer::Token(issuer_domain(iss).into())
-            }
-        };
-        Ok(caller)
-    }
-
-    fn certificate(&self, id: Option<&SpiffeId>) -> Certificate {
-        let table = self.certificate.clone().unwrap_or_default();
-        let mut certificate = Certificate::default();
-        certificate.san_uris = id.iter().map(ToString::to_string).collect();
-        certificate.san_dns = table.san_dns;
-        certificate.subject = table.subject;
-        certificate.issuer = table.issuer;
-        certificate.serial = table.serial;
-        certificate.thumbprint = table.thumbprint;
-        certificate.trust_store = table.trust_store;
-        certificate.not_after = parse_time(&table.not_after).ok().flatten();
-        certificate
-    }
-
-    fn token(&self, name: &CallerName<'_>) -> Token {
-        let table = self.token.clone().unwrap_or_default();
-        let (issuer, subject) = match name {
-            CallerName::Spiffe(id) => (format!("spiffe://{}", id.trust_domain()), id.to_string()),
-            CallerName::Foreign(issuer, subject) => ((*issuer).into(), (*subject).into()),
-        };
-        let mut token = Token::default();
-        (token.certificate_bound, token.dpop_bound) = (table.is_certificate_bound(), table.dpop_bound);
-        token.bound = token.certificate_bound || token.dpop_bound;
-        token.issuer = table.issuer.unwrap_or(issuer);
-        token.subject = table.subject.unwrap_or(subject);
-        token.scopes = table.scopes;
-        token.client_id = table.client_id;
-        token.claims = table.claims;
-        token
-    }
+fn header(name: &str, value: &Value) -> Option<(HeaderName, HeaderValue)> {
+    let text = match value {
+        Value::String(text) => text.clone(),
+        Value::Number(_) | Value::Bool(_) => value.to_string(),
+        Value::Null | Value::Array(_) | Value::Object(_) => return None,
+    };
+    Some((name.parse().ok()?, text.try_into().ok()?))
 }
 
 /// TOML has times of its own, so the quotes may be left out.

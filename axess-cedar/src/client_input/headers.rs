@@ -1,0 +1,39 @@
+//! `context.request.headers`.
+
+use axess_core::{Rejection, quoting::quote, request_line::is_spelling_of};
+use http::request::Parts;
+
+use super::{AsSent, Values, fill, invalid, other_spelling};
+use crate::schema::Member;
+
+const KIND: &str = "header";
+
+pub(crate) fn declared_headers(request: &Parts, members: &[Member]) -> Result<Values, Rejection> {
+    let as_sent = request.extensions.get::<AsSent>();
+    let mut values = vec![None; members.len()];
+    for (name, sent) in
+        request.headers.iter().chain(as_sent.into_iter().flat_map(|sent| &sent.removed_headers))
+    {
+        let (name, sent) = (name.as_str(), sent.as_bytes().trim_ascii());
+        if let Some((member, value)) = members.iter().zip(&mut values).find(|(member, _)| member.name == name)
+        {
+            if as_sent.is_some_and(|sent| sent.are_headers_joined) && may_be_joined(sent) {
+                return Err(invalid(format!(
+                    "the header {} may be repeated; put a space after each comma, or set Envoy's encode_raw_headers",
+                    quote(name)
+                )));
+            }
+            fill(value, member, sent, KIND)?;
+        } else if let Some(member) =
+            members.iter().find(|member| is_spelling_of(name.as_bytes(), &member.name))
+        {
+            return Err(other_spelling(KIND, name.as_bytes(), member));
+        }
+    }
+    Ok(values)
+}
+
+/// No value starts with a space, so a comma with one after it is the client's own.
+fn may_be_joined(value: &[u8]) -> bool {
+    value.split(|byte| *byte == b',').skip(1).any(|rest| !rest.starts_with(b" "))
+}

@@ -1,0 +1,105 @@
+//! `RequestQuery` and `RequestHeaders`: the parameters and the headers that policies may read.
+
+use axess_core::request_line::is_spelling_of;
+use http::HeaderName;
+use serde_json::Value;
+
+use super::{
+    contexts::is_our_request,
+    document::{COMMON_TYPES, ENTITY_TYPES, Namespaces, SchemaDocument},
+    json_type::{JsonType, JsonTypeError},
+};
+
+const QUERY: &str = "RequestQuery";
+const HEADERS: &str = "RequestHeaders";
+
+/// These hold a credential in any deployment. A config can add more.
+pub(crate) const CREDENTIAL_HEADERS: [&str; 9] = [
+    "authorization",
+    "proxy-authorization",
+    "cookie",
+    "dpop",
+    "x-terminator-token",
+    "x-relay-token",
+    "x-forwarded-client-cert",
+    "client-cert",
+    "client-cert-chain",
+];
+
+/// A proxy changes these on the way, so a check need not have what the application gets.
+const FRAMING_HEADERS: [&str; 3] = ["connection", "content-length", "transfer-encoding"];
+
+/// Each is a record. It has no members if the schema uses the name for something else.
+pub(crate) struct RequestTypes {
+    pub(crate) query: JsonType,
+    pub(crate) headers: JsonType,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum HeaderError {
+    #[error("{0:?} in RequestHeaders is not a header's name in lower case")]
+    Malformed(String),
+    #[error(
+        "RequestHeaders cannot have {0:?}, which holds a credential or names a caller; policies see what is verified in `principal` and `context`"
+    )]
+    Credential(String),
+    #[error("RequestHeaders cannot have {0:?}; read `context.request.host`")]
+    Host(String),
+    #[error("RequestHeaders cannot have {0:?}, because proxies change it")]
+    Framing(String),
+}
+
+/// Takes each of the two types out of `ours`, with its member of the context, if `own` means something else by its name.
+pub(super) fn give_way_to_other_uses(ours: &mut SchemaDocument, own: &SchemaDocument) {
+    for (name, member) in [(QUERY, "query"), (HEADERS, "headers")] {
+        let is_in_namespace =
+            own.names(COMMON_TYPES).iter().any(|(home, other)| !home.is_empty() && other == name);
+        let is_for_own_data = own.has_type("", name)
+            && JsonType::of_scalars(name, own.namespaces()).is_err()
+            && own.namespaces().values().any(|declarations| is_used_outside_our_request(name, declarations));
+        if is_in_namespace || is_for_own_data || own.declares_anywhere(ENTITY_TYPES, name) {
+            ours.remove("", COMMON_TYPES, name);
+            ours.members_of_context("request").map(|members| members.remove(member));
+        }
+    }
+}
+
+fn is_used_outside_our_request(name: &str, value: &Value) -> bool {
+    let Value::Object(members) = value else { return value == name };
+    !is_our_request(value) && members.values().any(|member| is_used_outside_our_request(name, member))
+}
+
+impl RequestTypes {
+    /// `schema` is the merged one.
+    pub(super) fn of(schema: &Namespaces) -> Result<Self, JsonTypeError> {
+        let request =
+            schema.get("").and_then(|top| top.pointer("/commonTypes/Context/attributes/request/attributes"));
+        let read = |member, name| match request.and_then(|members| members.get(member)) {
+            Some(_) => JsonType::of_scalars(name, schema),
+            None => Ok(JsonType::Record(Vec::new())),
+        };
+        Ok(Self { query: read("query", QUERY)?, headers: read("headers", HEADERS)? })
+    }
+
+    /// The first header that no policy may read, and why. `configured` are the settings' own headers for credentials.
+    pub(crate) fn unfit_header(&self, configured: &[String]) -> Option<(&str, HeaderError)> {
+        self.headers.members().iter().find_map(|member| {
+            let name = member.name.as_str();
+            let is = |known: &str| is_spelling_of(name.as_bytes(), known);
+            let is_credential =
+                CREDENTIAL_HEADERS.into_iter().chain(configured.iter().map(String::as_str)).any(is);
+            let error = if !name.parse().is_ok_and(|parsed: HeaderName| parsed.as_str() == name) {
+                HeaderError::Malformed
+            } else if is_credential || name.replace('_', "-").starts_with("x-axess-") {
+                HeaderError::Credential
+            } else if name == "host" {
+                HeaderError::Host
+            } else if FRAMING_HEADERS.into_iter().any(is) {
+                HeaderError::Framing
+            } else {
+                return None;
+            };
+            Some((name, error(name.to_owned())))
+        })
+    }
+}
