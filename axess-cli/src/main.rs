@@ -7,6 +7,7 @@ mod command;
 mod explain;
 mod explanation;
 mod init;
+mod issue;
 mod log;
 mod output;
 mod progress;
@@ -60,6 +61,9 @@ enum Tool {
         /// The folder to write to. Nothing in it is overwritten
         dir: PathBuf,
     },
+    /// Make a development certificate or token, with the keys that `axess init` wrote
+    #[command(subcommand)]
+    Issue(issue::Credential),
     /// Load the config and every bundle, key and policy that it names, and report each error
     Check(check::Options),
     /// Show why one request is allowed or refused. No server needs to run
@@ -146,6 +150,7 @@ async fn run(tool: Tool) -> Result<Status, axess::BoxError> {
         Tool::Diff(options) => return proofs::diff(&options),
         Tool::Prove(options) => return proofs::prove(&options),
         Tool::Init { dir } => init::run(&dir),
+        Tool::Issue(credential) => issue::run(credential),
         Tool::Check(options) => check::run(options).await,
         Tool::Explain(options) => explain::run(options).await,
         Tool::Test(options) => test::run(options).await,

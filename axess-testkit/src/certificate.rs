@@ -5,7 +5,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use axess_core::encoding::sha256;
+use axess_core::{BoxError, TrustDomain, encoding::sha256};
 use rcgen::{
     BasicConstraints, CertificateParams, CustomExtension, DistinguishedName, DnType, ExtendedKeyUsagePurpose,
     IsCa, Issuer, KeyPair, KeyUsagePurpose, PublicKeyData, SanType,
@@ -57,6 +57,12 @@ impl Ca {
     /// A new root, valid for ten years.
     pub fn new(trust_domain: &str) -> Self {
         CertificateBuilder::new(None).issue_root(trust_domain)
+    }
+
+    /// The root that [`new`](Self::new) made, from its [`key_pem`](Self::key_pem). The first root's bundle verifies its
+    /// certificates, and none of its JWT-SVIDs.
+    pub fn from_key_pem(trust_domain: TrustDomain, pem: &str) -> Result<Self, BoxError> {
+        Ok(CertificateBuilder::new(None).issue_root_with(trust_domain, KeyPair::from_pem(pem)?))
     }
 
     /// An X.509-SVID for this path, valid for an hour. It also names `localhost` and 127.0.0.1, so it can serve.
@@ -130,11 +136,14 @@ impl CertificateBuilder {
     }
 
     /// Issues it as the root of a trust domain.
-    pub fn issue_root(mut self, trust_domain: &str) -> Ca {
-        let key = new_key();
+    pub fn issue_root(self, trust_domain: &str) -> Ca {
+        self.issue_root_with(trust_domain.parse().expect("it is a trust domain"), new_key())
+    }
+
+    fn issue_root_with(mut self, trust_domain: TrustDomain, key: KeyPair) -> Ca {
         self.ca = None;
         let root = self.sign(&key, true);
-        Ca::root(trust_domain.parse().expect("it is a trust domain"), root, Issuer::new(self.params, key))
+        Ca::root(trust_domain, root, Issuer::new(self.params, key))
     }
 
     fn new(ca: Option<Ca>) -> Self {

@@ -9,7 +9,7 @@ use aws_lc_rs::{
     rand::SystemRandom,
     signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair},
 };
-use axess_core::{Thumbprint, encoding::encode_base64url};
+use axess_core::{BoxError, Thumbprint, encoding::encode_base64url};
 use serde_json::{Map, Value, json};
 
 /// A token issuer with one ES256 key. A second one with the same URL stands for a rotated key, or a forger.
@@ -45,6 +45,19 @@ impl TestIssuer {
         let key = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)
             .expect("the system gives random numbers");
         Self { url: url.into(), key: Arc::new(key) }
+    }
+
+    /// The issuer whose `iss` is `url`, with a key from [`key_pem`](Self::key_pem).
+    pub fn from_key_pem(url: impl Into<String>, pem: &str) -> Result<Self, BoxError> {
+        let key = EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, pem::parse(pem)?.contents())?;
+        Ok(Self { url: url.into(), key: Arc::new(key) })
+    }
+
+    /// Its private key, in PEM.
+    pub fn key_pem(&self) -> String {
+        let der = self.key.to_pkcs8v1().expect("the key can be encoded");
+        let config = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
+        pem::encode_config(&pem::Pem::new("PRIVATE KEY", der.as_ref()), config)
     }
 
     /// Its `iss`.
