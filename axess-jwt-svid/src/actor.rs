@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use crate::{
     claims::{Claims, JwtKind, invalid},
-    svid::looks_like_spiffe,
+    spiffe_subject::looks_like_spiffe,
 };
 
 /// Stands in the audit event for an earlier actor that has no name.

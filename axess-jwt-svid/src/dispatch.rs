@@ -26,7 +26,8 @@ use crate::{
     header::check_is_one_token,
     issuer::{IssuerVerifier, TokenIssuer, differ_only_in_spelling},
     jws::{UnverifiedJws, has_other_header},
-    svid::{JwtSvid, looks_like_spiffe},
+    spiffe_subject::looks_like_spiffe,
+    svid::JwtSvid,
     verified::Verification,
 };
 

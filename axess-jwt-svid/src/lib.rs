@@ -34,6 +34,7 @@ mod jws;
 mod kind;
 mod route_layers;
 mod secret;
+mod spiffe_subject;
 mod stage;
 pub mod svid;
 pub mod tokens;

@@ -7,7 +7,7 @@ use std::{
 
 use axess_core::{
     Issuer, Limits, Reason, Rejection, SpiffeId, Thumbprint, Token, WorkloadPrincipal, challenge::Challenge,
-    id::parse_caller_id, proof::Proof, quoting::quote,
+    proof::Proof, quoting::quote,
 };
 use axess_trust::state::TrustState;
 
@@ -20,6 +20,7 @@ use crate::{
     header::check_size,
     jws::UnverifiedJws,
     kind,
+    spiffe_subject::{looks_like_spiffe, parse_subject},
     verified::{TokenWorkload, Verification, VerifiedToken},
 };
 
@@ -193,20 +194,4 @@ fn parse_actor(actor: &str, subject: &SpiffeId, limits: &Limits) -> Result<Spiff
 
 fn not_an_svid() -> Rejection {
     Reason::InvalidToken.because("it is not a JWT-SVID")
-}
-
-/// Whether a subject claims to be a SPIFFE ID, valid or not. A malformed one must not pass as an ordinary name.
-pub(crate) fn looks_like_spiffe(subject: &str) -> bool {
-    const SCHEME: &str = "spiffe:";
-    subject.get(..SCHEME.len()).is_some_and(|scheme| scheme.eq_ignore_ascii_case(SCHEME))
-}
-
-/// Parses a subject that must be a workload's SPIFFE ID.
-pub(crate) fn parse_subject(subject: &str, limits: &Limits) -> Result<SpiffeId, Rejection> {
-    let id = parse_caller_id(subject, limits)?;
-    // An ID with no path names the trust domain itself. X.509-SVIDs forbid it, and we do the same here.
-    if id.path().is_empty() {
-        return Err(invalid(format!("its subject {id} has no path")));
-    }
-    Ok(id)
 }

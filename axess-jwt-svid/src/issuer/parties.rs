@@ -15,7 +15,7 @@ use crate::{
     actor::Actors,
     claims::{Claims, invalid},
     identities::not_vouched_for,
-    svid::{looks_like_spiffe, parse_subject},
+    spiffe_subject::{looks_like_spiffe, parse_subject},
     verified::{TokenTenant, TokenWorkload},
 };
 

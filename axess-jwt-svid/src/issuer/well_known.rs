@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     claims::{Claims, invalid},
-    svid::looks_like_spiffe,
+    spiffe_subject::looks_like_spiffe,
 };
 
 /// The `iss` of Google.
