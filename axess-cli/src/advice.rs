@@ -94,7 +94,7 @@ pub(crate) fn for_reason(reason: Reason) -> &'static str {
             "A client tries again with the response's DPoP-Nonce. If that fails too, give every replica the same nonce_key_file."
         }
         Reason::IdentityConflict => {
-            "Send a certificate and a token of one workload and tenant, or list the certificate's ID in `relays`."
+            "Send a certificate and a token of one workload and tenant, or list the certificate's ID in `relays` or `cross_tenant_workloads`."
         }
         Reason::TooLarge => "Send less, or raise the bound in [limits].",
         Reason::Banned => "If the ban is no longer wanted, remove it from `banned` or from ban_file.",

@@ -207,6 +207,8 @@ impl AuthzServer {
         for name in names {
             check.headers_mut().unwrap().remove(name);
         }
+        let host_header = if self.asker == Asker::Nginx { "x-original-host" } else { "x-forwarded-host" };
+        check.headers_mut().unwrap().insert(host_header, "api.example.com".parse().unwrap());
         let check = check
             .header(names[0], &request.method)
             .header(names[1], format!("{host}{}", request.target).as_bytes());

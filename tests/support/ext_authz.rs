@@ -25,8 +25,22 @@ pub struct Attributes {
 
 #[derive(Message)]
 pub struct Source {
+    #[prost(message, optional, tag = "1")]
+    address: Option<Address>,
     #[prost(string, tag = "4")]
     pub principal: String,
+}
+
+#[derive(Message)]
+struct Address {
+    #[prost(message, required, tag = "1")]
+    socket_address: SocketAddress,
+}
+
+#[derive(Message)]
+struct SocketAddress {
+    #[prost(string, tag = "2")]
+    address: String,
 }
 
 #[derive(Message)]
@@ -43,6 +57,8 @@ pub struct Http {
     pub headers: BTreeMap<String, String>,
     #[prost(string, tag = "4")]
     pub path: String,
+    #[prost(string, tag = "5")]
+    host: String,
     #[prost(message, optional, tag = "13")]
     pub header_map: Option<RawHeaders>,
 }
@@ -111,10 +127,21 @@ pub enum Verdict {
     Denied(Seen),
 }
 
+impl Source {
+    pub fn set_address(&mut self, address: &str) {
+        self.address = Some(Address { socket_address: SocketAddress { address: address.into() } });
+    }
+}
+
 impl Attributes {
     /// The check about a request. `is_raw` is `encode_raw_headers`; without it, repeated headers are joined.
     pub fn of(method: &str, target: &str, headers: &HeaderMap, principal: &str, is_raw: bool) -> Self {
-        let mut http = Http { method: method.into(), path: target.into(), ..Http::default() };
+        let mut http = Http {
+            method: method.into(),
+            path: target.into(),
+            host: "api.example.com".into(),
+            ..Http::default()
+        };
         let own = headers.iter().map(|(name, value)| (name.as_str(), value.to_str().unwrap()));
         for (name, value) in [(":path", target), (":method", method)].into_iter().chain(own) {
             if is_raw {
@@ -125,7 +152,10 @@ impl Attributes {
                 joined.and_modify(|earlier| *earlier = format!("{earlier},{value}")).or_insert(value.into());
             }
         }
-        Self { source: Source { principal: principal.into() }, request: Some(CheckedRequest { http }) }
+        Self {
+            source: Source { address: None, principal: principal.into() },
+            request: Some(CheckedRequest { http }),
+        }
     }
 
     pub fn http(&mut self) -> &mut Http {

@@ -119,18 +119,19 @@ mod tests {
     #[tokio::test]
     async fn a_refusal_names_the_condition_that_the_credentials_fail() {
         let bound = json!({ "issuer": "https://as", "certificate_bound": true });
-        let config =
-            format!("relays = ['spiffe://d/edge']\n{TRUST}{ISSUER}require_binding = true\ntenant = 'a'\n");
+        let config = format!(
+            "relays = ['spiffe://d/edge']\n{TRUST}{ISSUER}require_binding = true\ntenant = 'default'\n"
+        );
         let cases = [
             (json!({ "relay": "spiffe://d/edge" }), ""),
             (json!({ "relay": "spiffe://d/other" }), "its relay may not speak for it, or is banned"),
             (json!({ "caller": "registered:old", "tenant": "a" }), "its certificate is not registered"),
             (json!({ "via": "jwt_svid" }), "its token's issuer is not accepted"),
-            (json!({ "via": "token", "tenant": "a", "token": bound }), "its token's issuer is not accepted"),
-            (json!({ "tenant": "a", "token": { "issuer": "https://as" } }), "its token is not bound"),
-            (json!({ "token": bound, "tenant": "a" }), ""),
+            (json!({ "via": "token", "token": bound }), "its token's issuer is not accepted"),
+            (json!({ "token": { "issuer": "https://as" } }), "its token is not bound"),
+            (json!({ "token": bound }), ""),
             (
-                json!({ "tenant": "a", "token": { "issuer": "https://as", "bound": true, "actor": "a", "subject": "spiffe://d/b" } }),
+                json!({ "token": { "issuer": "https://as", "bound": true, "actor": "a", "subject": "spiffe://d/b" } }),
                 "its token's subject is banned, or its issuer may not name it",
             ),
             (

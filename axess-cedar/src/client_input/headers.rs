@@ -1,9 +1,12 @@
 //! `context.request.headers`.
 
 use axess_core::{Rejection, quoting::quote, request_line::is_spelling_of};
-use http::request::Parts;
+use http::{header::CONNECTION, request::Parts};
 
-use super::{AsSent, Values, fill, invalid, other_spelling};
+use super::{
+    as_sent::AsSent,
+    members::{Values, fill, invalid, other_spelling},
+};
 use crate::schema::Member;
 
 const KIND: &str = "header";
@@ -28,6 +31,20 @@ pub(crate) fn declared_headers(request: &Parts, members: &[Member]) -> Result<Va
             members.iter().find(|member| is_spelling_of(name.as_bytes(), &member.name))
         {
             return Err(other_spelling(KIND, name.as_bytes(), member));
+        }
+    }
+    // The proxy would pass the request on without the header that was judged.
+    let to_drop = request
+        .headers
+        .get_all(CONNECTION)
+        .iter()
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
+    for name in to_drop {
+        if let Some(member) = members.iter().find(|member| is_spelling_of(name.trim_ascii(), &member.name)) {
+            return Err(invalid(format!(
+                "`Connection` asks a proxy to drop the header {}",
+                quote(&member.name)
+            )));
         }
     }
     Ok(values)

@@ -5,7 +5,10 @@ use std::net::Ipv6Addr;
 use axess_core::{Rejection, quoting::quote};
 use http::request::Parts;
 
-use super::{AsSent, invalid, own_authorities};
+use super::{
+    as_sent::{AsSent, own_authorities},
+    members::invalid,
+};
 
 /// In lower case, and with no port and no final dot, since servers ignore all three. It is empty if none was sent.
 pub(crate) fn host_of(request: &Parts) -> Result<String, Rejection> {

@@ -3,7 +3,10 @@
 use axess_core::{Rejection, quoting::quote};
 use http::request::Parts;
 
-use super::{AsSent, Values, fill, invalid, other_spelling};
+use super::{
+    as_sent::AsSent,
+    members::{Values, fill, invalid, other_spelling},
+};
 use crate::{
     route::{form_decode, may_be_parameter},
     schema::Member,

@@ -33,7 +33,7 @@
 //! | 4 | The [analysis](crate::analysis) finds every input that a candidate reads. What it does not know reads everything. | `analysis::policy::tests`, `tests::a_policy_that_reads_everything_sees_all_and_is_never_cached` |
 //! | 5 | Resources that no policy and no entity names are [alike](super::named). The key holds any other's ID. If a workload is named, the key holds the caller's too. | `random_entity_graphs_decide_alike_with_caches_on_and_off`, `tests::only_named_resources_are_told_apart` |
 //! | 6 | Each comparison of the time has one result within an interval. After a boundary the key is another, so no entry has to end there, and the clock may go back too. | `analysis::time::tests`, `random_time_policies_decide_as_cedar_does_on_each_side_of_each_boundary` |
-//! | 7 | The key holds the value of each other input, from the same function that gives it to Cedar. | `tests::a_decision_is_reused_exactly_when_its_inputs_are_the_same` |
+//! | 7 | The key holds the value of each other input, from the same function that gives it to Cedar. | `tests::a_decision_is_reused_exactly_when_its_inputs_are_the_same`, `random_calls_decide_as_cedar_does_with_caches_on_and_off` |
 //! | 8 | Different values give different keys, and keys are compared by all their bytes. | `key::tests::different_values_never_give_the_same_key` |
 //! | 9 | The exact time is in no key, and an error's text may name an entity that is in none. Neither kind of decision is stored. | `tests::what_the_key_cannot_hold_is_never_cached`, `a_policys_error_names_this_requests_resource` |
 

@@ -21,6 +21,9 @@ pub(super) fn sources_of_one_service(
     if policy.effect != pst::Effect::Permit || tests_more_than_service(policy) {
         return None;
     }
+    let needs_spiffe_id = condition_parts(policy).any(|part| {
+        matches!(part, Expr::HasAttr { attrs, .. } if ["spiffe_id", "certificate"].contains(&attrs.first().as_str()))
+    });
     let mut kinds = None;
     for Comparison { left, right, .. } in comparisons(policy) {
         let is_service = |operand: &Operand<'_>| matches!(operand, Operand::Path(path) if *path == ["principal", "service"]);
@@ -35,7 +38,8 @@ pub(super) fn sources_of_one_service(
                 _ => continue,
             };
             let kinds = kinds.get_or_insert_with(|| possible.kinds());
-            let mut giving = kinds.iter().filter(|kind| can_give(kind, &tested)).map(source_of);
+            let admitted = kinds.iter().filter(|kind| kind.has_spiffe_id || !needs_spiffe_id);
+            let mut giving = admitted.filter(|kind| can_give(kind, &tested)).map(source_of);
             if let (Some(first), Some(second)) = (giving.next(), giving.next()) {
                 return Some([first, second]);
             }
@@ -58,10 +62,7 @@ fn tests_more_than_service(policy: &pst::Template) -> bool {
                 Var::Context,
                 ["spiffe_id" | "certificate"] | ["token", "issuer" | "subject" | "actor"],
             )) => return true,
-            _ if matches!(part, Expr::HasAttr { attrs, .. } if ["spiffe_id", "certificate"].contains(&attrs.first().as_str())) =>
-            {
-                return true;
-            }
+
             _ => {}
         }
     }

@@ -27,7 +27,8 @@ pub(crate) const CREDENTIAL_HEADERS: [&str; 9] = [
 ];
 
 /// A proxy changes these on the way, so a check need not have what the application gets.
-const FRAMING_HEADERS: [&str; 3] = ["connection", "content-length", "transfer-encoding"];
+const FRAMING_HEADERS: [&str; 6] =
+    ["connection", "content-length", "keep-alive", "te", "transfer-encoding", "upgrade"];
 
 /// Each is a record. It has no members if the schema uses the name for something else.
 pub(crate) struct RequestTypes {

@@ -8,6 +8,7 @@ mod diff_paths;
 mod environments;
 mod explain;
 mod hundred;
+mod issue;
 mod manual;
 mod mutations;
 mod prove;
@@ -18,6 +19,7 @@ mod serve;
 mod setup;
 #[cfg(unix)]
 mod solver_faults;
+mod whole_call;
 
 use std::{
     fs,
