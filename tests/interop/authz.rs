@@ -14,6 +14,9 @@ use crate::{
     support::{dpop::NONCE_KEY, *},
 };
 
+const OWN_SCHEMA: &str =
+    r#"type RequestQuery = { q?: String }; type RequestHeaders = { "x-version"?: String };"#;
+
 struct Deployment {
     folder: Folder,
     issuer: TestIssuer,
@@ -35,7 +38,8 @@ impl Deployment {
         );
         let config = example_config(release.product);
         folder.write("authz.toml", edit(format!("{config}\n{tokens}")));
-        folder.write("authz.cedar", example_file("authz.cedar"));
+        folder.write("authz.cedar", edit(example_file("authz.cedar")));
+        folder.write("own.cedarschema", OWN_SCHEMA);
         folder.write("as.jwks", issuer.jwks());
         folder.write("nonce.key", NONCE_KEY);
         let authz = Authz::start(
@@ -320,5 +324,48 @@ async fn the_server_reloads_and_reports_on_a_port_that_allows_no_check() {
         curl(&deployment.folder, &format!("{}{path}", deployment.authz.url), &[])
             .await
             .is("untrusted_terminator");
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs Envoy, nginx, Caddy, Traefik and Python"]
+async fn policies_see_the_clients_address_host_query_and_headers_through_each_proxy() {
+    let conditions = r#"when {
+        context has request.source_ip && context.request.source_ip == ip("127.0.0.2") &&
+        context.request.host == "localhost" &&
+        context.request.query has q && context.request.query.q == "a b" &&
+        context.request.headers has "x-version" && context.request.headers["x-version"] like "2*" &&"#;
+    for (proxy, is_raw) in
+        [("envoy", true), ("envoy", false), ("nginx", true), ("caddy", true), ("traefik", true)]
+    {
+        let (table, key) = match proxy {
+            "envoy" => ("[authz]", "use_source_address = true"),
+            _ => ("[terminator]", "source_ip_header = 'x-forwarded-for'"),
+        };
+        let edit = |text: String| {
+            let text = text.replace("encode_raw_headers: true", &format!("encode_raw_headers: {is_raw}"));
+            let text = text
+                .replace(table, &format!("{table}\n{key}"))
+                .replace("when { resource.tenant", &format!("{conditions} resource.tenant"));
+            text.replace("[cedar]", "[cedar]\nschema = 'own.cedarschema'")
+        };
+        for release in releases(proxy) {
+            let deployment = Deployment::start(release, "127.0.0.1:0", edit).await;
+            let ask = async |from: &str, query: &str, more: &[(&str, &str)]| {
+                let client = format!("billing --http1.1 --ipv4 --interface {from}");
+                deployment
+                    .ask(&client, &format!("{INVOICE}?{query}"), &[&[("x-version", "2")], more].concat())
+                    .await
+            };
+            let forged_host = [("x-forwarded-host", "other"), ("x-original-host", "other")];
+            ask("127.0.0.2", "q=a+b", &forged_host).await.is("ok");
+            ask("127.0.0.3", "q=a+b", &[("x-forwarded-for", "127.0.0.2")]).await.is("forbidden");
+            ask("127.0.0.2", "q=other", &[]).await.is("forbidden");
+            ask("127.0.0.2", "q=a+b&q=other", &[]).await.is("invalid_request");
+            ask("127.0.0.2", "q=a+b", &[("x-version", "3")]).await.is("invalid_request");
+            let dropped = ask("127.0.0.2", "q=a+b", &[("connection", "x-version")]).await;
+            let is_passed_on = dropped.body["headers"].to_string().to_lowercase().contains("x-version");
+            assert!(dropped.reason != "ok" || is_passed_on, "{proxy}: {dropped:?}");
+        }
     }
 }

@@ -10,6 +10,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod authgent;
 mod authz;
 mod authz_faults;
 mod authz_istio;
