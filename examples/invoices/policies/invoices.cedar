@@ -14,6 +14,14 @@ when { principal in resource && principal.service == "billing" };
 permit (principal, action == Action::"PayInvoice", resource)
 when { resource.tenant == principal.tenant && principal.service == "billing" };
 
+@id("finance-pays")
+permit (principal, action == Action::"PayInvoice", resource)
+when { resource.tenant == principal.tenant && context has user && context.user.entity in resource.payers };
+
+@id("agents-only-read")
+forbid (principal, action in [Action::"CreateInvoice", Action::"PayInvoice"], resource)
+when { context has token.actor };
+
 @id("large-invoices-are-private")
 forbid (principal, action == Action::"ReadInvoice", resource)
 when { principal.service != "billing" && resource.cents >= 1000000 };

@@ -34,6 +34,8 @@ fn entity(invoice: &Invoice) -> Entity {
         .tenant(&invoice.tenant)
         .attribute("cents", invoice.cents)
         .attribute("status", invoice.status.as_str())
+        // A token's group `finance` has this ID, if the token is of the invoice's tenant.
+        .reference("payers", "Group", &format!("{}/finance", invoice.tenant))
 }
 
 #[async_trait]

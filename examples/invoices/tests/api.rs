@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use axess::AuditRecord;
-use axess_testkit::TestStack;
+use axess_testkit::{Jwt, TestStack};
 use axum::{Router, body::Body, response::Response};
 use futures_util::StreamExt;
 use invoices::{access, api, database::Database};
@@ -14,6 +14,9 @@ use tower::ServiceExt;
 
 const BILLING: &str = "spiffe://prod.example.com/acme/billing";
 const REPORTS: &str = "spiffe://prod.example.com/acme/reports";
+
+const PORTAL: &str = "spiffe://prod.example.com/platform/portal";
+const AGENT: &str = "spiffe://prod.example.com/platform/agent";
 
 struct Service {
     kit: TestStack,
@@ -27,8 +30,10 @@ impl Service {
     /// Invoice 1 is acme's, 2 is a large one of acme's, and 3 is globex's.
     async fn start() -> Self {
         let database = Database::open("sqlite::memory:").await.unwrap();
-        for workload in [BILLING, REPORTS] {
-            database.set_tenant(workload, "acme").await.unwrap();
+        for (workload, tenant) in
+            [(BILLING, "acme"), (REPORTS, "acme"), (PORTAL, "platform"), (AGENT, "platform")]
+        {
+            database.set_tenant(workload, tenant).await.unwrap();
         }
         for (tenant, cents) in [("acme", 100), ("acme", 1_000_000), ("globex", 100)] {
             database.create(tenant, cents).await.unwrap();
@@ -45,6 +50,21 @@ impl Service {
         let request = self.kit.request(&self.kit.svid(caller), method, &format!("/v1/tenants{path}"));
         let request = request.header("content-type", "application/json").body(Body::from(body.to_string()));
         self.app.clone().oneshot(request.unwrap()).await.unwrap()
+    }
+
+    /// The status that `caller` gets with this token, which is bound to its certificate.
+    async fn status_with(&self, token: &Jwt, caller: &str, method: &str, path: &str) -> u16 {
+        let svid = self.kit.svid(caller);
+        let request = self.kit.request(&svid, method, &format!("/v1/tenants{path}"));
+        let request = request.header("authorization", token.clone().bound_to(svid.thumbprint()).bearer());
+        self.app.clone().oneshot(request.body(Body::empty()).unwrap()).await.unwrap().status().as_u16()
+    }
+
+    fn users_token(&self, tenant: &str, group: &str) -> Jwt {
+        self.kit
+            .token("https://login.example.com", "ann")
+            .claim("org", tenant)
+            .claim("groups", json!([group]))
     }
 
     async fn call(&self, caller: &str, method: &str, path: &str) -> (u16, Value) {
@@ -148,4 +168,32 @@ async fn a_stream_ends_in_good_order_when_the_service_stops() {
         service.send(REPORTS, "GET", "/acme/events", Value::Null).await.into_body().into_data_stream();
     service.stopping.cancel();
     assert!(events.next().await.is_none());
+}
+
+#[tokio::test]
+async fn the_portal_serves_each_user_in_that_users_tenant() {
+    let service = Service::start().await;
+    for (tenant, group, method, path, status) in [
+        ("acme", "sales", "GET", "/acme/invoices/1", 200),
+        ("globex", "sales", "GET", "/globex/invoices/3", 200),
+        ("globex", "finance", "GET", "/acme/invoices/1", 403),
+        ("globex", "finance", "POST", "/acme/invoices/1/payment", 403),
+        ("acme", "sales", "POST", "/acme/invoices/1/payment", 403),
+        ("acme", "finance", "POST", "/acme/invoices/1/payment", 200),
+    ] {
+        let token = service.users_token(tenant, group);
+        assert_eq!(service.status_with(&token, PORTAL, method, path).await, status, "{tenant} {path}");
+    }
+    let of_globex = service.users_token("globex", "finance");
+    assert_eq!(service.status_with(&of_globex, BILLING, "GET", "/globex/invoices/3").await, 401);
+}
+
+#[tokio::test]
+async fn the_agent_reads_for_its_user_and_does_not_pay() {
+    let mut service = Service::start().await;
+    let token = service.users_token("acme", "finance").claim("act", json!({ "sub": AGENT }));
+    assert_eq!(service.status_with(&token, AGENT, "GET", "/acme/invoices/1").await, 200);
+    let AuditRecord { workload, user, tenant, home_tenant, .. } = service.audit.try_recv().unwrap();
+    assert_eq!([workload, user, tenant, home_tenant].map(Option::unwrap), [AGENT, "ann", "acme", "platform"]);
+    assert_eq!(service.status_with(&token, AGENT, "POST", "/acme/invoices/1/payment").await, 403);
 }

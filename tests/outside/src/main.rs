@@ -6,6 +6,7 @@ mod dpop;
 mod relays;
 mod revocation;
 mod service;
+mod users;
 
 use axess::{
     Axess, BoxError, Config, Reason, Rejection, async_trait,
@@ -189,6 +190,7 @@ async fn main() -> Result<(), BoxError> {
     service::run().await?;
     dpop::run().await?;
     cedar::run()?;
+    users::run()?;
     relays::run()?;
     revocation::run().await?;
     calling::run().await?;
