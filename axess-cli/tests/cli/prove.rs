@@ -14,7 +14,7 @@ const OWN_TENANT: &str =
 
 /// Asserts the one finding that has failed, or that none has. Its case must fail too.
 #[track_caller]
-fn assert_proof(files: &Files, properties: &str, failed: Option<&str>) -> String {
+pub(crate) fn assert_proof(files: &Files, properties: &str, failed: Option<&str>) -> String {
     let project = Project::new();
     files.write(&project, "own");
     project.write("properties.cedar", properties);
@@ -50,7 +50,7 @@ fn the_template_and_the_cookbook_are_proved() {
     let cookbook = Project::of_cookbook();
     cookbook.expect(0, "check --strict --cases cases.toml", "");
     let shown = cookbook.expect(0, "prove", "proved    tenants are apart on PUT /{tenant}/invoices/{id}");
-    assert_eq!(shown.matches("` can apply").count(), 4, "{shown}");
+    assert_eq!(shown.matches("` can apply").count(), 6, "{shown}");
     cookbook.write("new.toml", cookbook.read("axess.toml").replace("cookbook.cedar\"", "new.cedar\""));
     cookbook.write("new.cedar", cookbook.read("cookbook.cedar").replace("monitoring/*", "monitoring*"));
     cookbook.expect(
