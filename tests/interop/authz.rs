@@ -364,7 +364,7 @@ async fn policies_see_the_clients_address_host_query_and_headers_through_each_pr
             ask("127.0.0.2", "q=a+b&q=other", &[]).await.is("invalid_request");
             ask("127.0.0.2", "q=a+b", &[("x-version", "3")]).await.is("invalid_request");
             let dropped = ask("127.0.0.2", "q=a+b", &[("connection", "x-version")]).await;
-            let is_passed_on = dropped.body["headers"].to_string().to_lowercase().contains("x-version");
+            let is_passed_on = dropped.body["headers"].to_string().contains("X_VERSION");
             assert!(dropped.reason != "ok" || is_passed_on, "{proxy}: {dropped:?}");
         }
     }
