@@ -87,10 +87,12 @@ async fn main() -> Result<(), BoxError> {
         )
         .build()?;
     let keys = TokenIssuer::new(issuer.url(), API).jwks_url(format!("{documents}/jwks")).tls(by_ca.clone());
+    let cedar = Cedar::policies(POLICY)
+        .schema("action IssueAccessToken appliesTo { principal: Workload, resource: Api };");
     let axess = Axess::builder(&trust)
         .tls(tls)
         .tokens(Tokens::new().jwt_svid(JwtSvid::new(API)).issuer(keys))
-        .cedar(Cedar::policies(POLICY).route("GET", "/{id}", Requirement::new("Read", r#"Invoice::"{id}""#)))
+        .cedar(cedar.route("GET", "/{id}", Requirement::new("Read", r#"Invoice::"{id}""#)))
         .build()?;
     axess.ready().await;
 
