@@ -164,3 +164,16 @@ async fn a_list_that_could_have_no_effect_is_a_fault() {
         fails(config.build().await, fault);
     }
 }
+
+#[tokio::test]
+async fn a_user_with_no_tenant_does_not_get_the_portals_own() {
+    let w = World::new();
+    let app = w.accepting(issuer(&w).speaks_for(w.ca.domain().clone()));
+    let of_portal = users_token(&w, "").claim("client_id", w.ca.id(PORTAL));
+    for token in [of_portal.clone(), of_portal.without("org")] {
+        for request in [anonymous(), from(&w.ca.svid(PORTAL))] {
+            send(&app, request.header("authorization", token.bearer())).await.says("unknown_tenant", "`org`");
+        }
+    }
+    send(&app, bearer(w.issuer.token(&w.ca.id(PORTAL), API).sign())).await.names(&w.ca.id(PORTAL));
+}

@@ -65,7 +65,8 @@ impl PartyReader<'_> {
         let cross_tenant_workloads = issuer.cross_tenant_workloads.as_slice().into();
         let mut workload =
             TokenWorkload { cross_tenant_workloads, users_tenant, acts_for, ..self.workload(names, lease)? };
-        workload.token_tenant = self.token_tenant(&workload, actors.is_some(), lease)?;
+        let is_for_another = user.is_some() || (actors.is_some() && workload.acts_for.is_none());
+        workload.token_tenant = self.token_tenant(&workload, is_for_another, lease)?;
         Ok(Parties { workload, user, actors })
     }
 
@@ -148,10 +149,12 @@ impl PartyReader<'_> {
     }
 
     /// A SPIFFE ID's tenant comes from its trust domain, so what the issuer says may differ from it.
+    ///
+    /// `is_for_another` says that the token is for a user or a subject that has no SPIFFE ID.
     fn token_tenant(
         &self,
         holder: &TokenWorkload,
-        is_delegated: bool,
+        is_for_another: bool,
         lease: &mut Lease,
     ) -> Result<TokenTenant, Rejection> {
         if !self.issuer.compares_tenants() {
@@ -162,9 +165,9 @@ impl PartyReader<'_> {
         if let Some(mapping) = &self.issuer.tenants {
             return Ok(mapped(id, mapping.clone()));
         }
-        // Only a subject that is a SPIFFE ID may lack the claim, because its trust domain gives it a tenant.
+        // Only a token that is about a SPIFFE ID may lack the claim, because its trust domain gives it a tenant.
         if let Some(claim) = &self.issuer.tenant_claim
-            && (self.claims.non_empty_text(claim)?.is_some() || (is_delegated && holder.acts_for.is_none()))
+            && (self.claims.non_empty_text(claim)?.is_some() || is_for_another)
         {
             return Ok(mapped(id, self.issuers_mapping()?));
         }
