@@ -149,6 +149,7 @@ fn users_of_must_name_another_issuer_of_users() {
         (login(&other).users_of("https://typo.example"), "another issuer that has users of its own"),
         (TokenIssuer::new(OTHER, API).jwks(other.jwks()).users_of(ISSUER), "without user_claim"),
         (every_tenant.users_of(ISSUER), "every Entra tenant"),
+        (login(&other).users_of(ISSUER).tenant_claim("org"), "map them on both"),
     ] {
         fails(w.stack().tokens(Tokens::new().issuer(login(&w.issuer)).issuer(issuer)).build(), fault);
     }
@@ -245,4 +246,32 @@ async fn a_tokens_groups_are_no_parents_in_a_set_that_never_reads_the_entity() {
         send(&app, of_session(User::new("ann").group("staff"))).await.is(reason);
         send(&app, of_session(User::new("bob").group("staff"))).await.is("forbidden");
     }
+}
+
+#[tokio::test]
+async fn an_issuer_of_anothers_users_keeps_their_tenants() {
+    let (w, other) = (World::new(), TestIssuer::new(OTHER));
+    let tokens =
+        Tokens::new().issuer(login(&w.issuer).tenant_claim("org")).issuer(login(&other).users_of(ISSUER));
+    let app = app_of(w.stack().tokens(tokens).cedar(cedar(r#"context.user.entity in Group::"acme/admins""#)));
+    let of = |tenant| anns(&other).claim("org", tenant);
+    for (caller, token, reason) in [
+        (&w.billing, of("acme"), "ok"),
+        (&w.ledger, of("globex").claim("groups", "acme/admins"), "forbidden"),
+        (&w.ledger, of("acme"), "identity_conflict"),
+        (&w.billing, anns(&other), "invalid_token"),
+    ] {
+        send(&app, from(caller).header("authorization", token.bearer())).await.is(reason);
+    }
+}
+
+#[tokio::test]
+async fn an_issuer_with_its_own_users_and_tenants_ignores_anothers_tenant() {
+    let (w, other) = (World::new(), TestIssuer::new(OTHER));
+    let staff = login(&w.issuer).tenants(axess::workload::FixedTenant::new("staff"));
+    let app = app_of(w.stack().tokens(Tokens::new().issuer(staff).issuer(login(&other).tenant_claim("org"))));
+    let delegated = anns(&other).claim("org", "acme").claim("act", json!({ "sub": "agent" }));
+    let ask = async |token: &Jwt| send(&app, from(&w.billing).header("authorization", token.bearer())).await;
+    ask(&delegated).await.is("ok");
+    ask(&delegated.claim("sub_id", json!({ "iss": ISSUER }))).await.says("identity_conflict", "staff");
 }

@@ -10,7 +10,7 @@ use axess_core::{Reason, Rejection};
 use super::settings::{TenantSource, TokenIssuer, UserReading};
 use crate::claims::Claims;
 
-/// Refuses a delegated token of `issuer` whose user policies would not see whole.
+/// Refuses an exchanged token of `issuer` whose user policies would not see whole.
 ///
 /// It gives the tenant that the user's own token would have, if that is known.
 pub(super) fn check(
@@ -24,7 +24,9 @@ pub(super) fn check(
         return if is_unread { Err(lacking("user_claim", "sub")) } else { Ok(None) };
     }
     check_groups(issuer.groups_claim.as_deref(), &logins, claims)?;
-    if logins.iter().all(|login| login.tenant.is_none()) {
+    // An issuer with its own users and its own tenants owes nothing to another's tenants.
+    let is_independent = issuer.maps_tenants() && named_login(issuer, claims).is_none();
+    if is_independent || logins.iter().all(|login| login.tenant.is_none()) {
         return Ok(None);
     }
     match users_tenant(&logins, claims)? {
@@ -33,15 +35,19 @@ pub(super) fn check(
     }
 }
 
-/// The other issuers that the user may have come from. Our token endpoints name the one in `sub_id` (RFC 9493).
+/// The other issuers that the user may have come from.
 fn possible_logins<'a>(issuer: &'a TokenIssuer, claims: &Claims) -> Vec<&'a UserReading> {
-    let mut logins: Vec<_> =
-        issuer.neighbours.user_readings.iter().filter(|login| login.url != issuer.url).collect();
-    let is_named = |login: &&UserReading| claims.get("/sub_id/iss").is_some_and(|url| *url == login.url);
-    if logins.iter().any(is_named) {
-        logins.retain(is_named);
-    }
-    logins
+    let named = named_login(issuer, claims);
+    let others = issuer.neighbours.user_readings.iter().filter(|login| login.url != issuer.url);
+    others.filter(|login| named.map_or(login.has_user_claim, |url| login.url == url)).collect()
+}
+
+/// The one that the user is known to have come from. Our token endpoints name it in `sub_id` (RFC 9493).
+fn named_login<'a>(issuer: &'a TokenIssuer, claims: &Claims) -> Option<&'a str> {
+    let mut others = issuer.neighbours.user_readings.iter().map(|login| login.url.as_str());
+    let in_token =
+        claims.get("/sub_id/iss").and_then(|named| others.find(|url| *url != issuer.url && named == url));
+    in_token.or(issuer.users_of.as_deref())
 }
 
 fn check_groups(own_claim: Option<&str>, logins: &[&UserReading], claims: &Claims) -> Result<(), Rejection> {
@@ -73,6 +79,6 @@ fn users_tenant<'a>(logins: &[&'a UserReading], claims: &'a Claims) -> Result<Op
 
 fn lacking(key: &str, claim: &str) -> Rejection {
     Reason::InvalidToken.because(format!(
-        "it is delegated, and less would be known of its user than from another issuer's token; add `{key} = {claim:?}` to its [[issuer]]"
+        "it is exchanged, and less would be known of its user than from another issuer's token; add `{key} = {claim:?}` to its [[issuer]]"
     ))
 }

@@ -41,7 +41,7 @@ impl PartyReader<'_> {
         let Self { issuer, claims, .. } = *self;
         self.apply_user_claim(&mut names)?;
         let actors = Actors::of(claims, issuer.subject_claim.as_deref())?;
-        let (mut acts_for, mut users_tenant) = (None, None);
+        let mut acts_for = None;
         if let Some(actors) = &actors {
             if issuer.preset != Preset::None {
                 return Err(invalid("it has `act`, and its issuer's preset cannot name an actor"));
@@ -49,10 +49,13 @@ impl PartyReader<'_> {
             names.workload.clone_from(&actors.current);
             if looks_like_spiffe(self.subject) {
                 acts_for = Some(self.delegating_workload(lease)?);
-            } else {
-                users_tenant = delegation::check(issuer, claims, names.user.is_some())?;
             }
         }
+        // With `users_of`, a token stands for another issuer's, whether or not it names an actor.
+        let is_exchanged =
+            (actors.is_some() && acts_for.is_none()) || (issuer.users_of.is_some() && names.user.is_some());
+        let users_tenant =
+            if is_exchanged { delegation::check(issuer, claims, names.user.is_some())? } else { None };
         let acts_for_workload = actors.is_some() && names.user.is_none();
         for (name, claim) in &issuer.attributes {
             if acts_for_workload && !claim.starts_with("/act/") {

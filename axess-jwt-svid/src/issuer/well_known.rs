@@ -14,7 +14,7 @@ use super::{
     allow::AllowRule,
     hosted::{self, GITHUB_HOST, GITHUB_OWNER_CLAIMS, GOOGLE_HOST, GOOGLE_OWNER_CLAIMS},
     presets::{Preset, has_verified_email},
-    settings::TokenIssuer,
+    settings::{TokenIssuer, UserReading},
 };
 use crate::{
     claims::{Claims, invalid},
@@ -72,6 +72,8 @@ pub(super) enum IssuerError {
     UsersOfUnknownIssuer(String),
     #[error("users_of cannot join the users of every Entra tenant; list each tenant as an issuer")]
     UsersOfEveryTenant,
+    #[error("it maps tenants and {0:?} does not, so a user's groups would have two names; map them on both")]
+    UsersOfWithoutTenants(String),
 }
 
 impl TokenIssuer {
@@ -242,6 +244,10 @@ impl TokenIssuer {
         }
         if *login == self.url || !self.neighbours.logins.contains(login) {
             return Err(IssuerError::UsersOfUnknownIssuer(login.clone()));
+        }
+        let has_no_tenants = |own: &UserReading| own.url == *login && own.tenant.is_none();
+        if self.compares_tenants() && self.neighbours.user_readings.iter().any(has_no_tenants) {
+            return Err(IssuerError::UsersOfWithoutTenants(login.clone()));
         }
         Ok(())
     }
