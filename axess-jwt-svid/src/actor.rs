@@ -3,7 +3,8 @@
 //! Such a token is held by its actor, and not by its subject. If the subject became the principal, delegation
 //! would be impersonation. Only the outermost actor is calling. Those nested in it are history, and decide nothing.
 
-use axess_core::{Rejection, SpiffeId, Token, json::Members, quoting::quote};
+use axess_core::{Rejection, SpiffeId, Token, json::Members, lease::Lease, quoting::quote};
+use axess_trust::state::TrustState;
 use serde_json::Value;
 
 use crate::{
@@ -50,6 +51,22 @@ impl Actors {
             name_claims.iter().find_map(|claim| act.member(claim)?.as_str()).unwrap_or(UNNAMED).to_owned()
         });
         Ok(Some(Self { current: current.to_owned(), earlier: earlier.collect() }))
+    }
+
+    /// Refuses a banned subject. The token is then not in the audit event, so the refusal names who has tried.
+    pub(crate) fn check_subjects_ban(
+        &self,
+        subject: &SpiffeId,
+        trust: &TrustState,
+        lease: &mut Lease,
+    ) -> Result<(), Rejection> {
+        trust.check_ban(subject, lease).map_err(|refusal| {
+            refusal.reason().because(format!(
+                "{}, and {} acts for it",
+                refusal.detail(),
+                quote(&self.current)
+            ))
+        })
     }
 
     /// `id` is the current actor's SPIFFE ID, if it has one. Policies see that in its one spelling.

@@ -97,10 +97,10 @@ impl JwtSvid {
         kind::check_jwt(&claims, &self.rules)?;
         // Sections 3.2 and 3.3.
         self.rules.check(&claims, Expiry::Required, &mut lease)?;
-        trust.check_ban(&id, &mut lease)?;
         let actors = Actors::of(&claims, None)?;
         let workload = match &actors {
             Some(actors) => {
+                actors.check_subjects_ban(&id, trust, &mut lease)?;
                 let actor = parse_actor(&actors.current, &id, &trust.limits)?;
                 trust.check_ban(&actor, &mut lease)?;
                 TokenWorkload {
@@ -108,7 +108,10 @@ impl JwtSvid {
                     ..TokenWorkload::in_domain(actor, &domain, Issuer::JwtSvid)
                 }
             }
-            None => TokenWorkload::in_domain(id.clone(), &domain, Issuer::JwtSvid),
+            None => {
+                trust.check_ban(&id, &mut lease)?;
+                TokenWorkload::in_domain(id.clone(), &domain, Issuer::JwtSvid)
+            }
         };
         let binding = Binding::of(&claims, &self.rules)?;
         let mut token =

@@ -124,7 +124,7 @@ async fn a_ban_on_the_actor_or_the_subject_refuses_the_call_and_ends_one_under_w
         }
         w.ban(banned);
         for token in &tokens {
-            send(&app, bearer(token)).await.says("banned", banned);
+            send(&app, bearer(token)).await.says("banned", banned).says("banned", AGENT);
             assert_eq!(kept.try_recv().unwrap().check().await.unwrap_err().reason().as_str(), "banned");
         }
     }
@@ -187,5 +187,18 @@ async fn a_delegated_token_is_in_its_subjects_tenant() {
         (acting_for("ann"), "unknown_tenant"),
     ] {
         send(&app, with(anonymous(), &token)).await.is(reason);
+    }
+}
+
+#[tokio::test]
+async fn a_subject_claim_hides_no_banned_subject_or_actor() {
+    for banned in [AGENT, ADMIN] {
+        let w = World::new();
+        let app = w.accepting(issuer(&w).subject_claim("name"));
+        let act = json!({ "sub": w.ca.id(AGENT), "name": "agent" });
+        let token = delegated(&w).claim("name", "admin").claim("act", act).sign();
+        send(&app, bearer(&token)).await.is("ok");
+        w.ban(banned);
+        send(&app, bearer(&token)).await.says("banned", banned);
     }
 }

@@ -48,8 +48,9 @@ impl PartyReader<'_> {
             }
             names.workload.clone_from(&actors.current);
             if looks_like_spiffe(self.subject) {
-                acts_for = Some(self.delegating_workload(lease)?);
+                acts_for = Some(self.delegating_workload(actors, lease)?);
             }
+            self.check_bans_in_sub(actors, lease)?;
         }
         // With `users_of`, a token stands for another issuer's, whether or not it names an actor.
         let is_exchanged =
@@ -105,14 +106,26 @@ impl PartyReader<'_> {
     }
 
     /// The subject of a delegated token, as a SPIFFE ID. No certificate confirms it, so the issuer must speak for it.
-    fn delegating_workload(&self, lease: &mut Lease) -> Result<SpiffeId, Rejection> {
+    fn delegating_workload(&self, actors: &Actors, lease: &mut Lease) -> Result<SpiffeId, Rejection> {
         let id = parse_subject(self.subject, &self.trust.limits)?;
-        self.trust.check_ban(&id, lease)?;
+        actors.check_subjects_ban(&id, self.trust, lease)?;
         if !self.issuer.speaks_for.contains(id.trust_domain()) {
             return Err(not_vouched_for(&id));
         }
         self.trust.domain(id.trust_domain(), lease)?;
         Ok(id)
+    }
+
+    /// With `subject_claim`, `sub` names no party. A SPIFFE ID there still says who delegates, or who acts.
+    fn check_bans_in_sub(&self, actors: &Actors, lease: &mut Lease) -> Result<(), Rejection> {
+        let id_in = |claim| {
+            let text = self.claims.get(claim).filter(|_| self.issuer.subject_claim.is_some())?.as_str();
+            text.filter(|text| looks_like_spiffe(text)).map(|text| parse_subject(text, &self.trust.limits))
+        };
+        if let Some(subject) = id_in("sub") {
+            actors.check_subjects_ban(&subject?, self.trust, lease)?;
+        }
+        id_in("/act/sub").map_or(Ok(()), |actor| self.trust.check_ban(&actor?, lease))
     }
 
     /// The workload is a SPIFFE one only if the issuer may speak for its domain. Otherwise it is `<issuer>#<name>`.
