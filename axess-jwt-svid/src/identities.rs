@@ -44,6 +44,14 @@ pub(crate) fn role_of(
         };
     };
     let Some(token_id) = token.workload.spiffe_id() else {
+        // An actor with no SPIFFE ID may be any workload, but not the subject, nor a relay that passes the call on.
+        if let Some(subject) = &token.workload.acts_for
+            && (subject == certificate_id || trust.relays().contain(certificate_id))
+        {
+            return Err(conflict(format!(
+                "the certificate names {certificate_id}, and the token another workload that acts for {subject}"
+            )));
+        }
         return supplement(deferred);
     };
     if token_id == certificate_id {

@@ -202,3 +202,16 @@ async fn a_subject_claim_hides_no_banned_subject_or_actor() {
         send(&app, bearer(&token)).await.says("banned", banned);
     }
 }
+
+#[tokio::test]
+async fn an_actor_with_no_spiffe_id_is_neither_the_subject_nor_a_relay() {
+    let w = World::new();
+    let trust = axess::trust::Trust::builder().clock(w.clock.clock()).store(w.ca.store());
+    let trust = trust.relay(w.ca.id(BILLING).parse().unwrap()).build().unwrap();
+    let app = app_of(axess::Axess::builder(&trust).tokens(Tokens::new().issuer(issuer(&w))));
+    let token = delegated(&w).claim("act", json!({ "sub": "agent" }));
+    send(&app, with(from(&w.ca.svid(AGENT)), &token)).await.names(&w.ca.id(AGENT));
+    for other in [ADMIN, BILLING] {
+        send(&app, with(from(&w.ca.svid(other)), &token)).await.says("identity_conflict", "acts for");
+    }
+}
