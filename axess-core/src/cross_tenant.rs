@@ -29,8 +29,12 @@ pub fn enter_tokens_tenant(
     if caller.tenant_id == tenant.id() {
         return Ok(());
     }
+    let advice = match caller.workload_id.as_spiffe_id() {
+        Some(_) => "if it serves several tenants, add it to the issuer's `cross_tenant_workloads`",
+        None => "give its issuer or its registered certificate that tenant",
+    };
     Err(Reason::IdentityConflict.because(format!(
-        "{} is in the tenant {}, and its token in {}; if it serves several tenants, add it to the issuer's `cross_tenant_workloads`",
+        "{} is in the tenant {}, and its token in {}; {advice}",
         quote(caller.workload_id.as_str()),
         quote(&caller.tenant_id),
         quote(tenant.id()),

@@ -21,7 +21,7 @@ use crate::{
     jws::UnverifiedJws,
     kind,
     spiffe_subject::{looks_like_spiffe, parse_subject},
-    verified::{TokenWorkload, Verification, VerifiedToken},
+    verified::{TokenTenant, TokenWorkload, Verification, VerifiedToken},
 };
 
 /// Accepts JWT-SVIDs, each by the JWT authorities of the trust domain in its `sub`.
@@ -105,6 +105,7 @@ impl JwtSvid {
                 trust.check_ban(&actor, &mut lease)?;
                 TokenWorkload {
                     acts_for: Some(id.clone()),
+                    token_tenant: TokenTenant::OfSubject(id.clone().into(), domain.tenants.clone()),
                     ..TokenWorkload::in_domain(actor, &domain, Issuer::JwtSvid)
                 }
             }

@@ -52,6 +52,8 @@ pub(crate) enum TokenTenant {
     OfWorkload,
     /// It is what the mapping gives this name.
     Mapped(WorkloadId, TenantMapping),
+    /// The issuer says nothing, and the token is delegated by this workload, whose trust domain has this mapping.
+    OfSubject(WorkloadId, TenantMapping),
 }
 
 /// What the mappings say of one token.
@@ -101,7 +103,9 @@ impl TokenWorkload {
         let stated = match &self.token_tenant {
             TokenTenant::Unstated => None,
             TokenTenant::OfWorkload => Some(tenant.clone()),
-            TokenTenant::Mapped(id, mapping) => Some(mapping.resolve(id, now, lease).await?),
+            TokenTenant::Mapped(id, mapping) | TokenTenant::OfSubject(id, mapping) => {
+                Some(mapping.resolve(id, now, lease).await?)
+            }
         };
 
         Ok(TokenTenants { workload: self.workload.in_tenant(tenant), stated })
@@ -116,6 +120,8 @@ impl TokenWorkload {
 impl VerifiedToken {
     /// Gives its user the tenant that the token is in, if it has both.
     pub(crate) fn note_tenant(&mut self, stated: Option<&Tenant>) {
+        // A subject's tenant says nothing of a user, and must not rename that user's groups.
+        let stated = stated.filter(|_| !matches!(self.workload.token_tenant, TokenTenant::OfSubject(..)));
         let tenant = stated.map(Tenant::id).or(self.workload.users_tenant.as_deref());
         if self.token.user.as_ref().is_some_and(|user| user.tenant.as_deref() != tenant)
             && let Some(user) = &mut Arc::make_mut(&mut self.token).user

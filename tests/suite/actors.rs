@@ -215,3 +215,18 @@ async fn an_actor_with_no_spiffe_id_is_neither_the_subject_nor_a_relay() {
         send(&app, with(from(&w.ca.svid(other)), &token)).await.says("identity_conflict", "acts for");
     }
 }
+
+#[tokio::test]
+async fn an_actor_must_be_in_its_subjects_tenant_where_the_issuer_states_none() {
+    let w = World::new();
+    let act = json!({ "sub": w.ca.id(LEDGER) });
+    let by_issuer = w.accepting(issuer(&w));
+    for (app, token) in [(&by_issuer, delegated(&w)), (&w.app(), w.ca.jwt_svid(ADMIN, API))] {
+        let token = token.claim("act", act.clone());
+        for request in [anonymous(), from(&w.ledger)] {
+            send(app, with(request, &token)).await.says("identity_conflict", r#"its token in "acme""#);
+        }
+    }
+    let by_name = delegated(&w).claim("act", json!({ "sub": "agent" }));
+    send(&by_issuer, with(anonymous(), &by_name)).await.says("identity_conflict", "give its issuer");
+}

@@ -173,25 +173,25 @@ impl PartyReader<'_> {
         is_for_another: bool,
         lease: &mut Lease,
     ) -> Result<TokenTenant, Rejection> {
+        let mut of_subject = None;
+        if let Some(subject) = &holder.acts_for {
+            let mapping = self.trust.domain(subject.trust_domain(), lease)?.tenants.clone();
+            of_subject = Some(TokenTenant::OfSubject(subject.clone().into(), mapping));
+        }
         if !self.issuer.compares_tenants() {
-            return Ok(TokenTenant::Unstated);
+            return Ok(of_subject.unwrap_or(TokenTenant::Unstated));
         }
         let Some(id) = holder.vouched_id() else { return Ok(TokenTenant::OfWorkload) };
-        let mapped = |id: &SpiffeId, mapping| TokenTenant::Mapped(WorkloadId::from(id.clone()), mapping);
+        let mapped = |mapping| TokenTenant::Mapped(WorkloadId::from(id.clone()), mapping);
         if let Some(mapping) = &self.issuer.tenants {
-            return Ok(mapped(id, mapping.clone()));
+            return Ok(mapped(mapping.clone()));
         }
         // Only a token that is about a SPIFFE ID may lack the claim, because its trust domain gives it a tenant.
         if let Some(claim) = &self.issuer.tenant_claim
             && (self.claims.non_empty_text(claim)?.is_some() || is_for_another)
         {
-            return Ok(mapped(id, self.issuers_mapping()?));
+            return Ok(mapped(self.issuers_mapping()?));
         }
-        Ok(match &holder.acts_for {
-            Some(subject) => {
-                mapped(subject, self.trust.domain(subject.trust_domain(), lease)?.tenants.clone())
-            }
-            None => TokenTenant::OfWorkload,
-        })
+        Ok(of_subject.unwrap_or(TokenTenant::OfWorkload))
     }
 }
