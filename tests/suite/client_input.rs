@@ -25,7 +25,7 @@ use crate::{
 };
 
 const SCHEMA: &str = r#"
-    type RequestQuery = { limit?: Long, dry_run?: Bool, q?: String };
+    type RequestQuery = { limit?: Long, dry_run?: Bool, q?: String, "by[owner]"?: String };
     type RequestHeaders = { "x-version"?: Long, "content-type"?: String };"#;
 const FROM_OFFICE: &str =
     r#"context.request has source_ip && context.request.source_ip.isInRange(ip("10.0.0.0/8"))"#;
@@ -138,7 +138,10 @@ async fn the_host_has_one_form() {
 #[tokio::test]
 async fn a_declared_parameter_is_decoded_and_must_have_one_meaning() {
     let app = when(r#"context.request.query has q && context.request.query.q == "a b&é""#);
-    for query in ["q=a+b%26%C3%A9", "%71=a%20b%26%c3%a9&limit=-5&dry_run=true&&other=%FF&other=1;2"] {
+    for query in [
+        "q=a+b%26%C3%A9",
+        "%71=a%20b%26%c3%a9&limit=-5&dry_run=true&&other=%FF&other=1;2&by[owner]=a&by[day]=b&a[q]=c&[]",
+    ] {
         send(&app, get(&format!("/?{query}"))).await.is("ok");
     }
     for query in ["", "q", "q=a", "qq=1"] {
@@ -164,6 +167,12 @@ async fn a_declared_parameter_is_decoded_and_must_have_one_meaning() {
             &[
                 "Limit=1",
                 "limit[]=1",
+                "[limit]=1",
+                "q=a&%5Bq%5D=b",
+                "limit]=1",
+                "by[owner]x=a",
+                "[by][owner]=a",
+                "by=a",
                 "limit%5B0%5D=1",
                 "+limit=1",
                 "limit%00=1",

@@ -55,10 +55,15 @@ fn is_override_parameter(name: &[u8]) -> bool {
 /// Whether some framework takes the decoded `name` for `known`.
 ///
 /// PHP drops leading spaces, ends a name at a NUL, and reads `.method` as `_method`. Others take `_method[]` for a list.
+/// Express and Rack read `[a]` as `a`, and `a[b]c` as `a[b]`. For them, `a` and `a[b]` also overwrite each other.
 pub(crate) fn may_be_parameter(name: &[u8], known: &str) -> bool {
-    name.trim_ascii_start()
+    let name = name.trim_ascii_start().split(|byte| *byte == 0).next().unwrap_or_default();
+    let is_at_start = name
         .split_at_checked(known.len())
-        .is_some_and(|(start, rest)| is_spelling_of(start, known) && matches!(rest, [] | [b'[' | 0, ..]))
+        .is_some_and(|(start, rest)| is_spelling_of(start, known) && matches!(rest, [] | [b'[', ..]));
+    let keys = name.split(|byte| b"[]".contains(byte)).filter(|key| !key.is_empty());
+    let mut pairs = keys.zip(known.split(['[', ']']).filter(|key| !key.is_empty())).peekable();
+    is_at_start || (pairs.peek().is_some() && pairs.all(|(key, known)| is_spelling_of(key, known)))
 }
 
 /// Frameworks put the value in capitals, and some take one of a list. Text that is no method selects no handler.
@@ -90,6 +95,8 @@ mod tests {
             ".method=DELETE",
             "+_method=DELETE",
             "_method[]=DELETE",
+            "[_method]=DELETE",
+            "_method]=DELETE",
             "_method%00x=DELETE",
             "X-HTTP-Method-Override=DELETE",
         ] {
