@@ -295,15 +295,18 @@ async fn the_authorization_server_sees_the_clients_request_in_each_reading() {
         context.request.query has limit && context.request.headers has "content-type" };"#;
     for asker in ASKERS {
         let server = server(&w, asker, policy, "").await;
-        let request = |target: &str| billing(&w, &format!("GET {target}")).header("content-type", "a/b, c");
+        let request = |target: &str| billing(&w, &format!("GET {target}")).header("content-type", "a/b");
         server.ask(&request("/docs/a?limit=1&other=<é>")).await.is("ok");
         server.ask(&request("/docs/a;v=1?limit=1")).await.is("ok");
         server.ask(&request("/docs/a")).await.is("forbidden");
         server.ask(&request("/docs/a?a#&limit=1")).await.says("invalid_request", "`#`");
-        server
-            .ask(&request("/docs/a?limit=1").header("content-type", "d"))
-            .await
-            .says("invalid_request", "repeated");
+        // HTTP/2 can bring a value that starts with a space, so `a/b, d` may be two values too.
+        for second in ["d", " d"] {
+            server
+                .ask(&request("/docs/a?limit=1").header("content-type", second))
+                .await
+                .says("invalid_request", "repeated");
+        }
     }
     let check = gated()
         .header(XFCC, w.billing.xfcc())

@@ -12,7 +12,7 @@ pub struct AsSent {
     pub authorities: Result<Vec<Vec<u8>>, &'static str>,
     /// The headers that were taken out.
     pub removed_headers: HeaderMap,
-    /// Whether the proxy has joined the values of a repeated header, with a comma and no space.
+    /// Whether the proxy has joined the values of a repeated header, with a comma.
     pub are_headers_joined: bool,
 }
 

@@ -20,9 +20,9 @@ pub(crate) fn declared_headers(request: &Parts, members: &[Member]) -> Result<Va
         let (name, sent) = (name.as_str(), sent.as_bytes().trim_ascii());
         if let Some((member, value)) = members.iter().zip(&mut values).find(|(member, _)| member.name == name)
         {
-            if as_sent.is_some_and(|sent| sent.are_headers_joined) && may_be_joined(sent) {
+            if as_sent.is_some_and(|sent| sent.are_headers_joined) && sent.contains(&b',') {
                 return Err(invalid(format!(
-                    "the header {} may be repeated; put a space after each comma, or set Envoy's encode_raw_headers",
+                    "the header {} has a comma, so it may be repeated; set Envoy's encode_raw_headers",
                     quote(name)
                 )));
             }
@@ -48,9 +48,4 @@ pub(crate) fn declared_headers(request: &Parts, members: &[Member]) -> Result<Va
         }
     }
     Ok(values)
-}
-
-/// No value starts with a space, so a comma with one after it is the client's own.
-fn may_be_joined(value: &[u8]) -> bool {
-    value.split(|byte| *byte == b',').skip(1).any(|rest| !rest.starts_with(b" "))
 }
