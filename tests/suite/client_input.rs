@@ -335,3 +335,13 @@ async fn envoys_source_address_counts_only_if_the_config_says_so() {
     let with_both = |text| with_key(text).replace("[terminator]", "[terminator]\nsource_ip_header = 'a'");
     fails(load(&w, "envoy", with_both).await, "keep one");
 }
+
+#[tokio::test]
+async fn a_required_member_that_is_missing_is_the_callers_fault() {
+    let schema = "type RequestQuery = { limit: Long }; type RequestHeaders = { version: Long };";
+    let cedar = cedar("context.request.query.limit == context.request.headers.version").schema(schema);
+    let app = Router::new().route("/", any(async || ())).layer(cedar.build().unwrap().layer());
+    send(&app, get("/?limit=1").header("version", "1")).await.is("ok");
+    send(&app, get("/").header("version", "1")).await.says("invalid_request", r#""limit" is missing"#);
+    send(&app, get("/?limit=1")).await.says("invalid_request", r#""version" is missing"#);
+}

@@ -5,7 +5,7 @@ use http::{header::CONNECTION, request::Parts};
 
 use super::{
     as_sent::AsSent,
-    members::{Values, fill, invalid, other_spelling},
+    members::{Values, complete, fill, invalid, other_spelling},
 };
 use crate::schema::Member;
 
@@ -47,5 +47,5 @@ pub(crate) fn declared_headers(request: &Parts, members: &[Member]) -> Result<Va
             )));
         }
     }
-    Ok(values)
+    complete(values, members, KIND)
 }

@@ -25,6 +25,14 @@ pub(super) fn fill(
     Ok(())
 }
 
+/// Refuses a request that lacks a member which the schema requires.
+pub(super) fn complete(values: Values, members: &[Member], kind: &str) -> Result<Values, Rejection> {
+    match members.iter().zip(&values).find(|(member, value)| member.is_required && value.is_none()) {
+        Some((member, _)) => Err(invalid(format!("the {kind} {} is missing", quote(&member.name)))),
+        None => Ok(values),
+    }
+}
+
 pub(super) fn other_spelling(kind: &str, sent: &[u8], member: &Member) -> Rejection {
     let (sent, declared) = (quote(&String::from_utf8_lossy(sent)), quote(&member.name));
     invalid(format!("the application may take the {kind} {sent} for {declared}"))

@@ -5,7 +5,7 @@ use http::request::Parts;
 
 use super::{
     as_sent::AsSent,
-    members::{Values, fill, invalid, other_spelling},
+    members::{Values, complete, fill, invalid, other_spelling},
 };
 use crate::{
     route::{form_decode, may_be_parameter},
@@ -42,7 +42,7 @@ pub(crate) fn declared_parameters(request: &Parts, members: &[Member]) -> Result
             return Err(other_spelling(KIND, &name, member));
         }
     }
-    Ok(values)
+    complete(values, members, KIND)
 }
 
 /// Older frameworks also separate parameters by `;`, and others do not.

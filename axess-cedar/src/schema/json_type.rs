@@ -27,7 +27,7 @@ pub(crate) enum JsonType {
 pub(crate) struct Member {
     pub(crate) name: String,
     json_type: JsonType,
-    is_required: bool,
+    pub(crate) is_required: bool,
 }
 
 /// A member that does not conform to the schema, and that is therefore left out.
