@@ -357,8 +357,13 @@ async fn policies_see_the_clients_address_host_query_and_headers_through_each_pr
                     .ask(&client, &format!("{INVOICE}?{query}"), &[&[("x-version", "2")], more].concat())
                     .await
             };
-            let forged_host = [("x-forwarded-host", "other"), ("x-original-host", "other")];
-            ask("127.0.0.2", "q=a+b", &forged_host).await.is("ok");
+            ask("127.0.0.2", "q=a+b", &[("x-original-host", "other")]).await.is("ok");
+            let is_replaced = ["caddy", "traefik"].contains(&proxy);
+            ask("127.0.0.2", "q=a+b", &[("x-forwarded-host", "other")]).await.is(if is_replaced {
+                "ok"
+            } else {
+                "invalid_request"
+            });
             ask("127.0.0.3", "q=a+b", &[("x-forwarded-for", "127.0.0.2")]).await.is("forbidden");
             ask("127.0.0.2", "q=other", &[]).await.is("forbidden");
             ask("127.0.0.2", "q=a+b&q=other", &[]).await.is("invalid_request");

@@ -130,7 +130,15 @@ async fn the_host_has_one_form() {
     ] {
         send(&app, get("/").header("host", host)).await.says("invalid_request", "expected a host");
     }
-    for request in [get("https://admin/"), get("/").header("host", "admin")] {
+    let agreeing = get("/").header("x-forwarded-host", "api.example.com:443, api.example.com");
+    let agreeing = agreeing.header("forwarded", r#"for=10.0.0.1;host="api.example.com:443""#);
+    send(&app, agreeing.header("host", "api.example.com")).await.is("ok");
+    for request in [
+        get("https://admin/"),
+        get("/").header("host", "admin"),
+        get("/").header("x-forwarded-host", "admin, api.example.com"),
+        get("/").header("forwarded", "proto=https; Host=admin"),
+    ] {
         send(&app, request.header("host", "api.example.com")).await.says("invalid_request", "two hosts");
     }
 }
