@@ -255,6 +255,7 @@ fn a_credentials_header_cannot_be_declared_and_neither_can_a_list() {
                 "dpop",
                 "x-forwarded-client-cert",
                 "x_axess_user",
+                "x.axess.user",
                 "x-gate",
                 "x_jwt",
                 "ssl-client-cert",
@@ -262,14 +263,18 @@ fn a_credentials_header_cannot_be_declared_and_neither_can_a_list() {
             "holds a credential",
         ),
         (&["X-Version", "a b"], "in lower case"),
-        (&["host"], "context.request.host"),
-        (&["content-length"], "proxies change it"),
+        (&["host", "x-forwarded-host"], "context.request.host"),
+        (&["x-forwarded-for"], "context.request.source_ip"),
+        (&["content-length", "x-original-uri"], "proxies change it"),
     ] {
         for name in names {
             fails(with(format!("type RequestHeaders = {{ {name:?}?: String }};")), why);
         }
     }
-    fails(with("type RequestQuery = { id?: Set<String> };".into()), "String, Long and Bool");
+    fails(
+        with("type RequestQuery = { id?: Set<String> };".into()),
+        r#""id" in RequestQuery must be a String"#,
+    );
 }
 
 #[test]

@@ -55,8 +55,8 @@ pub(super) enum JsonTypeError {
     MemberOfOtherType(&'static str, String),
     #[error("each member of {0} must be a String")]
     NotAllStrings(&'static str),
-    #[error("{0} must be a record of String, Long and Bool members, because a repeated value is refused")]
-    NotAllScalars(&'static str),
+    #[error("{1:?} in {0} must be a String, a Long or a Bool, because a repeated value is refused")]
+    NotScalar(&'static str, String),
 }
 
 impl Member {
@@ -126,9 +126,11 @@ impl JsonType {
     /// Like [`of_record`](Self::of_record), for a record whose members are each one piece of text in a request.
     pub(super) fn of_scalars(name: &'static str, schema: &Namespaces) -> Result<Self, JsonTypeError> {
         let is_scalar = |member: &Member| matches!(member.json_type, Self::Text | Self::Number | Self::Flag);
-        let record =
-            Self::of_record(name, schema).ok().filter(|record| record.members().iter().all(is_scalar));
-        record.ok_or(JsonTypeError::NotAllScalars(name))
+        let record = Self::of_record(name, schema)?;
+        match record.members().iter().find(|member| !is_scalar(member)) {
+            Some(member) => Err(JsonTypeError::NotScalar(name, member.name.clone())),
+            None => Ok(record),
+        }
     }
 
     pub(crate) fn members(&self) -> &[Member] {

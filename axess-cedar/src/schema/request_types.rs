@@ -12,6 +12,8 @@ use super::{
 
 const QUERY: &str = "RequestQuery";
 const HEADERS: &str = "RequestHeaders";
+/// The start of the headers in which the authorization server names a caller.
+const OUR_PREFIX: &str = "x-axess-";
 
 /// These hold a credential in any deployment. A config can add more.
 pub(crate) const CREDENTIAL_HEADERS: [&str; 9] = [
@@ -27,8 +29,27 @@ pub(crate) const CREDENTIAL_HEADERS: [&str; 9] = [
 ];
 
 /// A proxy changes these on the way, so a check need not have what the application gets.
-const FRAMING_HEADERS: [&str; 6] =
-    ["connection", "content-length", "keep-alive", "te", "transfer-encoding", "upgrade"];
+const PROXY_HEADERS: [&str; 11] = [
+    "connection",
+    "content-length",
+    "keep-alive",
+    "te",
+    "transfer-encoding",
+    "upgrade",
+    "x-forwarded-method",
+    "x-forwarded-uri",
+    "x-original-method",
+    "x-original-uri",
+    "x-original-url",
+];
+
+/// These may be the client's own word, and the context has a member for what they state.
+const REPLACED_HEADERS: [(&str, &str); 4] = [
+    ("host", "host"),
+    ("x-forwarded-host", "host"),
+    ("x-original-host", "host"),
+    ("x-forwarded-for", "source_ip"),
+];
 
 /// Each is a record. It has no members if the schema uses the name for something else.
 pub(crate) struct RequestTypes {
@@ -44,10 +65,10 @@ pub(crate) enum HeaderError {
         "RequestHeaders cannot have {0:?}, which holds a credential or names a caller; policies see what is verified in `principal` and `context`"
     )]
     Credential(String),
-    #[error("RequestHeaders cannot have {0:?}; read `context.request.host`")]
-    Host(String),
+    #[error("RequestHeaders cannot have {0:?}; read `context.request.{1}`")]
+    Replaced(String, &'static str),
     #[error("RequestHeaders cannot have {0:?}, because proxies change it")]
-    Framing(String),
+    OfProxy(String),
 }
 
 /// Takes each of the two types out of `ours`, with its member of the context, if `own` means something else by its name.
@@ -89,18 +110,21 @@ impl RequestTypes {
             let is = |known: &str| is_spelling_of(name.as_bytes(), known);
             let is_credential =
                 CREDENTIAL_HEADERS.into_iter().chain(configured.iter().map(String::as_str)).any(is);
+            let is_ours = name
+                .get(..OUR_PREFIX.len())
+                .is_some_and(|start| is_spelling_of(start.as_bytes(), OUR_PREFIX));
             let error = if !name.parse().is_ok_and(|parsed: HeaderName| parsed.as_str() == name) {
-                HeaderError::Malformed
-            } else if is_credential || name.replace('_', "-").starts_with("x-axess-") {
-                HeaderError::Credential
-            } else if name == "host" {
-                HeaderError::Host
-            } else if FRAMING_HEADERS.into_iter().any(is) {
-                HeaderError::Framing
+                HeaderError::Malformed(name.into())
+            } else if is_credential || is_ours {
+                HeaderError::Credential(name.into())
+            } else if let Some((_, member)) = REPLACED_HEADERS.into_iter().find(|(header, _)| is(header)) {
+                HeaderError::Replaced(name.into(), member)
+            } else if PROXY_HEADERS.into_iter().any(is) {
+                HeaderError::OfProxy(name.into())
             } else {
                 return None;
             };
-            Some((name, error(name.to_owned())))
+            Some((name, error))
         })
     }
 }
