@@ -24,6 +24,8 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: inbound
+                # The client's address comes last in x-forwarded-for.
+                use_remote_address: true
                 # A client shows its new certificate only on a new connection. Requests under way may finish.
                 common_http_protocol_options: { max_connection_duration: 300s }
                 # At the edge, take SANITIZE_SET. There, or with several trust domains, add `cert: true` and `chain: true` below.

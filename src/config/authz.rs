@@ -18,17 +18,21 @@ impl AuthzTable {
     /// Sets the terminator up for the proxy's checks.
     pub(super) fn apply_to(&self, terminator: &mut TerminatorSettings, faults: &mut Faults) {
         terminator.take_checks();
-        if !self.use_source_address {
-            return;
-        }
-        if !matches!(self.proxy, Some(Proxy::Envoy | Proxy::Istio)) {
+        let is_envoy = matches!(self.proxy, Some(Proxy::Envoy | Proxy::Istio));
+        if is_envoy && terminator.source_ip.take().is_some() {
             faults.add(
-                "authz.use_source_address",
-                "only Envoy's check has one; set source_ip_header in [terminator]",
+                "terminator.source_ip_header",
+                "Envoy passes on the header that a client writes; set use_source_address in [authz] instead",
             );
         }
-        if terminator.source_ip.replace(SourceIpOrigin::Check).is_some() {
-            faults.add("authz.use_source_address", "[terminator] has source_ip_header too; keep one");
+        if self.use_source_address {
+            terminator.source_ip = Some(SourceIpOrigin::Check);
+            if !is_envoy {
+                faults.add(
+                    "authz.use_source_address",
+                    "only Envoy's check has one; set source_ip_header in [terminator]",
+                );
+            }
         }
     }
 

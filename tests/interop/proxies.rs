@@ -330,3 +330,30 @@ async fn a_partners_ca_that_envoy_trusts_cannot_sign_one_of_our_ids() {
         ask("forged").await.is("untrusted_chain");
     }
 }
+
+#[tokio::test]
+#[ignore = "needs Envoy, nginx, HAProxy, Apache, Caddy and Traefik"]
+async fn each_file_states_the_clients_address_and_passes_on_its_host() {
+    let policy = r#"permit (principal, action, resource) when { context.request.host == "localhost" &&
+        context has request.source_ip && context.request.source_ip == ip("127.0.0.2") };"#;
+    let cedar = r#"[cedar]
+        policies = "a.cedar"
+        route = [{ method = "GET", path = "/", action = "Read", resource = 'Api::"a"' }]"#;
+    for product in ["envoy", "nginx", "haproxy", "apache", "caddy", "traefik"] {
+        let folder = pki().await;
+        folder.write("a.cedar", policy);
+        let settings = format!("{}source_ip_header = 'x-forwarded-for'\n{cedar}", behind(product, &folder));
+        let server = serve(&folder, &settings).await;
+        let path = format!("{}/docs/proxies/{}", env!("CARGO_MANIFEST_DIR"), file_name(product));
+        let proxy = Proxy::start(product, &std::fs::read_to_string(path).unwrap(), &folder, &server).await;
+        let ask = async |from: &str, headers: &[(&str, &str)]| {
+            let line = format!("--http1.1 --ipv4 --interface {from} {} {}", as_client("billing"), proxy.url);
+            curl(&folder, &line, headers).await
+        };
+        // For a client on loopback, Envoy states its own address.
+        ask("127.0.0.2", &[]).await.is(if product == "envoy" { "forbidden" } else { "ok" });
+        let forged = ("x-forwarded-for", "127.0.0.2");
+        ask("127.0.0.3", &[forged]).await.is("forbidden");
+        ask("127.0.0.3", &[forged, ("connection", "x-forwarded-for")]).await.is("forbidden");
+    }
+}

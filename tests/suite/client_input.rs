@@ -107,6 +107,12 @@ async fn behind_a_terminator_the_source_is_only_what_it_states_past_the_gate() {
     send(&app_of(behind(&w, by_network("10.0.0.1"))), with(anonymous(), &["10.1.2.3"])).await.is("ok");
     send(&app_of(behind(&w, by_network("10.0.0.2"))), with(anonymous(), &["10.1.2.3"])).await.is("forbidden");
     fails(behind(&w, envoy().source_ip_header("Forwarded")).build(), "plain addresses");
+    let stating =
+        |format| behind(&w, Terminator::new(format).token(GATE).source_ip_header("x-forwarded-for")).build();
+    for format in [HeaderFormat::istio(), HeaderFormat::istio_waypoint(), HeaderFormat::linkerd()] {
+        fails(stating(format), "could choose its address");
+    }
+    stating(HeaderFormat::istio_gateway()).unwrap();
 }
 
 #[tokio::test]
@@ -345,8 +351,8 @@ async fn envoys_source_address_counts_only_if_the_config_says_so() {
     }
     let with_key = |text: String| text.replace("[authz]", &format!("[authz]\n{key}"));
     fails(load(&w, "nginx", with_key).await, "only Envoy's check has one");
-    let with_both = |text| with_key(text).replace("[terminator]", "[terminator]\nsource_ip_header = 'a'");
-    fails(load(&w, "envoy", with_both).await, "keep one");
+    let by_header = |text: String| text.replace("[terminator]", "[terminator]\nsource_ip_header = 'a'");
+    fails(load(&w, "envoy", by_header).await, "set use_source_address");
 }
 
 #[tokio::test]

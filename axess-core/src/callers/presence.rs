@@ -50,9 +50,9 @@ impl PossibleCallers {
             ["request", "home_tenant"] if !self.has_cross_tenant_workloads() => {
                 Never("no workload leaves its tenant; set `cross_tenant_workloads`")
             }
-            ["request", "source_ip"] if !self.sees_source_ip => {
-                Never("the terminator hides the client's address; set its `source_ip_header`")
-            }
+            ["request", "source_ip"] if !self.sees_source_ip => Never(
+                "the terminator hides the client's address; name a header that it always writes in `source_ip_header`, or for Envoy's checks set `use_source_address`",
+            ),
             ["relay"] if self.relays.is_empty() => Never("no relay is configured; set `relays`"),
             ["certificate"] if !self.receives_certificates && self.accepts_tokens() => {
                 OnlyByCode("only tokens are accepted; add [tls] or a [terminator]")

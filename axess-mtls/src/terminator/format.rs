@@ -52,6 +52,8 @@ pub struct HeaderFormat {
     pub(super) has_thumbprint: bool,
     /// Whether it is a mesh's proxy, which also passes on traffic whose headers it has not rewritten.
     pub(super) is_mesh: bool,
+    /// Whether it is known to pass on the address that a client writes about itself, and to add none.
+    pub(super) keeps_clients_address: bool,
 }
 
 impl HeaderFormat {
@@ -69,6 +71,7 @@ impl HeaderFormat {
             verifies: true,
             max_elements: None,
             is_mesh: encoding == Encoding::Linkerd,
+            keeps_clients_address: encoding == Encoding::Linkerd,
             has_thumbprint: !matches!(encoding, Encoding::SpiffeId | Encoding::Linkerd),
         }
     }

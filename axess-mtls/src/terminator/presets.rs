@@ -34,9 +34,9 @@ presets! {
     /// Envoy with `format: JSON`.
     envoy_json "envoy-json" => Self::new(XFCC, Encoding::XfccJson);
     /// An Istio sidecar.
-    istio "istio" => Self { is_mesh: true, ..Self::envoy() };
+    istio "istio" => Self { is_mesh: true, keeps_clients_address: true, ..Self::envoy() };
     /// An Istio gateway with no sidecar behind it. It writes one element.
-    istio_gateway "istio-gateway" => Self::istio().max_elements(1);
+    istio_gateway "istio-gateway" => Self { keeps_clients_address: false, ..Self::istio().max_elements(1) };
     /// An Istio ambient waypoint. It writes one element, with no thumbprint.
     istio_waypoint "istio-waypoint" => Self { has_thumbprint: false, ..Self::istio().max_elements(1) };
     /// Linkerd's `l5d-client-id`. It has no thumbprint.

@@ -2,10 +2,10 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use axess_core::{ConfigError, Reason, Rejection, quoting::quote};
+use axess_core::{ConfigError, Reason, Rejection};
 use http::{HeaderName, request::Parts};
 
-use super::{gate::PassedGate, headers::parse_header_name};
+use super::{format::HeaderFormat, gate::PassedGate, headers::parse_header_name};
 
 /// Where a terminator states the client's address.
 #[derive(Clone, Debug, PartialEq)]
@@ -21,8 +21,11 @@ pub enum SourceIpOrigin<Name = String> {
 pub struct CheckSource(pub IpAddr);
 
 impl SourceIpOrigin {
-    pub(super) fn parse(self) -> Result<SourceIpOrigin<HeaderName>, ConfigError> {
+    pub(super) fn parse(self, format: &HeaderFormat) -> Result<SourceIpOrigin<HeaderName>, ConfigError> {
         match self {
+            Self::Header(_) if format.keeps_clients_address => Err(ConfigError::new(
+                "a mesh's proxy passes on the header that a client writes, so any client could choose its address; remove source_ip_header",
+            )),
             Self::Header(name) if name.eq_ignore_ascii_case("forwarded") => Err(ConfigError::new(
                 "source_ip_header must hold plain addresses, as x-forwarded-for does, and `forwarded` has another form",
             )),
@@ -43,9 +46,9 @@ impl SourceIpOrigin<HeaderName> {
         let last = String::from_utf8_lossy(last.trim_ascii());
         // Azure's gateways and an option of AWS's add the port.
         let address = last.parse().or_else(|_| last.parse().map(|with_port: SocketAddr| with_port.ip()));
+        // The value is not shown, because a mistaken setting could name a header that holds a secret.
         address.map(Some).map_err(|_| {
-            Reason::MalformedHeader
-                .because(format!("expected an IP address at the end of {name}, found {}", quote(&last)))
+            Reason::MalformedHeader.because(format!("expected an IP address at the end of {name}"))
         })
     }
 }

@@ -58,7 +58,7 @@ impl TerminatorStage {
                 .collect::<Result<_, _>>()?,
             gate,
             relay_tokens,
-            source_ip: source_ip.map(SourceIpOrigin::parse).transpose()?,
+            source_ip: source_ip.map(|origin| origin.parse(&reader.format)).transpose()?,
             peers: Cache::new("header", &trust.limits),
             reader,
         })
