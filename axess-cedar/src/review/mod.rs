@@ -7,6 +7,7 @@ mod comparisons;
 mod configured;
 mod form;
 mod names;
+mod shared_service;
 mod suspects;
 mod value_set;
 mod values;
@@ -164,9 +165,9 @@ impl<'a> Reviewer<'a> {
     }
 
     fn check_service_is_unique(&self, policy: &pst::Template) -> Option<Finding> {
-        let [first, second] = names::sources_of_one_service(policy, self.possible?)?;
+        let [first, second] = shared_service::sources_of_one_service(policy, self.possible?)?;
         let message = format!(
-            "only `principal.service` is tested, and both {first} and {second} can give a caller that name; test `principal.trust_domain` or `principal.tenant` too"
+            "`principal.service` does not say who has named the caller, and both {first} and {second} can give that name; test `principal.trust_domain` too"
         );
         Some(Finding { source: "principal.service".into(), message })
     }

@@ -85,6 +85,10 @@ fn a_permit_on_the_service_alone_gets_a_warning_if_two_sources_can_give_the_name
     let (config, billing) = (project.read("axess.toml"), r#"principal.service == "billing""#);
     let partner = "[[trust]]\ndomain = 'partner.example'\nbundle_file = 'certs/bundle.pem'\n";
     let issuer = format!("{ISSUER}jwks_file = 'certs/issuer.jwks'\n");
+    let (any_tenant, by_issuer) = (format!("{issuer}tenant_claim = 'org'\n"), Some("https://as.example.com"));
+    let (bound, of_globex) =
+        (format!("{issuer}require_binding = true\n"), format!("{issuer}tenant = 'globex'\n"));
+    let in_domain = r#"principal.trust_domain == "dev.example.com""#;
     for (tables, effect, condition, other) in [
         (partner, "permit", billing, Some("partner.example")),
         (&issuer, "permit", r#"["a", "b"].contains(principal.service)"#, Some("https://as.example.com")),
@@ -99,6 +103,15 @@ fn a_permit_on_the_service_alone_gets_a_warning_if_two_sources_can_give_the_name
         (&issuer, "permit", r#"principal.service == "a job""#, None),
         (&issuer, "permit", &format!("{billing} && {OWN_TENANT}"), None),
         (partner, "permit", &format!(r#"{billing} && principal in TrustDomain::"dev.example.com""#), None),
+        (&any_tenant, "permit", &format!("{billing} && {OWN_TENANT}"), by_issuer),
+        (&any_tenant, "permit", &format!(r#"{billing} && principal.tenant == "acme""#), by_issuer),
+        (&any_tenant, "permit", &format!("{billing} && {OWN_TENANT} && {in_domain}"), None),
+        (&of_globex, "permit", &format!(r#"{billing} && principal in Tenant::"globex""#), by_issuer),
+        (&of_globex, "permit", &format!(r#"{billing} && principal in Tenant::"acme""#), None),
+        (&issuer, "permit", &format!("{billing} || {in_domain}"), by_issuer),
+        (&issuer, "permit", &format!("(context has spiffe_id || context has token) && {billing}"), by_issuer),
+        (&issuer, "permit", &format!("{billing} && {in_domain} || context has token"), None),
+        (&bound, "permit", billing, None),
         (&issuer, "forbid", billing, None),
         ("", "permit", billing, None),
     ] {
@@ -108,7 +121,7 @@ fn a_permit_on_the_service_alone_gets_a_warning_if_two_sources_can_give_the_name
             format!("{effect} (principal, action, resource) when {{ {condition} }};"),
         );
         let report = project.expect(0, "check", "");
-        assert_eq!(report.contains("only `principal.service`"), other.is_some(), "{condition}\n{report}");
+        assert_eq!(report.contains("does not say who has named"), other.is_some(), "{condition}\n{report}");
         assert!(
             other.is_none_or(|other| report.contains(&format!("both dev.example.com and {other}"))),
             "{report}"
