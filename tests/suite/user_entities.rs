@@ -182,6 +182,8 @@ fn a_name_that_no_token_gives_gets_a_warning() {
         warnings(&w, one().issuer(login(&other)), cedar(in_admins).entities(&file))
             .contains("no token's user is \"ann\"")
     );
+    let qualified = is_ann.replace("ann", &format!("{ISSUER}#ann"));
+    assert!(warnings(&w, one(), cedar(&qualified)).contains("with one issuer of users"));
     for fine in
         [cedar(is_ann), cedar(in_admins).entities(&file), cedar(&in_admins.replace("admins", "acme/admins"))]
     {
@@ -274,4 +276,14 @@ async fn an_issuer_with_its_own_users_and_tenants_ignores_anothers_tenant() {
     let ask = async |token: &Jwt| send(&app, from(&w.billing).header("authorization", token.bearer())).await;
     ask(&delegated).await.is("ok");
     ask(&delegated.claim("sub_id", json!({ "iss": ISSUER }))).await.says("identity_conflict", "staff");
+}
+
+#[test]
+fn an_issuer_of_entras_users_must_map_tenants_as_entra_does() {
+    let (w, other) = (World::new(), TestIssuer::new(OTHER));
+    let tenant = "00000000-0000-0000-0000-000000000001";
+    let entra = TokenIssuer::entra_v2(tenant, API).jwks(w.issuer.jwks()).allow([("tid", tenant)]);
+    let exchange = login(&other).users_of(format!("https://login.microsoftonline.com/{tenant}/v2.0"));
+    let tokens = Tokens::new().issuer(entra).issuer(exchange.tenant_claim("org"));
+    fails(w.stack().tokens(tokens).build(), "map them on both");
 }

@@ -29,7 +29,8 @@ pub(super) enum Field {
     Route,
     Parameter,
     Host,
-    /// A token's subject, actor or client, or a user's ID or tenant.
+    Actor,
+    /// A token's subject or client, or a user's ID or tenant.
     Name,
 }
 
@@ -51,8 +52,10 @@ impl Field {
             ["context", "certificate", "trust_store"] => Self::TrustStore,
             ["context", "token", "issuer"] | ["context", "user", "issuer"] => Self::TokenIssuer,
             ["context", "token", "scopes"] => Self::Scope,
-            ["context", "token", "subject" | "actor" | "client_id"]
-            | ["context", "user", "id" | "tenant"] => Self::Name,
+            ["context", "token", "actor"] => Self::Actor,
+            ["context", "token", "subject" | "client_id"] | ["context", "user", "id" | "tenant"] => {
+                Self::Name
+            }
             ["context", "request", "method"] => Self::Method,
             ["context", "request", "path"] => Self::Path,
             ["context", "request", "route"] => Self::Route,
@@ -116,6 +119,10 @@ impl Field {
                     "it is in lower case, with no port and no final dot",
                 )
             }
+            Self::Actor => (
+                shape(Shape::new().one_or_more(Class::Any)),
+                "it is a name, or a whole SPIFFE ID with its domain in lower case",
+            ),
             Self::Path | Self::Route => {
                 (shape(Shape::new().text("/").any_number(Class::Any)), "it starts with a slash")
             }
@@ -135,7 +142,7 @@ impl Field {
             Self::Host => !is_normal_host(value),
             Self::Serial => !value.len().is_multiple_of(2),
             Self::DistinguishedName => value.replace("\\,", "").contains(", "),
-            Self::WorkloadId | Self::SpiffeId | Self::Relay if value.starts_with("spiffe:") => {
+            Self::WorkloadId | Self::SpiffeId | Self::Relay | Self::Actor if value.starts_with("spiffe:") => {
                 !value.parse::<axess_core::SpiffeId>().is_ok_and(|id| id == value && !id.path().is_empty())
             }
             Self::WorkloadId => {

@@ -100,6 +100,9 @@ impl<'a> Reviewer<'a> {
         let assume = self.what_to_assume(policy, &actions);
         let mut findings = BTreeSet::new();
         findings.extend(self.check_it_can_apply(policy, &actions));
+        findings.extend(
+            suspects::networks_as_addresses(policy).map(|(source, message)| Finding { source, message }),
+        );
         for Comparison { left, right, is_membership } in comparisons(policy) {
             findings.extend(self.check_comparison(&left, &right, is_membership, assume));
             // A `permit` for an empty group shows in the first refusal. A `forbid` never does.
@@ -176,7 +179,9 @@ impl<'a> Reviewer<'a> {
     fn check_user_entity(&self, uid: &pst::EntityUID) -> Option<Mismatch> {
         let (types, possible) = self.schema.user_types.as_ref().zip(self.possible)?;
         let kind = uid.ty.to_string();
-        let why = if kind == types.user.to_string() {
+        let why = if let Some(issuer) = names::needless_issuer(&uid.eid, possible) {
+            format!("with one issuer of users, no name starts with {issuer}#")
+        } else if kind == types.user.to_string() {
             format!(
                 "with several issuers of users, each is named {}",
                 names::form_of_users(&uid.eid, possible)?

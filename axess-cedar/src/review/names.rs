@@ -32,3 +32,9 @@ pub(super) fn form_of_groups(id: &str, possible: &PossibleCallers) -> Option<&'s
 fn is_in_names(issuer: &IssuerProfile) -> bool {
     issuer.users != Some(UserNamespace::Only)
 }
+
+/// The issuer that `id` starts with, if the names from its tokens leave it out.
+pub(super) fn needless_issuer<'a>(id: &'a str, possible: &PossibleCallers) -> Option<&'a str> {
+    let (url, _) = id.split_once('#')?;
+    possible.issuer(url).is_some_and(|issuer| !is_in_names(issuer)).then_some(url)
+}

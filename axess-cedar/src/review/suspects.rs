@@ -2,8 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use cedar_policy::pst::{self, BinaryOp, Expr, Literal, Var};
+
 use super::{comparisons::Operand, values::pattern_text};
-use crate::{entity_store::EntityStore, spelling::one_edit_away};
+use crate::{
+    analysis::{condition_parts, subexpressions, variable_path},
+    entity_store::EntityStore,
+    spelling::one_edit_away,
+};
 
 /// By type, the IDs that the entities file names.
 #[derive(Default)]
@@ -77,4 +83,24 @@ pub(super) fn doubt(
         _ => return None,
     };
     Some((format!("{text:?}"), why))
+}
+
+/// Each network that `source_ip` is tested to equal: the network as it is written, and why that is a mistake.
+pub(super) fn networks_as_addresses(policy: &pst::Template) -> impl Iterator<Item = (String, String)> {
+    let is_address =
+        |operand: &Expr| variable_path(operand) == Some((&Var::Context, vec!["request", "source_ip"]));
+    condition_parts(policy).filter_map(move |part| {
+        let Expr::BinaryOp { op: BinaryOp::Eq | BinaryOp::NotEq | BinaryOp::Contains, left, right } = part
+        else {
+            return None;
+        };
+        let (_, other) = [(left, right), (right, left)].into_iter().find(|(own, _)| is_address(own))?;
+        subexpressions(other).into_iter().find_map(|value| {
+            let Expr::Literal(Literal::String(text)) = value else { return None };
+            let (address, bits) = text.split_once('/')?;
+            let why = "context.request.source_ip is one address, and never equals a network; use `isInRange`";
+            (bits != if address.contains(':') { "128" } else { "32" })
+                .then(|| (format!("{text:?}"), why.into()))
+        })
+    })
 }

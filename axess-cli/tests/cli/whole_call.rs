@@ -248,3 +248,28 @@ fn the_invoices_example_is_proved_with_no_exemption() {
         project.expect(0, &format!("prove -c {example}/axess.toml"), "proved    tenants are apart on GET");
     assert!(!report.contains("@cross_tenant"), "{report}");
 }
+
+#[test]
+fn an_actor_or_an_address_that_no_request_has_gets_a_warning() {
+    let project = Project::new();
+    project.append("axess.toml", &format!("{ISSUER}jwks_file = 'certs/issuer.jwks'\n"));
+    let actor = |name| format!(r#"context has token.actor && context.token.actor == "{name}""#);
+    let address =
+        |text| format!(r#"context has request.source_ip && context.request.source_ip == ip("{text}")"#);
+    for (condition, warning) in [
+        (actor("spiffe://dev.example.com/ns/*"), Some("a whole SPIFFE ID")),
+        (actor("spiffe://DEV.example.com/a"), Some("a whole SPIFFE ID")),
+        (actor("spiffe://dev.example.com/a"), None),
+        (actor("agent"), None),
+        (address("10.0.0.0/8"), Some("use `isInRange`")),
+        (address("10.0.0.1/32"), None),
+    ] {
+        project.write(
+            "policies/more.cedar",
+            format!("forbid (principal, action, resource) when {{ {condition} }};"),
+        );
+        let report = project.expect(0, "check", "");
+        assert_eq!(report.contains("more.cedar#1"), warning.is_some(), "{report}");
+        assert!(report.contains(warning.unwrap_or_default()), "{report}");
+    }
+}
