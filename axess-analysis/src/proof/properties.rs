@@ -9,7 +9,7 @@ use super::{
     example::example,
     formula::{ghost, not, same},
     regions::regions,
-    request_facts::RESOURCE_TENANT,
+    request_facts::{RESOURCE_TENANT, param_ghost},
     request_set::{RequestSet, resource_of},
     rules::Rule,
     schema::TenantAttribute,
@@ -105,7 +105,10 @@ impl Prover<'_> {
             return Finding::new(subject, Verdict::Skipped)
                 .because(format!("it needs no permit, and admits {who}"));
         };
-        let is_named = request_set.resource().is_some_and(|resource| resource.tenant.is_some());
+        // A resource that is a tenant belongs to itself.
+        let itself = request_set.tenant_parameter();
+        let is_named =
+            itself.is_some() || request_set.resource().is_some_and(|resource| resource.tenant.is_some());
         if !is_named && !self.has_tenant_in_data(request_set, target.1) {
             return Finding::new(subject, Verdict::Skipped).because("its resource has no tenant");
         }
@@ -115,10 +118,11 @@ impl Prover<'_> {
             let is_meant = |name: &String| {
                 side.policies.iter().any(|policy| policy.name == *name && is_cross_tenant(policy))
             };
-            let owner = found
-                .resource_tenant
-                .clone()
-                .or_else(|| tenant_in_data(witness, found.resource.as_deref()?))?;
+            let resource = found.resource.as_deref()?;
+            let owner = match itself {
+                Some(_) => resource.parse::<cedar_policy::EntityUid>().ok()?.id().unescaped().to_owned(),
+                None => found.resource_tenant.clone().or_else(|| tenant_in_data(witness, resource))?,
+            };
             (owner != found.caller.as_ref()?.tenant_id && !found.policies.iter().all(is_meant))
                 .then(|| quality(&found))
         };
@@ -127,7 +131,8 @@ impl Prover<'_> {
             let rules = others
                 .filter_map(|policy| side.rule(policy, Some(target)).transpose())
                 .collect::<Result<_, _>>()?;
-            let required = not(same(ghost(RESOURCE_TENANT), "principal.tenant"));
+            let owner = itself.map_or(RESOURCE_TENANT.into(), param_ghost);
+            let required = not(same(ghost(&owner), "principal.tenant"));
             let question = Question {
                 has_tenant_from_data: !is_named,
                 required,

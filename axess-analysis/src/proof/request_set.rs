@@ -62,6 +62,14 @@ impl<'a> RequestSet<'a> {
         resource_of(self.route()?)
     }
 
+    /// The parameter that is the resource's ID, if the resource is a `Tenant`.
+    pub(super) fn tenant_parameter(&self) -> Option<&'a str> {
+        match self.resource().filter(|resource| resource.entity_type == "Tenant")?.id.as_slice() {
+            [part] => part.name(),
+            _ => None,
+        }
+    }
+
     /// The method and path of one of its requests.
     pub(super) fn sample_request(&self) -> Option<String> {
         let Self::Route(on) = self else { return None };

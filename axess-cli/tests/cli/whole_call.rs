@@ -246,7 +246,19 @@ fn the_invoices_example_is_proved_with_no_exemption() {
     let (project, example) = (Project::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/invoices"));
     let report =
         project.expect(0, &format!("prove -c {example}/axess.toml"), "proved    tenants are apart on GET");
-    assert!(!report.contains("@cross_tenant"), "{report}");
+    assert!(!report.contains("@cross_tenant") && !report.contains("its resource has no tenant"), "{report}");
+
+    // Without its wall, a route whose resource is the tenant itself must fail.
+    let read = |name: &str| std::fs::read_to_string(format!("{example}/{name}")).unwrap();
+    for name in ["axess.toml", "routes.toml", "invoices.cedarschema", "bans.txt"] {
+        project.write(name, read(name));
+    }
+    project.write(
+        "policies/invoices.cedar",
+        read("policies/invoices.cedar").replace("principal in resource && ", ""),
+    );
+    let report = project.expect(1, "prove", "tenants are apart on POST /v1/tenants/{tenant}/invoices\n");
+    assert_eq!(report.matches("reaches another tenant's resource").count(), 1, "{report}");
 }
 
 #[test]
