@@ -21,6 +21,7 @@ use super::{
     regions::{Region, regions},
     request_set::{Params, RequestSet, fill_plain, resource_of, shares_segment, target_of},
     rules::{Rule, RuleSet},
+    schema::{RequestSchema, is_required, members},
     search::Question,
     settings::uncovered_changes,
     side::{Side, is_workload, parents_in, with_provider_if_needed},
@@ -259,7 +260,12 @@ impl<'a> Direction<'a> {
     ) -> Result<Option<&'static str>, Unknown> {
         let rules = self.denying.rules(counterpart.target)?;
         let mentions = Mentions::of(&rules);
-        if let Some(obstacle) = self.obstacle(question.request_set, counterpart, &mentions) {
+        let needs_more = !required_input(&self.denying.schema(counterpart.target), &mentions)
+            .is_subset(&required_input(&question.schema, &Mentions::of(&question.allowing)));
+        let obstacle = needs_more.then_some("only one config requires a parameter or a header");
+        if let Some(obstacle) =
+            obstacle.or_else(|| self.obstacle(question.request_set, counterpart, &mentions))
+        {
             question.hints = self.hints_at_data(question.request_set)?;
             return Ok(Some(obstacle));
         }
@@ -461,6 +467,17 @@ impl<'a> Direction<'a> {
         let finding = Finding::new(title, self.verdict).because(format!("before: {before}\nnow:    {now}"));
         Finding { example: Some(example), ..finding }
     }
+}
+
+/// The parameters and headers without which a request gets 400 under these rules.
+fn required_input(schema: &RequestSchema, mentions: &Mentions) -> BTreeSet<(&'static str, String)> {
+    let mut required = BTreeSet::new();
+    for part in ["query", "headers"].into_iter().filter(|part| mentions.reads(part)) {
+        let declared = schema.context.pointer(&format!("/attributes/request/attributes/{part}/attributes"));
+        let declared = declared.into_iter().flat_map(members).filter(|(_, member)| is_required(member));
+        required.extend(declared.map(|(name, _)| (part, name.clone())));
+    }
+    required
 }
 
 fn as_case(pair: &Pair<'_>, witness: &Value) -> Value {

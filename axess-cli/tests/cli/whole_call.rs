@@ -285,3 +285,13 @@ fn an_actor_or_an_address_that_no_request_has_gets_a_warning() {
         assert!(report.contains(warning.unwrap_or_default()), "{report}");
     }
 }
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_parameter_that_becomes_required_narrows_access() {
+    let small = "!(context.request.query has limit && context.request.query.limit > 5)";
+    let required = Files::when("Export", small).with_schema("type RequestQuery = { limit: Long };");
+    let optional = Files::when("Export", small).with_schema(TYPES);
+    assert_diff(&optional, &required, &[("narrowed", EXPORT)]);
+    assert_diff(&required, &required, &[]);
+}
