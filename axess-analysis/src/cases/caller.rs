@@ -48,7 +48,7 @@ impl Case {
         if let Some(issuer) = self.issuer(callers).filter(|issuer| issuer.compares_tenants)
             && let Some(caller) = &call.principal
         {
-            let tenant = self.tokens_tenant(issuer, caller);
+            let tenant = self.tokens_tenant(issuer, caller)?;
             enter_tokens_tenant(&mut call, &Tenant::new(&tenant), &issuer.cross_tenant_workloads)?;
             if let Some(user) = user.as_mut().filter(|_| issuer.users.is_some()) {
                 user.tenant.get_or_insert(tenant);
@@ -61,18 +61,23 @@ impl Case {
         Ok(call.into_parts())
     }
 
-    /// Its user. One without an `issuer` is named as a user of the token's issuer is, if that has any.
+    /// Its user. One without an `issuer` is a user of the token's issuer, if that has any.
     pub(crate) fn user(&self, callers: &PossibleCallers) -> Option<User> {
         let table = self.user.clone()?;
         let iss = table.issuer.clone().or_else(|| self.token_issuer());
-        let namespace = match iss.and_then(|iss| Some((callers.issuer(&iss)?.users.clone()?, iss))) {
+        let namespace = match iss.clone().and_then(|iss| Some((callers.issuer(&iss)?.users.clone()?, iss))) {
             Some((UserNamespace::OfIssuer, iss)) => UserNamespace::Of(iss),
             Some((namespace, _)) => namespace,
             None => UserNamespace::OfIssuer,
         };
         let mut user = namespace.user(table.id);
-        (user.issuer, user.groups, user.tenant) = (table.issuer, table.groups, table.tenant);
+        user.issuer = table.issuer.or(iss.filter(|_| self.has_tokens_user(callers)));
+        (user.groups, user.tenant) = (table.groups, table.tenant);
         Some(user)
+    }
+
+    fn has_tokens_user(&self, callers: &PossibleCallers) -> bool {
+        self.user.is_some() && self.issuer(callers).is_some_and(|issuer| issuer.users.is_some())
     }
 
     /// The `iss` of its token, unless that is a JWT-SVID.
@@ -88,21 +93,28 @@ impl Case {
     }
 
     /// It is the caller's own, unless the config or the case says another.
-    fn tokens_tenant(&self, issuer: &IssuerProfile, caller: &WorkloadPrincipal) -> String {
+    fn tokens_tenant(&self, issuer: &IssuerProfile, caller: &WorkloadPrincipal) -> Result<String, Rejection> {
         let token = self.token.as_ref();
         let of_user =
             self.user.as_ref().filter(|_| issuer.users.is_some()).and_then(|user| user.tenant.clone());
         let stated = token.and_then(|token| token.tenant.clone()).or(of_user);
-        // The case's `tenant` has said that of a caller whom only this token names.
-        if caller.workload_id.as_spiffe_id().is_none() && caller.issuer != Issuer::RegisteredCertificate {
-            return stated.unwrap_or_else(|| caller.tenant_id.clone());
-        }
         let in_claim = issuer.tenant_claim.as_ref().zip(token).and_then(|(claim, token)| {
             let claims = Value::Object(token.claims.clone());
             let value = if claim.starts_with('/') { claims.pointer(claim) } else { claims.get(claim) };
             value?.as_str().filter(|tenant| !tenant.is_empty()).map(str::to_owned)
         });
-        issuer.tenant.clone().or(stated).or(in_claim).unwrap_or_else(|| caller.tenant_id.clone())
+        if let Some((stated, in_claim)) =
+            stated.as_ref().zip(in_claim.as_ref()).filter(|(stated, in_claim)| stated != in_claim)
+        {
+            return Err(Reason::IdentityConflict.because(format!(
+                "the case puts its token in the tenant {stated:?}, and the token's claim in {in_claim:?}"
+            )));
+        }
+        // The case's `tenant` has said that of a caller whom only this token names.
+        let has_own_tenant =
+            caller.workload_id.as_spiffe_id().is_some() || caller.issuer == Issuer::RegisteredCertificate;
+        let fixed = issuer.tenant.clone().filter(|_| has_own_tenant);
+        Ok(fixed.or(stated).or(in_claim).unwrap_or_else(|| caller.tenant_id.clone()))
     }
 
     async fn add_credentials(
@@ -122,7 +134,8 @@ impl Case {
         let by_certificate = matches!(caller.issuer, Issuer::Mtls | Issuer::RegisteredCertificate);
         evidence.certificate =
             by_certificate.then(|| Arc::new(self.certificate(evidence.spiffe_id.as_ref())));
-        evidence.token = (!by_certificate || self.token.is_some()).then(|| Arc::new(self.token(name)));
+        evidence.token =
+            (!by_certificate || self.token.is_some()).then(|| Arc::new(self.token(name, callers)));
         match &evidence.token {
             Some(token) => check_delegation(token, evidence.spiffe_id.as_ref(), trust, call.now)?,
             None if callers.requires_token => {
@@ -202,7 +215,7 @@ impl Case {
         certificate
     }
 
-    fn token(&self, name: &CallerName<'_>) -> Token {
+    fn token(&self, name: &CallerName<'_>, callers: &PossibleCallers) -> Token {
         let table = self.token.clone().unwrap_or_default();
         let (issuer, subject) = match name {
             CallerName::Spiffe(id) => (format!("spiffe://{}", id.trust_domain()), id.to_string()),
@@ -212,7 +225,8 @@ impl Case {
         (token.certificate_bound, token.dpop_bound) = (table.is_certificate_bound(), table.dpop_bound);
         token.bound = token.certificate_bound || token.dpop_bound;
         token.issuer = table.issuer.unwrap_or(issuer);
-        let acted_for = self.user.as_ref().filter(|_| table.actor.is_some()).map(|user| user.id.clone());
+        let is_for_user = table.actor.is_some() || self.has_tokens_user(callers);
+        let acted_for = self.user.as_ref().filter(|_| is_for_user).map(|user| user.id.clone());
         token.subject = table.subject.or(acted_for).unwrap_or(subject);
         token.actor = table.actor;
         token.scopes = table.scopes;

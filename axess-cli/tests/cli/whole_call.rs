@@ -44,6 +44,11 @@ fn a_case_says_whom_its_caller_acts_for() {
         ("platform/sa/portal", format!("{token}\ntoken.claims.org = 'acme'"), "allow"),
         ("platform/sa/portal", format!("{token}\ntoken.tenant = 'acme'\ntoken.actor = '{PORTAL}'"), "allow"),
         ("platform/sa/portal", format!("{token}\ntoken.tenant = 'globex'"), "forbidden"),
+        (
+            "platform/sa/portal",
+            format!("{token}\nuser.tenant = 'acme'\ntoken.claims.org = 'globex'"),
+            "identity_conflict",
+        ),
         ("platform/sa/portal", token.into(), "forbidden"),
         ("platform/sa/portal", "user.tenant = 'acme'".into(), "identity_conflict"),
         ("platform/sa/web", "user.tenant = 'acme'".into(), "allow"),
@@ -64,7 +69,12 @@ fn a_case_says_whom_its_caller_acts_for() {
         )
     };
     project.write("cases.toml", cases.iter().map(write).collect::<String>());
-    project.expect(0, "test -c own.toml cases.toml", "12 passed");
+    project.expect(0, "test -c own.toml cases.toml", "13 passed");
+    let explain = format!(
+        "explain -c own.toml --json --caller {PORTAL} --with token.issuer='https://as.example.com' --with user.id='ann' GET /acme/invoices/1"
+    );
+    let context = project.json(1, &explain)["request"]["context"].take();
+    assert_eq!([&context["token"]["subject"], &context["user"]["issuer"]], ["ann", "https://as.example.com"]);
 
     for (key, fault) in [
         ("token.actor = 'a'", "needs a `subject` or a `user`"),
@@ -112,6 +122,7 @@ fn a_permit_on_the_service_alone_gets_a_warning_if_two_sources_can_give_the_name
         (&issuer, "permit", &format!("(context has spiffe_id || context has token) && {billing}"), by_issuer),
         (&issuer, "permit", &format!("{billing} && {in_domain} || context has token"), None),
         (&bound, "permit", billing, None),
+        (partner, "permit", &format!("{billing} && {OWN_TENANT}"), None),
         (&issuer, "forbid", billing, None),
         ("", "permit", billing, None),
     ] {
