@@ -39,7 +39,9 @@ pub(crate) fn for_event(event: &AuditEvent<'_>) -> Option<&'static str> {
 
 pub(crate) fn for_reason(reason: Reason) -> &'static str {
     match reason {
-        Reason::InvalidRequest => "Send one header with one token, and a path whose parameters are UTF-8.",
+        Reason::InvalidRequest => {
+            "Correct the token's header, the path, the parameter or the header that the refused step names."
+        }
         Reason::NoCredential => {
             "Present a client certificate, or a token in Authorization or in caller_token_header if that is set. The DPoP scheme needs [dpop]. Behind a terminator, check that [terminator] `kind` fits it, and that it asks for a certificate and forwards it."
         }
@@ -72,7 +74,7 @@ pub(crate) fn for_reason(reason: Reason) -> &'static str {
             "Correct `domain`, or add a [[trust]] table for the caller's domain if you mean to trust it."
         }
         Reason::InvalidToken => {
-            "Compare the token's iss, aud and kid with [[issuer]] or [jwt_svid]. They must be exactly equal."
+            "Correct what the refused step names. The token's iss, aud and kid must equal those of [[issuer]] or [jwt_svid] exactly."
         }
         Reason::TokenExpired => "Get a new token, or correct the clock. --at decides at another time.",
         Reason::TokenRequired => {

@@ -46,13 +46,13 @@ pub(crate) struct Options {
     /// The caller's tenant, where the config does not give it
     #[arg(long, value_name = "ID", requires = "caller")]
     tenant: Option<String>,
-    /// Any other key of a test case, such as 'user.id = "ann"'. It can be given several times
+    /// Any other key of a test case, such as 'user.id = "ann"', 'source_ip = "10.0.0.1"' or 'headers.x-mode = "a"'. It can be given several times
     #[arg(long, value_name = "KEY = VALUE", requires = "caller")]
     with: Vec<String>,
     /// Decide as if it were this time, such as 2027-01-31T09:00:00Z
     #[arg(long, value_name = "RFC3339", value_parser = axess_analysis::time::parse)]
     at: Option<SystemTime>,
-    /// The address that the connection comes from, for the `networks` gate and `source_ip`
+    /// The address that the connection comes from, for the `networks` gate and `source_ip`. With --caller, use --with
     #[arg(long, value_name = "IP", default_value = "127.0.0.1")]
     from: IpAddr,
     /// The connection comes over a Unix socket, for the `unix_socket` gate

@@ -76,6 +76,7 @@ pub(crate) struct TokenOptions {
     #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_life)]
     valid: Duration,
     /// Its `sub`: a person, a client or a SPIFFE ID
+    #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
     subject: String,
 }
 
@@ -140,6 +141,9 @@ fn sign_token(options: &TokenOptions) -> Result<String, BoxError> {
     }
     let mut names = std::collections::BTreeSet::new();
     for (name, value) in options.claim.iter().chain(&options.json_claim) {
+        if name == "sub" || (name == "act" && !options.actor.is_empty()) {
+            return Err(format!("the claim {name} would replace the subject or --actor; remove one").into());
+        }
         if !names.insert(name) {
             return Err(format!(
                 "the claim {name} is given twice; for a list, write --json-claim '{name}=[…]'"
