@@ -53,6 +53,9 @@ impl Case {
             if let Some(user) = user.as_mut().filter(|_| issuer.users.is_some()) {
                 user.tenant.get_or_insert(tenant);
             }
+        } else if let Some(subject) = self.delegating_workload() {
+            let tenant = self.resolve_spiffe_id(&subject, trust).await?.tenant_id;
+            enter_tokens_tenant(&mut call, &Tenant::new(tenant), &[])?;
         }
         if let Some(user) = user {
             call.parts.extensions.insert(user);
@@ -74,6 +77,19 @@ impl Case {
         user.issuer = table.issuer.or(iss.filter(|_| self.has_tokens_user(callers)));
         (user.groups, user.tenant) = (table.groups, table.tenant);
         Some(user)
+    }
+
+    /// The subject of its delegated token, unless the case says that code gives SPIFFE IDs their tenants.
+    fn delegating_workload(&self) -> Option<SpiffeId> {
+        let is_mapped_by_code =
+            self.tenant.is_some() && matches!(self.caller_name(), Ok(Some(CallerName::Spiffe(_))));
+        self.token
+            .as_ref()
+            .filter(|token| token.actor.is_some() && !is_mapped_by_code)?
+            .subject
+            .as_ref()?
+            .parse()
+            .ok()
     }
 
     fn has_tokens_user(&self, callers: &PossibleCallers) -> bool {
@@ -250,6 +266,13 @@ fn check_delegation(
         return Err(Reason::IdentityConflict
             .because(format!("the caller is {caller}, and its token's actor {actor}")));
     }
-    let trust = TrustState::of(trust);
-    token.subject.parse().map_or(Ok(()), |subject| trust.check_ban(&subject, &mut trust.lease(now)))
+    let (trust, Ok(subject)) = (TrustState::of(trust), token.subject.parse()) else { return Ok(()) };
+    trust.check_ban(&subject, &mut trust.lease(now))?;
+    match caller
+        .filter(|caller| caller.as_str() != actor && (**caller == subject || trust.relays().contain(caller)))
+    {
+        Some(caller) => Err(Reason::IdentityConflict
+            .because(format!("the caller is {caller}, and another workload acts for {subject}"))),
+        None => Ok(()),
+    }
 }

@@ -10,8 +10,8 @@ use std::time::SystemTime;
 use axess::{Reason, Rejection};
 use axess_core::{
     callers::{
-        Binding, CallerKind, CertificateHolder, Credential, IssuerProfile, Naming, PossibleCallers, Presence,
-        Source, TokenKind, TokenSubject, Workloads,
+        Binding, CallerKind, CertificateHolder, Credential, Naming, PossibleCallers, Presence, Source,
+        TokenKind, TokenSubject, Workloads,
     },
     relay::Relays,
     time::rfc3339,
@@ -128,20 +128,14 @@ impl Callers<'_> {
         for kind in self.possible.kinds() {
             let differs = |other: &&CallerKind| other.id == kind.id && other.namings != kind.namings;
             let Some(other_kind) = other_kinds.iter().find(differs) else { continue };
-            let agree = by_first_fit(&kind, |naming| {
-                by_first_fit(other_kind, |other| {
+            let agree = by_first_fit(&kind, &ghost(CALLER_ID), |naming| {
+                by_first_fit(other_kind, &ghost(CALLER_ID), |other| {
                     (naming.tenant == other.tenant && naming.service == other.service).to_string()
                 })
             });
             renamed.push(all([is_of_kind(&kind), not(agree)]));
         }
-        // Without its claim, a delegated token is in the tenant that its subject's ID has.
-        let maps_subjects = |issuer: &IssuerProfile| {
-            issuer.compares_tenants && issuer.tenant.is_none() && !issuer.speaks_for.is_empty()
-        };
-        if !renamed.is_empty() && other.possible.issuers.iter().any(maps_subjects) {
-            renamed.push(HAS_ACTOR.into());
-        }
+
         (!renamed.is_empty()).then(|| any(renamed))
     }
 
@@ -184,7 +178,9 @@ impl Callers<'_> {
             all([is_from(&naming.tenant, &own_tenant), is_from(&naming.service, "principal.service")])
         };
         let kinds = self.possible.kinds();
-        let namings = kinds.iter().map(|kind| implies(is_of_kind(kind), by_first_fit(kind, is_named)));
+        let namings = kinds
+            .iter()
+            .map(|kind| implies(is_of_kind(kind), by_first_fit(kind, &ghost(CALLER_ID), is_named)));
         all(namings.chain([is_filled_as(self.possible.presence(&["token"]), HAS_TOKEN)]))
     }
 
@@ -303,8 +299,11 @@ fn is_proved_as(kind: &CallerKind, by_token: bool) -> Option<String> {
 }
 
 /// The test for the first of the kind's namings that fits the caller's ID. It holds if none does.
-fn by_first_fit(kind: &CallerKind, test: impl Fn(&Naming) -> String) -> String {
-    kind.namings.iter().rev().fold("true".into(), |later, naming| choose(fits(naming), test(naming), later))
+pub(super) fn by_first_fit(kind: &CallerKind, id: &str, test: impl Fn(&Naming) -> String) -> String {
+    kind.namings
+        .iter()
+        .rev()
+        .fold("true".into(), |later, naming| choose(has_form(&naming.id, id), test(naming), later))
 }
 
 /// [`Relays::may_speak_for`], of the request's relay and caller.
@@ -365,7 +364,7 @@ fn is_from(source: &Source, subject: &str) -> String {
 
 #[cfg(test)]
 mod tests {
-    use axess_core::callers::CertificateDetail;
+    use axess_core::callers::{CertificateDetail, IssuerProfile};
 
     use super::*;
 

@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 use super::{
     callers::meets,
     example::example,
-    formula::{all, implies, not, quoted},
+    formula::{all, any, implies, not, quoted},
     mentions::Mentions,
     regions::{Region, regions},
     request_set::{Params, RequestSet, fill_plain, resource_of, shares_segment, target_of},
@@ -277,9 +277,8 @@ impl<'a> Direction<'a> {
         let (allowing_callers, denying_callers) = (self.allowing.callers(), self.denying.callers());
         let compares_tenants = denying_callers.possible.issuers.iter().any(|issuer| issuer.compares_tenants)
             || denying_callers.possible.has_cross_tenant_workloads();
-        let renamed = allowing_callers
-            .may_rename(denying_callers)
-            .filter(|_| mentions.reads_naming() || compares_tenants);
+        let is_name_read = mentions.reads_naming() || compares_tenants;
+        let renamed = self.renamed(is_name_read);
         let [allowing_demand, denying_demand] =
             [question.request_set.route(), counterpart.route].map(|route| route.map(|route| route.token));
         let mut needs = Vec::from_iter(renamed.iter().map(not));
@@ -302,6 +301,18 @@ impl<'a> Direction<'a> {
         }
         (question.schema, question.denying, question.denying_needs) = (schema, rules, all(needs));
         Ok(renamed.map(|_| "callers get other tenants or services"))
+    }
+
+    /// The requests that the denying side may decide otherwise because it gives other tenants or services.
+    fn renamed(&self, is_name_read: bool) -> Option<String> {
+        let (allowing, denying) = (self.allowing.callers(), self.denying.callers());
+        let caller = allowing.may_rename(denying)?;
+        // An actor must be in its subject's tenant, whatever the policies read.
+        let as_actor = allowing.is_in_subjects_tenant().map(|is_delegated| {
+            all([is_delegated, any(allowing.may_move_subject(denying).into_iter().chain([caller.clone()]))])
+        });
+        let ways = Vec::from_iter(is_name_read.then_some(caller).into_iter().chain(as_actor));
+        (!ways.is_empty()).then(|| any(ways))
     }
 
     /// Why the denying side's rules cannot be read as being about the allowing side's request.

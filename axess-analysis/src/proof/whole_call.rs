@@ -5,11 +5,11 @@
 use std::collections::BTreeSet;
 
 use axess::{Reason, Rejection};
-use axess_core::callers::{TokenKind, TokenSubject};
+use axess_core::callers::{CallerKind, TokenKind, TokenSubject};
 
 use super::{
-    callers::{Callers, HAS_ACTOR, HAS_HOME_TENANT, HAS_ID, HAS_TOKEN, SUBJECT, is_token_of},
-    forms::{has_any_form, matches_any},
+    callers::{Callers, HAS_ACTOR, HAS_HOME_TENANT, HAS_ID, HAS_TOKEN, SUBJECT, by_first_fit, is_token_of},
+    forms::{has_any_form, has_form, matches_any},
     formula::{CALLER_ID, Pattern, all, any, equals, ghost, implies, not, quoted, same},
 };
 
@@ -38,6 +38,30 @@ impl Callers<'_> {
         let kinds = self.possible.token_kinds();
         let is_named = any(kinds.iter().filter(|kind| kind.may_be_delegated).map(may_name_subject));
         (implies(HAS_ACTOR, all([is_named, not(matches_any(&self.workloads.bans, SUBJECT))])), refusal)
+    }
+
+    /// Whether a token is delegated by a SPIFFE ID, so that it can be in the tenant of that ID. `None` means that none is.
+    pub(super) fn is_in_subjects_tenant(self) -> Option<String> {
+        let may_be = |kind: &TokenKind| {
+            kind.may_be_delegated && !kind.speaks_for.is_empty() && kind.callers_tenant.is_none()
+        };
+        self.possible.token_kinds().iter().any(may_be).then(|| all([HAS_ACTOR.into(), is_spiffe_subject()]))
+    }
+
+    /// Whether the token's subject has a tenant here, and may have another or none under `other`.
+    pub(super) fn may_move_subject(self, other: Self) -> Option<String> {
+        let (mut moved, other_kinds) = (Vec::new(), other.possible.kinds());
+        let has_tenant =
+            |kind: &CallerKind| any(kind.namings.iter().map(|naming| has_form(&naming.id, SUBJECT)));
+        for kind in self.possible.kinds().iter().filter(|kind| kind.has_spiffe_id) {
+            let differs = |other: &&CallerKind| other.id == kind.id && other.namings != kind.namings;
+            let Some(other_kind) = other_kinds.iter().find(differs) else { continue };
+            let agree = by_first_fit(kind, SUBJECT, |naming| {
+                by_first_fit(other_kind, SUBJECT, |other| (naming.tenant == other.tenant).to_string())
+            });
+            moved.push(all([has_tenant(kind), not(all([has_tenant(other_kind), agree]))]));
+        }
+        (!moved.is_empty()).then(|| any(moved))
     }
 
     /// The test that a caller outside its own tenant may be there, and the refusal of a counterexample that fails it.

@@ -126,7 +126,14 @@ impl Reading<'_> {
         {
             *actor = caller;
         }
-        vec![own, delegated]
+        // The solver's subject may be of another tenant, and the caller itself never is.
+        let mut for_itself = delegated.clone();
+        if let Some((subject, actor)) =
+            for_itself.pointer_mut("/token/subject").zip(delegated.pointer("/token/actor"))
+        {
+            subject.clone_from(actor);
+        }
+        vec![own, delegated, for_itself]
     }
 }
 

@@ -54,6 +54,16 @@ fn a_case_says_whom_its_caller_acts_for() {
         ("platform/sa/web", "user.tenant = 'acme'".into(), "allow"),
         ("platform/sa/web", format!("{token}\ntoken.tenant = 'acme'"), "identity_conflict"),
         ("acme/sa/app", token.into(), "allow"),
+        (
+            "acme/sa/app",
+            format!("{token}\ntoken.actor = 'a'\ntoken.subject = 'spiffe://prod.example.com/ns/acme/sa/app'"),
+            "identity_conflict",
+        ),
+        (
+            "acme/sa/app",
+            format!("token.actor = 'spiffe://prod.example.com/ns/acme/sa/app'\ntoken.subject = '{PORTAL}'"),
+            "identity_conflict",
+        ),
         ("acme/sa/app", format!("{token}\ntoken.actor = '{PORTAL}'"), "identity_conflict"),
         (
             "acme/sa/app",
@@ -69,7 +79,7 @@ fn a_case_says_whom_its_caller_acts_for() {
         )
     };
     project.write("cases.toml", cases.iter().map(write).collect::<String>());
-    project.expect(0, "test -c own.toml cases.toml", "13 passed");
+    project.expect(0, "test -c own.toml cases.toml", "15 passed");
     let explain = format!(
         "explain -c own.toml --json --caller {PORTAL} --with token.issuer='https://as.example.com' --with user.id='ann' GET /acme/invoices/1"
     );
@@ -182,12 +192,13 @@ fn a_ban_or_a_lost_speaks_for_narrows_access_for_whoever_acts_for_that_workload(
     let only_portal = format!(r#"principal == Workload::"{PORTAL}" && context has certificate"#);
     let speaking = format!("{ISSUER}speaks_for = ['prod.example.com']");
     let old = Files::when("Export", &only_portal).with_tables(&speaking);
-    for ban in ["ns/a/sa/admin", "ns/a/*"] {
+    let by_claim = old.with_config(&speaking, &format!("{speaking}\ntenant_claim = 'org'"));
+    for (old, ban) in [(&old, "ns/platform/sa/admin"), (&by_claim, "ns/a/sa/admin"), (&by_claim, "ns/a/*")] {
         let new = old.with_config(
             "tenant.paths",
             &format!("banned = ['spiffe://prod.example.com/{ban}']\ntenant.paths"),
         );
-        assert!(assert_diff(&old, &new, &[("narrowed", EXPORT)]).contains("actor"));
+        assert!(assert_diff(old, &new, &[("narrowed", EXPORT)]).contains("actor"));
     }
     assert_diff(&old, &old.with_config(&speaking, ISSUER), &[("narrowed", EXPORT)]);
 }
@@ -305,4 +316,19 @@ fn a_parameter_that_becomes_required_narrows_access() {
     let optional = Files::when("Export", small).with_schema(TYPES);
     assert_diff(&optional, &required, &[("narrowed", EXPORT)]);
     assert_diff(&required, &required, &[]);
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn another_tenant_for_a_subject_is_never_the_same_for_its_actor() {
+    let only_portal = Files::when("Export", &format!(r#"principal == Workload::"{PORTAL}""#));
+    let old = only_portal.with_tables(&format!("{ISSUER}speaks_for = ['prod.example.com']"));
+    let new = old.with_config(r#"paths = ["#, r#"paths = ["/ns/platform/sa/admin-{tenant}", "#);
+    let report = crate::diff::differences(&Project::new(), &old, &new);
+    assert!(report.iter().any(|finding| finding["subject"] == EXPORT), "{report:?}");
+
+    // A template for new IDs takes nothing from anybody.
+    let more = old.with_config(r#"{service}"]"#, r#"{service}", "/team/{tenant}"]"#);
+    let report = crate::diff::differences(&Project::new(), &old, &more);
+    assert!(!format!("{report:?}").contains("narrowed"), "{report:?}");
 }

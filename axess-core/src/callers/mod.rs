@@ -21,6 +21,7 @@
 //! `axess-cedar/src/review/configured.rs` translates it into the values that a policy can meet. A rule that depends on
 //! a setting belongs here, and in neither of those.
 //!
+//! That an actor must be in its subject's tenant is left to the test case that replays an example.
 //! Other settings, such as an issuer's `allow`, are not described. If one differs between two configs, `axess diff` says
 //! "unknown". `axess-analysis/src/proof/settings.rs` lists the keys for which it need not.
 //!

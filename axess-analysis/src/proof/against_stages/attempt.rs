@@ -93,6 +93,10 @@ impl Attempt {
                 {
                     id.clone()
                 }
+                // A relayed token must pass many checks, so its ID is often one that has a tenant.
+                (Some(Certificate::Svid { id, .. }), _) if id.contains("/edge/") && rng.bool() => {
+                    "spiffe://a.example/ns/t1/sa/web".into()
+                }
                 _ => any_id(rng),
             };
             // A counterexample does not show an unverified certificate, so it cannot say that one is missing.
@@ -186,7 +190,7 @@ impl Attempt {
         let issuer = token.profile(possible);
         // One name may be registered with two tenants, and a case does not say which certificate it has.
         let has_one_tenant = is_svid && issuer.is_some_and(|issuer| issuer.tenant.is_some());
-        let is_for_claims = token.acts_for.is_some() && refusal.detail().contains("it is delegated");
+        let is_for_claims = token.acts_for.is_some() && refusal.detail().contains("it is exchanged");
         if is_for_claims || (refusal.detail().contains("is in the tenant") && !has_one_tenant) {
             return Vec::new();
         }
