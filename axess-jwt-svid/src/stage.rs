@@ -57,7 +57,7 @@ struct InTenant {
     /// It holds the token's workload in its tenant.
     proof: Arc<Proof>,
     /// The token's own tenant, if its issuer states one.
-    stated: Option<Tenant>,
+    stated: Option<Box<Tenant>>,
 }
 
 /// The mTLS stage's refusal, which stands unless the token lifts it.
@@ -278,7 +278,7 @@ impl TokenStage {
             let proof = Proof::with_tenant(token.proof.credential().clone(), workload, lease.clone());
             token.verified.note_tenant(stated.as_ref());
             call.evidence.token = Some(token.verified.token.clone());
-            let found = InTenant { proof, stated };
+            let found = InTenant { proof, stated: stated.map(Box::new) };
             let outcome = found.join(&token.verified, call);
             if lease.allows_reuse(call.now) {
                 token.in_tenant = Some(Box::new(Leased::new(found, lease)));

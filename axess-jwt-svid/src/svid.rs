@@ -105,7 +105,7 @@ impl JwtSvid {
                 trust.check_ban(&actor, &mut lease)?;
                 TokenWorkload {
                     acts_for: Some(id.clone()),
-                    token_tenant: TokenTenant::OfSubject(id.clone().into(), domain.tenants.clone()),
+                    token_tenant: TokenTenant::OfSubject(Box::new(id.clone().into()), domain.tenants.clone()),
                     ..TokenWorkload::in_domain(actor, &domain, Issuer::JwtSvid)
                 }
             }

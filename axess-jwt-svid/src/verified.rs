@@ -51,9 +51,9 @@ pub(crate) enum TokenTenant {
     /// It is that of the token's workload.
     OfWorkload,
     /// It is what the mapping gives this name.
-    Mapped(WorkloadId, TenantMapping),
+    Mapped(Box<WorkloadId>, TenantMapping),
     /// The issuer says nothing, and the token is delegated by this workload, whose trust domain has this mapping.
-    OfSubject(WorkloadId, TenantMapping),
+    OfSubject(Box<WorkloadId>, TenantMapping),
 }
 
 /// What the mappings say of one token.

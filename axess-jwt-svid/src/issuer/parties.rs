@@ -176,13 +176,13 @@ impl PartyReader<'_> {
         let mut of_subject = None;
         if let Some(subject) = &holder.acts_for {
             let mapping = self.trust.domain(subject.trust_domain(), lease)?.tenants.clone();
-            of_subject = Some(TokenTenant::OfSubject(subject.clone().into(), mapping));
+            of_subject = Some(TokenTenant::OfSubject(Box::new(subject.clone().into()), mapping));
         }
         if !self.issuer.compares_tenants() {
             return Ok(of_subject.unwrap_or(TokenTenant::Unstated));
         }
         let Some(id) = holder.vouched_id() else { return Ok(TokenTenant::OfWorkload) };
-        let mapped = |mapping| TokenTenant::Mapped(WorkloadId::from(id.clone()), mapping);
+        let mapped = |mapping| TokenTenant::Mapped(Box::new(WorkloadId::from(id.clone())), mapping);
         if let Some(mapping) = &self.issuer.tenants {
             return Ok(mapped(mapping.clone()));
         }
