@@ -191,16 +191,16 @@ async fn a_delegated_token_is_in_its_subjects_tenant() {
 }
 
 #[tokio::test]
-async fn a_subject_claim_hides_no_banned_subject_or_actor() {
-    for banned in [AGENT, ADMIN] {
-        let w = World::new();
-        let app = w.accepting(issuer(&w).subject_claim("name"));
-        let act = json!({ "sub": w.ca.id(AGENT), "name": "agent" });
-        let token = delegated(&w).claim("name", "admin").claim("act", act).sign();
-        send(&app, bearer(&token)).await.is("ok");
-        w.ban(banned);
-        send(&app, bearer(&token)).await.says("banned", banned);
-    }
+async fn a_subject_claim_hides_no_spiffe_id() {
+    let w = World::new();
+    let app = w.accepting(issuer(&w).subject_claim("name"));
+    let by = |subject: &str, actor: &str| {
+        let act = json!({ "sub": actor, "name": "agent" });
+        bearer(w.issuer.token(subject, API).claim("name", "admin").claim("act", act).sign())
+    };
+    send(&app, by("1", "2")).await.is("ok");
+    send(&app, by(&w.ca.id(ADMIN), "2")).await.says("invalid_token", ADMIN);
+    send(&app, by("1", &w.ca.id(AGENT))).await.says("invalid_token", AGENT);
 }
 
 #[tokio::test]

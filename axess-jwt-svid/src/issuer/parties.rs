@@ -2,7 +2,7 @@
 
 use axess_core::{
     Issuer, Reason, Rejection, SpiffeId, Tenant, User, WorkloadId, callers::issuer_domain, lease::Lease,
-    principal::AuthenticatedWorkload, tenant::TenantMapping,
+    principal::AuthenticatedWorkload, quoting::quote, tenant::TenantMapping,
 };
 use axess_trust::state::TrustState;
 
@@ -46,11 +46,11 @@ impl PartyReader<'_> {
             if issuer.preset != Preset::None {
                 return Err(invalid("it has `act`, and its issuer's preset cannot name an actor"));
             }
+            self.check_no_id_is_hidden(actors)?;
             names.workload.clone_from(&actors.current);
             if looks_like_spiffe(self.subject) {
                 acts_for = Some(self.delegating_workload(actors, lease)?);
             }
-            self.check_bans_in_sub(actors, lease)?;
         }
         // With `users_of`, a token stands for another issuer's, whether or not it names an actor.
         let is_exchanged =
@@ -116,16 +116,21 @@ impl PartyReader<'_> {
         Ok(id)
     }
 
-    /// With `subject_claim`, `sub` names no party. A SPIFFE ID there still says who delegates, or who acts.
-    fn check_bans_in_sub(&self, actors: &Actors, lease: &mut Lease) -> Result<(), Rejection> {
-        let id_in = |claim| {
-            let text = self.claims.get(claim).filter(|_| self.issuer.subject_claim.is_some())?.as_str();
-            text.filter(|text| looks_like_spiffe(text)).map(|text| parse_subject(text, &self.trust.limits))
-        };
-        if let Some(subject) = id_in("sub") {
-            actors.check_subjects_ban(&subject?, self.trust, lease)?;
+    /// With `subject_claim`, a SPIFFE ID in `sub` would escape its ban, its tenant and the comparison with a certificate.
+    fn check_no_id_is_hidden(&self, actors: &Actors) -> Result<(), Rejection> {
+        for (claim, name) in [("sub", self.subject), ("/act/sub", &actors.current)] {
+            if let Some(id) = self.claims.get(claim).and_then(|value| value.as_str())
+                && looks_like_spiffe(id)
+                && id != name
+            {
+                return Err(invalid(format!(
+                    "it is delegated, and `subject_claim` gives the name {} where `sub` has {}",
+                    quote(name),
+                    quote(id)
+                )));
+            }
         }
-        id_in("/act/sub").map_or(Ok(()), |actor| self.trust.check_ban(&actor?, lease))
+        Ok(())
     }
 
     /// The workload is a SPIFFE one only if the issuer may speak for its domain. Otherwise it is `<issuer>#<name>`.
