@@ -255,7 +255,9 @@ async fn an_issuer_of_anothers_users_keeps_their_tenants() {
     let (w, other) = (World::new(), TestIssuer::new(OTHER));
     let tokens =
         Tokens::new().issuer(login(&w.issuer).tenant_claim("org")).issuer(login(&other).users_of(ISSUER));
-    let app = app_of(w.stack().tokens(tokens).cedar(cedar(r#"context.user.entity in Group::"acme/admins""#)));
+    let app = app_of(
+        w.stack().tokens(tokens.clone()).cedar(cedar(r#"context.user.entity in Group::"acme/admins""#)),
+    );
     let of = |tenant| anns(&other).claim("org", tenant);
     for (caller, token, reason) in [
         (&w.billing, of("acme"), "ok"),
@@ -265,6 +267,11 @@ async fn an_issuer_of_anothers_users_keeps_their_tenants() {
     ] {
         send(&app, from(caller).header("authorization", token.bearer())).await.is(reason);
     }
+
+    let third = TestIssuer::new("https://third.example");
+    let token = of("acme").claim("sub_id", json!({ "iss": third.url() })).bearer();
+    let app = app_of(w.stack().tokens(tokens.issuer(login(&third))));
+    send(&app, from(&w.ledger).header("authorization", token)).await.says("invalid_token", "tenant_claim");
 }
 
 #[tokio::test]

@@ -25,7 +25,7 @@ pub(super) fn check(
     }
     check_groups(issuer.groups_claim.as_deref(), &logins, claims)?;
     // An issuer with its own users and its own tenants owes nothing to another's tenants.
-    let is_independent = issuer.maps_tenants() && named_login(issuer, claims).is_none();
+    let is_independent = issuer.maps_tenants() && named_logins(issuer, claims).is_empty();
     if is_independent || logins.iter().all(|login| login.tenant.is_none()) {
         return Ok(None);
     }
@@ -37,17 +37,21 @@ pub(super) fn check(
 
 /// The other issuers that the user may have come from.
 fn possible_logins<'a>(issuer: &'a TokenIssuer, claims: &Claims) -> Vec<&'a UserReading> {
-    let named = named_login(issuer, claims);
+    let named = named_logins(issuer, claims);
     let others = issuer.neighbours.user_readings.iter().filter(|login| login.url != issuer.url);
-    others.filter(|login| named.map_or(login.has_user_claim, |url| login.url == url)).collect()
+    others
+        .filter(
+            |login| if named.is_empty() { login.has_user_claim } else { named.contains(&login.url.as_str()) },
+        )
+        .collect()
 }
 
-/// The one that the user is known to have come from. Our token endpoints name it in `sub_id` (RFC 9493).
-fn named_login<'a>(issuer: &'a TokenIssuer, claims: &Claims) -> Option<&'a str> {
+/// Those that the settings or the token say the user came from. Our token endpoints name one in `sub_id` (RFC 9493).
+fn named_logins<'a>(issuer: &'a TokenIssuer, claims: &Claims) -> Vec<&'a str> {
     let mut others = issuer.neighbours.user_readings.iter().map(|login| login.url.as_str());
     let in_token =
         claims.get("/sub_id/iss").and_then(|named| others.find(|url| *url != issuer.url && named == url));
-    in_token.or(issuer.users_of.as_deref())
+    in_token.into_iter().chain(issuer.users_of.as_deref()).collect()
 }
 
 fn check_groups(own_claim: Option<&str>, logins: &[&UserReading], claims: &Claims) -> Result<(), Rejection> {
