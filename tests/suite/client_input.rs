@@ -143,7 +143,9 @@ async fn the_host_has_one_form() {
         get("https://admin/"),
         get("/").header("host", "admin"),
         get("/").header("x-forwarded-host", "admin, api.example.com"),
+        get("/").header("x_forwarded_host", "admin"),
         get("/").header("forwarded", "proto=https; Host=admin"),
+        get("/").header("forwarded", "for=10.0.0.1 host = admin"),
     ] {
         send(&app, request.header("host", "api.example.com")).await.says("invalid_request", "two hosts");
     }
@@ -270,7 +272,7 @@ fn a_credentials_header_cannot_be_declared_and_neither_can_a_list() {
         ),
         (&["X-Version", "a b"], "in lower case"),
         (&["host", "x-forwarded-host"], "context.request.host"),
-        (&["x-forwarded-for"], "context.request.source_ip"),
+        (&["x-forwarded-for", "forwarded", "x-real-ip"], "context.request.source_ip"),
         (&["content-length", "x-original-uri"], "proxies change it"),
     ] {
         for name in names {

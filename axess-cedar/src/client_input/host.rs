@@ -2,7 +2,7 @@
 
 use std::net::Ipv6Addr;
 
-use axess_core::{Rejection, quoting::quote};
+use axess_core::{Rejection, quoting::quote, request_line::is_spelling_of};
 use http::request::Parts;
 
 use super::{
@@ -30,15 +30,23 @@ pub(crate) fn is_normal_host(text: &str) -> bool {
 
 /// Many frameworks prefer these to the request's own authority, so they must agree with it.
 fn forwarded_hosts(request: &Parts) -> impl Iterator<Item = &[u8]> {
-    let parts_of = |name| {
-        let lines = request.headers.get_all(name).iter();
-        lines.flat_map(|line| line.as_bytes().split(|byte| b",;".contains(byte))).map(<[u8]>::trim_ascii)
+    let lines = |known| {
+        let named = request.headers.iter().filter(move |(name, _)| is_spelling_of(name.as_ref(), known));
+        named.map(|(_, line)| line.as_bytes())
     };
-    let in_forwarded = parts_of("forwarded").filter_map(|pair| {
-        let (_, host) = pair.split_at_checked(5).filter(|(name, _)| name.eq_ignore_ascii_case(b"host="))?;
-        Some(host.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(host))
-    });
-    parts_of("x-forwarded-host").chain(in_forwarded)
+    let listed = lines("x-forwarded-host").flat_map(|line| line.split(|byte| *byte == b','));
+    listed.map(<[u8]>::trim_ascii).chain(lines("forwarded").flat_map(hosts_in_forwarded))
+}
+
+/// Frameworks are looser than RFC 7239, so each `host=` counts, wherever it stands and with any spaces.
+fn hosts_in_forwarded(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let pieces = || line.split(|byte| *byte == b'=').map(<[u8]>::trim_ascii);
+    let is_host =
+        |before: &[u8]| before.last_chunk::<4>().is_some_and(|end| end.eq_ignore_ascii_case(b"host"));
+    pieces().zip(pieces().skip(1)).filter(move |(before, _)| is_host(before)).map(|(_, after)| {
+        let host = after.split(|byte| b",;".contains(byte)).next().unwrap_or_default().trim_ascii();
+        host.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(host)
+    })
 }
 
 fn only_host<'a>(authorities: impl Iterator<Item = &'a [u8]>) -> Result<String, Rejection> {

@@ -44,11 +44,14 @@ const PROXY_HEADERS: [&str; 11] = [
 ];
 
 /// These may be the client's own word, and the context has a member for what they state.
-const REPLACED_HEADERS: [(&str, &str); 4] = [
+const REPLACED_HEADERS: [(&str, &str); 7] = [
     ("host", "host"),
     ("x-forwarded-host", "host"),
     ("x-original-host", "host"),
     ("x-forwarded-for", "source_ip"),
+    ("forwarded", "source_ip"),
+    ("x-real-ip", "source_ip"),
+    ("x-envoy-external-address", "source_ip"),
 ];
 
 /// Each is a record. It has no members if the schema uses the name for something else.
