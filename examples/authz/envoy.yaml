@@ -25,6 +25,8 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: inbound
+                # The client's address comes last in x-forwarded-for.
+                use_remote_address: true
                 # A client shows its new certificate only on a new connection.
                 common_http_protocol_options: { max_connection_duration: 300s }
                 forward_client_cert_details: SANITIZE_SET

@@ -350,8 +350,7 @@ async fn each_file_states_the_clients_address_and_passes_on_its_host() {
             let line = format!("--http1.1 --ipv4 --interface {from} {} {}", as_client("billing"), proxy.url);
             curl(&folder, &line, headers).await
         };
-        // For a client on loopback, Envoy states its own address.
-        ask("127.0.0.2", &[]).await.is(if product == "envoy" { "forbidden" } else { "ok" });
+        ask("127.0.0.2", &[]).await.is("ok");
         let forged = ("x-forwarded-for", "127.0.0.2");
         ask("127.0.0.3", &[forged]).await.is("forbidden");
         ask("127.0.0.3", &[forged, ("connection", "x-forwarded-for")]).await.is("forbidden");

@@ -22,7 +22,7 @@ pub(crate) fn declared_headers(request: &Parts, members: &[Member]) -> Result<Va
         {
             if as_sent.is_some_and(|sent| sent.are_headers_joined) && sent.contains(&b',') {
                 return Err(invalid(format!(
-                    "the header {} has a comma, so it may be repeated; set Envoy's encode_raw_headers",
+                    "the header {} has a comma, so it may be repeated; Envoy shows which only with encode_raw_headers",
                     quote(name)
                 )));
             }
