@@ -306,12 +306,13 @@ impl<'a> Direction<'a> {
     /// The requests that the denying side may decide otherwise because it gives other tenants or services.
     fn renamed(&self, is_name_read: bool) -> Option<String> {
         let (allowing, denying) = (self.allowing.callers(), self.denying.callers());
-        let caller = allowing.may_rename(denying)?;
-        // An actor must be in its subject's tenant, whatever the policies read.
-        let as_actor = allowing.is_in_subjects_tenant().map(|is_delegated| {
-            all([is_delegated, any(allowing.may_move_subject(denying).into_iter().chain([caller.clone()]))])
-        });
-        let ways = Vec::from_iter(is_name_read.then_some(caller).into_iter().chain(as_actor));
+        let mut ways = Vec::from_iter(allowing.is_tied_to_subject_only_by(denying));
+        if let Some(caller) = allowing.may_rename(denying) {
+            // An actor must be in its subject's tenant, whatever the policies read.
+            let of_either = any(allowing.may_move_subject(denying).into_iter().chain([caller.clone()]));
+            ways.extend(allowing.is_in_subjects_tenant().map(|is_delegated| all([is_delegated, of_either])));
+            ways.extend(is_name_read.then_some(caller));
+        }
         (!ways.is_empty()).then(|| any(ways))
     }
 
@@ -483,7 +484,7 @@ impl<'a> Direction<'a> {
 /// The parameters and headers without which a request gets 400 under these rules.
 fn required_input(schema: &RequestSchema, mentions: &Mentions) -> BTreeSet<(&'static str, String)> {
     let mut required = BTreeSet::new();
-    for part in ["query", "headers"].into_iter().filter(|part| mentions.reads(part)) {
+    for part in ["query", "headers"].into_iter().filter(|part| mentions.reads_of_request(part)) {
         let declared = schema.context.pointer(&format!("/attributes/request/attributes/{part}/attributes"));
         let declared = declared.into_iter().flat_map(members).filter(|(_, member)| is_required(member));
         required.extend(declared.map(|(name, _)| (part, name.clone())));

@@ -27,6 +27,8 @@ pub(super) struct Mentions {
     pub(super) tests_data_membership: bool,
     /// Whether a rule reads a record of the context as a whole, and so any of its members.
     reads_whole_record: bool,
+    /// The members of `context.request` that a rule names.
+    of_request: BTreeSet<String>,
 }
 
 impl Mentions {
@@ -51,6 +53,11 @@ impl Mentions {
         // A certificate's expiry means something only beside the time.
         let is_implied = name == "time" && self.attributes.contains("not_after");
         self.reads_whole_record || is_implied || self.attributes.contains(name)
+    }
+
+    /// Unlike [`Self::reads`], this is not true for a namesake elsewhere, such as a claim.
+    pub(super) fn reads_of_request(&self, member: &str) -> bool {
+        self.reads_whole_record || self.of_request.contains(member)
     }
 
     pub(super) fn reads_user_entity(&self) -> bool {
@@ -102,7 +109,11 @@ impl Mentions {
             self.reads_data = true;
             return;
         };
-        self.reads_data |= match (variable, [path.as_slice(), names].concat().as_slice()) {
+        let path = [path.as_slice(), names].concat();
+        if let (Var::Context, ["request", member, ..]) = (variable, path.as_slice()) {
+            self.of_request.insert((*member).to_owned());
+        }
+        self.reads_data |= match (variable, path.as_slice()) {
             (Var::Principal, [first, ..]) => !FROM_CREDENTIAL.contains(first),
             (Var::Resource, ["tenant"]) => false,
             (Var::Context, ["user", "entity", _, ..]) => true,

@@ -110,7 +110,11 @@ impl Prover<'_> {
         let is_named =
             itself.is_some() || request_set.resource().is_some_and(|resource| resource.tenant.is_some());
         if !is_named && !self.has_tenant_in_data(request_set, target.1) {
-            return Finding::new(subject, Verdict::Skipped).because("its resource has no tenant");
+            let why = match target.1 {
+                "Tenant" => "its resource is a tenant whose ID is not one parameter of a route",
+                _ => "its resource has no tenant",
+            };
+            return Finding::new(subject, Verdict::Skipped).because(why);
         }
         let replay = async |witness: &Value| {
             let found =

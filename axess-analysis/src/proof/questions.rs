@@ -22,7 +22,7 @@ const STACK_BYTES: usize = 1 << 30;
 pub const ASSUMPTIONS: [&str; 4] = [
     "Callers are those that the config admits, from now on. Code adds no caller, tenant or route, though it may add a user and attributes.",
     "The router has the table's routes, and reads each request in one way. A handler's own check is covered only for an action and type that no route has.",
-    "Each entity, claim, parameter, header and context value that a policy reads exists and fits the schema. A resource has one tenant at most.",
+    "Each entity, claim and context value that a policy reads exists and fits the schema. Parameters and headers have their declared types. A resource has one tenant at most.",
     "A provider may add any data, except other parents for a group that the entities file names.",
 ];
 

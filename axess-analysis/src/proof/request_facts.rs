@@ -130,12 +130,8 @@ impl RequestFacts<'_> {
             facts.push(same("(resource == principal)", same(ghost(&param_ghost(name)), ghost(CALLER_ID))));
         }
         if let Some(name) = self.request_set.tenant_parameter() {
-            let (is_own, is_in) =
-                (same(ghost(&param_ghost(name)), "principal.tenant"), "principal in resource");
-            facts.push(implies(&is_own, is_in));
-            // A schema may let one tenant be in another.
-            let can_nest = self.schema.declarations().ancestors("Tenant").contains("Tenant");
-            facts.extend((!can_nest).then(|| implies(is_in, is_own)));
+            // No schema can put one tenant in another.
+            facts.push(same("(principal in resource)", same(ghost(&param_ghost(name)), "principal.tenant")));
         }
         all(facts)
     }

@@ -48,6 +48,19 @@ impl Callers<'_> {
         self.possible.token_kinds().iter().any(may_be).then(|| all([HAS_ACTOR.into(), is_spiffe_subject()]))
     }
 
+    /// The delegated tokens whose actor must be in the subject's tenant only under `other`.
+    pub(super) fn is_tied_to_subject_only_by(self, other: Self) -> Option<String> {
+        let own_kinds = self.possible.token_kinds();
+        let states_tenant =
+            |kind: &TokenKind| own_kinds.iter().any(|own| own.issuer == kind.issuer && own.states_tenant);
+        let mut kinds = other.possible.token_kinds();
+        kinds.retain(|kind| {
+            kind.may_be_delegated && !kind.speaks_for.is_empty() && !kind.states_tenant && states_tenant(kind)
+        });
+        (!kinds.is_empty())
+            .then(|| all([HAS_ACTOR.into(), is_spiffe_subject(), any(kinds.iter().map(is_token_of))]))
+    }
+
     /// Whether the token's subject has a tenant here, and may have another or none under `other`.
     pub(super) fn may_move_subject(self, other: Self) -> Option<String> {
         let (mut moved, other_kinds) = (Vec::new(), other.possible.kinds());

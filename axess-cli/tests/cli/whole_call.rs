@@ -316,6 +316,12 @@ fn a_parameter_that_becomes_required_narrows_access() {
     let optional = Files::when("Export", small).with_schema(TYPES);
     assert_diff(&optional, &required, &[("narrowed", EXPORT)]);
     assert_diff(&required, &required, &[]);
+
+    let schema = "type RequestQuery = { limit: Long }; type TokenClaims = { query?: String };";
+    let when = |condition: &str| Files::when("Export", condition).with_tables(ISSUER).with_schema(schema);
+    let by_claim = "!(context has token.claims.query)";
+    let by_both = format!("{by_claim} && context.request.query.limit == context.request.query.limit");
+    assert_diff(&when(by_claim), &when(&by_both), &[("narrowed", EXPORT)]);
 }
 
 #[test]
@@ -326,6 +332,10 @@ fn another_tenant_for_a_subject_is_never_the_same_for_its_actor() {
     let new = old.with_config(r#"paths = ["#, r#"paths = ["/ns/platform/sa/admin-{tenant}", "#);
     let report = crate::diff::differences(&Project::new(), &old, &new);
     assert!(report.iter().any(|finding| finding["subject"] == EXPORT), "{report:?}");
+
+    let fixed = old.with_config("speaks_for", "tenant = 'platform'\nspeaks_for");
+    let report = crate::diff::differences(&Project::new(), &old, &fixed);
+    assert!(report.iter().any(|finding| finding["verdict"] == "widened"), "{report:?}");
 
     // A template for new IDs takes nothing from anybody.
     let more = old.with_config(r#"{service}"]"#, r#"{service}", "/team/{tenant}"]"#);
