@@ -74,7 +74,8 @@ impl Case {
             None => UserNamespace::OfIssuer,
         };
         let mut user = namespace.user(table.id);
-        user.issuer = table.issuer.or(iss.filter(|_| self.has_tokens_user(callers)));
+        let is_of_token = self.issuer(callers).is_some_and(|issuer| issuer.users.is_some());
+        user.issuer = table.issuer.or(iss.filter(|_| is_of_token));
         (user.groups, user.tenant) = (table.groups, table.tenant);
         Some(user)
     }
@@ -90,10 +91,6 @@ impl Case {
             .as_ref()?
             .parse()
             .ok()
-    }
-
-    fn has_tokens_user(&self, callers: &PossibleCallers) -> bool {
-        self.user.is_some() && self.issuer(callers).is_some_and(|issuer| issuer.users.is_some())
     }
 
     /// The `iss` of its token, unless that is a JWT-SVID.
@@ -241,7 +238,8 @@ impl Case {
         (token.certificate_bound, token.dpop_bound) = (table.is_certificate_bound(), table.dpop_bound);
         token.bound = token.certificate_bound || token.dpop_bound;
         token.issuer = table.issuer.unwrap_or(issuer);
-        let is_for_user = table.actor.is_some() || self.has_tokens_user(callers);
+        let is_for_user =
+            table.actor.is_some() || self.issuer(callers).is_some_and(|issuer| issuer.is_user_the_subject);
         let acted_for = self.user.as_ref().filter(|_| is_for_user).map(|user| user.id.clone());
         token.subject = table.subject.or(acted_for).unwrap_or(subject);
         token.actor = table.actor;

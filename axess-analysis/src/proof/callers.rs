@@ -381,6 +381,7 @@ mod tests {
             tenant_claim: None,
             cross_tenant_workloads: Vec::new(),
             users: None,
+            is_user_the_subject: false,
             names_groups: false,
         };
         let workloads = &Workloads { domains: Vec::new(), registered: Vec::new(), bans: Vec::new() };

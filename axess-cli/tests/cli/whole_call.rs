@@ -85,6 +85,8 @@ fn a_case_says_whom_its_caller_acts_for() {
     );
     let context = project.json(1, &explain)["request"]["context"].take();
     assert_eq!([&context["token"]["subject"], &context["user"]["issuer"]], ["ann", "https://as.example.com"]);
+    project.write("own.toml", project.read("own.toml").replace("user_claim = 'sub'", "user_claim = 'email'"));
+    assert_eq!(project.json(1, &explain)["request"]["context"]["token"]["subject"], PORTAL);
 
     for (key, fault) in [
         ("token.actor = 'a'", "needs a `subject` or a `user`"),

@@ -92,6 +92,8 @@ pub struct IssuerProfile {
     pub cross_tenant_workloads: Vec<IdPattern>,
     /// Among whom its people are. `None` means that its tokens name no person.
     pub users: Option<UserNamespace>,
+    /// Whether that person's ID is the token's subject.
+    pub is_user_the_subject: bool,
     /// Whether that person can have groups.
     pub names_groups: bool,
 }

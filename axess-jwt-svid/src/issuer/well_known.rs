@@ -159,6 +159,8 @@ impl TokenIssuer {
             tenant: fixed_tenant.or_else(|| has_one_tenant.then(|| self.unmapped_tenant(&self.url))),
             compares_tenants: self.compares_tenants(),
             binding: Binding::required_if(self.rules.requires_binding),
+            is_user_the_subject: self.user_claim.as_deref()
+                == Some(self.subject_claim.as_deref().unwrap_or("sub")),
             is_named_by_subject: self.preset == Preset::None && self.user_claim.is_none(),
             may_be_delegated: self.preset == Preset::None,
             tenant_claim: self.tenant_claim.clone(),
