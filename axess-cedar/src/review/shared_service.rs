@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use axess_core::callers::{Binding, CallerKind, Credential, PossibleCallers, Source};
-use cedar_policy::pst::{self, BinaryOp, Clause, Expr, Literal, PrincipalConstraint, Var};
+use cedar_policy::pst::{self, BinaryOp, Clause, Expr, Literal, PrincipalConstraint, UnaryOp, Var};
 
 use super::{
     comparisons::{Comparison, Operand, comparisons},
@@ -17,6 +17,7 @@ use crate::analysis::{subexpressions, variable_path};
 enum Test {
     Service,
     Tenant,
+    /// Anything that a caller with only an issuer's own name fails.
     HasSpiffeId,
     /// Anything else that can depend on who vouches for the caller, such as its trust domain or a group.
     Source,
@@ -50,7 +51,7 @@ pub(super) fn sources_of_one_service(
             .collect();
         admitted.iter().enumerate().find_map(|(position, (first, firsts))| {
             let (second, _) = admitted.iter().skip(position + 1).find(|(second, seconds)| {
-                // Two trust domains are in one tenant only if the config puts them there.
+                // A config that puts two trust domains in one tenant has said that they belong together.
                 let are_told_apart = tests_tenant && first.has_spiffe_id && second.has_spiffe_id;
                 !are_told_apart && may_overlap(seconds, firsts.as_ref())
             })?;
@@ -75,6 +76,13 @@ fn ways_of(condition: &Expr) -> Ways {
     match condition {
         Expr::BinaryOp { op: BinaryOp::And, left, right } => both(&ways_of(left), &ways_of(right)),
         Expr::BinaryOp { op: BinaryOp::Or, left, right } => &ways_of(left) | &ways_of(right),
+        Expr::UnaryOp { op: UnaryOp::Not, expr } if matches!(&**expr, Expr::HasAttr { attrs, .. } if attrs.len() == 1 && attrs.first() == "token") => {
+            Ways::from([[Test::HasSpiffeId].into()])
+        }
+        // To be outside one tenant, or to lack a SPIFFE ID, rules out no issuer.
+        Expr::UnaryOp { op: UnaryOp::Not, .. } | Expr::BinaryOp { op: BinaryOp::NotEq, .. } => {
+            Ways::from([&tests_in(condition) - &[Test::Tenant, Test::HasSpiffeId].into()])
+        }
         _ => Ways::from([tests_in(condition)]),
     }
 }
@@ -94,6 +102,7 @@ fn tests_in(condition: &Expr) -> BTreeSet<Test> {
             Expr::Var(Var::Resource) => Some(Test::Tenant),
             _ => Some(Test::Source),
         },
+        Expr::BinaryOp { op: BinaryOp::NotEq, .. } => None,
         Expr::BinaryOp { left, right, .. } if is_principal(left) || is_principal(right) => Some(Test::Source),
         Expr::Is { expr, in_expr: Some(_), .. } if is_principal(expr) => Some(Test::Source),
         _ => match variable_path(part).as_ref().map(|(variable, path)| (*variable, path.as_slice()))? {
