@@ -141,8 +141,19 @@ fn sign_token(options: &TokenOptions) -> Result<String, BoxError> {
     }
     let mut names = std::collections::BTreeSet::new();
     for (name, value) in options.claim.iter().chain(&options.json_claim) {
-        if name == "sub" || (name == "act" && !options.actor.is_empty()) {
-            return Err(format!("the claim {name} would replace the subject or --actor; remove one").into());
+        let is_set_by_option = match name.as_str() {
+            "sub" | "exp" => true,
+            "act" => !options.actor.is_empty(),
+            "scope" => !options.scope.is_empty(),
+            "client_id" => options.client.is_some(),
+            "cnf" => options.bind.is_some(),
+            _ => false,
+        };
+        if is_set_by_option {
+            return Err(format!(
+                "the claim {name} would replace the subject or an option; give it in that way only"
+            )
+            .into());
         }
         if !names.insert(name) {
             return Err(format!(

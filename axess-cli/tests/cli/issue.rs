@@ -75,6 +75,7 @@ fn a_mistake_is_named_and_nothing_is_overwritten() {
         ("token ann --claim org".into(), "a name, `=` and a value"),
         ("token ann --claim a=1 --claim a=2".into(), "given twice"),
         ("token ann --claim sub=bob".into(), "would replace the subject"),
+        ("token ann --scope a --claim scope=b".into(), "or an option"),
         ("token ann --bind axess.toml".into(), "axess.toml"),
     ] {
         project.expect(2, &format!("issue {line}"), message);
