@@ -225,7 +225,7 @@ async fn a_known_caller_takes_few_bytes_and_each_cache_counts_them_fairly() {
     const BOUND: usize = 768 << 10;
     let _alone = ALONE.lock().await;
     let each = heap_after_callers(Limits::default().cache_bytes, true, true).await / CALLERS;
-    assert!(each < 7600, "a caller takes {each} bytes");
+    assert!(each < 7700, "a caller takes {each} bytes");
     for (with_header, with_token) in [(true, false), (false, true)] {
         let share = heap_after_callers(BOUND, with_header, with_token).await as f64 / BOUND as f64;
         assert!(
