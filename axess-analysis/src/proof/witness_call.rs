@@ -81,7 +81,7 @@ impl Reading<'_> {
     pub(super) fn add_client_input(&self, case: &mut Map<String, Value>, mut request: Option<String>) {
         let is_read = |name: &str| {
             ["query", "host", "headers", "source_ip"].contains(&name)
-                && self.request_facts.mentions.reads(name)
+                && self.request_facts.mentions.reads_of_request(name)
         };
         let mut input = self.record("request", is_read).unwrap_or_default();
         let query = input.remove("query").unwrap_or_default();

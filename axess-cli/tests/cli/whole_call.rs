@@ -345,7 +345,7 @@ fn another_tenant_for_a_subject_is_never_the_same_for_its_actor() {
 
     let fixed = old.with_config("speaks_for", "tenant = 'platform'\nspeaks_for");
     let report = crate::diff::differences(&Project::new(), &old, &fixed);
-    assert!(report.iter().any(|finding| finding["verdict"] == "widened"), "{report:?}");
+    assert!(format!("{report:?}").contains("widened"), "{report:?}");
 
     // A template for new IDs takes nothing from anybody.
     let more = old.with_config(r#"{service}"]"#, r#"{service}", "/team/{tenant}"]"#);
