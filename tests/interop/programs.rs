@@ -4,6 +4,7 @@ use std::{
     os::unix::process::CommandExt,
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
+    sync::atomic::{AtomicU16, Ordering},
 };
 
 use crate::support::{Folder, Seen, eventually, in_checkout};
@@ -29,8 +30,12 @@ pub fn axess_command() -> PathBuf {
     std::env::current_exe().unwrap().parent().unwrap().with_file_name("axess")
 }
 
+/// Each is given once. They are below those that the kernel picks, so no listener on port 0 takes one before its use.
 pub fn free_port() -> u16 {
-    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    static NEXT: AtomicU16 = AtomicU16::new(20_000);
+    let mut ports =
+        std::iter::repeat_with(|| NEXT.fetch_add(1, Ordering::Relaxed)).take_while(|port| *port < 32_768);
+    ports.find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
 }
 
 /// A program with the words of `line` as its arguments, in `folder`.
