@@ -353,6 +353,8 @@ async fn each_file_states_the_clients_address_and_passes_on_its_host() {
         ask("127.0.0.2", &[]).await.is("ok");
         let forged = ("x-forwarded-for", "127.0.0.2");
         ask("127.0.0.3", &[forged]).await.is("forbidden");
-        ask("127.0.0.3", &[forged, ("connection", "x-forwarded-for")]).await.is("forbidden");
+        // Envoy refuses to drop this header.
+        let dropping = ask("127.0.0.3", &[forged, ("connection", "x-forwarded-for")]).await;
+        dropping.is(if product == "envoy" { "400" } else { "forbidden" });
     }
 }
