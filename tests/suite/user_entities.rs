@@ -271,7 +271,7 @@ async fn an_issuer_of_anothers_users_keeps_their_tenants() {
     let third = TestIssuer::new("https://third.example");
     let token = of("acme").claim("sub_id", json!({ "iss": third.url() })).bearer();
     let app = app_of(w.stack().tokens(tokens.issuer(login(&third))));
-    send(&app, from(&w.ledger).header("authorization", token)).await.says("invalid_token", "tenant_claim");
+    send(&app, from(&w.ledger).header("authorization", token)).await.says("invalid_token", "`users_of` is");
 }
 
 #[tokio::test]

@@ -18,14 +18,15 @@ pub(super) fn check(
     claims: &Claims,
     has_user: bool,
 ) -> Result<Option<String>, Rejection> {
-    let logins = possible_logins(issuer, claims);
+    let named = named_login(issuer, claims)?;
+    let logins = possible_logins(issuer, named);
     if !has_user {
         let is_unread = issuer.user_claim.is_none() && !logins.is_empty();
         return if is_unread { Err(lacking("user_claim", "sub")) } else { Ok(None) };
     }
     check_groups(issuer.groups_claim.as_deref(), &logins, claims)?;
     // An issuer with its own users and its own tenants owes nothing to another's tenants.
-    let is_independent = issuer.maps_tenants() && named_logins(issuer, claims).is_empty();
+    let is_independent = issuer.maps_tenants() && named.is_none();
     if is_independent || logins.iter().all(|login| login.tenant.is_none()) {
         return Ok(None);
     }
@@ -36,22 +37,21 @@ pub(super) fn check(
 }
 
 /// The other issuers that the user may have come from.
-fn possible_logins<'a>(issuer: &'a TokenIssuer, claims: &Claims) -> Vec<&'a UserReading> {
-    let named = named_logins(issuer, claims);
+fn possible_logins<'a>(issuer: &'a TokenIssuer, named: Option<&str>) -> Vec<&'a UserReading> {
     let others = issuer.neighbours.user_readings.iter().filter(|login| login.url != issuer.url);
-    others
-        .filter(
-            |login| if named.is_empty() { login.has_user_claim } else { named.contains(&login.url.as_str()) },
-        )
-        .collect()
+    others.filter(|login| named.map_or(login.has_user_claim, |url| login.url == url)).collect()
 }
 
-/// Those that the settings or the token say the user came from. Our token endpoints name one in `sub_id` (RFC 9493).
-fn named_logins<'a>(issuer: &'a TokenIssuer, claims: &Claims) -> Vec<&'a str> {
+/// The one that the settings or the token say the user came from. Our token endpoints name it in `sub_id` (RFC 9493).
+fn named_login<'a>(issuer: &'a TokenIssuer, claims: &Claims) -> Result<Option<&'a str>, Rejection> {
     let mut others = issuer.neighbours.user_readings.iter().map(|login| login.url.as_str());
     let in_token =
         claims.get("/sub_id/iss").and_then(|named| others.find(|url| *url != issuer.url && named == url));
-    in_token.into_iter().chain(issuer.users_of.as_deref()).collect()
+    match (in_token, issuer.users_of.as_deref()) {
+        (Some(found), Some(expected)) if found != expected => Err(Reason::InvalidToken
+            .because(format!("its user came from {found:?}, and its issuer's `users_of` is {expected:?}"))),
+        (found, expected) => Ok(found.or(expected)),
+    }
 }
 
 fn check_groups(own_claim: Option<&str>, logins: &[&UserReading], claims: &Claims) -> Result<(), Rejection> {
