@@ -27,6 +27,7 @@ pub(super) struct Mentions {
     pub(super) tests_data_membership: bool,
     /// Whether a rule reads a record of the context as a whole, and so any of its members.
     reads_whole_record: bool,
+    reads_whole_request: bool,
     /// The members of `context.request` that a rule names.
     of_request: BTreeSet<String>,
 }
@@ -39,7 +40,11 @@ impl Mentions {
             for expression in subexpressions(&rule.condition) {
                 mentions.add(expression);
                 let is_subject = subjects.pop().is_some_and(|subject| std::ptr::eq(subject, expression));
-                mentions.reads_whole_record |= !is_subject && is_built_in_record(expression);
+                if !is_subject && is_built_in_record(expression) {
+                    mentions.reads_whole_record = true;
+                    mentions.reads_whole_request |= variable_path(expression)
+                        .is_some_and(|(_, path)| matches!(path[..], [] | ["request"]));
+                }
                 if let Expr::GetAttr { expr, .. } | Expr::HasAttr { expr, .. } = expression {
                     subjects.push(&**expr);
                 }
@@ -57,7 +62,7 @@ impl Mentions {
 
     /// Unlike [`Self::reads`], this is not true for a namesake elsewhere, such as a claim.
     pub(super) fn reads_of_request(&self, member: &str) -> bool {
-        self.reads_whole_record || self.of_request.contains(member)
+        self.reads_whole_request || self.of_request.contains(member)
     }
 
     pub(super) fn reads_user_entity(&self) -> bool {

@@ -329,9 +329,10 @@ fn a_parameter_that_becomes_required_narrows_access() {
 
     let schema = "type RequestQuery = { limit: Long }; type TokenClaims = { query?: String };";
     let when = |condition: &str| Files::when("Export", condition).with_tables(ISSUER).with_schema(schema);
-    let by_claim = "!(context has token.claims.query)";
-    let by_both = format!("{by_claim} && context.request.query.limit == context.request.query.limit");
-    assert_diff(&when(by_claim), &when(&by_both), &[("narrowed", EXPORT)]);
+    for other in ["!(context has token.claims.query)", "context.request.headers == {}"] {
+        let both = format!("{other} && context.request.query.limit == context.request.query.limit");
+        assert_diff(&when(other), &when(&both), &[("narrowed", EXPORT)]);
+    }
 }
 
 #[test]
