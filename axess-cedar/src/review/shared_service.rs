@@ -67,23 +67,25 @@ fn ways_of_policy(policy: &pst::Template) -> Ways {
         _ => Some(Test::Source),
     };
     policy.clauses().iter().fold(Ways::from([in_scope.into_iter().collect()]), |ways, clause| match clause {
-        Clause::When(condition) => both(&ways, &ways_of(condition)),
-        Clause::Unless(condition) => both(&ways, &Ways::from([tests_in(condition)])),
+        Clause::When(condition) => both(&ways, &ways_of(condition, true)),
+        Clause::Unless(condition) => both(&ways, &ways_of(condition, false)),
     })
 }
 
-fn ways_of(condition: &Expr) -> Ways {
+/// The ways in which the condition can have this outcome.
+fn ways_of(condition: &Expr, outcome: bool) -> Ways {
     match condition {
-        Expr::BinaryOp { op: BinaryOp::And, left, right } => both(&ways_of(left), &ways_of(right)),
-        Expr::BinaryOp { op: BinaryOp::Or, left, right } => &ways_of(left) | &ways_of(right),
-        Expr::UnaryOp { op: UnaryOp::Not, expr } if matches!(&**expr, Expr::HasAttr { attrs, .. } if attrs.len() == 1 && attrs.first() == "token") => {
-            Ways::from([[Test::HasSpiffeId].into()])
+        Expr::UnaryOp { op: UnaryOp::Not, expr } => ways_of(expr, !outcome),
+        Expr::BinaryOp { op: op @ (BinaryOp::And | BinaryOp::Or), left, right } => {
+            let (left, right) = (ways_of(left, outcome), ways_of(right, outcome));
+            let needs_both = matches!(op, BinaryOp::And) == outcome;
+            if needs_both { both(&left, &right) } else { &left | &right }
         }
-        // To be outside one tenant, or to lack a SPIFFE ID, rules out no issuer.
-        Expr::UnaryOp { op: UnaryOp::Not, .. } | Expr::BinaryOp { op: BinaryOp::NotEq, .. } => {
-            Ways::from([&tests_in(condition) - &[Test::Tenant, Test::HasSpiffeId].into()])
+        _ => {
+            let is_negated = matches!(condition, Expr::BinaryOp { op: BinaryOp::NotEq, .. }) == outcome;
+            let test_of = if is_negated { test_by_failing } else { test_by_passing };
+            Ways::from([subexpressions(condition).into_iter().filter_map(test_of).collect()])
         }
-        _ => Ways::from([tests_in(condition)]),
     }
 }
 
@@ -91,9 +93,21 @@ fn both(first: &Ways, second: &Ways) -> Ways {
     first.iter().flat_map(|first| second.iter().map(move |second| first | second)).collect()
 }
 
-fn tests_in(condition: &Expr) -> BTreeSet<Test> {
+/// To be outside one tenant or group, or not to be one workload, rules out no source.
+fn test_by_failing(part: &Expr) -> Option<Test> {
+    if matches!(part, Expr::HasAttr { attrs, .. } if attrs.len() == 1 && attrs.first() == "token") {
+        return Some(Test::HasSpiffeId);
+    }
+    match variable_path(part).as_ref().map(|(variable, path)| (*variable, path.as_slice()))? {
+        (Var::Principal, ["service"]) => Some(Test::Service),
+        (Var::Principal, ["trust_domain" | "issuer"]) => Some(Test::Source),
+        _ => None,
+    }
+}
+
+fn test_by_passing(part: &Expr) -> Option<Test> {
     let is_principal = |operand: &Expr| *operand == Expr::Var(Var::Principal);
-    let test_of = |part: &Expr| match part {
+    match part {
         Expr::HasAttr { attrs, .. } if ["spiffe_id", "certificate"].contains(&attrs.first().as_str()) => {
             Some(Test::HasSpiffeId)
         }
@@ -102,7 +116,7 @@ fn tests_in(condition: &Expr) -> BTreeSet<Test> {
             Expr::Var(Var::Resource) => Some(Test::Tenant),
             _ => Some(Test::Source),
         },
-        Expr::BinaryOp { op: BinaryOp::NotEq, .. } => None,
+
         Expr::BinaryOp { left, right, .. } if is_principal(left) || is_principal(right) => Some(Test::Source),
         Expr::Is { expr, in_expr: Some(_), .. } if is_principal(expr) => Some(Test::Source),
         _ => match variable_path(part).as_ref().map(|(variable, path)| (*variable, path.as_slice()))? {
@@ -113,8 +127,7 @@ fn tests_in(condition: &Expr) -> BTreeSet<Test> {
             }
             _ => None,
         },
-    };
-    subexpressions(condition).into_iter().filter_map(test_of).collect()
+    }
 }
 
 fn is_tenant(uid: &pst::EntityUID) -> bool {

@@ -134,6 +134,20 @@ fn a_permit_on_the_service_alone_gets_a_warning_if_two_sources_can_give_the_name
         (&issuer, "permit", &format!("(context has spiffe_id || context has token) && {billing}"), by_issuer),
         (&issuer, "permit", &format!("{billing} && {in_domain} || context has token"), None),
         (&bound, "permit", billing, None),
+        (&issuer, "permit", &format!("{billing} }} unless {{ context has token"), None),
+        (
+            &issuer,
+            "permit",
+            &format!(r#"{billing} }} unless {{ principal.trust_domain != "dev.example.com""#),
+            None,
+        ),
+        (&issuer, "permit", &format!(r#"{billing} }} unless {{ principal.tenant == "acme""#), by_issuer),
+        (
+            &issuer,
+            "permit",
+            &format!(r#"{billing} && !(principal in Group::"a" || context has spiffe_id)"#),
+            by_issuer,
+        ),
         (&issuer, "permit", &format!("{billing} && !(context has token)"), None),
         (
             &issuer,
