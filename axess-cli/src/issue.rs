@@ -72,9 +72,9 @@ pub(crate) struct TokenOptions {
     /// Any other claim, such as 'groups=["admins"]'. It can be given several times
     #[arg(long, value_name = "NAME=JSON", value_parser = parse_json_claim)]
     json_claim: Vec<(String, Value)>,
-    /// How long it is valid
-    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_life)]
-    valid: Duration,
+    /// How long it is valid. The default is 1h
+    #[arg(long, value_name = "DURATION", value_parser = parse_life)]
+    valid: Option<Duration>,
     /// Its `sub`: a person, a client or a SPIFFE ID
     #[arg(value_parser = clap::builder::NonEmptyStringValueParser::new())]
     subject: String,
@@ -120,7 +120,9 @@ fn sign_token(options: &TokenOptions) -> Result<String, BoxError> {
     let IssuerAndAudience { url, audience_claim, audience } = issuer_of(options)?;
     let key_file = folder_of(&options.file).join("certs/issuer.key");
     let issuer = read_key(&key_file, |pem| TestIssuer::from_key_pem(&url, pem))?;
-    let mut token = issuer.token(&options.subject, &audience).time("exp", SystemTime::now() + options.valid);
+    let mut token = issuer
+        .token(&options.subject, &audience)
+        .time("exp", SystemTime::now() + options.valid.unwrap_or(Duration::from_hours(1)));
     if let Some(client) = &options.client {
         token = token.claim("client_id", client.as_str());
     }
@@ -142,7 +144,9 @@ fn sign_token(options: &TokenOptions) -> Result<String, BoxError> {
     let mut names = std::collections::BTreeSet::new();
     for (name, value) in options.claim.iter().chain(&options.json_claim) {
         let is_set_by_option = match name.as_str() {
-            "sub" | "exp" => true,
+            "sub" => true,
+            "exp" => options.valid.is_some(),
+            "iss" => options.issuer.is_some(),
             "act" => !options.actor.is_empty(),
             "scope" => !options.scope.is_empty(),
             "client_id" => options.client.is_some(),

@@ -76,6 +76,7 @@ fn a_mistake_is_named_and_nothing_is_overwritten() {
         ("token ann --claim a=1 --claim a=2".into(), "given twice"),
         ("token ann --claim sub=bob".into(), "would replace the subject"),
         ("token ann --scope a --claim scope=b".into(), "or an option"),
+        ("token ann --valid 1s --json-claim exp=1".into(), "or an option"),
         ("token ann --bind axess.toml".into(), "axess.toml"),
     ] {
         project.expect(2, &format!("issue {line}"), message);
@@ -88,7 +89,7 @@ fn a_mistake_is_named_and_nothing_is_overwritten() {
     project.expect(2, "issue token ann", "is no key from `axess init`");
     std::fs::remove_file(project.0.path().join("certs/issuer.key")).unwrap();
     project.expect(2, "issue token ann", "`axess init` writes this key");
-    other.expect(0, "issue token ann", "ey");
+    other.expect(0, "issue token ann --json-claim exp=1", "ey");
     other.append(
         "axess.toml",
         "[[issuer]]\nurl = 'https://a'\naudience = 'a'\n[[issuer]]\nurl = 'https://b'\naudience = 'a'",
