@@ -84,13 +84,8 @@ impl Case {
     fn delegating_workload(&self) -> Option<SpiffeId> {
         let is_mapped_by_code =
             self.tenant.is_some() && matches!(self.caller_name(), Ok(Some(CallerName::Spiffe(_))));
-        self.token
-            .as_ref()
-            .filter(|token| token.actor.is_some() && !is_mapped_by_code)?
-            .subject
-            .as_ref()?
-            .parse()
-            .ok()
+        let token = self.token.as_ref().filter(|token| token.actor.is_some() && !is_mapped_by_code)?;
+        token.subject.as_ref()?.parse().ok()
     }
 
     /// The `iss` of its token, unless that is a JWT-SVID.

@@ -135,7 +135,6 @@ impl Callers<'_> {
             });
             renamed.push(all([is_of_kind(&kind), not(agree)]));
         }
-
         (!renamed.is_empty()).then(|| any(renamed))
     }
 
@@ -298,7 +297,7 @@ fn is_proved_as(kind: &CallerKind, by_token: bool) -> Option<String> {
     Some(all(tests.into_iter().chain((!kind.may_be_relayed).then(|| not(HAS_RELAY)))))
 }
 
-/// The test for the first of the kind's namings that fits the caller's ID. It holds if none does.
+/// The test for the first of the kind's namings that fits `id`. It holds if none does.
 pub(super) fn by_first_fit(kind: &CallerKind, id: &str, test: impl Fn(&Naming) -> String) -> String {
     kind.namings
         .iter()

@@ -116,7 +116,6 @@ fn test_by_passing(part: &Expr) -> Option<Test> {
             Expr::Var(Var::Resource) => Some(Test::Tenant),
             _ => Some(Test::Source),
         },
-
         Expr::BinaryOp { left, right, .. } if is_principal(left) || is_principal(right) => Some(Test::Source),
         Expr::Is { expr, in_expr: Some(_), .. } if is_principal(expr) => Some(Test::Source),
         _ => match variable_path(part).as_ref().map(|(variable, path)| (*variable, path.as_slice()))? {
