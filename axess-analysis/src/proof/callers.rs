@@ -124,18 +124,26 @@ impl Callers<'_> {
 
     /// Whether the two configs may give the caller another tenant or service. `None` means that they never do.
     pub(super) fn may_rename(self, other: Self) -> Option<String> {
-        let (mut renamed, other_kinds) = (Vec::new(), other.possible.kinds());
-        for kind in self.possible.kinds() {
-            let differs = |other: &&CallerKind| other.id == kind.id && other.namings != kind.namings;
-            let Some(other_kind) = other_kinds.iter().find(differs) else { continue };
+        let mut renamed = Vec::new();
+        for (kind, other_kind) in self.kinds_named_otherwise(other) {
             let agree = by_first_fit(&kind, &ghost(CALLER_ID), |naming| {
-                by_first_fit(other_kind, &ghost(CALLER_ID), |other| {
+                by_first_fit(&other_kind, &ghost(CALLER_ID), |other| {
                     (naming.tenant == other.tenant && naming.service == other.service).to_string()
                 })
             });
             renamed.push(all([is_of_kind(&kind), not(agree)]));
         }
         (!renamed.is_empty()).then(|| any(renamed))
+    }
+
+    /// Each kind of caller that both configs have with other namings: as it is here, and as it is under `other`.
+    pub(super) fn kinds_named_otherwise(self, other: Self) -> Vec<(CallerKind, CallerKind)> {
+        let other_kinds = other.possible.kinds();
+        let with_other = |kind: CallerKind| {
+            let differs = |other: &&CallerKind| other.id == kind.id && other.namings != kind.namings;
+            other_kinds.iter().find(differs).cloned().map(|other| (kind, other))
+        };
+        self.possible.kinds().into_iter().filter_map(with_other).collect()
     }
 
     /// Each of these reads the token. The first three ask more and more of one kind, so that a refusal can say

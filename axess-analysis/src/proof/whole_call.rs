@@ -63,12 +63,12 @@ impl Callers<'_> {
 
     /// Whether the token's subject has a tenant here, and may have another or none under `other`.
     pub(super) fn may_move_subject(self, other: Self) -> Option<String> {
-        let (mut moved, other_kinds) = (Vec::new(), other.possible.kinds());
+        let mut moved = Vec::new();
         let has_tenant =
             |kind: &CallerKind| any(kind.namings.iter().map(|naming| has_form(&naming.id, SUBJECT)));
-        for kind in self.possible.kinds().iter().filter(|kind| kind.has_spiffe_id) {
-            let differs = |other: &&CallerKind| other.id == kind.id && other.namings != kind.namings;
-            let Some(other_kind) = other_kinds.iter().find(differs) else { continue };
+        for (kind, other_kind) in
+            self.kinds_named_otherwise(other).iter().filter(|(kind, _)| kind.has_spiffe_id)
+        {
             let agree = by_first_fit(kind, SUBJECT, |naming| {
                 by_first_fit(other_kind, SUBJECT, |other| (naming.tenant == other.tenant).to_string())
             });

@@ -8,7 +8,7 @@ use super::{
     members::{Values, complete, fill, invalid, other_spelling},
 };
 use crate::{
-    route::{form_decode, may_be_parameter},
+    route::{form_decode, may_be_parameter, name_and_value},
     schema::Member,
 };
 
@@ -56,10 +56,4 @@ fn check_pieces(parameter: &[u8], members: &[Member]) -> Result<(), Rejection> {
         }
     }
     Ok(())
-}
-
-/// The decoded name, and the value as it was sent.
-fn name_and_value(parameter: &[u8]) -> (Vec<u8>, &[u8]) {
-    let mut halves = parameter.splitn(2, |byte| *byte == b'=');
-    (form_decode(halves.next().unwrap_or_default()), halves.next().unwrap_or_default())
 }

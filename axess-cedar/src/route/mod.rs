@@ -24,7 +24,7 @@ pub use declared::DeclaredRoutes;
 pub use endpoint::Endpoint;
 pub(crate) use matched::{WithPrefix, method_of, route_of};
 pub use overrides::{OverridesAreJudged, method_overrides, methods_in_query};
-pub(crate) use overrides::{check_method_overrides, form_decode, may_be_parameter};
+pub(crate) use overrides::{check_method_overrides, form_decode, may_be_parameter, name_and_value};
 pub(crate) use params::{Params, Spellings, check_unread_parameters};
 pub use path_check::Matcher;
 pub(crate) use requirement::{Demand, RouteRule};

@@ -29,11 +29,8 @@ pub fn method_overrides(request: &Parts) -> impl Iterator<Item = (Method, &str)>
 pub fn methods_in_query(query: &[u8]) -> impl Iterator<Item = Method> {
     // Older frameworks also separate parameters by `;`. Some end the query at a `#`, and others read on.
     query.split(|byte| matches!(byte, b'&' | b';' | b'#')).flat_map(|parameter| {
-        let mut halves = parameter.splitn(2, |byte| *byte == b'=').map(form_decode);
-        match (halves.next(), halves.next()) {
-            (Some(name), Some(value)) if is_override_parameter(&name) => methods_in(&value),
-            _ => Vec::new(),
-        }
+        let (name, value) = name_and_value(parameter);
+        if is_override_parameter(&name) { methods_in(&form_decode(value)) } else { Vec::new() }
     })
 }
 
@@ -71,6 +68,12 @@ fn methods_in(value: &[u8]) -> Vec<Method> {
     let value = String::from_utf8_lossy(value).to_uppercase();
     let is_padding = |character: char| character.is_whitespace() || character.is_control();
     value.split(',').filter_map(|name| name.trim_matches(is_padding).parse().ok()).collect()
+}
+
+/// The decoded name, and the value as it was sent.
+pub(crate) fn name_and_value(parameter: &[u8]) -> (Vec<u8>, &[u8]) {
+    let mut halves = parameter.splitn(2, |byte| *byte == b'=');
+    (form_decode(halves.next().unwrap_or_default()), halves.next().unwrap_or_default())
 }
 
 pub(crate) fn form_decode(text: &[u8]) -> Vec<u8> {
