@@ -308,7 +308,8 @@ impl InTenant {
             call.principal = self.proof.principal().cloned();
         }
         if let Some(tenant) = &self.stated {
-            enter_tokens_tenant(call, tenant, &token.workload.cross_tenant_workloads)?;
+            let listed = token.workload.cross_tenant_workloads.as_deref().map_or(&[][..], Vec::as_slice);
+            enter_tokens_tenant(call, tenant, listed)?;
         }
         // This is another issuer's word, which the token has only passed on. So it moves nobody.
         if let Some(tenant) = &token.workload.users_tenant {

@@ -34,7 +34,7 @@ pub(crate) struct TokenWorkload {
     pub(crate) tenants: TenantMapping,
     pub(crate) token_tenant: TokenTenant,
     /// The workloads of other tenants that this token puts in its own.
-    pub(crate) cross_tenant_workloads: Arc<[IdPattern]>,
+    pub(crate) cross_tenant_workloads: Option<Arc<Vec<IdPattern>>>,
     /// For a delegated token, the tenant of the user's own token. It must be the principal's too.
     pub(crate) users_tenant: Option<String>,
     /// Its name, if that is a SPIFFE ID from an issuer that may not speak for it. It can conflict with a
@@ -71,7 +71,7 @@ impl TokenWorkload {
             workload,
             tenants,
             token_tenant: TokenTenant::Unstated,
-            cross_tenant_workloads: Arc::default(),
+            cross_tenant_workloads: None,
             users_tenant: None,
             unvouched_id: None,
             acts_for: None,

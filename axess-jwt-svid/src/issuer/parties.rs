@@ -41,7 +41,7 @@ impl PartyReader<'_> {
         let Self { issuer, claims, .. } = *self;
         self.apply_user_claim(&mut names)?;
         let actors = Actors::of(claims, issuer.subject_claim.as_deref())?;
-        let mut acts_for = None;
+        let (mut acts_for, mut of_subject) = (None, None);
         if let Some(actors) = &actors {
             if issuer.preset != Preset::None {
                 return Err(invalid("it has `act`, and its issuer's preset cannot name an actor"));
@@ -49,7 +49,9 @@ impl PartyReader<'_> {
             self.check_no_id_is_hidden(actors)?;
             names.workload.clone_from(&actors.current);
             if looks_like_spiffe(self.subject) {
-                acts_for = Some(self.delegating_workload(actors, lease)?);
+                let (id, tenants) = self.delegating_workload(actors, lease)?;
+                of_subject = Some(TokenTenant::OfSubject(Box::new(id.clone().into()), tenants));
+                acts_for = Some(id);
             }
         }
         // With `users_of`, a token stands for another issuer's, whether or not it names an actor.
@@ -66,11 +68,11 @@ impl PartyReader<'_> {
             }
         }
         let user = names.user.take().map(|id| self.describe_user(id)).transpose()?;
-        let cross_tenant_workloads = issuer.cross_tenant_workloads.as_slice().into();
+        let cross_tenant_workloads = Some(issuer.cross_tenant_workloads.clone());
         let mut workload =
             TokenWorkload { cross_tenant_workloads, users_tenant, acts_for, ..self.workload(names, lease)? };
         let is_for_another = user.is_some() || (actors.is_some() && workload.acts_for.is_none());
-        workload.token_tenant = self.token_tenant(&workload, is_for_another, lease)?;
+        workload.token_tenant = self.token_tenant(&workload, of_subject, is_for_another)?;
         Ok(Parties { workload, user, actors })
     }
 
@@ -105,15 +107,19 @@ impl PartyReader<'_> {
         Ok(user)
     }
 
-    /// The subject of a delegated token, as a SPIFFE ID. No certificate confirms it, so the issuer must speak for it.
-    fn delegating_workload(&self, actors: &Actors, lease: &mut Lease) -> Result<SpiffeId, Rejection> {
+    /// The subject of a delegated token, and its domain's mapping. No certificate confirms it, so the issuer must speak for it.
+    fn delegating_workload(
+        &self,
+        actors: &Actors,
+        lease: &mut Lease,
+    ) -> Result<(SpiffeId, TenantMapping), Rejection> {
         let id = parse_subject(self.subject, &self.trust.limits)?;
         actors.check_subjects_ban(&id, self.trust, lease)?;
         if !self.issuer.speaks_for.contains(id.trust_domain()) {
             return Err(not_vouched_for(&id));
         }
-        self.trust.domain(id.trust_domain(), lease)?;
-        Ok(id)
+        let tenants = self.trust.domain(id.trust_domain(), lease)?.tenants.clone();
+        Ok((id, tenants))
     }
 
     /// With `subject_claim`, a SPIFFE ID in `sub` would escape its ban, its tenant and the comparison with a certificate.
@@ -175,14 +181,9 @@ impl PartyReader<'_> {
     fn token_tenant(
         &self,
         holder: &TokenWorkload,
+        of_subject: Option<TokenTenant>,
         is_for_another: bool,
-        lease: &mut Lease,
     ) -> Result<TokenTenant, Rejection> {
-        let mut of_subject = None;
-        if let Some(subject) = &holder.acts_for {
-            let mapping = self.trust.domain(subject.trust_domain(), lease)?.tenants.clone();
-            of_subject = Some(TokenTenant::OfSubject(Box::new(subject.clone().into()), mapping));
-        }
         if !self.issuer.compares_tenants() {
             return Ok(of_subject.unwrap_or(TokenTenant::Unstated));
         }

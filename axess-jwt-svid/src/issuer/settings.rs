@@ -1,6 +1,6 @@
 //! The settings for one token issuer.
 
-use std::{collections::BTreeSet, path::PathBuf, time::Duration};
+use std::{collections::BTreeSet, path::PathBuf, sync::Arc, time::Duration};
 
 use axess_core::{IdPattern, TenantResolver, TrustDomain, repeats::Repeats, tenant::TenantMapping};
 
@@ -41,7 +41,8 @@ pub struct TokenIssuer {
     pub(super) tenants: Option<TenantMapping>,
     pub(super) tenant_claim: Option<String>,
     pub(super) requires_same_tenant: bool,
-    pub(super) cross_tenant_workloads: Vec<IdPattern>,
+    /// Every remembered token of this issuer shares it.
+    pub(super) cross_tenant_workloads: Arc<Vec<IdPattern>>,
     pub(super) users_of: Option<String>,
     pub(super) user_claim: Option<String>,
     pub(crate) groups_claim: Option<String>,
@@ -107,7 +108,7 @@ impl TokenIssuer {
             tenants: None,
             tenant_claim: None,
             requires_same_tenant: false,
-            cross_tenant_workloads: Vec::new(),
+            cross_tenant_workloads: Arc::default(),
             users_of: None,
             user_claim: None,
             groups_claim: None,
@@ -265,7 +266,7 @@ impl TokenIssuer {
     /// Lets these workloads come with a token of any tenant. For that request, the principal is in the token's tenant
     /// and not in its own. The issuer must map tenants.
     pub fn cross_tenant_workload(mut self, pattern: IdPattern) -> Self {
-        self.cross_tenant_workloads.push(pattern);
+        Arc::make_mut(&mut self.cross_tenant_workloads).push(pattern);
         self
     }
 

@@ -164,7 +164,7 @@ impl TokenIssuer {
             is_named_by_subject: self.preset == Preset::None && self.user_claim.is_none(),
             may_be_delegated: self.preset == Preset::None,
             tenant_claim: self.tenant_claim.clone(),
-            cross_tenant_workloads: self.cross_tenant_workloads.clone(),
+            cross_tenant_workloads: self.cross_tenant_workloads.to_vec(),
             users: self.names_users().then(|| self.user_namespace()),
             names_groups: self.groups_claim.is_some(),
         }
