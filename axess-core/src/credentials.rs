@@ -58,7 +58,7 @@ pub struct Evidence {
     pub progress: Progress,
     /// The schemes that a refusal offers, once the token stage has seen the request.
     pub challenge: Challenge,
-    /// One for each credential that the admission rests on.
+    /// One for each credential that the admission rests on, and one for a token's tenant that another look-up gives.
     pub proofs: SmallVec<[Arc<Proof>; 2]>,
     /// The request's connection, if one of our listeners has accepted it.
     pub transport: Option<Arc<dyn Transport>>,

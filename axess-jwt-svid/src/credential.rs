@@ -35,6 +35,7 @@ pub(crate) trait VerifyToken: Send + Sync + 'static {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct TokenCredential {
     verifier: Arc<dyn VerifyToken>,
     trust: Arc<TrustState>,
@@ -45,6 +46,8 @@ pub(crate) struct TokenCredential {
     is_introspected: bool,
     /// When an introspected token expires. From then on its issuer calls it inactive, whether or not it was revoked.
     introspected_until: Option<SystemTime>,
+    /// Whether it answers with the mapping that states the token's tenant, and not with its workload's.
+    is_for_stated_tenant: bool,
 }
 
 impl TokenCredential {
@@ -65,7 +68,13 @@ impl TokenCredential {
             challenge,
             is_introspected: token.is_introspected,
             introspected_until,
+            is_for_stated_tenant: false,
         })
+    }
+
+    /// The same token, for a proof that the tenant which it states is still the same.
+    pub(crate) fn for_stated_tenant(&self) -> Arc<Self> {
+        Arc::new(Self { is_for_stated_tenant: true, ..self.clone() })
     }
 
     fn begin(&self, now: SystemTime) -> Result<Verification, Rejection> {
@@ -108,6 +117,7 @@ impl Credential for TokenCredential {
     // `cnf`, a DPoP proof and the token's part beside a certificate were checked for the request, and cannot change.
     fn verify_again(&self, now: SystemTime) -> BoxFuture<Result<Reverified, Rejection>> {
         let (verification, challenge) = (self.begin(now), self.challenge);
+        let is_for_stated_tenant = self.is_for_stated_tenant;
         let challenged = move |refusal| with_challenge(refusal, challenge);
         Box::pin(async move {
             let token = match verification.map_err(challenged)? {
@@ -115,7 +125,12 @@ impl Credential for TokenCredential {
                 #[cfg(feature = "fetch")]
                 Verification::Pending(verifying) => verifying.await.map_err(challenged)?,
             };
-            Ok(Reverified { lease: token.lease, tenants: Some(token.workload.tenants.clone()) })
+            let tenants = if is_for_stated_tenant {
+                token.workload.stating_mapping().map(|(_, mapping)| mapping.clone())
+            } else {
+                Some(token.workload.tenants.clone())
+            };
+            Ok(Reverified { lease: token.lease, tenants })
         })
     }
 }

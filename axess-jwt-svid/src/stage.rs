@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use axess_core::{
-    PeerCertChain, Reason, Rejection, Tenant, Thumbprint, User, VerifiedBy,
+    PeerCertChain, Reason, Rejection, Tenant, Thumbprint, User, VerifiedBy, WorkloadPrincipal,
     cache::Cache,
     call::Call,
     challenge::Challenge,
     cross_tenant::enter_tokens_tenant,
-    lease::Leased,
+    lease::{Lease, Leased},
     peer::Peer,
     proof::Proof,
     rejection::with_challenge,
@@ -58,6 +58,8 @@ struct InTenant {
     proof: Arc<Proof>,
     /// The token's own tenant, if its issuer states one.
     stated: Option<Box<Tenant>>,
+    /// If another look-up has given `stated`, work that outlasts the request depends on that answer too.
+    proof_of_stated: Option<Arc<Proof>>,
 }
 
 /// The mTLS stage's refusal, which stands unless the token lifts it.
@@ -278,7 +280,9 @@ impl TokenStage {
             let proof = Proof::with_tenant(token.proof.credential().clone(), workload, lease.clone());
             token.verified.note_tenant(stated.as_ref());
             call.evidence.token = Some(token.verified.token.clone());
-            let found = InTenant { proof, stated: stated.map(Box::new) };
+            let proof_of_stated =
+                stated.as_ref().and_then(|tenant| stage.prove_stated(&token, tenant, &lease, call));
+            let found = InTenant { proof, stated: stated.map(Box::new), proof_of_stated };
             let outcome = found.join(&token.verified, call);
             if lease.allows_reuse(call.now) {
                 token.in_tenant = Some(Box::new(Leased::new(found, lease)));
@@ -286,6 +290,28 @@ impl TokenStage {
             }
             outcome
         })
+    }
+
+    /// `None` means that the token's own proof covers this tenant.
+    fn prove_stated(
+        &self,
+        token: &RememberedToken,
+        tenant: &Tenant,
+        lease: &Lease,
+        call: &Call,
+    ) -> Option<Arc<Proof>> {
+        let (TokenChecker { trust, verifiers, .. }, verified) = (&*self.0, &token.verified);
+        let (id, _) = verified.workload.stating_mapping()?;
+        let credential = TokenCredential::new(
+            verifiers.clone(),
+            trust,
+            token.text.clone(),
+            verified,
+            call.evidence.challenge,
+        );
+        let mapped =
+            WorkloadPrincipal::new(id.clone(), verified.workload.workload.issuer.clone(), tenant.clone());
+        Some(Proof::with_tenant(credential.for_stated_tenant(), mapped, lease.clone()))
     }
 
     /// The thumbprint of a certificate whose key the caller has proved, and that may satisfy a `cnf`.
@@ -304,6 +330,9 @@ impl InTenant {
     /// Makes the token's workload the principal if there is none. The principal must then be in the token's tenant.
     fn join(&self, token: &VerifiedToken, call: &mut Call) -> StageResult {
         call.evidence.proofs.push(self.proof.clone());
+        if let Some(proof) = &self.proof_of_stated {
+            call.evidence.proofs.push(proof.clone());
+        }
         if call.principal.is_none() {
             call.principal = self.proof.principal().cloned();
         }

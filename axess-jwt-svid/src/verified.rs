@@ -111,6 +111,17 @@ impl TokenWorkload {
         Ok(TokenTenants { workload: self.workload.in_tenant(tenant), stated })
     }
 
+    /// The other look-up that gives the token its tenant, if its answer can change while the token is good.
+    pub(crate) fn stating_mapping(&self) -> Option<(&SpiffeId, &TenantMapping)> {
+        match &self.token_tenant {
+            TokenTenant::Unstated | TokenTenant::OfWorkload => None,
+            TokenTenant::Mapped(_, mapping) if mapping.fixed_id().is_some() => None,
+            TokenTenant::Mapped(id, mapping) | TokenTenant::OfSubject(id, mapping) => {
+                Some((id.as_spiffe_id()?, mapping))
+            }
+        }
+    }
+
     /// Whether the token says in which tenant the principal must be.
     pub(crate) fn compares_tenants(&self) -> bool {
         !matches!(self.token_tenant, TokenTenant::Unstated) || self.users_tenant.is_some()

@@ -1,10 +1,12 @@
 //! A workload that serves several tenants is in its token's or its session's tenant, and in no other.
 
+use std::sync::{Arc, Mutex};
+
 use axess::{
     AxessBuilder, Config,
     cedar::{Cedar, Requirement},
     token::{TokenIssuer, Tokens},
-    workload::{Credentials, IdPattern, Tenant, TenantFn, User},
+    workload::{Credentials, IdPattern, Tenant, TenantFn, User, Validity},
 };
 use axess_testkit::Jwt;
 use axum::{Router, routing::any};
@@ -176,4 +178,25 @@ async fn a_user_with_no_tenant_does_not_get_the_portals_own() {
         }
     }
     send(&app, bearer(w.issuer.token(&w.ca.id(PORTAL), API).sign())).await.names(&w.ca.id(PORTAL));
+}
+
+#[tokio::test]
+async fn work_under_way_ends_when_its_token_is_mapped_to_another_tenant() {
+    let (w, tenant) = (World::new(), Arc::new(Mutex::new("acme")));
+    let answer = tenant.clone();
+    let resolver = TenantFn::new(move |_| std::future::ready(Ok(Tenant::new(*answer.lock().unwrap()))));
+    let issuer = w.token_issuer().speaks_for(w.ca.domain().clone()).tenants(resolver);
+    let tokens = Tokens::new().issuer(issuer.cross_tenant_workload(portal(&w)));
+    let (sender, kept) = std::sync::mpsc::channel();
+    let keep = async move |validity: Validity| sender.send(validity).unwrap();
+    let app = Router::new().route("/", any(keep)).layer(w.stack().tokens(tokens).build().unwrap().layer());
+    let lease = axess::Limits::default().cache_duration;
+    let token = w.issuer.token(&w.ca.id(PORTAL), API).time("exp", w.clock.clock().now() + 3 * lease);
+    send(&app, bearer(token.sign())).await.is("ok");
+    let validity = kept.try_recv().unwrap();
+    w.clock.advance(lease);
+    validity.check().await.unwrap();
+    *tenant.lock().unwrap() = "globex";
+    w.clock.advance(lease);
+    assert!(validity.check().await.unwrap_err().detail().contains("has moved to another tenant"));
 }
