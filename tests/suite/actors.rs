@@ -230,3 +230,13 @@ async fn an_actor_must_be_in_its_subjects_tenant_where_the_issuer_states_none() 
     let by_name = delegated(&w).claim("act", json!({ "sub": "agent" }));
     send(&by_issuer, with(anonymous(), &by_name)).await.says("identity_conflict", "give its issuer");
 }
+
+#[tokio::test]
+async fn a_subjects_tenant_is_not_its_users() {
+    let w = World::new();
+    let condition =
+        r#"context has user && context.user.entity in Group::"staff" && !(context.user has tenant)"#;
+    let app = under_policies(&w, issuer(&w).user_claim("email").groups_claim("groups"), "", condition);
+    let token = delegated(&w).claim("email", "ann").claim("groups", "staff");
+    send(&app, with(anonymous(), &token)).await.is("ok");
+}

@@ -84,6 +84,11 @@ async fn each_kind_of_svid_has_its_own_list() {
         (anonymous(), asserting(ledger().claim("aud", json!([ISSUER, API]))), "alone"),
         (anonymous(), asserting(ledger().claim("aud", format!("{ISSUER}/token"))), "audience"),
         (anonymous(), asserting(ledger().bound_to(w.ledger.thumbprint())), "bound to"),
+        (
+            anonymous(),
+            asserting(ledger().claim("act", json!({ "sub": w.ca.id(LEDGER) }))),
+            "authenticate as itself",
+        ),
         (anonymous(), asserting(ledger()).replace("jwt-spiffe", "jwt-bearer"), "jwt-spiffe"),
     ] {
         assert_eq!(endpoint.post(request, &form).await.says("invalid_client", detail).status, 401);

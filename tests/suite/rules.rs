@@ -185,6 +185,11 @@ async fn rule_08_of_two_identities_the_certificates_is_the_principal() {
     );
     assert_eq!(send(&w.app(), with(w.ca.jwt_svid(BILLING, API))).await.body["caller"]["issuer"], "mtls");
     send(&w.app(), with(w.ca.jwt_svid(LEDGER, API))).await.is("identity_conflict");
+
+    let agent = w.ca.id("/svc/agent/tenant-acme");
+    let delegated = w.ca.jwt_svid(BILLING, API).claim("act", serde_json::json!({ "sub": agent }));
+    send(&w.app(), bearer(delegated.sign())).await.names(&agent);
+    send(&w.app(), with(delegated)).await.is("identity_conflict");
 }
 
 #[tokio::test]
