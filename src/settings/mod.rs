@@ -134,6 +134,17 @@ impl Settings {
         Some(self.terminator.as_ref()?.layout(self.trust.domains().len()))
     }
 
+    /// Each trust domain that has its bundle in a file, with that file.
+    #[cfg(feature = "config")]
+    pub fn bundle_files(&self) -> Vec<(&axess_core::TrustDomain, &std::path::Path)> {
+        let TrustSource::File(trust) = &self.trust else { return Vec::new() };
+        let files = trust.domains.iter().filter_map(|domain| match &domain.bundle {
+            Some(trust::BundleSource::File(path)) => Some((domain.name.as_ref()?, path.as_path())),
+            _ => None,
+        });
+        files.collect()
+    }
+
     /// Whether the program calls others, and accepts no credential itself.
     #[cfg(feature = "config")]
     pub(crate) fn only_calls(&self) -> bool {

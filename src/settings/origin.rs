@@ -29,17 +29,28 @@ pub struct Origin {
 impl Origin {
     /// The keys that have another value in `other`.
     pub fn changed_keys(&self, other: &Self) -> Vec<ChangedKey> {
+        self.changed_keys_by(other, |_, _| None)
+    }
+
+    /// The same, but two files are alike if they have one `fingerprint`. It gets a key and its file, and a file
+    /// without one goes by its path.
+    pub fn changed_keys_by(
+        &self,
+        other: &Self,
+        fingerprint: impl Fn(&str, &Path) -> Option<String>,
+    ) -> Vec<ChangedKey> {
         let (Some(document), Some(other_document)) = (&self.document, &other.document) else {
             return Vec::new();
         };
         // Paths are compared from each config's folder, so that two copies of one folder are alike. One file is the
         // same from anywhere.
-        let own_paths: Vec<_> =
-            self.files.iter().map(|(key, path)| (key, relative(path, document))).collect();
+        let name = |key, path, spelling: PathBuf| fingerprint(key, path).map_or(spelling, PathBuf::from);
+        let own_paths = self.files.iter().map(|(key, path)| (key, name(key, path, relative(path, document))));
         let spellings: HashMap<_, _> =
             self.files.iter().map(|(_, path)| (absolute(path), relative(path, document))).collect();
         let other_paths = other.files.iter().map(|(key, path)| {
-            (key, spellings.get(&absolute(path)).cloned().unwrap_or_else(|| relative(path, other_document)))
+            let spelling = spellings.get(&absolute(path)).cloned();
+            (key, name(key, path, spelling.unwrap_or_else(|| relative(path, other_document))))
         });
         changes::between(
             &document.values_with_paths(own_paths),

@@ -4,9 +4,7 @@
 //! does not? Where the two give Cedar different inputs, the denying side is taken to deny everything. The solver
 //! then misses no difference, and replaying its requests discards those that show none.
 
-use std::collections::{
-    BTreeSet, {HashMap, HashSet},
-};
+use std::collections::{BTreeSet, HashMap};
 
 use axess::{BoxError, Reason};
 use axess_cedar::route::{DemandSummary, Part, ResourceSummary, RouteSummary};
@@ -23,7 +21,7 @@ use super::{
     rules::{Rule, RuleSet},
     schema::{RequestSchema, is_required, members},
     search::Question,
-    settings::uncovered_changes,
+    settings,
     side::{Side, is_workload, parents_in, with_provider_if_needed},
     simplify::Replay,
     solver::Solver,
@@ -64,9 +62,7 @@ pub(super) async fn compare(
     solver: &mut Solver,
     progress: &dyn Progress,
 ) -> Result<Vec<Finding>, BoxError> {
-    let mut findings = compare_settings(old, new);
-    findings.extend(compare_token_stages(old, new));
-    findings.extend(compare_escapes(old, new));
+    let mut findings = settings::compare(old, new);
     let directions =
         [Direction::new(new, old, Verdict::Widened), Direction::new(old, new, Verdict::Narrowed)];
     let (mut titles, mut pairs) = (Vec::new(), HashMap::<_, Vec<_>>::new());
@@ -103,50 +99,10 @@ pub(super) async fn compare(
             findings.push(Finding::new(title, Verdict::Unknown).because(format!("it may have {way}: {why}")));
         }
     }
+    if findings.iter().all(|finding| finding.verdict == Verdict::Same) {
+        findings.extend(settings::compare_readings(old, new));
+    }
     Ok(findings)
-}
-
-fn compare_settings(old: &Side, new: &Side) -> Vec<Finding> {
-    let (old, new) = (old.settings(), new.settings());
-    let uncovered = |key| {
-        Finding::new(key, Verdict::Unknown)
-            .because("this setting has changed, and no proof covers it; review it by hand")
-    };
-    let mut findings: Vec<_> = uncovered_changes(old, new).into_iter().map(uncovered).collect();
-    let observing = |verdict, detail| Finding::new("danger_observe_only", verdict).because(detail);
-    findings.extend(match (old.observes_only, new.observes_only) {
-        (false, true) => Some(observing(Verdict::Widened, "it is now on, so every request is let through")),
-        (true, false) => Some(observing(Verdict::Narrowed, "it is now off, so refusals are enforced")),
-        (true, true) => {
-            Some(observing(Verdict::Same, "it is on in both; the rest is about what they would enforce"))
-        }
-        (false, false) => None,
-    });
-    findings
-}
-
-/// A proof reads each request in one way, and so cannot see what `keeps_escapes` changes.
-fn compare_escapes<'a>(old: &'a Side, new: &'a Side) -> impl Iterator<Item = Finding> {
-    let keeping = |side: &'a Side| side.routes.iter().filter(|route| route.keeps_escapes);
-    let known: HashSet<_> = keeping(old).map(|route| (&route.method, &route.pattern)).collect();
-    keeping(new).filter(move |route| !known.contains(&(&route.method, &route.pattern))).map(|route| {
-        Finding::new(format!("keeps_escapes of {}", route.pattern), Verdict::Unknown)
-            .because("it is now on, and no proof covers it; review it by hand")
-    })
-}
-
-/// Whether tokens are checked at all affects every route, so it is reported once.
-fn compare_token_stages(old: &Side, new: &Side) -> Option<Finding> {
-    let (verdict, detail) = match [old, new].map(|side| side.callers().possible.accepts_tokens()) {
-        [false, true] => {
-            (Verdict::Narrowed, "they are now checked, so one that was meant for the application is refused")
-        }
-        [true, false] => {
-            (Verdict::Widened, "they are no longer checked, so a bad one beside a good certificate passes")
-        }
-        [true, true] | [false, false] => return None,
-    };
-    Some(Finding::new("tokens", verdict).because(detail))
 }
 
 impl<'a> Direction<'a> {

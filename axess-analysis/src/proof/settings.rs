@@ -1,6 +1,25 @@
-//! The settings that two configs differ in, and that no proof covers.
+//! The differences between two configs that the solver is not asked about: settings, and the files that they name.
 
-use axess::internal::{Change, ChangedKey, Settings};
+use std::{
+    collections::{BTreeMap, HashSet},
+    path::Path,
+};
+
+use axess::{
+    internal::{Change, ChangedKey, Settings},
+    trust::Bundle,
+};
+use axess_core::{
+    encoding::{encode_base64url, sha256},
+    quoting::quote,
+};
+use axess_reload::{file::read_file, text};
+use axess_trust::x509::parsed::ParsedCertificate;
+
+use super::{
+    side::Side,
+    verdict::{Finding, Verdict},
+};
 
 /// The keys that proofs take into account, or that have no say in who is allowed. `*` is one table of a list.
 const COVERED: [&str; 27] = [
@@ -36,14 +55,150 @@ const COVERED: [&str; 27] = [
 /// The tables whose coming and going proofs take into account.
 const OPTIONAL_TABLES: [&str; 5] = ["trust.*", "issuer.*", "registered_certificate.*", "jwt_svid", "dpop"];
 
-/// The keys that have another value in `new`, and that no proof covers.
-pub(super) fn uncovered_changes(old: &Settings, new: &Settings) -> Vec<String> {
+/// The tables whose files proofs have loaded, or that hold only the service's own credentials.
+const WITH_COVERED_FILES: [&str; 5] = ["cedar", "ban_file", "tls", "identity", "call"];
+
+pub(super) fn compare(old: &Side, new: &Side) -> Vec<Finding> {
+    let mut findings = compare_keys(old.settings(), new.settings());
+    findings.extend(compare_observing(old.settings(), new.settings()));
+    findings.extend(compare_token_stages(old, new));
+    findings.extend(compare_forwarding(old, new));
+    findings.extend(compare_escapes(old, new));
+    findings
+}
+
+/// The authorization server also judges a request by the other routes that a framework could take it for.
+pub(super) fn compare_readings(old: &Side, new: &Side) -> Option<Finding> {
+    let [old_paths, new_paths] = [old, new].map(|side| {
+        let paths = side.routes.iter().map(|route| {
+            (&route.method, route.is_grpc, Vec::from_iter(route.path.iter().map(|part| part.unnamed())))
+        });
+        HashSet::<_>::from_iter(paths)
+    });
+    (new.settings().authz.is_some() && old_paths != new_paths).then(|| {
+        Finding::new("ambiguous requests", Verdict::Unknown).because(
+            "the table has other paths or methods, so `axess authz` may refuse other requests as ambiguous",
+        )
+    })
+}
+
+fn compare_keys(old: &Settings, new: &Settings) -> Vec<Finding> {
     let is_covered = |key: &ChangedKey| match key.change {
         Change::Table if OPTIONAL_TABLES.contains(&key.general.as_str()) => true,
         Change::Table | Change::Value => COVERED.iter().any(|covered| key.is_in(covered)),
         // It decides only which domain has the tenant `default`, and proofs know that.
         Change::Order => true,
     };
-    let changed = new.origin.changed_keys(&old.origin).into_iter();
-    changed.filter(|key| !is_covered(key)).map(|key| key.shown).collect()
+    let (written_otherwise, mut bundles) = (new.origin.changed_keys(&old.origin), compare_bundles(old, new));
+    let mut findings = Vec::new();
+    for key in new.origin.changed_keys_by(&old.origin, fingerprint).into_iter().filter(|key| !is_covered(key))
+    {
+        let change = if written_otherwise.contains(&key) {
+            "this setting has changed"
+        } else {
+            "its file has changed, or only one config has it"
+        };
+        let detail = format!("{change}, and no proof covers it; review it by hand");
+        let unknown = || vec![Finding::new(&key.shown, Verdict::Unknown).because(detail)];
+        findings.extend(bundles.remove(&key.shown).unwrap_or_else(unknown));
+    }
+    findings
+}
+
+/// A digest of the file, whatever its encoding and line ends are. A proof needs no such file to exist.
+fn fingerprint(key: &str, path: &Path) -> Option<String> {
+    if WITH_COVERED_FILES.contains(&key.split(['.', '[']).next()?) {
+        return None;
+    }
+    let bytes = read_file(path).ok()?;
+    let lines = text::decode(&bytes).map(|text| Vec::from_iter(text.lines()).join("\n").into_bytes());
+    Some(encode_base64url(&sha256(&lines.unwrap_or(bytes))))
+}
+
+/// By its key, the CAs that each bundle has gained and lost. A bundle is left out if that may not be all of its change.
+fn compare_bundles(old: &Settings, new: &Settings) -> BTreeMap<String, Vec<Finding>> {
+    let [old, new] = [old, new].map(|settings| {
+        let read = |(domain, path)| {
+            Some((format!("trust[{domain}].bundle_file"), Bundle::parse(read_file(path).ok()?).ok()?))
+        };
+        BTreeMap::from_iter(settings.bundle_files().into_iter().filter_map(read))
+    });
+    let mut by_key = BTreeMap::new();
+    for (key, old, new) in old.iter().filter_map(|(key, old)| Some((key, old, new.get(key)?))) {
+        let mut findings = Vec::new();
+        for (verdict, verb, having, lacking) in
+            [(Verdict::Widened, "now trusts", new, old), (Verdict::Narrowed, "no longer trusts", old, new)]
+        {
+            let others: HashSet<_> = lacking.x509_authorities().map(AsRef::<[u8]>::as_ref).collect();
+            let own = having.x509_authorities().filter(|der| !others.contains(der.as_ref()));
+            let subjects =
+                own.map(|der| ParsedCertificate::parse(der).map(|ca| ca.subject).unwrap_or_default());
+            let lines: Vec<_> =
+                subjects.map(|subject| format!("it {verb} the CA {}", quote(&subject))).collect();
+            findings
+                .extend((!lines.is_empty()).then(|| Finding::new(key, verdict).because(lines.join("\n"))));
+        }
+        if old.jwt_key_ids().chain(new.jwt_key_ids()).next().is_some() {
+            let detail =
+                "its keys for JWT-SVIDs may have changed, and no proof covers them; review them by hand";
+            findings.push(Finding::new(key, Verdict::Unknown).because(detail));
+        }
+        by_key.insert(key.clone(), findings);
+    }
+    by_key
+}
+
+fn compare_observing(old: &Settings, new: &Settings) -> Option<Finding> {
+    let (verdict, detail) = match (old.observes_only, new.observes_only) {
+        (false, true) => (Verdict::Widened, "it is now on, so every request is let through"),
+        (true, false) => (Verdict::Narrowed, "it is now off, so refusals are enforced"),
+        (true, true) => (Verdict::Same, "it is on in both; the rest is about what they would enforce"),
+        (false, false) => return None,
+    };
+    Some(Finding::new("danger_observe_only", verdict).because(detail))
+}
+
+/// Whether tokens are checked at all affects every route, so it is reported once.
+fn compare_token_stages(old: &Side, new: &Side) -> Option<Finding> {
+    let (verdict, detail) = match [old, new].map(|side| side.callers().possible.accepts_tokens()) {
+        [false, true] => {
+            (Verdict::Narrowed, "they are now checked, so one that was meant for the application is refused")
+        }
+        [true, false] => {
+            (Verdict::Widened, "they are no longer checked, so a bad one beside a good certificate passes")
+        }
+        [true, true] | [false, false] => return None,
+    };
+    Some(Finding::new("tokens", verdict).because(detail))
+}
+
+/// A second trust domain, for example, makes a terminator's word insufficient without the certificate.
+fn compare_forwarding(old: &Side, new: &Side) -> Option<Finding> {
+    let has_terminator = [old, new].iter().all(|side| side.settings().terminator.is_some());
+    let [old, new] = [old, new].map(|side| side.callers().possible.certificates);
+    (has_terminator && old != new).then(|| {
+        Finding::new("terminator", Verdict::Unknown).because(
+            "it must now forward more or less of a certificate, and no proof covers that; review it by hand",
+        )
+    })
+}
+
+/// A proof reads each request in one way, and so cannot see what `keeps_escapes` changes.
+fn compare_escapes<'a>(old: &'a Side, new: &'a Side) -> impl Iterator<Item = Finding> {
+    let keeping = |side: &'a Side| {
+        let routes = side.routes.iter().filter(|route| route.keeps_escapes);
+        BTreeMap::from_iter(
+            routes.map(|route| ((&route.pattern, route.method.as_ref().map(|own| own.as_str())), route)),
+        )
+    };
+    let (mut changed, new) = (keeping(old), keeping(new));
+    for (key, route) in new {
+        if changed.remove(&key).is_none() {
+            changed.insert(key, route);
+        }
+    }
+    changed.into_values().map(|route| {
+        Finding::new(format!("keeps_escapes of {}", route.pattern), Verdict::Unknown)
+            .because("only one config has it, and no proof covers it; review it by hand")
+    })
 }

@@ -58,4 +58,9 @@ fn what_the_prover_cannot_compare_is_unknown() {
 
     let keeping = with_routes(&JOB.replace(" },", ", keeps_escapes = true },"), reading);
     assert_diff(&with_routes(JOB, reading), &keeping, &[("unknown", "keeps_escapes of /jobs/{id}")]);
+    assert_diff(&keeping, &with_routes(JOB, reading), &[("unknown", "keeps_escapes of /jobs/{id}")]);
+
+    // Nobody may use the new route, and a framework may take `/Jobs/1` for either.
+    let with_namesake = with_routes(&format!("{JOB}{}", route("/Jobs/{id}")), reading);
+    assert_diff(&with_routes(JOB, reading), &with_namesake, &[("unknown", "ambiguous requests")]);
 }
