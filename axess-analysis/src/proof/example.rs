@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::{side::Side, verdict::Example};
 
 /// The keys of a case, in the order in which a person would write them.
-const KEYS: [&str; 18] = [
+const KEYS: [&str; 19] = [
     "caller",
     "via",
     "tenant",
@@ -13,6 +13,7 @@ const KEYS: [&str; 18] = [
     "request",
     "action",
     "resource",
+    "resource_tenant",
     "at",
     "source_ip",
     "host",

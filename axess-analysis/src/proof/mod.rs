@@ -5,6 +5,7 @@
 //! | Load a config, and replay requests through it | `side`, `credentials` |
 //! | Split all requests by the route that they take | `regions`, `request_set` |
 //! | Restate the policies for one action | `rules`, `syntax`, `mentions`, `schema` |
+//! | Let entities and claims be absent | `absence`, `types` |
 //! | State what holds of every real request | `callers`, `whole_call`, `request_facts`, in Cedar by way of `formula` and `forms` |
 //! | Ask until the answer can be real | `search`, `solver`, `model`, `memo` |
 //! | Decide patterns on strings, which the solver is slow at | `patterns`, `strings`, `grammar`, `constraints` |
@@ -24,6 +25,7 @@
 //! | model | The request and entities that the solver has found. Its strings are made up. |
 //! | witness | A model, written as a test case |
 
+mod absence;
 #[cfg(test)]
 mod against_stages;
 mod callers;
@@ -53,6 +55,7 @@ mod simplify;
 mod solver;
 mod strings;
 mod syntax;
+mod types;
 mod verdict;
 mod whole_call;
 mod witness;

@@ -15,6 +15,8 @@ pub(super) struct Model {
     /// In Cedar's JSON, as the entities are too.
     pub(super) context: Value,
     pub(super) entities: BTreeMap<EntityUid, Value>,
+    /// The tenant that a handler names for its resource.
+    pub(super) handlers_tenant: Option<Value>,
 }
 
 impl Model {
@@ -34,6 +36,7 @@ impl Model {
             principal: env.request.principal().ok_or_else(partial)?.clone(),
             resource: env.request.resource().ok_or_else(partial)?.clone(),
             entities,
+            handlers_tenant: None,
             env,
         })
     }
@@ -80,4 +83,15 @@ impl Model {
     fn evaluate(&self, expression: &str) -> Option<EvalResult> {
         eval_expression(&self.env.request, &self.env.entities, &expression.parse::<Expression>().ok()?).ok()
     }
+}
+
+/// The JSON without the member or item at `pointer`. `None` means that it has no such part.
+pub(super) fn without(json: &Value, pointer: &str) -> Option<Value> {
+    let (mut json, (parent, last)) = (json.clone(), pointer.rsplit_once('/')?);
+    match json.pointer_mut(parent)? {
+        Value::Object(members) => drop(members.remove(&last.replace("~1", "/").replace("~0", "~"))?),
+        Value::Array(items) => drop(items.remove(last.parse().ok().filter(|index| *index < items.len())?)),
+        _ => return None,
+    }
+    Some(json)
 }

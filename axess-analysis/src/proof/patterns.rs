@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::{
     formula::{CALLER_ID, Pattern, all, quoted},
-    syntax::map_parts,
+    syntax::{attribute, map_parts},
     verdict::Unknown,
 };
 
@@ -55,10 +55,7 @@ impl Flags {
             let unused_name = format!("pattern {}", self.0.values().map(BTreeMap::len).sum::<usize>());
             let name =
                 self.0.entry(variable).or_default().entry(Pattern::of_like(pattern)).or_insert(unused_name);
-            return Ok(Arc::new(Expr::GetAttr {
-                expr: Arc::new(Expr::Var(Var::Context)),
-                attr: name.as_str().into(),
-            }));
+            return Ok(attribute(Arc::new(Expr::Var(Var::Context)), name));
         }
         map_parts(expression, |part| self.replace_in(part))
     }

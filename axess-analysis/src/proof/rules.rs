@@ -17,7 +17,7 @@ use cedar_policy::{
 use super::{
     formula::{CALLER_ID, quoted},
     schema::{Declarations, OUR_CONTEXT},
-    syntax::{binary, entity_literals, map_parts, negated, parse},
+    syntax::{attribute, binary, boolean, entity_literals, map_parts, negated, parse},
     verdict::Unknown,
 };
 
@@ -181,7 +181,7 @@ impl Known<'_> {
 
     fn rewrite(&self, expression: &Arc<Expr>) -> Result<Arc<Expr>, Unknown> {
         if let Some(holds) = self.decide(expression) {
-            return Ok(Arc::new(Expr::Literal(Literal::Bool(holds))));
+            return Ok(boolean(holds));
         }
         if let Expr::BinaryOp { op: BinaryOp::Eq, left, right } = &**expression
             && let Expr::Literal(Literal::EntityUID(uid)) = &**right
@@ -228,7 +228,7 @@ impl Known<'_> {
         for group in named.into_iter().map(|uid| (uid.ty.to_string(), uid.eid.to_string())) {
             all.extend(self.members.get(&group).into_iter().flatten().cloned().chain([group]));
         }
-        let mut test = Arc::new(Expr::Literal(Literal::Bool(false)));
+        let mut test = boolean(false);
         for (kind, id) in all {
             let is_in_it = match as_text(&subject, &kind, &id) {
                 Some(by_text) => by_text,
@@ -271,7 +271,7 @@ fn as_text(subject: &Arc<Expr>, entity_type: &str, id: &str) -> Option<Arc<Expr>
         (Expr::Var(Var::Principal), "TrustDomain") => (Var::Principal, "trust_domain"),
         _ => return None,
     };
-    let text = Arc::new(Expr::GetAttr { expr: Arc::new(Expr::Var(variable)), attr: name.into() });
+    let text = attribute(Arc::new(Expr::Var(variable)), name);
     Some(binary(BinaryOp::Eq, text, Arc::new(Expr::Literal(Literal::String(id.into())))))
 }
 
@@ -292,7 +292,7 @@ fn scope_of(policy: &pst::Template) -> Result<Arc<Expr>, Unknown> {
         Resource::Is(kind) => (Some(kind), None),
         Resource::IsIn(kind, entity) => (Some(kind), Some((BinaryOp::In, entity))),
     };
-    let mut scope = Arc::new(Expr::Literal(Literal::Bool(true)));
+    let mut scope = boolean(true);
     for (variable, (kind, relation)) in [(Var::Principal, principal), (Var::Resource, resource)] {
         let variable = Arc::new(Expr::Var(variable));
         if let Some(kind) = kind {

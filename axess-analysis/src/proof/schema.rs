@@ -196,6 +196,20 @@ impl RequestSchema {
         self
     }
 
+    /// With one more attribute, a flag, for each of these entity types.
+    pub(super) fn with_flags<'a>(mut self, flags: impl Iterator<Item = (&'a str, &'a str)>) -> Self {
+        for (kind, name) in flags {
+            let Value::Object(mut declared) = self.declarations.entity_type(kind).clone() else { continue };
+            let shape =
+                declared.entry("shape").or_insert_with(|| json!({ "type": "Record", "attributes": {} }));
+            if let Some(Value::Object(attributes)) = shape.get_mut("attributes") {
+                attributes.insert(name.into(), json!({ "type": "Boolean" }));
+            }
+            self.declarations.joined_types.insert(kind.into(), declared.into());
+        }
+        self
+    }
+
     /// The schema for the solver. `ghosts` are the names and types of more members of the context.
     /// `names_actions` says whether some rule has an action in it.
     pub(super) fn compile(

@@ -18,6 +18,7 @@ use cedar_policy_symcc::{CompiledPolicySet, CompiledSchema};
 use serde_json::Value;
 
 use super::{
+    absence::{Absence, remove_absent},
     callers::HAS_HOME_TENANT,
     formula::{CALLER_ID, all, equals, ghost, implies, not, quoted, same},
     grammar::{self, Grammar},
@@ -207,8 +208,10 @@ impl<'a> Question<'a> {
         mut flags: Flags,
         replay: R,
     ) -> Result<Search<'a, R>, Unknown> {
-        let callers = self.side.callers();
+        let (callers, mut absence) = (self.side.callers(), Absence::new(&request_facts));
+        let (allowing, denying) = (absence.restate(&self.allowing)?, absence.restate(&self.denying)?);
         let facts = [
+            absence.in_cedar(self.side),
             callers.facts(request_facts.mentions, SystemTime::now()),
             callers
                 .tenant_claims(|name| request_facts.mentions.reads(name) && self.schema.has_text_claim(name)),
@@ -222,23 +225,28 @@ impl<'a> Question<'a> {
                 .map(|(effect, condition)| Ok((effect, flags.replace_in(&condition)?)))
                 .collect::<Result<Vec<_>, Unknown>>()
         };
-        let (allowing, denying) =
-            (prepare(&self.allowing, &all(facts))?, prepare(&self.denying, &self.denying_needs)?);
+        let (allowing, denying) = (prepare(&allowing, &all(facts))?, prepare(&denying, &self.denying_needs)?);
         let mut grammars = grammar::of_callers(callers.possible);
         grammars.push(grammar::of_path(self.request_set));
         grammars.extend(grammar::of_others(request_facts.mentions, &flags));
         for grammar in &mut grammars {
             grammar.premise = format!("({})", flags.replace_in(&parse(&grammar.premise)?)?);
         }
-        let ghosts = request_facts.ghosts().into_iter().chain(flags.ghosts()).collect();
-        let schema = self.schema.clone().without_unread(|name| request_facts.mentions.reads(name)).compile(
-            request_facts.resource_type(),
-            ghosts,
-            request_facts.mentions.names_actions,
-        )?;
+        let mut wishes = self.wishes(request_facts.mentions);
+        // A policy that fails for lack of data is seldom what a change is about.
+        let successes = absence.successes.iter().map(|test| Ok(format!("({})", flags.replace_in(test)?)));
+        wishes.insert(0, all(successes.collect::<Result<Vec<_>, Unknown>>()?));
+        let ghosts =
+            request_facts.ghosts().into_iter().chain(flags.ghosts()).chain(absence.ghosts()).collect();
+        let schema = self
+            .schema
+            .clone()
+            .with_flags(absence.attributes())
+            .without_unread(|name| request_facts.mentions.reads(name))
+            .compile(request_facts.resource_type(), ghosts, request_facts.mentions.names_actions)?;
         let named =
             allowing.iter().chain(&denying).flat_map(|(_, condition)| strings_in(condition)).collect();
-        let (denying, wishes) = (compile(denying, &schema)?, self.wishes(request_facts.mentions));
+        let denying = compile(denying, &schema)?;
         Ok(Search {
             side: self.side,
             request_facts,
@@ -282,7 +290,8 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
                 assumed.clear();
                 continue;
             };
-            let (model, known) = (Model::of(env)?, self.learnt.len() + self.named.len());
+            let (mut model, known) = (Model::of(env)?, self.learnt.len() + self.named.len());
+            remove_absent(&mut model, self.request_facts.schema.user_type());
             let unmet: Vec<_> = untried.extract_if(.., |wish| !model.meets(wish)).collect();
             if !unmet.is_empty() {
                 assumed.extend(unmet.iter().map(|wish| parse(wish)).collect::<Result<Vec<_>, _>>()?);

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::mentions::Mentions;
+use super::{mentions::Mentions, model::without};
 
 /// A real certificate would have the fields that a policy reads, and without its time a case would pass only at some hours.
 const ALWAYS_KEPT: [&str; 5] = ["/caller", "/request", "/tenant", "/certificate", "/at"];
@@ -55,16 +55,6 @@ fn parts_of(case: &Value, pointer: &str) -> Vec<String> {
         Some(Value::Array(items)) => (0..items.len()).map(|index| format!("{pointer}/{index}")).collect(),
         _ => Vec::new(),
     }
-}
-
-fn without(case: &Value, pointer: &str) -> Option<Value> {
-    let (mut case, (parent, last)) = (case.clone(), pointer.rsplit_once('/')?);
-    match case.pointer_mut(parent)? {
-        Value::Object(members) => drop(members.remove(&last.replace("~1", "/").replace("~0", "~"))?),
-        Value::Array(items) => drop(items.remove(last.parse().ok().filter(|index| *index < items.len())?)),
-        _ => return None,
-    }
-    Some(case)
 }
 
 #[cfg(test)]

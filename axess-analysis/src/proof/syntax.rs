@@ -27,6 +27,28 @@ pub(super) fn negated(test: Arc<Expr>) -> Arc<Expr> {
     Arc::new(Expr::UnaryOp { op: UnaryOp::Not, expr: test })
 }
 
+pub(super) fn boolean(value: bool) -> Arc<Expr> {
+    Arc::new(Expr::Literal(Literal::Bool(value)))
+}
+
+pub(super) fn attribute(subject: Arc<Expr>, name: &str) -> Arc<Expr> {
+    Arc::new(Expr::GetAttr { expr: subject, attr: name.into() })
+}
+
+pub(super) fn choice(test: Arc<Expr>, then: Arc<Expr>, otherwise: Arc<Expr>) -> Arc<Expr> {
+    Arc::new(Expr::IfThenElse { cond: test, then_expr: then, else_expr: otherwise })
+}
+
+/// What the expression is made of, in the order in which Cedar evaluates it.
+pub(super) fn operands(expression: &Arc<Expr>) -> Result<Vec<Arc<Expr>>, Unknown> {
+    let mut found = Vec::new();
+    map_parts(expression, |part| {
+        found.push(part.clone());
+        Ok(part.clone())
+    })?;
+    Ok(found)
+}
+
 /// The entities, if the expression is one entity or a list of them.
 pub(super) fn entity_literals(expression: &Expr) -> Option<Vec<&pst::EntityUID>> {
     match expression {

@@ -116,6 +116,10 @@ impl Reading<'_> {
                 "resource".into(),
                 names.get(&model.resource).unwrap_or(&model.resource).to_string().into(),
             );
+            let tenant = model.handlers_tenant.as_ref().map(|tenant| self.data(tenant, &names));
+            case.extend(
+                tenant.map(|tenant| ("resource_tenant".into(), tenant.get("id").unwrap_or(&tenant).clone())),
+            );
         }
         // This leaves out the ghosts, which only the solver's schema declares.
         let is_declared = |name: &str| {

@@ -19,11 +19,11 @@ route = [
     { method = "*", path = "/files/x/y/{*name}", action = "Fetch", resource = 'Api::"files"' },
 ]
 "#;
-const READ: &str = "GET /{tenant}/invoices/{id}";
-const EXPORT: &str = "POST /export";
-const FETCH: &str = "* /files/x/y/{*name}";
+pub(crate) const READ: &str = "GET /{tenant}/invoices/{id}";
+pub(crate) const EXPORT: &str = "POST /export";
+pub(crate) const FETCH: &str = "* /files/x/y/{*name}";
 pub(crate) const ISSUER: &str = "[[issuer]]\nurl = 'https://as.example.com'\naudience = 'a'\n";
-const ANYTHING: &str = "permit (principal, action, resource);";
+pub(crate) const ANYTHING: &str = "permit (principal, action, resource);";
 
 /// The files of one config.
 #[derive(Clone)]

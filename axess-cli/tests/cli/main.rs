@@ -4,6 +4,7 @@
 mod authoring;
 mod authz;
 mod diff;
+mod diff_absent;
 mod diff_files;
 mod diff_paths;
 mod environments;

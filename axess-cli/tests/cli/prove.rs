@@ -8,7 +8,7 @@ use crate::{
     fenced,
 };
 
-const APART: &str = "tenants are apart on GET /{tenant}/invoices/{id}";
+pub(crate) const APART: &str = "tenants are apart on GET /{tenant}/invoices/{id}";
 const OWN_TENANT: &str =
     r#"permit (principal, action == Action::"Read", resource) when { resource.tenant == principal.tenant };"#;
 
