@@ -5,7 +5,7 @@ use axess_core::{AuditEvent, Decision, call::Call, decision::Target};
 use serde_json::Value;
 
 pub use crate::{
-    analysis::{PlacedPolicy, subexpressions, variable_path},
+    analysis::{CheckedInputs, PlacedPolicy, subexpressions, variable_path},
     engine::{FailedCondition, NearPermit},
     review::has_form,
     schema::ResolvedSchema,

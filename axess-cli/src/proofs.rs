@@ -1,6 +1,6 @@
 //! `axess diff` and `axess prove`: their options, and their report.
 
-use std::{path::PathBuf, time::Duration};
+use std::{collections::HashMap, path::PathBuf, time::Duration};
 
 use axess::BoxError;
 use axess_analysis::proof::{self, ASSUMPTIONS, Finding, Verdict};
@@ -83,7 +83,7 @@ fn report(
         say!("{}", serde_json::to_string_pretty(&report)?);
         return Ok(status);
     }
-    findings.iter().for_each(print);
+    by_matter(findings).iter().for_each(|matter| print(matter));
     say!("\n{summary} This assumes:");
     for assumption in ASSUMPTIONS {
         say!("- {assumption}");
@@ -91,8 +91,25 @@ fn report(
     Ok(status)
 }
 
-fn print(finding: &Finding) {
-    let Finding { subject, verdict, detail, example } = finding;
+/// The findings in their order, each with the later ones that say the same of other routes.
+fn by_matter(findings: &[Finding]) -> Vec<Vec<&Finding>> {
+    let (mut matters, mut positions) = (Vec::<Vec<_>>::new(), HashMap::new());
+    for finding in findings {
+        let detail = finding.detail.as_ref().filter(|_| finding.example.is_none());
+        let position = match finding.cause.as_ref().or(detail) {
+            Some(cause) => *positions.entry((finding.verdict, cause)).or_insert(matters.len()),
+            None => matters.len(),
+        };
+        match matters.get_mut(position) {
+            Some(matter) => matter.push(finding),
+            None => matters.push(vec![finding]),
+        }
+    }
+    matters
+}
+
+fn print(matter: &[&Finding]) {
+    let Some(Finding { verdict, cause, detail, example, .. }) = matter.first() else { return };
     let label = match verdict {
         Verdict::Same => mark(true, "same    "),
         Verdict::Proved => mark(true, "proved  "),
@@ -102,8 +119,11 @@ fn print(finding: &Finding) {
         Verdict::Failed => mark(false, "FAILED  "),
         Verdict::Unknown => mark_warning("unknown "),
     };
-    say!("{label}  {subject}");
+    matter.iter().for_each(|finding| say!("{label}  {}", finding.subject));
     let indented = |text: &str| text.lines().for_each(|line| say!("          {line}"));
+    if let Some(cause) = cause.as_ref().filter(|_| matter.len() > 1) {
+        indented(&format!("These {} have one cause: {cause}. For example,", matter.len()));
+    }
     if let Some(example) = example {
         indented(&format!(
             "{} asks {}",

@@ -15,13 +15,14 @@ use serde_json::{Value, json};
 
 use super::{
     formula::{all, any, ghost, implies, not, quoted, same},
+    members::is_workload,
     mentions::FROM_CREDENTIAL,
     model::{Model, without},
     request_facts::RequestFacts,
     request_set::RequestSet,
     rules::Rule,
     schema::{is_required, members},
-    side::{Side, is_workload},
+    side::Side,
     syntax::{attribute, binary, boolean, choice, map_parts, negated, operands},
     types::entity_name,
     verdict::Unknown,

@@ -9,9 +9,10 @@ use std::time::SystemTime;
 
 use axess::{Reason, Rejection};
 use axess_core::{
+    IdPattern,
     callers::{
         Binding, CallerKind, CertificateHolder, Credential, Naming, PossibleCallers, Presence, Source,
-        TokenKind, TokenSubject, Workloads,
+        TokenKind, TokenSubject,
     },
     relay::Relays,
     time::rfc3339,
@@ -25,11 +26,11 @@ use super::{
 };
 
 pub(super) const HAS_ID: &str = "context has spiffe_id";
-const HAS_CERTIFICATE: &str = "context has certificate";
+pub(super) const HAS_CERTIFICATE: &str = "context has certificate";
 pub(super) const HAS_TOKEN: &str = "context has token";
 pub(super) const HAS_ACTOR: &str = "context has token.actor";
 pub(super) const HAS_HOME_TENANT: &str = "context has request.home_tenant";
-const HAS_RELAY: &str = "context has relay";
+pub(super) const HAS_RELAY: &str = "context has relay";
 const HAS_BOUND_TOKEN: &str = "(context has token && context.token.bound)";
 pub(super) const SUBJECT: &str = "context.token.subject";
 
@@ -40,15 +41,26 @@ const CERTIFICATE_MEMBERS: [&str; 8] =
 #[derive(Clone, Copy)]
 pub(super) struct Callers<'a> {
     pub(super) possible: &'a PossibleCallers,
-    pub(super) workloads: &'a Workloads,
+    pub(super) bans: &'a [IdPattern],
 }
 
-impl Callers<'_> {
-    /// All that holds of every admitted request from `now` on, as far as rules with these mentions can tell.
+impl<'a> Callers<'a> {
+    /// The same callers, with only these bans.
+    pub(super) fn with_bans(self, bans: &'a [IdPattern]) -> Self {
+        Self { bans, ..self }
+    }
+
+    /// What holds of every admitted request from `now` on, as far as rules with these mentions can tell.
+    ///
+    /// [`Self::admits`] holds too. It slows the solver and seldom matters, and replaying an example checks it.
     pub(super) fn facts(self, mentions: &Mentions, now: SystemTime) -> String {
-        let mut facts =
-            vec![in_any_deployment(mentions, now), self.admits(), self.certificate(mentions), self.naming()];
-        if mentions.reads("subject") || mentions.reads("actor") {
+        let mut facts = vec![
+            in_any_deployment(mentions, now),
+            self.has_known_id(),
+            self.certificate(mentions),
+            self.naming(mentions),
+        ];
+        if mentions.reads("subject") || mentions.reads("actor") || !self.bans.is_empty() {
             facts.extend([self.subject_condition().0, self.delegation_condition().0]);
         }
         facts.extend(mentions.reads("user").then(|| self.users_tenant()));
@@ -59,6 +71,19 @@ impl Callers<'_> {
         all(facts)
     }
 
+    /// The part of [`Self::admits`] that is about the caller's own ID.
+    pub(super) fn is_not_banned(self) -> String {
+        implies(HAS_ID, not(matches_any(self.bans, &ghost(CALLER_ID))))
+    }
+
+    /// A SPIFFE ID is of a trusted domain, and has a tenant.
+    fn has_known_id(self) -> String {
+        let (with_id, others): (Vec<_>, Vec<_>) =
+            self.possible.kinds().into_iter().partition(|kind| kind.has_spiffe_id);
+        let is_known = with_id.iter().map(|kind| all([is_of_kind(kind), any(kind.namings.iter().map(fits))]));
+        any(is_known.chain((!others.is_empty()).then(|| not(HAS_ID))))
+    }
+
     /// Whether the config admits the caller and its credentials.
     pub(super) fn admits(self) -> String {
         all(self.conditions().into_iter().map(|(test, _)| test))
@@ -66,13 +91,12 @@ impl Callers<'_> {
 
     /// The tests that make up [`Self::admits`], each with the refusal of a counterexample that fails it.
     pub(super) fn conditions(self) -> Vec<(String, Rejection)> {
-        let Self { possible, workloads } = self;
+        let Self { possible, bans } = self;
         let kinds = possible.kinds();
-        let is_banned = |subject: &str| matches_any(&workloads.bans, subject);
         let may_relay = all([
             relay_may_speak(&possible.relays),
             has_any_form(&possible.trusted_ids(), "context.relay"),
-            not(is_banned("context.relay")),
+            not(matches_any(bans, "context.relay")),
         ]);
         let is_proved = |by_token| any(kinds.iter().filter_map(|kind| is_proved_as(kind, by_token)));
         let mut conditions = vec![
@@ -82,7 +106,7 @@ impl Callers<'_> {
                 implies(not(HAS_CERTIFICATE), is_proved(true)),
                 "its token's issuer is not accepted",
             ),
-            refuse_unless(implies(HAS_ID, not(is_banned(&ghost(CALLER_ID)))), "it is banned"),
+            refuse_unless(self.is_not_banned(), "it is banned"),
             self.cross_tenant_condition(),
         ];
         conditions
@@ -106,10 +130,8 @@ impl Callers<'_> {
                 TokenSubject::Caller(_) => is_token_of(kind),
                 TokenSubject::Unknown if holder == SUBJECT => is_token_of(kind),
                 TokenSubject::Workload | TokenSubject::Unknown => {
-                    let is_refused = any([
-                        has_any_form(&kind.speaks_for, holder),
-                        matches_any(&self.workloads.bans, holder),
-                    ]);
+                    let is_refused =
+                        any([has_any_form(&kind.speaks_for, holder), matches_any(self.bans, holder)]);
                     let beside_registered = all([HAS_CERTIFICATE.into(), not(is_refused)]);
                     all([
                         is_token_of(kind),
@@ -175,7 +197,7 @@ impl Callers<'_> {
     }
 
     /// What policies see of an admitted caller: its tenant and service, and whether it can have a token.
-    fn naming(self) -> String {
+    fn naming(self, mentions: &Mentions) -> String {
         let own_tenant = if self.possible.has_cross_tenant_workloads() {
             choose(HAS_HOME_TENANT, "context.request.home_tenant", "principal.tenant")
         } else {
@@ -184,7 +206,9 @@ impl Callers<'_> {
         let is_named = |naming: &Naming| {
             all([is_from(&naming.tenant, &own_tenant), is_from(&naming.service, "principal.service")])
         };
-        let kinds = self.possible.kinds();
+        let mut kinds = self.possible.kinds();
+        // A caller without a SPIFFE ID may have its name from its token, and any fact about a token slows the solver.
+        kinds.retain(|kind| kind.has_spiffe_id || mentions.reads("token"));
         let namings = kinds
             .iter()
             .map(|kind| implies(is_of_kind(kind), by_first_fit(kind, &ghost(CALLER_ID), is_named)));
@@ -251,13 +275,16 @@ fn in_any_deployment(mentions: &Mentions, now: SystemTime) -> String {
     let mut facts = vec![
         implies(HAS_ID, same("context.spiffe_id", &id)),
         all([&id, "principal.service"].map(|text| not(equals(text, "")))),
-        implies(
-            HAS_TOKEN,
-            same("context.token.bound", "(context.token.certificate_bound || context.token.dpop_bound)"),
-        ),
-        implies(HAS_TOKEN, not(equals(SUBJECT, ""))),
-        implies(HAS_ACTOR, not(equals("context.token.actor", ""))),
     ];
+    if mentions.reads("token") {
+        let is_bound =
+            same("context.token.bound", "(context.token.certificate_bound || context.token.dpop_bound)");
+        facts.extend([
+            implies(HAS_TOKEN, is_bound),
+            implies(HAS_TOKEN, not(equals(SUBJECT, ""))),
+            implies(HAS_ACTOR, not(equals("context.token.actor", ""))),
+        ]);
+    }
     facts.extend(
         mentions.reads("user").then(|| implies("context has user", not(equals("context.user.id", "")))),
     );
@@ -371,7 +398,7 @@ fn is_from(source: &Source, subject: &str) -> String {
 
 #[cfg(test)]
 mod tests {
-    use axess_core::callers::{CertificateDetail, IssuerProfile};
+    use axess_core::callers::{CertificateDetail, IssuerProfile, Workloads};
 
     use super::*;
 
@@ -409,7 +436,7 @@ mod tests {
         };
         let renames = |changed| {
             let [old, new] = [with(issuer.clone()), with(changed)];
-            Callers { possible: &old, workloads }.may_rename(Callers { possible: &new, workloads }).is_some()
+            Callers { possible: &old, bans: &[] }.may_rename(Callers { possible: &new, bans: &[] }).is_some()
         };
         assert!(renames(IssuerProfile { tenant: Some("b".into()), ..issuer.clone() }));
         assert!(renames(IssuerProfile { is_named_by_subject: false, ..issuer.clone() }));

@@ -2,7 +2,7 @@
 
 use axess_cedar::route::Part;
 use axess_core::{
-    callers::{CallerKind, Naming, PossibleCallers, Source},
+    callers::{CallerKind, Form, Naming, PossibleCallers, Source},
     shape::{Class, Shape},
 };
 
@@ -220,9 +220,9 @@ fn of_kind(kind: &CallerKind, premise: String, own_tenant: &Variable) -> Vec<Gra
         ];
         pieces.into_iter().flatten().collect()
     };
-    let grammar = |premise, naming| {
+    let grammar = |premise, naming, id: &Form| {
         let whole = Variable::new(&["context", CALLER_ID]);
-        Grammar::of_id(premise, kind.id.shape(), kind.has_spiffe_id, pieces_of(naming), whole)
+        Grammar::of_id(premise, id.shape(), kind.has_spiffe_id, pieces_of(naming), whole)
     };
     // The solver knows an ID that is one fixed text, and all that it holds.
     let Some(first) = kind.namings.first().filter(|_| kind.id.as_text().is_none()) else { return Vec::new() };
@@ -232,11 +232,11 @@ fn of_kind(kind: &CallerKind, premise: String, own_tenant: &Variable) -> Vec<Gra
         .iter()
         .all(|naming| matches!(naming.tenant, Source::OneOf(_)) && naming.service == first.service)
     {
-        return vec![grammar(premise, first)];
+        return vec![grammar(premise, first, &kind.id)];
     }
     let (mut grammars, mut premise) = (Vec::new(), vec![premise]);
     for naming in &kind.namings {
-        grammars.push(grammar(all(premise.iter().cloned().chain([fits(naming)])), naming));
+        grammars.push(grammar(all(premise.iter().cloned().chain([fits(naming)])), naming, &naming.id));
         premise.push(not(fits(naming)));
     }
     grammars
@@ -244,7 +244,7 @@ fn of_kind(kind: &CallerKind, premise: String, own_tenant: &Variable) -> Vec<Gra
 
 #[cfg(test)]
 mod tests {
-    use axess_core::callers::{Form, FormPart};
+    use axess_core::callers::FormPart;
 
     use super::*;
 

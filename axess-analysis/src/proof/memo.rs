@@ -9,8 +9,10 @@ use serde_json::Value;
 use super::{
     formula::Pattern,
     mentions::Mentions,
+    request_facts::param_ghost,
     request_set::{OnRoute, Params, fill_plain, resource_of, unfill},
     rules::Rule,
+    simplify::Replay,
 };
 
 /// All that a question depends on, if its rules read nothing of the route but its resource.
@@ -28,31 +30,33 @@ pub(super) struct Key {
 pub(super) struct RouteKey {
     resource: Option<ResourceSummary>,
     token: TokenDemand,
-    has_wildcard: bool,
 }
 
 /// Each question with its answer, and the path of the route that it was first asked for.
 #[derive(Default)]
-pub(super) struct Memo(Vec<(Key, Option<Value>, Vec<Part>)>);
+pub(super) struct Memo(Vec<(Key, Answer, Vec<Part>)>);
+
+/// A request, and how the real layer has decided it. `None` means that there is no such request.
+type Answer = Option<(Value, Replay)>;
 
 impl RouteKey {
-    /// `None` means that an answer holds for this route alone. `needs_resource` says that the question itself reads it.
-    pub(super) fn of(on: &OnRoute<'_>, mentions: &Mentions, needs_resource: bool) -> Option<Self> {
-        let reads_route = ["method", "path", "route", "params"].iter().any(|name| mentions.reads(name));
+    /// `None` means that an answer holds for this route alone.
+    pub(super) fn of(on: &OnRoute<'_>, mentions: &Mentions) -> Option<Self> {
+        let reads_route = ["method", "path", "route", "params"].iter().any(|name| mentions.reads(name))
+            || on.params.keys().any(|name| mentions.reads(&param_ghost(name)));
         let is_narrowed = on.params.values().any(|pattern| *pattern != Pattern::wildcard());
         (!reads_route && !is_narrowed).then(|| Self {
-            resource: resource_of(on.route).filter(|_| needs_resource || mentions.reads_resource).cloned(),
+            resource: resource_of(on.route).filter(|_| mentions.reads_resource).cloned(),
             token: on.route.token,
-            has_wildcard: on.route.path.iter().any(Part::is_wildcard),
         })
     }
 }
 
 impl Memo {
     /// The earlier answer, with its request moved to this route. Such a case must still be replayed.
-    pub(super) fn recall(&self, key: &Key, on: &OnRoute<'_>) -> Option<Option<Value>> {
+    pub(super) fn recall(&self, key: &Key, on: &OnRoute<'_>) -> Option<Answer> {
         let (_, answer, path) = self.0.iter().find(|(asked, ..)| asked == key)?;
-        let Some(mut case) = answer.clone() else { return Some(None) };
+        let Some((mut case, quality)) = answer.clone() else { return Some(None) };
         let (_, sent) = case.get("request")?.as_str()?.split_once(' ')?;
         let mut params: Params =
             on.params.keys().map(|name| (name.clone(), format!("some-{name}"))).collect();
@@ -60,10 +64,10 @@ impl Memo {
             .extend(unfill(path, sent)?.into_iter().map(|(name, value)| (name.to_owned(), value.to_owned())));
         *case.get_mut("request")? =
             format!("{} {}", on.usual_method()?, fill_plain(&on.route.path, &params)).into();
-        Some(Some(case))
+        Some(Some((case, quality)))
     }
 
-    pub(super) fn remember(&mut self, key: Key, on: &OnRoute<'_>, answer: Option<Value>) {
+    pub(super) fn remember(&mut self, key: Key, on: &OnRoute<'_>, answer: Answer) {
         self.0.push((key, answer, on.route.path.clone()));
     }
 }

@@ -68,12 +68,15 @@ impl Model {
         attributes.and_then(|attributes| attributes.get(name)?.as_str()).unwrap_or_default()
     }
 
-    /// Whether this text is anywhere in it.
+    /// Whether this text is anywhere in it, other than in an entity's name.
     pub(super) fn has_text(&self, wanted: &str) -> bool {
         fn is_in(value: &Value, wanted: &str) -> bool {
             match value {
                 Value::Array(items) => items.iter().any(|item| is_in(item, wanted)),
-                Value::Object(members) => members.values().any(|member| is_in(member, wanted)),
+                Value::Object(members) => {
+                    let is_name = members.contains_key("type") && members.contains_key("id");
+                    !is_name && members.values().any(|member| is_in(member, wanted))
+                }
                 other => other == wanted,
             }
         }

@@ -87,6 +87,11 @@ fn overlap_of_segments(left: &str, right: &str) -> Overlap {
     if may_share { Overlap::Crossing } else { Overlap::Nothing }
 }
 
+/// The names of the marks in a part of a sample.
+pub(super) fn marks_in(sample: &str) -> impl Iterator<Item = &str> {
+    sample.split(MARK).skip(1).step_by(2)
+}
+
 /// Gives each mark a text of its own, so that two parameters are equal only if they come from one place.
 fn number_marks(segment: &str, position: usize) -> String {
     let mut texts = segment.split(MARK);

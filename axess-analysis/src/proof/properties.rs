@@ -8,12 +8,12 @@ use serde_json::Value;
 use super::{
     example::example,
     formula::{ghost, not, same},
+    question::Question,
     regions::regions,
     request_facts::{RESOURCE_TENANT, param_ghost},
     request_set::{RequestSet, resource_of},
     rules::Rule,
     schema::TenantAttribute,
-    search::Question,
     side::{Policy, Side, with_provider_if_needed},
     simplify::Replay,
     solver::Solver,
@@ -177,7 +177,7 @@ impl Prover<'_> {
             let is_tenant = |parent: &cedar_policy::EntityUid| parent.type_name().to_string() == "Tenant";
             uid.type_name().to_string() == kind
                 && (entry.pointer("/attrs/tenant").is_some()
-                    || super::side::parents_in(entry).iter().any(is_tenant))
+                    || super::members::parents_in(entry).iter().any(is_tenant))
         });
         can_have_one
             && kind != "Workload"
@@ -198,9 +198,12 @@ impl Prover<'_> {
             };
             let asking = async {
                 let Some(rule) = rule_in(owner, policy, request_set)? else { return Ok(None) };
-                Question::new(owner, request_set, vec![rule.with_effect(Effect::Permit)])
-                    .answer(self.solver, replay)
-                    .await
+                Question {
+                    is_shown: false,
+                    ..Question::new(owner, request_set, vec![rule.with_effect(Effect::Permit)])
+                }
+                .answer(self.solver, replay)
+                .await
             };
             match asking.await {
                 Ok(None) => {}
@@ -236,7 +239,7 @@ impl Prover<'_> {
             };
             let asking = async {
                 let Some(rule) = rule_in(properties, policy, &request_set)? else { return Ok(None) };
-                let denying = vec![Rule::permit("true")?, rule];
+                let denying = vec![Rule::permit_all(), rule];
                 Question { denying, ..Question::new(side, &request_set, side.rules(request_set.target())?) }
                     .answer(self.solver, replay)
                     .await

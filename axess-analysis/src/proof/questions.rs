@@ -35,10 +35,9 @@ pub fn diff(
 ) -> Result<Vec<Finding>, BoxError> {
     on_large_stack(timeout, async |solver| {
         let (mut old, mut new) = (Side::load(old).await?, Side::load(new).await?);
-        old.note_regrouped(&new);
-        new.note_regrouped(&old);
-        new.compare_declarations_with(&old);
-        compare(&old, &new, solver, progress).await
+        old.compare_with(&new);
+        new.compare_with(&old);
+        Ok(compare(&old, &new, solver, progress).await)
     })
 }
 

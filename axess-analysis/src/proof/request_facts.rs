@@ -7,7 +7,7 @@ use super::{
     callers::meets,
     formula::{CALLER_ID, Pattern, all, any, equals, ghost, implies, not, quoted, same},
     mentions::Mentions,
-    request_set::{METHODS, OTHER_METHOD, OnRoute, RequestSet, unfill},
+    request_set::{METHODS, OTHER_METHOD, OnRoute, RequestSet, separator_patterns, unfill},
     schema::{RequestSchema, TenantAttribute, is_required, members},
 };
 
@@ -94,6 +94,11 @@ impl RequestFacts<'_> {
             let value = ghost(&param_ghost(name));
             facts.push(not(equals(&value, "")));
             facts.extend((*pattern != Pattern::wildcard()).then(|| pattern.test(&value)));
+        }
+        let separators = self.request_set.resource().into_iter().flat_map(separator_patterns);
+        facts.extend(separators.map(|(name, pattern)| not(pattern.test(&ghost(&param_ghost(name))))));
+        if let [Part::Text(path)] = on.route.path.as_slice() {
+            facts.push(equals(PATH, path));
         }
         let declared = self.schema.context.pointer("/attributes/request/attributes/params/attributes");
         for (name, declaration) in

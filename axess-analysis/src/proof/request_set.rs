@@ -15,6 +15,9 @@ pub(super) const OTHER_METHOD: &str = "PURGE";
 /// A route's parameters by name.
 pub(super) type Params = BTreeMap<String, String>;
 
+/// An action and a type of resource.
+pub(super) type Target<'a> = (&'a str, &'a str);
+
 #[derive(Clone)]
 pub(super) enum RequestSet<'a> {
     Route(OnRoute<'a>),
@@ -43,7 +46,7 @@ impl OnRoute<'_> {
 
 impl<'a> RequestSet<'a> {
     /// The action and the type of resource. `None` means that no permit is needed.
-    pub(super) fn target(&self) -> Option<(&'a str, &'a str)> {
+    pub(super) fn target(&self) -> Option<Target<'a>> {
         match self {
             Self::Handler { action, resource_type } => Some((action, resource_type)),
             Self::Route(on) => target_of(on.route),
@@ -95,7 +98,7 @@ impl<'a> RequestSet<'a> {
     }
 }
 
-pub(super) fn target_of(route: &RouteSummary) -> Option<(&str, &str)> {
+pub(super) fn target_of(route: &RouteSummary) -> Option<Target<'_>> {
     let DemandSummary::Permit(action, resource) = &route.demand else { return None };
     Some((action, &resource.entity_type))
 }
@@ -103,6 +106,23 @@ pub(super) fn target_of(route: &RouteSummary) -> Option<(&str, &str)> {
 pub(super) fn resource_of(route: &RouteSummary) -> Option<&ResourceSummary> {
     let DemandSummary::Permit(_, resource) = &route.demand else { return None };
     Some(resource)
+}
+
+/// Each parameter that a separator follows in the resource's ID or tenant, with a pattern that it must not match.
+///
+/// The layer refuses a value in which the separator occurs, or begins.
+pub(super) fn separator_patterns(resource: &ResourceSummary) -> Vec<(&str, Pattern)> {
+    let mut patterns = Vec::new();
+    for parts in resource.tenant.iter().chain([&resource.id]).flat_map(|template| template.windows(3)) {
+        let [Part::Parameter(name) | Part::Wildcard(name), Part::Text(separator), _] = parts else {
+            continue;
+        };
+        patterns.push((name.as_str(), Pattern::between(&["", separator, ""])));
+        let halves = (1..separator.len()).filter_map(|at| separator.split_at_checked(at));
+        let overlapping = halves.filter(|(_, rest)| separator.starts_with(rest));
+        patterns.extend(overlapping.map(|(start, _)| (name.as_str(), Pattern::between(&["", start]))));
+    }
+    patterns
 }
 
 /// A template with its parameters filled in, each written by `write`.
@@ -165,6 +185,18 @@ mod tests {
             [("dir", "a"), ("name", "b"), ("kind", "tar.gz")]
         );
         assert_eq!(unfill(&template, "/a/b"), None);
+    }
+
+    #[test]
+    fn a_value_may_not_end_with_the_start_of_a_separator_that_repeats_itself() {
+        let with = |separator: &str| {
+            let id =
+                vec![Part::Parameter("a".into()), Part::Text(separator.into()), Part::Parameter("b".into())];
+            let resource = ResourceSummary { entity_type: "T".into(), id, tenant: None, must_exist: None };
+            Vec::from_iter(separator_patterns(&resource).iter().map(|(name, pattern)| pattern.test(name)))
+        };
+        assert_eq!(with("-x"), [r#"(a like "*-x*")"#]);
+        assert_eq!(with("::"), [r#"(a like "*::*")"#, r#"(a like "*:")"#]);
     }
 
     #[test]

@@ -16,6 +16,7 @@ use cedar_policy::{
 
 use super::{
     formula::{CALLER_ID, quoted},
+    members::Members,
     schema::{Declarations, OUR_CONTEXT},
     syntax::{attribute, binary, boolean, entity_literals, map_parts, negated, parse},
     verdict::Unknown,
@@ -23,17 +24,16 @@ use super::{
 
 const MAX_SUBJECT_PARTS: usize = 1000;
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub(super) struct Rule {
     pub(super) effect: Effect,
     pub(super) condition: Arc<Expr>,
+    /// The name of the policy that it restates. Two rules are equal whatever their names are.
+    pub(super) policy: Option<Arc<str>>,
 }
 
 /// Rules by their text, since Cedar's expressions have no hash or order.
 pub(super) struct RuleSet(BTreeMap<String, Vec<Rule>>);
-
-/// By the type and ID of each static entity that has members, all that are in it, directly or not.
-pub(super) type Members = BTreeMap<(String, String), BTreeSet<(String, String)>>;
 
 /// What is written into the policies.
 pub(super) struct Known<'a> {
@@ -42,16 +42,34 @@ pub(super) struct Known<'a> {
     pub(super) resource_type: &'a str,
     pub(super) declarations: &'a Declarations,
     pub(super) members: &'a Members,
-    /// The IDs of the workloads whose groups differ between two configs.
-    pub(super) regrouped: &'a [String],
     /// A stack that accepts no token never reads one, even where the request has it.
     pub(super) accepts_tokens: bool,
 }
 
+impl PartialEq for Rule {
+    fn eq(&self, other: &Self) -> bool {
+        self.effect == other.effect && self.condition == other.condition
+    }
+}
+
 impl Rule {
+    pub(super) fn new(effect: Effect, condition: Arc<Expr>) -> Self {
+        Self { effect, condition, policy: None }
+    }
+
+    /// The `permit` for every request.
+    pub(super) fn permit_all() -> Self {
+        Self::new(Effect::Permit, boolean(true))
+    }
+
+    /// A `forbid` with a condition in Cedar's syntax.
+    pub(super) fn forbid(condition: &str) -> Result<Self, Unknown> {
+        Ok(Self::new(Effect::Forbid, parse(condition)?))
+    }
+
     /// A `permit` with a condition in Cedar's syntax.
     pub(super) fn permit(condition: &str) -> Result<Self, Unknown> {
-        Ok(Self { effect: Effect::Permit, condition: parse(condition)? })
+        Ok(Self::new(Effect::Permit, parse(condition)?))
     }
 
     /// The same condition with another effect.
@@ -126,7 +144,12 @@ impl Known<'_> {
             };
             condition = binary(BinaryOp::And, condition, test);
         }
-        Ok(Some(Rule { effect: policy.effect, condition: self.rewrite(&condition)? }))
+        Ok(Some(Rule::new(policy.effect, self.rewrite(&condition)?)))
+    }
+
+    /// A `forbid` with a condition as a policy has it.
+    pub(super) fn forbid(&self, condition: &Arc<Expr>) -> Result<Rule, Unknown> {
+        Ok(Rule::new(Effect::Forbid, self.rewrite(condition)?))
     }
 
     fn action_is_in(&self, group: &pst::EntityUID) -> bool {
@@ -224,16 +247,19 @@ impl Known<'_> {
         let Some(named) = entity_literals(groups) else {
             return self.membership_by_data(&subject, &self.rewrite(groups)?);
         };
-        let mut all = BTreeSet::new();
+        let (mut all, mut has_all_members) = (BTreeSet::new(), true);
         for group in named.into_iter().map(|uid| (uid.ty.to_string(), uid.eid.to_string())) {
-            all.extend(self.members.get(&group).into_iter().flatten().cloned().chain([group]));
+            has_all_members &= self.members.are_all_written(&group);
+            all.extend(self.members.written(&group).cloned());
+            all.insert(group);
         }
+        // With no resource no provider is asked, so the static members are all that a group has.
+        let is_closed = has_all_members && self.action.is_none() && *subject == Expr::Var(Var::Principal);
         let mut test = boolean(false);
         for (kind, id) in all {
             let is_in_it = match as_text(&subject, &kind, &id) {
                 Some(by_text) => by_text,
-                // With no resource no provider is asked, so the static members are all that a group has.
-                None if self.action.is_none() && *subject == Expr::Var(Var::Principal) => continue,
+                None if is_closed => continue,
                 None => binary(BinaryOp::In, subject.clone(), entity(&kind, &id)?),
             };
             test = binary(BinaryOp::Or, test, is_in_it);
@@ -244,13 +270,12 @@ impl Known<'_> {
     /// For a group that data names. A regrouped workload is also in all that its static groups are in.
     fn membership_by_data(&self, subject: &Arc<Expr>, groups: &Arc<Expr>) -> Result<Arc<Expr>, Unknown> {
         let mut test = binary(BinaryOp::In, subject.clone(), groups.clone());
-        for id in self.regrouped {
+        for id in self.members.regrouped_workloads() {
             let is_it = match as_text(subject, "Workload", id) {
                 Some(is_it) => is_it,
                 None => binary(BinaryOp::Eq, subject.clone(), entity("Workload", id)?),
             };
-            let workload = ("Workload".to_owned(), id.clone());
-            for ((kind, group), _) in self.members.iter().filter(|(_, members)| members.contains(&workload)) {
+            for (kind, group) in self.members.groups_of(&("Workload".to_owned(), id.clone())) {
                 let through_group = binary(BinaryOp::In, entity(kind, group)?, groups.clone());
                 test = binary(BinaryOp::Or, test, binary(BinaryOp::And, is_it.clone(), through_group));
             }
@@ -276,7 +301,7 @@ fn as_text(subject: &Arc<Expr>, entity_type: &str, id: &str) -> Option<Arc<Expr>
 }
 
 /// What the policy's scope says of the principal and the resource.
-fn scope_of(policy: &pst::Template) -> Result<Arc<Expr>, Unknown> {
+pub(super) fn scope_of(policy: &pst::Template) -> Result<Arc<Expr>, Unknown> {
     use pst::{PrincipalConstraint as Principal, ResourceConstraint as Resource};
     let principal = match &policy.principal {
         Principal::Any => (None, None),

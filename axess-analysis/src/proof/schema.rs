@@ -26,7 +26,7 @@ pub(super) struct Declarations {
     entity_types: Arc<BTreeMap<String, Value>>,
     /// What a join has added to those, or put in their place.
     joined_types: BTreeMap<String, Value>,
-    /// The names of the types that the two compared configs do not declare alike. Only one of the two has this.
+    /// The names of the types that the two compared configs do not declare alike.
     differing: Option<Arc<[String]>>,
     /// The context of each action, by the action's namespace and ID. A group has `null`.
     contexts: Arc<Contexts>,
@@ -143,8 +143,8 @@ impl RequestSchema {
         joined.other_contexts = other.declarations.contexts.clone();
         joined.declarations.holds_actions |= other.declarations.holds_actions;
         let (own, other) = (&self.declarations, &other.declarations);
-        let differing = own.differing.as_ref().or(other.differing.as_ref());
-        for name in differing.cloned().unwrap_or_else(|| other.entity_types.keys().cloned().collect()).iter()
+        for name in
+            own.differing.clone().unwrap_or_else(|| other.entity_types.keys().cloned().collect()).iter()
         {
             let Some(theirs) = other.entity_types.get(name) else { continue };
             let declared = own.entity_types.get(name).unwrap_or(theirs);

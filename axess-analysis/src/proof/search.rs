@@ -5,11 +5,10 @@
 use std::{
     collections::BTreeSet,
     sync::Arc,
-    time::{Duration, Instant, SystemTime},
+    time::{Instant, SystemTime},
 };
 
 use axess_cedar::inspect::{has_form, subexpressions};
-use axess_core::time::rfc3339;
 use cedar_policy::{
     RequestEnv,
     pst::{Effect, Expr, Literal},
@@ -19,59 +18,68 @@ use serde_json::Value;
 
 use super::{
     absence::{Absence, remove_absent},
-    callers::HAS_HOME_TENANT,
-    formula::{CALLER_ID, all, equals, ghost, implies, not, quoted, same},
+    callers::Callers,
+    formula::{all, equals, implies, not, quoted},
     grammar::{self, Grammar},
-    memo::{Key, RouteKey},
     mentions::Mentions,
     model::Model,
     patterns::Flags,
-    request_facts::{RESOURCE_TENANT, RequestFacts, param_ghost, tie_tenant},
+    request_facts::{RESOURCE_TENANT, RequestFacts, tie_tenant},
     request_set::{RequestSet, fill_plain},
     rules::{Rule, as_plain_cedar},
     schema::{RequestSchema, TenantAttribute},
     side::Side,
-    simplify::{Replay, plainest},
+    simplify::{Replay, first_real, plainest},
     solver::{Solver, compile},
     strings::{Outcome, Strings},
     syntax::{negated, parse},
     verdict::Unknown,
+    wishes::{self, Wishes},
     witness::{FORMED, Reading},
 };
 
-/// How many of the solver's requests may fail to replay before the answer is unknown.
+/// How many of the solver's requests may fail to replay before a search gives up.
 const MAX_GUESSES: usize = 6;
-const CONFLICTS_BEFORE_LINKING: usize = 3;
 const MAX_HINTS: usize = 16;
 
-pub(super) struct Question<'a> {
-    /// The config whose callers, routes and entities the request must fit.
+/// One round of a [question](super::question::Question), whose fields these are.
+pub(super) struct Problem<'a> {
     pub(super) side: &'a Side,
+    pub(super) callers: Callers<'a>,
+    /// Whether the solver is told which credentials the config admits.
+    pub(super) states_credentials: bool,
     pub(super) request_set: &'a RequestSet<'a>,
-    pub(super) schema: RequestSchema,
-    /// Whether the resource is in one tenant although its route names none.
+    pub(super) schema: &'a RequestSchema,
     pub(super) has_tenant_from_data: bool,
-    /// These must allow the request, and `required` must hold of it.
     pub(super) allowing: Vec<Rule>,
-    pub(super) required: String,
-    /// These must deny it, or `denying_needs` must not hold of it.
+    pub(super) required: &'a str,
     pub(super) denying: Vec<Rule>,
-    pub(super) denying_needs: String,
-    /// Conditions to try one at a time, if nothing real is found without them.
-    pub(super) hints: Vec<Rule>,
+    pub(super) denying_needs: &'a str,
+    pub(super) hints: &'a [Rule],
+    pub(super) is_shown: bool,
 }
 
-/// A question as the solver gets it, with flags in the place of patterns.
+pub(super) enum Searched {
+    Nothing,
+    /// A test case that does what was asked.
+    Found(Value),
+    /// The solver's requests, none of which does.
+    Unreal(Vec<Value>),
+}
+
+/// A problem as the solver gets it, with flags in the place of patterns.
 struct Search<'a, R> {
-    side: &'a Side,
+    problem: &'a Problem<'a>,
     request_facts: RequestFacts<'a>,
     replay: R,
+    deadline: Instant,
     flags: Flags,
     grammars: Vec<Grammar>,
     schema: (CompiledSchema, RequestEnv),
     /// The rules that must allow, and a `forbid` for each fact. A fact holds of every real request.
     allowing: Vec<(Effect, Arc<Expr>)>,
     denying: CompiledPolicySet,
+    hints: Vec<Arc<Expr>>,
     wishes: Vec<String>,
     /// The facts that were learnt.
     learnt: BTreeSet<String>,
@@ -79,116 +87,39 @@ struct Search<'a, R> {
     named: BTreeSet<String>,
 }
 
-impl<'a> Question<'a> {
-    /// Whether `allowing` allows any request of the set.
-    pub(super) fn new(side: &'a Side, request_set: &'a RequestSet<'a>, allowing: Vec<Rule>) -> Self {
-        Self {
-            side,
-            request_set,
-            schema: side.schema(request_set.target()),
-            has_tenant_from_data: false,
-            allowing,
-            required: "true".into(),
-            denying: Vec::new(),
-            denying_needs: "true".into(),
-            hints: Vec::new(),
-        }
-    }
-
-    /// Such a request as a test case, or `None` if there is none. `replay` says whether a case does what is asked.
-    pub(super) async fn answer(
+impl<'a> Problem<'a> {
+    /// `replay` says whether a case does what is asked.
+    pub(super) async fn search(
         &self,
         solver: &mut Solver,
-        replay: impl AsyncFn(&Value) -> Option<Replay>,
-    ) -> Result<Option<Value>, Unknown> {
-        let mentions = Mentions::of(self.allowing.iter().chain(&self.denying).chain(&self.hints));
-        let (RequestSet::Route(on), Some(key)) = (self.request_set, self.key(&mentions)) else {
-            return self.search(&mentions, solver, &replay).await;
-        };
-        match solver.memo.recall(&key, on) {
-            Some(None) => return Ok(None),
-            Some(Some(case)) if replay(&case).await == Some(Replay::Clean) => return Ok(Some(case)),
-            Some(Some(_)) | None => {}
-        }
-        let answer = self.search(&mentions, solver, &replay).await?;
-        solver.memo.remember(key, on, answer.clone());
-        Ok(answer)
-    }
-
-    fn key(&self, mentions: &Mentions) -> Option<Key> {
-        let RequestSet::Route(on) = self.request_set else { return None };
-        Some(Key {
-            route: RouteKey::of(on, mentions, self.required != "true")?,
-            config: self.side.config.clone(),
-            rules: [self.allowing.clone(), self.denying.clone()],
-            conditions: [self.required.clone(), self.denying_needs.clone()],
-            context: self.schema.context.clone(),
-            has_tenant: self.has_tenant_from_data,
-        })
-    }
-
-    async fn search(
-        &self,
-        mentions: &Mentions,
-        solver: &mut Solver,
+        deadline: Instant,
         replay: &impl AsyncFn(&Value) -> Option<Replay>,
-    ) -> Result<Option<Value>, Unknown> {
-        let mut flags = Flags::default();
-        let hints = self.hints.iter().take(MAX_HINTS).map(|hint| flags.replace_in(&hint.condition));
-        let hints = hints.collect::<Result<Vec<_>, _>>()?;
-        let mut search = self.start(self.request_facts(mentions)?, flags, replay)?;
-        match search.find(solver, None).await {
-            Err(Unknown::NotReplayed) => search.try_hints(solver, &hints).await.map(Some),
-            answer => answer,
-        }
-    }
-
-    /// Conditions that make an example easier to read. The search drops them if no request meets them.
-    fn wishes(&self, mentions: &Mentions) -> Vec<String> {
-        // The solver likes to give texts one value, and a caller's ID as an invoice's would confuse a reader.
-        let params = if let RequestSet::Route(on) = self.request_set {
-            Vec::from_iter(on.params.keys())
-        } else {
-            Vec::new()
+    ) -> Result<Searched, Unknown> {
+        let mut mentions = Mentions::of(self.allowing.iter().chain(&self.denying).chain(self.hints));
+        mentions.attributes.extend(self.states_credentials.then(|| "token".into()));
+        let mut search = self.start(self.request_facts(&mentions)?, deadline, replay)?;
+        let strings = Strings { flags: &search.flags, named: &search.named };
+        // One by one, a hundred patterns would take a hundred rounds.
+        search.learn(strings.links(&search.grammars)?)?;
+        let mut unreal = match search.find(solver, None).await? {
+            Searched::Unreal(cases) => cases,
+            answer => return Ok(answer),
         };
-        let parts: Vec<_> =
-            params.iter().map(|name| ghost(&param_ghost(name))).chain(["principal.service".into()]).collect();
-        let wholes = [
-            "context.request.path",
-            "context.request.route",
-            "principal.trust_domain",
-            "principal.issuer",
-            &ghost(CALLER_ID),
-        ]
-        .map(str::to_owned);
-        let differs_from_wholes = |part: &str| all(wholes.iter().map(|whole| not(same(part, whole))));
-        let pairs =
-            parts.iter().enumerate().flat_map(|(index, a)| parts.iter().take(index).map(move |b| (a, b)));
-        let mut wishes = vec![
-            all(parts.iter().map(String::as_str).chain(["principal.tenant"]).map(differs_from_wholes)),
-            all(pairs
-                .map(|(a, b)| not(same(a, b)))
-                .chain([not(same("principal.tenant", "principal.service"))])),
-        ];
-        // A caller that the static entities put in a group is better than one that a provider must.
-        let mut kinds = self.schema.declarations().ancestors("Workload");
-        kinds.retain(|kind| !["Tenant", "TrustDomain"].contains(kind));
-        let is_out_of =
-            |kind| mentions.ids_of(kind).map(move |id| not(format!("principal in {kind}::{}", quoted(id))));
-        wishes.insert(1, all(kinds.into_iter().flat_map(is_out_of)));
-        wishes
-            .extend(self.side.callers().possible.has_cross_tenant_workloads().then(|| not(HAS_HOME_TENANT)));
-        let soon = rfc3339(SystemTime::now() + Duration::from_secs(8 * 24 * 3600));
-        wishes
-            .extend(mentions.reads("time").then(|| format!(r#"context.request.time < datetime("{soon}")"#)));
-        wishes
+        for hint in search.hints.clone() {
+            match search.find(solver, Some(&hint)).await? {
+                found @ Searched::Found(_) => return Ok(found),
+                Searched::Unreal(cases) => unreal.extend(cases),
+                Searched::Nothing => {}
+            }
+        }
+        Ok(Searched::Unreal(unreal))
     }
 
     fn request_facts(&'a self, mentions: &'a Mentions) -> Result<RequestFacts<'a>, Unknown> {
         let has_tenant = self.has_tenant_from_data
             || self.request_set.resource().is_some_and(|resource| resource.tenant.is_some());
         let request_facts =
-            RequestFacts { request_set: self.request_set, schema: &self.schema, mentions, has_tenant };
+            RequestFacts { request_set: self.request_set, schema: self.schema, mentions, has_tenant };
         let kind = request_facts.resource_type();
         // The engine decides such a request twice, with and without the attribute, and the solver cannot.
         if has_tenant
@@ -203,134 +134,129 @@ impl<'a> Question<'a> {
     }
 
     fn start<R>(
-        &self,
+        &'a self,
         request_facts: RequestFacts<'a>,
-        mut flags: Flags,
+        deadline: Instant,
         replay: R,
     ) -> Result<Search<'a, R>, Unknown> {
-        let (callers, mut absence) = (self.side.callers(), Absence::new(&request_facts));
+        let (mentions, mut flags) = (request_facts.mentions, Flags::default());
+        let mut absence = Absence::new(&request_facts);
         let (allowing, denying) = (absence.restate(&self.allowing)?, absence.restate(&self.denying)?);
-        let facts = [
-            absence.in_cedar(self.side),
-            callers.facts(request_facts.mentions, SystemTime::now()),
-            callers
-                .tenant_claims(|name| request_facts.mentions.reads(name) && self.schema.has_text_claim(name)),
-            request_facts.in_cedar(),
-            self.required.clone(),
-        ];
-        let mut prepare = |rules, facts: &str| {
-            let conditions =
-                as_plain_cedar(rules).into_iter().chain([(Effect::Forbid, negated(parse(facts)?))]);
+        let mut with_flags = |rules: &[Rule]| {
+            let conditions = as_plain_cedar(rules).into_iter();
             conditions
                 .map(|(effect, condition)| Ok((effect, flags.replace_in(&condition)?)))
                 .collect::<Result<Vec<_>, Unknown>>()
         };
-        let (allowing, denying) = (prepare(&allowing, &all(facts))?, prepare(&denying, &self.denying_needs)?);
-        let mut grammars = grammar::of_callers(callers.possible);
+        let (mut allowing, mut denying) = (with_flags(&allowing)?, with_flags(&denying)?);
+        let hints = with_flags(self.hints.get(..MAX_HINTS).unwrap_or(self.hints))?;
+        let wishes = self.wishes(&request_facts, &absence.successes, &mut flags)?;
+
+        let mut as_forbid =
+            |fact: &str| Ok::<_, Unknown>((Effect::Forbid, negated(flags.replace_in(&parse(fact)?)?)));
+        for fact in self.facts(&request_facts).into_iter().chain([absence.in_cedar(self.side)]) {
+            allowing.push(as_forbid(&fact)?);
+        }
+        denying.push(as_forbid(self.denying_needs)?);
+
+        let mut grammars = grammar::of_callers(self.callers.possible);
         grammars.push(grammar::of_path(self.request_set));
-        grammars.extend(grammar::of_others(request_facts.mentions, &flags));
+        grammars.extend(grammar::of_others(mentions, &flags));
         for grammar in &mut grammars {
             grammar.premise = format!("({})", flags.replace_in(&parse(&grammar.premise)?)?);
         }
-        let mut wishes = self.wishes(request_facts.mentions);
-        // A policy that fails for lack of data is seldom what a change is about.
-        let successes = absence.successes.iter().map(|test| Ok(format!("({})", flags.replace_in(test)?)));
-        wishes.insert(0, all(successes.collect::<Result<Vec<_>, Unknown>>()?));
         let ghosts =
             request_facts.ghosts().into_iter().chain(flags.ghosts()).chain(absence.ghosts()).collect();
-        let schema = self
-            .schema
-            .clone()
-            .with_flags(absence.attributes())
-            .without_unread(|name| request_facts.mentions.reads(name))
-            .compile(request_facts.resource_type(), ghosts, request_facts.mentions.names_actions)?;
-        let named =
-            allowing.iter().chain(&denying).flat_map(|(_, condition)| strings_in(condition)).collect();
-        let denying = compile(denying, &schema)?;
+        let schema =
+            self.schema.clone().with_flags(absence.attributes()).without_unread(|name| mentions.reads(name));
+        let schema = schema.compile(request_facts.resource_type(), ghosts, mentions.names_actions)?;
         Ok(Search {
-            side: self.side,
+            problem: self,
+            named: allowing.iter().chain(&denying).flat_map(|(_, condition)| strings_in(condition)).collect(),
+            denying: compile(denying, &schema)?,
+            hints: hints.into_iter().map(|(_, condition)| condition).collect(),
+            learnt: BTreeSet::new(),
             request_facts,
             replay,
+            deadline,
             flags,
             grammars,
             schema,
             allowing,
-            denying,
             wishes,
-            learnt: BTreeSet::new(),
-            named,
         })
+    }
+
+    fn facts(&self, request_facts: &RequestFacts<'_>) -> [String; 5] {
+        let (callers, mentions) = (self.callers, request_facts.mentions);
+        [
+            callers.facts(mentions, SystemTime::now()),
+            if self.states_credentials { callers.admits() } else { callers.is_not_banned() },
+            callers.tenant_claims(|name| mentions.reads(name) && self.schema.has_text_claim(name)),
+            request_facts.in_cedar(),
+            self.required.to_owned(),
+        ]
+    }
+
+    /// The most important come first. `flags` must hold only the rules' own patterns so far.
+    fn wishes(
+        &self,
+        request_facts: &RequestFacts<'_>,
+        successes: &[Arc<Expr>],
+        flags: &mut Flags,
+    ) -> Result<Vec<String>, Unknown> {
+        let rules = self.allowing.iter().chain(&self.denying);
+        let texts = rules.flat_map(|rule| strings_in(&rule.condition)).collect();
+        // A policy that fails for lack of data is seldom what a question is about.
+        let mut wishes = vec![all(successes.iter().map(|test| format!("({test})")))];
+        wishes.extend(
+            wishes::few_privileges(request_facts, &texts, flags).into_iter().filter(|_| self.is_shown),
+        );
+        wishes.extend(wishes::plain_credentials(self.callers, request_facts));
+        wishes.extend(wishes::easy_reading(request_facts));
+        wishes.iter().map(|wish| Ok(format!("({})", flags.replace_in(&parse(wish)?)?))).collect()
     }
 }
 
 impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
-    /// `None` means that no request meets the question and `extra`.
-    async fn find(
-        &mut self,
-        solver: &mut Solver,
-        extra: Option<&Arc<Expr>>,
-    ) -> Result<Option<Value>, Unknown> {
-        let (deadline, mut guesses, mut conflicts) = (Instant::now() + solver.timeout(), 0, 0);
+    /// Looks among the requests that also meet `extra`.
+    async fn find(&mut self, solver: &mut Solver, extra: Option<&Arc<Expr>>) -> Result<Searched, Unknown> {
         self.named.extend(extra.into_iter().flat_map(|extra| strings_in(extra)));
-        let (mut untried, mut assumed) = (self.wishes.clone(), Vec::new());
-        let mut may_wish_again = true;
+        let (mut wishes, mut guesses, mut unreal) = (Wishes::new(self.wishes.clone()), 0, Vec::new());
         while guesses <= MAX_GUESSES {
-            let demands =
-                extra.into_iter().chain(&assumed).map(|demand| (Effect::Forbid, negated(demand.clone())));
-            let allowing = compile(self.allowing.iter().cloned().chain(demands), &self.schema)?;
-            let Some(env) = solver.find(&allowing, &self.denying, deadline).await? else {
-                // A wish may be what rules the requests out, so only a search without wishes proves anything.
-                if assumed.is_empty() {
-                    return Ok(None);
-                }
-                // The first two wishes matter most, and may not be the ones that cannot be met.
-                if std::mem::take(&mut may_wish_again) {
-                    untried = self.wishes.iter().take(2).cloned().collect();
-                }
-                assumed.clear();
-                continue;
-            };
-            let (mut model, known) = (Model::of(env)?, self.learnt.len() + self.named.len());
-            remove_absent(&mut model, self.request_facts.schema.user_type());
-            let unmet: Vec<_> = untried.extract_if(.., |wish| !model.meets(wish)).collect();
-            if !unmet.is_empty() {
-                assumed.extend(unmet.iter().map(|wish| parse(wish)).collect::<Result<Vec<_>, _>>()?);
-                continue;
+            let mut solve = async |wishes: &[String]| self.solve(solver, extra, wishes).await;
+            let Some(mut model) = wishes.any_model(&mut solve).await? else { return Ok(Searched::Nothing) };
+            let mut outcome = self.realize(&model)?;
+            // Wishes cost several rounds with the solver, which a model that cannot be real is not worth.
+            if wishes.has_open() && !matches!(outcome, Outcome::Conflicts(_)) {
+                model = wishes.improve(model, &mut solve).await?;
+                outcome = self.realize(&model)?;
             }
-            let grammars: Vec<_> =
-                self.grammars.iter().filter(|grammar| model.meets(&grammar.premise)).collect();
-            let strings = Strings { model: &model, flags: &self.flags, named: &self.named };
-            match strings.realize(&grammars)? {
-                Outcome::Conflicts(mut facts) => {
-                    conflicts += 1;
-                    // One by one, a hundred patterns would take a hundred rounds.
-                    if conflicts == CONFLICTS_BEFORE_LINKING {
-                        facts.extend(strings.links(&self.grammars)?);
-                    }
-                    self.learn(facts)?;
-                }
+            remove_absent(&mut model, self.request_facts.schema.user_type());
+            let known = self.learnt.len() + self.named.len();
+            match outcome {
+                Outcome::Conflicts(facts) => self.learn(facts)?,
                 Outcome::Disagreement(values) => {
                     tracing::debug!(?values, context = %model.context, "the grammars disagree");
                     guesses += 1;
                     self.named.extend(values);
                 }
                 Outcome::Real(texts) => {
-                    let reading = Reading {
-                        model: &model,
-                        texts: &texts,
-                        request_facts: &self.request_facts,
-                        side: self.side,
-                    };
-                    if let Some(case) =
-                        plainest(reading.cases(), self.request_facts.mentions, &self.replay).await
-                    {
-                        return Ok(Some(case));
+                    let (request_facts, side) = (&self.request_facts, self.problem.side);
+                    let reading = Reading { model: &model, texts: &texts, request_facts, side };
+                    let cases = reading.cases();
+                    if let Some((case, quality)) = first_real(&cases, &self.replay).await {
+                        if !self.problem.is_shown {
+                            return Ok(Searched::Found(case));
+                        }
+                        return Ok(Searched::Found(
+                            plainest(case, quality, request_facts.mentions, &self.replay).await,
+                        ));
                     }
                     guesses += 1;
-                    let facts = [
-                        facts_about_form(&model, self.request_facts.mentions),
-                        self.facts_about_tenant(&reading),
-                    ];
+                    unreal.extend(cases);
+                    let facts =
+                        [facts_about_form(&model, request_facts.mentions), self.facts_about_tenant(&reading)];
                     self.learn(facts.concat())?;
                 }
             }
@@ -338,18 +264,24 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
                 break;
             }
         }
-        Err(Unknown::NotReplayed)
+        Ok(Searched::Unreal(unreal))
     }
 
-    async fn try_hints(&mut self, solver: &mut Solver, hints: &[Arc<Expr>]) -> Result<Value, Unknown> {
-        for hint in hints {
-            match self.find(solver, Some(hint)).await {
-                Ok(Some(found)) => return Ok(found),
-                Ok(None) | Err(Unknown::NotReplayed) => {}
-                Err(other) => return Err(other),
-            }
-        }
-        Err(Unknown::NotReplayed)
+    async fn solve(
+        &self,
+        solver: &mut Solver,
+        extra: Option<&Arc<Expr>>,
+        wishes: &[String],
+    ) -> Result<Option<Model>, Unknown> {
+        let demands = extra.cloned().into_iter().chain([parse(&all(wishes.iter().cloned()))?]);
+        let forbids = demands.map(|demand| (Effect::Forbid, negated(demand)));
+        let allowing = compile(self.allowing.iter().cloned().chain(forbids), &self.schema)?;
+        solver.find(&allowing, &self.denying, self.deadline).await?.map(Model::of).transpose()
+    }
+
+    fn realize(&self, model: &Model) -> Result<Outcome, Unknown> {
+        let grammars: Vec<_> = self.grammars.iter().filter(|grammar| model.meets(&grammar.premise)).collect();
+        Strings { flags: &self.flags, named: &self.named }.realize(model, &grammars)
     }
 
     fn learn(&mut self, facts: Vec<String>) -> Result<(), Unknown> {

@@ -8,18 +8,23 @@ use std::{
 
 use axess::BoxError;
 use axess_cedar::{
+    inspect::CheckedInputs,
     policy_set::ActionSummary,
     route::{DemandSummary, Part, ResourceSummary, RouteSummary},
 };
-use axess_core::callers::{PossibleCallers, Source, Workloads};
+use axess_core::{
+    IdPattern,
+    callers::{PossibleCallers, Source},
+};
 use cedar_policy::{EntityUid, pst};
 use serde_json::{Map, Value};
 
 use super::{
     callers::Callers,
     credentials::{Conditions, Presented},
-    request_set::{RequestSet, target_of},
-    rules::{Known, Members, Rule},
+    members::{Members, name_of, uid_in},
+    request_set::{RequestSet, Target, target_of},
+    rules::{Known, Rule},
     schema::{Declarations, RequestSchema},
     verdict::Unknown,
 };
@@ -46,13 +51,11 @@ pub(super) struct Side {
     by_action: BTreeMap<Option<(String, String)>, Vec<usize>>,
     reads_path: bool,
     caller_forbids_read_path: bool,
-    members: Members,
-    /// See [`Self::note_regrouped`].
-    regrouped: Vec<String>,
+    pub(super) members: Members,
     /// They are parsed for the first counterexample.
     conditions: OnceLock<Option<Conditions>>,
     possible: PossibleCallers,
-    workloads: Workloads,
+    bans: Vec<IdPattern>,
 }
 
 pub(super) struct Policy {
@@ -62,6 +65,7 @@ pub(super) struct Policy {
     pub(super) tree: pst::Template,
     /// Whether it also applies on the routes that need only a caller.
     pub(super) is_about_caller: bool,
+    pub(super) checked: CheckedInputs,
 }
 
 impl Side {
@@ -95,6 +99,7 @@ impl Side {
                 place: placed.place.clone(),
                 tree,
                 is_about_caller: placed.is_about_caller,
+                checked: CheckedInputs::of(&placed.policy),
             });
         }
         let entities = loaded
@@ -111,29 +116,20 @@ impl Side {
             declarations: Declarations::parse(loaded.schema())?,
             own_types: loaded.own_types().clone(),
             user_type: loaded.read_user_type(),
-            regrouped: Vec::new(),
             conditions: OnceLock::new(),
             reads_path: loaded.reads_path(),
             caller_forbids_read_path: loaded.caller_forbids_read_path(),
-            members: members_in(&entities),
+            members: Members::of(&entities),
             entities,
             actions: loaded.actions().map(|action| (action.name.clone(), action)).collect(),
             possible,
-            workloads,
+            bans: workloads.bans,
         })
     }
 
-    /// Has the rules spell out the static groups of each workload that `other` puts in other groups.
-    pub(super) fn note_regrouped(&mut self, other: &Self) {
-        let all: BTreeSet<_> = self.entities.keys().chain(other.entities.keys()).collect();
-        let groups = |side: &Self, uid| side.entities.get(uid).map(parents_in).unwrap_or_default();
-        let regrouped =
-            all.into_iter().filter(|uid| is_workload(uid) && groups(self, *uid) != groups(other, *uid));
-        self.regrouped = regrouped.map(|uid| uid.id().unescaped().to_owned()).collect();
-    }
-
-    /// Lets each question see at once in which entity types the two configs differ.
-    pub(super) fn compare_declarations_with(&mut self, other: &Self) {
+    /// Finds once in which groups and entity types the two configs differ.
+    pub(super) fn compare_with(&mut self, other: &Self) {
+        self.members.compare_with(&other.members);
         self.declarations.compare_with(&other.declarations);
     }
 
@@ -142,7 +138,7 @@ impl Side {
     }
 
     pub(super) fn callers(&self) -> Callers<'_> {
-        Callers { possible: &self.possible, workloads: &self.workloads }
+        Callers { possible: &self.possible, bans: &self.bans }
     }
 
     /// The actions and types that no route has, and that a handler may ask about.
@@ -159,60 +155,61 @@ impl Side {
         request_sets
     }
 
-    /// Whether a request with `..` in this route's wildcard is refused, as it is wherever something reads that.
-    pub(super) fn refuses_dot_segments(&self, route: &RouteSummary) -> bool {
+    /// Whether the layer decodes the route's parameters. It then refuses bytes that are not UTF-8, and `..` in a wildcard.
+    pub(super) fn reads_parameters(&self, route: &RouteSummary) -> bool {
         let has_parameter = |parts: &Vec<Part>| parts.iter().any(|part| !matches!(part, Part::Text(_)));
-        let is_read = match &route.demand {
+        match &route.demand {
             DemandSummary::Public => false,
             DemandSummary::Authenticated => self.caller_forbids_read_path,
             DemandSummary::Permit(_, resource) => {
                 self.reads_path || resource.tenant.iter().chain([&resource.id]).any(has_parameter)
             }
-        };
-        is_read && route.path.iter().any(Part::is_wildcard)
+        }
     }
 
-    pub(super) fn can_ask(&self, (action, resource_type): (&str, &str)) -> bool {
+    pub(super) fn can_ask(&self, (action, resource_type): Target<'_>) -> bool {
         self.action(action).is_some_and(|action| action.resource_types.contains(resource_type))
     }
 
     /// The rules for an action and a type of resource. Without a target, every caller is permitted that no `forbid` refuses.
-    pub(super) fn rules(&self, target: Option<(&str, &str)>) -> Result<Vec<Rule>, Unknown> {
+    pub(super) fn rules(&self, target: Option<Target<'_>>) -> Result<Vec<Rule>, Unknown> {
         let rules = self.policies_for(target).filter_map(|policy| self.rule(policy, target).transpose());
-        target.is_none().then(|| Rule::permit("true")).into_iter().chain(rules).collect()
+        target.is_none().then(|| Ok(Rule::permit_all())).into_iter().chain(rules).collect()
     }
 
-    /// The policies whose scope allows the target's action, in order.
-    pub(super) fn policies_for(&self, target: Option<(&str, &str)>) -> impl Iterator<Item = &Policy> {
+    /// The policies whose scope allows the target's action, in order. Without a target, those about the caller.
+    pub(super) fn policies_for(&self, target: Option<Target<'_>>) -> impl Iterator<Item = &Policy> {
         let action = target.and_then(|(action, _)| self.action(action));
         let uids = action.into_iter().flat_map(|action| action.groups.iter().chain([&action.uid]));
-        let keys = uids.map(|uid| Some(type_and_id(uid))).chain([None]);
+        let keys = uids.map(|uid| Some(name_of(uid))).chain([None]);
         let positions: BTreeSet<_> = keys.filter_map(|key| self.by_action.get(&key)).flatten().collect();
-        positions.into_iter().filter_map(|position| self.policies.get(*position))
+        let policies = positions.into_iter().filter_map(|position| self.policies.get(*position));
+        let has_target = target.is_some();
+        policies.filter(move |policy| has_target || policy.is_about_caller)
     }
 
     /// `None` means that the policy is for other targets.
-    pub(super) fn rule(
-        &self,
-        policy: &Policy,
-        target: Option<(&str, &str)>,
-    ) -> Result<Option<Rule>, Unknown> {
+    pub(super) fn rule(&self, policy: &Policy, target: Option<Target<'_>>) -> Result<Option<Rule>, Unknown> {
         let action = target.and_then(|(action, _)| self.action(action));
         if action.is_none() && !(target.is_none() && policy.is_about_caller) {
             return Ok(None);
         }
+        let rule = self.known(target).rule(&policy.tree)?;
+        Ok(rule.map(|rule| Rule { policy: Some(policy.name.as_str().into()), ..rule }))
+    }
+
+    /// What is written into the policies for this target.
+    pub(super) fn known<'a>(&'a self, target: Option<Target<'a>>) -> Known<'a> {
         Known {
-            action,
+            action: target.and_then(|(action, _)| self.action(action)),
             resource_type: target.map_or("", |(_, resource_type)| resource_type),
             declarations: &self.declarations,
             members: &self.members,
-            regrouped: &self.regrouped,
             accepts_tokens: self.possible.accepts_tokens(),
         }
-        .rule(&policy.tree)
     }
 
-    pub(super) fn schema(&self, target: Option<(&str, &str)>) -> RequestSchema {
+    pub(super) fn schema(&self, target: Option<Target<'_>>) -> RequestSchema {
         let action = target.and_then(|(action, _)| self.action(action));
         self.declarations.for_action(action.map(|action| &action.uid))
     }
@@ -295,23 +292,6 @@ pub(super) fn with_provider_if_needed<'a>(
     case
 }
 
-/// An entity's name in either of Cedar's JSON forms.
-pub(super) fn uid_in(json: &Value) -> Option<EntityUid> {
-    EntityUid::from_json(json.clone()).ok()
-}
-
-pub(super) fn is_workload(uid: &EntityUid) -> bool {
-    uid.type_name().to_string() == "Workload"
-}
-
-pub(super) fn parents_in(entry: &Value) -> BTreeSet<EntityUid> {
-    entry.get("parents").and_then(Value::as_array).into_iter().flatten().filter_map(uid_in).collect()
-}
-
-fn type_and_id(uid: &EntityUid) -> (String, String) {
-    (uid.type_name().to_string(), uid.id().unescaped().to_owned())
-}
-
 fn by_action(policies: &[Policy]) -> BTreeMap<Option<(String, String)>, Vec<usize>> {
     let key = |uid: &pst::EntityUID| Some((uid.ty.to_string(), uid.eid.to_string()));
     let mut positions = BTreeMap::<_, Vec<_>>::new();
@@ -326,17 +306,4 @@ fn by_action(policies: &[Policy]) -> BTreeMap<Option<(String, String)>, Vec<usiz
         }
     }
     positions
-}
-
-fn members_in(entities: &BTreeMap<EntityUid, Value>) -> Members {
-    let mut members = Members::new();
-    for (member, entry) in entities {
-        let mut to_visit = Vec::from_iter(parents_in(entry));
-        while let Some(group) = to_visit.pop() {
-            if members.entry(type_and_id(&group)).or_default().insert(type_and_id(member)) {
-                to_visit.extend(entities.get(&group).into_iter().flat_map(parents_in));
-            }
-        }
-    }
-    members
 }

@@ -15,21 +15,29 @@ pub(super) enum Replay {
     WithErrors,
 }
 
-/// `cases` has those with entities last. `None` means that `replay` accepts none.
-pub(super) async fn plainest(
-    cases: Vec<Value>,
-    mentions: &Mentions,
+/// The first case that `replay` accepts without errors, or else the last that it accepts.
+pub(super) async fn first_real(
+    cases: &[Value],
     replay: &impl AsyncFn(&Value) -> Option<Replay>,
-) -> Option<Value> {
+) -> Option<(Value, Replay)> {
     let mut best = None;
     for case in cases {
         tracing::debug!(%case, "replaying");
-        best = replay(&case).await.map(|quality| (case, quality)).or(best);
+        best = replay(case).await.map(|quality| (case.clone(), quality)).or(best);
         if let Some((_, Replay::Clean)) = best {
             break;
         }
     }
-    let (mut case, quality) = best?;
+    best
+}
+
+/// The case without each part that it does not need in order to replay with this `quality`.
+pub(super) async fn plainest(
+    mut case: Value,
+    quality: Replay,
+    mentions: &Mentions,
+    replay: &impl AsyncFn(&Value) -> Option<Replay>,
+) -> Value {
     let mut to_visit = parts_of(&case, "");
     while let Some(pointer) = to_visit.pop() {
         // Without its data a policy fails too, which would be another cause than the one that was found.
@@ -42,7 +50,7 @@ pub(super) async fn plainest(
             Some(_) | None => to_visit.extend(parts_of(&case, &pointer)),
         }
     }
-    Some(case)
+    case
 }
 
 /// The JSON pointers to the members or items of the value at `pointer`. A list's last item is taken first.
@@ -68,7 +76,8 @@ mod tests {
         let case =
             json!({ "caller": "a", "relay": "r", "token": { "scopes": ["x", "y", "z"], "client_id": "c" } });
         let needs_scope = async |case: &Value| case.to_string().contains("\"y\"").then_some(Replay::Clean);
-        let found = plainest(vec![json!({ "caller": "b" }), case], &Mentions::default(), &needs_scope).await;
-        assert_eq!(found.unwrap(), json!({ "caller": "a", "token": { "scopes": ["y"] } }));
+        let (case, quality) = first_real(&[json!({ "caller": "b" }), case], &needs_scope).await.unwrap();
+        let found = plainest(case, quality, &Mentions::default(), &needs_scope).await;
+        assert_eq!(found, json!({ "caller": "a", "token": { "scopes": ["y"] } }));
     }
 }

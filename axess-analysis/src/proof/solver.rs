@@ -20,7 +20,11 @@ use super::{memo::Memo, syntax::policy_set, verdict::Unknown};
 /// Older versions need `--strings-exp` for a `like` that does not match.
 const ARGUMENTS: [&str; 3] = ["--lang", "smt", "--strings-exp"];
 
+/// cvc5 gets slower with each question, so a new process takes over after this many.
+const QUESTIONS_PER_PROCESS: usize = 8;
+
 pub(super) struct Solver {
+    asked: usize,
     program: OsString,
     timeout: Duration,
     pub(super) memo: Memo,
@@ -44,11 +48,12 @@ impl Solver {
     pub(super) fn start(timeout: Duration) -> Result<Self, SolverMissing> {
         let program =
             std::env::var_os("CVC5").filter(|path| !path.is_empty()).unwrap_or_else(|| "cvc5".into());
-        Ok(Self { process: Some(spawn(&program)?), program, timeout, memo: Memo::default() })
+        Ok(Self { asked: 0, process: Some(spawn(&program)?), program, timeout, memo: Memo::default() })
     }
 
-    pub(super) fn timeout(&self) -> Duration {
-        self.timeout
+    /// When a question that starts now must have its answer.
+    pub(super) fn deadline_of_question(&self) -> Instant {
+        Instant::now() + self.timeout
     }
 
     /// A request that `allowing` allows and `denying` does not, if there is one.
@@ -67,7 +72,8 @@ impl Solver {
             .await
             .map_err(|_| Unknown::TimedOut(self.timeout))?;
         let found = answer.map_err(explain)?;
-        self.process = Some(process);
+        self.asked += 1;
+        self.process = Some(process).filter(|_| !self.asked.is_multiple_of(QUESTIONS_PER_PROCESS));
         Ok(found)
     }
 }

@@ -26,7 +26,6 @@ pub(super) enum Outcome {
 }
 
 pub(super) struct Strings<'a> {
-    pub(super) model: &'a Model,
     pub(super) flags: &'a Flags,
     /// The question's string literals. A text that equals one in the model keeps that value, and no other text gets it.
     pub(super) named: &'a BTreeSet<String>,
@@ -52,15 +51,12 @@ struct Problem<'a> {
 
 impl Strings<'_> {
     /// `grammars` are those whose premises hold of the model.
-    pub(super) fn realize(&self, grammars: &[&Grammar]) -> Result<Outcome, Unknown> {
+    pub(super) fn realize(&self, model: &Model, grammars: &[&Grammar]) -> Result<Outcome, Unknown> {
         let is_piece = |variable: &Variable| {
             grammars.iter().flat_map(|grammar| &grammar.pieces).any(|piece| piece.variable == *variable)
         };
-        let variables = self
-            .flags
-            .by_variable()
-            .keys()
-            .filter_map(|variable| Some((variable, self.model.text_of(variable)?)));
+        let variables =
+            self.flags.by_variable().keys().filter_map(|variable| Some((variable, model.text_of(variable)?)));
         let variables: Vec<_> = variables.collect();
         let others: Vec<_> = variables
             .iter()
@@ -69,7 +65,7 @@ impl Strings<'_> {
             .collect();
         let (mut problems, mut conflicts) = (Vec::new(), Vec::new());
         for grammar in grammars.iter().copied().chain(&others) {
-            let mut problem = self.problem(grammar, &variables);
+            let mut problem = self.problem(model, grammar, &variables);
             conflicts.extend(self.find_conflicts(&mut problem)?);
             problems.push(problem);
         }
@@ -87,11 +83,22 @@ impl Strings<'_> {
                 is_met = is_met && self.choose_values(problem, order, &mut real)?;
             }
             if is_met {
-                return Ok(Outcome::Real(real));
+                return Ok(Outcome::Real(self.without_collisions(model, real)));
             }
             tried.extend(real.into_values());
         }
         Ok(Outcome::Disagreement(tried))
+    }
+
+    /// A text that the solver has made up, and that no grammar is about, gives way to a real value which equals it.
+    fn without_collisions(&self, model: &Model, mut real: RealTexts) -> RealTexts {
+        let collisions: Vec<_> = real.values().filter(|value| !real.contains_key(*value)).cloned().collect();
+        for value in
+            collisions.into_iter().filter(|value| !self.named.contains(value) && model.has_text(value))
+        {
+            real.insert(value.clone(), format!("other-{value}"));
+        }
+        real
     }
 
     /// Facts that tie a pattern to a piece's literal value, as `…/ns/shop/*` on an ID implies the tenant `shop`.
@@ -129,14 +136,19 @@ impl Strings<'_> {
         Ok(facts)
     }
 
-    fn problem<'g>(&self, grammar: &'g Grammar, variables: &[(&Variable, String)]) -> Problem<'g> {
+    fn problem<'g>(
+        &self,
+        model: &Model,
+        grammar: &'g Grammar,
+        variables: &[(&Variable, String)],
+    ) -> Problem<'g> {
         let (mut values, mut claims) = (Vec::new(), Vec::new());
         for piece in &grammar.pieces {
-            let value = self.model.text_of(&piece.variable).unwrap_or_default();
+            let value = model.text_of(&piece.variable).unwrap_or_default();
             for (variable, _) in variables.iter().filter(|(_, other)| *other == value) {
                 let is_equal = all([variable.guard(), same(variable.text(), piece.variable.text())]);
                 for (pattern, flag) in self.flags.by_variable().get(variable).into_iter().flatten() {
-                    let is_set = self.model.is_set(flag);
+                    let is_set = model.is_set(flag);
                     let test = if is_set { ghost(flag) } else { not(ghost(flag)) };
                     claims.push((all([is_equal.clone(), test]), piece.constraint(pattern, is_set)));
                 }
@@ -233,11 +245,8 @@ impl Strings<'_> {
                 continue;
             }
             // Texts that differ in the model must differ in the example.
-            let is_free = |value: &String| {
-                !self.named.contains(value)
-                    && !real.values().any(|taken| taken == value)
-                    && !self.model.has_text(value)
-            };
+            let is_free =
+                |value: &String| !self.named.contains(value) && !real.values().any(|taken| taken == value);
             let examples = piece
                 .example
                 .iter()

@@ -11,6 +11,8 @@ pub struct Finding {
     pub subject: String,
     /// What was found.
     pub verdict: Verdict,
+    /// What has brought it about. Findings with one verdict and one cause are one matter, on several routes.
+    pub cause: Option<String>,
     /// Why, in a sentence.
     pub detail: Option<String>,
     /// A request that shows it.
@@ -18,7 +20,7 @@ pub struct Finding {
 }
 
 /// The answer about one subject.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
     /// Both configs allow the same requests.
@@ -67,7 +69,7 @@ pub(super) enum Unknown {
 
 impl Finding {
     pub(super) fn new(subject: impl Into<String>, verdict: Verdict) -> Self {
-        Self { subject: subject.into(), verdict, detail: None, example: None }
+        Self { subject: subject.into(), verdict, cause: None, detail: None, example: None }
     }
 
     pub(super) fn because(self, detail: impl ToString) -> Self {

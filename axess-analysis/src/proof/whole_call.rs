@@ -37,7 +37,7 @@ impl Callers<'_> {
         };
         let kinds = self.possible.token_kinds();
         let is_named = any(kinds.iter().filter(|kind| kind.may_be_delegated).map(may_name_subject));
-        (implies(HAS_ACTOR, all([is_named, not(matches_any(&self.workloads.bans, SUBJECT))])), refusal)
+        (implies(HAS_ACTOR, all([is_named, not(matches_any(self.bans, SUBJECT))])), refusal)
     }
 
     /// Whether a token is delegated by a SPIFFE ID, so that it can be in the tenant of that ID. `None` means that none is.

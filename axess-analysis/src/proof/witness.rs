@@ -16,12 +16,13 @@ use serde_json::{Map, Value, json};
 
 use super::{
     formula::{CALLER_ID, Pattern, quoted},
+    members::{parents_in, uid_in},
     mentions::FROM_CREDENTIAL,
     model::Model,
     request_facts::{RESOURCE_TENANT, RequestFacts, TENANT_ENTITY, param_ghost},
     request_set::{Params, RequestSet, fill, fill_plain, unfill},
     schema::{OUR_CONTEXT, members},
-    side::{Side, parents_in, uid_in},
+    side::Side,
     strings::RealTexts,
 };
 

@@ -7,8 +7,8 @@ use percent_encoding::utf8_percent_encode;
 use serde_json::{Map, Value, json};
 
 use super::{
+    members::{parents_in, uid_in},
     schema::members,
-    side::{parents_in, uid_in},
     witness::{IN_SEGMENT, Reading},
 };
 use crate::cases::Case;

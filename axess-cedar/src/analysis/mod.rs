@@ -5,6 +5,7 @@
 
 mod attributes;
 mod boundaries;
+mod checked;
 mod inputs;
 mod policy;
 mod reach;
@@ -13,6 +14,7 @@ mod time;
 mod tree;
 
 pub(crate) use attributes::{AttributeRead, AttributeReads};
+pub use checked::CheckedInputs;
 pub(crate) use inputs::{ContextInput, Inputs, PrincipalRead};
 pub use policy::PlacedPolicy;
 pub(crate) use policy::{AnalysedPolicy, Analysis, AttributeAccess, HasTest};

@@ -1,7 +1,7 @@
 //! Something that a caller must have for a policy to apply. The index files each policy under one.
 
 use cedar_policy::{
-    EntityId, EntityUid,
+    EntityId, EntityUid, Policy, PrincipalConstraint,
     pst::{self, BinaryOp, Clause, Effect, Expr, Literal, Var},
 };
 
@@ -38,6 +38,34 @@ impl Selector {
             },
             Self::Tenant(_) => Breadth::TenantOrGroup,
             Self::Anyone => Breadth::Anyone,
+        }
+    }
+
+    /// The selector of the policy's scope, unless that of its conditions fits fewer callers.
+    pub(crate) fn narrowest(policy: &Policy, of_conditions: Option<&Self>) -> Self {
+        let of_scope = match policy.principal_constraint() {
+            PrincipalConstraint::Eq(uid)
+            | PrincipalConstraint::In(uid)
+            | PrincipalConstraint::IsIn(_, uid) => Self::Entity(uid),
+            PrincipalConstraint::Any | PrincipalConstraint::Is(_) => Self::Anyone,
+        };
+        match of_conditions {
+            Some(of_conditions) if of_conditions.breadth() < of_scope.breadth() => of_conditions.clone(),
+            Some(_) | None => of_scope,
+        }
+    }
+
+    /// Whether a caller has it, as a test in Cedar.
+    pub(crate) fn in_cedar(&self) -> String {
+        let quoted = |text: &str| format!("\"{}\"", text.escape_default());
+        match self {
+            Self::Anyone => "true".into(),
+            Self::Entity(uid) => format!("principal in {uid}"),
+            Self::SpiffeId(id) => format!("context has spiffe_id && context.spiffe_id == {}", quoted(id)),
+            Self::SanUri(uri) => {
+                format!("context has certificate && context.certificate.san_uris.contains({})", quoted(uri))
+            }
+            Self::Tenant(id) => format!("principal.tenant == {}", quoted(id)),
         }
     }
 

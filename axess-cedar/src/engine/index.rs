@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axess_core::decision::Target;
-use cedar_policy::{ActionConstraint, EntityUid, PolicyId, PolicySet, PolicySetError, PrincipalConstraint};
+use cedar_policy::{ActionConstraint, EntityUid, PolicyId, PolicySet, PolicySetError};
 use foldhash::{HashMap, HashSet};
 
 use super::{named::NamedEntities, query::Query};
@@ -60,7 +60,7 @@ impl PolicyIndex {
         let named = NamedEntities::new(policies, store);
         let (mut buckets, mut inputs) = (HashMap::<_, ByAction<Bucket>>::default(), Inputs::default());
         for analysed in policies {
-            let selector = narrowest_selector(analysed);
+            let selector = Selector::narrowest(&analysed.policy, analysed.analysis.selector.as_ref());
             inputs.add_all(analysed.analysis.inputs);
             if selector.breadth() == Breadth::OneWorkload {
                 inputs.add_principal(PrincipalRead::Workload);
@@ -131,20 +131,6 @@ impl Bucket {
             self.time_boundaries.add(*test);
         }
         Ok(())
-    }
-}
-
-/// The selector of the policy's scope, unless that of its conditions fits fewer callers.
-fn narrowest_selector(analysed: &AnalysedPolicy) -> Selector {
-    let of_scope = match analysed.policy.principal_constraint() {
-        PrincipalConstraint::Eq(uid) | PrincipalConstraint::In(uid) | PrincipalConstraint::IsIn(_, uid) => {
-            Selector::Entity(uid)
-        }
-        PrincipalConstraint::Any | PrincipalConstraint::Is(_) => Selector::Anyone,
-    };
-    match &analysed.analysis.selector {
-        Some(of_conditions) if of_conditions.breadth() < of_scope.breadth() => of_conditions.clone(),
-        Some(_) | None => of_scope,
     }
 }
 

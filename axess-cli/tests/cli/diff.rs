@@ -276,7 +276,7 @@ fn a_change_of_routes_is_a_difference() {
     let public = assert_diff(&files, &files.with_config(export, "public = true"), &[("widened", EXPORT)]);
     assert!(public.contains(r#""caller":null"#), "{public}");
     assert_diff(&files, &files.with_config(export, "authenticated = true"), &[("widened", EXPORT)]);
-    assert_diff(&files, &files.with_config("POST", "*"), &[("widened", "* /export")]);
+    assert_diff(&files, &files.with_config("POST", "*"), &[("widened", "* /export"), ("narrowed", EXPORT)]);
     assert_diff(
         &files,
         &files.with_config("/export", "/dump"),

@@ -79,3 +79,9 @@ fn one_slip_among_a_hundred_policies_is_found() {
         [1, ROUTES],
     );
 }
+
+#[test]
+#[ignore = "needs cvc5"]
+fn forty_rewritten_policies_among_a_hundred_are_the_same() {
+    compare("rewritten", |n| format!(r#"principal.tenant == "team{n}""#), [0, 0]);
+}

@@ -337,7 +337,7 @@ fn an_actor_or_an_address_that_no_request_has_gets_a_warning() {
 fn a_parameter_that_becomes_required_narrows_access() {
     let small = "!(context.request.query has limit && context.request.query.limit > 5)";
     let required = Files::when("Export", small).with_schema("type RequestQuery = { limit: Long };");
-    let optional = Files::when("Export", small).with_schema(TYPES);
+    let optional = Files::when("Export", small).with_schema("type RequestQuery = { limit?: Long };");
     assert_diff(&optional, &required, &[("narrowed", EXPORT)]);
     assert_diff(&required, &required, &[]);
 

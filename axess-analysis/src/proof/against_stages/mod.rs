@@ -27,7 +27,7 @@ use tower::ServiceExt;
 use super::{
     callers::Callers,
     credentials::Presented,
-    formula::{equals, quoted},
+    formula::{all, equals, quoted},
     grammar::{self, Grammar},
     mentions::Mentions,
     rules::Rule,
@@ -172,10 +172,10 @@ impl Beliefs {
         let reads_all = r#"context == context && principal in [Tenant::"t1", TrustDomain::"a.example"]
             && principal == Workload::"spiffe://a.example/ns/t1/sa/web""#;
         let mentions = Mentions::of([&Rule::permit(reads_all).unwrap()]);
-        let callers = Callers { possible, workloads: possible.workloads.as_ref().unwrap() };
+        let callers = Callers { possible, bans: &possible.workloads.as_ref().unwrap().bans };
         let grammars = grammar::of_callers(possible).into_iter();
         Self {
-            facts: callers.facts(&mentions, kit.clock().now()).parse().unwrap(),
+            facts: all([callers.facts(&mentions, kit.clock().now()), callers.admits()]).parse().unwrap(),
             grammars: grammars.map(|grammar| (grammar.premise.parse().unwrap(), grammar)).collect(),
         }
     }

@@ -1,0 +1,87 @@
+//! One direction of a comparison: the requests that one config may allow, each with what the other asks about them.
+
+use std::collections::BTreeSet;
+
+use axess_cedar::route::{DemandSummary, RouteSummary};
+use axess_core::IdPattern;
+use cedar_policy::EntityUid;
+
+use super::{
+    members::{is_workload, parents_in},
+    regions::{Region, regions},
+    request_set::{Params, RequestSet, Target, target_of},
+    side::Side,
+    verdict::Verdict,
+};
+
+pub(super) struct Direction<'a> {
+    pub(super) allowing: &'a Side,
+    pub(super) denying: &'a Side,
+    /// What it means if `allowing` allows more.
+    pub(super) verdict: Verdict,
+    /// The static entities that differ.
+    pub(super) changed: Vec<&'a EntityUid>,
+    /// The bans that only the denying side has.
+    pub(super) new_bans: Vec<IdPattern>,
+}
+
+/// Some requests, and what the denying side asks about them.
+pub(super) struct Pair<'a> {
+    pub(super) request_set: RequestSet<'a>,
+    /// `None` means that it maps no such request, or has no such action.
+    pub(super) counterpart: Option<Counterpart<'a>>,
+    /// See [`Region::is_crossed`].
+    pub(super) is_crossed: bool,
+}
+
+pub(super) struct Counterpart<'a> {
+    /// A check in a handler has none.
+    pub(super) route: Option<&'a RouteSummary>,
+    pub(super) target: Option<Target<'a>>,
+    /// The parameters of one request, on the allowing side and on this one.
+    pub(super) samples: [Params; 2],
+}
+
+impl Counterpart<'_> {
+    pub(super) fn is_public(&self) -> bool {
+        self.route.is_some_and(|route| route.demand == DemandSummary::Public)
+    }
+}
+
+impl<'a> Direction<'a> {
+    pub(super) fn new(allowing: &'a Side, denying: &'a Side, verdict: Verdict) -> Self {
+        let content = |side: &'a Side, uid: &EntityUid| {
+            let entry = side.entities.get(uid);
+            let data = ["attrs", "tags"].map(|key| entry.and_then(|entry| entry.get(key)));
+            // A workload's groups are written into the rules.
+            (data, entry.filter(|_| !is_workload(uid)).map(parents_in))
+        };
+        let all: BTreeSet<_> = allowing.entities.keys().chain(denying.entities.keys()).collect();
+        let changed = all.into_iter().filter(|uid| content(allowing, uid) != content(denying, uid)).collect();
+        let shared: BTreeSet<_> = allowing.callers().bans.iter().collect();
+        let new_bans = denying.callers().bans.iter().filter(|ban| !shared.contains(ban)).cloned().collect();
+        Self { allowing, denying, verdict, changed, new_bans }
+    }
+
+    pub(super) fn pairs(&self) -> Vec<Pair<'a>> {
+        let in_region = |Region { on_route, other_route, samples, is_crossed }| Pair {
+            is_crossed,
+            request_set: RequestSet::Route(on_route),
+            counterpart: other_route.map(|route| Counterpart {
+                route: Some(route),
+                target: target_of(route),
+                samples,
+            }),
+        };
+        let in_handler = |request_set: RequestSet<'a>| {
+            let target = request_set.target().filter(|target| self.denying.can_ask(*target));
+            Pair {
+                counterpart: target.map(|_| Counterpart { route: None, target, samples: Default::default() }),
+                request_set,
+                is_crossed: false,
+            }
+        };
+        let routes = regions(&self.allowing.routes, &self.denying.routes).into_iter().map(in_region);
+        routes.chain(self.allowing.handler_checks().into_iter().map(in_handler)).collect()
+    }
+}

@@ -1,0 +1,168 @@
+//! Where two configs give Cedar different inputs, so that the solver cannot compare their rules.
+
+use axess_cedar::route::{Part, ResourceSummary, RouteSummary};
+use cedar_policy::EntityUid;
+
+use super::{
+    direction::{Counterpart, Direction},
+    formula::quoted,
+    mentions::Mentions,
+    request_set::{RequestSet, fill_plain, resource_of, shares_segment},
+    rules::Rule,
+    schema::{is_required, members},
+    verdict::Unknown,
+};
+
+impl Direction<'_> {
+    /// Why the denying side's rules cannot be read as being about the allowing side's request.
+    pub(super) fn obstacle(
+        &self,
+        request_set: &RequestSet<'_>,
+        counterpart: &Counterpart<'_>,
+        mentions: &Mentions,
+    ) -> Option<&'static str> {
+        let pattern = |route: Option<&'_ RouteSummary>| route.map(|route| route.pattern.clone());
+        let has_same_shape = |a: Option<&RouteSummary>, b: Option<&RouteSummary>| {
+            a.zip(b).is_none_or(|(a, b)| {
+                let wildcard_from_end =
+                    |route: &RouteSummary| route.path.iter().rev().position(Part::is_wildcard);
+                a.path.last().map(std::mem::discriminant) == b.path.last().map(std::mem::discriminant)
+                    && wildcard_from_end(a) == wildcard_from_end(b)
+            })
+        };
+        if pattern(request_set.route()) != pattern(counterpart.route)
+            && (mentions.reads("params")
+                || mentions.reads("route")
+                || (mentions.reads("path") && !has_same_shape(request_set.route(), counterpart.route)))
+        {
+            return Some("the route has another pattern, and a policy reads it");
+        }
+        let has_shared_segment = |route: &RouteSummary| {
+            (0..route.path.len()).any(|index| {
+                route.path.get(index).and_then(Part::name).is_some() && shares_segment(&route.path, index)
+            })
+        };
+        if pattern(request_set.route()) != pattern(counterpart.route)
+            && request_set.route().into_iter().chain(counterpart.route).any(has_shared_segment)
+        {
+            return Some("another pattern may split a segment elsewhere");
+        }
+        let (allowing_resource, denying_resource) =
+            (request_set.resource(), counterpart.route.and_then(resource_of));
+        let checks_data = denying_resource
+            .is_some_and(|resource| resource.tenant.is_some() || resource.must_exist == Some(true));
+        let [allowing_params, denying_params] = &counterpart.samples;
+        let name = |resource: &ResourceSummary, params| {
+            (
+                resource.entity_type.clone(),
+                fill_plain(&resource.id, params),
+                resource.tenant.as_ref().map(|tenant| fill_plain(tenant, params)),
+            )
+        };
+        if allowing_resource.map(|resource| name(resource, allowing_params))
+            != denying_resource.map(|resource| name(resource, denying_params))
+            && (mentions.reads_resource || checks_data)
+        {
+            return Some("the route names another resource or tenant");
+        }
+        let strictness = |resource: Option<&ResourceSummary>| {
+            resource.map(|resource| resource.must_exist.map_or(1, |is_set| 2 * u8::from(is_set)))
+        };
+        let may_be_missing = allowing_resource.is_some_and(|resource| resource.must_exist == Some(false));
+        if (checks_data || may_be_missing) && strictness(denying_resource) > strictness(allowing_resource) {
+            return Some("the route has another `must_exist`");
+        }
+        if self.requires_more_context(request_set, counterpart) {
+            return Some("only one config requires a member of the context");
+        }
+        if self.may_see_other_user(request_set, mentions) {
+            return Some("a user has another entity, tenant or groups");
+        }
+        let reads_changed_data = mentions.reads_data && !self.changed.is_empty();
+        let Some((_, denying_type)) = counterpart.target else {
+            return reads_changed_data.then_some("the static entities differ");
+        };
+        let [allowing_ids, denying_ids] =
+            [self.allowing, self.denying].map(|side| side.declarations.listed_ids(denying_type));
+        let has_same_type =
+            request_set.target().is_some_and(|(_, allowing_type)| allowing_type == denying_type);
+        let lists_all_allowed = has_same_type
+            && !allowing_ids.is_empty()
+            && allowing_ids.iter().all(|id| denying_ids.contains(id));
+        if !denying_ids.is_empty() && !lists_all_allowed {
+            return Some("the resource's type lists other IDs");
+        }
+        let [allowing_attribute, denying_attribute] =
+            [self.allowing, self.denying].map(|side| side.declarations.tenant_attribute(denying_type));
+        if allowing_attribute != denying_attribute && mentions.reads_resource && mentions.reads("tenant") {
+            return Some("the resource's `tenant` is declared otherwise");
+        }
+        let can_hold_resource = self.denying.declarations.ancestors(denying_type);
+        let affects_resource = |uid: &&EntityUid| {
+            let kind = uid.type_name().to_string();
+            // A caller's group, tenant or domain is in no tenant, so only an attribute could give it one.
+            let is_callers = self.denying.declarations.ancestors("Workload").contains(kind.as_str());
+            let can_name_tenant =
+                !is_callers || self.denying.declarations.attribute(&kind, "tenant").is_some();
+            kind == denying_type || (can_hold_resource.contains(kind.as_str()) && can_name_tenant)
+        };
+        let reads_changes = reads_changed_data
+            || ((checks_data || (mentions.reads_resource && mentions.reads("tenant")))
+                && self.changed.iter().any(affects_resource));
+        reads_changes.then_some("the static entities differ")
+    }
+
+    /// Without such a member, the denying side answers 500.
+    fn requires_more_context(&self, request_set: &RequestSet<'_>, counterpart: &Counterpart<'_>) -> bool {
+        let allowing = self.allowing.schema(request_set.target()).context;
+        let denying = self.denying.schema(counterpart.target).context;
+        let mut required =
+            denying.get("attributes").into_iter().flat_map(members).filter(|(_, own)| is_required(own));
+        required.any(|(name, _)| {
+            !allowing.get("attributes").and_then(|all| all.get(name)).is_some_and(is_required)
+        })
+    }
+
+    /// Whether the same token could give the denying side's rules another user than the solver gives both sides.
+    fn may_see_other_user(&self, request_set: &RequestSet<'_>, mentions: &Mentions) -> bool {
+        let [allowing, denying] = [self.allowing, self.denying].map(|side| &side.callers().possible.issuers);
+        let is_renamed = allowing.iter().flat_map(|a| denying.iter().map(move |d| (a, d))).any(|(a, d)| {
+            a.url == d.url
+                && a.users.is_some()
+                && (a.users != d.users || a.compares_tenants != d.compares_tenants)
+        });
+        // A token's groups are parents of the user's entity only in a policy set that reads it.
+        let meets_entity =
+            self.allowing.user_type.as_ref().or(self.denying.user_type.as_ref()).is_some_and(|user| {
+                let may_be_in_user = |(_, kind): (&str, &str)| {
+                    kind == user || self.denying.declarations.ancestors(kind).contains(user.as_str())
+                };
+                mentions.tests_data_membership
+                    || (mentions.tests_resource_membership
+                        && request_set.target().is_some_and(may_be_in_user))
+            });
+        let reads_names = mentions.reads("user") && (mentions.reads("entity") || mentions.reads("tenant"));
+        (is_renamed && (reads_names || meets_entity))
+            || (meets_entity && self.allowing.user_type != self.denying.user_type)
+    }
+
+    /// Steers the search to the entities and the listed IDs that differ.
+    pub(super) fn hints_at_data(&self, request_set: &RequestSet<'_>) -> Result<Vec<Rule>, Unknown> {
+        let resource_type = request_set.target().map_or("", |(_, resource_type)| resource_type);
+        let [allowing_ids, denying_ids] =
+            [self.allowing, self.denying].map(|side| side.declarations.listed_ids(resource_type));
+        let mut tests: Vec<_> = allowing_ids
+            .iter()
+            .filter(|id| !denying_ids.contains(id))
+            .map(|id| format!("resource == {resource_type}::{}", quoted(id)))
+            .collect();
+        for uid in &self.changed {
+            match uid.type_name().to_string() {
+                kind if kind == resource_type => tests.push(format!("resource == {uid}")),
+                kind if kind == "Workload" => tests.push(format!("principal == {uid}")),
+                _ => {}
+            }
+        }
+        tests.iter().map(|test| Rule::permit(test)).collect()
+    }
+}
