@@ -35,9 +35,9 @@ pub(crate) struct ProveOptions {
 
 #[derive(clap::Args)]
 struct Common {
-    /// How long the solver may take for each question
-    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = humantime::parse_duration)]
-    timeout: Duration,
+    /// How long the whole run may take. Without it, each question to the solver may take 30 seconds
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    timeout: Option<Duration>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -52,12 +52,12 @@ pub(crate) fn diff(options: &DiffOptions) -> Result<Status, BoxError> {
 }
 
 fn differences(options: &DiffOptions) -> Result<Vec<Finding>, BoxError> {
-    proof::diff(&options.old, &options.new, options.common.timeout, &Progress::start())
+    proof::diff(options.old.clone(), options.new.clone(), options.common.timeout, Progress::start())
 }
 
 pub(crate) fn prove(options: &ProveOptions) -> Result<Status, BoxError> {
     let ProveOptions { file, properties, common } = options;
-    let findings = proof::prove(&file.config, properties, common.timeout, &Progress::start())?;
+    let findings = proof::prove(file.config.clone(), properties.clone(), common.timeout, Progress::start())?;
     report(
         &findings,
         common,
@@ -163,7 +163,7 @@ mod tests {
             let path = folder.path().join("axess.toml");
             std::fs::write(&path, config).unwrap();
             std::fs::write(folder.path().join("a.cedar"), policies).unwrap();
-            let common = Common { timeout: Duration::from_secs(30), json: false };
+            let common = Common { timeout: None, json: false };
             let region = Region::new(ALLOCATOR);
             let findings = differences(&DiffOptions { old: path.clone(), new: path, common }).unwrap();
             assert!(findings.len() >= count && findings.iter().all(|finding| finding.verdict == Verdict::Same));

@@ -95,7 +95,7 @@ impl<'a> Direction<'a> {
             }
             return;
         }
-        let suspects = self.suspects(pair).unwrap_or_else(|why| {
+        let suspects = solver.check_time().and_then(|()| self.suspects(pair)).unwrap_or_else(|why| {
             found.unknown.push((self.verdict, why));
             Vec::new()
         });

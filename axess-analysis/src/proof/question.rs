@@ -106,6 +106,7 @@ impl<'a> Question<'a> {
         if self.permits().next().is_none() {
             return Ok(None);
         }
+        solver.check_time()?;
         let (RequestSet::Route(on), Some(key)) = (self.request_set, self.key()) else {
             return self.ask(solver, &replay).await;
         };

@@ -20,13 +20,16 @@ use super::{memo::Memo, syntax::policy_set, verdict::Unknown};
 /// Older versions need `--strings-exp` for a `like` that does not match.
 const ARGUMENTS: [&str; 3] = ["--lang", "smt", "--strings-exp"];
 
+/// Without a limit for the whole run, one hard question must not hold up the others.
+const TIME_PER_QUESTION: Duration = Duration::from_secs(30);
 /// cvc5 gets slower with each question, so a new process takes over after this many.
 const QUESTIONS_PER_PROCESS: usize = 8;
 
 pub(super) struct Solver {
     asked: usize,
     program: OsString,
-    timeout: Duration,
+    /// The time that the whole run may take, and when that ends.
+    limit: Option<(Duration, Instant)>,
     pub(super) memo: Memo,
     /// A process that has failed or is still at work is dropped, and the next question starts another.
     process: Option<CedarSymCompiler<LocalSolver>>,
@@ -44,16 +47,25 @@ pub(super) struct SolverMissing {
 }
 
 impl Solver {
-    /// `timeout` is for each question.
-    pub(super) fn start(timeout: Duration) -> Result<Self, SolverMissing> {
+    /// `limit` is the time that the whole run may take, and when that ends.
+    pub(super) fn start(limit: Option<(Duration, Instant)>) -> Result<Self, SolverMissing> {
         let program =
             std::env::var_os("CVC5").filter(|path| !path.is_empty()).unwrap_or_else(|| "cvc5".into());
-        Ok(Self { asked: 0, process: Some(spawn(&program)?), program, timeout, memo: Memo::default() })
+        Ok(Self { asked: 0, process: Some(spawn(&program)?), program, limit, memo: Memo::default() })
     }
 
     /// When a question that starts now must have its answer.
     pub(super) fn deadline_of_question(&self) -> Instant {
-        Instant::now() + self.timeout
+        self.limit.map_or_else(|| Instant::now() + TIME_PER_QUESTION, |(_, end)| end)
+    }
+
+    /// An error if the run's time is up.
+    pub(super) fn check_time(&self) -> Result<(), Unknown> {
+        if self.limit.is_some_and(|(_, end)| Instant::now() >= end) { Err(self.timed_out()) } else { Ok(()) }
+    }
+
+    fn timed_out(&self) -> Unknown {
+        Unknown::TimedOut(self.limit.map_or(TIME_PER_QUESTION, |(time, _)| time))
     }
 
     /// A request that `allowing` allows and `denying` does not, if there is one.
@@ -63,14 +75,15 @@ impl Solver {
         denying: &CompiledPolicySet,
         deadline: Instant,
     ) -> Result<Option<Env>, Unknown> {
+        if Instant::now() >= deadline {
+            return Err(self.timed_out());
+        }
         let mut process = match self.process.take() {
             Some(process) => process,
             None => spawn(&self.program).map_err(|missing| Unknown::Solver(missing.cause))?,
         };
         let asking = process.check_implies_with_counterexample_opt(allowing, denying);
-        let answer = tokio::time::timeout_at(deadline.into(), asking)
-            .await
-            .map_err(|_| Unknown::TimedOut(self.timeout))?;
+        let answer = tokio::time::timeout_at(deadline.into(), asking).await.map_err(|_| self.timed_out())?;
         let found = answer.map_err(explain)?;
         self.asked += 1;
         self.process = Some(process).filter(|_| !self.asked.is_multiple_of(QUESTIONS_PER_PROCESS));

@@ -53,7 +53,7 @@ pub struct Example {
 /// Why a question has no answer.
 #[derive(Clone, Debug, thiserror::Error)]
 pub(super) enum Unknown {
-    #[error("the solver gave no answer within {}; allow it more with --timeout", humantime::format_duration(*.0))]
+    #[error("there was no answer within {}; allow more with --timeout", humantime::format_duration(*.0))]
     TimedOut(Duration),
     #[error("the solver gave up")]
     GaveUp,
@@ -84,7 +84,7 @@ impl Unknown {
 }
 
 /// Hears which question a long run is at.
-pub trait Progress: Sync {
+pub trait Progress: Send + Sync + 'static {
     /// `done` of `total` questions are answered, and the next is about `what`.
     fn show(&self, done: usize, total: usize, what: &str);
 }

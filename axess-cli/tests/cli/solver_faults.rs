@@ -45,3 +45,15 @@ fn a_solver_that_is_missing_slow_or_broken_proves_nothing() {
     let mut lines = BufReader::new(slow.0.stderr.take().unwrap()).lines();
     assert!(lines.any(|line| line.unwrap().ends_with(" s: 2 of 3, POST /export")));
 }
+
+#[test]
+fn the_timeout_is_for_the_whole_run() {
+    let project = Project::new();
+    let mut command = with_solver(&project, "echo >>starts; while read -r line; do :; done", "--timeout 3s");
+    let permit = |n| format!(r#"permit (principal in Tenant::"t{n}", action, resource);"#);
+    Files::new(&String::from_iter((0..5).map(permit))).write(&project, "new");
+    let shown = String::from_utf8(command.output().unwrap().stdout).unwrap();
+    assert!(shown.contains("no answer within 3s") && !shown.contains("same  "), "{shown}");
+    // A solver that has run out of time is dropped, so a second question would have started another.
+    assert_eq!(project.read("starts"), "\n");
+}
