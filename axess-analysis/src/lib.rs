@@ -15,4 +15,5 @@ pub mod proof;
 pub mod request;
 pub mod runner;
 
+mod tenant_routes;
 pub mod time;

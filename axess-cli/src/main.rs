@@ -72,7 +72,7 @@ enum Tool {
     Test(test::Options),
     /// Compare two configs, and show who gains or loses access. It needs the solver cvc5
     Diff(proofs::DiffOptions),
-    /// Prove that no caller reaches another tenant, and that each forbid can apply. It needs the solver cvc5
+    /// Prove that no caller reaches another tenant, and that each policy can apply. It needs the solver cvc5
     Prove(proofs::ProveOptions),
     /// Print the Cedar schema that the policies are checked against
     Schema(ConfigFile),

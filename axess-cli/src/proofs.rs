@@ -58,11 +58,14 @@ fn differences(options: &DiffOptions) -> Result<Vec<Finding>, BoxError> {
 pub(crate) fn prove(options: &ProveOptions) -> Result<Status, BoxError> {
     let ProveOptions { file, properties, common } = options;
     let findings = proof::prove(file.config.clone(), properties.clone(), common.timeout, Progress::start())?;
-    report(
-        &findings,
-        common,
-        ["Everything is proved, except what is listed as skipped.", "A proof has failed."],
-    )
+    let if_good = match findings.iter().filter(|finding| finding.verdict == Verdict::Skipped).count() {
+        0 => "Everything is proved.".to_owned(),
+        skipped => format!(
+            "No proof has failed, but what is skipped is not proved ({skipped} of {}).",
+            findings.len()
+        ),
+    };
+    report(&findings, common, [&if_good, "A proof has failed."])
 }
 
 fn report(

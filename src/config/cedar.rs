@@ -56,6 +56,7 @@ struct Route {
     require_token: bool,
     require_binding: bool,
     keeps_escapes: bool,
+    cross_tenant: bool,
 }
 
 /// What is known of the routes that a program declares in its code.
@@ -213,7 +214,8 @@ impl Route {
                 .with(self.must_exist, Requirement::must_exist)
                 .when(self.require_token, Requirement::require_token)
                 .when(self.require_binding, Requirement::require_binding)
-                .when(self.keeps_escapes, keeping_escapes),
+                .when(self.keeps_escapes, keeping_escapes)
+                .when(self.cross_tenant, Requirement::cross_tenant),
         )
     }
 }

@@ -14,6 +14,7 @@ pub(super) struct TenantsTable {
     paths: Option<Vec<String>>,
     fixed: Option<String>,
     table: Option<BTreeMap<String, String>>,
+    pub(super) shared: bool,
 }
 
 impl TenantsTable {
@@ -26,6 +27,7 @@ impl TenantsTable {
                 ("table", self.table.is_some()),
             ],
         );
+        faults.unused(key, &[("shared", self.shared && self.paths.is_none())], "paths");
         match self {
             Self { paths: Some(paths), .. } => {
                 faults.record(format_args!("{key}.paths"), PathTemplates::new(paths)).map(Tenants::Paths)

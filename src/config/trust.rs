@@ -104,7 +104,8 @@ impl TrustTable {
             let name = faults.required(&at, &self.domain, "a name such as prod.example.com")?;
             Some(faults.parse(&at, name)?)
         };
-        Some(DomainSettings { key: key.to_owned(), name, bundle, tenants, bans, options })
+        let shares_tenants = self.tenant.as_ref().is_some_and(|table| table.shared);
+        Some(DomainSettings { key: key.to_owned(), name, bundle, tenants, shares_tenants, bans, options })
     }
 
     fn options(&self, key: &str, faults: &mut Faults) -> StoreOptions {

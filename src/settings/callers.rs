@@ -88,6 +88,7 @@ fn workloads(trust: &TrustSettings) -> Option<Workloads> {
             store_name: domain.options.name.clone().unwrap_or_else(|| name.to_string()),
             checks_expiry: !domain.options.skip_expiry,
             tenants: (!is_mapped_by_code).then_some(tenants),
+            shares_tenants: domain.shares_tenants,
             unmapped_tenant,
             name,
         });

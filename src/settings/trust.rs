@@ -30,6 +30,9 @@ pub(crate) struct DomainSettings {
     pub(crate) name: Option<TrustDomain>,
     pub(crate) bundle: Option<BundleSource>,
     pub(crate) tenants: Option<Tenants>,
+    /// Whether its IDs are meant to name other domains' tenants too. Only a proof reads this.
+    #[cfg_attr(not(feature = "cedar"), expect(dead_code))]
+    pub(crate) shares_tenants: bool,
     pub(crate) bans: Vec<IdPattern>,
     pub(crate) options: StoreOptions,
 }

@@ -51,7 +51,7 @@ pub(super) struct Question<'a> {
     pub(super) likely: BTreeSet<String>,
     /// Conditions to try one at a time, if nothing real is found without them.
     pub(super) hints: Vec<Rule>,
-    /// Whether a person will read the example, so that it is worth making plain.
+    /// Whether a person will read the example as a fault, so that it is worth making plain. Otherwise one is expected.
     pub(super) is_shown: bool,
 }
 

@@ -211,6 +211,7 @@ mod tests {
             demand,
             token: TokenDemand::Nothing,
             keeps_escapes: false,
+            is_cross_tenant: false,
         }
     }
 

@@ -134,29 +134,33 @@ impl RequestFacts<'_> {
         {
             facts.push(same("(resource == principal)", same(ghost(&param_ghost(name)), ghost(CALLER_ID))));
         }
-        if let Some(name) = self.request_set.tenant_parameter() {
+        if kind == "Tenant" {
             // No schema can put one tenant in another.
-            facts.push(same("(principal in resource)", same(ghost(&param_ghost(name)), "principal.tenant")));
+            let is_callers = same(ghost(RESOURCE_TENANT), "principal.tenant");
+            facts.extend([self.tenant_as_text(), same("(principal in resource)", is_callers)]);
         }
         all(facts)
+    }
+
+    /// What the route says of the ghost that holds the resource's tenant.
+    fn tenant_as_text(&self) -> String {
+        let tenant = ghost(RESOURCE_TENANT);
+        match self.request_set.tenant_template() {
+            None => not(equals(&tenant, "")),
+            Some([Part::Parameter(name) | Part::Wildcard(name)]) => same(&tenant, ghost(&param_ghost(name))),
+            Some(template) => {
+                let any_value = |part: &Part| {
+                    if let Part::Text(text) = part { Pattern::text(text) } else { Pattern::wildcard() }
+                };
+                template.iter().map(any_value).collect::<Pattern>().test(&tenant)
+            }
+        }
     }
 
     fn resource_tenant(&self) -> String {
         let (tenant, entity) = (ghost(RESOURCE_TENANT), ghost(TENANT_ENTITY));
         let declarations = self.schema.declarations();
-        let mut facts =
-            vec![match self.request_set.resource().and_then(|resource| resource.tenant.as_deref()) {
-                None => not(equals(&tenant, "")),
-                Some([Part::Parameter(name) | Part::Wildcard(name)]) => {
-                    same(&tenant, ghost(&param_ghost(name)))
-                }
-                Some(template) => {
-                    let any_value = |part: &Part| {
-                        if let Part::Text(text) = part { Pattern::text(text) } else { Pattern::wildcard() }
-                    };
-                    template.iter().map(any_value).collect::<Pattern>().test(&tenant)
-                }
-            }];
+        let mut facts = vec![self.tenant_as_text()];
         let literal_and_test = |id: &String| (format!("Tenant::{}", quoted(id)), equals(&tenant, id));
         let named: Vec<_> = self.mentions.ids_of("Tenant").map(literal_and_test).collect();
         let attribute = declarations.tenant_attribute(self.resource_type());

@@ -65,12 +65,10 @@ impl<'a> RequestSet<'a> {
         resource_of(self.route()?)
     }
 
-    /// The parameter that is the resource's ID, if the resource is a `Tenant`.
-    pub(super) fn tenant_parameter(&self) -> Option<&'a str> {
-        match self.resource().filter(|resource| resource.entity_type == "Tenant")?.id.as_slice() {
-            [part] => part.name(),
-            _ => None,
-        }
+    /// How the route names its resource's tenant. A resource that is a tenant belongs to itself.
+    pub(super) fn tenant_template(&self) -> Option<&'a [Part]> {
+        let resource = self.resource()?;
+        if resource.entity_type == "Tenant" { Some(&resource.id) } else { resource.tenant.as_deref() }
     }
 
     /// The method and path of one of its requests.

@@ -222,7 +222,8 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
     /// Looks among the requests that also meet `extra`.
     async fn find(&mut self, solver: &mut Solver, extra: Option<&Arc<Expr>>) -> Result<Searched, Unknown> {
         self.named.extend(extra.into_iter().flat_map(|extra| strings_in(extra)));
-        let (mut wishes, mut guesses, mut unreal) = (Wishes::new(self.wishes.clone()), 0, Vec::new());
+        let (mut wishes, mut guesses, mut unreal) =
+            (Wishes::new(self.wishes.clone(), !self.problem.is_shown), 0, Vec::new());
         while guesses <= MAX_GUESSES {
             let mut solve = async |wishes: &[String]| self.solve(solver, extra, wishes).await;
             let Some(mut model) = wishes.any_model(&mut solve).await? else { return Ok(Searched::Nothing) };
@@ -296,9 +297,9 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
 
     /// Ties a tenant that the route makes of several parts to its parameters, for the model's values.
     fn facts_about_tenant(&self, reading: &Reading<'_>) -> Vec<String> {
-        let template =
-            self.request_facts.request_set.resource().and_then(|resource| resource.tenant.as_deref());
-        let Some(template @ [_, _, ..]) = template else { return Vec::new() };
+        let Some(template @ [_, _, ..]) = self.request_facts.request_set.tenant_template() else {
+            return Vec::new();
+        };
         let values = [
             fill_plain(template, &reading.params()),
             reading.real(reading.model.ghost(RESOURCE_TENANT)).to_owned(),

@@ -177,6 +177,11 @@ impl Side {
         target.is_none().then(|| Ok(Rule::permit_all())).into_iter().chain(rules).collect()
     }
 
+    pub(super) fn forbids(&self, target: Option<Target<'_>>) -> Result<Vec<Rule>, Unknown> {
+        let forbids = self.policies_for(target).filter(|policy| policy.tree.effect == pst::Effect::Forbid);
+        forbids.filter_map(|policy| self.rule(policy, target).transpose()).collect()
+    }
+
     /// The policies whose scope allows the target's action, in order. Without a target, those about the caller.
     pub(super) fn policies_for(&self, target: Option<Target<'_>>) -> impl Iterator<Item = &Policy> {
         let action = target.and_then(|(action, _)| self.action(action));

@@ -36,8 +36,10 @@ pub(super) struct Wishes {
 }
 
 impl Wishes {
-    pub(super) fn new(open: Vec<String>) -> Self {
-        Self { open, granted: Vec::new(), may_start_again: true }
+    /// Where a model `is_expected`, the first try is with all wishes.
+    pub(super) fn new(wishes: Vec<String>, is_expected: bool) -> Self {
+        let (granted, open) = if is_expected { (wishes, Vec::new()) } else { (Vec::new(), wishes) };
+        Self { open, granted, may_start_again: true }
     }
 
     /// `None` means that there is no model even without any wish.
@@ -88,8 +90,7 @@ pub(super) fn plain_credentials(callers: Callers<'_>, facts: &RequestFacts<'_>) 
         all([HAS_ID.into(), HAS_CERTIFICATE.into(), equals("principal.issuer", "mtls")]),
         not(HAS_RELAY),
         not(HAS_HOME_TENANT),
-        not(HAS_TOKEN),
-        if facts.mentions.reads("token") { implies(HAS_TOKEN, is_plain) } else { "true".into() },
+        if facts.mentions.reads("token") { implies(HAS_TOKEN, is_plain) } else { not(HAS_TOKEN) },
     ]
 }
 
@@ -114,6 +115,7 @@ pub(super) fn few_privileges(
         is_unnamed("principal.service", false),
         is_unnamed("principal.tenant", false),
         all(patterns.into_iter().flatten().map(|(_, flag)| not(ghost(flag)))),
+        not(HAS_TOKEN),
         not("context has user"),
     ]
 }

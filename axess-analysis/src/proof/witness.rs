@@ -66,8 +66,7 @@ impl Reading<'_> {
     pub(super) fn cases(&self) -> Vec<Value> {
         let mut all_params = vec![self.params()];
         // A tenant that the route makes of several parts need not be the one that the model's parameters give.
-        if let Some(template @ [_, _, ..]) =
-            self.request_facts.request_set.resource().and_then(|resource| resource.tenant.as_deref())
+        if let Some(template @ [_, _, ..]) = self.request_facts.request_set.tenant_template()
             && let Some(values) = unfill(template, self.real(self.model.ghost(RESOURCE_TENANT)))
         {
             let values = values.into_iter().map(|(name, value)| (name.to_owned(), value.to_owned()));

@@ -33,6 +33,7 @@ pub struct Requirement {
     must_exist: Option<bool>,
     pub(crate) token: TokenDemand,
     keeps_escapes: bool,
+    is_cross_tenant: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -48,6 +49,7 @@ pub(crate) struct RouteRule {
     pub(crate) must_exist: Option<bool>,
     pub(crate) token: TokenDemand,
     pub(super) keeps_escapes: bool,
+    pub(super) is_cross_tenant: bool,
 }
 
 pub(crate) enum Demand {
@@ -115,6 +117,13 @@ impl Requirement {
         Self { token: TokenDemand::BoundToken, ..self }
     }
 
+    /// Says that callers are meant to use this route with any tenant in its path, so that `axess prove` skips it.
+    ///
+    /// It changes no decision.
+    pub fn cross_tenant(self) -> Self {
+        Self { is_cross_tenant: true, ..self }
+    }
+
     /// The same for a resource that is taken to exist.
     pub(crate) fn assuming_existence(self) -> Self {
         Self { must_exist: self.must_exist.map(|_| false), ..self }
@@ -124,7 +133,7 @@ impl Requirement {
     #[cfg(feature = "toml")]
     pub(super) fn toml_keys(&self) -> Vec<(&'static str, toml::Value)> {
         // Only a config file can set `keeps_escapes`.
-        let Self { kind, tenant, must_exist, token, keeps_escapes: _ } = self.clone();
+        let Self { kind, tenant, must_exist, token, keeps_escapes: _, is_cross_tenant } = self.clone();
         let mut keys = match kind {
             Kind::Public => vec![("public", true.into())],
             Kind::Authenticated => vec![("authenticated", true.into())],
@@ -134,6 +143,7 @@ impl Requirement {
         };
         keys.extend(tenant.map(|tenant| ("tenant", tenant.into())));
         keys.extend(must_exist.map(|must_exist| ("must_exist", must_exist.into())));
+        keys.extend(is_cross_tenant.then(|| ("cross_tenant", true.into())));
         match token {
             TokenDemand::Nothing => {}
             TokenDemand::AnyToken => keys.push(("require_token", true.into())),
@@ -143,7 +153,14 @@ impl Requirement {
     }
 
     fn of(kind: Kind) -> Self {
-        Self { kind, tenant: None, must_exist: None, token: TokenDemand::Nothing, keeps_escapes: false }
+        Self {
+            kind,
+            tenant: None,
+            must_exist: None,
+            token: TokenDemand::Nothing,
+            keeps_escapes: false,
+            is_cross_tenant: false,
+        }
     }
 }
 
@@ -154,7 +171,7 @@ pub fn keeping_escapes(requirement: Requirement) -> Requirement {
 
 impl RouteRule {
     pub(crate) fn compile(requirement: &Requirement) -> Result<Self, RouteError> {
-        let Requirement { kind, tenant, must_exist, token, keeps_escapes } = requirement;
+        let Requirement { kind, tenant, must_exist, token, keeps_escapes, is_cross_tenant } = requirement;
         let demand = match kind {
             Kind::Public if *token == TokenDemand::BoundToken => return Err(RouteError::PublicWithBinding),
             Kind::Public if *token == TokenDemand::AnyToken => return Err(RouteError::PublicWithToken),
@@ -187,7 +204,13 @@ impl RouteRule {
                 Demand::Permit(TargetTemplate { unfilled, id, tenant })
             }
         };
-        Ok(Self { demand, must_exist: *must_exist, token: *token, keeps_escapes: *keeps_escapes })
+        Ok(Self {
+            demand,
+            must_exist: *must_exist,
+            token: *token,
+            keeps_escapes: *keeps_escapes,
+            is_cross_tenant: *is_cross_tenant,
+        })
     }
 
     /// Its action and resource type, and whether it names a tenant.

@@ -20,6 +20,8 @@ pub struct RouteSummary {
     pub token: TokenDemand,
     /// Whether its service leaves `%2F` and other escapes inside a parameter.
     pub keeps_escapes: bool,
+    /// Whether callers are meant to use it with any tenant.
+    pub is_cross_tenant: bool,
 }
 
 /// What a route asks of its callers.

@@ -104,8 +104,18 @@ impl RouteTable {
             };
             let pattern = path_of(endpoint);
             let path = Template::parse(&pattern).ok()?.parts();
-            let (demand, token, keeps_escapes) = (rule.summary(), rule.token, rule.keeps_escapes);
-            Some(RouteSummary { method, pattern, path, is_grpc, demand, token, keeps_escapes })
+            let RouteRule { token, keeps_escapes, is_cross_tenant, .. } = **rule;
+            let demand = rule.summary();
+            Some(RouteSummary {
+                method,
+                pattern,
+                path,
+                is_grpc,
+                demand,
+                token,
+                keeps_escapes,
+                is_cross_tenant,
+            })
         };
         self.rules.iter().filter_map(summary).collect()
     }

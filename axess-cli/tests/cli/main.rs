@@ -16,6 +16,7 @@ mod issue;
 mod manual;
 mod mutations;
 mod prove;
+mod prove_coverage;
 mod released;
 #[cfg(target_os = "linux")]
 mod running;

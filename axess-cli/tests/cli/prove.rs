@@ -9,7 +9,7 @@ use crate::{
 };
 
 pub(crate) const APART: &str = "tenants are apart on GET /{tenant}/invoices/{id}";
-const OWN_TENANT: &str =
+pub(crate) const OWN_TENANT: &str =
     r#"permit (principal, action == Action::"Read", resource) when { resource.tenant == principal.tenant };"#;
 
 /// Asserts the one finding that has failed, or that none has. Its case must fail too.
@@ -131,15 +131,17 @@ fn a_caller_that_reaches_another_tenant_is_shown() {
     let from_data = |files: Files| {
         files
             .with_config(r#", tenant = "{tenant}""#, "")
+            .with_config("/{tenant}/invoices", "/invoices")
             .with_schema("entity Invoice in [Tenant] { tenant: String };")
     };
     assert_proof(&from_data(with("")), "", None);
-    assert!(assert_proof(&from_data(with(support)), "", Some(APART)).contains("entities"));
+    let by_data = Some("tenants are apart on GET /invoices/{id}");
+    assert!(assert_proof(&from_data(with(support)), "", by_data).contains("entities"));
     let lenient = Files::when("Read", "!(resource has tenant && resource.tenant != principal.tenant)");
     assert_proof(
         &from_data(lenient).with_schema("entity Invoice in [Tenant] { tenant?: String };"),
         "",
-        Some(APART),
+        by_data,
     );
     let in_handler = Files::when("Pay", "true")
         .with_schema("action Pay appliesTo { principal: Workload, resource: Invoice };");

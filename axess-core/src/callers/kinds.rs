@@ -215,6 +215,7 @@ mod tests {
             store_name: "d".into(),
             checks_expiry: true,
             tenants: None,
+            shares_tenants: false,
             unmapped_tenant: "default".into(),
         };
         let naming = |template| {

@@ -56,6 +56,8 @@ pub struct DomainProfile {
     pub checks_expiry: bool,
     /// The first that fits an ID gives its tenant, and an ID that none fits is refused. `None` means that code maps them.
     pub tenants: Option<Vec<TenantRule>>,
+    /// Whether its IDs are meant to name other domains' tenants too.
+    pub shares_tenants: bool,
     /// The tenant that a path template without `{tenant}` gives.
     pub unmapped_tenant: String,
 }

@@ -1,0 +1,276 @@
+//! Proves that no caller is allowed anything of another tenant's.
+
+use axess_cedar::route::Part;
+use axess_core::{
+    callers::{IssuerProfile, TenantRule},
+    tenant::TemplatePart,
+};
+use cedar_policy::{EntityUid, pst::Effect};
+use percent_encoding::percent_decode_str;
+use serde_json::Value;
+
+use super::{
+    formula::{ghost, not, same},
+    members::parents_in,
+    prover::{Prover, quality, replay_on},
+    question::Question,
+    request_facts::{RESOURCE_TENANT, param_ghost},
+    request_set::{RequestSet, resource_of, unfill},
+    rules::Rule,
+    schema::TenantAttribute,
+    side::{Policy, Side},
+    verdict::{Finding, Unknown, Verdict},
+};
+use crate::{runner::Found, tenant_routes::TenantRoutes};
+
+/// With this annotation, a `permit` is meant to reach across tenants.
+const CROSS_TENANT: &str = "cross_tenant";
+const IF_MEANT: &str = "if that is meant, set `cross_tenant = true` on the route";
+
+/// What says whose a request's resource is.
+#[derive(Clone, Copy, PartialEq)]
+enum Owner<'a> {
+    /// The route's key `tenant`.
+    Route,
+    /// The entities file or a provider.
+    Data,
+    /// The resource is a tenant.
+    Itself,
+    /// A parameter that only looks like a tenant.
+    Parameter(&'a str),
+}
+
+impl Prover<'_> {
+    pub(super) async fn isolation(
+        &mut self,
+        request_set: &RequestSet<'_>,
+        tenant_routes: &TenantRoutes<'_>,
+    ) -> Finding {
+        let mut subject = format!("tenants are apart on {}", request_set.title());
+        if request_set.route().is_some_and(|route| route.is_cross_tenant) {
+            return Finding::new(subject, Verdict::Skipped).because("it has `cross_tenant = true`");
+        }
+        let undeclared = request_set.route().map(|route| tenant_routes.undeclared(route)).unwrap_or_default();
+        if let (true, Some(name)) = (request_set.is_public(), undeclared.first()) {
+            let detail = format!("{{{name}}} looks like a tenant, and the route admits anybody; {IF_MEANT}");
+            return Finding::new(subject, Verdict::Failed).because(detail);
+        }
+        let owners =
+            undeclared.into_iter().map(Owner::Parameter).chain(declared_owner(self.side, request_set));
+        let owners: Vec<_> = owners.collect();
+        if owners.is_empty() {
+            return Finding::new(subject, Verdict::Skipped).because(match request_set.target() {
+                Some(_) => "its resource has no tenant",
+                None if request_set.is_public() => "it needs no permit, and admits anybody",
+                None => "it needs no permit, and admits every authenticated caller",
+            });
+        }
+        let (rules, exempt) = match rules_and_exempt(self.side, request_set) {
+            Ok(both) => both,
+            Err(why) => return Finding::new(subject, Verdict::Unknown).because(why),
+        };
+        if !exempt.is_empty() && rules.iter().all(|rule| rule.effect == Effect::Forbid) {
+            return Finding::new(subject, Verdict::Skipped)
+                .because(format!("each `permit` for it has @{CROSS_TENANT}"));
+        }
+        let mut unknown = None;
+        for owner in owners {
+            match self.find_crossing(request_set, owner, rules.clone()).await {
+                Ok(None) => {}
+                Ok(Some(witness)) => {
+                    let mut failure =
+                        self.failure(subject, request_set, &witness, &advice(request_set, owner)).await;
+                    // The advice is about this route, so it must not be grouped with another's.
+                    failure.cause = failure.cause.filter(|_| !matches!(owner, Owner::Parameter(_)));
+                    return failure;
+                }
+                Err(why) => unknown = Some(why),
+            }
+        }
+        if let Some(why) = unknown {
+            return Finding::new(subject, Verdict::Unknown).because(why);
+        }
+        if !exempt.is_empty() {
+            subject += &format!(", except under `{}`", exempt.join("`, `"));
+        }
+        Finding::new(subject, Verdict::Proved)
+    }
+
+    /// An allowed request whose caller is not in the `owner`'s tenant.
+    async fn find_crossing(
+        &mut self,
+        request_set: &RequestSet<'_>,
+        owner: Owner<'_>,
+        rules: Vec<Rule>,
+    ) -> Result<Option<Value>, Unknown> {
+        let side = self.side;
+        let is_other = |name: &str| not(same(ghost(name), "principal.tenant"));
+        let required = match owner {
+            Owner::Route | Owner::Data => is_other(RESOURCE_TENANT),
+            Owner::Parameter(name) => is_other(&param_ghost(name)),
+            Owner::Itself => not("principal in resource"),
+        };
+        let replay = async |witness: &Value| {
+            let found =
+                replay_on(side, request_set, witness).await.filter(|found| found.rejection.is_none())?;
+            let is_meant = |name: &String| exempt_permits(side).any(|policy| policy.name == *name);
+            let is_by_other = found.policies.is_empty() || !found.policies.iter().all(is_meant);
+            let tenant = owners_tenant(owner, request_set, witness, &found)?;
+            (is_by_other && tenant != found.caller.as_ref()?.tenant_id).then(|| quality(&found))
+        };
+        let has_tenant_from_data = owner == Owner::Data;
+        Question { has_tenant_from_data, required, ..Question::new(side, request_set, rules) }
+            .answer(self.solver, replay)
+            .await
+    }
+}
+
+/// The permits that the proof leaves out.
+pub(super) fn exemptions(side: &Side) -> impl Iterator<Item = Finding> {
+    exempt_permits(side).map(|policy| {
+        Finding::new(format!("tenants are apart under `{}`", policy.name), Verdict::Skipped)
+            .because(format!("it has @{CROSS_TENANT}"))
+    })
+}
+
+/// A wall between tenants is only as good as those who say which tenant a caller is in.
+///
+/// The first trust domain is the service's own. Any other that can choose its callers' tenants fails, unless the
+/// config says that it shares them.
+pub(super) fn who_names_tenants(side: &Side) -> Vec<Finding> {
+    let possible = side.callers().possible;
+    let domains =
+        possible.workloads.as_ref().map(|workloads| workloads.domains.as_slice()).unwrap_or_default();
+    let finding = |name: &str, verdict| Finding::new(format!("{name} names only its own tenants"), verdict);
+    let mut findings = Vec::new();
+    for (position, domain) in domains.iter().enumerate().filter(|_| domains.len() > 1) {
+        let is_chosen_by_id = |rule: &TenantRule| matches!(rule, TenantRule::Path(parts) if parts.contains(&TemplatePart::Tenant));
+        let name = domain.name.as_str();
+        findings.push(match domain.tenants.iter().flatten().any(is_chosen_by_id) {
+            false => continue,
+            true if position == 0 => finding(name, Verdict::Skipped).because("it is the first [[trust]], so it may name any"),
+            true if domain.shares_tenants => finding(name, Verdict::Skipped).because("it has `tenant.shared = true`"),
+            true => finding(name, Verdict::Failed).because(
+                "its `tenant.paths` let its CA put a workload in any tenant, also in another domain's\n\
+                 give it `tenant.fixed` or `tenant.table`; if the domains are meant to share their tenants, set `tenant.shared = true`",
+            ),
+        });
+    }
+    let may_name_any = |issuer: &&IssuerProfile| {
+        issuer.tenant_claim.is_some() || (issuer.tenant.is_none() && !issuer.speaks_for.is_empty())
+    };
+    findings.extend(possible.issuers.iter().filter(may_name_any).map(|issuer| {
+        finding(&issuer.url.join("*"), Verdict::Skipped)
+            .because("its `tenant_claim` or `speaks_for` lets it name any")
+    }));
+    findings
+}
+
+fn exempt_permits(side: &Side) -> impl Iterator<Item = &Policy> {
+    side.policies.iter().filter(|policy| is_cross_tenant(policy))
+}
+
+fn is_cross_tenant(policy: &Policy) -> bool {
+    policy.tree.effect == Effect::Permit && policy.tree.annotations.contains_key(CROSS_TENANT)
+}
+
+/// The rules for these requests that the proof covers, and the names of the permits that it leaves out.
+fn rules_and_exempt<'a>(
+    side: &'a Side,
+    request_set: &RequestSet<'_>,
+) -> Result<(Vec<Rule>, Vec<&'a str>), Unknown> {
+    let (mut rules, target) = (side.rules(request_set.target())?, request_set.target());
+    let mut exempt = Vec::new();
+    for policy in side.policies_for(target).filter(|policy| is_cross_tenant(policy)) {
+        let is_it = |rule: &mut Rule| rule.policy.as_deref() == Some(&policy.name);
+        exempt.extend(rules.extract_if(.., is_it).map(|_| policy.name.as_str()));
+    }
+    Ok((rules, exempt))
+}
+
+fn declared_owner(side: &Side, request_set: &RequestSet<'_>) -> Option<Owner<'static>> {
+    match request_set.target()? {
+        (_, "Tenant") => Some(Owner::Itself),
+        _ if request_set.resource().is_some_and(|resource| resource.tenant.is_some()) => Some(Owner::Route),
+        (_, kind) => has_tenant_in_data(side, request_set, kind).then_some(Owner::Data),
+    }
+}
+
+fn advice(request_set: &RequestSet<'_>, owner: Owner<'_>) -> String {
+    match (owner, request_set.resource()) {
+        (Owner::Parameter(name), resource) => {
+            let fix = match resource {
+                None => "give the route an action, a resource and a `tenant`".to_owned(),
+                Some(resource) if resource.tenant.is_some() => "check the route's `tenant`".to_owned(),
+                Some(_) => format!("add `tenant = \"{{{name}}}\"` to the route, and test it in the permit"),
+            };
+            format!("{{{name}}} looks like a tenant, and a caller of another gets in\n{fix}; {IF_MEANT}")
+        }
+        _ => format!(
+            "a caller reaches another tenant's resource; if that is meant, put @{CROSS_TENANT} above the permit"
+        ),
+    }
+}
+
+/// The tenant that the `owner` gives the resource of a case that has been replayed.
+fn owners_tenant(
+    owner: Owner<'_>,
+    request_set: &RequestSet<'_>,
+    case: &Value,
+    found: &Found,
+) -> Option<String> {
+    match owner {
+        Owner::Route => found.resource_tenant.clone(),
+        Owner::Data => {
+            found.resource_tenant.clone().or_else(|| tenant_in_data(case, found.resource.as_ref()?))
+        }
+        Owner::Itself => {
+            Some(found.resource.as_ref()?.parse::<EntityUid>().ok()?.id().unescaped().to_owned())
+        }
+        Owner::Parameter(name) => {
+            let path = case.get("request")?.as_str()?.split([' ', '?']).nth(1)?;
+            let (_, value) =
+                unfill(&request_set.route()?.path, path)?.into_iter().find(|(own, _)| *own == name)?;
+            Some(percent_decode_str(value).decode_utf8().ok()?.into_owned())
+        }
+    }
+}
+
+/// Whether data may give a tenant to a resource whose route names none.
+fn has_tenant_in_data(side: &Side, request_set: &RequestSet<'_>, kind: &str) -> bool {
+    let Side { declarations, own_types, entities, routes, .. } = side;
+    let can_have_one = declarations.tenant_attribute(kind) != TenantAttribute::Neither
+        || declarations.ancestors(kind).contains("Tenant");
+    // Every type that Axess declares allows a tenant, so such a type counts only if a route or an entity gives it one.
+    let is_fixed = request_set
+        .resource()
+        .is_some_and(|resource| resource.id.iter().all(|part| matches!(part, Part::Text(_))));
+    let is_named_elsewhere = routes
+        .iter()
+        .filter_map(resource_of)
+        .any(|resource| resource.entity_type == kind && resource.tenant.is_some());
+    let is_stored_with_one = entities.iter().any(|(uid, entry)| {
+        let is_tenant = |parent: &EntityUid| parent.type_name().to_string() == "Tenant";
+        uid.type_name().to_string() == kind
+            && (entry.pointer("/attrs/tenant").is_some() || parents_in(entry).iter().any(is_tenant))
+    });
+    can_have_one
+        && kind != "Workload"
+        && (own_types.contains(kind) || is_stored_with_one || (is_named_elsewhere && !is_fixed))
+}
+
+/// The tenant that a case's entities give its resource, as an attribute or else as a parent.
+fn tenant_in_data(case: &Value, resource: &str) -> Option<String> {
+    let entity = case
+        .get("entities")?
+        .as_array()?
+        .iter()
+        .find(|entity| entity.get("uid").is_some_and(|uid| uid == resource))?;
+    if let Some(attribute) = entity.pointer("/attrs/tenant") {
+        return Some(attribute.get("id").unwrap_or(attribute).as_str()?.to_owned());
+    }
+    let parents =
+        entity.get("parents")?.as_array()?.iter().filter_map(|parent| parent.as_str()?.parse().ok());
+    let mut tenants = parents.filter(|parent: &EntityUid| parent.type_name().to_string() == "Tenant");
+    Some(tenants.next()?.id().unescaped().to_owned())
+}

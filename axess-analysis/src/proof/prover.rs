@@ -1,0 +1,66 @@
+//! What the proofs about one config share.
+
+use serde_json::Value;
+
+use super::{
+    example::example,
+    regions::regions,
+    request_set::RequestSet,
+    rules::Rule,
+    side::{Policy, Side, with_provider_if_needed},
+    simplify::Replay,
+    solver::Solver,
+    verdict::{Finding, Unknown, Verdict},
+};
+use crate::runner::Found;
+
+pub(super) struct Prover<'a> {
+    pub(super) side: &'a Side,
+    /// Together they hold every request that the config maps.
+    pub(super) request_sets: Vec<RequestSet<'a>>,
+    pub(super) solver: &'a mut Solver,
+}
+
+impl<'a> Prover<'a> {
+    pub(super) fn new(side: &'a Side, solver: &'a mut Solver) -> Self {
+        let on_routes =
+            regions(&side.routes, &[]).into_iter().map(|region| RequestSet::Route(region.on_route));
+        Self { side, request_sets: on_routes.chain(side.handler_checks()).collect(), solver }
+    }
+
+    /// The finding that `witness` is allowed, although it must not be.
+    pub(super) async fn failure(
+        &self,
+        subject: String,
+        request_set: &RequestSet<'_>,
+        witness: &Value,
+        detail: &str,
+    ) -> Finding {
+        let found = replay_on(self.side, request_set, witness).await.unwrap_or_default();
+        let example =
+            example(&with_provider_if_needed(request_set.resource(), witness), self.side, &subject, "deny");
+        let names = Vec::from_iter(found.policies.iter().map(|name| format!("`{name}`")));
+        Finding {
+            cause: (!names.is_empty()).then(|| names.join(", ")),
+            example: Some(example),
+            ..Finding::new(subject, Verdict::Failed).because(format!("{detail}\n{}", found.summary()))
+        }
+    }
+}
+
+/// `None` means that the policy is not asked about these requests.
+pub(super) fn rule_in(
+    side: &Side,
+    policy: &Policy,
+    request_set: &RequestSet<'_>,
+) -> Result<Option<Rule>, Unknown> {
+    if request_set.is_public() { Ok(None) } else { side.rule(policy, request_set.target()) }
+}
+
+pub(super) async fn replay_on(side: &Side, request_set: &RequestSet<'_>, witness: &Value) -> Option<Found> {
+    side.replay(&with_provider_if_needed(request_set.resource(), witness)).await
+}
+
+pub(super) fn quality(found: &Found) -> Replay {
+    if found.has_errors { Replay::WithErrors } else { Replay::Clean }
+}

@@ -1,0 +1,114 @@
+//! `axess prove` never sums up as proved what it has not proved. With the real cvc5.
+
+use crate::{
+    Project,
+    diff::{Files, ISSUER},
+    prove::{APART, OWN_TENANT, assert_proof},
+};
+
+const REPORT: &str = "action = 'Report', resource = 'Api::\"reports\"'";
+const ANY_REPORT: &str = r#"permit (principal, action == Action::"Report", resource);"#;
+
+fn with_route(path: &str, keys: &str, policies: &str) -> Files {
+    let route = format!("route = [{{ method = 'GET', path = '{path}', {keys} }},");
+    Files::new(&format!("{OWN_TENANT}{policies}")).with_config("route = [", &route)
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_route_that_looks_like_a_tenants_fails_until_it_is_covered_or_meant() {
+    let wrong_key = "action = 'Report', resource = 'Report::\"{id}\"', tenant = '{id}'";
+    let by_wrong_key = OWN_TENANT.replace("Read", "Report");
+    for (path, keys, policies) in [
+        ("/tenants/{tenant}/reports", REPORT, ANY_REPORT),
+        ("/tenants/{tenant}/reports", "authenticated = true", ""),
+        ("/tenants/{tenant}/logo", "public = true", ""),
+        ("/v1/Tenants/{t}", "authenticated = true", ""),
+        ("/v1/of/{tenantId}", "authenticated = true", ""),
+        // The route for invoices has its tenant in this place.
+        ("/{org}/reports", "authenticated = true", ""),
+        ("/tenants/{tenant}/reports/{id}", wrong_key, &by_wrong_key),
+    ] {
+        let subject = format!("tenants are apart on GET {path}");
+        let report = assert_proof(&with_route(path, keys, policies), "", Some(&subject));
+        assert!(report.contains("looks like a tenant") && report.contains("cross_tenant = true"), "{report}");
+        let report =
+            assert_proof(&with_route(path, &format!("{keys}, cross_tenant = true"), policies), "", None);
+        assert!(report.contains(&format!(r#""subject":"{subject}","verdict":"skipped""#)), "{report}");
+    }
+    let by_parameter = r#"permit (principal, action == Action::"Report", resource)
+        when { context.request.params has tenant && context.request.params.tenant == principal.tenant };"#;
+    let report = assert_proof(&with_route("/tenants/{tenant}/reports", REPORT, by_parameter), "", None);
+    assert!(report.contains(r#"/reports","verdict":"proved""#), "{report}");
+    assert_proof(&with_route("/jobs/{id}", "authenticated = true", ""), "", None);
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_resource_that_is_a_tenant_is_covered_whatever_its_id_is() {
+    let permit = |condition: &str| ANY_REPORT.replace(';', &format!(" when {{ {condition} }};"));
+    for (path, id) in [("/of/acme", "acme"), ("/of/{n}", "t-{n}")] {
+        let keys = format!("action = 'Report', resource = 'Tenant::\"{id}\"'");
+        assert_proof(&with_route(path, &keys, &permit("principal in resource")), "", None);
+        assert_proof(
+            &with_route(path, &keys, ANY_REPORT),
+            "",
+            Some(&format!("tenants are apart on GET {path}")),
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_route_is_not_proved_where_its_permits_are_exempt() {
+    let (project, support) =
+        (Project::new(), r#"@cross_tenant @id("support") permit (principal, action, resource);"#);
+    Files::new(support).write(&project, "own");
+    let shown = project.expect(0, "prove -c own.toml", &format!("skipped   {APART}"));
+    assert!(
+        !shown.contains("proved    tenants") && shown.contains("what is skipped is not proved"),
+        "{shown}"
+    );
+    Files::new(&format!("{support}{OWN_TENANT}")).write(&project, "own");
+    project.expect(0, "prove -c own.toml", &format!("proved    {APART}, except under `support`"));
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_second_domain_that_chooses_its_tenants_fails_unless_they_are_shared() {
+    let with = |keys: &str| {
+        Files::new(OWN_TENANT).with_tables(&format!("[[trust]]\ndomain = 'partner.example'\n{keys}"))
+    };
+    let paths = "tenant.paths = ['/ns/{tenant}/sa/{service}']";
+    assert_proof(&with(paths), "", Some("partner.example names only its own tenants"));
+    assert!(
+        assert_proof(&with(&format!("{paths}\ntenant.shared = true")), "", None).contains("tenant.shared")
+    );
+    for keys in ["", "tenant.fixed = 'partner'", "tenant.paths = ['/sa/{service}']"] {
+        assert!(!assert_proof(&with(keys), "", None).contains("partner.example names"));
+    }
+    let by_claim = Files::new(OWN_TENANT).with_tables(&format!("{ISSUER}tenant_claim = 'org'"));
+    assert!(
+        assert_proof(&by_claim, "", None)
+            .contains(r#"as.example.com names only its own tenants","verdict":"skipped""#)
+    );
+    let project = Project::new();
+    with("tenant.fixed = 'a'\ntenant.shared = true").write(&project, "own");
+    project.expect(2, "prove -c own.toml", "tenant.shared");
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_permit_that_no_request_meets_is_dead() {
+    let night = |join: &str| {
+        let hour = "context.request.time.toTime()";
+        Files::when("Export", &format!(r#"{hour} >= duration("22h") {join} {hour} < duration("6h")"#))
+    };
+    assert!(
+        assert_proof(&night("&&"), "", Some("`own.cedar#1` can apply")).contains("this `permit` is dead")
+    );
+    assert_proof(&night("||"), "", None);
+    let mut frozen = night("||");
+    frozen.policies += "forbid (principal, action, resource);";
+    assert!(assert_proof(&frozen, "", None).contains("a `forbid` refuses all that it permits"));
+}
