@@ -22,6 +22,9 @@ pub(crate) struct Options {
     /// Fail on any warning about a case
     #[arg(long)]
     strict: bool,
+    /// Fail if some policy decides no case
+    #[arg(long, conflicts_with = "filter")]
+    fail_on_unreached: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -30,6 +33,7 @@ pub(crate) struct Options {
 pub(crate) async fn run(options: Options) -> Outcome {
     let report = run_cases(&options.file.config, &options.cases, options.filter.as_deref()).await?;
     let fails_on_warnings = options.strict && report.cases.iter().any(|case| case.warning.is_some());
+    let fails_on_unreached = options.fail_on_unreached && !report.unreached.is_empty();
     if options.json {
         say!("{}", serde_json::to_string_pretty(&report)?);
     } else {
@@ -37,8 +41,11 @@ pub(crate) async fn run(options: Options) -> Outcome {
         if fails_on_warnings {
             say!("{}  a case has a warning, and --strict allows none", mark(false, "FAIL"));
         }
+        if fails_on_unreached {
+            say!("{}  a policy is unreached, and --fail-on-unreached allows none", mark(false, "FAIL"));
+        }
     }
-    Ok(report.failed == 0 && !fails_on_warnings)
+    Ok(report.failed == 0 && !fails_on_warnings && !fails_on_unreached)
 }
 
 /// The warnings about the cases at `path`.

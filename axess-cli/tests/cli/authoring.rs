@@ -253,3 +253,14 @@ fn explain_needs_no_credential_and_names_the_nearest_permits() {
     let real = format!("explain --cert certs/reports.pem GET {INVOICE}");
     Project::new().expect(1, &real, r#"resource.tenant is "acme""#);
 }
+
+#[test]
+fn a_policy_that_decides_no_case_can_fail_the_test() {
+    let project = Project::new();
+    project.expect(0, "test --fail-on-unreached cases.toml", "5 passed");
+    project
+        .write("policies/more.cedar", r#"@id("ops") permit (principal in Tenant::"ops", action, resource);"#);
+    project.expect(0, "test cases.toml", "no case reached: ops");
+    project.expect(1, "test --fail-on-unreached cases.toml", "a policy is unreached");
+    project.expect(2, "test --fail-on-unreached --filter billing cases.toml", "cannot be used with");
+}
