@@ -1,5 +1,6 @@
 //! The `axess` command.
 
+mod access;
 mod advice;
 mod authz;
 mod check;
@@ -74,6 +75,8 @@ enum Tool {
     Diff(proofs::DiffOptions),
     /// Prove that no caller reaches another tenant, and that each policy can apply. It needs the solver cvc5
     Prove(proofs::ProveOptions),
+    /// Say who may make a request, or what a caller may do. It needs the solver cvc5
+    Access(access::Options),
     /// Print the Cedar schema that the policies are checked against
     Schema(ConfigFile),
     /// Print a completion script for a shell
@@ -149,6 +152,7 @@ async fn run(tool: Tool) -> Result<Status, axess::BoxError> {
     let outcome = match tool {
         Tool::Diff(options) => return proofs::diff(&options),
         Tool::Prove(options) => return proofs::prove(&options),
+        Tool::Access(options) => return access::run(options),
         Tool::Init { dir } => init::run(&dir),
         Tool::Issue(credential) => issue::run(credential),
         Tool::Check(options) => check::run(options).await,

@@ -34,13 +34,13 @@ pub(crate) struct ProveOptions {
 }
 
 #[derive(clap::Args)]
-struct Common {
+pub(crate) struct Common {
     /// How long the whole run may take. Without it, each question to the solver may take 30 seconds
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
-    timeout: Option<Duration>,
+    pub(crate) timeout: Option<Duration>,
     /// Print JSON
     #[arg(long)]
-    json: bool,
+    pub(crate) json: bool,
 }
 
 pub(crate) fn diff(options: &DiffOptions) -> Result<Status, BoxError> {

@@ -292,6 +292,15 @@ impl Case {
     }
 }
 
+/// The ID that policies see of the `caller` that a person has written.
+pub(crate) fn canonical_caller(caller: &str) -> Result<String, CaseError> {
+    let case = Case { caller: Some(caller.trim().to_owned()), ..Case::default() };
+    Ok(match case.caller_name().map_err(CaseError::MalformedCaller)? {
+        Some(CallerName::Spiffe(id)) => id.to_string(),
+        Some(CallerName::Foreign(..)) | None => caller.trim().to_owned(),
+    })
+}
+
 fn header(name: &str, value: &Value) -> Option<(HeaderName, HeaderValue)> {
     let text = match value {
         Value::String(text) => text.clone(),

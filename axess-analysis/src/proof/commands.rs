@@ -9,6 +9,7 @@ use std::{
 use axess::BoxError;
 
 use super::{
+    access::{Access, of_caller, of_request},
     comparison::compare,
     properties,
     side::Side,
@@ -60,6 +61,32 @@ pub fn prove(
         properties::prove(&side, stated.as_ref(), solver, &progress).await
     });
     Ok(findings?.unwrap_or_else(unfinished))
+}
+
+/// Whom or what [`access`] is about.
+#[derive(Debug)]
+pub enum Subject {
+    /// A method and a path.
+    Request(String),
+    /// A caller's ID, as in a test case.
+    Caller(String),
+}
+
+/// Who may make a request, or what a caller may do. `None` means that the time was up before there was any answer.
+pub fn access(
+    config: PathBuf,
+    subject: Subject,
+    timeout: Option<Duration>,
+    progress: impl Progress,
+) -> Result<Option<Access>, BoxError> {
+    let answer = within(timeout, async move |solver| {
+        let side = Side::load(&config).await?;
+        match subject {
+            Subject::Request(request) => of_request(&side, &request, solver).await,
+            Subject::Caller(caller) => of_caller(&side, &caller, solver, &progress).await,
+        }
+    });
+    Ok(answer?.ok())
 }
 
 fn unfinished(why: Unknown) -> Vec<Finding> {

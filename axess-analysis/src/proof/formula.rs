@@ -50,12 +50,17 @@ impl Pattern {
         if let Some(text) = self.as_text() {
             return equals(subject, &text);
         }
+        format!("({subject} like {})", self.written())
+    }
+
+    /// As it stands after `like`.
+    pub(super) fn written(&self) -> String {
         let written = |element: &Option<char>| match element {
             None => "*".to_owned(),
             Some('*') => r"\*".to_owned(),
             Some(character) => character.escape_default().to_string(),
         };
-        format!("({subject} like \"{}\")", self.0.iter().map(written).collect::<String>())
+        format!("\"{}\"", self.0.iter().map(written).collect::<String>())
     }
 
     /// Whether `subject` matches it with no slash in any wildcard.

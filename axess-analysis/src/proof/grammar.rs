@@ -122,6 +122,14 @@ impl Piece {
     }
 }
 
+/// The value that `source` gives an attribute of the caller with this ID, if that is the only one that it can give.
+pub(super) fn attribute_of(id: &str, source: &Source) -> Option<String> {
+    match source {
+        Source::OneOf(values) => values.first().filter(|_| values.len() == 1).cloned(),
+        _ => Piece::of_principal("", source)?.value_in(id),
+    }
+}
+
 /// The grammars of the caller's ID, of which one at most holds for a request, and that of the relay's.
 pub(super) fn of_callers(callers: &PossibleCallers) -> Vec<Grammar> {
     let mut grammars = Vec::new();

@@ -55,6 +55,12 @@ impl Members {
         found
     }
 
+    /// These entities, and all that they are in.
+    pub(super) fn with_groups(&self, members: Vec<Name>) -> BTreeSet<Name> {
+        let groups: Vec<_> = members.iter().flat_map(|member| self.groups_of(member)).cloned().collect();
+        members.into_iter().chain(groups).collect()
+    }
+
     /// All that are in the group, directly or not, by type and then by ID.
     pub(super) fn all(&self, group: &Name) -> impl Iterator<Item = &Name> + use<'_> {
         self.by_group.get(group).into_iter().flatten()

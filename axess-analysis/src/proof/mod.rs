@@ -26,6 +26,7 @@
 //! | witness | A model, written as a test case |
 
 mod absence;
+mod access;
 #[cfg(test)]
 mod against_stages;
 mod callers;
@@ -72,5 +73,6 @@ mod wishes;
 mod witness;
 mod witness_call;
 
-pub use commands::{ASSUMPTIONS, diff, prove};
+pub use access::{Access, Clause, Condition, RouteAccess};
+pub use commands::{ASSUMPTIONS, Subject, access, diff, prove};
 pub use verdict::{Example, Finding, Progress, Verdict};

@@ -16,16 +16,13 @@ use crate::runner::Found;
 
 pub(super) struct Prover<'a> {
     pub(super) side: &'a Side,
-    /// Together they hold every request that the config maps.
     pub(super) request_sets: Vec<RequestSet<'a>>,
     pub(super) solver: &'a mut Solver,
 }
 
 impl<'a> Prover<'a> {
     pub(super) fn new(side: &'a Side, solver: &'a mut Solver) -> Self {
-        let on_routes =
-            regions(&side.routes, &[]).into_iter().map(|region| RequestSet::Route(region.on_route));
-        Self { side, request_sets: on_routes.chain(side.handler_checks()).collect(), solver }
+        Self { side, request_sets: request_sets(side), solver }
     }
 
     /// The finding that `witness` is allowed, although it must not be.
@@ -46,6 +43,12 @@ impl<'a> Prover<'a> {
             ..Finding::new(subject, Verdict::Failed).because(format!("{detail}\n{}", found.summary()))
         }
     }
+}
+
+/// Together they hold every request that the config maps.
+pub(super) fn request_sets(side: &Side) -> Vec<RequestSet<'_>> {
+    let on_routes = regions(&side.routes, &[]).into_iter().map(|region| RequestSet::Route(region.on_route));
+    on_routes.chain(side.handler_checks()).collect()
 }
 
 /// `None` means that the policy is not asked about these requests.

@@ -41,7 +41,8 @@ pub(super) struct Known<'a> {
     pub(super) action: Option<&'a ActionSummary>,
     pub(super) resource_type: &'a str,
     pub(super) declarations: &'a Declarations,
-    pub(super) members: &'a Members,
+    /// `None` leaves each test of an entity as its author wrote it, for a person to read.
+    pub(super) members: Option<&'a Members>,
     /// A stack that accepts no token never reads one, even where the request has it.
     pub(super) accepts_tokens: bool,
 }
@@ -206,7 +207,7 @@ impl Known<'_> {
         if let Some(holds) = self.decide(expression) {
             return Ok(boolean(holds));
         }
-        if let Expr::BinaryOp { op: BinaryOp::Eq, left, right } = &**expression
+        if let (Expr::BinaryOp { op: BinaryOp::Eq, left, right }, Some(_)) = (&**expression, self.members)
             && let Expr::Literal(Literal::EntityUID(uid)) = &**right
             && uid.ty.to_string() == "Workload"
             && let Some(test) = as_text(left, "Workload", &uid.eid)
@@ -216,9 +217,11 @@ impl Known<'_> {
         if let (Expr::Var(Var::Action), Some(action)) = (&**expression, self.action) {
             return parse(&action.uid.to_string());
         }
-        match &**expression {
-            Expr::BinaryOp { op: BinaryOp::In, left, right } => self.rewrite_membership(left, right),
-            Expr::Is { expr, entity_type, in_expr: Some(group) } => {
+        match (&**expression, self.members) {
+            (Expr::BinaryOp { op: BinaryOp::In, left, right }, Some(members)) => {
+                self.rewrite_membership(left, right, members)
+            }
+            (Expr::Is { expr, entity_type, in_expr: Some(group) }, _) => {
                 let is = Arc::new(Expr::Is {
                     expr: expr.clone(),
                     entity_type: entity_type.clone(),
@@ -231,7 +234,12 @@ impl Known<'_> {
     }
 
     /// Whatever is in a static member of a group is in the group.
-    fn rewrite_membership(&self, subject: &Arc<Expr>, groups: &Arc<Expr>) -> Result<Arc<Expr>, Unknown> {
+    fn rewrite_membership(
+        &self,
+        subject: &Arc<Expr>,
+        groups: &Arc<Expr>,
+        members: &Members,
+    ) -> Result<Arc<Expr>, Unknown> {
         // The solver's actions are in no groups.
         if subexpressions(subject).iter().any(|part| is_action(part)) {
             return Err(Unknown::Unsupported(format!("({subject}) in ({groups})")));
@@ -245,12 +253,12 @@ impl Known<'_> {
             return Err(Unknown::Unsupported(what));
         }
         let Some(named) = entity_literals(groups) else {
-            return self.membership_by_data(&subject, &self.rewrite(groups)?);
+            return Self::membership_by_data(&subject, &self.rewrite(groups)?, members);
         };
         let (mut all, mut has_all_members) = (BTreeSet::new(), true);
         for group in named.into_iter().map(|uid| (uid.ty.to_string(), uid.eid.to_string())) {
-            has_all_members &= self.members.are_all_written(&group);
-            all.extend(self.members.written(&group).cloned());
+            has_all_members &= members.are_all_written(&group);
+            all.extend(members.written(&group).cloned());
             all.insert(group);
         }
         // With no resource no provider is asked, so the static members are all that a group has.
@@ -268,14 +276,18 @@ impl Known<'_> {
     }
 
     /// For a group that data names. A regrouped workload is also in all that its static groups are in.
-    fn membership_by_data(&self, subject: &Arc<Expr>, groups: &Arc<Expr>) -> Result<Arc<Expr>, Unknown> {
+    fn membership_by_data(
+        subject: &Arc<Expr>,
+        groups: &Arc<Expr>,
+        members: &Members,
+    ) -> Result<Arc<Expr>, Unknown> {
         let mut test = binary(BinaryOp::In, subject.clone(), groups.clone());
-        for id in self.members.regrouped_workloads() {
+        for id in members.regrouped_workloads() {
             let is_it = match as_text(subject, "Workload", id) {
                 Some(is_it) => is_it,
                 None => binary(BinaryOp::Eq, subject.clone(), entity("Workload", id)?),
             };
-            for (kind, group) in self.members.groups_of(&("Workload".to_owned(), id.clone())) {
+            for (kind, group) in members.groups_of(&("Workload".to_owned(), id.clone())) {
                 let through_group = binary(BinaryOp::In, entity(kind, group)?, groups.clone());
                 test = binary(BinaryOp::Or, test, binary(BinaryOp::And, is_it.clone(), through_group));
             }

@@ -209,7 +209,7 @@ impl Side {
             action: target.and_then(|(action, _)| self.action(action)),
             resource_type: target.map_or("", |(_, resource_type)| resource_type),
             declarations: &self.declarations,
-            members: &self.members,
+            members: Some(&self.members),
             accepts_tokens: self.possible.accepts_tokens(),
         }
     }

@@ -1,6 +1,7 @@
 //! The command, as a new user runs it.
 #![allow(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic)]
 
+mod access;
 mod authoring;
 mod authz;
 mod diff;

@@ -1,0 +1,235 @@
+//! Who may make a request, and what a caller may do.
+//!
+//! An answer is complete. A `permit` is left out only if Cedar finds it false for what is known, or the solver shows
+//! that no admitted request meets it. Where the solver has no answer, the `permit` is listed.
+
+mod of_caller;
+mod of_request;
+mod residual;
+mod words;
+
+use std::sync::Arc;
+
+use axess_cedar::inspect::subexpressions;
+use cedar_policy::pst::{BinaryOp, Effect, Expr, Var};
+pub(super) use of_caller::of_caller;
+pub(super) use of_request::of_request;
+use residual::{Given, conjuncts, path_of, tested_path, truth};
+use serde::Serialize;
+use serde_json::Value;
+
+use super::{
+    callers::meets,
+    prover::replay_on,
+    question::Question,
+    request_set::RequestSet,
+    rules::{Known, Rule},
+    side::{Policy, Side},
+    simplify::Replay,
+    solver::Solver,
+    syntax::{entity_literals, parse},
+    verdict::Unknown,
+};
+
+/// The answer about one request or one caller.
+#[derive(Debug, Serialize)]
+pub struct Access {
+    /// Whether the config maps the request, or admits the caller.
+    pub known: bool,
+    /// What a reader must know beside the routes.
+    pub notes: Vec<String>,
+    /// Each route, and each check in a handler, on which something permits access.
+    pub routes: Vec<RouteAccess>,
+}
+
+/// Who gets in on one route.
+#[derive(Debug, Serialize)]
+pub struct RouteAccess {
+    /// Its name in a report.
+    pub route: String,
+    /// Whether it needs no credential.
+    pub public: bool,
+    /// What the route asks of every request.
+    pub requires: Vec<Condition>,
+    /// A request is allowed if it meets one of these.
+    pub permits: Vec<Clause>,
+    /// It must also meet none of these.
+    pub forbids: Vec<Clause>,
+}
+
+/// A policy, with what is left of its scope and conditions.
+#[derive(Debug, PartialEq, Serialize)]
+pub struct Clause {
+    /// `None` is a route that needs no permit.
+    pub policy: Option<String>,
+    /// Its file and line.
+    pub place: Option<String>,
+    /// All of these must hold.
+    pub conditions: Vec<Condition>,
+    /// A caller whom the real layer has allowed by it.
+    pub example: Option<String>,
+    /// Why it is not known whether any request meets it.
+    pub unknown: Option<String>,
+}
+
+/// One test.
+#[derive(Debug, PartialEq, Serialize)]
+pub struct Condition {
+    /// In plain words.
+    pub words: String,
+    /// In Cedar's syntax.
+    pub cedar: String,
+    /// If it asks whether the caller is in some groups, their members in the entities file. A provider may add others.
+    pub members: Option<Vec<String>>,
+}
+
+/// One of the two questions, as far as it is about one set of requests.
+struct Inquiry<'a> {
+    side: &'a Side,
+    request_set: &'a RequestSet<'a>,
+    given: &'a Given,
+    /// What the solver is told of the same.
+    required: &'a str,
+}
+
+impl Inquiry<'_> {
+    /// `None` means that nothing permits access.
+    async fn answer(&self, solver: &mut Solver) -> Option<RouteAccess> {
+        let Self { side, request_set, .. } = *self;
+        let (mut permits, mut forbids) = (Vec::new(), Vec::new());
+        if request_set.is_public() {
+            permits.push(self.clause(None, &[]));
+        } else if request_set.target().is_none() {
+            permits.extend(self.confirm(self.clause(None, &[]), Ok(Rule::permit_all()), solver).await);
+        }
+        for policy in side.policies_for(request_set.target()).filter(|_| !request_set.is_public()) {
+            let clause = match self.conditions_of(policy) {
+                Ok(None) => continue,
+                Ok(Some(conditions)) => self.clause(Some(policy), &conditions),
+                Err(why) => Clause { unknown: Some(why.to_string()), ..self.clause(Some(policy), &[]) },
+            };
+            match (policy.tree.effect, side.rule(policy, request_set.target()).transpose()) {
+                (Effect::Permit, Some(rule)) => permits.extend(self.confirm(clause, rule, solver).await),
+                (Effect::Forbid, Some(rule)) => forbids.push((clause, rule)),
+                (_, None) => {}
+            }
+        }
+        if permits.is_empty() {
+            return None;
+        }
+        let mut possible_forbids = Vec::new();
+        for (clause, rule) in forbids {
+            possible_forbids.extend(self.may_apply(rule, solver).await.then_some(clause));
+        }
+        let demand = request_set.route().and_then(|route| parse(&meets(route.token)?).ok());
+        let requires = demand.iter().flat_map(conjuncts).map(|test| self.condition(&test)).collect();
+        let (route, public) = (request_set.title(), request_set.is_public());
+        Some(RouteAccess { route, public, requires, permits, forbids: possible_forbids })
+    }
+
+    /// `None` means that the policy cannot apply.
+    fn conditions_of(&self, policy: &Policy) -> Result<Option<Vec<Arc<Expr>>>, Unknown> {
+        let as_written = Known { members: None, ..self.side.known(self.request_set.target()) };
+        let Some(rule) = as_written.rule(&policy.tree)? else { return Ok(None) };
+        let left = self.given.reduce(&rule.condition)?;
+        Ok((truth(&left) != Some(false)).then(|| conjuncts(&left)))
+    }
+
+    /// The clause with an example. `None` means that the `permit` allows no request.
+    async fn confirm(
+        &self,
+        clause: Clause,
+        permit: Result<Rule, Unknown>,
+        solver: &mut Solver,
+    ) -> Option<Clause> {
+        let Self { side, request_set, required, .. } = *self;
+        let replay = async |witness: &Value| {
+            let found =
+                replay_on(side, request_set, witness).await.filter(|found| found.rejection.is_none())?;
+            clause.policy.as_ref().is_none_or(|name| found.policies.contains(name)).then_some(Replay::Clean)
+        };
+        let asking = async {
+            let rules = [vec![permit?], side.forbids(request_set.target())?].concat();
+            let question = Question {
+                required: required.into(),
+                is_shown: false,
+                ..Question::new(side, request_set, rules)
+            };
+            question.answer(solver, replay).await
+        };
+        match asking.await {
+            Ok(case) => Some(Clause { example: plain_caller(&case?), ..clause }),
+            Err(why) => Some(Clause { unknown: Some(why.to_string()), ..clause }),
+        }
+    }
+
+    /// A `forbid` that is listed in vain does no harm, so the solver's request is not replayed.
+    async fn may_apply(&self, forbid: Result<Rule, Unknown>, solver: &mut Solver) -> bool {
+        let Ok(forbid) = forbid else { return true };
+        let question = Question::new(self.side, self.request_set, vec![forbid.with_effect(Effect::Permit)]);
+        let question = Question { required: self.required.into(), is_shown: false, ..question };
+        !matches!(question.answer(solver, async |_| Some(Replay::Clean)).await, Ok(None))
+    }
+
+    fn clause(&self, policy: Option<&Policy>, conditions: &[Arc<Expr>]) -> Clause {
+        Clause {
+            policy: policy.map(|policy| policy.name.clone()),
+            place: policy.map(|policy| policy.place.clone()),
+            conditions: conditions
+                .iter()
+                .filter(|test| !is_guard(test, conditions))
+                .map(|test| self.condition(test))
+                .collect(),
+            example: None,
+            unknown: None,
+        }
+    }
+
+    fn condition(&self, test: &Expr) -> Condition {
+        let words =
+            if words::is_compound(test) { format!("({})", words::words(test)) } else { words::words(test) };
+        let groups = subexpressions(test).into_iter().filter_map(|part| match part {
+            Expr::BinaryOp { op: BinaryOp::In, left, right } if **left == Expr::Var(Var::Principal) => {
+                entity_literals(right)
+            }
+            _ => None,
+        });
+        let groups = groups.flatten().map(|uid| (uid.ty.to_string(), uid.eid.to_string()));
+        let groups: Vec<_> = groups.filter(|(kind, _)| !is_from_credential(kind)).collect();
+        let members = groups.iter().flat_map(|group| self.side.members.all(group));
+        let members =
+            members.filter(|(kind, _)| is_from_credential(kind)).map(|(kind, id)| match kind.as_str() {
+                "Workload" => id.clone(),
+                _ => format!("{kind}::{id:?}"),
+            });
+        Condition { words, cedar: test.to_string(), members: (!groups.is_empty()).then(|| members.collect()) }
+    }
+}
+
+/// The case's caller, unless it needs a provider to say something of that caller.
+fn plain_caller(case: &Value) -> Option<String> {
+    let entities = case.get("entities").and_then(Value::as_array).into_iter().flatten();
+    let mut names = entities.filter_map(|entity| entity.get("uid")?.as_str());
+    case.get("caller")?.as_str().filter(|_| !names.any(|name| name.starts_with("Workload::"))).map(Into::into)
+}
+
+/// Whether it is a `has` that says nothing more, because one of `all` cannot hold without reading that value.
+fn is_guard(test: &Expr, all: &[Arc<Expr>]) -> bool {
+    let Some(path) = tested_path(test) else { return false };
+    let reads_it = |other: &Arc<Expr>| {
+        subexpressions(other).into_iter().any(|part| path_of(part).as_ref() == Some(&path))
+    };
+    all.iter().any(|other| !subexpressions(other).into_iter().any(words::is_compound) && reads_it(other))
+}
+
+/// Whether only a caller's credential puts it in an entity of this type.
+fn is_from_credential(kind: &str) -> bool {
+    ["Workload", "Tenant", "TrustDomain"].contains(&kind)
+}
+
+/// The notes that every answer of this config needs.
+fn general_notes(side: &Side) -> Vec<String> {
+    let observing =
+        "danger_observe_only is on, so EVERY request is let through. The rest is what it would enforce.";
+    Vec::from_iter(side.settings().observes_only.then(|| observing.to_owned()))
+}
