@@ -29,7 +29,10 @@ async fn the_layer_a_check_and_a_streams_end_share_one_id_path_route_and_peer() 
     let axess = w.stack().cedar(cedar()).end_streams().build().unwrap();
     let ((guard, records), authorizer) = (Records::of(axess.layer()), axess.authorizer().unwrap().clone());
     let handler = async move |caller: Caller| {
-        authorizer.check(&caller, Access::new("Read", Entity::new("Invoice", "8"))).await.unwrap();
+        authorizer
+            .check(&caller, Access::new("Read", Entity::new("Invoice", "8").tenant("acme")))
+            .await
+            .unwrap();
         Body::from_stream(stream::pending::<Result<String, Infallible>>())
     };
     let app = Router::new().nest("/v1", Router::new().route("/invoices/{id}", get(handler))).layer(guard);
@@ -52,6 +55,7 @@ async fn the_layer_a_check_and_a_streams_end_share_one_id_path_route_and_peer() 
         );
     }
     assert_has(&check, json!({ "outcome": "allowed", "resource": r#"Invoice::"8""#, "policies": ["all"] }));
+    assert_has(&check, json!({ "resource_tenant": "acme" }));
     assert_has(&next, json!({ "outcome": "refused", "reason": "banned", "route": "/v1/invoices/{id}" }));
     assert_ne!(next["call_id"], layer["call_id"]);
 }

@@ -9,7 +9,7 @@ use crate::{
     call::{Call, Subject},
     call_id::REQUEST_ID,
     certificate::Certificate,
-    decision::{Decision, ListDecision},
+    decision::{Decision, ListDecision, Target},
     id::SpiffeId,
     principal::WorkloadPrincipal,
     rejection::{Reason, Rejection},
@@ -158,6 +158,10 @@ impl<'a> AuditEvent<'a> {
         self.decision().map(Decision::action).or_else(|| self.list()?.action.as_deref())
     }
 
+    pub(super) fn resource_tenant(&self) -> Option<&'a str> {
+        Target::of(self.decision()?).tenant.as_deref()
+    }
+
     pub(super) fn policies(&self) -> Option<&'a [String]> {
         self.decision().map(Decision::policies).or_else(|| Some(&self.list()?.policies))
     }
@@ -203,6 +207,7 @@ impl<'a> AuditEvent<'a> {
                     relay = self.relay().map(SpiffeId::as_str),
                     action = self.action(),
                     resource = self.decision().map(Decision::resource),
+                    resource_tenant = self.resource_tenant(),
                     policies = self.policies().map(as_json),
                     digest = self.digest(),
                     rows = self.list().map(|list| list.rows),

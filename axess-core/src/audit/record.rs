@@ -83,6 +83,8 @@ pub struct AuditRecord {
     pub action: Option<String>,
     /// The resource, in Cedar's syntax. A filter has none.
     pub resource: Option<String>,
+    /// The tenant that the route or the handler names for the resource.
+    pub resource_tenant: Option<String>,
     /// The deciding policies. For a filter, all that decided a row.
     pub policies: Option<Vec<String>>,
     /// The digest of the policy set.
@@ -134,6 +136,7 @@ impl AuditEvent<'_> {
             relay: self.relay().map(ToString::to_string),
             action: self.action().map(str::to_owned),
             resource: self.decision().map(Decision::resource),
+            resource_tenant: self.resource_tenant().map(str::to_owned),
             policies: self.policies().map(<[String]>::to_vec),
             digest: self.digest().map(str::to_owned),
             rows: list.map(|list| list.rows),
