@@ -9,6 +9,7 @@ mod explain;
 mod explanation;
 mod init;
 mod issue;
+mod learn;
 mod log;
 mod output;
 mod progress;
@@ -77,6 +78,8 @@ enum Tool {
     Prove(proofs::ProveOptions),
     /// Say who may make a request, or what a caller may do. It needs the solver cvc5
     Access(access::Options),
+    /// Print the least policies that permit the traffic in an audit log
+    Learn(learn::Options),
     /// Print the Cedar schema that the policies are checked against
     Schema(ConfigFile),
     /// Print a completion script for a shell
@@ -159,6 +162,7 @@ async fn run(tool: Tool) -> Result<Status, axess::BoxError> {
         Tool::Explain(options) => explain::run(options).await,
         Tool::Test(options) => test::run(options).await,
 
+        Tool::Learn(options) => learn::run(options).await,
         Tool::Schema(file) => schema::run(&file.config),
         Tool::Completions { shell } => {
             let mut script = Vec::new();

@@ -84,7 +84,7 @@ impl FromIterator<Self> for Pattern {
     }
 }
 
-pub(super) fn quoted(text: &str) -> String {
+pub(crate) fn quoted(text: &str) -> String {
     format!("\"{}\"", text.escape_default())
 }
 

@@ -13,10 +13,10 @@ pub(super) const METHODS: [&str; 9] =
 pub(super) const OTHER_METHOD: &str = "PURGE";
 
 /// A route's parameters by name.
-pub(super) type Params = BTreeMap<String, String>;
+pub(crate) type Params = BTreeMap<String, String>;
 
 /// An action and a type of resource.
-pub(super) type Target<'a> = (&'a str, &'a str);
+pub(crate) type Target<'a> = (&'a str, &'a str);
 
 #[derive(Clone)]
 pub(super) enum RequestSet<'a> {
@@ -96,12 +96,12 @@ impl<'a> RequestSet<'a> {
     }
 }
 
-pub(super) fn target_of(route: &RouteSummary) -> Option<Target<'_>> {
+pub(crate) fn target_of(route: &RouteSummary) -> Option<Target<'_>> {
     let DemandSummary::Permit(action, resource) = &route.demand else { return None };
     Some((action, &resource.entity_type))
 }
 
-pub(super) fn resource_of(route: &RouteSummary) -> Option<&ResourceSummary> {
+pub(crate) fn resource_of(route: &RouteSummary) -> Option<&ResourceSummary> {
     let DemandSummary::Permit(_, resource) = &route.demand else { return None };
     Some(resource)
 }
@@ -135,7 +135,7 @@ pub(super) fn fill(template: &[Part], params: &Params, write: impl Fn(&Part, &st
 }
 
 /// A resource's ID or tenant.
-pub(super) fn fill_plain(template: &[Part], params: &Params) -> String {
+pub(crate) fn fill_plain(template: &[Part], params: &Params) -> String {
     fill(template, params, |_, value| value.to_owned())
 }
 

@@ -21,7 +21,7 @@ pub(super) const OUR_CONTEXT: [&str; 6] = ["spiffe_id", "certificate", "token", 
 
 /// Declarations in Cedar's JSON. Each question has a copy, so the parts are shared.
 #[derive(Clone)]
-pub(super) struct Declarations {
+pub(crate) struct Declarations {
     /// By full name.
     entity_types: Arc<BTreeMap<String, Value>>,
     /// What a join has added to those, or put in their place.
@@ -49,14 +49,14 @@ pub(super) struct RequestSchema {
 
 /// How an entity type declares `tenant`.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum TenantAttribute {
+pub(crate) enum TenantAttribute {
     Text,
     Entity,
     Neither,
 }
 
 impl Declarations {
-    pub(super) fn parse(schema: &str) -> Result<Self, BoxError> {
+    pub(crate) fn parse(schema: &str) -> Result<Self, BoxError> {
         let ResolvedSchema { entity_types, contexts, our_context } = ResolvedSchema::parse(schema)?;
         let holds_actions = entity_types.values().chain(contexts.values()).any(names_action_type);
         Ok(Self {
@@ -84,7 +84,7 @@ impl Declarations {
         self.entity_type(entity_type).pointer("/shape/attributes")?.get(name)
     }
 
-    pub(super) fn tenant_attribute(&self, entity_type: &str) -> TenantAttribute {
+    pub(crate) fn tenant_attribute(&self, entity_type: &str) -> TenantAttribute {
         let declared = self.attribute(entity_type, "tenant");
         let member = |key| declared.and_then(|declared| declared.get(key)?.as_str());
         match (member("type"), member("name")) {

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used, clippy::indexing_slicing, clippy::panic)]
 
 mod access;
+mod adopting;
 mod authoring;
 mod authz;
 mod diff;
@@ -14,6 +15,7 @@ mod environments;
 mod explain;
 mod hundred;
 mod issue;
+mod learn;
 mod manual;
 mod mutations;
 mod prove;
@@ -85,6 +87,19 @@ impl Project {
     #[track_caller]
     fn json(&self, status: i32, line: &str) -> Value {
         serde_json::from_str(&self.expect(status, line, "")).unwrap()
+    }
+
+    /// Runs a script of the manual's with `sh -e`.
+    fn shell(&self, script: &str) -> std::process::Output {
+        let programs = Path::new(env!("CARGO_BIN_EXE_axess")).parent().unwrap().display();
+        let (path, scratch) =
+            (format!("{programs}:{}", std::env::var("PATH").unwrap()), tempfile::tempdir().unwrap());
+        self.command("sh", "-ec")
+            .arg(script)
+            .env("PATH", path)
+            .env("TMPDIR", scratch.path())
+            .output()
+            .unwrap()
     }
 
     fn append(&self, name: &str, text: &str) {

@@ -77,16 +77,7 @@ fn a_property_on_every_action_covers_the_token_action_that_only_the_policies_nam
 fn the_manuals_pull_request_check_fails_when_access_changes() {
     let project = Project::new();
     let script = fenced("proofs.md", "sh").pop().unwrap();
-    let path = format!(
-        "{}:{}",
-        std::path::Path::new(env!("CARGO_BIN_EXE_axess")).parent().unwrap().display(),
-        std::env::var("PATH").unwrap()
-    );
-    let run = |script: &str| {
-        let scratch = tempfile::tempdir().unwrap();
-        let mut command = project.command("sh", "-ec");
-        command.arg(script).env("PATH", &path).env("TMPDIR", scratch.path()).output().unwrap()
-    };
+    let run = |script: &str| project.shell(script);
     let commit = "git init -q; git add -A; git -c user.name=a -c user.email=a@example.com commit -qm a; git update-ref refs/remotes/origin/main HEAD";
     assert!(run(commit).status.success() && run(&script).status.success());
     project.write(

@@ -1,0 +1,235 @@
+//! Judges an event by the config: which route it took, whose its resource is, and which `permit` it needs.
+
+use std::collections::{HashMap, HashSet};
+
+use axess::BoxError;
+use axess_authz::RouteIndex;
+use axess_cedar::{
+    policy_set::{ActionSummary, PolicySet},
+    route::{Part, RouteSummary},
+};
+use axess_core::{IdPattern, SpiffeId, callers::PossibleCallers, shape::Shape};
+
+use super::{
+    call::{Call, Fate, Grant},
+    log::Event,
+};
+use crate::{
+    proof::{
+        formula::quoted,
+        request_set::{Params, fill_plain, resource_of, target_of},
+        schema::{Declarations, TenantAttribute},
+    },
+    tenant_routes::TenantRoutes,
+};
+
+pub(super) struct Table {
+    routes: Vec<Route>,
+    index: RouteIndex,
+    actions: HashMap<String, ActionSummary>,
+    declarations: Declarations,
+    /// Each action and type that has a route whose wall a `permit` for its other requests would open.
+    walled_by_route: HashSet<(String, String)>,
+    /// The IDs that get a tenant.
+    callers: Vec<Shape>,
+    bans: Vec<IdPattern>,
+    /// Whether the config admits each workload that has been seen.
+    admitted: HashMap<String, bool>,
+}
+
+struct Route {
+    summary: RouteSummary,
+    /// The parameters that look like a tenant, and are not its resource's.
+    tenant_parameters: Vec<String>,
+}
+
+/// What an event has asked the policies.
+struct Asked<'a> {
+    action: &'a str,
+    resource_type: &'a str,
+    /// The resource in Cedar's syntax.
+    resource: String,
+    tenant: Option<String>,
+    /// The route that names all this, and its parameters.
+    route: Option<(&'a Route, Params)>,
+}
+
+impl Table {
+    pub(super) fn new(policies: &PolicySet, callers: &PossibleCallers) -> Result<Self, BoxError> {
+        let summaries = policies.routes();
+        let (tenant_routes, declarations) =
+            (TenantRoutes::of(&summaries), Declarations::parse(policies.schema())?);
+        let route = |summary: &RouteSummary| Route {
+            summary: summary.clone(),
+            tenant_parameters: tenant_routes.undeclared(summary).into_iter().map(str::to_owned).collect(),
+        };
+        let routes: Vec<_> = summaries.iter().map(route).collect();
+        // A `permit` can keep a wall on every route only by way of the attribute `tenant`.
+        let walled_by_route = routes.iter().filter_map(|route| {
+            let (action, resource_type) = target_of(&route.summary)?;
+            let lacks_attribute = declarations.tenant_attribute(resource_type) == TenantAttribute::Neither;
+            let has_tenant = resource_of(&route.summary)?.tenant.is_some();
+            (!route.tenant_parameters.is_empty() || (has_tenant && lacks_attribute))
+                .then(|| (action.into(), resource_type.into()))
+        });
+        let walled_by_route = walled_by_route.collect();
+        let namings = callers.kinds().into_iter().flat_map(|kind| kind.namings);
+        Ok(Self {
+            routes,
+            walled_by_route,
+            index: RouteIndex::new(&summaries),
+            actions: policies.actions().map(|action| (action.name.clone(), action)).collect(),
+            declarations,
+            callers: namings.map(|naming| naming.id.shape()).collect(),
+            bans: callers.workloads.iter().flat_map(|workloads| workloads.bans.clone()).collect(),
+            admitted: HashMap::new(),
+        })
+    }
+
+    pub(super) fn call_of(&mut self, event: &Event) -> Call {
+        let is_admitted = event.workload.as_ref().map(|id| self.admits(id));
+        let route = self.route_of(event);
+        let pattern = route.as_ref().map(|(route, _)| &route.summary.pattern).or(event.route.as_ref());
+        let mut title = format!("{} {}", event.method, pattern.unwrap_or(&event.path));
+        let is_mapped = route.is_some();
+        let asked = asked_by(event, route);
+        if let Some(asked) = asked.as_ref().filter(|_| event.is_check()) {
+            title = format!("{} on {}, in a handler", asked.action, asked.resource_type);
+        }
+        let reason = event.reason.as_deref().unwrap_or("allowed");
+        // Cedar has denied with no error, or no route has led there yet.
+        let lacks_permit = event.action.is_none()
+            || event.detail.as_ref().is_some_and(|why| why.starts_with("no policy permits"));
+        let is_up_to_policies = ["allowed", "forbidden", "not_found", "method_not_allowed"].contains(&reason);
+        let fate = match (is_admitted, asked) {
+            (None, _) => Fate::Anonymous(reason.into()),
+            (Some(false), _) => Fate::Refused("the config does not admit this caller".into()),
+            _ if event.kind.as_deref() == Some("filter") => Fate::List,
+            _ if !is_up_to_policies => Fate::Refused(reason.into()),
+            _ if !event.is_allowed() && !event.policies.is_empty() => Fate::Forbidden(event.policies.clone()),
+            (_, Some(asked)) if crosses_tenant(event, &asked) => Fate::CrossesTenant,
+            _ if !event.is_allowed() && !lacks_permit => {
+                Fate::Refused("its data has refused it, or a policy has failed".into())
+            }
+            (_, Some(asked)) => self.grant_for(event, &asked).map_or_else(
+                || Fate::Refused("no permit can be written for this action and resource".into()),
+                Fate::Permitted,
+            ),
+            (_, None) if is_mapped => Fate::NeedsNoPermit,
+            (_, None) => Fate::Unmapped,
+        };
+        Call::new(event, title, fate)
+    }
+
+    fn admits(&mut self, workload: &str) -> bool {
+        if let Some(is_admitted) = self.admitted.get(workload) {
+            return *is_admitted;
+        }
+        let is_usable = match workload.parse::<SpiffeId>() {
+            Ok(id) => !self.bans.iter().any(|ban| ban.matches(&id)),
+            Err(_) => !workload.starts_with("spiffe:"),
+        };
+        let is_admitted = is_usable && self.callers.iter().any(|ids| ids.contains(workload));
+        self.admitted.insert(workload.into(), is_admitted);
+        is_admitted
+    }
+
+    fn route_of(&self, event: &Event) -> Option<(&Route, Params)> {
+        let (position, matched) = self.index.find(Some(&event.method.parse().ok()?), &event.path)?;
+        let route = self.routes.get(position)?;
+        // The service's router may have a route that the table lacks, and that has taken the request.
+        let is_same = route.summary.is_grpc
+            || event.route.as_ref().is_none_or(|logged| *logged == route.summary.pattern);
+        let params = matched
+            .params
+            .iter()
+            .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value).into()));
+        is_same.then(|| (route, params.collect()))
+    }
+
+    /// `None` means that no policy can be about it.
+    fn grant_for(&self, event: &Event, asked: &Asked<'_>) -> Option<Grant> {
+        let action = self
+            .actions
+            .get(asked.action)
+            .filter(|action| action.resource_types.contains(asked.resource_type))?;
+        let (route, mut conditions) = (asked.route.as_ref().map(|(route, _)| *route), Vec::new());
+        let is_own = match self.declarations.tenant_attribute(asked.resource_type) {
+            TenantAttribute::Text => Some("resource.tenant == principal.tenant"),
+            TenantAttribute::Entity => Some("principal in resource.tenant"),
+            TenantAttribute::Neither => None,
+        };
+        conditions.extend(match (is_own, &asked.tenant) {
+            _ if asked.resource_type == "Tenant" => Some("when { principal in resource }".into()),
+            (Some(is_own), Some(_)) => Some(format!("when {{ resource has tenant && {is_own} }}")),
+            // The log does not show a tenant that only the data gives, and another route may name one.
+            (Some(is_own), None) => Some(format!("unless {{ resource has tenant && !({is_own}) }}")),
+            (None, Some(_)) => {
+                let tenant = format!("Tenant::{}", quoted(event.tenant.as_ref()?));
+                Some(format!("when {{ principal in {tenant} && resource in {tenant} }}"))
+            }
+            (None, None) => None,
+        });
+        for name in route.iter().flat_map(|route| &route.tenant_parameters).map(|name| quoted(name)) {
+            let params = "context.request.params";
+            conditions
+                .push(format!("when {{ {params} has {name} && {params}[{name}] == principal.tenant }}"));
+        }
+        if self.walled_by_route.contains(&(asked.action.into(), asked.resource_type.into())) {
+            let (member, pattern) = match route {
+                Some(Route { summary, .. }) => {
+                    (if summary.is_grpc { "path" } else { "route" }, &summary.pattern)
+                }
+                None => ("route", event.route.as_ref()?),
+            };
+            conditions.push(format!("when {{ context.request.{member} == {} }}", quoted(pattern)));
+        }
+        let id = route.and_then(|route| resource_of(&route.summary)).map(|resource| &resource.id);
+        let is_fixed = id.is_some_and(|id| id.iter().all(|part| matches!(part, Part::Text(_))));
+        let resource =
+            if is_fixed { format!("== {}", asked.resource) } else { format!("is {}", asked.resource_type) };
+        Some(Grant { name: action.name.clone(), action: action.uid.to_string(), resource, conditions })
+    }
+}
+
+/// By the route as it is now. Without one, by what a handler or a function has asked.
+fn asked_by<'a>(event: &'a Event, route: Option<(&'a Route, Params)>) -> Option<Asked<'a>> {
+    let logged = event.action.as_deref().filter(|action| *action != "*");
+    if let Some((route, params)) = route.filter(|_| !event.is_check())
+        && let Some(((action, resource_type), resource)) =
+            target_of(&route.summary).zip(resource_of(&route.summary))
+    {
+        return Some(Asked {
+            action,
+            resource_type,
+            resource: entity(resource_type, &fill_plain(&resource.id, &params)),
+            tenant: resource.tenant.as_ref().map(|tenant| fill_plain(tenant, &params)),
+            route: Some((route, params)),
+        });
+    }
+    let (action, resource) = (logged?, event.resource.as_ref()?);
+    let (resource_type, _) = resource.split_once("::\"")?;
+    Some(Asked {
+        action,
+        resource_type,
+        resource: resource.clone(),
+        tenant: event.resource_tenant.clone(),
+        route: None,
+    })
+}
+
+fn crosses_tenant(event: &Event, asked: &Asked<'_>) -> bool {
+    let own = event.tenant.as_deref().unwrap_or_default();
+    let in_path = asked
+        .route
+        .iter()
+        .flat_map(|(route, params)| route.tenant_parameters.iter().filter_map(|name| params.get(name)));
+    let mut named = in_path.chain(&asked.tenant).chain(&event.resource_tenant);
+    named.any(|tenant| tenant != own)
+        || (asked.resource_type == "Tenant" && asked.resource != entity("Tenant", own))
+}
+
+/// As an audit event writes it.
+fn entity(entity_type: &str, id: &str) -> String {
+    format!("{entity_type}::\"{}\"", id.escape_debug())
+}
