@@ -14,8 +14,8 @@ use cedar_policy::{
 use serde_json::{Value, json};
 
 use super::{
-    formula::{all, any, ghost, implies, not, quoted, same},
-    members::is_workload,
+    formula::{CALLER_ID, all, any, equals, ghost, implies, not, quoted, same},
+    members::{MAX_WRITTEN, is_workload},
     mentions::FROM_CREDENTIAL,
     model::{Model, without},
     request_facts::RequestFacts,
@@ -53,7 +53,7 @@ pub(super) struct Absence<'a> {
     stored_types: BTreeSet<String>,
     flags: BTreeSet<String>,
     /// For each rule that can fail for lack of data, the test that it does not.
-    pub(super) successes: Vec<Arc<Expr>>,
+    successes: Vec<Arc<Expr>>,
 }
 
 impl<'a> Absence<'a> {
@@ -75,6 +75,14 @@ impl<'a> Absence<'a> {
             restated.push(Rule { condition, ..rule.clone() });
         }
         Ok(restated)
+    }
+
+    /// A policy that fails for lack of data is seldom what a question is about. And a case that gives any data must
+    /// give its resource.
+    pub(super) fn wishes(&self) -> [String; 2] {
+        let has_data = self.stored_types.contains(self.facts.resource_type());
+        let is_stored = has_data.then(|| format!("resource[{}]", quoted(IS_STORED)));
+        [all(self.successes.iter().map(|test| format!("({test})"))), all(is_stored)]
     }
 
     /// The names and types of the context's new members.
@@ -111,6 +119,14 @@ impl<'a> Absence<'a> {
                 facts.push(any(by_handler.into_iter().chain([is_stored("resource")])));
             }
             facts.push(implies(not(is_stored("resource")), self.has_no_parents(kind)));
+        }
+        // With no resource no provider is asked, so only the entities file has data about the caller.
+        if request_set.target().is_none() && self.stored_types.contains("Workload") {
+            let has_data = |entry: &Value| entry.get("attrs").is_some() || entry.get("tags").is_some();
+            let stored = side.entities.iter().filter(|(uid, entry)| is_workload(uid) && has_data(entry));
+            let is_one: Vec<_> =
+                stored.map(|(uid, _)| equals(&ghost(CALLER_ID), uid.id().unescaped())).collect();
+            facts.extend((is_one.len() <= MAX_WRITTEN).then(|| same(is_stored("principal"), any(is_one))));
         }
         if let RequestSet::Route(on) = request_set {
             for flag in &self.flags {

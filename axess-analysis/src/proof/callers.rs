@@ -60,7 +60,7 @@ impl<'a> Callers<'a> {
             self.certificate(mentions),
             self.naming(mentions),
         ];
-        if mentions.reads("subject") || mentions.reads("actor") || !self.bans.is_empty() {
+        if mentions.reads("subject") || mentions.reads("actor") {
             facts.extend([self.subject_condition().0, self.delegation_condition().0]);
         }
         facts.extend(mentions.reads("user").then(|| self.users_tenant()));
@@ -76,12 +76,13 @@ impl<'a> Callers<'a> {
         implies(HAS_ID, not(matches_any(self.bans, &ghost(CALLER_ID))))
     }
 
-    /// A SPIFFE ID is of a trusted domain, and has a tenant.
+    /// The caller is of some kind, and has a tenant.
     fn has_known_id(self) -> String {
-        let (with_id, others): (Vec<_>, Vec<_>) =
-            self.possible.kinds().into_iter().partition(|kind| kind.has_spiffe_id);
-        let is_known = with_id.iter().map(|kind| all([is_of_kind(kind), any(kind.namings.iter().map(fits))]));
-        any(is_known.chain((!others.is_empty()).then(|| not(HAS_ID))))
+        any(self
+            .possible
+            .kinds()
+            .iter()
+            .map(|kind| all([is_of_kind(kind), any(kind.namings.iter().map(fits))])))
     }
 
     /// Whether the config admits the caller and its credentials.

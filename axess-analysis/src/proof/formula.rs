@@ -1,5 +1,6 @@
 //! Writes Cedar expressions. Each function gives text that can stand as an operand of `&&`.
 
+use axess_core::shape::{Class, Shape};
 use cedar_policy::pst::PatternElem;
 
 /// The [`ghost`] that holds the principal's ID.
@@ -43,6 +44,14 @@ impl Pattern {
 
     pub(super) fn elements(&self) -> impl Iterator<Item = Option<char>> {
         self.0.iter().copied()
+    }
+
+    /// The strings that match it.
+    pub(super) fn shape(&self) -> Shape {
+        self.elements().fold(Shape::new(), |shape, element| match element {
+            Some(character) => shape.one(Class::Only(character)),
+            None => shape.any_number(Class::Any),
+        })
     }
 
     /// Whether `subject` matches it.

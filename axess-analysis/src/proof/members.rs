@@ -9,7 +9,7 @@ use cedar_policy::EntityUid;
 use serde_json::Value;
 
 /// Of a larger group, this many members of each type are written.
-const MAX_WRITTEN: usize = 12;
+pub(super) const MAX_WRITTEN: usize = 12;
 
 /// An entity's type and ID.
 pub(super) type Name = (String, String);

@@ -3,14 +3,15 @@
 //! | Step | Module |
 //! |---|---|
 //! | Load a config, and replay requests through it | `side`, `credentials` |
-//! | Split all requests by the route that they take | `regions`, `request_set` |
-//! | Restate the policies for one action | `rules`, `syntax`, `mentions`, `schema` |
-//! | Let entities and claims be absent | `absence`, `types` |
+//! | Split all requests by the route that they take | `regions`, `overlap`, `request_set` |
+//! | Restate the policies for one action | `rules`, `members`, `syntax`, `mentions`, `schema` |
+//! | Let entities and claims be absent, and requests be malformed | `absence`, `types`, `input_checks`, `flaws` |
 //! | State what holds of every real request | `callers`, `whole_call`, `request_facts`, in Cedar by way of `formula` and `forms` |
-//! | Ask until the answer can be real | `search`, `solver`, `model`, `memo` |
+//! | Ask until the answer can be real | `question`, `search`, `wishes`, `solver`, `model`, `memo` |
 //! | Decide patterns on strings, which the solver is slow at | `patterns`, `strings`, `grammar`, `constraints` |
 //! | Turn the answer into a test case | `witness`, `witness_call`, `simplify`, `example` |
-//! | Put the questions of `axess diff` and `axess prove` | `questions`, `comparison`, `settings`, `properties` |
+//! | Put the questions of `axess diff` | `commands`, `comparison`, `direction`, `causes`, `obstacles`, `settings` |
+//! | Put those of `axess prove` and `axess access` | `properties`, `prover`, `isolation`, `liveness`, `access` |
 //!
 //! Two rules keep the answers honest. Each fact that the solver is told must hold of every real request, so
 //! that "there is none" is true. And nothing that it finds counts until the real layer has decided it the same way.

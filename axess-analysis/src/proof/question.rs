@@ -24,6 +24,7 @@ use super::{
     simplify::Replay,
     solver::Solver,
     verdict::Unknown,
+    wishes::Refused,
 };
 
 /// So few rules are cheaper to state than to learn.
@@ -155,10 +156,12 @@ impl<'a> Question<'a> {
         extent
             .policies
             .extend(optional.iter().filter(|_| optional.len() <= FEW_RULES).map(|name| (*name).to_owned()));
-        let deadline = solver.deadline_of_question();
+        let (deadline, mut refused) = (solver.deadline_of_question(), Refused::new());
         for round in 0.. {
             let bans = Vec::from_iter(extent.bans.iter().cloned());
-            let unreal = match self.problem(&extent, &bans)?.search(solver, deadline, replay).await? {
+            let problem =
+                Problem { is_expected: round > 0 || !self.is_shown, ..self.problem(&extent, &bans)? };
+            let unreal = match problem.search(solver, deadline, &mut refused, replay).await? {
                 Searched::Nothing => return Ok(None),
                 Searched::Found(case) => return Ok(Some(case)),
                 Searched::Unreal(cases) => cases,
@@ -223,6 +226,7 @@ impl<'a> Question<'a> {
             denying_needs: &self.denying_needs,
             hints: if extent.stage == Stage::AllPolicies { &self.hints } else { &[] },
             is_shown: self.is_shown,
+            is_expected: false,
         })
     }
 

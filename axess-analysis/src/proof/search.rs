@@ -19,7 +19,7 @@ use serde_json::Value;
 use super::{
     absence::{Absence, remove_absent},
     callers::Callers,
-    formula::{all, equals, implies, not, quoted},
+    formula::{equals, implies, not, quoted},
     grammar::{self, Grammar},
     mentions::Mentions,
     model::Model,
@@ -34,7 +34,7 @@ use super::{
     strings::{Outcome, Strings},
     syntax::{negated, parse},
     verdict::Unknown,
-    wishes::{self, Wishes},
+    wishes::{self, Refused, Wishes},
     witness::{FORMED, Reading},
 };
 
@@ -57,6 +57,8 @@ pub(super) struct Problem<'a> {
     pub(super) denying_needs: &'a str,
     pub(super) hints: &'a [Rule],
     pub(super) is_shown: bool,
+    /// Whether a request is likely to be found, as after an earlier round that has found one.
+    pub(super) is_expected: bool,
 }
 
 pub(super) enum Searched {
@@ -93,6 +95,7 @@ impl<'a> Problem<'a> {
         &self,
         solver: &mut Solver,
         deadline: Instant,
+        refused: &mut Refused,
         replay: &impl AsyncFn(&Value) -> Option<Replay>,
     ) -> Result<Searched, Unknown> {
         let mut mentions = Mentions::of(self.allowing.iter().chain(&self.denying).chain(self.hints));
@@ -100,13 +103,13 @@ impl<'a> Problem<'a> {
         let mut search = self.start(self.request_facts(&mentions)?, deadline, replay)?;
         let strings = Strings { flags: &search.flags, named: &search.named };
         // One by one, a hundred patterns would take a hundred rounds.
-        search.learn(strings.links(&search.grammars)?)?;
-        let mut unreal = match search.find(solver, None).await? {
+        search.learn([strings.links(&search.grammars)?, strings.patterns_of_named_ids()].concat())?;
+        let mut unreal = match search.find(solver, None, refused).await? {
             Searched::Unreal(cases) => cases,
             answer => return Ok(answer),
         };
         for hint in search.hints.clone() {
-            match search.find(solver, Some(&hint)).await? {
+            match search.find(solver, Some(&hint), &mut refused.clone()).await? {
                 found @ Searched::Found(_) => return Ok(found),
                 Searched::Unreal(cases) => unreal.extend(cases),
                 Searched::Nothing => {}
@@ -150,7 +153,7 @@ impl<'a> Problem<'a> {
         };
         let (mut allowing, mut denying) = (with_flags(&allowing)?, with_flags(&denying)?);
         let hints = with_flags(self.hints.get(..MAX_HINTS).unwrap_or(self.hints))?;
-        let wishes = self.wishes(&request_facts, &absence.successes, &mut flags)?;
+        let wishes = self.wishes(&request_facts, &absence, &mut flags)?;
 
         let mut as_forbid =
             |fact: &str| Ok::<_, Unknown>((Effect::Forbid, negated(flags.replace_in(&parse(fact)?)?)));
@@ -187,11 +190,16 @@ impl<'a> Problem<'a> {
         })
     }
 
-    fn facts(&self, request_facts: &RequestFacts<'_>) -> [String; 5] {
+    fn facts(&self, request_facts: &RequestFacts<'_>) -> [String; 6] {
         let (callers, mentions) = (self.callers, request_facts.mentions);
         [
             callers.facts(mentions, SystemTime::now()),
             if self.states_credentials { callers.admits() } else { callers.is_not_banned() },
+            if self.states_credentials && !callers.bans.is_empty() {
+                callers.delegation_condition().0
+            } else {
+                "true".into()
+            },
             callers.tenant_claims(|name| mentions.reads(name) && self.schema.has_text_claim(name)),
             request_facts.in_cedar(),
             self.required.to_owned(),
@@ -202,13 +210,12 @@ impl<'a> Problem<'a> {
     fn wishes(
         &self,
         request_facts: &RequestFacts<'_>,
-        successes: &[Arc<Expr>],
+        absence: &Absence<'_>,
         flags: &mut Flags,
     ) -> Result<Vec<String>, Unknown> {
         let rules = self.allowing.iter().chain(&self.denying);
         let texts = rules.flat_map(|rule| strings_in(&rule.condition)).collect();
-        // A policy that fails for lack of data is seldom what a question is about.
-        let mut wishes = vec![all(successes.iter().map(|test| format!("({test})")))];
+        let mut wishes = Vec::from(absence.wishes());
         wishes.extend(
             wishes::few_privileges(request_facts, &texts, flags).into_iter().filter(|_| self.is_shown),
         );
@@ -220,12 +227,17 @@ impl<'a> Problem<'a> {
 
 impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
     /// Looks among the requests that also meet `extra`.
-    async fn find(&mut self, solver: &mut Solver, extra: Option<&Arc<Expr>>) -> Result<Searched, Unknown> {
+    async fn find(
+        &mut self,
+        solver: &mut Solver,
+        extra: Option<&Arc<Expr>>,
+        refused: &mut Refused,
+    ) -> Result<Searched, Unknown> {
         self.named.extend(extra.into_iter().flat_map(|extra| strings_in(extra)));
         let (mut wishes, mut guesses, mut unreal) =
-            (Wishes::new(self.wishes.clone(), !self.problem.is_shown), 0, Vec::new());
+            (Wishes::new(self.wishes.clone(), refused, self.problem.is_expected), 0, Vec::new());
         while guesses <= MAX_GUESSES {
-            let mut solve = async |wishes: &[String]| self.solve(solver, extra, wishes).await;
+            let mut solve = async |wishes: &str| self.solve(solver, extra, wishes).await;
             let Some(mut model) = wishes.any_model(&mut solve).await? else { return Ok(Searched::Nothing) };
             let mut outcome = self.realize(&model)?;
             // Wishes cost several rounds with the solver, which a model that cannot be real is not worth.
@@ -272,9 +284,9 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
         &self,
         solver: &mut Solver,
         extra: Option<&Arc<Expr>>,
-        wishes: &[String],
+        wishes: &str,
     ) -> Result<Option<Model>, Unknown> {
-        let demands = extra.cloned().into_iter().chain([parse(&all(wishes.iter().cloned()))?]);
+        let demands = extra.cloned().into_iter().chain([parse(wishes)?]);
         let forbids = demands.map(|demand| (Effect::Forbid, negated(demand)));
         let allowing = compile(self.allowing.iter().cloned().chain(forbids), &self.schema)?;
         solver.find(&allowing, &self.denying, self.deadline).await?.map(Model::of).transpose()

@@ -7,12 +7,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{
     constraints::{Constraint, solve},
-    formula::{Pattern, all, any, equals, ghost, not, same},
+    formula::{CALLER_ID, Pattern, all, any, equals, ghost, implies, not, same},
     grammar::{Grammar, Piece},
     model::Model,
     patterns::{Flags, Variable},
     verdict::Unknown,
 };
+
+/// The facts about any more IDs than this are learnt when they are needed.
+const MAX_LINKED_IDS: usize = 16;
 
 /// The real value for each text that the solver has made up.
 pub(super) type RealTexts = BTreeMap<String, String>;
@@ -99,6 +102,26 @@ impl Strings<'_> {
             real.insert(value.clone(), format!("other-{value}"));
         }
         real
+    }
+
+    /// For each ID that the question names, the fact that says which patterns it matches.
+    pub(super) fn patterns_of_named_ids(&self) -> Vec<String> {
+        let Some(flags) = self.flags.by_variable().get(&Variable::new(&["context", CALLER_ID])) else {
+            return Vec::new();
+        };
+        let fact =
+            |id: &String| {
+                let results = flags.iter().map(|(pattern, flag)| {
+                    if pattern.shape().contains(id) { ghost(flag) } else { not(ghost(flag)) }
+                });
+                implies(equals(&ghost(CALLER_ID), id), all(results))
+            };
+        self.named
+            .iter()
+            .filter(|text| text.starts_with("spiffe://"))
+            .take(MAX_LINKED_IDS)
+            .map(fact)
+            .collect()
     }
 
     /// Facts that tie a pattern to a piece's literal value, as `…/ns/shop/*` on an ID implies the tenant `shop`.

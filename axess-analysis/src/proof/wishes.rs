@@ -22,36 +22,42 @@ use super::{
     verdict::Unknown,
 };
 
-/// Finds a model that meets these wishes.
-pub(super) trait Solve: AsyncFnMut(&[String]) -> Result<Option<Model>, Unknown> {}
+/// Finds a model that meets this test.
+pub(super) trait Solve: AsyncFnMut(&str) -> Result<Option<Model>, Unknown> {}
 
-impl<F: AsyncFnMut(&[String]) -> Result<Option<Model>, Unknown>> Solve for F {}
+impl<F: AsyncFnMut(&str) -> Result<Option<Model>, Unknown>> Solve for F {}
+
+/// The positions of the wishes that could not be met. A question's later rounds only add facts, so they do not try those again.
+pub(super) type Refused = BTreeSet<usize>;
 
 /// The wishes of one search. Those that it has granted hold for its later models too, while they can.
-pub(super) struct Wishes {
+pub(super) struct Wishes<'a> {
     /// The most important comes first.
-    open: Vec<String>,
-    granted: Vec<String>,
+    tests: Vec<String>,
+    open: Vec<usize>,
+    granted: Vec<usize>,
+    refused: &'a mut Refused,
     may_start_again: bool,
 }
 
-impl Wishes {
+impl<'a> Wishes<'a> {
     /// Where a model `is_expected`, the first try is with all wishes.
-    pub(super) fn new(wishes: Vec<String>, is_expected: bool) -> Self {
-        let (granted, open) = if is_expected { (wishes, Vec::new()) } else { (Vec::new(), wishes) };
-        Self { open, granted, may_start_again: true }
+    pub(super) fn new(tests: Vec<String>, refused: &'a mut Refused, is_expected: bool) -> Self {
+        let all = (0..tests.len()).filter(|position| !refused.contains(position)).collect();
+        let (granted, open) = if is_expected { (all, Vec::new()) } else { (Vec::new(), all) };
+        Self { tests, open, granted, refused, may_start_again: true }
     }
 
     /// `None` means that there is no model even without any wish.
     pub(super) async fn any_model(&mut self, mut solve: impl Solve) -> Result<Option<Model>, Unknown> {
-        let mut found = solve(&self.granted).await?;
-        // A wish may be what rules the requests out, so only a search without wishes proves anything.
-        if found.is_none() && !self.granted.is_empty() {
-            let granted = std::mem::take(&mut self.granted);
-            self.open = if std::mem::take(&mut self.may_start_again) { granted } else { Vec::new() };
-            found = solve(&[]).await?;
+        let found = solve(&self.all_of(&self.granted)).await?;
+        if found.is_some() || self.granted.is_empty() {
+            return Ok(found);
         }
-        Ok(found)
+        // A wish may be what rules the requests out, so only a search without wishes proves anything.
+        let granted = std::mem::take(&mut self.granted);
+        self.open = if std::mem::take(&mut self.may_start_again) { granted } else { Vec::new() };
+        solve("true").await
     }
 
     pub(super) fn has_open(&self) -> bool {
@@ -67,18 +73,23 @@ impl Wishes {
         // Most wishes can be met, so it tries many at once, and then each half of those that it cannot meet together.
         let mut batches = vec![std::mem::take(&mut self.open)];
         while let Some(mut batch) = batches.pop() {
-            let is_met = batch.iter().all(|wish| model.meets(wish));
-            let better =
-                if is_met { None } else { solve(&[self.granted.as_slice(), &batch].concat()).await? };
+            let (is_met, wanted) =
+                (model.meets(&self.all_of(&batch)), [self.granted.as_slice(), &batch].concat());
+            let better = if is_met { None } else { solve(&self.all_of(&wanted)).await? };
             if is_met || better.is_some() {
-                model = better.unwrap_or(model);
-                self.granted.extend(batch);
+                (model, self.granted) = (better.unwrap_or(model), wanted);
             } else if batch.len() > 1 {
                 let later = batch.split_off(batch.len() / 2);
                 batches.extend([later, batch]);
+            } else {
+                self.refused.extend(batch);
             }
         }
         Ok(model)
+    }
+
+    fn all_of(&self, positions: &[usize]) -> String {
+        all(positions.iter().filter_map(|position| self.tests.get(*position).cloned()))
     }
 }
 
