@@ -26,7 +26,7 @@ pub(crate) const ISSUER: &str = "[[issuer]]\nurl = 'https://as.example.com'\naud
 pub(crate) const ANYTHING: &str = "permit (principal, action, resource);";
 
 /// The files of one config.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub(crate) struct Files {
     pub(crate) config: String,
     pub(crate) policies: String,
