@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! builder | config file  ->  Settings  ->  start: a running stack
-//!                                      ->  check, test, explain, diff, prove
+//!                                      ->  check, test, explain, diff, prove, access, learn
 //! ```
 //!
 //! Nothing here reads a file or opens a socket. What code gives, such as a started [`Trust`] or a provider, is carried as

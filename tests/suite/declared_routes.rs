@@ -101,10 +101,13 @@ async fn the_file_gives_the_command_the_same_table_and_no_service_goes_by_it() {
     }
     assert_eq!(log.warnings(), [""; 0]);
     fails(Axess::from_file(&path).await, "give the program's routes to `Config::routes`");
-    let every_key =
-        Requirement::new("Pay", r#"Invoice::"{id}""#).tenant("t").must_exist(true).require_binding();
+    let every_key = Requirement::new("Pay", r#"Invoice::"{id}""#)
+        .tenant("t")
+        .must_exist(true)
+        .cross_tenant()
+        .require_binding();
     let expected = "[[route]]\nmethod = \"POST\"\npath = \"/{id}\"\naction = \"Pay\"\nresource = 'Invoice::\"{id}\"'\n\
-        tenant = \"t\"\nmust_exist = true\nrequire_binding = true\n";
+        tenant = \"t\"\nmust_exist = true\ncross_tenant = true\nrequire_binding = true\n";
     assert!(Routes::<()>::new().post("/{id}", route, every_key).to_toml().ends_with(expected));
 
     folder.write("routes.toml", "\n[[route]]\nmethod = 'GET'\npath = '/'\npublik = true");
