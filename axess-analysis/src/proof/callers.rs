@@ -290,13 +290,13 @@ fn in_any_deployment(mentions: &Mentions, now: SystemTime) -> String {
         mentions.reads("user").then(|| implies("context has user", not(equals("context.user.id", "")))),
     );
     if mentions.reads("time") {
-        let last = r#"datetime("9999-01-01")"#;
+        let last = r#"datetime("9999-12-31T23:59:59Z")"#;
         facts.push(format!(
             r#"context.request.time >= datetime("{}") && context.request.time < {last}"#,
             rfc3339(now)
         ));
         let not_after = format!(
-            r#"context.certificate.not_after >= datetime("1970-01-01") && context.certificate.not_after < {last}"#
+            r#"context.certificate.not_after >= datetime("1970-01-01") && context.certificate.not_after <= {last}"#
         );
         facts.push(implies("context has certificate.not_after", not_after));
     }

@@ -105,7 +105,7 @@ impl<'a> Direction<'a> {
         }
 
         let mut suspects = changed_rules(&question, &denying.rules);
-        suspects.extend(self.changed_callers(&question, counterpart, &mentions));
+        suspects.extend(self.changed_callers(&question, counterpart));
         suspects.extend(self.changed_checks(&question, counterpart, [allowing.checks, denying.checks]));
         // Under another action, each of its policies would count as a cause.
         if request_set.target() != counterpart.target {
@@ -115,12 +115,7 @@ impl<'a> Direction<'a> {
     }
 
     /// The callers and credentials that only the allowing side may admit.
-    fn changed_callers(
-        &self,
-        base: &Question<'a>,
-        counterpart: &Counterpart<'_>,
-        mentions: &Mentions,
-    ) -> Vec<Suspect<'a>> {
+    fn changed_callers(&self, base: &Question<'a>, counterpart: &Counterpart<'_>) -> Vec<Suspect<'a>> {
         let needing = |cause: &str, needs: String| {
             let question =
                 Question { denying: vec![Rule::permit_all()], denying_needs: needs, ..base.clone() };
@@ -151,9 +146,7 @@ impl<'a> Direction<'a> {
         suspects
             .extend(stricter.and_then(meets).map(|needs| needing("what the route asks of a token", needs)));
 
-        let compares_tenants = denying.possible.issuers.iter().any(|issuer| issuer.compares_tenants)
-            || denying.possible.has_cross_tenant_workloads();
-        if let Some(renamed) = self.renamed(mentions.reads_naming() || compares_tenants) {
+        if let Some(renamed) = self.renamed().filter(|_| !counterpart.is_public()) {
             let obstacle = "callers get other tenants or services";
             suspects.push(Suspect { obstacle: Some(obstacle), ..needing(obstacle, not(renamed)) });
         }
@@ -161,14 +154,14 @@ impl<'a> Direction<'a> {
     }
 
     /// The requests that the denying side may decide otherwise because it gives other tenants or services.
-    fn renamed(&self, is_name_read: bool) -> Option<String> {
+    fn renamed(&self) -> Option<String> {
         let (allowing, denying) = (self.allowing.callers(), self.denying.callers());
         let mut ways = Vec::from_iter(allowing.is_tied_to_subject_only_by(denying));
+        // Whatever the policies read, a caller must be in the tenant of its token, its session and its subject.
         if let Some(caller) = allowing.may_rename(denying) {
-            // An actor must be in its subject's tenant, whatever the policies read.
-            let of_either = any(allowing.may_move_subject(denying).into_iter().chain([caller.clone()]));
-            ways.extend(allowing.is_in_subjects_tenant().map(|is_delegated| all([is_delegated, of_either])));
-            ways.extend(is_name_read.then_some(caller));
+            let moved = allowing.is_in_subjects_tenant().zip(allowing.may_move_subject(denying));
+            ways.extend(moved.map(|(is_delegated, is_moved)| all([is_delegated, is_moved])));
+            ways.push(caller);
         }
         (!ways.is_empty()).then(|| any(ways))
     }

@@ -143,6 +143,14 @@ impl<'a> Direction<'a> {
     }
 
     async fn replay(&self, pair: &Pair<'_>, witness: &Value) -> Option<Replay> {
+        // A provider for one type of resource would be replaced together with the type, and a case cannot say that.
+        let types = pair
+            .request_set
+            .target()
+            .zip(pair.counterpart.as_ref().and_then(|counterpart| counterpart.target));
+        if witness.get("entities").is_some() && types.is_some_and(|((_, own), (_, other))| own != other) {
+            return None;
+        }
         let witness = &as_case(pair, witness);
         let allowed = self.allowing.replay(witness).await.filter(|found| found.rejection.is_none())?;
         let denied = self.denying.replay(witness).await?;

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use axess_cedar::route::{DemandSummary, RouteSummary};
 use axess_core::IdPattern;
 use cedar_policy::EntityUid;
+use serde_json::json;
 
 use super::{
     members::{is_workload, parents_in},
@@ -19,7 +20,9 @@ pub(super) struct Direction<'a> {
     pub(super) denying: &'a Side,
     /// What it means if `allowing` allows more.
     pub(super) verdict: Verdict,
-    /// The static entities that differ.
+    /// The static entities that only one config has.
+    pub(super) in_one_only: Vec<&'a EntityUid>,
+    /// Those of which policies can learn something else. To them, an entity with no data is as good as none.
     pub(super) changed: Vec<&'a EntityUid>,
     /// The bans that only the denying side has.
     pub(super) new_bans: Vec<IdPattern>,
@@ -52,15 +55,18 @@ impl<'a> Direction<'a> {
     pub(super) fn new(allowing: &'a Side, denying: &'a Side, verdict: Verdict) -> Self {
         let content = |side: &'a Side, uid: &EntityUid| {
             let entry = side.entities.get(uid);
-            let data = ["attrs", "tags"].map(|key| entry.and_then(|entry| entry.get(key)));
+            let data = ["attrs", "tags"].map(|key| entry?.get(key).filter(|data| **data != json!({})));
             // A workload's groups are written into the rules.
-            (data, entry.filter(|_| !is_workload(uid)).map(parents_in))
+            (data, entry.filter(|_| !is_workload(uid)).map(parents_in).unwrap_or_default())
         };
         let all: BTreeSet<_> = allowing.entities.keys().chain(denying.entities.keys()).collect();
+        let is_in_one =
+            |uid: &&EntityUid| allowing.entities.contains_key(*uid) != denying.entities.contains_key(*uid);
+        let in_one_only = all.iter().copied().filter(is_in_one).collect();
         let changed = all.into_iter().filter(|uid| content(allowing, uid) != content(denying, uid)).collect();
         let shared: BTreeSet<_> = allowing.callers().bans.iter().collect();
         let new_bans = denying.callers().bans.iter().filter(|ban| !shared.contains(ban)).cloned().collect();
-        Self { allowing, denying, verdict, changed, new_bans }
+        Self { allowing, denying, verdict, changed, in_one_only, new_bans }
     }
 
     pub(super) fn pairs(&self) -> Vec<Pair<'a>> {

@@ -73,13 +73,6 @@ impl Mentions {
         self.entities.get(entity_type).into_iter().flatten()
     }
 
-    /// Whether the caller's tenant or service can make a difference.
-    pub(super) fn reads_naming(&self) -> bool {
-        ["tenant", "home_tenant", "service"].iter().any(|name| self.reads(name))
-            || self.entities.contains_key("Tenant")
-            || self.reads_data
-    }
-
     fn add(&mut self, expression: &Expr) {
         match expression {
             Expr::Var(Var::Resource) => self.reads_resource = true,

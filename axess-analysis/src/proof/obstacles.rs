@@ -1,13 +1,17 @@
 //! Where two configs give Cedar different inputs, so that the solver cannot compare their rules.
 
+use std::collections::BTreeSet;
+
 use axess_cedar::route::{Part, ResourceSummary, RouteSummary};
 use cedar_policy::EntityUid;
 
 use super::{
     direction::{Counterpart, Direction},
-    formula::quoted,
+    formula::{any, equals, ghost, quoted},
     mentions::Mentions,
-    request_set::{RequestSet, fill_plain, resource_of, shares_segment},
+    overlap::marks_in,
+    request_facts::RESOURCE_TENANT,
+    request_set::{Params, RequestSet, fill_plain, resource_of, shares_segment},
     rules::Rule,
     schema::{is_required, members},
     verdict::Unknown,
@@ -65,6 +69,19 @@ impl Direction<'_> {
         {
             return Some("the route names another resource or tenant");
         }
+        let has_escape =
+            request_set.route().into_iter().chain(counterpart.route).any(|route| route.pattern.contains('%'));
+        if has_escape && mentions.reads("path") && pattern(request_set.route()) != pattern(counterpart.route)
+        {
+            return Some(
+                "only one route has an escape in its fixed text, where policies see it as it is written",
+            );
+        }
+        let reads_spelling =
+            mentions.reads("path") || mentions.reads("params") || mentions.reads_resource || checks_data;
+        if reads_spelling && self.has_more_spellings(request_set, counterpart) {
+            return Some("only one route's wildcard must also be permitted in another spelling");
+        }
         let strictness = |resource: Option<&ResourceSummary>| {
             resource.map(|resource| resource.must_exist.map_or(1, |is_set| 2 * u8::from(is_set)))
         };
@@ -102,14 +119,35 @@ impl Direction<'_> {
             let kind = uid.type_name().to_string();
             // A caller's group, tenant or domain is in no tenant, so only an attribute could give it one.
             let is_callers = self.denying.declarations.ancestors("Workload").contains(kind.as_str());
-            let can_name_tenant =
-                !is_callers || self.denying.declarations.attribute(&kind, "tenant").is_some();
+            let mut holders = self.denying.declarations.ancestors(&kind).into_iter().chain([kind.as_str()]);
+            let can_name_tenant = !is_callers
+                || holders.any(|holder| self.denying.declarations.attribute(holder, "tenant").is_some());
             kind == denying_type || (can_hold_resource.contains(kind.as_str()) && can_name_tenant)
         };
+        // A handler may name a tenant for its resource, or say that it must exist.
+        let asks_data = checks_data
+            || counterpart.route.is_none()
+            || (mentions.reads_resource && mentions.reads("tenant"));
+        let is_resource = |uid: &&EntityUid| uid.type_name().to_string() == denying_type;
         let reads_changes = reads_changed_data
-            || ((checks_data || (mentions.reads_resource && mentions.reads("tenant")))
-                && self.changed.iter().any(affects_resource));
+            || (asks_data
+                && (self.changed.iter().any(affects_resource) || self.in_one_only.iter().any(is_resource)));
         reads_changes.then_some("the static entities differ")
+    }
+
+    /// The policies must permit a wildcard both with and without a final slash, and with `/` for each `\`.
+    fn has_more_spellings(&self, request_set: &RequestSet<'_>, counterpart: &Counterpart<'_>) -> bool {
+        let [params, other_params] = &counterpart.samples;
+        let wildcard = |route: Option<&RouteSummary>, params: &Params| {
+            params.get(route?.path.iter().find(|part| part.is_wildcard())?.name()?).cloned()
+        };
+        let read = counterpart.route.filter(|route| self.denying.reads_parameters(route));
+        let Some(value) = wildcard(read, other_params) else { return false };
+        let own = wildcard(request_set.route(), params).unwrap_or_default();
+        let is_spelt_alike = |mark| marks_in(&own).any(|own| own == mark);
+        !marks_in(&value).all(is_spelt_alike)
+            || (own.is_empty() && value.ends_with('/'))
+            || value.contains('\\')
     }
 
     /// Without such a member, the denying side answers 500.
@@ -156,9 +194,13 @@ impl Direction<'_> {
             .filter(|id| !denying_ids.contains(id))
             .map(|id| format!("resource == {resource_type}::{}", quoted(id)))
             .collect();
-        for uid in &self.changed {
+        for uid in BTreeSet::from_iter(self.changed.iter().chain(&self.in_one_only)) {
+            // A request that names another tenant for a stored resource is refused.
+            let tenants = self.allowing.stored_tenants(uid).into_iter();
+            let in_its_tenant = any(tenants.map(|tenant| equals(&ghost(RESOURCE_TENANT), &tenant)));
             match uid.type_name().to_string() {
-                kind if kind == resource_type => tests.push(format!("resource == {uid}")),
+                kind if kind == resource_type => tests
+                    .extend([format!("resource == {uid} && {in_its_tenant}"), format!("resource == {uid}")]),
                 kind if kind == "Workload" => tests.push(format!("principal == {uid}")),
                 _ => {}
             }

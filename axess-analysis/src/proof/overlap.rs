@@ -22,13 +22,14 @@ pub(super) fn common_paths(
     left: &RouteSummary,
     right: &RouteSummary,
     depth: usize,
+    with_final_slash: bool,
 ) -> impl Iterator<Item = String> {
-    lengths(left, right, depth).flat_map(|length| overlaps(left, right, length)).filter_map(|overlap| {
-        match overlap {
+    lengths(left, right, depth)
+        .flat_map(move |length| overlaps(left, right, length, with_final_slash))
+        .filter_map(|overlap| match overlap {
             Overlap::Sample(path) => Some(path),
             Overlap::Nothing | Overlap::Crossing => None,
-        }
-    })
+        })
 }
 
 /// The numbers of segments that a path which fits both may have, longest first.
@@ -44,9 +45,15 @@ pub(super) fn lengths(
 }
 
 /// What two patterns share among the paths with `length` segments.
-pub(super) fn overlaps(left: &RouteSummary, right: &RouteSummary, length: usize) -> Vec<Overlap> {
-    let right = stretched(right, length);
-    stretched(left, length)
+pub(super) fn overlaps(
+    left: &RouteSummary,
+    right: &RouteSummary,
+    length: usize,
+    with_final_slash: bool,
+) -> Vec<Overlap> {
+    let may_end_in_slash = with_final_slash || [left, right].iter().any(|route| route.pattern.ends_with('/'));
+    let right = stretched(right, length, may_end_in_slash);
+    stretched(left, length, may_end_in_slash)
         .iter()
         .flat_map(|left| right.iter().map(|right| overlap_of_paths(left, right)))
         .collect()
@@ -102,7 +109,9 @@ fn number_marks(segment: &str, position: usize) -> String {
 }
 
 /// The pattern with marks for its parameters, and with the wildcard spread over as many segments as make `length`.
-fn stretched(route: &RouteSummary, length: usize) -> Vec<String> {
+///
+/// A wildcard takes a final slash too, which matters only where the other table tells such paths apart.
+fn stretched(route: &RouteSummary, length: usize, may_end_in_slash: bool) -> Vec<String> {
     let Some(spare) = length.checked_sub(segments(route).len()) else { return Vec::new() };
     let with_wildcard = |value: &str| {
         fill(
@@ -122,7 +131,10 @@ fn stretched(route: &RouteSummary, length: usize) -> Vec<String> {
         format!("{MARK}{middle}/"),
         format!("{middle}/"),
     ];
-    let empty_segments = |path: &str| path.split('/').filter(|segment| segment.is_empty()).count();
+    let empty_segments = |path: &str| {
+        let counted = path.strip_suffix('/').filter(|_| may_end_in_slash).unwrap_or(path);
+        counted.split('/').filter(|segment| segment.is_empty()).count()
+    };
     let paths = values.iter().filter(|_| has_wildcard(route)).map(|value| with_wildcard(value));
     paths.filter(|path| empty_segments(path) == empty_segments(&with_wildcard("-"))).collect()
 }

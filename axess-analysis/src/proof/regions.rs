@@ -51,11 +51,18 @@ pub(super) fn regions<'a>(routes: &'a [RouteSummary], other_routes: &'a [RouteSu
         let alone = Table::new(std::slice::from_ref(route));
         let candidates = other_tree.candidates(route);
         let others = candidates.iter().copied().chain([route]);
-        let paths: BTreeSet<_> = others.flat_map(|other| common_paths(route, other, depth)).collect();
+        // `/a/{*rest}` takes `/a/b/`, which neither `/a/{b}` nor `/a/{b}/{*rest}` does.
+        let with_final_slash = !other_routes.is_empty() && !other_table.has_shape_of(route);
+        let paths: BTreeSet<_> =
+            others.flat_map(|other| common_paths(route, other, depth, with_final_slash)).collect();
         // Any other path is a special case of one of these, and takes the same routes.
         let is_general = |path: &&String| {
             let other = other_table.find(None, path).map_or(route, |(other, _)| other);
-            overlaps(route, other, path.split('/').count()).contains(&Overlap::Sample((*path).clone()))
+            let is_shared = |other| {
+                overlaps(route, other, path.split('/').count(), with_final_slash)
+                    .contains(&Overlap::Sample((*path).clone()))
+            };
+            is_shared(other) || (!has_wildcard(route) && is_shared(route))
         };
         let mut of_route = Vec::<Region<'_>>::new();
         for path in paths.iter().filter(is_general) {
@@ -85,7 +92,7 @@ pub(super) fn regions<'a>(routes: &'a [RouteSummary], other_routes: &'a [RouteSu
         let is_crossing = |other: &&RouteSummary| {
             !(table.has_shape_of(other) && other_table.has_shape_of(route))
                 && lengths(route, other, depth)
-                    .any(|length| overlaps(route, other, length).contains(&Overlap::Crossing))
+                    .any(|length| overlaps(route, other, length, false).contains(&Overlap::Crossing))
         };
         if !of_route.is_empty() && candidates.iter().any(is_crossing) {
             let methods: BTreeSet<_> =
@@ -147,6 +154,10 @@ impl<'a> Table<'a> {
     fn find(&self, method: Option<&str>, path: &str) -> Option<(&'a RouteSummary, Params)> {
         let method = method.map(str::parse).transpose().ok()?;
         let (position, matched) = self.index.find(method.as_ref(), path)?;
+        // The layer refuses an empty parameter.
+        if matched.params.iter().any(|(_, value)| value.is_empty()) {
+            return None;
+        }
         let params = matched
             .params
             .iter()
@@ -224,7 +235,7 @@ mod tests {
         let tree = Tree::new(&routes);
         let matches = |route, path: &str| Table::new(std::slice::from_ref(route)).find(None, path).is_some();
         for (left, right) in routes.iter().flat_map(|left| routes.iter().map(move |right| (left, right))) {
-            for path in common_paths(left, right, 3) {
+            for path in common_paths(left, right, 3, false) {
                 assert!(matches(left, &path) && matches(right, &path), "{path}");
                 assert!(tree.candidates(left).contains(&right), "{} and {}", left.pattern, right.pattern);
             }
@@ -234,8 +245,9 @@ mod tests {
     #[test]
     fn the_regions_hold_every_request_with_the_route_that_it_takes_in_the_other_table() {
         let mut rng = fastrand::Rng::with_seed(1);
-        let patterns = ["a", "ab", "{p}", "{p}", "a{p}", "{p}b", "{p}-{p}", "{*r}", "{*r}b", "a{*r}"];
-        let texts = ["a", "b", "ab", "aab", "a-b", "c"];
+        let patterns =
+            ["a", "ab", "{p}", "{p}", "a{p}", "{p}b", "{p}-{p}", "{*r}", "{*r}b", "a{*r}", "a/", "{p}/"];
+        let texts = ["a", "b", "ab", "aab", "a-b", "c", "a/"];
         let mut checked = 0;
         for _ in 0..300 {
             let [left, right] = [(); 2].map(|()| {
@@ -244,7 +256,10 @@ mod tests {
                     let new =
                         route(&Vec::from_iter((0..rng.usize(1..4)).filter_map(|_| rng.choice(patterns))));
                     let wildcards = new.path.iter().filter(|part| part.is_wildcard()).count();
-                    table.extend((wildcards < 2 && !table.contains(&new)).then_some(new));
+                    table.extend(
+                        (wildcards < 2 && !new.pattern.contains("//") && !table.contains(&new))
+                            .then_some(new),
+                    );
                 }
                 table
             });
@@ -255,8 +270,11 @@ mod tests {
                     Vec::from_iter((0..rng.usize(1..9)).filter_map(|_| rng.choice(texts))).join("/")
                 );
                 let found = tables.each_ref().map(|table| table.find(None, &path));
-                // The layer refuses an empty parameter.
-                if found.iter().flatten().any(|(_, params)| params.values().any(String::is_empty)) {
+                // An empty segment or parameter is a flaw, which `flaws` is about.
+                let mut matches = tables.iter().filter_map(|table| table.index.find(None, &path));
+                if path.contains("//")
+                    || matches.any(|(_, found)| found.params.iter().any(|(_, value)| value.is_empty()))
+                {
                     continue;
                 }
                 let [taken, other] = found.map(|found| found.map(|(route, _)| route));

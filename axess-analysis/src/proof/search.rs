@@ -19,7 +19,7 @@ use serde_json::Value;
 use super::{
     absence::{Absence, remove_absent},
     callers::Callers,
-    formula::{equals, implies, not, quoted},
+    formula::{equals, implies, not},
     grammar::{self, Grammar},
     mentions::Mentions,
     model::Model,
@@ -35,7 +35,7 @@ use super::{
     syntax::{negated, parse},
     verdict::Unknown,
     wishes::{self, Refused, Wishes},
-    witness::{FORMED, Reading},
+    witness::{ALWAYS_FORMED, Reading},
 };
 
 /// How many of the solver's requests may fail to replay before a search gives up.
@@ -83,6 +83,7 @@ struct Search<'a, R> {
     denying: CompiledPolicySet,
     hints: Vec<Arc<Expr>>,
     wishes: Vec<String>,
+    distinct_texts: String,
     /// The facts that were learnt.
     learnt: BTreeSet<String>,
     /// The string literals in the rules and the facts.
@@ -179,6 +180,7 @@ impl<'a> Problem<'a> {
             denying: compile(denying, &schema)?,
             hints: hints.into_iter().map(|(_, condition)| condition).collect(),
             learnt: BTreeSet::new(),
+            distinct_texts: wishes::distinct_texts(&request_facts),
             request_facts,
             replay,
             deadline,
@@ -239,6 +241,10 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
         while guesses <= MAX_GUESSES {
             let mut solve = async |wishes: &str| self.solve(solver, extra, wishes).await;
             let Some(mut model) = wishes.any_model(&mut solve).await? else { return Ok(Searched::Nothing) };
+            // Texts that are equal by chance give conflicts that say nothing about the question.
+            if wishes.has_open() && !model.meets(&self.distinct_texts) {
+                model = solve(&self.distinct_texts).await?.unwrap_or(model);
+            }
             let mut outcome = self.realize(&model)?;
             // Wishes cost several rounds with the solver, which a model that cannot be real is not worth.
             if wishes.has_open() && !matches!(outcome, Outcome::Conflicts(_)) {
@@ -256,7 +262,8 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
                 }
                 Outcome::Real(texts) => {
                     let (request_facts, side) = (&self.request_facts, self.problem.side);
-                    let reading = Reading { model: &model, texts: &texts, request_facts, side };
+                    let reading =
+                        Reading { model: &model, texts: &texts, named: &self.named, request_facts, side };
                     let cases = reading.cases();
                     if let Some((case, quality)) = first_real(&cases, &self.replay).await {
                         if !self.problem.is_shown {
@@ -331,23 +338,13 @@ fn strings_in(condition: &Expr) -> Vec<String> {
 /// Rules out each malformed value in the model's context, such as a serial number that is not hex.
 fn facts_about_form(model: &Model, mentions: &Mentions) -> Vec<String> {
     let mut facts = Vec::new();
-    for (record, name, _) in FORMED.into_iter().filter(|(_, name, _)| mentions.reads(name)) {
-        let (subject, is_there) =
-            (format!("context.{record}.{name}"), format!("context has {record}.{name}"));
-        let is_malformed = |text: &&str| !has_form(&["context", record, name], text);
-        match model.context.get(record).and_then(|record| record.get(name)) {
-            Some(Value::Array(items)) => {
-                let malformed = items.iter().filter_map(Value::as_str).filter(is_malformed);
-                facts
-                    .extend(malformed.map(|text| {
-                        implies(&is_there, not(format!("{subject}.contains({})", quoted(text))))
-                    }));
-            }
-            single => {
-                let malformed = single.and_then(Value::as_str).filter(is_malformed);
-                facts.extend(malformed.map(|text| implies(&is_there, not(equals(&subject, text)))));
-            }
-        }
+    for (record, name) in ALWAYS_FORMED.into_iter().filter(|(_, name)| mentions.reads(name)) {
+        let text = model.context.get(record).and_then(|record| record.get(name)?.as_str());
+        let malformed = text.filter(|text| !has_form(&["context", record, name], text));
+        let is_there = format!("context has {record}.{name}");
+        facts.extend(
+            malformed.map(|text| implies(is_there, not(equals(&format!("context.{record}.{name}"), text)))),
+        );
     }
     facts
 }

@@ -16,7 +16,7 @@ use axess_core::{
     IdPattern,
     callers::{PossibleCallers, Source},
 };
-use cedar_policy::{EntityUid, pst};
+use cedar_policy::{EntityId, EntityUid, pst};
 use serde_json::{Map, Value};
 
 use super::{
@@ -165,6 +165,20 @@ impl Side {
                 self.reads_path || resource.tenant.iter().chain([&resource.id]).any(has_parameter)
             }
         }
+    }
+
+    /// Each tenant that the entities file gives an entity: by its attribute, or else an ancestor's, and as a parent.
+    pub(super) fn stored_tenants(&self, uid: &EntityUid) -> BTreeSet<String> {
+        let named_by = |uid: &EntityUid| {
+            let tenant = self.entities.get(uid)?.pointer("/attrs/tenant")?;
+            Some(tenant.pointer("/__entity/id").unwrap_or(tenant).as_str()?.to_owned())
+        };
+        let (groups, own) = (self.members.groups_of(&name_of(uid)), named_by(uid));
+        let inherited = groups.iter().filter(|_| own.is_none()).filter_map(|(kind, id)| {
+            named_by(&EntityUid::from_type_name_and_id(kind.parse().ok()?, EntityId::new(id)))
+        });
+        let parents = groups.iter().filter(|(kind, _)| kind == "Tenant").map(|(_, id)| id.clone());
+        parents.chain(inherited).chain(own.clone()).collect()
     }
 
     pub(super) fn can_ask(&self, (action, resource_type): Target<'_>) -> bool {

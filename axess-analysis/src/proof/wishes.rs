@@ -132,26 +132,23 @@ pub(super) fn few_privileges(
 }
 
 /// The solver likes to give texts one value, and a caller's ID as an invoice's would confuse a reader.
-pub(super) fn easy_reading(facts: &RequestFacts<'_>) -> Vec<String> {
-    let params = if let RequestSet::Route(on) = facts.request_set {
-        Vec::from_iter(on.params.keys())
-    } else {
-        Vec::new()
-    };
-    let parts: Vec<_> =
-        params.iter().map(|name| ghost(&param_ghost(name))).chain(["principal.service".into()]).collect();
+pub(super) fn distinct_texts(facts: &RequestFacts<'_>) -> String {
     let wholes = [
         "context.request.path",
         "context.request.route",
         "principal.trust_domain",
         "principal.issuer",
         &ghost(CALLER_ID),
-    ]
-    .map(str::to_owned);
-    let differs_from_wholes = |part: &str| all(wholes.iter().map(|whole| not(same(part, whole))));
+    ];
+    let differs_from_wholes = |part: String| all(wholes.iter().map(|whole| not(same(&part, whole))));
+    all(parts(facts).into_iter().chain(["principal.tenant".into()]).map(differs_from_wholes))
+}
+
+pub(super) fn easy_reading(facts: &RequestFacts<'_>) -> Vec<String> {
+    let parts = parts(facts);
     let pairs = parts.iter().enumerate().flat_map(|(index, a)| parts.iter().take(index).map(move |b| (a, b)));
     let mut wishes = vec![
-        all(parts.iter().map(String::as_str).chain(["principal.tenant"]).map(differs_from_wholes)),
+        distinct_texts(facts),
         all(pairs.map(|(a, b)| not(same(a, b))).chain([not(same("principal.tenant", "principal.service"))])),
     ];
     let soon = rfc3339(SystemTime::now() + Duration::from_secs(8 * 24 * 3600));
@@ -159,4 +156,14 @@ pub(super) fn easy_reading(facts: &RequestFacts<'_>) -> Vec<String> {
         facts.mentions.reads("time").then(|| format!(r#"context.request.time < datetime("{soon}")"#)),
     );
     wishes
+}
+
+/// The route's parameters and the caller's service.
+fn parts(facts: &RequestFacts<'_>) -> Vec<String> {
+    let params = if let RequestSet::Route(on) = facts.request_set {
+        Vec::from_iter(on.params.keys())
+    } else {
+        Vec::new()
+    };
+    params.iter().map(|name| ghost(&param_ghost(name))).chain(["principal.service".into()]).collect()
 }

@@ -32,8 +32,12 @@ pub(super) const IN_SEGMENT: &AsciiSet =
 const DELIMITERS: [char; 7] = [':', '@', '(', ')', ',', '=', '$'];
 const IN_WILDCARD: &AsciiSet = &IN_SEGMENT.remove(b'/');
 
-/// The members of the context that have a fixed form, each with a value to use if the solver's is malformed.
-pub(super) const FORMED: [(&str, &str, &str); 9] = [
+/// The members of the context that Axess itself writes in one form. An issuer or a CA can give the others any.
+pub(super) const ALWAYS_FORMED: [(&str, &str); 4] =
+    [("certificate", "thumbprint"), ("certificate", "serial"), ("request", "method"), ("request", "host")];
+
+/// The members of the context that have a usual form, each with a value to use if the solver's is malformed.
+const FORMED: [(&str, &str, &str); 9] = [
     ("certificate", "thumbprint", "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA"),
     ("certificate", "subject", "CN=example"),
     ("certificate", "issuer", "CN=example"),
@@ -57,6 +61,8 @@ enum Escape {
 pub(super) struct Reading<'a> {
     pub(super) model: &'a Model,
     pub(super) texts: &'a RealTexts,
+    /// The string literals in the question.
+    pub(super) named: &'a BTreeSet<String>,
     pub(super) request_facts: &'a RequestFacts<'a>,
     pub(super) side: &'a Side,
 }
@@ -236,10 +242,13 @@ impl Reading<'_> {
                     Value::Array(items) => items.as_mut_slice(),
                     single => std::slice::from_mut(single),
                 };
-                for text in texts
-                    .iter_mut()
-                    .filter(|text| !has_form(&["context", record, name], text.as_str().unwrap_or_default()))
-                {
+                let is_usable = |text: &str| {
+                    let may_be_meant = !text.is_empty()
+                        && self.named.contains(text)
+                        && !ALWAYS_FORMED.contains(&(record, name));
+                    may_be_meant || has_form(&["context", record, name], text)
+                };
+                for text in texts.iter_mut().filter(|text| !is_usable(text.as_str().unwrap_or_default())) {
                     *text = json!(sample);
                 }
             }

@@ -88,3 +88,15 @@ fn a_ban_counts_on_a_public_route() {
         open.with_config("tenant.paths", "banned = ['spiffe://prod.example.com/ns/a/*']\ntenant.paths");
     assert_diff(&open, &banning, &[("narrowed", "GET /up")]);
 }
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_wildcard_that_is_split_in_two_loses_the_paths_with_one_final_slash() {
+    let (whole, split) = (
+        with_routes(&[("/d/{*rest}", "{rest}")]),
+        with_routes(&[("/d/{a}", "{a}"), ("/d/{a}/{*rest}", "{rest}")]),
+    );
+    let findings = crate::diff::differences(&crate::Project::new(), &whole, &split);
+    let request = |finding: &serde_json::Value| finding["example"]["request"].as_str().map(str::to_owned);
+    assert!(findings.iter().filter_map(request).any(|request| request.ends_with('/')), "{findings:#?}");
+}

@@ -64,3 +64,28 @@ fn what_the_prover_cannot_compare_is_unknown() {
     let with_namesake = with_routes(&format!("{JOB}{}", route("/Jobs/{id}")), reading);
     assert_diff(&with_routes(JOB, reading), &with_namesake, &[("unknown", "ambiguous requests")]);
 }
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_fixed_route_that_escapes_a_forbid_on_another_spelling_is_never_the_same() {
+    let files = |routes: &[&str], path: &str| {
+        let forbid =
+            format!(r#"forbid (principal, action, resource) when {{ context.request.path == "{path}" }};"#);
+        let routes = String::from_iter(routes.iter().map(|path| route(path)));
+        Files::new(&format!("{}{forbid}", crate::diff::ANYTHING))
+            .with_config("route = [", &format!("route = [{routes}"))
+    };
+    for (general, fixed, path) in [("/f/{*p}", "/f/admin/", "/f/admin"), ("/d/{id}", "/d/a%20b", "/d/a b")] {
+        let findings = crate::diff::differences(
+            &crate::Project::new(),
+            &files(&[general], path),
+            &files(&[general, fixed], path),
+        );
+        assert!(
+            findings
+                .iter()
+                .any(|own| own["verdict"] == "widened" && own["subject"] == format!("POST {fixed}")),
+            "{findings:#?}"
+        );
+    }
+}
