@@ -44,7 +44,12 @@ pub(crate) fn run(Options { file, request, caller, common }: Options) -> Result<
     } else {
         print(&access, is_about_caller);
     }
-    Ok(if access.known { Status::Good } else { Status::Failed })
+    let mut permits = access.routes.iter().flat_map(|route| &route.permits);
+    Ok(match (access.known, permits.any(|permit| permit.unknown.is_some())) {
+        (false, _) => Status::Failed,
+        (true, true) => Status::Unknown,
+        (true, false) => Status::Good,
+    })
 }
 
 fn print(access: &Access, is_about_caller: bool) {
@@ -101,20 +106,21 @@ fn add_conditions(
 ) {
     for (position, Condition { words, members, .. }) in conditions.iter().enumerate() {
         lines.push(format!("    {} {words}", if position == 0 { first_word } else { "and" }));
-        let Some(members) = members else { continue };
-        // The caller is not a member itself, or the condition would be gone. A tenant that it may be in can be.
-        let members =
-            Vec::from_iter(members.iter().filter(|name| !is_about_caller || name.starts_with("Tenant::")));
-        let mut shown = Vec::from_iter(members.iter().take(MEMBERS_SHOWN).map(|name| name.to_string()));
-        shown.extend(
-            (members.len() > MEMBERS_SHOWN).then(|| format!("and {} more", members.len() - MEMBERS_SHOWN)),
-        );
-        lines.push(match (is_about_caller, members.is_empty()) {
-            (true, true) => {
-                "        The entities file does not put this caller there, but a provider may.".into()
-            }
-            (false, true) => "        The entities file puts no caller there, but a provider may.".into(),
-            (_, false) => format!("        The entities file puts these there: {}", shown.join(", ")),
-        });
+        for (group, members) in members {
+            // The caller is not a member itself, or the test would be gone. A tenant that it may be in can be.
+            let members = Vec::from_iter(
+                members.iter().filter(|name| !is_about_caller || name.starts_with("Tenant::")),
+            );
+            let mut shown = Vec::from_iter(members.iter().take(MEMBERS_SHOWN).map(|name| name.to_string()));
+            shown.extend(
+                (members.len() > MEMBERS_SHOWN)
+                    .then(|| format!("and {} more", members.len() - MEMBERS_SHOWN)),
+            );
+            lines.push(match (is_about_caller, members.is_empty()) {
+                (true, true) => format!("        Only a provider can put this caller in {group}."),
+                (false, true) => format!("        Only a provider can put a caller in {group}."),
+                (_, false) => format!("        In the entities file, {group} has {}", shown.join(", ")),
+            });
+        }
     }
 }

@@ -54,11 +54,11 @@ fn a_request_lists_each_permit_that_can_apply_with_what_is_left_of_it() {
     let [staff, own] = [0, 1].map(|position| &route["permits"][position]["conditions"]);
     assert_eq!(
         [&staff[0]["members"], &staff[1]["words"]],
-        [&json!([WEB]), &json!("the resource's amount is below 5")]
+        [&json!({ r#"Group::"staff""#: [WEB] }), &json!("the resource's amount is below 5")]
     );
     assert_eq!(
         *own,
-        json!([{ "words": r#"the caller's tenant is "acme""#, "cedar": r#"principal.tenant == "acme""#, "members": null }])
+        json!([{ "words": r#"the caller's tenant is "acme""#, "cedar": r#"principal.tenant == "acme""#, "members": {} }])
     );
 }
 
@@ -106,6 +106,7 @@ fn a_mistyped_question_is_never_an_empty_answer() {
         (1, &format!("--caller {WEB}"), "It is banned"),
         (2, "--caller web", "other callers are <issuer>#<subject>"),
         (2, "--request /export", "expected a method and a path"),
+        (2, "--request GET~/{tenant}/invoices/1", "give a real path"),
         (2, "--json", "--request"),
     ] {
         project.expect(status, &format!("access {options}"), why);
@@ -120,5 +121,25 @@ fn without_an_answer_from_the_solver_every_permit_is_listed() {
     assert!(
         shown.contains(READ) && shown.contains("It is not known whether any request meets this"),
         "{shown}"
+    );
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn no_condition_is_lost_in_words_and_a_forbid_on_everybody_is_named() {
+    let direct = Files::when("Export", "context has token && !(context.token has actor)").with_tables(ISSUER);
+    project_with(&direct).expect(
+        0,
+        "access --request POST~/export",
+        "if the caller has a token\n        and the token's actor is absent",
+    );
+    let frozen = Files {
+        policies: direct.policies.clone() + r#"@id("frozen") forbid (principal, action, resource);"#,
+        ..direct
+    };
+    project_with(&frozen).expect(
+        0,
+        "access --request POST~/export",
+        "`frozen` (axess.cedar:1) forbids it, always.",
     );
 }

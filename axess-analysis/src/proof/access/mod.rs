@@ -3,15 +3,17 @@
 //! An answer is complete. A `permit` is left out only if Cedar finds it false for what is known, or the solver shows
 //! that no admitted request meets it. Where the solver has no answer, the `permit` is listed.
 
+mod given_caller;
 mod of_caller;
 mod of_request;
 mod residual;
 mod words;
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use axess_cedar::inspect::subexpressions;
-use cedar_policy::pst::{BinaryOp, Effect, Expr, Var};
+use cedar_policy::pst::{BinaryOp, Effect, Expr, Literal, Var};
+use given_caller::given_caller;
 pub(super) use of_caller::of_caller;
 pub(super) use of_request::of_request;
 use residual::{Given, conjuncts, path_of, tested_path, truth};
@@ -20,6 +22,7 @@ use serde_json::Value;
 
 use super::{
     callers::meets,
+    members::Name,
     prover::replay_on,
     question::Question,
     request_set::RequestSet,
@@ -38,7 +41,7 @@ pub struct Access {
     pub known: bool,
     /// What a reader must know beside the routes.
     pub notes: Vec<String>,
-    /// Each route, and each check in a handler, on which something permits access.
+    /// The request's route. Or each route, and each check in a handler, on which something permits the caller.
     pub routes: Vec<RouteAccess>,
 }
 
@@ -79,8 +82,8 @@ pub struct Condition {
     pub words: String,
     /// In Cedar's syntax.
     pub cedar: String,
-    /// If it asks whether the caller is in some groups, their members in the entities file. A provider may add others.
-    pub members: Option<Vec<String>>,
+    /// For each group that it asks about the caller, the members in the entities file. A provider may add others.
+    pub members: BTreeMap<String, Vec<String>>,
 }
 
 /// One of the two questions, as far as it is about one set of requests.
@@ -93,8 +96,7 @@ struct Inquiry<'a> {
 }
 
 impl Inquiry<'_> {
-    /// `None` means that nothing permits access.
-    async fn answer(&self, solver: &mut Solver) -> Option<RouteAccess> {
+    async fn answer(&self, solver: &mut Solver) -> RouteAccess {
         let Self { side, request_set, .. } = *self;
         let (mut permits, mut forbids) = (Vec::new(), Vec::new());
         if request_set.is_public() {
@@ -114,9 +116,8 @@ impl Inquiry<'_> {
                 (_, None) => {}
             }
         }
-        if permits.is_empty() {
-            return None;
-        }
+        // Where nobody gets in, only a `forbid` that refuses everybody says why.
+        forbids.retain(|(clause, _)| !permits.is_empty() || clause.conditions.is_empty());
         let mut possible_forbids = Vec::new();
         for (clause, rule) in forbids {
             possible_forbids.extend(self.may_apply(rule, solver).await.then_some(clause));
@@ -124,7 +125,7 @@ impl Inquiry<'_> {
         let demand = request_set.route().and_then(|route| parse(&meets(route.token)?).ok());
         let requires = demand.iter().flat_map(conjuncts).map(|test| self.condition(&test)).collect();
         let (route, public) = (request_set.title(), request_set.is_public());
-        Some(RouteAccess { route, public, requires, permits, forbids: possible_forbids })
+        RouteAccess { route, public, requires, permits, forbids: possible_forbids }
     }
 
     /// `None` means that the policy cannot apply.
@@ -132,7 +133,11 @@ impl Inquiry<'_> {
         let as_written = Known { members: None, ..self.side.known(self.request_set.target()) };
         let Some(rule) = as_written.rule(&policy.tree)? else { return Ok(None) };
         let left = self.given.reduce(&rule.condition)?;
-        Ok((truth(&left) != Some(false)).then(|| conjuncts(&left)))
+        // Thousands of learnt policies each name one workload, and most are false for it without any solver.
+        let of_named =
+            conjuncts(&left).iter().find_map(|test| given_caller(self.side, named_workload(test)?));
+        let for_named = of_named.map(|given| given.reduce(&left)).transpose()?;
+        Ok((truth(for_named.as_ref().unwrap_or(&left)) != Some(false)).then(|| conjuncts(&left)))
     }
 
     /// The clause with an example. `None` means that the `permit` allows no request.
@@ -195,15 +200,23 @@ impl Inquiry<'_> {
             _ => None,
         });
         let groups = groups.flatten().map(|uid| (uid.ty.to_string(), uid.eid.to_string()));
-        let groups: Vec<_> = groups.filter(|(kind, _)| !is_from_credential(kind)).collect();
-        let members = groups.iter().flat_map(|group| self.side.members.all(group));
-        let members =
-            members.filter(|(kind, _)| is_from_credential(kind)).map(|(kind, id)| match kind.as_str() {
-                "Workload" => id.clone(),
-                _ => format!("{kind}::{id:?}"),
-            });
-        Condition { words, cedar: test.to_string(), members: (!groups.is_empty()).then(|| members.collect()) }
+        let with_members = groups.filter(|(kind, _)| !is_from_credential(kind)).map(|group| {
+            let members = self.side.members.all(&group).filter(|(kind, _)| is_from_credential(kind));
+            let written =
+                |(kind, id): &Name| if kind == "Workload" { id.clone() } else { format!("{kind}::{id:?}") };
+            (written(&group), members.map(written).collect())
+        });
+        Condition { words, cedar: test.to_string(), members: with_members.collect() }
     }
+}
+
+/// The ID in `principal == Workload::"…"`.
+fn named_workload(test: &Expr) -> Option<&str> {
+    let Expr::BinaryOp { op: BinaryOp::Eq, left, right } = test else { return None };
+    let (Expr::Var(Var::Principal), Expr::Literal(Literal::EntityUID(uid))) = (&**left, &**right) else {
+        return None;
+    };
+    Some(&uid.eid)
 }
 
 /// The case's caller, unless it needs a provider to say something of that caller.
@@ -219,7 +232,8 @@ fn is_guard(test: &Expr, all: &[Arc<Expr>]) -> bool {
     let reads_it = |other: &Arc<Expr>| {
         subexpressions(other).into_iter().any(|part| path_of(part).as_ref() == Some(&path))
     };
-    all.iter().any(|other| !subexpressions(other).into_iter().any(words::is_compound) && reads_it(other))
+    let may_hold_without = |part: &Expr| words::is_compound(part) || matches!(part, Expr::HasAttr { .. });
+    all.iter().any(|other| !subexpressions(other).into_iter().any(may_hold_without) && reads_it(other))
 }
 
 /// Whether only a caller's credential puts it in an entity of this type.

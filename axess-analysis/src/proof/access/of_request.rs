@@ -27,6 +27,9 @@ pub(in crate::proof) async fn of_request(
     request: &str,
     solver: &mut Solver,
 ) -> Result<Access, BoxError> {
+    if request.contains('{') {
+        return Err("give a real path, with a value in the place of each {parameter}".into());
+    }
     let (request, mut notes) = (parse_request(request)?, general_notes(side));
     let found = RouteIndex::new(&side.routes).find(Some(request.method()), request.uri().path());
     let Some((route, matched)) =
@@ -55,15 +58,19 @@ pub(in crate::proof) async fn of_request(
         let name = add_resource(&mut given, side, resource, &params)?;
         notes.push(format!("It asks for {action} on {name}."));
     }
+    let mut wildcards =
+        route.path.iter().filter(|part| part.is_wildcard()).filter_map(|part| params.get(part.name()?));
+    if side.reads_parameters(route) && wildcards.any(|value| value.ends_with('/') || value.contains('\\')) {
+        notes.push(
+            "The caller must also be permitted this path without its final slash, and with / for each \\."
+                .into(),
+        );
+    }
     notes.extend((!request_set.is_public()).then(|| admitted_callers(side)));
     let answer =
         Inquiry { side, request_set: &request_set, given: &given, required: "true" }.answer(solver).await;
-    notes.extend(
-        answer
-            .is_none()
-            .then(|| format!("Nobody may make this request, on the route {}.", request_set.title())),
-    );
-    Ok(Access { known: true, notes, routes: Vec::from_iter(answer) })
+    notes.extend(answer.permits.is_empty().then(|| "Nobody may make this request.".to_owned()));
+    Ok(Access { known: true, notes, routes: vec![answer] })
 }
 
 fn given_request(

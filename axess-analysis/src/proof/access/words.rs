@@ -12,7 +12,7 @@ const NOUNS: [(&str, &str); 10] = [
     ("context.request", "the request"),
     ("context.token", "the token"),
     ("context.certificate", "the certificate"),
-    ("context.user.entity", "the user"),
+    ("context.user.entity", "the user's entity"),
     ("context.user", "the user"),
     ("context.relay", "the relay"),
     ("principal", "the caller"),
