@@ -31,8 +31,15 @@ pub(crate) async fn run(options: Options) -> Outcome {
         } else {
             File::open(path).and_then(|log| traffic.read(log))
         };
-        read.map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-        if traffic.events == before && options.logs.len() > 1 {
+        let unreadable = read.map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+        if let Some((first, count)) = unreadable {
+            let advice = "each must be one whole JSON object, with nothing before it";
+            writeln!(
+                io::stderr(),
+                "{}:{first}: WARNING: audit events that cannot be read: {count}; {advice}",
+                path.display()
+            )?;
+        } else if traffic.events == before && options.logs.len() > 1 {
             writeln!(io::stderr(), "{} holds no audit event", path.display())?;
         }
     }

@@ -19,11 +19,15 @@ pub(super) struct Call {
 pub(super) enum Fate {
     Permitted(Grant),
     NeedsNoPermit,
-    CrossesTenant,
+    CrossesTenant {
+        needs_permit: bool,
+    },
     /// By these policies.
     Forbidden(Vec<String>),
     /// For this cause, which no `permit` would mend.
     Refused(String),
+    /// For this cause, no `permit` can be written that keeps the tenants apart.
+    Unwritable(&'static str),
     /// A filter's event does not say which rows the caller should have got.
     List,
     /// With this outcome.

@@ -4,7 +4,9 @@ use std::io::{self, BufRead, BufReader, Read};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use serde::{Deserialize, Deserializer, de::Error};
+use serde_json::Value;
 
+const TARGET: &str = "axess::audit";
 /// No event is longer than this, so a longer line is skipped without being kept.
 const MAX_LINE_BYTES: u64 = 1 << 20;
 
@@ -15,8 +17,9 @@ pub(super) struct Event {
     target: Option<String>,
     /// tracing-subscriber puts the event's own fields here.
     fields: Option<Box<Event>>,
-    #[serde(alias = "timestamp")]
-    pub(super) time: Option<String>,
+    /// A log shipper may add either, and in any form.
+    time: Value,
+    timestamp: Value,
     outcome: String,
     pub(super) kind: Option<String>,
     pub(super) reason: Option<String>,
@@ -49,13 +52,22 @@ pub(super) struct Event {
 impl Event {
     /// `None` means that the line is something else.
     fn parse(line: &[u8]) -> Option<Self> {
-        let mut event: Self = serde_json::from_slice(line).ok()?;
-        if let Some(fields) = event.fields.take() {
-            event = Self { target: event.target, time: event.time, ..*fields };
+        // Logs that were joined have a byte order mark where each began.
+        let mut event: Self =
+            serde_json::from_slice(line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line)).ok()?;
+        if let Some(fields) = event.fields.take().filter(|_| event.outcome.is_empty()) {
+            event = Self { target: event.target, timestamp: event.timestamp, ..*fields };
         }
-        let is_ours = event.target.as_ref().is_none_or(|target| target == "axess::audit")
+        let is_ours = event.target.as_ref().is_none_or(|target| target == TARGET)
             && ["allowed", "refused", "observed"].contains(&event.outcome.as_str());
         (is_ours && !event.method.is_empty() && !event.path.is_empty()).then_some(event)
+    }
+
+    pub(super) fn time(&self) -> Option<&str> {
+        [&self.time, &self.timestamp]
+            .into_iter()
+            .filter_map(Value::as_str)
+            .find(|text| crate::time::parse(text).is_ok())
     }
 
     pub(super) fn is_allowed(&self) -> bool {
@@ -68,23 +80,36 @@ impl Event {
     }
 }
 
-/// Gives `each` every line that is not blank, as an event or as `None`.
-pub(super) fn read(log: impl Read, mut each: impl FnMut(Option<Event>)) -> io::Result<()> {
+/// A line that is not blank.
+pub(super) enum Line {
+    Event(Box<Event>),
+    /// The line with this number names the audit log's target, and is no event. JSON is never sought inside a line,
+    /// because an application may have logged it as a caller's text.
+    Unreadable(u64),
+    Other,
+}
+
+pub(super) fn read(log: impl Read, mut each: impl FnMut(Line)) -> io::Result<()> {
     let decoded = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(log);
     let (mut log, mut line) = (BufReader::with_capacity(1 << 16, decoded), Vec::new());
-    loop {
+    for number in 1.. {
         line.clear();
         let length = log.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut line)?;
         if length == 0 {
-            return Ok(());
+            break;
         }
         if length as u64 == MAX_LINE_BYTES && !line.ends_with(b"\n") {
             log.skip_until(b'\n')?;
-            each(None);
+            each(Line::Other);
         } else if !line.trim_ascii().is_empty() {
-            each(Event::parse(&line));
+            each(match Event::parse(&line) {
+                Some(event) => Line::Event(event.into()),
+                None if String::from_utf8_lossy(&line).contains(TARGET) => Line::Unreadable(number),
+                None => Line::Other,
+            });
         }
     }
+    Ok(())
 }
 
 /// tracing has no lists, so most subscribers write one as text.

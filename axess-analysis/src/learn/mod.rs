@@ -17,13 +17,13 @@ use axess::BoxError;
 use axess_core::quoting::quote;
 use call::{Call, Fate, Tally};
 use cedar_policy::Effect;
-use log::Event;
+use log::{Event, Line};
 use table::Table;
 
 use crate::runner::Runner;
 
-/// Anybody can send any path, so only this many kinds of anonymous call are told apart, and as many unmapped ones.
-const MAX_LISTED: usize = 200;
+/// Anybody can send any path, so only this many unknown ones are told apart for anonymous callers, and as many for the others.
+const MAX_LISTED: usize = 40;
 
 /// The calls in some logs.
 pub struct Traffic {
@@ -64,12 +64,18 @@ impl Traffic {
         })
     }
 
-    /// Adds the events of one log.
-    pub fn read(&mut self, log: impl Read) -> io::Result<()> {
-        log::read(log, |event| match event {
-            Some(event) => self.add(event),
-            None => self.other_lines += 1,
-        })
+    /// Adds the events of one log. If some lines seem to be events and cannot be read, it gives the first one's number and their count.
+    pub fn read(&mut self, log: impl Read) -> io::Result<Option<(u64, u64)>> {
+        let mut unreadable = None;
+        log::read(log, |line| match line {
+            Line::Event(event) => self.add(*event),
+            Line::Unreadable(number) => {
+                unreadable.get_or_insert((number, 0)).1 += 1;
+                self.other_lines += 1;
+            }
+            Line::Other => self.other_lines += 1,
+        })?;
+        Ok(unreadable)
     }
 
     fn add(&mut self, event: Event) {
@@ -83,14 +89,14 @@ impl Traffic {
         if event.kind.as_deref() == Some("stream") {
             return;
         }
-        let mut call = self.table.call_of(&event);
+        let (mut call, has_pattern) = self.table.call_of(&event);
         let [anonymous, unmapped] = &mut self.listed;
         let listed = match call.fate {
             Fate::Anonymous(_) if !call.was_allowed => Some(anonymous),
             Fate::Unmapped => Some(unmapped),
             _ => None,
         };
-        if let Some(listed) = listed.filter(|_| !self.calls.contains_key(&call)) {
+        if let Some(listed) = listed.filter(|_| !has_pattern && !self.calls.contains_key(&call)) {
             *listed += 1;
             if *listed > MAX_LISTED {
                 call.asked = "(other requests)".into();
@@ -118,19 +124,22 @@ impl Traffic {
         for (call, Tally { count, first }) in &self.calls {
             let (position, title, cause) = match &call.fate {
                 Fate::Permitted(_) | Fate::NeedsNoPermit => continue,
-                Fate::CrossesTenant if call.was_allowed => {
-                    (0, "Crossed a tenant, and is not permitted", " (allowed so far)".into())
+                Fate::CrossesTenant { needs_permit } => {
+                    let note = match (needs_permit, call.was_allowed) {
+                        (false, _) => " (its route needs no permit, so it stays allowed)",
+                        (true, true) => " (allowed so far)",
+                        (true, false) => "",
+                    };
+                    (0, "Crossed a tenant", note.into())
                 }
-                Fate::CrossesTenant => (0, "Crossed a tenant, and is not permitted", String::new()),
-                Fate::Forbidden(names) => {
-                    (1, "Met a forbid, and is not permitted", format!(" (by {})", quote(&names.join(", "))))
-                }
-                Fate::Refused(cause) => {
-                    (2, "Refused for a cause that no permit mends", format!(" ({})", quote(cause)))
-                }
-                Fate::List => (3, "Filtered a list, whose permit you must write yourself", String::new()),
+                Fate::Forbidden(names) => (1, "Met a forbid", format!(" (by {})", quote(&names.join(", ")))),
+                Fate::Refused(cause) => (2, "Refused for another reason", format!(" ({})", quote(cause))),
+                Fate::List => (3, "Needs a permit that you must write", " (it has filtered a list)".into()),
+                Fate::Unwritable(cause) => (3, "Needs a permit that you must write", format!(" ({cause})")),
                 Fate::Unmapped => (4, "Has no route", String::new()),
-                Fate::Anonymous(outcome) => (5, "Anonymous", format!(" ({})", quote(outcome))),
+                Fate::Anonymous(outcome) => {
+                    (5, "Anonymous, or with a credential that was refused", format!(" ({})", quote(outcome)))
+                }
             };
             let caller = call.workload.as_ref().map(|id| format!("{} ", quote(id))).unwrap_or_default();
             let line = format!("{caller}{}{cause}", quote(&call.asked));

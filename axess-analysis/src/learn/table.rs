@@ -17,7 +17,8 @@ use super::{
 use crate::{
     proof::{
         formula::quoted,
-        request_set::{Params, fill_plain, resource_of, target_of},
+        members::{Members, by_uid},
+        request_set::{METHODS, Params, fill_plain, resource_of, target_of},
         schema::{Declarations, TenantAttribute},
     },
     tenant_routes::TenantRoutes,
@@ -30,6 +31,10 @@ pub(super) struct Table {
     declarations: Declarations,
     /// Each action and type that has a route whose wall a `permit` for its other requests would open.
     walled_by_route: HashSet<(String, String)>,
+    /// The tenants of each static entity that has any, by its name in Cedar's syntax.
+    stored_tenants: HashMap<String, HashSet<String>>,
+    /// The types of which a static entity has its tenant from a parent. No policy can compare that with the caller's.
+    owned_by_parents: HashSet<String>,
     /// The IDs that get a tenant.
     callers: Vec<Shape>,
     bans: Vec<IdPattern>,
@@ -39,8 +44,8 @@ pub(super) struct Table {
 
 struct Route {
     summary: RouteSummary,
-    /// The parameters that look like a tenant, and are not its resource's.
-    tenant_parameters: Vec<String>,
+    /// The parts of its path that look like a tenant, and are not its resource's.
+    undeclared: Vec<Part>,
 }
 
 /// What an event has asked the policies.
@@ -61,7 +66,7 @@ impl Table {
             (TenantRoutes::of(&summaries), Declarations::parse(policies.schema())?);
         let route = |summary: &RouteSummary| Route {
             summary: summary.clone(),
-            tenant_parameters: tenant_routes.undeclared(summary).into_iter().map(str::to_owned).collect(),
+            undeclared: tenant_routes.undeclared(summary),
         };
         let routes: Vec<_> = summaries.iter().map(route).collect();
         // A `permit` can keep a wall on every route only by way of the attribute `tenant`.
@@ -69,14 +74,22 @@ impl Table {
             let (action, resource_type) = target_of(&route.summary)?;
             let lacks_attribute = declarations.tenant_attribute(resource_type) == TenantAttribute::Neither;
             let has_tenant = resource_of(&route.summary)?.tenant.is_some();
-            (!route.tenant_parameters.is_empty() || (has_tenant && lacks_attribute))
+            (!route.undeclared.is_empty() || (has_tenant && lacks_attribute))
                 .then(|| (action.into(), resource_type.into()))
         });
         let walled_by_route = walled_by_route.collect();
+        let members = Members::of(&by_uid(policies.entities()?));
+        let (mut stored_tenants, mut owned_by_parents) = (HashMap::new(), HashSet::new());
+        for (name @ (kind, id), has_attribute) in members.with_tenant() {
+            stored_tenants.insert(entity(kind, id), members.tenants_of(name).into_iter().cloned().collect());
+            owned_by_parents.extend((!has_attribute).then(|| kind.clone()));
+        }
         let namings = callers.kinds().into_iter().flat_map(|kind| kind.namings);
         Ok(Self {
             routes,
             walled_by_route,
+            stored_tenants,
+            owned_by_parents,
             index: RouteIndex::new(&summaries),
             actions: policies.actions().map(|action| (action.name.clone(), action)).collect(),
             declarations,
@@ -86,10 +99,20 @@ impl Table {
         })
     }
 
-    pub(super) fn call_of(&mut self, event: &Event) -> Call {
+    /// The call, and whether a route's pattern stands for its path.
+    pub(super) fn call_of(&mut self, event: &Event) -> (Call, bool) {
         let is_admitted = event.workload.as_ref().map(|id| self.admits(id));
         let route = self.route_of(event);
-        let pattern = route.as_ref().map(|(route, _)| &route.summary.pattern).or(event.route.as_ref());
+        let of_other_method =
+            || Some(&self.routes.get(self.index.find(None, &event.path)?.0)?.summary.pattern);
+        let pattern = route
+            .as_ref()
+            .map(|(route, _)| &route.summary.pattern)
+            .or(event.route.as_ref())
+            .or_else(of_other_method);
+        // Anybody can send any method, too.
+        let has_pattern = pattern.is_some() && METHODS.contains(&event.method.as_str());
+        let is_path_of_other = route.as_ref().is_some_and(|route| names_other_tenant(event, route));
         let mut title = format!("{} {}", event.method, pattern.unwrap_or(&event.path));
         let is_mapped = route.is_some();
         let asked = asked_by(event, route);
@@ -107,18 +130,33 @@ impl Table {
             _ if event.kind.as_deref() == Some("filter") => Fate::List,
             _ if !is_up_to_policies => Fate::Refused(reason.into()),
             _ if !event.is_allowed() && !event.policies.is_empty() => Fate::Forbidden(event.policies.clone()),
-            (_, Some(asked)) if crosses_tenant(event, &asked) => Fate::CrossesTenant,
+            (_, Some(asked)) if is_path_of_other || self.crosses_tenant(event, &asked) => {
+                Fate::CrossesTenant { needs_permit: true }
+            }
+            (_, None) if is_path_of_other => Fate::CrossesTenant { needs_permit: false },
             _ if !event.is_allowed() && !lacks_permit => {
                 Fate::Refused("its data has refused it, or a policy has failed".into())
             }
-            (_, Some(asked)) => self.grant_for(event, &asked).map_or_else(
-                || Fate::Refused("no permit can be written for this action and resource".into()),
-                Fate::Permitted,
-            ),
+            (_, Some(asked))
+                if asked.tenant.is_none() && self.owned_by_parents.contains(asked.resource_type) =>
+            {
+                Fate::Unwritable("it names no tenant, and such resources have theirs from a parent")
+            }
+            (_, Some(asked)) => self
+                .grant_for(event, &asked)
+                .map_or(Fate::Unwritable("the config lacks its action or its route"), Fate::Permitted),
             (_, None) if is_mapped => Fate::NeedsNoPermit,
             (_, None) => Fate::Unmapped,
         };
-        Call::new(event, title, fate)
+        (Call::new(event, title, fate), has_pattern)
+    }
+
+    fn crosses_tenant(&self, event: &Event, asked: &Asked<'_>) -> bool {
+        let own = event.tenant.as_deref().unwrap_or_default();
+        let stored = self.stored_tenants.get(&asked.resource);
+        asked.tenant.iter().chain(&event.resource_tenant).any(|tenant| tenant != own)
+            || stored.is_some_and(|tenants| !tenants.contains(own))
+            || (asked.resource_type == "Tenant" && asked.resource != entity("Tenant", own))
     }
 
     fn admits(&mut self, workload: &str) -> bool {
@@ -170,10 +208,14 @@ impl Table {
             }
             (None, None) => None,
         });
-        for name in route.iter().flat_map(|route| &route.tenant_parameters).map(|name| quoted(name)) {
+        for part in route.iter().flat_map(|route| &route.undeclared) {
             let params = "context.request.params";
-            conditions
-                .push(format!("when {{ {params} has {name} && {params}[{name}] == principal.tenant }}"));
+            conditions.push(match part {
+                Part::Text(tenant) => format!("when {{ principal.tenant == {} }}", quoted(tenant)),
+                Part::Parameter(name) | Part::Wildcard(name) => {
+                    format!("when {{ {params} has {0} && {params}[{0}] == principal.tenant }}", quoted(name))
+                }
+            });
         }
         if self.walled_by_route.contains(&(asked.action.into(), asked.resource_type.into())) {
             let (member, pattern) = match route {
@@ -218,15 +260,9 @@ fn asked_by<'a>(event: &'a Event, route: Option<(&'a Route, Params)>) -> Option<
     })
 }
 
-fn crosses_tenant(event: &Event, asked: &Asked<'_>) -> bool {
-    let own = event.tenant.as_deref().unwrap_or_default();
-    let in_path = asked
-        .route
-        .iter()
-        .flat_map(|(route, params)| route.tenant_parameters.iter().filter_map(|name| params.get(name)));
-    let mut named = in_path.chain(&asked.tenant).chain(&event.resource_tenant);
-    named.any(|tenant| tenant != own)
-        || (asked.resource_type == "Tenant" && asked.resource != entity("Tenant", own))
+/// Whether a part of the path that looks like a tenant is not the caller's.
+fn names_other_tenant(event: &Event, (route, params): &(&Route, Params)) -> bool {
+    route.undeclared.iter().any(|part| Some(fill_plain(std::slice::from_ref(part), params)) != event.tenant)
 }
 
 /// As an audit event writes it.

@@ -50,15 +50,25 @@ pub(super) fn cases(calls: &BTreeMap<Call, Tally>) -> Vec<String> {
     let text = |(call, tally): (&Call, &Tally)| {
         let expect = match call.fate {
             Fate::Permitted(_) | Fate::NeedsNoPermit => "allow",
-            Fate::CrossesTenant | Fate::Anonymous(_) if call.was_allowed => "allow",
-            Fate::CrossesTenant | Fate::Forbidden(_) => "forbidden",
-            Fate::Refused(_) | Fate::List | Fate::Anonymous(_) | Fate::Unmapped => return None,
+            Fate::CrossesTenant { needs_permit: false } => "allow",
+            Fate::CrossesTenant { .. } | Fate::Anonymous(_) | Fate::Unwritable(_) if call.was_allowed => {
+                "allow"
+            }
+            Fate::CrossesTenant { .. } | Fate::Forbidden(_) => "forbidden",
+            Fate::Refused(_) | Fate::Unwritable(_) | Fate::List | Fate::Anonymous(_) | Fate::Unmapped => {
+                return None;
+            }
         };
         let (case, caller) = (case_of(&tally.first), call.workload.as_deref().unwrap_or("(anonymous)"));
         let mut parsed: Case = serde_json::from_value(case.clone()).ok()?;
         parsed.expect = expect.into();
-        let text =
-            || case_text(&case, &format!("{} {}", caller.escape_debug(), call.asked.escape_debug()), expect);
+        let text = || {
+            case_text(
+                &case,
+                &format!("{} {}: {expect}", caller.escape_debug(), call.asked.escape_debug()),
+                expect,
+            )
+        };
         parsed.faults().is_empty().then(|| format!("# Requests: {}.\n{}", tally.count, text()))
     };
     calls.iter().filter_map(text).collect()
@@ -98,7 +108,7 @@ fn case_of(event: &Event) -> Value {
         "action": of_check(&event.action),
         "resource": of_check(&event.resource),
         "resource_tenant": of_check(&event.resource_tenant),
-        "at": event.time.as_ref().filter(|time| crate::time::parse(time).is_ok()),
+        "at": event.time(),
         "source_ip": event.forwarded_ip.clone().or(peer),
         "relay": event.relay,
         "token": token,

@@ -23,9 +23,10 @@ const STACK_BYTES: usize = 1 << 30;
 const TIME_TO_FINISH: Duration = Duration::from_secs(1);
 
 /// What every answer rests on.
-pub const ASSUMPTIONS: [&str; 3] = [
+pub const ASSUMPTIONS: [&str; 4] = [
     "Your code adds no caller, tenant or route, and checks in a handler only an action and a type that no route has.",
-    "What your code gives fits the schema, moves no static entity out of its groups, and puts a resource in one tenant at most.",
+    "What your code gives fits the schema, moves no static entity out of its groups, and puts a resource in one tenant at most. A provider knows each resource that exists.",
+    "On a public route, it does not count which tokens are accepted.",
     "What the config fetches, such as a bundle or an issuer's keys, stays as it is.",
 ];
 
@@ -82,7 +83,10 @@ pub fn access(
     let answer = within(timeout, async move |solver| {
         let side = Side::load(&config).await?;
         match subject {
-            Subject::Request(request) => of_request(&side, &request, solver).await,
+            Subject::Request(request) => {
+                progress.show(0, 1, &request);
+                of_request(&side, &request, solver).await
+            }
             Subject::Caller(caller) => of_caller(&side, &caller, solver, &progress).await,
         }
     });

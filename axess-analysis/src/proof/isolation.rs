@@ -1,23 +1,20 @@
 //! Proves that no caller is allowed anything of another tenant's.
 
 use axess_cedar::route::Part;
-use axess_core::{
-    callers::{IssuerProfile, TenantRule},
-    tenant::TemplatePart,
-};
 use cedar_policy::{EntityUid, pst::Effect};
 use percent_encoding::percent_decode_str;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{
-    formula::{ghost, not, same},
+    formula::{any, equals, ghost, not, quoted, same},
     members::parents_in,
+    mentions::Mentions,
     prover::{Prover, quality, replay_on},
     question::Question,
     request_facts::{RESOURCE_TENANT, param_ghost},
     request_set::{RequestSet, resource_of, unfill},
     rules::Rule,
-    schema::TenantAttribute,
+    schema::{TenantAttribute, is_required},
     side::{Policy, Side},
     verdict::{Finding, Unknown, Verdict},
 };
@@ -25,6 +22,8 @@ use crate::{runner::Found, tenant_routes::TenantRoutes};
 
 /// With this annotation, a `permit` is meant to reach across tenants.
 const CROSS_TENANT: &str = "cross_tenant";
+/// The tenant of an entity that is made up for an example.
+const OTHER_TENANT: &str = "another-tenant";
 const IF_MEANT: &str = "if that is meant, set `cross_tenant = true` on the route";
 
 /// What says whose a request's resource is.
@@ -36,8 +35,10 @@ enum Owner<'a> {
     Data,
     /// The resource is a tenant.
     Itself,
-    /// A parameter that only looks like a tenant.
-    Parameter(&'a str),
+    /// A parameter or a fixed segment that only looks like a tenant.
+    InPath(&'a Part),
+    /// The attribute of something that the resource is in. The solver cannot follow that, so it covers more requests.
+    Ancestor,
 }
 
 impl Prover<'_> {
@@ -51,12 +52,12 @@ impl Prover<'_> {
             return Finding::new(subject, Verdict::Skipped).because("it has `cross_tenant = true`");
         }
         let undeclared = request_set.route().map(|route| tenant_routes.undeclared(route)).unwrap_or_default();
-        if let (true, Some(name)) = (request_set.is_public(), undeclared.first()) {
-            let detail = format!("{{{name}}} looks like a tenant, and the route admits anybody; {IF_MEANT}");
+        if let (true, Some(part)) = (request_set.is_public(), undeclared.first()) {
+            let detail =
+                format!("{} looks like a tenant, and the route admits anybody; {IF_MEANT}", written(part));
             return Finding::new(subject, Verdict::Failed).because(detail);
         }
-        let owners =
-            undeclared.into_iter().map(Owner::Parameter).chain(declared_owner(self.side, request_set));
+        let owners = undeclared.iter().map(Owner::InPath).chain(declared_owners(self.side, request_set));
         let owners: Vec<_> = owners.collect();
         if owners.is_empty() {
             return Finding::new(subject, Verdict::Skipped).because(match request_set.target() {
@@ -81,8 +82,12 @@ impl Prover<'_> {
                     let mut failure =
                         self.failure(subject, request_set, &witness, &advice(request_set, owner)).await;
                     // The advice is about this route, so it must not be grouped with another's.
-                    failure.cause = failure.cause.filter(|_| !matches!(owner, Owner::Parameter(_)));
+                    failure.cause = failure.cause.filter(|_| !matches!(owner, Owner::InPath(_)));
                     return failure;
+                }
+                Err(Unknown::NotReplayed) if owner == Owner::Ancestor && unknown.is_none() => {
+                    let why = "its resource may have only the tenant of something that it is in, which the proof cannot follow";
+                    return Finding::new(subject, Verdict::Skipped).because(why);
                 }
                 Err(why) => unknown = Some(why),
             }
@@ -107,10 +112,21 @@ impl Prover<'_> {
         let is_other = |name: &str| not(same(ghost(name), "principal.tenant"));
         let required = match owner {
             Owner::Route | Owner::Data => is_other(RESOURCE_TENANT),
-            Owner::Parameter(name) => is_other(&param_ghost(name)),
+            Owner::InPath(Part::Text(tenant)) => not(equals("principal.tenant", tenant)),
+            Owner::InPath(Part::Parameter(name) | Part::Wildcard(name)) => is_other(&param_ghost(name)),
+            Owner::Ancestor => {
+                let tenants = Mentions::of(&rules).ids_of("Tenant").cloned().collect::<Vec<_>>();
+                let as_parent = tenants.iter().map(|id| format!("resource in Tenant::{}", quoted(id)));
+                not(any(as_parent.chain(["resource has tenant".into()])))
+            }
             Owner::Itself => not("principal in resource"),
         };
+        let as_case = |witness: &Value| match owner {
+            Owner::Ancestor => in_ancestor_of_other_tenant(side, request_set, witness),
+            _ => Some(witness.clone()),
+        };
         let replay = async |witness: &Value| {
+            let witness = &as_case(witness)?;
             let found =
                 replay_on(side, request_set, witness).await.filter(|found| found.rejection.is_none())?;
             let is_meant = |name: &String| exempt_permits(side).any(|policy| policy.name == *name);
@@ -119,9 +135,8 @@ impl Prover<'_> {
             (is_by_other && tenant != found.caller.as_ref()?.tenant_id).then(|| quality(&found))
         };
         let has_tenant_from_data = owner == Owner::Data;
-        Question { has_tenant_from_data, required, ..Question::new(side, request_set, rules) }
-            .answer(self.solver, replay)
-            .await
+        let question = Question { has_tenant_from_data, required, ..Question::new(side, request_set, rules) };
+        Ok(question.answer(self.solver, replay).await?.as_ref().and_then(as_case))
     }
 }
 
@@ -131,39 +146,6 @@ pub(super) fn exemptions(side: &Side) -> impl Iterator<Item = Finding> {
         Finding::new(format!("tenants are apart under `{}`", policy.name), Verdict::Skipped)
             .because(format!("it has @{CROSS_TENANT}"))
     })
-}
-
-/// A wall between tenants is only as good as those who say which tenant a caller is in.
-///
-/// The first trust domain is the service's own. Any other that can choose its callers' tenants fails, unless the
-/// config says that it shares them.
-pub(super) fn who_names_tenants(side: &Side) -> Vec<Finding> {
-    let possible = side.callers().possible;
-    let domains =
-        possible.workloads.as_ref().map(|workloads| workloads.domains.as_slice()).unwrap_or_default();
-    let finding = |name: &str, verdict| Finding::new(format!("{name} names only its own tenants"), verdict);
-    let mut findings = Vec::new();
-    for (position, domain) in domains.iter().enumerate().filter(|_| domains.len() > 1) {
-        let is_chosen_by_id = |rule: &TenantRule| matches!(rule, TenantRule::Path(parts) if parts.contains(&TemplatePart::Tenant));
-        let name = domain.name.as_str();
-        findings.push(match domain.tenants.iter().flatten().any(is_chosen_by_id) {
-            false => continue,
-            true if position == 0 => finding(name, Verdict::Skipped).because("it is the first [[trust]], so it may name any"),
-            true if domain.shares_tenants => finding(name, Verdict::Skipped).because("it has `tenant.shared = true`"),
-            true => finding(name, Verdict::Failed).because(
-                "its `tenant.paths` let its CA put a workload in any tenant, also in another domain's\n\
-                 give it `tenant.fixed` or `tenant.table`; if the domains are meant to share their tenants, set `tenant.shared = true`",
-            ),
-        });
-    }
-    let may_name_any = |issuer: &&IssuerProfile| {
-        issuer.tenant_claim.is_some() || (issuer.tenant.is_none() && !issuer.speaks_for.is_empty())
-    };
-    findings.extend(possible.issuers.iter().filter(may_name_any).map(|issuer| {
-        finding(&issuer.url.join("*"), Verdict::Skipped)
-            .because("its `tenant_claim` or `speaks_for` lets it name any")
-    }));
-    findings
 }
 
 fn exempt_permits(side: &Side) -> impl Iterator<Item = &Policy> {
@@ -188,23 +170,71 @@ fn rules_and_exempt<'a>(
     Ok((rules, exempt))
 }
 
-fn declared_owner(side: &Side, request_set: &RequestSet<'_>) -> Option<Owner<'static>> {
-    match request_set.target()? {
-        (_, "Tenant") => Some(Owner::Itself),
-        _ if request_set.resource().is_some_and(|resource| resource.tenant.is_some()) => Some(Owner::Route),
-        (_, kind) => has_tenant_in_data(side, request_set, kind).then_some(Owner::Data),
+fn declared_owners(side: &Side, request_set: &RequestSet<'_>) -> Vec<Owner<'static>> {
+    match request_set.target() {
+        None => Vec::new(),
+        Some((_, "Tenant")) => vec![Owner::Itself],
+        _ if request_set.resource().is_some_and(|resource| resource.tenant.is_some()) => vec![Owner::Route],
+        Some((_, kind)) => {
+            let always_has_own = side.declarations.attribute(kind, "tenant").is_some_and(is_required);
+            let by_ancestor =
+                !always_has_own && kind != "Workload" && ancestor_with_tenant(side, kind).is_some();
+            let by_data = has_tenant_in_data(side, request_set, kind).then_some(Owner::Data);
+            by_data.into_iter().chain(by_ancestor.then_some(Owner::Ancestor)).collect()
+        }
+    }
+}
+
+/// A type that has the attribute `tenant`, and that an entity of this `kind` can be in.
+fn ancestor_with_tenant<'a>(side: &'a Side, kind: &str) -> Option<&'a str> {
+    let mut ancestors = side
+        .declarations
+        .ancestors(kind)
+        .into_iter()
+        .filter(|ancestor| !["Workload", "Tenant"].contains(ancestor));
+    ancestors.find(|ancestor| side.declarations.tenant_attribute(ancestor) != TenantAttribute::Neither)
+}
+
+/// The case, with its resource in an entity whose tenant is [`OTHER_TENANT`].
+fn in_ancestor_of_other_tenant(side: &Side, request_set: &RequestSet<'_>, case: &Value) -> Option<Value> {
+    let (mut case, (_, kind)) = (case.clone(), request_set.target()?);
+    let ancestor = ancestor_with_tenant(side, kind)?;
+    let name = format!("{ancestor}::{}", quoted(OTHER_TENANT));
+    let tenant = match side.declarations.tenant_attribute(ancestor) {
+        TenantAttribute::Entity => json!({ "type": "Tenant", "id": OTHER_TENANT }),
+        TenantAttribute::Text | TenantAttribute::Neither => OTHER_TENANT.into(),
+    };
+    let entities = case.get_mut("entities")?.as_array_mut()?;
+    let is_of_kind = |entity: &&mut Value| {
+        entity.get("uid").and_then(Value::as_str).is_some_and(|uid| uid.starts_with(&format!("{kind}::\"")))
+    };
+    for entity in entities.iter_mut().filter(is_of_kind) {
+        entity.as_object_mut()?.insert("parents".into(), json!([name]));
+    }
+    entities.push(json!({ "uid": name, "attrs": { "tenant": tenant } }));
+    Some(case)
+}
+
+fn written(part: &Part) -> String {
+    match part {
+        Part::Text(text) => format!("`{text}`"),
+        Part::Parameter(name) | Part::Wildcard(name) => format!("{{{name}}}"),
     }
 }
 
 fn advice(request_set: &RequestSet<'_>, owner: Owner<'_>) -> String {
     match (owner, request_set.resource()) {
-        (Owner::Parameter(name), resource) => {
+        (Owner::InPath(part), resource) => {
+            let name = written(part);
             let fix = match resource {
                 None => "give the route an action, a resource and a `tenant`".to_owned(),
                 Some(resource) if resource.tenant.is_some() => "check the route's `tenant`".to_owned(),
-                Some(_) => format!("add `tenant = \"{{{name}}}\"` to the route, and test it in the permit"),
+                Some(_) => format!(
+                    "add `tenant = {:?}` to the route, and test it in the permit",
+                    name.trim_matches('`')
+                ),
             };
-            format!("{{{name}}} looks like a tenant, and a caller of another gets in\n{fix}; {IF_MEANT}")
+            format!("{name} looks like a tenant, and a caller of another gets in\n{fix}; {IF_MEANT}")
         }
         _ => format!(
             "a caller reaches another tenant's resource; if that is meant, put @{CROSS_TENANT} above the permit"
@@ -227,7 +257,9 @@ fn owners_tenant(
         Owner::Itself => {
             Some(found.resource.as_ref()?.parse::<EntityUid>().ok()?.id().unescaped().to_owned())
         }
-        Owner::Parameter(name) => {
+        Owner::Ancestor => Some(OTHER_TENANT.into()),
+        Owner::InPath(Part::Text(tenant)) => Some(tenant.clone()),
+        Owner::InPath(Part::Parameter(name) | Part::Wildcard(name)) => {
             let path = case.get("request")?.as_str()?.split([' ', '?']).nth(1)?;
             let (_, value) =
                 unfill(&request_set.route()?.path, path)?.into_iter().find(|(own, _)| *own == name)?;

@@ -12,10 +12,12 @@ use serde_json::Value;
 pub(super) const MAX_WRITTEN: usize = 12;
 
 /// An entity's type and ID.
-pub(super) type Name = (String, String);
+pub(crate) type Name = (String, String);
 
 #[derive(Default)]
-pub(super) struct Members {
+pub(crate) struct Members {
+    /// The attribute `tenant` of each entity that has it.
+    tenants: BTreeMap<Name, String>,
     parents: BTreeMap<Name, BTreeSet<Name>>,
     /// By each entity that has members, all that are in it, directly or not.
     by_group: BTreeMap<Name, BTreeSet<Name>>,
@@ -24,11 +26,15 @@ pub(super) struct Members {
 }
 
 impl Members {
-    pub(super) fn of(entities: &BTreeMap<EntityUid, Value>) -> Self {
+    pub(crate) fn of(entities: &BTreeMap<EntityUid, Value>) -> Self {
         let parents = entities
             .iter()
             .map(|(uid, entry)| (name_of(uid), parents_in(entry).iter().map(name_of).collect()));
-        let mut members = Self { parents: parents.collect(), ..Self::default() };
+        let tenants = entities.iter().filter_map(|(uid, entry)| {
+            let tenant = entry.pointer("/attrs/tenant")?;
+            Some((name_of(uid), tenant.pointer("/__entity/id").unwrap_or(tenant).as_str()?.to_owned()))
+        });
+        let mut members = Self { tenants: tenants.collect(), parents: parents.collect(), ..Self::default() };
         let mut by_group = BTreeMap::<_, BTreeSet<_>>::new();
         for member in members.parents.keys() {
             for group in members.groups_of(member) {
@@ -53,6 +59,20 @@ impl Members {
             }
         }
         found
+    }
+
+    /// Each tenant that the entities file gives an entity: by its attribute or else an ancestor's, and as a parent.
+    pub(crate) fn tenants_of(&self, entity: &Name) -> BTreeSet<&String> {
+        let (groups, own) = (self.groups_of(entity), self.tenants.get(entity));
+        let inherited = groups.iter().filter(|_| own.is_none()).filter_map(|group| self.tenants.get(*group));
+        let parents = groups.iter().filter(|(kind, _)| kind == "Tenant").map(|(_, id)| id);
+        parents.chain(inherited).chain(own).collect()
+    }
+
+    /// The static entities that have a tenant, each with whether its own attribute names it.
+    pub(crate) fn with_tenant(&self) -> impl Iterator<Item = (&Name, bool)> {
+        let with_tenant = self.parents.keys().filter(|entity| !self.tenants_of(entity).is_empty());
+        with_tenant.map(|entity| (entity, self.tenants.contains_key(entity)))
     }
 
     /// These entities, and all that they are in.
@@ -92,6 +112,11 @@ impl Members {
 
 pub(super) fn name_of(uid: &EntityUid) -> Name {
     (uid.type_name().to_string(), uid.id().unescaped().to_owned())
+}
+
+/// The entries of an entities file, by their names.
+pub(crate) fn by_uid(entries: Vec<Value>) -> BTreeMap<EntityUid, Value> {
+    entries.into_iter().filter_map(|entry| Some((uid_in(entry.get("uid")?)?, entry))).collect()
 }
 
 /// An entity's name in either of Cedar's JSON forms.

@@ -11,7 +11,7 @@
 //! | Decide patterns on strings, which the solver is slow at | `patterns`, `strings`, `grammar`, `constraints` |
 //! | Turn the answer into a test case | `witness`, `witness_call`, `simplify`, `example` |
 //! | Put the questions of `axess diff` | `commands`, `comparison`, `direction`, `causes`, `obstacles`, `settings` |
-//! | Put those of `axess prove` and `axess access` | `properties`, `prover`, `isolation`, `liveness`, `access` |
+//! | Put those of `axess prove` and `axess access` | `properties`, `prover`, `isolation`, `tenant_sources`, `liveness`, `access` |
 //!
 //! Two rules keep the answers honest. Each fact that the solver is told must hold of every real request, so
 //! that "there is none" is true. And nothing that it finds counts until the real layer has decided it the same way.
@@ -45,7 +45,7 @@ mod grammar;
 mod input_checks;
 mod isolation;
 mod liveness;
-mod members;
+pub(crate) mod members;
 mod memo;
 mod mentions;
 mod model;
@@ -67,6 +67,7 @@ mod simplify;
 mod solver;
 mod strings;
 mod syntax;
+mod tenant_sources;
 mod types;
 mod verdict;
 mod whole_call;

@@ -8,6 +8,7 @@ use cedar_policy::EntityUid;
 use super::{
     direction::{Counterpart, Direction},
     formula::{any, equals, ghost, quoted},
+    members::name_of,
     mentions::Mentions,
     overlap::marks_in,
     request_facts::RESOURCE_TENANT,
@@ -196,8 +197,8 @@ impl Direction<'_> {
             .collect();
         for uid in BTreeSet::from_iter(self.changed.iter().chain(&self.in_one_only)) {
             // A request that names another tenant for a stored resource is refused.
-            let tenants = self.allowing.stored_tenants(uid).into_iter();
-            let in_its_tenant = any(tenants.map(|tenant| equals(&ghost(RESOURCE_TENANT), &tenant)));
+            let tenants = self.allowing.members.tenants_of(&name_of(uid)).into_iter();
+            let in_its_tenant = any(tenants.map(|tenant| equals(&ghost(RESOURCE_TENANT), tenant)));
             match uid.type_name().to_string() {
                 kind if kind == resource_type => tests
                     .extend([format!("resource == {uid} && {in_its_tenant}"), format!("resource == {uid}")]),

@@ -5,13 +5,14 @@ use cedar_policy::pst::{ActionConstraint, Effect};
 use serde_json::Value;
 
 use super::{
-    isolation::{exemptions, who_names_tenants},
+    isolation::exemptions,
     prover::{Prover, quality, replay_on, rule_in},
     question::Question,
     request_set::RequestSet,
     rules::Rule,
     side::{Policy, Side},
     solver::Solver,
+    tenant_sources::{resources_in_several_tenants, who_names_tenants},
     verdict::{Finding, Progress, Verdict},
 };
 use crate::tenant_routes::TenantRoutes;
@@ -52,7 +53,7 @@ pub(super) async fn prove(
         begin(&request_set.title());
         findings.push(prover.isolation(&request_set, &tenant_routes).await);
     }
-    findings.extend(exemptions(side));
+    findings.extend(exemptions(side).chain(resources_in_several_tenants(side)));
     let mut live_permits = Vec::new();
     for policy in &side.policies {
         begin(&policy.name);

@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use axess_cedar::route::{DemandSummary, Part, ResourceSummary, RouteSummary};
 
 use super::formula::Pattern;
+use crate::tenant_routes::tenant_template;
 
 /// The methods that a route can name. `HEAD` counts as `GET`.
-pub(super) const METHODS: [&str; 9] =
+pub(crate) const METHODS: [&str; 9] =
     ["GET", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "CONNECT", "QUERY"];
 /// Stands for every method that is none of those.
 pub(super) const OTHER_METHOD: &str = "PURGE";
@@ -65,10 +66,8 @@ impl<'a> RequestSet<'a> {
         resource_of(self.route()?)
     }
 
-    /// How the route names its resource's tenant. A resource that is a tenant belongs to itself.
     pub(super) fn tenant_template(&self) -> Option<&'a [Part]> {
-        let resource = self.resource()?;
-        if resource.entity_type == "Tenant" { Some(&resource.id) } else { resource.tenant.as_deref() }
+        tenant_template(self.route()?)
     }
 
     /// The method and path of one of its requests.

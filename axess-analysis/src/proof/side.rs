@@ -16,13 +16,13 @@ use axess_core::{
     IdPattern,
     callers::{PossibleCallers, Source},
 };
-use cedar_policy::{EntityId, EntityUid, pst};
+use cedar_policy::{EntityUid, pst};
 use serde_json::{Map, Value};
 
 use super::{
     callers::Callers,
     credentials::{Conditions, Presented},
-    members::{Members, name_of, uid_in},
+    members::{Members, by_uid, name_of},
     request_set::{RequestSet, Target, target_of},
     rules::{Known, Rule},
     schema::{Declarations, RequestSchema},
@@ -102,11 +102,7 @@ impl Side {
                 checked: CheckedInputs::of(&placed.policy),
             });
         }
-        let entities = loaded
-            .entities()?
-            .into_iter()
-            .filter_map(|entry| Some((uid_in(entry.get("uid")?)?, entry)))
-            .collect();
+        let entities = by_uid(loaded.entities()?);
         Ok(Self {
             config: config.to_owned(),
             runner,
@@ -165,20 +161,6 @@ impl Side {
                 self.reads_path || resource.tenant.iter().chain([&resource.id]).any(has_parameter)
             }
         }
-    }
-
-    /// Each tenant that the entities file gives an entity: by its attribute, or else an ancestor's, and as a parent.
-    pub(super) fn stored_tenants(&self, uid: &EntityUid) -> BTreeSet<String> {
-        let named_by = |uid: &EntityUid| {
-            let tenant = self.entities.get(uid)?.pointer("/attrs/tenant")?;
-            Some(tenant.pointer("/__entity/id").unwrap_or(tenant).as_str()?.to_owned())
-        };
-        let (groups, own) = (self.members.groups_of(&name_of(uid)), named_by(uid));
-        let inherited = groups.iter().filter(|_| own.is_none()).filter_map(|(kind, id)| {
-            named_by(&EntityUid::from_type_name_and_id(kind.parse().ok()?, EntityId::new(id)))
-        });
-        let parents = groups.iter().filter(|(kind, _)| kind == "Tenant").map(|(_, id)| id.clone());
-        parents.chain(inherited).chain(own.clone()).collect()
     }
 
     pub(super) fn can_ask(&self, (action, resource_type): Target<'_>) -> bool {

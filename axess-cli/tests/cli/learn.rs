@@ -73,14 +73,14 @@ fn what_is_not_permitted_is_reported_with_its_count() {
     );
     for expected in [
         "Audit events: 12. Other lines, skipped: 3. Policies: 2.",
-        &format!("Crossed a tenant, and is not permitted:\n      2  \"{WEB}\""),
+        &format!("Crossed a tenant:\n      2  \"{WEB}\""),
         r#"(by "no-put")"#,
         "binding_required",
         "a policy has failed",
         "does not admit this caller",
-        "Filtered a list",
+        "it has filtered a list",
         &format!("Has no route:\n      1  \"{WEB}\" \"GET /{{tenant}}/invoices/all\""),
-        "Anonymous:\n      1  \"GET /.env\" (\"no_credential\")",
+        "was refused:\n      1  \"GET /.env\" (\"no_credential\")",
         "no request has used:\n      0  \"idle\"\n",
     ] {
         assert!(report.contains(expected), "{expected}\n{report}");
@@ -127,7 +127,7 @@ fn a_check_in_a_handler_is_learnt_with_its_tenant() {
         learn(&files, lines(&[check("Pay", "acme"), check("Pay", "globex"), check("Gone", "acme")]));
     assert_eq!(policies.matches(r#"action == Action::"Pay", resource is Invoice"#).count(), 1, "{policies}");
     assert!(
-        report.contains("Pay on Invoice, in a handler") && report.contains("no permit can be written"),
+        report.contains("Pay on Invoice, in a handler") && report.contains("the config lacks its action"),
         "{report}"
     );
 }
@@ -159,6 +159,15 @@ fn each_way_to_write_the_log_gives_the_same_policies() {
     let nested =
         json!({ "timestamp": "2027-01-01T00:00:00.123456Z", "target": "axess::audit", "fields": fields });
     let utf16 = format!("\u{feff}{plain}\r\n").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let shipped =
+        event("GET /acme/invoices/1", json!({ "fields": { "env": "prod" }, "time": 17, "timestamp": "now" }));
+    assert_eq!(learn(&files, format!("started\n\u{feff}{shipped}")).1, expected);
+    let (_, policies, report) =
+        learn(&files, format!("{plain}\n[pod/a] {}", event("POST /export", json!({}))));
+    assert!(
+        policies == expected && report.contains("audit.log:2: WARNING: audit events that cannot be read: 1"),
+        "{report}"
+    );
     let after_long_line = format!("{}\n{plain}", "x".repeat(3 << 20));
     for log in [
         nested.to_string().into(),
@@ -184,5 +193,33 @@ fn a_scanners_paths_do_not_grow_the_report() {
         .map(|n| event(&format!("GET /{n}"), json!({ "workload": null, "reason": "no_credential" })));
     let log = lines(&Vec::from_iter(probes.chain([event("POST /export", json!({}))])));
     let (.., report) = learn(&Files::new(""), log);
-    assert!(report.contains("    800  \"(other requests)\"") && report.lines().count() < 210, "{report}");
+    assert!(report.contains("    960  \"(other requests)\"") && report.lines().count() < 50, "{report}");
+}
+
+#[test]
+fn a_crossing_that_only_the_entities_or_the_path_show_is_reported() {
+    let routes = r#"route = [{ method = 'GET', path = '/doc/{id}', action = 'Open', resource = 'Doc::"{id}"' },
+        { method = 'GET', path = '/ping/{tenant}', authenticated = true },"#;
+    let stored = |entity: Value| Files {
+        entities: json!([entity]),
+        ..Files::new("").with_config("route = [", routes)
+    };
+    let log = lines(
+        &["GET /doc/1", "GET /doc/2", "GET /ping/acme", "GET /ping/globex"]
+            .map(|request| event(request, json!({}))),
+    );
+    let uid = json!({ "type": "Doc", "id": "1" });
+    for (entity, permits) in [
+        (json!({ "uid": uid, "attrs": { "tenant": "globex" } }), 1),
+        (json!({ "uid": uid, "parents": [{ "type": "Tenant", "id": "globex" }] }), 0),
+    ] {
+        let (project, policies, report) = learn(&stored(entity), &log);
+        assert_eq!(policies.matches("permit (").count(), permits, "{policies}");
+        assert!(
+            report.contains(r#"such as "/doc/1""#)
+                && report.contains(r#"stays allowed), such as "/ping/globex""#),
+            "{report}"
+        );
+        assert_decides(&project, 1, "GET /doc/1");
+    }
 }

@@ -24,6 +24,7 @@ fn a_route_that_looks_like_a_tenants_fails_until_it_is_covered_or_meant() {
         ("/tenants/{tenant}/reports", "authenticated = true", ""),
         ("/tenants/{tenant}/logo", "public = true", ""),
         ("/v1/Tenants/{t}", "authenticated = true", ""),
+        ("/tenants/globex/reports", "authenticated = true", ""),
         ("/v1/of/{tenantId}", "authenticated = true", ""),
         // The route for invoices has its tenant in this place.
         ("/{org}/reports", "authenticated = true", ""),
@@ -111,4 +112,54 @@ fn a_permit_that_no_request_meets_is_dead() {
     let mut frozen = night("||");
     frozen.policies += "forbid (principal, action, resource);";
     assert!(assert_proof(&frozen, "", None).contains("a `forbid` refuses all that it permits"));
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_tenants_name_counts_also_where_a_resource_has_it_in_its_id() {
+    let files =
+        with_route("/v2/of/{org}/{id}", "action = 'Report', resource = 'Report::\"{org}/{id}\"'", ANY_REPORT);
+    let files = files
+        .with_config("/{tenant}/invoices", "/{org}/invoices")
+        .with_config("tenant = \"{tenant}", "tenant = \"{org}");
+    assert_proof(&files, "", Some("tenants are apart on GET /v2/of/{org}/{id}"));
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_resource_may_have_the_tenant_of_what_it_is_in() {
+    let with = |attributes: &str, condition: &str| {
+        let permit = ANY_REPORT.replace(';', &format!(" when {{ {condition} }};"));
+        with_route("/r/of/x/{id}", "action = 'Report', resource = 'Report::\"{id}\"'", &permit).with_schema(
+            &format!("entity Account {{ tenant: String }}; entity Report in [Account] {{ {attributes} }};"),
+        )
+    };
+    let failed = Some("tenants are apart on GET /r/of/x/{id}");
+    assert_proof(&with("", "true"), "", failed);
+    assert_proof(
+        &with("tenant?: String", "!(resource has tenant && resource.tenant != principal.tenant)"),
+        "",
+        failed,
+    );
+    let report = assert_proof(
+        &with("tenant?: String", "resource has tenant && resource.tenant == principal.tenant"),
+        "",
+        None,
+    );
+    assert!(report.contains(r#"/r/of/x/{id}","verdict":"proved""#), "{report}");
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_relay_and_a_resource_of_two_tenants_are_listed_as_not_proved() {
+    let entities = serde_json::json!([
+        { "uid": { "type": "Invoice", "id": "1" }, "attrs": { "tenant": "a" }, "parents": [{ "type": "Tenant", "id": "b" }] },
+    ]);
+    let files = Files { entities, ..Files::new(OWN_TENANT) };
+    let report = assert_proof(
+        &files.with_config("[[trust]]", "relays = ['spiffe://prod.example.com/edge']\n[[trust]]"),
+        "",
+        None,
+    );
+    assert!(report.contains("it is a relay") && report.contains("puts it in several tenants"), "{report}");
 }
