@@ -112,10 +112,12 @@ pub(crate) fn differences(project: &Project, old: &Files, new: &Files) -> Vec<Va
 #[track_caller]
 pub(crate) fn assert_diff(old: &Files, new: &Files, expected: &[(&str, &str)]) -> String {
     let findings = differences(&Project::new(), old, new);
-    let found: Vec<_> = findings
+    let mut found: Vec<_> = findings
         .iter()
         .map(|own| (own["verdict"].as_str().unwrap(), own["subject"].as_str().unwrap()))
         .collect();
+    // A route has one finding for each cause.
+    found.dedup_by(|a, b| a == b && a.0 != "unknown");
     assert_eq!(found, expected, "{}\n{findings:#?}", new.policies);
     json!(findings).to_string()
 }
@@ -304,7 +306,9 @@ fn a_change_of_routes_is_a_difference() {
     assert_diff(&files, &carved(r#"action = "Read", resource = 'Invoice::"all"', tenant = "{tenant}""#), &[]);
     let post_only =
         files.with_config(read, &format!("{{ method = 'POST', path = '/files/x/y/up', {export} }},\n{read}"));
-    assert!(assert_diff(&files, &post_only, &[("narrowed", FETCH)]).contains("GET /files/x/y/up"));
+    // Only a `*` route refuses a header that names another method.
+    let both_ways = [("widened", "POST /files/x/y/up"), ("narrowed", FETCH)];
+    assert!(assert_diff(&files, &post_only, &both_ways).contains("GET /files/x/y/up"));
 
     let tokens = files.with_tables(ISSUER);
     assert_diff(
