@@ -30,6 +30,8 @@ pub(super) struct Key {
 pub(super) struct RouteKey {
     resource: Option<ResourceSummary>,
     token: TokenDemand,
+    /// A wildcard cannot have every value that a parameter can.
+    wildcard: Option<Part>,
 }
 
 /// Each question with its answer, and the path of the route that it was first asked for.
@@ -48,6 +50,7 @@ impl RouteKey {
         (!reads_route && !is_narrowed).then(|| Self {
             resource: resource_of(on.route).filter(|_| mentions.reads_resource).cloned(),
             token: on.route.token,
+            wildcard: on.route.path.iter().find(|part| part.is_wildcard()).cloned(),
         })
     }
 }

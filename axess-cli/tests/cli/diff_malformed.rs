@@ -100,3 +100,15 @@ fn a_wildcard_that_is_split_in_two_loses_the_paths_with_one_final_slash() {
     let request = |finding: &serde_json::Value| finding["example"]["request"].as_str().map(str::to_owned);
     assert!(findings.iter().filter_map(request).any(|request| request.ends_with('/')), "{findings:#?}");
 }
+
+#[test]
+#[ignore = "needs cvc5"]
+fn what_no_wildcard_can_hold_a_parameter_still_can() {
+    let open = with_routes(&[("/a/{*id}", "{id}"), ("/b/{id}", "{id}")]);
+    let forbid = r#"forbid (principal, action, resource == Doc::"https://x");"#;
+    assert_diff(
+        &Files { policies: format!("{ANYTHING}{forbid}"), ..open.clone() },
+        &open,
+        &[("widened", "GET /b/{id}")],
+    );
+}
