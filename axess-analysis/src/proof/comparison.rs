@@ -49,7 +49,7 @@ pub(super) async fn compare(
         findings.extend(of_route.into_findings(title));
     }
     if findings.iter().all(|finding| finding.verdict == Verdict::Same) {
-        findings.extend(settings::compare_readings(old, new));
+        findings.extend(settings::compare_side_effects(old, new));
     }
     findings
 }

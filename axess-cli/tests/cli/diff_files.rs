@@ -85,3 +85,15 @@ fn a_second_domain_behind_a_terminator_is_never_the_same() {
     let two = one.with_tables("[[trust]]\ndomain = 'partner.example'\nbundle_file = 'b'");
     crate::diff::assert_diff(&one, &two, &[("unknown", "terminator")]);
 }
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_certificate_that_may_now_name_somebody_is_never_the_same() {
+    let by_token =
+        Files::when("Export", "!(context has certificate) && !(context has spiffe_id)").with_tables(ISSUER);
+    let old = by_token.with_config("[[trust]]", "danger_bind_unverified_certificates = true\n[[trust]]");
+    let registered = format!("[[registered_certificate]]\nname = 'old'\nfingerprint = '{}'", "ab".repeat(32));
+    for tables in ["[[trust]]\ndomain = 'partner.example'", &registered] {
+        crate::diff::assert_diff(&old, &old.with_tables(tables), &[("unknown", "certificates")]);
+    }
+}

@@ -63,6 +63,12 @@ fn what_the_prover_cannot_compare_is_unknown() {
     // Nobody may use the new route, and a framework may take `/Jobs/1` for either.
     let with_namesake = with_routes(&format!("{JOB}{}", route("/Jobs/{id}")), reading);
     assert_diff(&with_routes(JOB, reading), &with_namesake, &[("unknown", "ambiguous requests")]);
+
+    // `/jobs/1.pdf` may be taken for `/jobs/1`, and is refused only if a `forbid` applies to that.
+    let pdf = r#"permit (principal, action, resource == Job::"1.pdf");"#;
+    let forbidding = with_routes(JOB, &format!(r#"{pdf} forbid (principal, action, resource == Job::"1");"#));
+    assert_diff(&forbidding, &with_routes(JOB, pdf), &[("unknown", "ambiguous requests")]);
+    assert_diff(&forbidding, &forbidding, &[]);
 }
 
 #[test]
