@@ -54,11 +54,18 @@ impl<'a> TenantRoutes<'a> {
 
     /// The `acme` of `/tenants/acme/reports`. One at the end, as in `/tenants/search`, is more likely an operation.
     fn fixed_tenant(&self, route: &RouteSummary) -> Option<String> {
-        let [Part::Text(text), ..] = route.path.as_slice() else { return None };
-        text.match_indices('/').find_map(|(slash, _)| {
+        let texts = route.path.iter().enumerate().filter_map(|(index, part)| match part {
+            Part::Text(text) => Some((index, text)),
+            Part::Parameter(_) | Part::Wildcard(_) => None,
+        });
+        let mut slashes = texts
+            .flat_map(|(index, text)| text.match_indices('/').map(move |(slash, _)| (index, text, slash)));
+        slashes.find_map(|(index, text, slash)| {
             let (before, rest) = text.split_at_checked(slash + 1)?;
             let (segment, _) = rest.split_once('/')?;
-            let start = vec![Part::Text(before.into()), Part::Parameter(String::new())];
+            let earlier = route.path.iter().take(index).map(Part::unnamed);
+            let start =
+                Vec::from_iter(earlier.chain([Part::Text(before.into()), Part::Parameter(String::new())]));
             // Under `/{tenant}` and `/v1/{tenant}`, most fixed segments are something else.
             let is_collection = before.ends_with("s/") && self.starts.contains(&start);
             (follows_word(&start) || is_collection).then(|| segment.to_owned())

@@ -25,6 +25,7 @@ fn a_route_that_looks_like_a_tenants_fails_until_it_is_covered_or_meant() {
         ("/tenants/{tenant}/logo", "public = true", ""),
         ("/v1/Tenants/{t}", "authenticated = true", ""),
         ("/tenants/globex/reports", "authenticated = true", ""),
+        ("/in/{region}/tenants/globex/reports", "authenticated = true", ""),
         ("/v1/of/{tenantId}", "authenticated = true", ""),
         // The route for invoices has its tenant in this place.
         ("/{org}/reports", "authenticated = true", ""),

@@ -167,7 +167,7 @@ async fn main() -> Result<(), BoxError> {
 
     assert!(Terminator::new(HeaderFormat::istio()).layer(&trust).is_err());
     let named_twice = TokenIssuer::new(issuer.url(), API).jwks(issuer.jwks()).also_audience("billing");
-    let creating = Requirement::new("Create", r#"Invoice::"{id}""#).must_exist(false);
+    let creating = Requirement::new("Create", r#"Invoice::"{id}""#).must_exist(false).cross_tenant();
     Axess::builder(&trust)
         .terminator(
             Terminator::new(HeaderFormat::envoy())
