@@ -29,6 +29,8 @@ pub(super) struct Key {
 #[derive(PartialEq)]
 pub(super) struct RouteKey {
     resource: Option<ResourceSummary>,
+    /// Only then is a provider asked, which may also say something of the caller.
+    has_resource: bool,
     token: TokenDemand,
     /// A wildcard cannot have every value that a parameter can.
     wildcard: Option<Part>,
@@ -47,8 +49,12 @@ impl RouteKey {
         let reads_route = ["method", "path", "route", "params"].iter().any(|name| mentions.reads(name))
             || on.params.keys().any(|name| mentions.reads(&param_ghost(name)));
         let is_narrowed = on.params.values().any(|pattern| *pattern != Pattern::wildcard());
+        // Any entity that a rule looks into may be the resource, which its route requires or puts in a tenant.
+        let may_reach_resource =
+            mentions.reads_resource || mentions.reads_data || mentions.tests_data_membership;
         (!reads_route && !is_narrowed).then(|| Self {
-            resource: resource_of(on.route).filter(|_| mentions.reads_resource).cloned(),
+            resource: resource_of(on.route).filter(|_| may_reach_resource).cloned(),
+            has_resource: resource_of(on.route).is_some(),
             token: on.route.token,
             wildcard: on.route.path.iter().find(|part| part.is_wildcard()).cloned(),
         })

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::{
     Project,
-    diff::{ANYTHING, Files, ISSUER, READ, assert_diff, differences},
+    diff::{ANYTHING, EXPORT, FETCH, Files, ISSUER, READ, assert_diff, differences},
     prove::{APART, assert_proof},
 };
 
@@ -149,7 +149,26 @@ fn another_tenant_or_type_is_unknown_where_no_example_shows_more() {
     let in_tenant = |name: &str| {
         Files::when("Export", "true").with_config("tenant.paths", &format!("tenant.fixed = '{name}'\n#"))
     };
-    assert_diff(&in_tenant("a"), &in_tenant("b"), &[("unknown", crate::diff::EXPORT); 2]);
+    assert_diff(&in_tenant("a"), &in_tenant("b"), &[("unknown", EXPORT); 2]);
     let own = Files::when("Read", "resource.tenant == principal.tenant");
     assert_diff(&own, &own.with_config("Invoice", "Bill"), &[("unknown", READ); 2]);
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn what_is_absent_on_one_route_may_be_there_on_the_next() {
+    let forbidding = |condition: &str| {
+        let forbid = format!("forbid (principal, action, resource) when {{ {condition} }};");
+        Files::new(&format!("{ANYTHING}{forbid}"))
+            .with_schema("entity Workload { suspended?: Bool }; entity Api { up: Bool };")
+    };
+    // No provider is asked on the first route.
+    let [old, new] = ["principal has suspended && principal.suspended", r#"principal.service == """#]
+        .map(|test| forbidding(test).with_open_route());
+    assert_diff(&old, &new, &[READ, EXPORT, FETCH].map(|route| ("widened", route)));
+    // The first route requires the entity that the policies read.
+    let first = r#"route = [{ method = 'GET', path = '/up', action = 'Export', resource = 'Api::"self"', must_exist = true },"#;
+    let [old, new] = ["", r#"Api::"self" has up &&"#]
+        .map(|guard| forbidding(&format!(r#"{guard} Api::"self".up"#)).with_config("route = [", first));
+    assert_diff(&old, &new, &[READ, EXPORT, FETCH].map(|route| ("widened", route)));
 }
