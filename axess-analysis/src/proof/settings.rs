@@ -88,7 +88,8 @@ fn compare_readings<'a>(old: &'a Side, new: &'a Side) -> Option<Finding> {
             side.policies.iter().map(|policy| &policy.tree).filter(|tree| tree.effect == Effect::Forbid);
         Vec::from_iter(forbids.map(|tree| (&tree.principal, &tree.action, &tree.resource, tree.clauses())))
     });
-    let has_same_inputs = old.routes == new.routes && old.entities == new.entities;
+    let has_same_inputs =
+        old.routes == new.routes && old.entities == new.entities && old.schema_text == new.schema_text;
     let forbids_alike = old_forbids == new_forbids && (new_forbids.is_empty() || has_same_inputs);
     (new.settings().authz.is_some() && (old_paths != new_paths || !forbids_alike)).then(|| {
         Finding::new("ambiguous requests", Verdict::Unknown)

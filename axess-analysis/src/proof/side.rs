@@ -39,6 +39,8 @@ pub(super) struct Side {
     pub(super) policies: Vec<Policy>,
     pub(super) routes: Vec<RouteSummary>,
     pub(super) declarations: Declarations,
+    /// The whole schema, in Cedar's syntax.
+    pub(super) schema_text: String,
     /// The entity types that the user's schema declares.
     pub(super) own_types: BTreeSet<String>,
     /// The type of `context.user.entity`, if a policy reads that.
@@ -110,6 +112,7 @@ impl Side {
             policies: trees,
             routes: loaded.routes(),
             declarations: Declarations::parse(loaded.schema())?,
+            schema_text: loaded.schema().to_owned(),
             own_types: loaded.own_types().clone(),
             user_type: loaded.read_user_type(),
             conditions: OnceLock::new(),

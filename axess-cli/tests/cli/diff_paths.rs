@@ -69,6 +69,17 @@ fn what_the_prover_cannot_compare_is_unknown() {
     let forbidding = with_routes(JOB, &format!(r#"{pdf} forbid (principal, action, resource == Job::"1");"#));
     assert_diff(&forbidding, &with_routes(JOB, pdf), &[("unknown", "ambiguous requests")]);
     assert_diff(&forbidding, &forbidding, &[]);
+    let by_group = with_routes(
+        JOB,
+        &format!(r#"{pdf} forbid (principal, action in Action::"Risky", resource == Job::"1");"#),
+    );
+    let [old, new] = ["in [Risky]", ""].map(|groups| {
+        let actions = "appliesTo { principal: Workload, resource: [Job, Invoice] };";
+        by_group.with_schema(&format!(
+            "action Risky; action Drop in [Risky] {actions} action Read {groups} {actions}"
+        ))
+    });
+    assert_diff(&old, &new, &[("unknown", "ambiguous requests")]);
 }
 
 #[test]
