@@ -42,7 +42,8 @@ impl<'a> TenantRoutes<'a> {
         let declared = declared_parameters(route);
         let names = parameters(route).filter(looks_like_tenant).filter(|(_, name)| !declared.contains(name));
         let fixed = self
-            .fixed_tenant(route)
+            .fixed_tenants(route)
+            .into_iter()
             .map(Part::Text)
             .filter(|text| tenant_template(route) != Some(std::slice::from_ref(text)));
         names
@@ -53,14 +54,14 @@ impl<'a> TenantRoutes<'a> {
     }
 
     /// The `acme` of `/tenants/acme/reports`. One at the end, as in `/tenants/search`, is more likely an operation.
-    fn fixed_tenant(&self, route: &RouteSummary) -> Option<String> {
+    fn fixed_tenants(&self, route: &RouteSummary) -> Vec<String> {
         let texts = route.path.iter().enumerate().filter_map(|(index, part)| match part {
             Part::Text(text) => Some((index, text)),
             Part::Parameter(_) | Part::Wildcard(_) => None,
         });
-        let mut slashes = texts
+        let slashes = texts
             .flat_map(|(index, text)| text.match_indices('/').map(move |(slash, _)| (index, text, slash)));
-        slashes.find_map(|(index, text, slash)| {
+        let tenants = slashes.filter_map(|(index, text, slash)| {
             let (before, rest) = text.split_at_checked(slash + 1)?;
             let (segment, _) = rest.split_once('/')?;
             let earlier = route.path.iter().take(index).map(Part::unnamed);
@@ -69,7 +70,8 @@ impl<'a> TenantRoutes<'a> {
             // Under `/{tenant}` and `/v1/{tenant}`, most fixed segments are something else.
             let is_collection = before.ends_with("s/") && self.starts.contains(&start);
             (follows_word(&start) || is_collection).then(|| segment.to_owned())
-        })
+        });
+        tenants.collect()
     }
 }
 

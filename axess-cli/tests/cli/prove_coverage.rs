@@ -26,6 +26,7 @@ fn a_route_that_looks_like_a_tenants_fails_until_it_is_covered_or_meant() {
         ("/v1/Tenants/{t}", "authenticated = true", ""),
         ("/tenants/globex/reports", "authenticated = true", ""),
         ("/in/{region}/tenants/globex/reports", "authenticated = true", ""),
+        ("/tenants/a/of/tenants/b/{id}", &wrong_key.replace("'{id}'", "'a'"), &by_wrong_key),
         ("/v1/of/{tenantId}", "authenticated = true", ""),
         // The route for invoices has its tenant in this place.
         ("/{org}/reports", "authenticated = true", ""),
