@@ -3,7 +3,12 @@
 use axess::BoxError;
 use axess_core::SpiffeId;
 
-use super::{Access, Inquiry, general_notes, given_caller::given_caller, residual::Given};
+use super::{
+    answer::Access,
+    given_caller::given_caller,
+    inquiry::{Inquiry, general_notes},
+    residual::Given,
+};
 use crate::{
     cases::canonical_caller,
     proof::{

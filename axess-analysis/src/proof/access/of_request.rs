@@ -6,7 +6,8 @@ use axess_cedar::route::{Part, ResourceSummary, RouteSummary};
 use axess_core::callers::FormPart;
 
 use super::{
-    Access, Inquiry, general_notes,
+    answer::Access,
+    inquiry::{Inquiry, general_notes},
     residual::{Given, Groups},
 };
 use crate::{
