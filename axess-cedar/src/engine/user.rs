@@ -32,6 +32,13 @@ struct WorkloadInUser {
     user_type: String,
 }
 
+/// A token's groups would then be nobody's parents, and a `forbid` on one would lapse.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{0}: this asks what an entity is in, and a user's groups have no type: the schema has several types named Group, or an enumerated one; declare a plain Group beside User"
+)]
+struct NoGroupType(String);
+
 /// A policy can also come to the user's entity by another way, as in `resource.owner in Group::"staff"`. Its answer must
 /// not depend on which other policies are asked with it. So if one policy reads the entity, all that could reach it do.
 ///
@@ -51,6 +58,11 @@ pub(crate) fn let_all_see_users_groups(
             ConfigErrorKind::Policy,
             WorkloadInUser { place: reader.place.clone(), user_type },
         ));
+    }
+    let asks_for_groups =
+        |own: &&AnalysedPolicy| own.sees_user_entity() && own.analysis.tests_other_membership;
+    if let Some(policy) = policies.iter().find(asks_for_groups).filter(|_| types.group.is_none()) {
+        return Err(from_typed(ConfigErrorKind::Policy, NoGroupType(policy.place.clone())));
     }
     for policy in policies.iter_mut().filter(|policy| policy.analysis.tests_other_membership) {
         policy.analysis.inputs.add_context_test(ContextInput::UserEntity.path());

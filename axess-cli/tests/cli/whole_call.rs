@@ -367,3 +367,19 @@ fn another_tenant_for_a_subject_is_never_the_same_for_its_actor() {
     let report = crate::diff::differences(&Project::new(), &old, &more);
     assert!(!format!("{report:?}").contains("narrowed"), "{report:?}");
 }
+
+#[test]
+fn a_second_type_of_group_cannot_turn_off_a_forbid_on_a_users_group() {
+    let forbid = r#"forbid (principal, action, resource) when { context has user && context.user.entity in A::Group::"g" };"#;
+    let (project, schema) = (Project::new(), "namespace A { entity Group; } entity User in [A::Group];");
+    project.write("none.toml", "[[case]]\nrequest = 'POST /export'\nexpect = 'deny'");
+    for (more, status, shown) in
+        [("", 0, "1 passed"), ("namespace B { entity Group; }", 2, "several types named Group")]
+    {
+        Files::new(forbid)
+            .with_tables(&login(""))
+            .with_schema(&format!("{schema}{more}"))
+            .write(&project, "own");
+        project.expect(status, "test -c own.toml none.toml", shown);
+    }
+}
