@@ -23,6 +23,8 @@ pub(crate) struct Members {
     by_group: BTreeMap<Name, BTreeSet<Name>>,
     /// The entities that have other parents in the config that this is compared with.
     regrouped: BTreeSet<Name>,
+    /// The solver takes a resource to be in one tenant, so these are always written too.
+    in_several_tenants: BTreeSet<Name>,
 }
 
 impl Members {
@@ -42,6 +44,8 @@ impl Members {
             }
         }
         members.by_group = by_group;
+        members.in_several_tenants =
+            members.parents.keys().filter(|entity| members.tenants_of(entity).len() > 1).cloned().collect();
         members
     }
 
@@ -89,7 +93,7 @@ impl Members {
     pub(super) fn written(&self, group: &Name) -> impl Iterator<Item = &Name> + use<'_> {
         let mut counts = BTreeMap::<&str, usize>::new();
         self.all(group).filter(move |member| {
-            self.regrouped.contains(*member) || {
+            self.regrouped.contains(*member) || self.in_several_tenants.contains(*member) || {
                 let count = counts.entry(&member.0).or_default();
                 *count += 1;
                 *count <= MAX_WRITTEN

@@ -49,11 +49,9 @@ impl RouteKey {
         let reads_route = ["method", "path", "route", "params"].iter().any(|name| mentions.reads(name))
             || on.params.keys().any(|name| mentions.reads(&param_ghost(name)));
         let is_narrowed = on.params.values().any(|pattern| *pattern != Pattern::wildcard());
-        // Any entity that a rule looks into may be the resource, which its route requires or puts in a tenant.
-        let may_reach_resource =
-            mentions.reads_resource || mentions.reads_data || mentions.tests_data_membership;
+
         (!reads_route && !is_narrowed).then(|| Self {
-            resource: resource_of(on.route).filter(|_| may_reach_resource).cloned(),
+            resource: resource_of(on.route).filter(|_| mentions.may_reach_resource()).cloned(),
             has_resource: resource_of(on.route).is_some(),
             token: on.route.token,
             wildcard: on.route.path.iter().find(|part| part.is_wildcard()).cloned(),

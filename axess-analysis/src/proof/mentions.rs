@@ -69,6 +69,11 @@ impl Mentions {
         self.reads("user") && self.reads("entity")
     }
 
+    /// Any entity that a rule looks into may be the resource, which its route requires or puts in a tenant.
+    pub(super) fn may_reach_resource(&self) -> bool {
+        self.reads_resource || self.reads_data || self.tests_data_membership || self.reads_user_entity()
+    }
+
     pub(super) fn ids_of(&self, entity_type: &str) -> impl Iterator<Item = &String> {
         self.entities.get(entity_type).into_iter().flatten()
     }

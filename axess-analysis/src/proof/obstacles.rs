@@ -66,7 +66,7 @@ impl Direction<'_> {
         };
         if allowing_resource.map(|resource| name(resource, allowing_params))
             != denying_resource.map(|resource| name(resource, denying_params))
-            && (mentions.reads_resource || checks_data)
+            && (mentions.may_reach_resource() || checks_data)
         {
             return Some("the route names another resource or tenant");
         }
@@ -89,6 +89,10 @@ impl Direction<'_> {
         let may_be_missing = allowing_resource.is_some_and(|resource| resource.must_exist == Some(false));
         if (checks_data || may_be_missing) && strictness(denying_resource) > strictness(allowing_resource) {
             return Some("the route has another `must_exist`");
+        }
+        let reads_provided_data = mentions.reads_data || mentions.reads_user_entity();
+        if reads_provided_data && request_set.target().is_some() != counterpart.target.is_some() {
+            return Some("only one route has a resource, and so asks a provider");
         }
         if self.requires_more_context(request_set, counterpart) {
             return Some("only one config requires a member of the context");

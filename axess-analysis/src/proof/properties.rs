@@ -6,6 +6,8 @@ use serde_json::Value;
 
 use super::{
     isolation::exemptions,
+    mentions::Mentions,
+    overlap::has_wildcard,
     prover::{Prover, quality, replay_on, rule_in},
     question::Question,
     request_set::RequestSet,
@@ -13,7 +15,7 @@ use super::{
     side::{Policy, Side},
     solver::Solver,
     tenant_sources::{resources_in_several_tenants, who_names_tenants},
-    verdict::{Finding, Progress, Verdict},
+    verdict::{Finding, Progress, Unknown, Verdict},
 };
 use crate::tenant_routes::TenantRoutes;
 
@@ -99,10 +101,25 @@ impl Prover<'_> {
             };
             let asking = async {
                 let Some(rule) = rule_in(properties, policy, &request_set)? else { return Ok(None) };
+                // The solver's wildcards have no `..`, and the layer refuses those only where it reads them.
+                let is_unchecked = request_set
+                    .route()
+                    .is_some_and(|route| has_wildcard(route) && !side.reads_parameters(route));
+                let mentions = Mentions::of([&rule]);
+                let reads_unchecked = is_unchecked && (mentions.reads("path") || mentions.reads("params"));
                 let denying = vec![Rule::permit_all(), rule];
-                Question { denying, ..Question::new(side, &request_set, side.rules(request_set.target())?) }
-                    .answer(self.solver, replay)
-                    .await
+                let found = Question {
+                    denying,
+                    ..Question::new(side, &request_set, side.rules(request_set.target())?)
+                }
+                .answer(self.solver, replay)
+                .await?;
+                if found.is_none() && reads_unchecked {
+                    return Err(Unknown::Unsupported(
+                        "a property on a wildcard that no policy reads, so that it may hold `..`".into(),
+                    ));
+                }
+                Ok(found)
             };
             match asking.await {
                 Ok(None) => {}

@@ -126,6 +126,14 @@ impl<'a> Question<'a> {
 
     fn key(&self) -> Option<Key> {
         let RequestSet::Route(on) = self.request_set else { return None };
+        // A route to an enumerated type may have no request at all, which says nothing about another.
+        if self
+            .request_set
+            .target()
+            .is_some_and(|(_, kind)| !self.side.declarations.listed_ids(kind).is_empty())
+        {
+            return None;
+        }
         let required = Rule::permit(&self.required).ok()?;
         let mut mentions = Mentions::of(self.allowing.iter().chain(&self.denying).chain([&required]));
         mentions.reads_resource |= mentions.attributes.contains(RESOURCE_TENANT);

@@ -52,7 +52,10 @@ pub(super) fn regions<'a>(routes: &'a [RouteSummary], other_routes: &'a [RouteSu
         let candidates = other_tree.candidates(route);
         let others = candidates.iter().copied().chain([route]);
         // `/a/{*rest}` takes `/a/b/`, which neither `/a/{b}` nor `/a/{b}/{*rest}` does.
-        let with_final_slash = !other_routes.is_empty() && !other_table.has_shape_of(route);
+        let is_shadowed =
+            |path: String| table.find(None, &path).is_none_or(|(taken, _)| shape(taken) != shape(route));
+        let with_final_slash = (!other_routes.is_empty() && !other_table.has_shape_of(route))
+            || (has_wildcard(route) && common_paths(route, route, depth, false).any(is_shadowed));
         let paths: BTreeSet<_> =
             others.flat_map(|other| common_paths(route, other, depth, with_final_slash)).collect();
         // Any other path is a special case of one of these, and takes the same routes.

@@ -175,10 +175,12 @@ impl RequestFacts<'_> {
             let is_parent = if is_from_route { "true".into() } else { not(has_attribute) };
             for (literal, is_resources_tenant) in &named {
                 let is_in = format!("resource in {literal}");
-                facts.extend([
-                    implies(&is_in, is_resources_tenant),
-                    implies(all([is_resources_tenant.clone(), is_parent.clone()]), &is_in),
-                ]);
+                facts.push(implies(all([is_resources_tenant.clone(), is_parent.clone()]), &is_in));
+                // What is in the caller is in the caller's tenant too.
+                let may_be_in_caller = declarations.ancestors(self.resource_type()).contains("Workload");
+                let by_caller =
+                    may_be_in_caller.then(|| format!("(resource in principal && principal in {literal})"));
+                facts.push(implies(&is_in, any(by_caller.into_iter().chain([is_resources_tenant.clone()]))));
             }
         } else if attribute != TenantAttribute::Neither {
             facts.push(has_attribute.to_owned());

@@ -241,7 +241,7 @@ impl Known<'_> {
         members: &Members,
     ) -> Result<Arc<Expr>, Unknown> {
         // The solver's actions are in no groups.
-        if subexpressions(subject).iter().any(|part| is_action(part)) {
+        if [subject, groups].into_iter().flat_map(|side| subexpressions(side)).any(is_action) {
             return Err(Unknown::Unsupported(format!("({subject}) in ({groups})")));
         }
         let subject = self.rewrite(subject)?;
@@ -285,7 +285,7 @@ impl Known<'_> {
         for id in members.regrouped_workloads() {
             let is_it = match as_text(subject, "Workload", id) {
                 Some(is_it) => is_it,
-                None => binary(BinaryOp::Eq, subject.clone(), entity("Workload", id)?),
+                None => binary(BinaryOp::In, subject.clone(), entity("Workload", id)?),
             };
             for (kind, group) in members.groups_of(&("Workload".to_owned(), id.clone())) {
                 let through_group = binary(BinaryOp::In, entity(kind, group)?, groups.clone());

@@ -19,6 +19,7 @@ use axess_trust::x509::parsed::ParsedCertificate;
 use cedar_policy::pst::Effect;
 
 use super::{
+    regions::regions,
     side::Side,
     verdict::{Finding, Verdict},
 };
@@ -91,9 +92,19 @@ fn compare_readings<'a>(old: &'a Side, new: &'a Side) -> Option<Finding> {
     let has_same_inputs =
         old.routes == new.routes && old.entities == new.entities && old.schema_text == new.schema_text;
     let forbids_alike = old_forbids == new_forbids && (new_forbids.is_empty() || has_same_inputs);
-    (new.settings().authz.is_some() && (old_paths != new_paths || !forbids_alike)).then(|| {
+    // A route that others always go before is compared nowhere, and can still be another reading.
+    let has_hidden_route = || {
+        let taken: HashSet<_> = regions(&new.routes, &[])
+            .iter()
+            .map(|region| std::ptr::from_ref(region.on_route.route))
+            .collect();
+        taken.len() < new.routes.len()
+    };
+    let is_alike = has_same_inputs
+        && old.policies.iter().map(|own| &own.tree).eq(new.policies.iter().map(|own| &own.tree));
+    (new.settings().authz.is_some() && (old_paths != new_paths || !forbids_alike || (!is_alike && has_hidden_route()))).then(|| {
         Finding::new("ambiguous requests", Verdict::Unknown)
-            .because("the routes or what the forbids apply to have changed, so `axess authz` may refuse other requests as ambiguous")
+            .because("the routes, the forbids or a route that others hide may have changed, so `axess authz` may refuse other requests as ambiguous")
     })
 }
 

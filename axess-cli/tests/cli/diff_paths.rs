@@ -2,7 +2,8 @@
 
 use crate::diff::{Files, assert_diff};
 
-const AUTHZ: &str = "[authz]\nproxy = 'envoy'\n[terminator]\nkind = 'envoy'\nnetworks = ['10.0.0.0/8']";
+pub(crate) const AUTHZ: &str =
+    "[authz]\nproxy = 'envoy'\n[terminator]\nkind = 'envoy'\nnetworks = ['10.0.0.0/8']";
 const JOB: &str = "{ method = 'POST', path = '/jobs/{id}', action = 'Read', resource = 'Job::\"{id}\"' },";
 
 fn with_routes(routes: &str, policies: &str) -> Files {

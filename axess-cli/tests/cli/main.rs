@@ -10,6 +10,7 @@ mod diff_absent;
 mod diff_files;
 mod diff_malformed;
 mod diff_paths;
+mod diff_reach;
 mod diff_report;
 mod environments;
 mod explain;

@@ -12,6 +12,7 @@ use super::{
 };
 use crate::{
     proof::{
+        constraints::{PERCENT_IN_PARAMETER, SLASH_IN_PARAMETER},
         formula::{Pattern, quoted},
         request_set::{METHODS, OTHER_METHOD, OnRoute, Params, RequestSet, fill, fill_plain, resource_of},
         schema::{TenantAttribute, members},
@@ -46,9 +47,11 @@ pub(in crate::proof) async fn of_request(
         .collect();
     let method = if request.method() == "HEAD" { "GET" } else { request.method().as_str() };
     // The solver's parameters are well formed, and one that nothing reads need not be.
-    let pattern = |value: &String| {
-        if side.reads_parameters(route) { Pattern::text(value) } else { Pattern::wildcard() }
+    let is_expressible = |value: &str| {
+        side.reads_parameters(route) && !value.contains([SLASH_IN_PARAMETER, PERCENT_IN_PARAMETER])
     };
+    let pattern =
+        |value: &String| if is_expressible(value) { Pattern::text(value) } else { Pattern::wildcard() };
     let request_set = RequestSet::Route(OnRoute {
         route,
         methods: vec![METHODS.into_iter().find(|known| *known == method).unwrap_or(OTHER_METHOD)],
@@ -127,7 +130,9 @@ fn add_resource(
         }
         name += &format!(", in the tenant {}", quoted(&tenant));
         known.push(("Tenant".into(), tenant));
-        complete_for.push("Tenant".to_owned());
+        // What is in the caller is in the caller's tenant too.
+        complete_for
+            .extend((!side.declarations.ancestors(kind).contains("Workload")).then(|| "Tenant".to_owned()));
     }
     let known = side.members.with_groups(known);
     given

@@ -1,0 +1,98 @@
+//! Changes whose effect comes by an indirect way, which `diff` must never call the same. With the real cvc5.
+
+use serde_json::{Value, json};
+
+use crate::{
+    Project,
+    diff::{ANYTHING, Files, READ, differences},
+    prove::{APART, assert_proof},
+};
+
+const WEB: &str = "spiffe://prod.example.com/ns/a/sa/web";
+
+#[track_caller]
+fn assert_not_same(old: &Files, new: &Files, subject: &str) {
+    let findings = differences(&Project::new(), old, new);
+    assert!(findings.iter().any(|finding| finding["subject"] == subject), "{findings:#?}");
+}
+
+fn entity(kind: &str, id: &str, parents: &[(&str, &str)]) -> Value {
+    let parents = Vec::from_iter(parents.iter().map(|(kind, id)| json!({ "type": kind, "id": id })));
+    json!({ "uid": { "type": kind, "id": id }, "parents": parents })
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_resource_can_be_in_a_tenant_or_a_group_by_way_of_a_workload() {
+    let in_a = r#"principal in Tenant::"a" && resource in Tenant::"a""#;
+    let project = Project::new();
+    Files::when("Read", in_a).with_schema("entity Invoice in [Tenant, Workload];").write(&project, "own");
+    let shown = project.command(env!("CARGO_BIN_EXE_axess"), "prove -c own.toml").output().unwrap();
+    assert!(
+        !shown.status.success()
+            && !String::from_utf8(shown.stdout).unwrap().contains(&format!("proved    {APART}"))
+    );
+    assert_proof(&Files::when("Read", in_a).with_schema("entity Invoice in [Tenant];"), "", None);
+
+    let by_team = Files::when("Read", "resource in principal.team")
+        .with_schema("entity Invoice in [Tenant, Workload]; entity Workload { team: Group };");
+    let [old, new] = ["x", "y"].map(|group| Files {
+        entities: json!([entity("Workload", WEB, &[("Group", group)])]),
+        ..by_team.clone()
+    });
+    assert_not_same(&old, &new, READ);
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_resource_of_two_tenants_counts_among_many() {
+    let mut entities =
+        Vec::from_iter((0..40).map(|n| entity("Invoice", &n.to_string(), &[("Tenant", ["a", "b"][n % 2])])));
+    entities.push(entity("Invoice", "shared", &[("Tenant", "a"), ("Tenant", "b")]));
+    let with = |more: &str| Files {
+        entities: entities.clone().into(),
+        ..Files::when("Read", &format!(r#"resource in Tenant::"a"{more}"#))
+            .with_schema("entity Invoice in [Tenant];")
+    };
+    assert_not_same(&with(r#" && !(resource in Tenant::"b")"#), &with(""), READ);
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_route_that_loses_its_resource_loses_its_provider() {
+    let forbid =
+        "forbid (principal, action, resource) when { principal has suspended && principal.suspended };";
+    let old = Files::new(&format!("{ANYTHING}{forbid}")).with_schema("entity Workload { suspended?: Bool };");
+    let new = old.with_config(r#"action = "Export", resource = 'Api::"self"'"#, "authenticated = true");
+    assert_not_same(&old, &new, "POST /export");
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_route_with_no_request_or_few_hides_nothing() {
+    let with = |policies: &str, routes: &str| {
+        Files::new(policies).with_config("route = [", &format!("route = [{routes}"))
+    };
+    let dead = r#"{ method = 'GET', path = '/r/{n}', action = 'Show', resource = 'Report::"{n}.pdf"' },"#;
+    let [old, new] =
+        ["", ANYTHING].map(|policies| with(policies, dead).with_schema(r#"entity Report enum ["daily"];"#));
+    assert_not_same(&old, &new, READ);
+
+    let route = |(path, action)| {
+        format!(r#"{{ method = 'GET', path = '{path}', action = '{action}', resource = 'Api::"a"' }},"#)
+    };
+    let routes = [("/a/{*rest}", "Rest"), ("/a/{b}", "Show"), ("/a/{b}/{*rest}", "Show")].map(route).concat();
+    let rest = r#"permit (principal, action == Action::"Rest", resource);"#;
+    let [old, new] = ["", rest].map(|policies| with(policies, &routes).with_tables(crate::diff_paths::AUTHZ));
+    assert_not_same(&old, &new, "GET /a/{*rest}");
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_property_on_a_wildcard_that_nothing_checks_is_not_proved() {
+    let project = Project::new();
+    Files::when("Fetch", r#"principal.service != "old""#).write(&project, "own");
+    let forbid = r#"forbid (principal, action, resource) when { principal.service == "old" || context.request.path like "*/../*" };"#;
+    project.write("properties.cedar", forbid);
+    project.expect(3, "prove -c own.toml --properties properties.cedar", "a wildcard that no policy reads");
+}
