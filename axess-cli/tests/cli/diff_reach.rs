@@ -83,7 +83,10 @@ fn a_route_with_no_request_or_few_hides_nothing() {
     };
     let routes = [("/a/{*rest}", "Rest"), ("/a/{b}", "Show"), ("/a/{b}/{*rest}", "Show")].map(route).concat();
     let rest = r#"permit (principal, action == Action::"Rest", resource);"#;
-    let [old, new] = ["", rest].map(|policies| with(policies, &routes).with_tables(crate::diff_paths::AUTHZ));
+    // The server also reads `/a/b/` as `/a/b`, so that must be permitted too.
+    let show = rest.replace("Rest", "Show");
+    let [old, new] =
+        ["", rest].map(|more| with(&format!("{show}{more}"), &routes).with_tables(crate::diff_paths::AUTHZ));
     assert_not_same(&old, &new, "GET /a/{*rest}");
 }
 
