@@ -31,8 +31,8 @@ mod stack;
 mod start;
 
 pub use axess_core::{
-    AuditEvent, AuditRecord, BoxError, Clock, ConfigError, ConfigErrorKind, Decision, Guard, Guarded, Limits,
-    Reason, Rejection, ResponseFuture, async_trait,
+    AuditEvent, AuditRecord, BoxError, Clock, ConfigError, ConfigErrorKind, DecidingPolicy, Decision, Guard,
+    Guarded, Limits, Reason, Rejection, ResponseFuture, async_trait,
 };
 pub use axess_reload::{Health, SourceStatus};
 pub use builder::AxessBuilder;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use axess_core::{
     Reason, Rejection,
     call::Call,
+    rejection::with_remark,
     stage::{Flow, Stage, StageResult},
 };
 
@@ -62,8 +63,5 @@ fn blame_ceiling(refusal: Rejection) -> Rejection {
     if refusal.reason() != Reason::Forbidden {
         return refusal;
     }
-    let detail = refusal.detail();
-    Reason::Forbidden.because(format!(
-        "{detail}, by earlier policies; the config has changed, so they apply too until a restart"
-    ))
+    with_remark(refusal, ", by earlier policies; the config has changed, so they apply too until a restart")
 }

@@ -7,6 +7,7 @@ use axess_core::{
     call::Call,
     decision::{Target, Verdict},
     quoting::quote,
+    rejection::with_policies,
     request_line::check_method,
     stage::{Flow, Stage, StageKind, StageResult},
 };
@@ -215,9 +216,10 @@ fn explain_denial(outcome: &Outcome) -> Rejection {
 }
 
 fn forbidden(decision: &Decision, what: &str) -> Rejection {
-    Reason::Forbidden.because(match (decision.policies(), decision.errors()) {
+    let refusal = Reason::Forbidden.because(match (decision.policies(), decision.errors()) {
         ([], []) => format!("no policy permits {what}"),
         (policies, []) => format!("{} forbids {what}", policies.join(", ")),
         (_, errors) => format!("{what} is denied, after errors: {}", errors.join("; ")),
-    })
+    });
+    with_policies(refusal, Verdict::of(decision).forbids.clone())
 }

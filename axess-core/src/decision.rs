@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use smol_str::SmolStr;
 
-use crate::rejection::Rejection;
+use crate::{deciding_policy::DecidingPolicies, rejection::Rejection};
 
 /// What a policy set made of a request.
 #[derive(Clone, Debug)]
@@ -33,6 +33,8 @@ pub struct Verdict {
     pub allowed: bool,
     /// The names of the deciding policies.
     pub policies: Vec<String>,
+    /// For a denial, the same with their annotations.
+    pub forbids: DecidingPolicies,
     /// The errors that policies raised.
     pub errors: Vec<String>,
     /// The digest of the policy set.
@@ -98,6 +100,11 @@ impl Target {
 }
 
 impl Verdict {
+    /// The verdict that a decision holds.
+    pub fn of(decision: &Decision) -> &Self {
+        &decision.verdict
+    }
+
     /// Joins the verdict to the target that it answers.
     pub fn into_decision(self: Arc<Self>, target: Arc<Target>) -> Decision {
         Decision { target, verdict: self }

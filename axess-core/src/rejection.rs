@@ -8,7 +8,12 @@ use axum_core::{
 };
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 
-use crate::{challenge::Challenge, macros::impl_as_text, stage_kind::StageKind};
+use crate::{
+    challenge::Challenge,
+    deciding_policy::{DecidingPolicies, DecidingPolicy},
+    macros::impl_as_text,
+    stage_kind::StageKind,
+};
 
 /// A refused request.
 ///
@@ -36,6 +41,7 @@ pub struct Rejection {
     pub(crate) stage: Option<StageKind>,
     /// The schemes for `WWW-Authenticate`, if a token could end the refusal.
     challenge: Option<Challenge>,
+    policies: DecidingPolicies,
 }
 
 /// Marks the default response to a refusal, which `on_rejection` may replace. It holds the status that it was made with.
@@ -117,7 +123,7 @@ impl Reason {
         if detail.contains(char::is_control) {
             detail = detail.replace(char::is_control, "\u{fffd}").into();
         }
-        Rejection { reason: self, detail, stage: None, challenge: None }
+        Rejection { reason: self, detail, stage: None, challenge: None, policies: None }
     }
 }
 
@@ -130,6 +136,26 @@ impl Rejection {
     /// What was expected and found. Its wording is not stable.
     pub fn detail(&self) -> &str {
         &self.detail
+    }
+
+    /// The `forbid` policies that have refused the request. There are none if it only lacks a `permit`.
+    ///
+    /// Whatever you tell the caller of them shows that they apply, and so perhaps that a resource exists.
+    ///
+    /// ```
+    /// use axum::response::IntoResponse;
+    ///
+    /// # let axess = axess::Axess::builder(&axess_testkit::Ca::new("prod.example.com").trust()).build()?;
+    /// let layer = axess.layer().on_rejection(|rejection, request| {
+    ///     match rejection.policies().iter().find_map(|policy| policy.annotation("advice")) {
+    ///         Some(advice) => (rejection.reason().status(), advice.to_owned()).into_response(),
+    ///         None => rejection.response_to(&request.headers),
+    ///     }
+    /// });
+    /// # Ok::<_, axess::BoxError>(())
+    /// ```
+    pub fn policies(&self) -> &[DecidingPolicy] {
+        self.policies.as_deref().map_or(&[], Vec::as_slice)
     }
 
     /// The default response to a request with these headers: gRPC callers get a `grpc-status`,
@@ -192,6 +218,16 @@ pub fn grpc_status(reason: Reason) -> HeaderMap {
 /// Marks a refusal as one that a token, or a better token, could end. Its response gets `WWW-Authenticate`.
 pub fn with_challenge(rejection: Rejection, challenge: Challenge) -> Rejection {
     Rejection { challenge: Some(challenge), ..rejection }
+}
+
+/// Names the policies that have decided a refusal.
+pub fn with_policies(rejection: Rejection, policies: DecidingPolicies) -> Rejection {
+    Rejection { policies, ..rejection }
+}
+
+/// The same refusal, with more words after its detail.
+pub fn with_remark(rejection: Rejection, remark: &'static str) -> Rejection {
+    Rejection { detail: format!("{}{remark}", rejection.detail).into(), ..rejection }
 }
 
 impl StageKind {

@@ -67,3 +67,50 @@ async fn it_answers_for_checks_extractors_handlers_and_later_layers() {
     assert_eq!(ask("/status").await.status, 404);
     ask("/oauth").await.is("unauthorized_client");
 }
+
+#[tokio::test]
+async fn a_rejection_has_the_deciding_forbids_with_their_annotations() {
+    use axess::cedar::{Cedar, Requirement};
+    let w = World::new();
+    let policies = r#"
+        @id("all") @advice("never shown") permit (principal in Tenant::"acme", action, resource);
+        @id("frozen") @advice("Ask finance.") forbid (principal, action, resource == Doc::"1");
+        @id("shut-out") @advice("Renew your contract.") forbid (principal in Tenant::"initech", action, resource);
+    "#;
+    let cedar = Cedar::policies(policies).route("GET", "/", Requirement::authenticated()).route(
+        "GET",
+        "/{id}",
+        Requirement::new("Read", r#"Doc::"{id}""#),
+    );
+    let layer = w.stack().cedar(cedar).build().unwrap().layer().on_rejection(|rejection, _| {
+        let shown = rejection
+            .policies()
+            .iter()
+            .map(|own| (own.id(), own.annotation("advice"), own.annotations().count()));
+        axum::response::IntoResponse::into_response(axum::Json(Vec::from_iter(shown)))
+    });
+    let app = axum::Router::new()
+        .route("/", axum::routing::get(echo))
+        .route("/{id}", axum::routing::get(echo))
+        .layer(layer);
+    let initech = w.ca.svid("/svc/a/tenant-initech");
+    let (frozen, shut_out) = (
+        serde_json::json!(["frozen", "Ask finance.", 2]),
+        serde_json::json!(["shut-out", "Renew your contract.", 2]),
+    );
+    // The second round's verdicts come from the cache.
+    for _ in 0..2 {
+        for (caller, path, expected) in [
+            (&w.billing, "/1", vec![&frozen]),
+            (&initech, "/1", vec![&frozen, &shut_out]),
+            (&initech, "/", vec![&shut_out]),
+            (&w.ledger, "/2", vec![]),
+        ] {
+            assert_eq!(
+                send(&app, caller.request("GET", path)).await.body,
+                serde_json::json!(expected),
+                "{path}"
+            );
+        }
+    }
+}

@@ -200,7 +200,15 @@ impl DecisionCache {
 fn heap_bytes_of(verdict: &Verdict) -> usize {
     const VERDICT_BYTES: usize = 160;
     const STRING_OVERHEAD: usize = 40;
-    VERDICT_BYTES + verdict.policies.iter().map(|name| STRING_OVERHEAD + name.len()).sum::<usize>()
+    /// A map's first node is most of this.
+    const FORBID_BYTES: usize = 640;
+    let forbids = verdict.forbids.as_deref().map_or(&[][..], Vec::as_slice);
+    let annotations =
+        forbids.iter().flat_map(|policy| policy.annotations()).flat_map(|(name, text)| [name, text]);
+    let texts = verdict.policies.iter().map(String::as_str).chain(annotations);
+    VERDICT_BYTES
+        + FORBID_BYTES * forbids.len()
+        + texts.map(|text| STRING_OVERHEAD + text.len()).sum::<usize>()
 }
 
 #[cfg(test)]

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use axess_core::decision::Verdict;
+use axess_core::{
+    deciding_policy::{DecidingPolicy, deciding_policy},
+    decision::Verdict,
+};
 use cedar_policy::{
     AuthorizationError, Authorizer, Decision, Effect, Entities, EvaluationError, PolicyId, Request, Response,
 };
@@ -62,9 +65,7 @@ impl Evaluator {
         let digest = self.digest.clone();
         match build_request(entities, plan, caller, query, placement) {
             Ok((request, entities)) => combine_responses(&plan.buckets, &request, &entities, digest),
-            Err(error) => {
-                Verdict { allowed: false, policies: Vec::new(), errors: vec![error.to_string()], digest }
-            }
+            Err(error) => Verdict { errors: vec![error.to_string()], digest, ..Verdict::default() },
         }
     }
 }
@@ -81,10 +82,10 @@ fn combine_responses(
     let (mut permits, mut forbids, mut errors) = (Vec::new(), Vec::new(), Vec::new());
     for bucket in buckets {
         let response = ask_cedar(bucket, request, entities);
-        let deciding = response.diagnostics().reason().map(policy_name);
+        let deciding = response.diagnostics().reason();
         match response.decision() {
-            Decision::Allow => permits.extend(deciding),
-            Decision::Deny => forbids.extend(deciding),
+            Decision::Allow => permits.extend(deciding.map(policy_name)),
+            Decision::Deny => forbids.extend(deciding.map(|id| with_annotations(bucket, id))),
         }
         for AuthorizationError::PolicyEvaluationError(error) in response.diagnostics().errors() {
             let id = error.policy_id();
@@ -92,15 +93,22 @@ fn combine_responses(
             let is_permit =
                 bucket.policies.policy(id).is_some_and(|policy| policy.effect() == Effect::Permit);
             if !is_permit {
-                forbids.push(policy_name(id));
+                forbids.push(with_annotations(bucket, id));
             }
         }
     }
     let allowed = forbids.is_empty() && !permits.is_empty();
-    let mut policies = if allowed { permits } else { forbids };
-    policies.sort();
+    permits.sort();
+    forbids.sort_by(|a, b| a.id().cmp(b.id()));
     errors.sort();
-    Verdict { allowed, policies, errors, digest }
+    let policies =
+        if allowed { permits } else { forbids.iter().map(|policy| policy.id().to_owned()).collect() };
+    Verdict { allowed, policies, forbids: (!forbids.is_empty()).then(|| forbids.into()), errors, digest }
+}
+
+fn with_annotations(bucket: &Bucket, id: &PolicyId) -> DecidingPolicy {
+    let annotations = bucket.policies.policy(id).into_iter().flat_map(|policy| policy.annotations());
+    deciding_policy(policy_name(id), annotations)
 }
 
 /// Cedar gives up when the stack runs low, and a decision must not depend on the thread that makes it.
