@@ -68,7 +68,11 @@ impl CedarSettings {
 
     /// The most that any route asks of a token.
     pub fn highest_token_demand(&self) -> TokenDemand {
-        self.routes.iter().map(|(_, requirement)| requirement.token).max().unwrap_or(TokenDemand::Nothing)
+        self.routes
+            .iter()
+            .map(|(_, requirement)| requirement.token_demand())
+            .max()
+            .unwrap_or(TokenDemand::Nothing)
     }
 
     /// For a policy author's case that has no provider to ask: each resource is taken to exist.

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use axess_core::{
     Decision, Reason, Rejection, WorkloadPrincipal,
     call::Call,
+    claim_demand::ClaimDemand,
     decision::{Target, Verdict},
     quoting::quote,
-    rejection::with_policies,
+    rejection::{with_demand, with_policies},
     request_line::check_method,
     stage::{Flow, Stage, StageKind, StageResult},
+    token::TokenDemand,
 };
 use http::request::Parts;
 
@@ -115,8 +117,7 @@ impl CedarStage {
         if matches!(rule.demand, Demand::Nothing) {
             return Ok(Flow::Pass);
         }
-        require_caller(call)?;
-        call.evidence.check_token_demand(rule.token)?;
+        check_credentials(call, rule.token, rule.claims.as_ref())?;
         let Some(template) = template else { return judge_caller(policies, call) };
         let request = match template.fixed() {
             Some(target) => {
@@ -159,6 +160,20 @@ impl CedarStage {
             })
         })
     }
+}
+
+/// Nothing about the resource is known yet, so a refusal reveals nothing about it.
+fn check_credentials(
+    call: &Call,
+    token: TokenDemand,
+    claims: Option<&Arc<ClaimDemand>>,
+) -> Result<(), Rejection> {
+    let check = || {
+        require_caller(call)?;
+        call.evidence.check_token_demand(token)?;
+        claims.map_or(Ok(()), |claims| call.evidence.check_claim_demand(claims, call.now))
+    };
+    check().map_err(|refusal| with_demand(refusal, claims))
 }
 
 pub(crate) fn require_caller(call: &Call) -> Result<&WorkloadPrincipal, Rejection> {

@@ -80,6 +80,12 @@ pub(crate) fn for_reason(reason: Reason) -> &'static str {
         Reason::TokenRequired => {
             "Send a token too. Behind Istio, a RequestAuthentication removes it unless forwardOriginalToken is set."
         }
+        Reason::InsufficientScope => {
+            "Get a token with all the scopes that the refused step names. The response's WWW-Authenticate lists them."
+        }
+        Reason::InsufficientUserAuthentication => {
+            "Have the person sign in again, with the `acr_values` and `max_age` of the response's WWW-Authenticate. The issuer must put `acr` and `auth_time` in its access tokens."
+        }
         Reason::BindingRequired => {
             "Get the token over mTLS or with a DPoP proof, so that its issuer binds it. Use the DPoP scheme only for the second kind."
         }

@@ -1,7 +1,7 @@
 //! What the caller has proved. Stages write it as [`Evidence`], and handlers read it as [`Credentials`].
 
 use core::net::{IpAddr, SocketAddr};
-use std::{fmt, sync::Arc};
+use std::{fmt, sync::Arc, time::SystemTime};
 
 use smallvec::SmallVec;
 
@@ -9,6 +9,7 @@ use crate::{
     call_id::CallId,
     certificate::Certificate,
     challenge::Challenge,
+    claim_demand::ClaimDemand,
     id::{SpiffeId, WorkloadId},
     peer::Peer,
     progress::{PeerSource, Progress},
@@ -56,7 +57,7 @@ pub struct Evidence {
     pub is_tenant_stated: bool,
     /// How far the request has come.
     pub progress: Progress,
-    /// The schemes that a refusal offers, once the token stage has seen the request.
+    /// What a refusal offers, once the token stage has seen the request.
     pub challenge: Challenge,
     /// One for each credential that the admission rests on, and one for a token's tenant that another look-up gives.
     pub proofs: SmallVec<[Arc<Proof>; 2]>,
@@ -145,7 +146,22 @@ impl Evidence {
             None => "no token",
         };
         let detail = format!("expected a bound token on this route, found {found}");
-        Err(with_challenge(Reason::BindingRequired.because(detail), self.challenge))
+        Err(with_challenge(Reason::BindingRequired.because(detail), &self.challenge))
+    }
+
+    /// Refuses a caller whose token lacks the claims that a route demands.
+    pub fn check_claim_demand(&self, demand: &ClaimDemand, now: SystemTime) -> Result<(), Rejection> {
+        let Some(token) = &self.token else { return self.check_token_demand(TokenDemand::AnyToken) };
+        // A new sign-in can bring the scopes too, so it is asked for first.
+        let refusal = if let Some(detail) = demand.other_acr(token).or_else(|| demand.old_sign_in(token, now))
+        {
+            Reason::InsufficientUserAuthentication.because(detail)
+        } else if let Some(detail) = demand.lacking_scopes(token) {
+            Reason::InsufficientScope.because(detail)
+        } else {
+            return Ok(());
+        };
+        Err(with_challenge(refusal, &self.challenge))
     }
 
     /// The refusal for a caller that presented nothing. It names what the layers looked for.
@@ -165,14 +181,14 @@ impl Evidence {
         };
         if self.progress.has_sought_token() {
             let detail = format!("expected {certificate} or a bearer token, found neither");
-            return with_challenge(Reason::NoCredential.because(detail), self.challenge);
+            return with_challenge(Reason::NoCredential.because(detail), &self.challenge);
         }
         Reason::NoCredential.because(format!("expected {certificate}, found none"))
     }
 
     fn token_required(&self, detail: &str) -> Rejection {
         let detail = format!("{detail}; if the caller sent one, a proxy has removed it");
-        with_challenge(Reason::TokenRequired.because(detail), self.challenge)
+        with_challenge(Reason::TokenRequired.because(detail), &self.challenge)
     }
 }
 

@@ -45,6 +45,7 @@ pub mod callers;
 pub mod certificate;
 pub mod chain;
 pub mod challenge;
+pub mod claim_demand;
 pub mod clock;
 pub mod credentials;
 pub mod cross_tenant;

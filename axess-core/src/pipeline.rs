@@ -9,7 +9,7 @@ use crate::{
     audit::AuditSink,
     call::Call,
     clock::Clock,
-    rejection::{DefaultResponse, Reason, Rejection},
+    rejection::{DefaultResponse, Rejection},
     stage::{Continuation, Flow, Stage, StageKind, StageResult},
     sync::BoxFuture,
 };
@@ -181,10 +181,8 @@ impl Pipeline {
 /// The application's response to a refusal. No layer further out replaces it.
 pub(crate) fn respond_with(responder: &Responder, rejection: Rejection, request: &Parts) -> Response {
     let mut response = responder(&rejection, request);
-    // This challenge is a step of the protocol. Without it, no client tries again with the nonce.
-    if rejection.reason() == Reason::UseDpopNonce
-        && !response.headers().contains_key(WWW_AUTHENTICATE)
-        && let Some(challenge) = rejection.www_authenticate()
+    if !response.headers().contains_key(WWW_AUTHENTICATE)
+        && let Some(challenge) = rejection.challenge_to_follow()
     {
         response.headers_mut().insert(WWW_AUTHENTICATE, challenge);
     }

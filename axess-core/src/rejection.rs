@@ -1,6 +1,6 @@
 //! Refusals: their stable reasons, and the responses that callers get.
 
-use std::{borrow::Cow, fmt};
+use std::{borrow::Cow, fmt, sync::Arc};
 
 use axum_core::{
     body::Body,
@@ -10,6 +10,7 @@ use http::{HeaderMap, HeaderValue, StatusCode, header};
 
 use crate::{
     challenge::Challenge,
+    claim_demand::ClaimDemand,
     deciding_policy::{DecidingPolicies, DecidingPolicy},
     macros::impl_as_text,
     stage_kind::StageKind,
@@ -39,8 +40,8 @@ pub struct Rejection {
     detail: Cow<'static, str>,
     /// The stage that refused, unless the application did.
     pub(crate) stage: Option<StageKind>,
-    /// The schemes for `WWW-Authenticate`, if a token could end the refusal.
-    challenge: Option<Challenge>,
+    /// For `WWW-Authenticate`, if a token could end the refusal.
+    challenge: Option<Box<Challenge>>,
     policies: DecidingPolicies,
 }
 
@@ -111,6 +112,8 @@ reasons! {
     UseDpopNonce "use_dpop_nonce" UNAUTHORIZED "The DPoP proof needs the nonce in the response's `DPoP-Nonce`.";
     TooManyProofs "too_many_proofs" TOO_MANY_REQUESTS "The client has used up its share of the store of DPoP proofs.";
     TokenRequired "token_required" UNAUTHORIZED "A token is required, and the caller presented only a certificate.";
+    InsufficientScope "insufficient_scope" FORBIDDEN "The token lacks a scope that the route or the tool needs.";
+    InsufficientUserAuthentication "insufficient_user_authentication" UNAUTHORIZED "The person must sign in again, or by stronger means.";
 }
 
 impl Reason {
@@ -167,6 +170,9 @@ impl Rejection {
         let mut response = Response::new(Body::empty());
         *response.headers_mut() = grpc_status(self.reason);
         response.headers_mut().insert(header::CONTENT_TYPE, grpc.clone());
+        response
+            .headers_mut()
+            .extend(self.challenge_to_follow().map(|value| (header::WWW_AUTHENTICATE, value)));
         self.clone().attach_to(response)
     }
 
@@ -185,11 +191,19 @@ impl Rejection {
             Reason::InvalidDpopProof | Reason::DpopProofExpired | Reason::DpopProofReplayed => {
                 Some("invalid_dpop_proof")
             }
-            Reason::UseDpopNonce => Some("use_dpop_nonce"),
+            Reason::UseDpopNonce | Reason::InsufficientScope | Reason::InsufficientUserAuthentication => {
+                Some(self.reason.as_str())
+            }
             reason if reason.status() == StatusCode::UNAUTHORIZED => Some("invalid_token"),
             _ => return None,
         };
-        self.challenge?.header_value(error)
+        self.challenge.as_ref()?.header_value(error)
+    }
+
+    /// The challenge, if it is a step of a protocol: without it, a client cannot try again.
+    pub(crate) fn challenge_to_follow(&self) -> Option<HeaderValue> {
+        let is_needed = self.reason == Reason::UseDpopNonce || self.challenge.as_ref()?.has_directions();
+        is_needed.then(|| self.www_authenticate())?
     }
 }
 
@@ -216,8 +230,16 @@ pub fn grpc_status(reason: Reason) -> HeaderMap {
 }
 
 /// Marks a refusal as one that a token, or a better token, could end. Its response gets `WWW-Authenticate`.
-pub fn with_challenge(rejection: Rejection, challenge: Challenge) -> Rejection {
-    Rejection { challenge: Some(challenge), ..rejection }
+pub fn with_challenge(rejection: Rejection, challenge: &Challenge) -> Rejection {
+    Rejection { challenge: Some(challenge.clone().into()), ..rejection }
+}
+
+/// Adds what the route asks of a token to the refusal's challenge, if it has one.
+pub fn with_demand(mut rejection: Rejection, demand: Option<&Arc<ClaimDemand>>) -> Rejection {
+    if let Some(challenge) = &mut rejection.challenge {
+        challenge.demand = demand.cloned();
+    }
+    rejection
 }
 
 /// Names the policies that have decided a refusal.
@@ -285,7 +307,7 @@ mod tests {
     #[test]
     fn only_a_refusal_that_a_token_could_end_has_a_challenge() {
         let challenge =
-            |reason: Reason| with_challenge(reason.because(""), Challenge::Bearer).www_authenticate();
+            |reason: Reason| with_challenge(reason.because(""), &Challenge::default()).www_authenticate();
         assert_eq!(challenge(Reason::NoCredential).unwrap(), "Bearer");
         assert_eq!(challenge(Reason::TokenExpired).unwrap(), r#"Bearer error="invalid_token""#);
         assert_eq!(challenge(Reason::Banned), None);
@@ -304,12 +326,17 @@ mod tests {
         };
         assert_eq!(
             [with(400), with(403), with(500), with(503)],
-            ["invalid_request", "banned unknown_tenant forbidden", "misconfigured", "unavailable"]
+            [
+                "invalid_request",
+                "banned unknown_tenant forbidden insufficient_scope",
+                "misconfigured",
+                "unavailable"
+            ]
         );
         let unauthorized = "no_credential untrusted_terminator malformed_header malformed_certificate no_spiffe_id malformed_spiffe_id \
             invalid_svid untrusted_chain certificate_expired trust_domain_mismatch invalid_token token_expired binding_required \
             binding_mismatch identity_conflict invalid_client too_large certificate_revoked invalid_dpop_proof dpop_proof_expired \
-            dpop_proof_replayed use_dpop_nonce token_required";
+            dpop_proof_replayed use_dpop_nonce token_required insufficient_user_authentication";
         assert_eq!(with(401), unauthorized);
         assert_eq!([with(404), with(405), with(429)], ["not_found", "method_not_allowed", "too_many_proofs"]);
     }

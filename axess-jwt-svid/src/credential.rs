@@ -116,10 +116,10 @@ impl Credential for TokenCredential {
 
     // `cnf`, a DPoP proof and the token's part beside a certificate were checked for the request, and cannot change.
     fn verify_again(&self, now: SystemTime) -> BoxFuture<Result<Reverified, Rejection>> {
-        let (verification, challenge) = (self.begin(now), self.challenge);
+        let (verification, challenge) = (self.begin(now), self.challenge.clone());
         let is_for_stated_tenant = self.is_for_stated_tenant;
-        let challenged = move |refusal| with_challenge(refusal, challenge);
         Box::pin(async move {
+            let challenged = |refusal| with_challenge(refusal, &challenge);
             let token = match verification.map_err(challenged)? {
                 Verification::Done(token) => *token,
                 #[cfg(feature = "fetch")]

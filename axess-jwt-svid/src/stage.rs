@@ -6,7 +6,7 @@ use axess_core::{
     PeerCertChain, Reason, Rejection, Tenant, Thumbprint, User, VerifiedBy, WorkloadPrincipal,
     cache::Cache,
     call::Call,
-    challenge::Challenge,
+    challenge::Schemes,
     cross_tenant::enter_tokens_tenant,
     lease::{Lease, Leased},
     peer::Peer,
@@ -81,7 +81,7 @@ impl Stage for TokenStage {
         };
         Flow::then(checked, call, |outcome, call| match outcome {
             Ok(()) => Ok(Flow::Pass),
-            Err(refusal) => Err(with_challenge(refusal, call.evidence.challenge)),
+            Err(refusal) => Err(with_challenge(refusal, &call.evidence.challenge)),
         })
     }
 }
@@ -112,14 +112,14 @@ impl TokenStage {
         let TokenChecker { trust, header, vary, dpop, verified, .. } = &*self.0;
         call.response_headers.vary_token_header.clone_from(vary);
         if dpop.is_some() {
-            call.evidence.challenge = Challenge::BearerOrDpop;
+            call.evidence.challenge.schemes = Schemes::BearerOrDpop;
             hide_proofs(&mut call.parts.headers);
         }
         let Some(value) = header.find(&mut call.parts.headers)? else {
             return self.without_token(deferred, call);
         };
         if dpop.is_some() && Scheme::of(value) == Some(Scheme::Dpop) {
-            call.evidence.challenge = Challenge::Dpop;
+            call.evidence.challenge.schemes = Schemes::Dpop;
         }
         let (scheme, text) = header.read(value, dpop.is_some())?;
         check_size(text, &trust.limits)?;
@@ -153,7 +153,7 @@ impl TokenStage {
     fn exempt(&self, refusal: Rejection, call: &Call) -> Flow {
         let stage = self.clone();
         Flow::RefuseUnlessPublic(Box::new(Exemption {
-            refusal: with_challenge(refusal, call.evidence.challenge),
+            refusal: with_challenge(refusal, &call.evidence.challenge),
             if_public: Box::new(move |call| stage.without_token(None, call)),
         }))
     }
@@ -199,8 +199,13 @@ impl TokenStage {
         call: &mut Call,
     ) -> StageResult {
         let TokenChecker { trust, verifiers, .. } = &*self.0;
-        let credential =
-            TokenCredential::new(verifiers.clone(), trust, text.clone(), &verified, call.evidence.challenge);
+        let credential = TokenCredential::new(
+            verifiers.clone(),
+            trust,
+            text.clone(),
+            &verified,
+            call.evidence.challenge.clone(),
+        );
         let proof = Proof::new(credential, verified.lease.clone());
         let token = Arc::new(RememberedToken { verified, text, proof, in_tenant: None });
         self.remember(token.clone(), call);
@@ -307,7 +312,7 @@ impl TokenStage {
             trust,
             token.text.clone(),
             verified,
-            call.evidence.challenge,
+            call.evidence.challenge.clone(),
         );
         let mapped =
             WorkloadPrincipal::new(id.clone(), verified.workload.workload.issuer.clone(), tenant.clone());

@@ -179,7 +179,7 @@ pub async fn verify_assertion(
         return Err(invalid("it has `act`, and a client must authenticate as itself"));
     }
     let credential =
-        TokenCredential::new(svid.clone(), trust, text.as_bytes().into(), &verified, Challenge::Bearer);
+        TokenCredential::new(svid.clone(), trust, text.as_bytes().into(), &verified, Challenge::default());
     let VerifiedToken { mut lease, token, binding, workload, .. } = verified;
     binding.check(presented, Presentation::Bearer)?;
     let principal = workload.find_tenants(lease.now(), &mut lease).await?.workload;

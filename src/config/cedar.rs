@@ -15,7 +15,7 @@ use serde::Deserialize;
 
 use super::{
     faults::Faults,
-    values::{BuilderExt, OneOrMore},
+    values::{BuilderExt, DurationValue, OneOrMore},
 };
 use crate::document::{Document, Files};
 
@@ -55,6 +55,9 @@ struct Route {
     authenticated: bool,
     require_token: bool,
     require_binding: bool,
+    scopes: Option<Vec<String>>,
+    acr: Option<Vec<String>>,
+    max_auth_age: Option<DurationValue>,
     keeps_escapes: bool,
     cross_tenant: bool,
 }
@@ -214,6 +217,9 @@ impl Route {
                 .with(self.must_exist, Requirement::must_exist)
                 .when(self.require_token, Requirement::require_token)
                 .when(self.require_binding, Requirement::require_binding)
+                .with(self.scopes.clone(), Requirement::scopes)
+                .with(self.acr.clone(), Requirement::acr)
+                .with_duration(self.max_auth_age, Requirement::max_auth_age)
                 .when(self.keeps_escapes, keeping_escapes)
                 .when(self.cross_tenant, Requirement::cross_tenant),
         )

@@ -5,7 +5,7 @@ use std::{fmt, time::Duration};
 use serde::de::{Deserialize, Deserializer, Error, Visitor};
 
 /// A duration such as `5m` or `1h 30m`.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) struct DurationValue(pub(super) Duration);
 
 /// A number of bytes, or text such as `64 KiB`.

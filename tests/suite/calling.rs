@@ -161,6 +161,24 @@ async fn a_401_brings_one_new_token_and_one_more_attempt() {
 }
 
 #[tokio::test]
+async fn a_challenge_chooses_neither_the_issuer_nor_the_scopes() {
+    let (s, other_issuer) = (Scene::new().await, Scene::new().await);
+    let client = s.client();
+    let directions = format!(r#"scope="admin", resource_metadata="{}""#, other_issuer.issuer.https());
+    for (status, error) in [(403, "insufficient_scope"), (401, "insufficient_user_authentication")] {
+        *s.calls.challenge.lock().unwrap() = format!(r#"Bearer error="{error}", {directions}"#);
+        s.calls.answer(status, 1);
+        assert_eq!(call(&client).await.status, status);
+    }
+    assert_eq!((s.tokens.count(), s.calls.count()), (1, 2));
+
+    *s.calls.challenge.lock().unwrap() = format!(r#"Bearer error="invalid_token", {directions}"#);
+    s.calls.answer(401, 1);
+    assert_eq!(call(&client).await.is("ok").body["token"]["scopes"], json!(["read", "write"]));
+    assert_eq!((s.tokens.count(), other_issuer.tokens.count()), (2, 0));
+}
+
+#[tokio::test]
 async fn a_stream_is_sent_whole_and_never_twice() {
     let s = Scene::new().await;
     let client = s.client();

@@ -33,6 +33,8 @@ pub struct Tap {
     /// A status, and for how many requests. A 429 asks for a wait of 100 seconds.
     answer: Mutex<(u16, usize)>,
     is_stalled: watch::Sender<bool>,
+    /// The `WWW-Authenticate` of those answers.
+    pub challenge: Mutex<String>,
 }
 
 pub struct Scene {
@@ -86,6 +88,7 @@ impl Tap {
         (
             StatusCode::from_u16(status).unwrap(),
             [("location", "/"), ("retry-after", if status == 429 { "100" } else { "" })],
+            [("www-authenticate", self.challenge.lock().unwrap().clone())],
             Body::empty(),
         )
             .into_response()

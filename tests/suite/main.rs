@@ -95,6 +95,7 @@ mod rules_authz;
 mod rules_dpop;
 mod rules_revocation;
 mod saved_schemas;
+mod step_up;
 mod streams;
 mod tenant_cache;
 mod tenants_apart;

@@ -16,7 +16,6 @@ use axess_core::{
     },
     relay::Relays,
     time::rfc3339,
-    token::TokenDemand,
 };
 
 use super::{
@@ -31,7 +30,7 @@ pub(super) const HAS_TOKEN: &str = "context has token";
 pub(super) const HAS_ACTOR: &str = "context has token.actor";
 pub(super) const HAS_HOME_TENANT: &str = "context has request.home_tenant";
 pub(super) const HAS_RELAY: &str = "context has relay";
-const HAS_BOUND_TOKEN: &str = "(context has token && context.token.bound)";
+
 pub(super) const SUBJECT: &str = "context.token.subject";
 
 const CERTIFICATE_MEMBERS: [&str; 8] =
@@ -243,15 +242,6 @@ impl<'a> Callers<'a> {
             }
         }
         implies(HAS_CERTIFICATE, choose(HAS_ID, all(of_svid), all(of_registered)))
-    }
-}
-
-/// Whether the caller's token meets a route's demand. `None` means that every caller does.
-pub(super) fn meets(demand: TokenDemand) -> Option<String> {
-    match demand {
-        TokenDemand::Nothing => None,
-        TokenDemand::AnyToken => Some(HAS_TOKEN.into()),
-        TokenDemand::BoundToken => Some(HAS_BOUND_TOKEN.into()),
     }
 }
 

@@ -6,11 +6,10 @@
 
 use std::collections::BTreeSet;
 
-use axess_cedar::route::RouteSummary;
 use cedar_policy::pst::Effect;
 
 use super::{
-    callers::{Callers, HAS_CERTIFICATE, HAS_TOKEN, meets},
+    callers::{Callers, HAS_CERTIFICATE, HAS_TOKEN},
     direction::{Counterpart, Direction, Pair},
     flaws::Flaw,
     formula::{all, any, ghost, implies, not, quoted},
@@ -20,6 +19,7 @@ use super::{
     question::Question,
     request_facts::param_ghost,
     request_set::{RequestSet, Target, resource_of, separator_patterns},
+    route_demands::meets,
     rules::{Rule, RuleSet},
     side::Side,
     verdict::Unknown,
@@ -141,10 +141,10 @@ impl<'a> Direction<'a> {
             }
             suspects.push(suspect);
         }
-        let demand = |route: Option<&RouteSummary>| route.map(|route| route.token);
-        let stricter = demand(counterpart.route).filter(|own| Some(*own) > demand(base.request_set.route()));
-        suspects
-            .extend(stricter.and_then(meets).map(|needs| needing("what the route asks of a token", needs)));
+        let (own, other) = (base.request_set.route().map(meets), counterpart.route.map(meets));
+        if let Some(needs) = other.filter(|needs| needs != "true" && Some(needs) != own.as_ref()) {
+            suspects.push(needing("what the route asks of a token", needs));
+        }
 
         if let Some(renamed) = self.renamed().filter(|_| !counterpart.is_public()) {
             let obstacle = "callers get other tenants or services";

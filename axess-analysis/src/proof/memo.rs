@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use axess_cedar::route::{Part, ResourceSummary};
-use axess_core::token::TokenDemand;
+
 use serde_json::Value;
 
 use super::{
@@ -11,6 +11,7 @@ use super::{
     mentions::Mentions,
     request_facts::param_ghost,
     request_set::{OnRoute, Params, fill_plain, resource_of, unfill},
+    route_demands::meets,
     rules::Rule,
     simplify::Replay,
 };
@@ -31,7 +32,7 @@ pub(super) struct RouteKey {
     resource: Option<ResourceSummary>,
     /// Only then is a provider asked, which may also say something of the caller.
     has_resource: bool,
-    token: TokenDemand,
+    demands: String,
     /// A wildcard cannot have every value that a parameter can.
     wildcard: Option<Part>,
 }
@@ -53,7 +54,7 @@ impl RouteKey {
         (!reads_route && !is_narrowed).then(|| Self {
             resource: resource_of(on.route).filter(|_| mentions.may_reach_resource()).cloned(),
             has_resource: resource_of(on.route).is_some(),
-            token: on.route.token,
+            demands: meets(on.route),
             wildcard: on.route.path.iter().find(|part| part.is_wildcard()).cloned(),
         })
     }

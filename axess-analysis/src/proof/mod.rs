@@ -6,7 +6,7 @@
 //! | Split all requests by the route that they take | `regions`, `overlap`, `request_set` |
 //! | Restate the policies for one action | `rules`, `members`, `syntax`, `mentions`, `schema` |
 //! | Let entities and claims be absent, and requests be malformed | `absence`, `types`, `input_checks`, `flaws` |
-//! | State what holds of every real request | `callers`, `whole_call`, `request_facts`, in Cedar by way of `formula` and `forms` |
+//! | State what holds of every real request | `callers`, `whole_call`, `request_facts`, `route_demands`, in Cedar by way of `formula` and `forms` |
 //! | Ask until the answer can be real | `question`, `search`, `wishes`, `solver`, `model`, `memo` |
 //! | Decide patterns on strings, which the solver is slow at | `patterns`, `strings`, `grammar`, `constraints` |
 //! | Turn the answer into a test case | `witness`, `witness_call`, `simplify`, `example` |
@@ -58,6 +58,7 @@ mod question;
 mod regions;
 mod request_facts;
 pub(crate) mod request_set;
+mod route_demands;
 mod rules;
 pub(crate) mod schema;
 mod search;

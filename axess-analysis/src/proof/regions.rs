@@ -224,6 +224,7 @@ mod tests {
             is_grpc: false,
             demand,
             token: TokenDemand::Nothing,
+            claims: Default::default(),
             keeps_escapes: false,
             is_cross_tenant: false,
         }

@@ -4,10 +4,10 @@ use axess_cedar::route::Part;
 use serde_json::{Map, Value, json};
 
 use super::{
-    callers::meets,
     formula::{CALLER_ID, Pattern, all, any, equals, ghost, implies, not, quoted, same},
     mentions::Mentions,
     request_set::{METHODS, OTHER_METHOD, OnRoute, RequestSet, separator_patterns, unfill},
+    route_demands::{self, meets},
     schema::{RequestSchema, TenantAttribute, is_required, members},
 };
 
@@ -48,7 +48,11 @@ impl RequestFacts<'_> {
         let texts = params
             .chain([CALLER_ID.into(), RESOURCE_TENANT.into()])
             .map(|name| (name, json!({ "type": "String" })));
-        texts.chain([(TENANT_ENTITY.into(), json!({ "type": "Entity", "name": "Tenant" }))]).collect()
+        let of_token = route_demands::ghosts(|name| self.mentions.attributes.contains(name));
+        texts
+            .chain([(TENANT_ENTITY.into(), json!({ "type": "Entity", "name": "Tenant" }))])
+            .chain(of_token)
+            .collect()
     }
 
     pub(super) fn in_cedar(&self) -> String {
@@ -57,10 +61,11 @@ impl RequestFacts<'_> {
             facts.extend([self.method(on), self.params(on), self.resource_id()]);
             // What policies see as a gRPC method's route depends on how tonic is mounted.
             facts.extend((!on.route.is_grpc).then(|| equals("context.request.route", &on.route.pattern)));
-            facts.extend(meets(on.route.token));
+            facts.push(meets(on.route));
         }
         facts.extend(self.has_tenant.then(|| self.resource_tenant()));
         facts.extend(self.user_entity());
+        facts.push(route_demands::facts(|name| self.mentions.attributes.contains(name), self.schema));
         all(facts)
     }
 

@@ -26,6 +26,7 @@ use super::{
     patterns::Flags,
     request_facts::{RESOURCE_TENANT, RequestFacts, tie_tenant},
     request_set::{RequestSet, fill_plain},
+    route_demands::{self, meets},
     rules::{Rule, as_plain_cedar},
     schema::{RequestSchema, TenantAttribute},
     side::Side,
@@ -101,6 +102,7 @@ impl<'a> Problem<'a> {
     ) -> Result<Searched, Unknown> {
         let mut mentions = Mentions::of(self.allowing.iter().chain(&self.denying).chain(self.hints));
         mentions.attributes.extend(self.states_credentials.then(|| "token".into()));
+        mentions.attributes.extend(self.read_by_demands()?);
         let mut search = self.start(self.request_facts(&mentions)?, deadline, replay)?;
         let strings = Strings { flags: &search.flags, named: &search.named };
         // One by one, a hundred patterns would take a hundred rounds.
@@ -117,6 +119,17 @@ impl<'a> Problem<'a> {
             }
         }
         Ok(Searched::Unreal(unreal))
+    }
+
+    /// The names that either route's demands on a token's claims read.
+    fn read_by_demands(&self) -> Result<BTreeSet<String>, Unknown> {
+        let tests = self.request_set.route().map(meets).into_iter().chain([self.denying_needs.to_owned()]);
+        let rules: Vec<_> = tests.map(|test| Rule::permit(&test)).collect::<Result<_, _>>()?;
+        Ok(Mentions::of(&rules)
+            .attributes
+            .into_iter()
+            .filter(|name| route_demands::CLAIMS.contains(&name.as_str()))
+            .collect())
     }
 
     fn request_facts(&'a self, mentions: &'a Mentions) -> Result<RequestFacts<'a>, Unknown> {

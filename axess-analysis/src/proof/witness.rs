@@ -21,6 +21,7 @@ use super::{
     model::Model,
     request_facts::{RESOURCE_TENANT, RequestFacts, TENANT_ENTITY, param_ghost},
     request_set::{Params, RequestSet, fill, fill_plain, unfill},
+    route_demands,
     schema::{OUR_CONTEXT, members},
     side::Side,
     strings::RealTexts,
@@ -114,6 +115,7 @@ impl Reading<'_> {
         let (model, request_set) = (self.model, self.request_facts.request_set);
         let mut names = self.real_names(params);
         let mut case = self.credentials();
+        route_demands::add_claims(&mut case, model, |text| self.real(text).to_owned());
         self.add_user(&mut case, &mut names);
         self.add_client_input(&mut case, self.request(params, escape));
         if let RequestSet::Handler { action, .. } = request_set {

@@ -7,6 +7,12 @@ pub(crate) enum RouteError {
     PublicWithBinding,
     #[error("a public route cannot require a token")]
     PublicWithToken,
+    #[error("its `{0}` is empty; give a value, or remove it")]
+    EmptyList(&'static str),
+    #[error("{1:?} in `{0}` must be one word of ASCII, with no `\"` or `\\`; write several as a list")]
+    NotAWord(&'static str, String),
+    #[error("its max_auth_age must be at least 1s, or no token could meet it")]
+    NoAuthAge,
     #[error("a tenant needs an action and a resource; add them, or remove `tenant`")]
     TenantWithoutResource,
     #[error("must_exist needs an action and a resource; add them, or remove it")]

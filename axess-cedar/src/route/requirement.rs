@@ -1,17 +1,8 @@
-//! What a route asks of its callers: as the application writes it, and parsed.
+//! What a route asks of its callers, as the application writes it.
 
-use std::sync::Arc;
+use std::time::Duration;
 
-use axess_core::{Rejection, decision::Target, token::TokenDemand};
-use cedar_policy::EntityUid;
-
-use super::{
-    error::RouteError,
-    params::Params,
-    summary::{DemandSummary, ResourceSummary},
-    template::Template,
-};
-use crate::action_name;
+use axess_core::token::TokenDemand;
 
 /// What a route asks of its callers.
 ///
@@ -28,45 +19,22 @@ use crate::action_name;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct Requirement {
-    kind: Kind,
-    tenant: Option<String>,
-    must_exist: Option<bool>,
-    pub(crate) token: TokenDemand,
-    keeps_escapes: bool,
-    is_cross_tenant: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-enum Kind {
-    Public,
-    Authenticated,
-    Permit { action: String, resource: String },
-}
-
-/// A parsed [`Requirement`].
-pub(crate) struct RouteRule {
-    pub(crate) demand: Demand,
-    pub(crate) must_exist: Option<bool>,
-    pub(crate) token: TokenDemand,
+    pub(super) kind: Kind,
+    pub(super) tenant: Option<String>,
+    pub(super) must_exist: Option<bool>,
+    token: TokenDemand,
+    pub(super) scopes: Option<Vec<String>>,
+    pub(super) acr: Option<Vec<String>>,
+    pub(super) max_auth_age: Option<Duration>,
     pub(super) keeps_escapes: bool,
     pub(super) is_cross_tenant: bool,
 }
 
-pub(crate) enum Demand {
-    /// The route is public.
-    Nothing,
-    /// Any authenticated caller will do.
-    Caller,
-    /// A policy must permit this target.
-    Permit(TargetTemplate),
-}
-
-/// A target whose ID and tenant may hold the route's parameters.
-pub(crate) struct TargetTemplate {
-    /// The target with its ID and tenant cut off at their first parameter. Without any, it is the whole target.
-    unfilled: Arc<Target>,
-    id: Template,
-    tenant: Option<Template>,
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Public,
+    Authenticated,
+    Permit { action: String, resource: String },
 }
 
 impl Requirement {
@@ -117,11 +85,38 @@ impl Requirement {
         Self { token: TokenDemand::BoundToken, ..self }
     }
 
+    /// The caller's token must have all of these scopes, or it gets 403 `insufficient_scope` with their list.
+    ///
+    /// That is judged before any resource is loaded. A further call adds more.
+    pub fn scopes(mut self, scopes: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.scopes.get_or_insert_default().extend(scopes.into_iter().map(Into::into));
+        self
+    }
+
+    /// The token's `acr`, which says how the person has signed in, must be one of these. Otherwise the caller gets 401
+    /// `insufficient_user_authentication` with their list (RFC 9470). A further call accepts more.
+    pub fn acr(mut self, values: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.acr.get_or_insert_default().extend(values.into_iter().map(Into::into));
+        self
+    }
+
+    /// The token's `auth_time` must be no older than this, or the caller gets 401 `insufficient_user_authentication`.
+    /// Of two calls, the shorter time counts.
+    pub fn max_auth_age(self, age: Duration) -> Self {
+        Self { max_auth_age: Some(self.max_auth_age.map_or(age, |earlier| earlier.min(age))), ..self }
+    }
+
     /// Says that callers are meant to use this route with any tenant in its path, so that `axess prove` skips it.
     ///
     /// It changes no decision.
     pub fn cross_tenant(self) -> Self {
         Self { is_cross_tenant: true, ..self }
+    }
+
+    /// What every caller must present. Only a token can have scopes or an `acr`.
+    pub(crate) fn token_demand(&self) -> TokenDemand {
+        let asks_claims = self.scopes.is_some() || self.acr.is_some() || self.max_auth_age.is_some();
+        if asks_claims { self.token.max(TokenDemand::AnyToken) } else { self.token }
     }
 
     /// The same for a resource that is taken to exist.
@@ -133,7 +128,17 @@ impl Requirement {
     #[cfg(feature = "toml")]
     pub(super) fn toml_keys(&self) -> Vec<(&'static str, toml::Value)> {
         // Only a config file can set `keeps_escapes`.
-        let Self { kind, tenant, must_exist, token, keeps_escapes: _, is_cross_tenant } = self.clone();
+        let Self {
+            kind,
+            tenant,
+            must_exist,
+            token,
+            scopes,
+            acr,
+            max_auth_age,
+            keeps_escapes: _,
+            is_cross_tenant,
+        } = self.clone();
         let mut keys = match kind {
             Kind::Public => vec![("public", true.into())],
             Kind::Authenticated => vec![("authenticated", true.into())],
@@ -144,6 +149,11 @@ impl Requirement {
         keys.extend(tenant.map(|tenant| ("tenant", tenant.into())));
         keys.extend(must_exist.map(|must_exist| ("must_exist", must_exist.into())));
         keys.extend(is_cross_tenant.then(|| ("cross_tenant", true.into())));
+        keys.extend(scopes.map(|scopes| ("scopes", scopes.into())));
+        keys.extend(acr.map(|acr| ("acr", acr.into())));
+        keys.extend(
+            max_auth_age.map(|age| ("max_auth_age", humantime::format_duration(age).to_string().into())),
+        );
         match token {
             TokenDemand::Nothing => {}
             TokenDemand::AnyToken => keys.push(("require_token", true.into())),
@@ -158,6 +168,9 @@ impl Requirement {
             tenant: None,
             must_exist: None,
             token: TokenDemand::Nothing,
+            scopes: None,
+            acr: None,
+            max_auth_age: None,
             keeps_escapes: false,
             is_cross_tenant: false,
         }
@@ -167,100 +180,4 @@ impl Requirement {
 /// Says that the route's service splits a path before it decodes it, as axum does. Only `axess authz` needs to be told.
 pub fn keeping_escapes(requirement: Requirement) -> Requirement {
     Requirement { keeps_escapes: true, ..requirement }
-}
-
-impl RouteRule {
-    pub(crate) fn compile(requirement: &Requirement) -> Result<Self, RouteError> {
-        let Requirement { kind, tenant, must_exist, token, keeps_escapes, is_cross_tenant } = requirement;
-        let demand = match kind {
-            Kind::Public if *token == TokenDemand::BoundToken => return Err(RouteError::PublicWithBinding),
-            Kind::Public if *token == TokenDemand::AnyToken => return Err(RouteError::PublicWithToken),
-            Kind::Public | Kind::Authenticated if tenant.is_some() => {
-                return Err(RouteError::TenantWithoutResource);
-            }
-            Kind::Public | Kind::Authenticated if must_exist.is_some() => {
-                return Err(RouteError::MustExistWithoutResource);
-            }
-            Kind::Public => Demand::Nothing,
-            Kind::Authenticated => Demand::Caller,
-            Kind::Permit { action, .. }
-                if action.is_empty() || (action.contains("::\"") && action_name::parse(action).is_none()) =>
-            {
-                return Err(RouteError::BadAction(action.clone()));
-            }
-            Kind::Permit { action, resource } => {
-                let uid: EntityUid =
-                    resource.trim().parse().map_err(|_| RouteError::BadResource(resource.clone()))?;
-                let (id, tenant) = (
-                    Template::parse(uid.id().unescaped())?,
-                    tenant.as_deref().map(Template::parse).transpose()?,
-                );
-                let unfilled = Arc::new(Target {
-                    action: action_name::normalize(action.clone()).into(),
-                    resource_type: uid.type_name().to_string().into(),
-                    resource_id: id.prefix(),
-                    tenant: tenant.as_ref().map(Template::prefix),
-                });
-                Demand::Permit(TargetTemplate { unfilled, id, tenant })
-            }
-        };
-        Ok(Self {
-            demand,
-            must_exist: *must_exist,
-            token: *token,
-            keeps_escapes: *keeps_escapes,
-            is_cross_tenant: *is_cross_tenant,
-        })
-    }
-
-    /// Its action and resource type, and whether it names a tenant.
-    pub(crate) fn target(&self) -> Option<&Target> {
-        match &self.demand {
-            Demand::Permit(template) => Some(&template.unfilled),
-            Demand::Nothing | Demand::Caller => None,
-        }
-    }
-
-    pub(super) fn summary(&self) -> DemandSummary {
-        let TargetTemplate { unfilled, id, tenant } = match &self.demand {
-            Demand::Nothing => return DemandSummary::Public,
-            Demand::Caller => return DemandSummary::Authenticated,
-            Demand::Permit(template) => template,
-        };
-        let resource = ResourceSummary {
-            entity_type: unfilled.resource_type.to_string(),
-            id: id.parts(),
-            tenant: tenant.as_ref().map(Template::parts),
-            must_exist: self.must_exist,
-        };
-        DemandSummary::Permit(unfilled.action.to_string(), resource)
-    }
-
-    pub(crate) fn parameters(&self) -> Vec<&str> {
-        match &self.demand {
-            Demand::Permit(template) => template.parameters().collect(),
-            Demand::Nothing | Demand::Caller => Vec::new(),
-        }
-    }
-}
-
-impl TargetTemplate {
-    /// The target, if it is the same for every request on the route.
-    pub(crate) fn fixed(&self) -> Option<&Arc<Target>> {
-        self.parameters().next().is_none().then_some(&self.unfilled)
-    }
-
-    pub(crate) fn fill(&self, params: &Params) -> Result<Arc<Target>, Rejection> {
-        let target = Target {
-            action: self.unfilled.action.clone(),
-            resource_type: self.unfilled.resource_type.clone(),
-            resource_id: self.id.fill(|name| params.get(name))?,
-            tenant: self.tenant.as_ref().map(|tenant| tenant.fill(|name| params.get(name))).transpose()?,
-        };
-        Ok(Arc::new(target))
-    }
-
-    fn parameters(&self) -> impl Iterator<Item = &str> {
-        self.id.parameters().chain(self.tenant.iter().flat_map(Template::parameters))
-    }
 }

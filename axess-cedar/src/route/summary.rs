@@ -1,6 +1,6 @@
 //! A route as plain data, for warnings and proofs.
 
-use axess_core::token::TokenDemand;
+use axess_core::{claim_demand::ClaimDemand, token::TokenDemand};
 use http::Method;
 
 /// One route of the table.
@@ -18,6 +18,8 @@ pub struct RouteSummary {
     pub demand: DemandSummary,
     /// What it asks of their tokens.
     pub token: TokenDemand,
+    /// What it asks of those tokens' claims.
+    pub claims: ClaimDemand,
     /// Whether its service leaves `%2F` and other escapes inside a parameter.
     pub keeps_escapes: bool,
     /// Whether callers are meant to use it with any tenant.

@@ -22,8 +22,9 @@ use super::{
     overrides::check_method_overrides,
     params::Params,
     path_check::{Matcher, PathCheck},
-    requirement::{Requirement, RouteRule},
+    requirement::Requirement,
     route_match::RouteMatch,
+    rule::RouteRule,
     summary::{DemandSummary, Part, RouteSummary},
     template::Template,
 };
@@ -105,7 +106,7 @@ impl RouteTable {
             let pattern = path_of(endpoint);
             let path = Template::parse(&pattern).ok()?.parts();
             let RouteRule { token, keeps_escapes, is_cross_tenant, .. } = **rule;
-            let demand = rule.summary();
+            let (demand, claims) = (rule.summary(), rule.claims.as_deref().cloned().unwrap_or_default());
             Some(RouteSummary {
                 method,
                 pattern,
@@ -113,6 +114,7 @@ impl RouteTable {
                 is_grpc,
                 demand,
                 token,
+                claims,
                 keeps_escapes,
                 is_cross_tenant,
             })

@@ -28,6 +28,7 @@ mod serve;
 mod setup;
 #[cfg(unix)]
 mod solver_faults;
+mod step_up;
 mod whole_call;
 
 use std::{

@@ -55,7 +55,8 @@ enum Refusal {
 impl Client {
     /// Sends a request, whose URI is a path or a URL of the callee.
     ///
-    /// After a 401 it gets a new token and sends the request once more, if its body was all at hand.
+    /// After a 401 it gets a new token and sends the request once more, if its body was all at hand. The issuer and the
+    /// scopes are always those that were configured, whatever the callee's challenge names.
     pub fn send<B>(
         &self,
         request: Request<B>,
@@ -158,10 +159,16 @@ impl Client {
         // A gRPC status is among the headers only if the call has ended before any message.
         let is_refused = response.status() == StatusCode::UNAUTHORIZED
             || headers.get("grpc-status").is_some_and(|status| status == GRPC_UNAUTHENTICATED);
-        let mut explanations = headers.get_all(WWW_AUTHENTICATE).iter().chain(headers.get("grpc-message"));
-        let wants_nonce = has_nonce
-            && explanations.any(|value| value.to_str().is_ok_and(|text| text.contains("use_dpop_nonce")));
-        is_refused.then_some(if wants_nonce { Refusal::WantsNonce } else { Refusal::Unauthenticated })
+        let says = |code: &str| {
+            let mut explanations =
+                headers.get_all(WWW_AUTHENTICATE).iter().chain(headers.get("grpc-message"));
+            explanations.any(|value| value.to_str().is_ok_and(|text| text.contains(code)))
+        };
+        // Only the person can sign in again. A new token of ours would be refused in the same way.
+        if !is_refused || says("insufficient_user_authentication") {
+            return None;
+        }
+        Some(if has_nonce && says("use_dpop_nonce") { Refusal::WantsNonce } else { Refusal::Unauthenticated })
     }
 }
 

@@ -13,16 +13,16 @@ use super::{
     words,
 };
 use crate::proof::{
-    callers::meets,
     members::Name,
     prover::replay_on,
     question::Question,
     request_set::RequestSet,
+    route_demands::{Demand, demands},
     rules::{Known, Rule},
     side::{Policy, Side},
     simplify::Replay,
     solver::Solver,
-    syntax::{entity_literals, parse},
+    syntax::entity_literals,
     verdict::Unknown,
 };
 
@@ -62,8 +62,8 @@ impl Inquiry<'_> {
         for (clause, rule) in forbids {
             possible_forbids.extend(self.may_apply(rule, solver).await.then_some(clause));
         }
-        let demand = request_set.route().and_then(|route| parse(&meets(route.token)?).ok());
-        let requires = demand.iter().flat_map(conjuncts).map(|test| self.condition(&test)).collect();
+        let as_condition = |Demand { cedar, words }| Condition { words, cedar, members: Default::default() };
+        let requires = request_set.route().into_iter().flat_map(demands).map(as_condition).collect();
         let (route, public) = (request_set.title(), request_set.is_public());
         RouteAccess { route, public, requires, permits, forbids: possible_forbids }
     }

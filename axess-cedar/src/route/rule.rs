@@ -1,0 +1,174 @@
+//! What a route asks of its callers, parsed.
+
+use std::{sync::Arc, time::Duration};
+
+use axess_core::{
+    Rejection,
+    claim_demand::{ClaimDemand, is_word},
+    decision::Target,
+    token::TokenDemand,
+};
+use cedar_policy::EntityUid;
+
+use super::{
+    error::RouteError,
+    params::Params,
+    requirement::{Kind, Requirement},
+    summary::{DemandSummary, ResourceSummary},
+    template::Template,
+};
+use crate::action_name;
+
+/// A parsed [`Requirement`].
+pub(crate) struct RouteRule {
+    pub(crate) demand: Demand,
+    pub(crate) must_exist: Option<bool>,
+    pub(crate) token: TokenDemand,
+    pub(crate) claims: Option<Arc<ClaimDemand>>,
+    pub(super) keeps_escapes: bool,
+    pub(super) is_cross_tenant: bool,
+}
+
+pub(crate) enum Demand {
+    /// The route is public.
+    Nothing,
+    /// Any authenticated caller will do.
+    Caller,
+    /// A policy must permit this target.
+    Permit(TargetTemplate),
+}
+
+/// A target whose ID and tenant may hold the route's parameters.
+pub(crate) struct TargetTemplate {
+    /// The target with its ID and tenant cut off at their first parameter. Without any, it is the whole target.
+    unfilled: Arc<Target>,
+    id: Template,
+    tenant: Option<Template>,
+}
+
+impl RouteRule {
+    pub(crate) fn compile(requirement: &Requirement) -> Result<Self, RouteError> {
+        let Requirement { kind, tenant, must_exist, keeps_escapes, is_cross_tenant, .. } = requirement;
+        let token = requirement.token_demand();
+        let demand = match kind {
+            Kind::Public if token == TokenDemand::BoundToken => return Err(RouteError::PublicWithBinding),
+            Kind::Public if token == TokenDemand::AnyToken => return Err(RouteError::PublicWithToken),
+            Kind::Public | Kind::Authenticated if tenant.is_some() => {
+                return Err(RouteError::TenantWithoutResource);
+            }
+            Kind::Public | Kind::Authenticated if must_exist.is_some() => {
+                return Err(RouteError::MustExistWithoutResource);
+            }
+            Kind::Public => Demand::Nothing,
+            Kind::Authenticated => Demand::Caller,
+            Kind::Permit { action, .. }
+                if action.is_empty() || (action.contains("::\"") && action_name::parse(action).is_none()) =>
+            {
+                return Err(RouteError::BadAction(action.clone()));
+            }
+            Kind::Permit { action, resource } => {
+                let uid: EntityUid =
+                    resource.trim().parse().map_err(|_| RouteError::BadResource(resource.clone()))?;
+                let (id, tenant) = (
+                    Template::parse(uid.id().unescaped())?,
+                    tenant.as_deref().map(Template::parse).transpose()?,
+                );
+                let unfilled = Arc::new(Target {
+                    action: action_name::normalize(action.clone()).into(),
+                    resource_type: uid.type_name().to_string().into(),
+                    resource_id: id.prefix(),
+                    tenant: tenant.as_ref().map(Template::prefix),
+                });
+                Demand::Permit(TargetTemplate { unfilled, id, tenant })
+            }
+        };
+        Ok(Self {
+            demand,
+            must_exist: *must_exist,
+            token,
+            claims: claim_demand(requirement)?.map(Arc::new),
+            keeps_escapes: *keeps_escapes,
+            is_cross_tenant: *is_cross_tenant,
+        })
+    }
+
+    /// Its action and resource type, and whether it names a tenant.
+    pub(crate) fn target(&self) -> Option<&Target> {
+        match &self.demand {
+            Demand::Permit(template) => Some(&template.unfilled),
+            Demand::Nothing | Demand::Caller => None,
+        }
+    }
+
+    pub(super) fn summary(&self) -> DemandSummary {
+        let TargetTemplate { unfilled, id, tenant } = match &self.demand {
+            Demand::Nothing => return DemandSummary::Public,
+            Demand::Caller => return DemandSummary::Authenticated,
+            Demand::Permit(template) => template,
+        };
+        let resource = ResourceSummary {
+            entity_type: unfilled.resource_type.to_string(),
+            id: id.parts(),
+            tenant: tenant.as_ref().map(Template::parts),
+            must_exist: self.must_exist,
+        };
+        DemandSummary::Permit(unfilled.action.to_string(), resource)
+    }
+
+    pub(crate) fn parameters(&self) -> Vec<&str> {
+        match &self.demand {
+            Demand::Permit(template) => template.parameters().collect(),
+            Demand::Nothing | Demand::Caller => Vec::new(),
+        }
+    }
+}
+
+impl TargetTemplate {
+    /// The target, if it is the same for every request on the route.
+    pub(crate) fn fixed(&self) -> Option<&Arc<Target>> {
+        self.parameters().next().is_none().then_some(&self.unfilled)
+    }
+
+    pub(crate) fn fill(&self, params: &Params) -> Result<Arc<Target>, Rejection> {
+        let target = Target {
+            action: self.unfilled.action.clone(),
+            resource_type: self.unfilled.resource_type.clone(),
+            resource_id: self.id.fill(|name| params.get(name))?,
+            tenant: self.tenant.as_ref().map(|tenant| tenant.fill(|name| params.get(name))).transpose()?,
+        };
+        Ok(Arc::new(target))
+    }
+
+    fn parameters(&self) -> impl Iterator<Item = &str> {
+        self.id.parameters().chain(self.tenant.iter().flat_map(Template::parameters))
+    }
+}
+
+/// `None` means that the route asks nothing of a token's claims.
+fn claim_demand(requirement: &Requirement) -> Result<Option<ClaimDemand>, RouteError> {
+    let Requirement { scopes, acr, max_auth_age, .. } = requirement;
+    if max_auth_age.is_some_and(|age| age < Duration::from_secs(1)) {
+        return Err(RouteError::NoAuthAge);
+    }
+    let demand = ClaimDemand {
+        scopes: scopes.as_deref().map(|scopes| words("scopes", scopes)).transpose()?.unwrap_or_default(),
+        acr: acr.as_deref().map(|acr| words("acr", acr)).transpose()?.unwrap_or_default(),
+        // A challenge and a token both count in whole seconds.
+        max_auth_age: max_auth_age.map(|age| Duration::from_secs(age.as_secs())),
+    };
+    Ok((demand != ClaimDemand::default()).then_some(demand))
+}
+
+/// The values of the setting `key`, each once and in their order.
+fn words(key: &'static str, written: &[String]) -> Result<Vec<String>, RouteError> {
+    let mut words = Vec::new();
+    for word in written {
+        if !is_word(word) {
+            return Err(RouteError::NotAWord(key, word.clone()));
+        }
+        if !words.contains(word) {
+            words.push(word.clone());
+        }
+    }
+    if words.is_empty() { Err(RouteError::EmptyList(key)) } else { Ok(words) }
+}
