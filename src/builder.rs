@@ -100,6 +100,19 @@ impl AxessBuilder {
         self
     }
 
+    /// Tells clients where to get a token. `url` is the one that they call, such as `https://api.example.com`.
+    ///
+    /// The stack serves its issuers, scopes and bindings at that URL's well-known path (RFC 9728), and each challenge names that.
+    #[cfg(feature = "jwt-svid")]
+    pub fn protected_resource(mut self, url: impl Into<String>) -> Self {
+        self.repeats.set(
+            "`AxessBuilder::protected_resource`",
+            &mut self.settings.protected_resource,
+            url.into(),
+        );
+        self
+    }
+
     /// Lets these workloads call for a session's [`User`](axess_core::User) of any tenant. For that request, the
     /// principal is in the user's tenant and not in its own.
     pub fn session_cross_tenant_workload(mut self, pattern: IdPattern) -> Self {

@@ -126,7 +126,31 @@ impl Axess {
         if let Some(authorizer) = &self.authorizer {
             crate::route_check::add_to(&mut settings, authorizer, &app);
         }
-        axess_mtls::tls::serve(listener, app, settings)
+        axess_mtls::tls::serve(listener, self.with_metadata(app), settings)
+    }
+
+    /// The layer serves the metadata too, but a router may keep that path from it.
+    #[cfg(feature = "mtls")]
+    fn with_metadata(&self, app: axum::Router) -> axum::Router {
+        use axum::{
+            extract::Request,
+            middleware::{Next, from_fn},
+        };
+
+        let Some(resource) = axess_core::pipeline::Pipeline::of(&self.guard).protected_resource.clone()
+        else {
+            return app;
+        };
+        let answer = move |request: Request, next: Next| {
+            let metadata = resource.answer(request.method(), request.uri());
+            async move {
+                match metadata {
+                    Some(metadata) => metadata,
+                    None => next.run(request).await,
+                }
+            }
+        };
+        app.layer(from_fn(answer)).with_state(())
     }
 
     /// The trust, through which stores, bans and registered certificates change while serving.

@@ -1,9 +1,12 @@
 //! Forward authentication, as nginx, ingress-nginx, Caddy and Traefik do it.
 //!
 //! The check is an HTTP request with the client's headers, and more for its method, URI and host. The check's own
-//! method and path mean nothing. Any 2xx allows.
+//! method and path mean nothing. Any 2xx allows. So no check can be answered with the protected resource's metadata, and
+//! the proxy must send that request here as it is.
 
-use axess_core::{Reason, Rejection};
+use std::sync::Arc;
+
+use axess_core::{Reason, Rejection, protected_resource::ProtectedResource};
 use axum::{
     Router,
     extract::Request,
@@ -50,9 +53,17 @@ pub fn is_forwarded_check(headers: &HeaderMap) -> bool {
     names.into_iter().flatten().any(|name| headers.contains_key(name))
 }
 
-pub(crate) fn router(judge: Judge, convention: &'static Convention) -> Router {
+pub(crate) fn router(
+    judge: Judge,
+    convention: &'static Convention,
+    resource: Option<Arc<ProtectedResource>>,
+) -> Router {
     Router::new().fallback(async move |check: Request| {
         let (mut check, _) = check.into_parts();
+        let metadata = resource.and_then(|resource| resource.answer(&check.method, &check.uri));
+        if let Some(metadata) = metadata.filter(|_| !is_forwarded_check(&check.headers)) {
+            return metadata;
+        }
         let line = convention.request_line(&check.headers);
         convention.answer(judge.judge(original::request(line, check.headers, &mut check.extensions)).await)
     })
@@ -77,6 +88,13 @@ impl Convention {
                     headers.insert(name, value.unwrap_or(HeaderValue::from_static("")));
                 }
                 (StatusCode::NO_CONTENT, headers).into_response()
+            }
+            Outcome::Metadata(_) => {
+                let fault = Reason::Misconfigured.because(
+                    "the proxy has asked about the protected resource's metadata; have it send that path to this server, as its example file does",
+                );
+                axess_core::log!(warn, "{fault}");
+                self.answer(Outcome::Refused(fault.reason(), fault.into_response()))
             }
             Outcome::Refused(reason, mut response) => {
                 if let Some(name) = self.reason_header {

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use axess_core::{Guard, Reason, Rejection, call::Call, pipeline::Pipeline, stage::StageKind};
+use axess_core::{
+    Guard, Reason, Rejection, call::Call, pipeline::Pipeline, protected_resource::IsMetadata,
+    stage::StageKind,
+};
 use axum::{
     extract::Request,
     response::{IntoResponse, Response},
@@ -35,6 +38,8 @@ pub(crate) enum Outcome {
     },
     /// It holds the layer's response.
     Refused(Reason, Response),
+    /// The client must get this response, and the application must not be asked.
+    Metadata(Response),
 }
 
 impl Judge {
@@ -64,6 +69,9 @@ impl Judge {
             let mut response_headers = response.into_parts().0.headers;
             response_headers.remove(http::header::CONTENT_LENGTH);
             return Outcome::Allowed { identity, response_headers };
+        }
+        if response.extensions().get::<IsMetadata>().is_some() {
+            return Outcome::Metadata(response);
         }
         match response.extensions().get().map(Rejection::reason) {
             Some(reason) if response.status() == reason.status() => Outcome::Refused(reason, response),

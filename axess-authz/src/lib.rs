@@ -13,6 +13,7 @@
 //! | The outcome becomes the proxy's answer. | `judge`, then `envoy` or `forward` |
 //!
 //! A proxy takes any success for permission. So the router that [`checks`] gives has no other routes, not even for health.
+//! It serves only the protected resource's metadata, to a request that is no check.
 
 mod envoy;
 mod forward;
@@ -48,10 +49,11 @@ pub fn checks(
         ));
     }
     let judge = Judge::new(with_server_stages(layer, routes), routes);
+    let resource = Pipeline::of(layer).protected_resource.clone();
     Ok(match proxy {
         Proxy::Envoy | Proxy::Istio => envoy::router(judge, layout)?,
-        Proxy::Nginx => forward::router(judge, &forward::NGINX),
-        Proxy::IngressNginx => forward::router(judge, &forward::INGRESS_NGINX),
-        Proxy::Caddy | Proxy::Traefik => forward::router(judge, &forward::CADDY_AND_TRAEFIK),
+        Proxy::Nginx => forward::router(judge, &forward::NGINX, resource),
+        Proxy::IngressNginx => forward::router(judge, &forward::INGRESS_NGINX, resource),
+        Proxy::Caddy | Proxy::Traefik => forward::router(judge, &forward::CADDY_AND_TRAEFIK, resource),
     })
 }

@@ -7,6 +7,7 @@ use axess_core::{
     call::Subject,
     error::{combine, from_typed},
     pipeline::Pipeline,
+    protected_resource::CurrentScopes,
     stage::Stage,
 };
 use axess_reload::{Health, reloadable::Reloadable, source::Source};
@@ -128,6 +129,14 @@ impl Authorizer {
             ..Pipeline::default()
         }
     }
+}
+
+/// The scopes of the routes, for the metadata.
+pub fn current_scopes(authorizer: Option<Authorizer>) -> CurrentScopes {
+    Box::new(move || {
+        let policies = authorizer.as_ref().and_then(|authorizer| authorizer.0.policies.last());
+        policies.map(|set| set.table().scopes.iter().cloned().collect()).unwrap_or_default()
+    })
 }
 
 /// The stage that applies one requirement to a fallback or a nested service.

@@ -13,7 +13,7 @@ use axess_analysis::{
     request::request_for,
     runner::Runner,
 };
-use axess_core::time::rfc3339;
+use axess_core::{pipeline::Pipeline, time::rfc3339};
 use axess_jwt_svid::dpop::rehearsal::Rehearsal;
 use axess_mtls::connection::simulated_connection;
 use axess_reload::file::parse_file;
@@ -84,6 +84,10 @@ async fn explain_request(options: &Options) -> Result<Report, BoxError> {
     let request = options.request()?;
     let clock = options.at.map_or_else(Clock::system, |time| Clock::from_fn(move || time));
     let axess = stack::start_and_settle(&options.file.config, clock).await?;
+    let resource = &Pipeline::of(&axess.layer()).protected_resource.clone();
+    if resource.iter().any(|resource| resource.answer(request.method(), request.uri()).is_some()) {
+        return Ok(Report::of_metadata());
+    }
     let reader = axess.clone();
     let given = Given { cert: options.cert.is_some(), headers: !options.header.is_empty() };
     let guard = as_deployed(Settings::of(&axess), axess.authorizer(), axess.layer());

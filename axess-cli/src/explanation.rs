@@ -118,6 +118,16 @@ impl Report {
         }
     }
 
+    /// Of a request for the protected resource's metadata, which no stage judges.
+    pub(crate) fn of_metadata() -> Self {
+        let detail =
+            "Axess gives anybody the protected resource's metadata, and does not ask the application".into();
+        Self {
+            steps: vec![Step { name: "metadata", result: StepResult::Passed, detail }],
+            ..Self::of_rejection(None)
+        }
+    }
+
     fn of_rejection(rejection: Option<&Rejection>) -> Self {
         Self {
             allowed: rejection.is_none(),

@@ -69,6 +69,7 @@ pub mod pipeline;
 pub mod principal;
 pub mod progress;
 pub mod proof;
+pub mod protected_resource;
 pub mod proxy;
 pub mod quoting;
 pub mod rejection;

@@ -9,6 +9,7 @@ use crate::{
     audit::AuditSink,
     call::Call,
     clock::Clock,
+    protected_resource::ProtectedResource,
     rejection::{DefaultResponse, Rejection},
     stage::{Continuation, Flow, Stage, StageKind, StageResult},
     sync::BoxFuture,
@@ -39,6 +40,8 @@ pub struct Pipeline {
     pub sink: Option<AuditSink>,
     /// Replaces the default response to a refusal.
     pub responder: Option<Arc<Responder>>,
+    /// The metadata that the layer serves, and that its challenges name.
+    pub protected_resource: Option<Arc<ProtectedResource>>,
 }
 
 /// What ends an open stream.

@@ -126,6 +126,21 @@ impl TokenSettings {
         self.issuers.iter().any(|issuer| issuer.groups_claim.is_some())
     }
 
+    /// The URLs of the issuers that a client can ask for a token, in their order.
+    pub fn authorization_servers(&self) -> Vec<&str> {
+        let mut urls = Vec::new();
+        for issuer in self.issuers.iter().filter(|issuer| issuer.is_authorization_server()) {
+            urls.extend(Some(issuer.url.as_str()).filter(|url| !urls.contains(url)));
+        }
+        urls
+    }
+
+    /// Whether no kind of token is accepted unless it is bound.
+    pub fn accepts_only_bound(&self) -> bool {
+        self.svid_binding() != Some(Binding::Optional)
+            && self.issuers.iter().all(|issuer| issuer.rules.requires_binding)
+    }
+
     /// Whether JWT-SVIDs must be bound. `None` means that they are not accepted.
     pub fn svid_binding(&self) -> Option<Binding> {
         self.svid.as_ref().map(|svid| Binding::required_if(svid.rules.requires_binding))

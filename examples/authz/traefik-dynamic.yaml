@@ -28,6 +28,14 @@ http:
       tls: {}
       middlewares: [remove-forged, certificate, prepare-check, axess, remove-gate-token]
       service: service
+    # For [protected_resource]. Remove this router if your service serves that metadata itself.
+    metadata:
+      entryPoints: [mtls]
+      rule: PathPrefix(`/.well-known/oauth-protected-resource`)
+      priority: 1000
+      tls: {}
+      middlewares: [no-check]
+      service: axess
   middlewares:
     remove-forged:
       headers:
@@ -56,10 +64,17 @@ http:
         # {{ if semverCompare ">=3.6.9" $version }}
         maxResponseBodySize: 4096
         # {{ end }}
+    no-check:
+      headers:
+        # With these, a client's request could pass for a check.
+        customRequestHeaders: { x-forwarded-method: "", x-forwarded-uri: "" }
     remove-gate-token:
       headers:
         customRequestHeaders: { x-terminator-token: "" }
   services:
+    axess:
+      loadBalancer:
+        servers: [{ url: "http://127.0.0.1:9191" }]
     service:
       loadBalancer:
         servers: [{ url: "http://127.0.0.1:8080" }]

@@ -14,6 +14,7 @@ mod faults;
 mod identity;
 mod limits;
 mod load;
+mod protected_resource;
 mod relays;
 mod revocation;
 mod root;

@@ -8,7 +8,9 @@ use serde::Deserialize;
 
 #[cfg(feature = "cedar")]
 use super::cedar;
-use super::{authz, dpop, identity, limits, relays, session, tenants, terminator, tokens, trust};
+use super::{
+    authz, dpop, identity, limits, protected_resource, relays, session, tenants, terminator, tokens, trust,
+};
 use crate::document::{Document, Texts};
 
 /// The config file's content. It deserializes from any serde format, so it nests in an application's own config.
@@ -48,6 +50,7 @@ pub struct Config {
     pub(super) jwt_svid: Option<tokens::JwtSvidTable>,
     pub(super) issuer: Vec<tokens::IssuerTable>,
     pub(super) dpop: Option<dpop::DpopTable>,
+    pub(super) protected_resource: Option<protected_resource::ProtectedResourceTable>,
     pub(super) session: session::SessionTable,
     #[cfg(feature = "cedar")]
     pub(super) cedar: Option<cedar::CedarTable>,

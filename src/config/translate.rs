@@ -28,6 +28,8 @@ impl Config {
         settings.tls = self.tls.as_ref().map(identity::TlsTable::options);
         self.add_terminator(&mut settings, &mut faults);
         settings.tokens = self.token_settings(&mut connections, &mut faults);
+        settings.protected_resource =
+            self.protected_resource.as_ref().and_then(|table| table.url(&mut faults));
         settings.session_cross_tenant_workloads =
             self.session.cross_tenant_workloads(self.authz.is_some(), &mut faults);
         self.add_cedar(&mut settings, files, &mut faults);

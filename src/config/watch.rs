@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// The keys that have no say in who is admitted.
-const HARMLESS: [&str; 4] = ["call", "end_streams", "identity", "limits"];
+const HARMLESS: [&str; 5] = ["call", "end_streams", "identity", "limits", "protected_resource"];
 
 #[cfg(feature = "cedar")]
 const ONLY_NARROWING: &str =

@@ -1,6 +1,6 @@
 //! Refuses settings of different parts that cannot work together. Each part checks its own when it starts.
 
-#[cfg(any(feature = "mtls", feature = "cedar"))]
+#[cfg(any(feature = "mtls", feature = "jwt-svid", feature = "cedar"))]
 use axess_core::error::fault_in;
 use axess_core::{ConfigError, error::combine};
 
@@ -21,6 +21,8 @@ impl Settings {
             self.check_tokens_pass_terminator(),
             #[cfg(feature = "cedar")]
             self.check_token_demands(),
+            #[cfg(feature = "jwt-svid")]
+            self.check_protected_resource(),
         ];
         combine(checks.into_iter().filter_map(Result::err))
     }
@@ -67,6 +69,18 @@ impl Settings {
             faults.push(fault_in("terminator", message));
         }
         combine(faults)
+    }
+
+    #[cfg(feature = "jwt-svid")]
+    fn check_protected_resource(&self) -> Result<(), ConfigError> {
+        let Some(url) = &self.protected_resource else { return Ok(()) };
+        axess_core::protected_resource::locate_metadata(url)
+            .map_err(|error| axess_core::error::in_setting("protected_resource.url", error))?;
+        if self.tokens.as_ref().is_none_or(|tokens| tokens.authorization_servers().is_empty()) {
+            let message = "the metadata would name no issuer that a client can ask for a token; add an OAuth issuer, as [[issuer]]";
+            return Err(fault_in("protected_resource", message));
+        }
+        Ok(())
     }
 
     /// Refuses a stack in which no caller could meet what a route demands.

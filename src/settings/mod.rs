@@ -68,6 +68,9 @@ pub struct Settings {
     /// The tokens that are accepted.
     #[cfg(feature = "jwt-svid")]
     pub tokens: Option<axess_jwt_svid::tokens::TokenSettings>,
+    /// The URL under which clients know this service, if it publishes metadata.
+    #[cfg(feature = "jwt-svid")]
+    pub protected_resource: Option<String>,
     /// The policies and the routes.
     #[cfg(feature = "cedar")]
     pub cedar: Option<axess_cedar::settings::CedarSettings>,
@@ -117,6 +120,8 @@ impl Settings {
             reverifies: false,
             #[cfg(feature = "jwt-svid")]
             tokens: None,
+            #[cfg(feature = "jwt-svid")]
+            protected_resource: None,
             #[cfg(feature = "cedar")]
             cedar: None,
             #[cfg(feature = "config")]

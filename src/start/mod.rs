@@ -7,6 +7,8 @@
 mod connections;
 #[cfg(feature = "config")]
 mod material;
+#[cfg(feature = "jwt-svid")]
+mod metadata;
 mod stages;
 #[cfg(feature = "config")]
 mod trust;

@@ -78,6 +78,15 @@ pub(crate) fn assemble(settings: Settings, material: Material, faults: &mut Vec<
     }
     #[cfg(feature = "cedar")]
     let authorizer = assembly.add_cedar_stage(&settings, &material);
+    #[cfg(feature = "jwt-svid")]
+    {
+        #[cfg(feature = "cedar")]
+        let scopes = axess_cedar::authorizer::current_scopes(authorizer.clone());
+        #[cfg(not(feature = "cedar"))]
+        let scopes = Box::new(Vec::new);
+        assembly.pipeline.protected_resource =
+            super::metadata::protected_resource(&settings, scopes).map(Arc::new);
+    }
     let axess = Axess {
         guard: Arc::new(assembly.pipeline.into_guard()),
         sources: assembly.sources,

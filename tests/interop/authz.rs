@@ -34,7 +34,9 @@ impl Deployment {
         let url = format!("https://localhost:{port}");
         let tokens = format!(
             "[[issuer]]\nurl = '{ISSUER}'\naudience = '{API}'\njwks_file = 'as.jwks'\nuser_claim = 'person'\n\
-             [dpop]\npublic_urls = ['{url}']\nnonce_key_file = 'nonce.key'"
+             [dpop]\npublic_urls = ['{url}']\nnonce_key_file = 'nonce.key'\n\
+             [protected_resource]\nurl = '{url}'\n\
+             [[cedar.route]]\nmethod = 'GET'\npath = '/scoped'\nauthenticated = true\nscopes = ['read']"
         );
         let config = example_config(release.product);
         folder.write("authz.toml", edit(format!("{config}\n{tokens}")));
@@ -66,6 +68,36 @@ impl Deployment {
             seen.headers.append(name.parse::<http::HeaderName>().unwrap(), value.parse().unwrap());
         }
         seen
+    }
+
+    async fn challenges(&self) {
+        let (path, token) = ("/.well-known/oauth-protected-resource", self.issuer.token("job", API).bearer());
+        let directions = format!(r#"scope="read", resource_metadata="{}{path}""#, self.url);
+        for (headers, reason) in
+            [(&[][..], "no_credential"), (&[("authorization", &*token)], "insufficient_scope")]
+        {
+            let seen = self.ask("", "/scoped", headers).await.is(reason);
+            let challenges = Vec::from_iter(seen.headers.get_all("www-authenticate"));
+            assert!(
+                matches!(challenges[..], [only] if only.to_str().unwrap().contains(&directions)),
+                "{seen:?}"
+            );
+        }
+        let metadata = self.ask("", path, &[]).await.is("ok").body;
+        assert_eq!(
+            [&metadata["resource"], &metadata["authorization_servers"]],
+            [&json!(self.url), &json!([ISSUER])]
+        );
+
+        // The proxy sends this path to the server, where a client's request must not pass for a check.
+        let as_check = [
+            ("x-terminator-token", GATE),
+            ("x-original-method", "GET"),
+            ("x-original-uri", "/"),
+            ("x-forwarded-method", "GET"),
+            ("x-forwarded-uri", "/"),
+        ];
+        assert!(self.ask("", &format!("{path}/other"), &as_check).await.status >= 400);
     }
 
     async fn good_and_anonymous_clients(&self) {
@@ -199,6 +231,7 @@ async fn guards_the_service(proxy: &str, when_stopped: &str, edit: impl Fn(Strin
         deployment.good_and_anonymous_clients().await;
         deployment.forging_clients(release).await;
         deployment.tokens().await;
+        deployment.challenges().await;
         deployment.with_the_server_stopped(when_stopped).await;
     }
 }

@@ -78,6 +78,7 @@ mod policies;
 mod presets;
 mod properties;
 mod properties_of_requests;
+mod protected_resource;
 mod public_routes;
 mod relays;
 mod reload;

@@ -13,9 +13,6 @@ use super::messages::{
 };
 use crate::headers::IdentityHeaders;
 
-/// A refusal's body is a few dozen bytes of our own.
-const MAX_BODY_BYTES: usize = 4096;
-
 pub(super) fn allow(identity: IdentityHeaders, response_headers: &HeaderMap) -> CheckResponse {
     let mut ok = OkHttpResponse {
         headers: Vec::new(),
@@ -33,18 +30,22 @@ pub(super) fn allow(identity: IdentityHeaders, response_headers: &HeaderMap) -> 
     CheckResponse { status: Status { code: Code::Ok.into() }, denied_response: None, ok_response: Some(ok) }
 }
 
-pub(super) async fn deny(reason: Reason, response: Response, is_grpc: bool) -> CheckResponse {
+pub(super) async fn deny(reason: Reason, mut response: Response, is_grpc: bool) -> CheckResponse {
+    if is_grpc {
+        // Envoy answers a gRPC client in its own protocol, with the body as the message.
+        response.headers_mut().remove(header::CONTENT_TYPE);
+        response.headers_mut().extend(grpc_status(reason));
+        *response.body_mut() = reason.as_str().into();
+    }
+    reply(response).await
+}
+
+/// Has Envoy send this response of our own, and not ask the application. To Envoy that is a denial, whatever its status.
+pub(super) async fn reply(response: Response) -> CheckResponse {
     let (mut head, body) = response.into_parts();
     head.headers.remove(header::CONTENT_LENGTH);
-    let body = if is_grpc {
-        // Envoy answers a gRPC client in its own protocol, with the body as the message.
-        head.headers.remove(header::CONTENT_TYPE);
-        head.headers.extend(grpc_status(reason));
-        reason.as_str().into()
-    } else {
-        // The request is denied with or without it.
-        axum::body::to_bytes(body, MAX_BODY_BYTES).await.unwrap_or_default()
-    };
+    // The request is denied with or without it.
+    let body = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
     let status = HttpStatus { code: head.status.as_u16().into() };
     CheckResponse {
         status: Status { code: Code::PermissionDenied.into() },

@@ -89,6 +89,7 @@ impl UnaryService<CheckRequest> for Authorization {
             Ok(tonic::Response::new(match judge.judge(request).await {
                 Outcome::Allowed { identity, response_headers } => answer::allow(identity, &response_headers),
                 Outcome::Refused(reason, response) => answer::deny(reason, response, is_grpc).await,
+                Outcome::Metadata(response) => answer::reply(response).await,
             }))
         })
     }

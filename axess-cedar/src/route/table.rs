@@ -52,6 +52,8 @@ pub(crate) struct RouteTable {
     positions: HashMap<Endpoint, usize>,
     /// The names of all routes' parameters.
     pub(crate) parameters: BTreeSet<String>,
+    /// All routes' scopes.
+    pub(crate) scopes: BTreeSet<String>,
     /// Whether an unknown path gets 404 and a wrong method 405, in place of 403.
     pub(crate) answers_not_found: bool,
 }
@@ -248,6 +250,7 @@ impl RouteTable {
         };
         // A repeated route is recorded too, so that policies on its action cause no second error.
         self.parameters.extend(template.parameters().map(str::to_owned));
+        self.scopes.extend(rule.claims.iter().flat_map(|claims| claims.scopes.iter().cloned()));
         self.rules.push((endpoint.clone(), rule));
         self.positions.insert(endpoint.clone(), position);
         if is_repeated { Err(RouteError::ListedTwice) } else { Ok(()) }

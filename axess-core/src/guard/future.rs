@@ -24,7 +24,7 @@ pin_project! {
     #[project = StateProjection]
     enum State<F, E> {
         Admitted { #[pin] inner: F, finishing: Finishing },
-        Refused { response: Option<Response> },
+        Answered { response: Option<Response> },
         Waiting { rest: BoxFuture<Result<Response, E>> },
     }
 }
@@ -61,8 +61,8 @@ impl<F, E> ResponseFuture<F, E> {
         Self { state: State::Admitted { inner, finishing } }
     }
 
-    pub(super) fn refused(response: Response) -> Self {
-        Self { state: State::Refused { response: Some(response) } }
+    pub(super) fn answered(response: Response) -> Self {
+        Self { state: State::Answered { response: Some(response) } }
     }
 
     pub(super) fn waiting(rest: BoxFuture<Result<Response, E>>) -> Self {
@@ -94,7 +94,7 @@ where
                 }
                 finishing.refuse_upload(cx).map_or(Poll::Pending, |refusal| Poll::Ready(Ok(refusal)))
             }
-            StateProjection::Refused { response } => match response.take() {
+            StateProjection::Answered { response } => match response.take() {
                 Some(response) => Poll::Ready(Ok(response)),
                 // The future was polled again after it had finished.
                 None => Poll::Pending,

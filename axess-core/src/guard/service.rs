@@ -52,9 +52,15 @@ where
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let (parts, body) = request.into_parts();
         if Probe::intercept(&parts) {
-            return ResponseFuture::refused(Response::default());
+            return ResponseFuture::answered(Response::default());
         }
         let mut call = Call::new(parts, self.pipeline.clock.now());
+        if let Some(resource) = &self.pipeline.protected_resource {
+            if let Some(metadata) = resource.answer(&call.parts.method, call.uri_as_sent()) {
+                return ResponseFuture::answered(metadata);
+            }
+            call.evidence.challenge.resource_metadata = Some(resource.metadata_url.clone());
+        }
         call.is_observed = self.pipeline.observes_only;
         if let Some(sink) = &self.pipeline.sink {
             call.parts.extensions.insert(sink.clone());
@@ -89,7 +95,7 @@ fn conclude<S: Service<Request<B>>, B>(
     match outcome {
         Ok(()) => {}
         Err(rejection) if pipeline.observes_only => call.waive(rejection),
-        Err(rejection) => return ResponseFuture::refused(pipeline.respond(&call, rejection)),
+        Err(rejection) => return ResponseFuture::answered(pipeline.respond(&call, rejection)),
     }
     let headers = std::mem::take(&mut call.response_headers);
     let watch = StreamWatch::of(&call, pipeline);

@@ -143,6 +143,15 @@ impl TokenIssuer {
         }
     }
 
+    /// Whether an OAuth client can get its tokens. A platform hands them to its workloads in a way of its own.
+    pub(crate) fn is_authorization_server(&self) -> bool {
+        match self.preset {
+            Preset::None => true,
+            Preset::Entra => !self.is_for_every_entra_tenant(),
+            Preset::Google | Preset::Kubernetes | Preset::GitHub => false,
+        }
+    }
+
     /// What policies can see of its tokens.
     pub(crate) fn profile(&self) -> IssuerProfile {
         let is_entra = self.preset == Preset::Entra;
