@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 use arc_swap::ArcSwapOption;
 use axess_cedar::{
     Authorizer,
+    due_check::note_check,
     policy_set::{MatchedWith, PolicySet},
 };
 use axess_core::Guard;
@@ -48,7 +49,15 @@ impl LiveRoutes {
     pub fn router<T: 'static>(&self, guard: Guard, handler: impl Handler<T, ()>) -> Router {
         let routes = self.clone();
         let add_match = move |request| std::future::ready(routes.with_match(request));
-        Router::new().fallback(handler).layer(guard).layer(map_request(add_match))
+        // It stands in for the application's handlers, which are taken to make their checks.
+        let as_checked = async |request: Request| {
+            note_check(request.extensions());
+            request
+        };
+        Router::new()
+            .fallback(handler.layer(map_request(as_checked)))
+            .layer(guard)
+            .layer(map_request(add_match))
     }
 
     /// The request with what a router leaves in its extensions, and with the set that must decide it.

@@ -14,6 +14,7 @@ use axess_reload::{Health, reloadable::Reloadable, source::Source};
 
 use crate::{
     caller::Caller,
+    due_check::note_check,
     entity::Access,
     policy_set::PolicySet,
     route::{Requirement, RouteRule},
@@ -90,6 +91,7 @@ impl Authorizer {
             Err(rejection) => Err(rejection),
         };
         audit::report(&call, outcome.as_ref().err());
+        note_check(&call.parts.extensions);
         outcome
     }
 

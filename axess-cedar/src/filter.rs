@@ -13,6 +13,7 @@ use crate::{
     access_request::{AccessRequest, Resource},
     authorizer::Authorizer,
     caller::Caller,
+    due_check::note_check,
     engine::ListMemo,
     entity::Access,
     route::Spellings,
@@ -65,6 +66,7 @@ impl Authorizer {
         call.subject = Subject::Filter(None);
         let outcome = decide_rows(&self.0, accesses, &mut call).await;
         audit::report(&call, outcome.as_ref().err());
+        note_check(&call.parts.extensions);
         Ok(rows.into_iter().zip(outcome?).filter_map(|(row, is_allowed)| is_allowed.then_some(row)).collect())
     }
 }

@@ -13,6 +13,7 @@
 //! | On a request | `route` | Map the router's match to an action and a resource. |
 //! | | `client_input` | Read the host, the query and the headers for the policies. |
 //! | | `stage`, `ceilings`, `filter`, `access_request` | Load the application's entities, and ask the engine. |
+//! | | `due_check` | See that a handler which must check has done so. |
 //! | | `engine` | Decide. `engine/cache.rs` says when a cached decision is used again, and why that is sound. |
 //! | For the command | `inspect` | Say what Cedar was asked, and why no `permit` applied. |
 
@@ -25,6 +26,7 @@ pub mod caller;
 mod ceilings;
 pub mod client_input;
 mod context_values;
+pub mod due_check;
 mod engine;
 mod entity;
 mod entity_store;

@@ -17,6 +17,7 @@ use http::request::Parts;
 
 use crate::{
     access_request::{AccessRequest, Outcome, Resource},
+    due_check::require_check,
     engine::no_target,
     entity::Access,
     policy_set::PolicySet,
@@ -118,6 +119,9 @@ impl CedarStage {
             return Ok(Flow::Pass);
         }
         check_credentials(call, rule.token, rule.claims.as_ref())?;
+        if rule.is_checked_in_handler {
+            require_check(call);
+        }
         let Some(template) = template else { return judge_caller(policies, call) };
         let request = match template.fixed() {
             Some(target) => {

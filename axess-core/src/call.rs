@@ -3,7 +3,10 @@
 use core::net::{IpAddr, SocketAddr};
 use std::{sync::Arc, time::SystemTime};
 
-use axum::extract::{ConnectInfo, OriginalUri};
+use axum::{
+    body::Body,
+    extract::{ConnectInfo, OriginalUri},
+};
 use http::{HeaderValue, Response, StatusCode, Uri, header, request::Parts};
 
 use crate::{
@@ -40,7 +43,12 @@ pub struct Call {
     pub dry_run: Option<Decision>,
     /// What the stages want added to the response.
     pub response_headers: ResponseHeaders,
+    /// What else they do with the inner service's response.
+    pub(crate) on_response: Option<OnResponse>,
 }
+
+/// Looks at the inner service's response, and may replace it.
+pub(crate) type OnResponse = Box<dyn FnOnce(Response<Body>) -> Response<Body> + Send + Sync>;
 
 /// What a call judges. One request can have several calls, and each gives an audit event.
 #[derive(Debug)]
@@ -83,6 +91,7 @@ impl Call {
             decision: None,
             dry_run: None,
             response_headers: ResponseHeaders::default(),
+            on_response: None,
         }
     }
 
@@ -93,6 +102,17 @@ impl Call {
             self.parts.extensions.insert(Principal::Workload(workload));
         }
         self.parts
+    }
+
+    /// Has the layer give the inner service's response to `look`, after any that was added before.
+    pub fn on_response(
+        &mut self,
+        look: impl FnOnce(Response<Body>) -> Response<Body> + Send + Sync + 'static,
+    ) {
+        self.on_response = Some(match self.on_response.take() {
+            Some(earlier) => Box::new(move |response| look(earlier(response))),
+            None => Box::new(look),
+        });
     }
 
     /// Forgets all that the caller has proved, so that the request goes on as a stranger's.

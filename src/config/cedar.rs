@@ -53,6 +53,7 @@ struct Route {
     must_exist: Option<bool>,
     public: bool,
     authenticated: bool,
+    checked_in_handler: bool,
     require_token: bool,
     require_binding: bool,
     scopes: Option<Vec<String>>,
@@ -192,12 +193,19 @@ impl Route {
         let has_action = self.action.is_some() || self.resource.is_some();
         faults.at_most_one(
             key,
-            &[("action", has_action), ("public", self.public), ("authenticated", self.authenticated)],
+            &[
+                ("action", has_action),
+                ("public", self.public),
+                ("authenticated", self.authenticated),
+                ("checked_in_handler", self.checked_in_handler),
+            ],
         );
         let requirement = if self.public {
             Requirement::public()
         } else if self.authenticated {
             Requirement::authenticated()
+        } else if self.checked_in_handler {
+            Requirement::checked_in_handler()
         } else {
             let action = faults.required(
                 format_args!("{key}.action"),

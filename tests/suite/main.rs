@@ -27,6 +27,7 @@ mod calling_config;
 mod calling_limits;
 mod calling_sources;
 mod calling_world;
+mod checked_in_handler;
 mod claims;
 mod client_input;
 mod config;

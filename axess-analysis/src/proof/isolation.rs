@@ -51,6 +51,10 @@ impl Prover<'_> {
         if request_set.route().is_some_and(|route| route.is_cross_tenant) {
             return Finding::new(subject, Verdict::Skipped).because("it has `cross_tenant = true`");
         }
+        if request_set.route().is_some_and(|route| route.is_checked_in_handler) {
+            return Finding::new(subject, Verdict::Skipped)
+                .because("its handler says what is checked, and which tenant that is in");
+        }
         let undeclared = request_set.route().map(|route| tenant_routes.undeclared(route)).unwrap_or_default();
         if let (true, Some(part)) = (request_set.is_public(), undeclared.first()) {
             let detail =

@@ -225,6 +225,7 @@ mod tests {
             demand,
             token: TokenDemand::Nothing,
             claims: Default::default(),
+            is_checked_in_handler: false,
             keeps_escapes: false,
             is_cross_tenant: false,
         }

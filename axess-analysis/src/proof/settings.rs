@@ -9,6 +9,7 @@ use axess::{
     internal::{Change, ChangedKey, Settings},
     trust::Bundle,
 };
+use axess_cedar::route::RouteSummary;
 use axess_core::{
     callers::PossibleCallers,
     encoding::{encode_base64url, sha256},
@@ -61,12 +62,20 @@ const OPTIONAL_TABLES: [&str; 5] = ["trust.*", "issuer.*", "registered_certifica
 /// The tables whose files proofs have loaded, or that hold only the service's own credentials.
 const WITH_COVERED_FILES: [&str; 5] = ["cedar", "ban_file", "tls", "identity", "call"];
 
+/// A route's key, and whether a route has it.
+type RouteKey = (&'static str, fn(&RouteSummary) -> bool);
+/// A proof reads each request in one way, and sees no handler.
+const UNCOVERED_ROUTE_KEYS: [RouteKey; 2] = [
+    ("keeps_escapes", |route| route.keeps_escapes),
+    ("checked_in_handler", |route| route.is_checked_in_handler),
+];
+
 pub(super) fn compare(old: &Side, new: &Side) -> Vec<Finding> {
     let mut findings = compare_keys(old.settings(), new.settings());
     findings.extend(compare_observing(old.settings(), new.settings()));
     findings.extend(compare_token_stages(old, new));
     findings.extend(compare_forwarding(old, new));
-    findings.extend(compare_escapes(old, new));
+    findings.extend(UNCOVERED_ROUTE_KEYS.into_iter().flat_map(|key| compare_route_key(old, new, key)));
     findings
 }
 
@@ -229,22 +238,21 @@ fn compare_forwarding(old: &Side, new: &Side) -> Option<Finding> {
     })
 }
 
-/// A proof reads each request in one way, and so cannot see what `keeps_escapes` changes.
-fn compare_escapes<'a>(old: &'a Side, new: &'a Side) -> impl Iterator<Item = Finding> {
-    let keeping = |side: &'a Side| {
-        let routes = side.routes.iter().filter(|route| route.keeps_escapes);
-        BTreeMap::from_iter(
-            routes.map(|route| ((&route.pattern, route.method.as_ref().map(|own| own.as_str())), route)),
+fn compare_route_key<'a>(
+    old: &'a Side,
+    new: &'a Side,
+    (name, is_set): RouteKey,
+) -> impl Iterator<Item = Finding> {
+    let having = |side: &'a Side| {
+        let routes = side.routes.iter().filter(|route| is_set(route));
+        BTreeSet::from_iter(
+            routes.map(|route| (&route.pattern, route.method.as_ref().map(|own| own.as_str()))),
         )
     };
-    let (mut changed, new) = (keeping(old), keeping(new));
-    for (key, route) in new {
-        if changed.remove(&key).is_none() {
-            changed.insert(key, route);
-        }
-    }
-    changed.into_values().map(|route| {
-        Finding::new(format!("keeps_escapes of {}", route.pattern), Verdict::Unknown)
+    let changed =
+        BTreeSet::from_iter(having(old).symmetric_difference(&having(new)).map(|(pattern, _)| *pattern));
+    changed.into_iter().map(move |pattern| {
+        Finding::new(format!("{name} of {pattern}"), Verdict::Unknown)
             .because("only one config has it, and no proof covers it; review it by hand")
     })
 }

@@ -13,6 +13,10 @@ pub(crate) enum RouteError {
     NotAWord(&'static str, String),
     #[error("its max_auth_age must be at least 1s, or no token could meet it")]
     NoAuthAge,
+    #[error(
+        "`axess authz` sees no handler, so it cannot have checked_in_handler; give the route an action and a resource"
+    )]
+    NoHandler,
     #[error("a tenant needs an action and a resource; add them, or remove `tenant`")]
     TenantWithoutResource,
     #[error("must_exist needs an action and a resource; add them, or remove it")]

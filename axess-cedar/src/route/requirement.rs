@@ -34,6 +34,7 @@ pub struct Requirement {
 pub(super) enum Kind {
     Public,
     Authenticated,
+    CheckedInHandler,
     Permit { action: String, resource: String },
 }
 
@@ -57,6 +58,14 @@ impl Requirement {
     /// resource still applies.
     pub fn authenticated() -> Self {
         Self::of(Kind::Authenticated)
+    }
+
+    /// The handler asks the policies, with [`Authorizer::check`](crate::Authorizer::check) or [`filter`](crate::Authorizer::filter).
+    ///
+    /// Callers reach it as on an [`authenticated`](Self::authenticated) route. If it answers with success before either
+    /// has run, the caller gets 500 and nothing of that answer. What the handler has already done stays done.
+    pub fn checked_in_handler() -> Self {
+        Self::of(Kind::CheckedInHandler)
     }
 
     /// The resource's tenant, usually a parameter such as `{tenant}`.
@@ -142,6 +151,7 @@ impl Requirement {
         let mut keys = match kind {
             Kind::Public => vec![("public", true.into())],
             Kind::Authenticated => vec![("authenticated", true.into())],
+            Kind::CheckedInHandler => vec![("checked_in_handler", true.into())],
             Kind::Permit { action, resource } => {
                 vec![("action", action.into()), ("resource", resource.into())]
             }

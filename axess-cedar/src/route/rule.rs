@@ -25,6 +25,7 @@ pub(crate) struct RouteRule {
     pub(crate) must_exist: Option<bool>,
     pub(crate) token: TokenDemand,
     pub(crate) claims: Option<Arc<ClaimDemand>>,
+    pub(crate) is_checked_in_handler: bool,
     pub(super) keeps_escapes: bool,
     pub(super) is_cross_tenant: bool,
 }
@@ -53,14 +54,14 @@ impl RouteRule {
         let demand = match kind {
             Kind::Public if token == TokenDemand::BoundToken => return Err(RouteError::PublicWithBinding),
             Kind::Public if token == TokenDemand::AnyToken => return Err(RouteError::PublicWithToken),
-            Kind::Public | Kind::Authenticated if tenant.is_some() => {
+            Kind::Public | Kind::Authenticated | Kind::CheckedInHandler if tenant.is_some() => {
                 return Err(RouteError::TenantWithoutResource);
             }
-            Kind::Public | Kind::Authenticated if must_exist.is_some() => {
+            Kind::Public | Kind::Authenticated | Kind::CheckedInHandler if must_exist.is_some() => {
                 return Err(RouteError::MustExistWithoutResource);
             }
             Kind::Public => Demand::Nothing,
-            Kind::Authenticated => Demand::Caller,
+            Kind::Authenticated | Kind::CheckedInHandler => Demand::Caller,
             Kind::Permit { action, .. }
                 if action.is_empty() || (action.contains("::\"") && action_name::parse(action).is_none()) =>
             {
@@ -87,6 +88,7 @@ impl RouteRule {
             must_exist: *must_exist,
             token,
             claims: claim_demand(requirement)?.map(Arc::new),
+            is_checked_in_handler: *kind == Kind::CheckedInHandler,
             keeps_escapes: *keeps_escapes,
             is_cross_tenant: *is_cross_tenant,
         })

@@ -20,6 +20,8 @@ pub struct RouteSummary {
     pub token: TokenDemand,
     /// What it asks of those tokens' claims.
     pub claims: ClaimDemand,
+    /// Whether its handler must ask the policies.
+    pub is_checked_in_handler: bool,
     /// Whether its service leaves `%2F` and other escapes inside a parameter.
     pub keeps_escapes: bool,
     /// Whether callers are meant to use it with any tenant.

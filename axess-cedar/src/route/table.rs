@@ -68,8 +68,12 @@ impl RouteTable {
         let (mut table, mut errors) = (Self { function, ..Self::default() }, Vec::new());
         let mut paths = PathCheck::new(matcher);
         for (position, (endpoint, requirement)) in routes.iter().enumerate() {
-            let added = RouteRule::compile(requirement)
-                .and_then(|rule| table.add(position, endpoint, Arc::new(rule), &mut paths));
+            let added = RouteRule::compile(requirement).and_then(|rule| {
+                if rule.is_checked_in_handler && matcher == Matcher::AuthzServer {
+                    return Err(RouteError::NoHandler);
+                }
+                table.add(position, endpoint, Arc::new(rule), &mut paths)
+            });
             if let Err(error) = added {
                 let error = with_context(endpoint, from_typed(ConfigErrorKind::Setting, error));
                 errors.push(in_setting(Setting::Route(position), error));
@@ -107,7 +111,7 @@ impl RouteTable {
             };
             let pattern = path_of(endpoint);
             let path = Template::parse(&pattern).ok()?.parts();
-            let RouteRule { token, keeps_escapes, is_cross_tenant, .. } = **rule;
+            let RouteRule { token, is_checked_in_handler, keeps_escapes, is_cross_tenant, .. } = **rule;
             let (demand, claims) = (rule.summary(), rule.claims.as_deref().cloned().unwrap_or_default());
             Some(RouteSummary {
                 method,
@@ -117,6 +121,7 @@ impl RouteTable {
                 demand,
                 token,
                 claims,
+                is_checked_in_handler,
                 keeps_escapes,
                 is_cross_tenant,
             })

@@ -99,3 +99,18 @@ fn a_property_on_a_wildcard_that_nothing_checks_is_not_proved() {
     project.write("properties.cedar", forbid);
     project.expect(3, "prove -c own.toml --properties properties.cedar", "a wildcard that no policy reads");
 }
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_route_that_is_checked_in_its_handler_is_neither_the_same_as_an_open_one_nor_proved() {
+    let open = Files::new("").with_open_route().with_config("/me/{*rest}", "/tenants/{tenant}");
+    let checked = open.with_config("authenticated", "checked_in_handler");
+    assert_not_same(&checked, &open, "checked_in_handler of /tenants/{tenant}");
+    assert!(assert_proof(&checked, "", None).contains("its handler says what is checked"));
+
+    let project = Project::new();
+    checked.write(&project, "axess");
+    project.expect(0, "access --request GET~/tenants/a", "unless its handler has asked the policies");
+    let shown = project.expect(0, &format!("explain --caller {WEB} GET /tenants/a"), "Allowed");
+    assert!(!shown.contains("misconfigured"), "{shown}");
+}

@@ -70,10 +70,8 @@ fn a_scope_may_move_from_a_policy_to_its_route() {
     let by_route = Files { config: needing("scopes = ['a'],").config, ..Files::when("Export", "true") };
     assert_diff(&by_policy, &by_route, &[]);
 
-    let property = format!(
-        r#"@id("p") forbid (principal, action == Action::"Export", resource) unless {{ {has_scope} }};"#
-    );
-    assert_proof(&by_route, &property, None);
+    let without_it = Files { config: by_route.config, ..Files::when("Export", &format!("!({has_scope})")) };
+    assert!(assert_proof(&without_it, "", Some("`own.cedar#1` can apply")).contains("is dead"));
 }
 
 #[test]

@@ -10,7 +10,11 @@ use bytes::Bytes;
 use pin_project_lite::pin_project;
 
 use super::{responder::WaitingResponder, streams::StreamWatch};
-use crate::{call::ResponseHeaders, error::BoxError, sync::BoxFuture};
+use crate::{
+    call::{OnResponse, ResponseHeaders},
+    error::BoxError,
+    sync::BoxFuture,
+};
 
 pin_project! {
     /// The future of a [`Guarded`](crate::Guarded) service. It boxes only when a stage has to wait.
@@ -31,6 +35,7 @@ pin_project! {
 
 /// What is left to do on the inner service's response.
 pub(super) struct Finishing {
+    pub(super) on_response: Option<OnResponse>,
     pub(super) responder: Option<Box<WaitingResponder>>,
     pub(super) headers: ResponseHeaders,
     pub(super) watch: Option<StreamWatch>,
@@ -45,6 +50,9 @@ impl Finishing {
     }
 
     fn apply_to(&mut self, mut response: Response) -> Response {
+        if let Some(look) = self.on_response.take() {
+            response = look(response);
+        }
         if let Some(responder) = self.responder.take() {
             response = responder.apply_to(response);
         }

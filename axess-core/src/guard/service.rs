@@ -97,7 +97,7 @@ fn conclude<S: Service<Request<B>>, B>(
         Err(rejection) if pipeline.observes_only => call.waive(rejection),
         Err(rejection) => return ResponseFuture::answered(pipeline.respond(&call, rejection)),
     }
-    let headers = std::mem::take(&mut call.response_headers);
+    let (headers, on_response) = (std::mem::take(&mut call.response_headers), call.on_response.take());
     let watch = StreamWatch::of(&call, pipeline);
     let parts = call.into_parts();
     let responder = pipeline.responder.clone();
@@ -105,7 +105,7 @@ fn conclude<S: Service<Request<B>>, B>(
         responder.map(|responder| Box::new(WaitingResponder { responder, request: parts.clone() }));
     ResponseFuture::admitted(
         inner.call(Request::from_parts(parts, body)),
-        Finishing { responder, headers, watch },
+        Finishing { on_response, responder, headers, watch },
     )
 }
 

@@ -63,7 +63,14 @@ impl Inquiry<'_> {
             possible_forbids.extend(self.may_apply(rule, solver).await.then_some(clause));
         }
         let as_condition = |Demand { cedar, words }| Condition { words, cedar, members: Default::default() };
-        let requires = request_set.route().into_iter().flat_map(demands).map(as_condition).collect();
+        let mut requires =
+            Vec::from_iter(request_set.route().into_iter().flat_map(demands).map(as_condition));
+        if request_set.route().is_some_and(|route| route.is_checked_in_handler) {
+            requires.push(as_condition(Demand {
+                cedar: "true".into(),
+                words: "its handler has asked the policies".into(),
+            }));
+        }
         let (route, public) = (request_set.title(), request_set.is_public());
         RouteAccess { route, public, requires, permits, forbids: possible_forbids }
     }
