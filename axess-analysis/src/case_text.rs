@@ -3,12 +3,13 @@
 use serde_json::Value;
 
 /// The keys of a case, in the order in which a person would write them.
-const KEYS: [&str; 19] = [
+const KEYS: [&str; 20] = [
     "caller",
     "via",
     "tenant",
     "service",
     "request",
+    "message",
     "action",
     "resource",
     "resource_tenant",

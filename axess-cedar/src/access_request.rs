@@ -11,6 +11,7 @@ use crate::{
     context_values::ContextValues,
     engine::{Engine, Existence, ListMemo, Query},
     entity::{Access, Entity, EntityProvider},
+    mcp::Arguments,
     route::{Params, Spellings},
     state::AuthorizerState,
 };
@@ -32,6 +33,7 @@ pub(crate) struct Resource {
     needs_loading: bool,
     entities: Vec<Entity>,
     context: ContextValues,
+    arguments: Option<Arguments>,
     /// `None` means that neither the route nor a provider has said anything.
     existence: Option<Existence>,
 }
@@ -118,7 +120,12 @@ impl Resource {
     pub(crate) fn of_route(target: Arc<Target>, must_exist: Option<bool>) -> Self {
         let existence = must_exist.map(Existence::from_must_exist);
         let (entities, context) = (Vec::new(), ContextValues::new());
-        Self { target, needs_loading: true, entities, context, existence }
+        Self { target, needs_loading: true, entities, context, arguments: None, existence }
+    }
+
+    /// The resource that an MCP message names.
+    pub(crate) fn of_message(target: Target, arguments: Option<Arguments>) -> Self {
+        Self { arguments, ..Self::of_route(Arc::new(target), None) }
     }
 
     /// The resource that the application describes.
@@ -139,6 +146,7 @@ impl Resource {
             needs_loading,
             entities,
             context,
+            arguments: None,
             existence: must_exist.map(Existence::from_must_exist),
         }
     }
@@ -192,6 +200,7 @@ impl Resource {
             params,
             entities: &self.entities,
             context: &self.context,
+            arguments: self.arguments.as_ref(),
             existence: self.existence.unwrap_or(Existence::Assumed),
         };
         let verdict = match list {

@@ -17,7 +17,7 @@ use crate::{
     due_check::note_check,
     entity::Access,
     policy_set::PolicySet,
-    route::{Requirement, RouteRule},
+    route::{Requirement, RouteError, RouteRule},
     stage::{CedarStage, Mapping},
     state::AuthorizerState,
 };
@@ -67,11 +67,14 @@ impl Authorizer {
     fn compile(&self, requirement: &Requirement) -> Result<Arc<RouteRule>, ConfigError> {
         let rule =
             RouteRule::compile(requirement).map_err(|error| from_typed(ConfigErrorKind::Setting, error))?;
-        if let Some((policies, target)) = self.0.policies.last().zip(rule.target()) {
+        if rule.is_mcp() {
+            return Err(from_typed(ConfigErrorKind::Setting, RouteError::McpOutsideTable));
+        }
+        if let Some((policies, target)) = self.0.policies.last().zip(rule.targets().first()) {
             policies
                 .engine
                 .schema()
-                .check_route(target, rule.parameters().is_empty())
+                .check_route(target, rule.has_fixed_resource())
                 .map_err(|error| from_typed(ConfigErrorKind::Policy, error))?;
         }
 

@@ -1,6 +1,6 @@
 //! The caller as a handler holds it, for checks of its own.
 
-use axess_core::{Credentials, Rejection, call::Call};
+use axess_core::{Rejection, call::Call, extract::credentials};
 use axum::extract::FromRequestParts;
 use http::{Request, request::Parts};
 
@@ -29,13 +29,22 @@ impl Caller {
     }
 }
 
+/// For a handler that gets the request's head and no extractors, as one of `rmcp` does.
+impl TryFrom<&Parts> for Caller {
+    type Error = Rejection;
+
+    fn try_from(parts: &Parts) -> Result<Self, Rejection> {
+        // This refuses a request that no Axess layer has seen.
+        credentials(parts)?;
+        Ok(caller_of(parts))
+    }
+}
+
 impl<S: Sync> FromRequestParts<S> for Caller {
     type Rejection = Rejection;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Rejection> {
-        // This refuses a request that no Axess layer has seen.
-        Credentials::from_request_parts(parts, state).await?;
-        Ok(caller_of(parts))
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Rejection> {
+        Self::try_from(&*parts)
     }
 }
 

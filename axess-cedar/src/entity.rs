@@ -3,7 +3,7 @@
 use axess_core::{BoxError, User, WorkloadPrincipal, async_trait, decision::Target};
 use serde_json::{Map, Value, json};
 
-use crate::{action_name, context_values::ContextValues};
+use crate::{action_name, context_values::ContextValues, mcp::Primitive};
 
 /// A resource, or another entity of the application's. Its ID and attributes are data, and never parsed as Cedar.
 ///
@@ -149,6 +149,27 @@ impl Access {
     pub fn new(action: impl Into<String>, resource: Entity) -> Self {
         let action = action_name::normalize(action.into());
         Self { action, resource, related: Vec::new(), must_exist: None, context: ContextValues::new() }
+    }
+
+    /// `CallTool` on the MCP tool with this name, to [filter](crate::Authorizer::filter) a list of tools.
+    ///
+    /// Policies see no `context.request.arguments` here, and the tool's scopes play no part.
+    pub fn tool(name: impl Into<String>) -> Self {
+        Self::of_primitive(Primitive::Tool, name.into())
+    }
+
+    /// `GetPrompt` on the MCP prompt with this name.
+    pub fn prompt(name: impl Into<String>) -> Self {
+        Self::of_primitive(Primitive::Prompt, name.into())
+    }
+
+    /// `ReadResource` on the MCP resource with this URI.
+    pub fn mcp_resource(uri: impl Into<String>) -> Self {
+        Self::of_primitive(Primitive::Resource, uri.into())
+    }
+
+    fn of_primitive(primitive: Primitive, name: String) -> Self {
+        Self::new(primitive.action(), Entity::new(primitive.entity_type(), name))
     }
 
     /// Sets a member that your schema declares in this action's `context`, as [`ContextValues::value`] does.

@@ -1,6 +1,10 @@
 //! What the `axess` command asks about one decision. A service calls none of this.
 
-use axess_core::{AuditEvent, Decision, call::Call, decision::Target};
+use axess_core::{
+    AuditEvent, Decision,
+    call::{Call, Subject},
+    decision::Target,
+};
 
 use serde_json::Value;
 
@@ -15,6 +19,7 @@ use crate::{
     context_values::ContextValues,
     engine::{Engine, Existence, Query, no_target},
     entity::Entity,
+    mcp::{KnownBody, Message, Primitive},
     route::Spellings,
 };
 
@@ -59,7 +64,11 @@ fn with_query<T>(
     let Spellings { as_sent, others } = Spellings::of_path(&mut call.parts.clone()).ok()?;
     let existence =
         if is_about_caller(event.decision()?) { Existence::NoResource } else { Existence::Assumed };
-    let query = |params| Query { call, principal, target, params, entities, context: &context, existence };
+    let body = call.parts.extensions.get().filter(|_| matches!(call.subject, Subject::Request));
+    let arguments = body.and_then(|KnownBody(body)| Message::parse(body.as_ref().ok()?).ok()?.arguments);
+    let arguments = arguments.as_ref().filter(|_| target.action == Primitive::Tool.action());
+    let query =
+        |params| Query { call, principal, target, params, entities, context: &context, arguments, existence };
     let is_denied = |params: &_| engine.decide(&query(*params)).is_ok_and(|verdict| !verdict.allowed);
     let denied = [&as_sent].into_iter().chain(&others).find(is_denied);
     ask(engine, &query(denied.unwrap_or(&as_sent)))

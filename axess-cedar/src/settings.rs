@@ -68,11 +68,14 @@ impl CedarSettings {
 
     /// The most that any route asks of a token.
     pub fn highest_token_demand(&self) -> TokenDemand {
-        self.routes
-            .iter()
-            .map(|(_, requirement)| requirement.token_demand())
-            .max()
-            .unwrap_or(TokenDemand::Nothing)
+        let of_tools = self.routes.iter().any(|(_, requirement)| !requirement.tool_scopes.is_empty());
+        let of_routes = self.routes.iter().map(|(_, requirement)| requirement.token_demand());
+        of_routes.chain(of_tools.then_some(TokenDemand::AnyToken)).max().unwrap_or(TokenDemand::Nothing)
+    }
+
+    /// Whether some route is an MCP route.
+    pub fn has_mcp_route(&self) -> bool {
+        self.routes.iter().any(|(_, requirement)| requirement.is_mcp())
     }
 
     /// For a policy author's case that has no provider to ask: each resource is taken to exist.
@@ -111,12 +114,19 @@ impl CedarSettings {
             }
         }
         let policies = Reloadable::new("policies", &clock);
+        let mcp_message_bytes = limits.mcp_message_bytes;
         let watch = Watch { limits, callers: callers.map(Arc::new), provided_types };
         if let Err(error) = watch.start(&policies, Arc::new(definition), redefine) {
             return Err(ending_in(errors, error));
         }
         combine(errors)?;
-        Ok(Authorizer(Arc::new(AuthorizerState { policies, providers, clock })))
+        Ok(Authorizer(Arc::new(AuthorizerState {
+            policies,
+            providers,
+            clock,
+            mcp_message_bytes,
+            sessions: Default::default(),
+        })))
     }
 
     /// The part of the settings that can be replaced while serving.

@@ -108,7 +108,7 @@ impl CedarStage {
 
     fn check_rule(&self, rule: &RouteRule, policies: &Arc<PolicySet>, call: &mut Call) -> StageResult {
         let template = match &rule.demand {
-            Demand::Nothing | Demand::Caller => None,
+            Demand::Nothing | Demand::Caller | Demand::Message(_) => None,
             Demand::Permit(template) => Some(template),
         };
         // Reading the parameters checks them too.
@@ -117,6 +117,9 @@ impl CedarStage {
         }
         if matches!(rule.demand, Demand::Nothing) {
             return Ok(Flow::Pass);
+        }
+        if let Demand::Message(rule) = &rule.demand {
+            return self.check_message(rule, policies, call);
         }
         check_credentials(call, rule.token, rule.claims.as_ref())?;
         if rule.is_checked_in_handler {
@@ -142,7 +145,7 @@ impl CedarStage {
         self.load_and_decide(request, policies, call)
     }
 
-    fn load_and_decide(
+    pub(crate) fn load_and_decide(
         &self,
         mut request: AccessRequest,
         policies: &Arc<PolicySet>,
@@ -159,15 +162,13 @@ impl CedarStage {
         };
         Flow::after(loading, move |loaded, call| {
             let (state, request) = loaded?;
-            state.with_newest(|newest| {
-                decide(if newest.can_take_over_from(&mapped_by) { newest } else { &mapped_by }, request, call)
-            })
+            state.with_newest_for(&mapped_by, |policies| decide(policies, request, call))
         })
     }
 }
 
 /// Nothing about the resource is known yet, so a refusal reveals nothing about it.
-fn check_credentials(
+pub(crate) fn check_credentials(
     call: &Call,
     token: TokenDemand,
     claims: Option<&Arc<ClaimDemand>>,

@@ -5,13 +5,16 @@ use std::sync::Arc;
 use axess_core::{Clock, Reason, Rejection, call::Call};
 use axess_reload::reloadable::Reloadable;
 
-use crate::{entity::EntityProvider, policy_set::PolicySet};
+use crate::{entity::EntityProvider, mcp::Sessions, policy_set::PolicySet};
 
 pub(crate) struct AuthorizerState {
     pub(crate) policies: Arc<Reloadable<PolicySet>>,
     /// Each with the resource type that it loads.
     pub(crate) providers: Vec<(String, Arc<dyn EntityProvider>)>,
     pub(crate) clock: Clock,
+    pub(crate) mcp_message_bytes: usize,
+    /// They outlast a reload.
+    pub(crate) sessions: Sessions,
 }
 
 impl AuthorizerState {
@@ -21,6 +24,15 @@ impl AuthorizerState {
         ask: impl FnOnce(&Arc<PolicySet>) -> Result<R, Rejection>,
     ) -> Result<R, Rejection> {
         self.policies.with_last(|newest| ask(newest.ok_or_else(no_policies)?))
+    }
+
+    /// Like [`with_newest`](Self::with_newest), for a request that the set `mapped_by` has mapped before a wait.
+    pub(crate) fn with_newest_for<R>(
+        &self,
+        mapped_by: &Arc<PolicySet>,
+        ask: impl FnOnce(&Arc<PolicySet>) -> Result<R, Rejection>,
+    ) -> Result<R, Rejection> {
+        self.with_newest(|newest| ask(if newest.can_take_over_from(mapped_by) { newest } else { mapped_by }))
     }
 
     pub(crate) fn provider(&self, resource_type: &str) -> Option<&dyn EntityProvider> {

@@ -86,6 +86,15 @@ pub(crate) fn for_reason(reason: Reason) -> &'static str {
         Reason::InsufficientUserAuthentication => {
             "Have the person sign in again, with the `acr_values` and `max_age` of the response's WWW-Authenticate. The issuer must put `acr` and `auth_time` in its access tokens."
         }
+        Reason::MessageTooLarge => {
+            "Send less, or raise mcp_message_bytes in [limits]. Behind Envoy, raise max_request_bytes too."
+        }
+        Reason::HeaderMismatch => {
+            "Send the message's own method in Mcp-Method and its name or URI in Mcp-Name, or leave those headers out."
+        }
+        Reason::UnknownSession => {
+            "Leave Mcp-Session-Id out here. Only the running service knows who has opened a session."
+        }
         Reason::BindingRequired => {
             "Get the token over mTLS or with a DPoP proof, so that its issuer binds it. Use the DPoP scheme only for the second kind."
         }

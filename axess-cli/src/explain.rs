@@ -10,7 +10,7 @@ use axess::{BoxError, Clock, internal::Settings, workload::PeerCertChain};
 use axess_analysis::{
     cases::Case,
     observed::{Observed, as_deployed},
-    request::request_for,
+    request::{request_for, set_message},
     runner::Runner,
 };
 use axess_core::{pipeline::Pipeline, time::rfc3339};
@@ -40,6 +40,9 @@ pub(crate) struct Options {
     /// A header of the request. It can be given several times
     #[arg(long, short = 'H', value_name = "NAME: VALUE")]
     header: Vec<String>,
+    /// The JSON-RPC message of a request to an MCP route, such as '{"method": "tools/call", "params": {"name": "refund"}}'
+    #[arg(long, value_name = "JSON")]
+    message: Option<String>,
     /// Skip authentication, and assume this caller: a SPIFFE ID, <issuer>#<subject> or registered:<name>
     #[arg(long, value_name = "ID", conflicts_with_all = ["cert", "header", "from", "unix"])]
     caller: Option<String>,
@@ -123,6 +126,7 @@ impl Options {
             }
         }
         let case: Case = table.try_into().map_err(bad_key)?;
+        let case = case.with_message_text(self.message.clone())?;
         Ok(case.checked()?)
     }
 
@@ -137,6 +141,7 @@ impl Options {
                 .headers_mut()
                 .append(name, HeaderValue::from_bytes(value.trim().as_bytes()).map_err(|_| bad())?);
         }
+        set_message(&mut request, self.message.clone());
         let remote = (!self.unix).then(|| SocketAddr::new(self.from, 0));
         let chain = self.cert.as_deref().map(read_chain).transpose()?;
         request.extensions_mut().insert(ConnectInfo(simulated_connection(remote, chain)));

@@ -16,6 +16,7 @@ use crate::{
     progress::{PeerSource, Progress},
     quoting::quote,
     rejection::{Reason, Rejection},
+    request_body::BodySlot,
     transport::Transport,
     user::User,
 };
@@ -27,6 +28,8 @@ use crate::{
 pub struct Call {
     /// The request, without its body.
     pub parts: Parts,
+    /// Its body, if the call is a layer's.
+    pub body: BodySlot,
     /// What is being judged.
     pub subject: Subject,
     /// Whether the layer lets it through even if a stage refuses it.
@@ -83,6 +86,7 @@ impl Call {
         let evidence = parts.extensions.remove().map(|Credentials(evidence)| evidence).unwrap_or_default();
         Self {
             parts,
+            body: BodySlot::default(),
             subject: Subject::Request,
             is_observed: false,
             now,

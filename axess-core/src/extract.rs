@@ -22,7 +22,8 @@ fn no_layer() -> Rejection {
     Reason::Misconfigured.because(NO_LAYER)
 }
 
-fn credentials(parts: &Parts) -> Result<&Credentials, Rejection> {
+/// What the layers have left in the request. It is an error if none ran.
+pub fn credentials(parts: &Parts) -> Result<&Credentials, Rejection> {
     parts.extensions.get().ok_or_else(no_layer)
 }
 

@@ -74,6 +74,20 @@ impl Members for Value {
     }
 }
 
+/// Whether some server could take the member `sent` for the one called `name`, which it is not.
+///
+/// Go, .NET and Swift can ignore the case of a name and the marks between its words, and C ends it at a NUL. Through
+/// the last two kinds of name, JavaScript and serde_json can give an object members that it does not show.
+pub fn may_stand_for(sent: &str, name: &str) -> bool {
+    fn folded(text: &str) -> impl Iterator<Item = char> {
+        let letters = text.chars().take_while(|each| *each != '\0').filter(|each| !['_', '-'].contains(each));
+        // Lower case makes `İ` an `i` with a combining dot.
+        letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase).filter(|each| *each != '\u{307}')
+    }
+    sent != name
+        && (folded(sent).eq(folded(name)) || sent == "__proto__" || sent.starts_with("$serde_json::"))
+}
+
 /// Removes the members that are `null`, at any depth, for a document that a library or serde reads.
 pub fn without_nulls(value: Value) -> Value {
     match value {

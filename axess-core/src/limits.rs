@@ -27,6 +27,8 @@ pub struct Limits {
     pub chain_certificates: usize,
     /// A caller's SPIFFE ID. Default 2,048.
     pub spiffe_id_bytes: usize,
+    /// The body of a request to an MCP route. Default 1 MiB.
+    pub mcp_message_bytes: usize,
     /// A fetched document. Default 4 MiB.
     pub document_bytes: usize,
     /// One fetch, from 3 to 30 seconds. Default 10.
@@ -48,6 +50,7 @@ impl Default for Limits {
             xfcc_elements: 16,
             chain_certificates: 8,
             spiffe_id_bytes: 2048,
+            mcp_message_bytes: 1 << 20,
             document_bytes: 4 << 20,
             fetch_timeout: Duration::from_secs(10),
             cache_bytes: 64 << 20,
@@ -66,6 +69,7 @@ impl Limits {
             ("xfcc_elements", self.xfcc_elements),
             ("chain_certificates", self.chain_certificates),
             ("spiffe_id_bytes", self.spiffe_id_bytes),
+            ("mcp_message_bytes", self.mcp_message_bytes),
             ("document_bytes", self.document_bytes),
         ];
         let zero = counts.into_iter().filter(|(_, value)| *value == 0);

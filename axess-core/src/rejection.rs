@@ -7,6 +7,7 @@ use axum_core::{
     response::{IntoResponse, Response},
 };
 use http::{HeaderMap, HeaderValue, StatusCode, header};
+use serde_json::json;
 
 use crate::{
     challenge::Challenge,
@@ -114,6 +115,9 @@ reasons! {
     TokenRequired "token_required" UNAUTHORIZED "A token is required, and the caller presented only a certificate.";
     InsufficientScope "insufficient_scope" FORBIDDEN "The token lacks a scope that the route or the tool needs.";
     InsufficientUserAuthentication "insufficient_user_authentication" UNAUTHORIZED "The person must sign in again, or by stronger means.";
+    MessageTooLarge "message_too_large" PAYLOAD_TOO_LARGE "An MCP message is past the limit, or a proxy has sent only its start.";
+    HeaderMismatch "header_mismatch" BAD_REQUEST "`Mcp-Method` or `Mcp-Name` disagrees with the message.";
+    UnknownSession "unknown_session" NOT_FOUND "The caller has not opened this MCP session.";
 }
 
 impl Reason {
@@ -219,7 +223,7 @@ pub fn grpc_status(reason: Reason) -> HeaderMap {
         StatusCode::UNAUTHORIZED => "16", // UNAUTHENTICATED
         StatusCode::FORBIDDEN => "7",     // PERMISSION_DENIED
         StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED => "12", // UNIMPLEMENTED
-        StatusCode::TOO_MANY_REQUESTS => "8", // RESOURCE_EXHAUSTED
+        StatusCode::PAYLOAD_TOO_LARGE | StatusCode::TOO_MANY_REQUESTS => "8", // RESOURCE_EXHAUSTED
         StatusCode::SERVICE_UNAVAILABLE => "14", // UNAVAILABLE
         _ => "13",                        // INTERNAL
     };
@@ -267,16 +271,21 @@ impl IntoResponse for Rejection {
         if matches!(self.reason, Reason::NotFound | Reason::MethodNotAllowed) {
             return self.attach_to(status.into_response());
         }
-        let body = serde_json::json!({
-            "type": "about:blank",
-            "title": status.canonical_reason(),
-            "status": status.as_u16(),
-            "reason": self.reason,
-        });
+        let (content_type, body) = if self.reason == Reason::HeaderMismatch {
+            // MCP prescribes this error.
+            let error = json!({ "code": -32020, "message": "A header disagrees with the body" });
+            ("application/json", json!({ "jsonrpc": "2.0", "error": error }))
+        } else {
+            let (title, status) = (status.canonical_reason(), status.as_u16());
+            (
+                "application/problem+json",
+                json!({ "type": "about:blank", "title": title, "status": status, "reason": self.reason }),
+            )
+        };
         let mut response = Response::new(Body::from(body.to_string()));
         *response.status_mut() = status;
         let headers = response.headers_mut();
-        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/problem+json"));
+        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
         if let Some(challenge) = self.www_authenticate() {
             headers.insert(header::WWW_AUTHENTICATE, challenge);
@@ -327,7 +336,7 @@ mod tests {
         assert_eq!(
             [with(400), with(403), with(500), with(503)],
             [
-                "invalid_request",
+                "invalid_request header_mismatch",
                 "banned unknown_tenant forbidden insufficient_scope",
                 "misconfigured",
                 "unavailable"
@@ -338,6 +347,9 @@ mod tests {
             binding_mismatch identity_conflict invalid_client too_large certificate_revoked invalid_dpop_proof dpop_proof_expired \
             dpop_proof_replayed use_dpop_nonce token_required insufficient_user_authentication";
         assert_eq!(with(401), unauthorized);
-        assert_eq!([with(404), with(405), with(429)], ["not_found", "method_not_allowed", "too_many_proofs"]);
+        assert_eq!(
+            [404, 405, 413, 429].map(with),
+            ["not_found unknown_session", "method_not_allowed", "message_too_large", "too_many_proofs"]
+        );
     }
 }

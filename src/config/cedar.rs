@@ -1,6 +1,7 @@
 //! `[cedar]` and its routes.
 
 use std::{
+    collections::BTreeMap,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -54,6 +55,9 @@ struct Route {
     public: bool,
     authenticated: bool,
     checked_in_handler: bool,
+    mcp: bool,
+    tool_scopes: BTreeMap<String, Vec<String>>,
+    danger_unchecked_sessions: bool,
     require_token: bool,
     require_binding: bool,
     scopes: Option<Vec<String>>,
@@ -179,8 +183,10 @@ impl Route {
             );
             return Some(Endpoint::Grpc(name.clone()));
         }
+        // MCP uses several methods on its one path.
+        let method = self.method.clone().or_else(|| self.mcp.then(|| "*".into()));
         let method =
-            faults.required(format_args!("{key}.method"), &self.method, "a method such as GET, or * for any");
+            faults.required(format_args!("{key}.method"), &method, "a method such as GET, or * for any");
         let path = faults.required(
             format_args!("{key}.path"),
             &self.path,
@@ -198,6 +204,7 @@ impl Route {
                 ("public", self.public),
                 ("authenticated", self.authenticated),
                 ("checked_in_handler", self.checked_in_handler),
+                ("mcp", self.mcp),
             ],
         );
         let requirement = if self.public {
@@ -206,6 +213,8 @@ impl Route {
             Requirement::authenticated()
         } else if self.checked_in_handler {
             Requirement::checked_in_handler()
+        } else if self.mcp {
+            Requirement::mcp()
         } else {
             let action = faults.required(
                 format_args!("{key}.action"),
@@ -228,6 +237,10 @@ impl Route {
                 .with(self.scopes.clone(), Requirement::scopes)
                 .with(self.acr.clone(), Requirement::acr)
                 .with_duration(self.max_auth_age, Requirement::max_auth_age)
+                .with_each(&self.tool_scopes, |requirement, (tool, scopes)| {
+                    requirement.tool_scopes(tool, scopes)
+                })
+                .when(self.danger_unchecked_sessions, Requirement::danger_unchecked_sessions)
                 .when(self.keeps_escapes, keeping_escapes)
                 .when(self.cross_tenant, Requirement::cross_tenant),
         )

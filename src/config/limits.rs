@@ -13,6 +13,7 @@ pub(super) struct LimitsTable {
     xfcc_elements: Option<usize>,
     chain_certificates: Option<usize>,
     spiffe_id_bytes: Option<SizeValue>,
+    mcp_message_bytes: Option<SizeValue>,
     document_bytes: Option<SizeValue>,
     fetch_timeout: Option<DurationValue>,
     cache_bytes: Option<SizeValue>,
@@ -29,6 +30,7 @@ impl LimitsTable {
             (&mut limits.xfcc_elements, self.xfcc_elements.map(SizeValue)),
             (&mut limits.chain_certificates, self.chain_certificates.map(SizeValue)),
             (&mut limits.spiffe_id_bytes, self.spiffe_id_bytes),
+            (&mut limits.mcp_message_bytes, self.mcp_message_bytes),
             (&mut limits.document_bytes, self.document_bytes),
             (&mut limits.cache_bytes, self.cache_bytes),
         ] {

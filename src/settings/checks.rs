@@ -21,6 +21,8 @@ impl Settings {
             self.check_tokens_pass_terminator(),
             #[cfg(feature = "cedar")]
             self.check_token_demands(),
+            #[cfg(all(feature = "cedar", feature = "config"))]
+            self.check_proxy_sends_bodies(),
             #[cfg(feature = "jwt-svid")]
             self.check_protected_resource(),
         ];
@@ -81,6 +83,23 @@ impl Settings {
             return Err(fault_in("protected_resource", message));
         }
         Ok(())
+    }
+
+    #[cfg(all(feature = "cedar", feature = "config"))]
+    fn check_proxy_sends_bodies(&self) -> Result<(), ConfigError> {
+        use axess_core::proxy::Proxy;
+
+        let has_mcp_route = self.cedar.as_ref().is_some_and(|cedar| cedar.has_mcp_route());
+        match self.authz.filter(|_| has_mcp_route) {
+            None | Some(Proxy::Envoy | Proxy::Istio) => Ok(()),
+            Some(proxy) => Err(fault_in(
+                "authz.proxy",
+                format!(
+                    "an MCP route needs the request's body, and only Envoy's check has it; {} sends none",
+                    proxy.name()
+                ),
+            )),
+        }
     }
 
     /// Refuses a stack in which no caller could meet what a route demands.

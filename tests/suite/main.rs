@@ -67,6 +67,8 @@ mod layer_order;
 mod layers;
 mod layout;
 mod manual;
+mod mcp;
+mod mcp_readings;
 mod oauth;
 mod oauth_tokens;
 mod observe_only;

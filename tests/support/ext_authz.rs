@@ -59,6 +59,10 @@ pub struct Http {
     pub path: String,
     #[prost(string, tag = "5")]
     host: String,
+    #[prost(string, tag = "11")]
+    pub body: String,
+    #[prost(bytes, tag = "12")]
+    pub raw_body: Vec<u8>,
     #[prost(message, optional, tag = "13")]
     pub header_map: Option<RawHeaders>,
 }

@@ -9,6 +9,7 @@ pub mod entra;
 pub mod ext_authz;
 pub mod log;
 pub mod loose_path;
+pub mod mcp;
 pub mod metrics;
 pub mod net;
 pub mod roles;

@@ -18,7 +18,7 @@ use serde_json::{Map, Value};
 
 use crate::{
     case_entities::{EntityName, EntityTable, NotAnEntity},
-    request::{RequestError, parse_request},
+    request::{RequestError, describe_request, parse_request, set_message},
     time::{self, NotATime},
 };
 
@@ -46,6 +46,11 @@ pub struct Case {
     source_ip: Option<IpAddr>,
     host: Option<String>,
     headers: BTreeMap<String, Value>,
+    /// The body of a request to an MCP route.
+    message: Option<Map<String, Value>>,
+    /// The same as text, which can also be malformed.
+    #[serde(skip)]
+    message_text: Option<String>,
     certificate: Option<CertificateTable>,
     token: Option<TokenTable>,
     user: Option<UserTable>,
@@ -159,6 +164,14 @@ impl Case {
         self.faults().first().map(|(key, fault)| format!("{key}: {fault}")).map_or(Ok(self), Err)
     }
 
+    /// The case with this body, if there is one.
+    pub fn with_message_text(self, text: Option<String>) -> Result<Self, &'static str> {
+        if text.is_some() && self.message.is_some() {
+            return Err("the message is given twice");
+        }
+        Ok(Self { message_text: text, ..self })
+    }
+
     /// Each fault, under its key.
     pub(crate) fn faults(&self) -> Vec<(&'static str, CaseError)> {
         let mut faults = Vec::new();
@@ -230,6 +243,8 @@ impl Case {
             let (name, value) = header(name, value).ok_or_else(|| CaseError::Header(name.to_owned()))?;
             request.headers_mut().append(name, value);
         }
+        let message = self.message.clone().map(|message| Value::Object(message).to_string());
+        set_message(&mut request, message.or_else(|| self.message_text.clone()));
         let add = |values: ContextValues, (name, value): (&String, &Value)| values.value(name, value.clone());
         request.extensions_mut().insert(self.context.iter().fold(ContextValues::new(), add));
         Ok(request)
@@ -267,7 +282,7 @@ impl Case {
     pub(crate) fn title(&self) -> String {
         let asked = match (&self.action, &self.resource) {
             (Some(action), Some(resource)) => format!("{action} on {resource}"),
-            _ => self.request.clone(),
+            _ => describe_request(&self.request, self.message.as_ref()),
         };
         self.name
             .clone()

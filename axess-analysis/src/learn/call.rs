@@ -10,6 +10,8 @@ pub(super) struct Call {
     pub(super) asked: String,
     pub(super) fate: Fate,
     pub(super) was_allowed: bool,
+    /// Whether it is a message on an MCP route.
+    pub(super) is_message: bool,
     /// The rest of what a policy can tell apart, so that each gets a test case of its own.
     pub(super) credentials: Vec<Option<String>>,
 }
@@ -62,6 +64,7 @@ impl Call {
             asked,
             fate,
             was_allowed: event.is_allowed(),
+            is_message: false,
             credentials: texts.into_iter().chain(others).collect(),
         }
     }

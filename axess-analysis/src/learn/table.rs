@@ -18,7 +18,7 @@ use crate::{
     proof::{
         formula::quoted,
         members::{Members, by_uid},
-        request_set::{METHODS, Params, fill_plain, resource_of, target_of},
+        request_set::{METHODS, Params, fill_plain, params_of, resource_of, target_of},
         schema::{Declarations, TenantAttribute},
     },
     tenant_routes::TenantRoutes,
@@ -115,9 +115,15 @@ impl Table {
         let is_path_of_other = route.as_ref().is_some_and(|route| names_other_tenant(event, route));
         let mut title = format!("{} {}", event.method, pattern.unwrap_or(&event.path));
         let is_mapped = route.is_some();
+        let has_message =
+            route.as_ref().is_some_and(|(route, _)| route.summary.mcp.is_some()) && event.method == "POST";
         let asked = asked_by(event, route);
         if let Some(asked) = asked.as_ref().filter(|_| event.is_check()) {
             title = format!("{} on {}, in a handler", asked.action, asked.resource_type);
+        }
+        let is_message = has_message && !event.is_check();
+        if let Some(asked) = asked.as_ref().filter(|_| is_message) {
+            title = format!("{title}, {} on {}", asked.action, asked.resource);
         }
         let reason = event.reason.as_deref().unwrap_or("allowed");
         // Cedar has denied with no error, or no route has led there yet.
@@ -143,12 +149,12 @@ impl Table {
                 Fate::Unwritable("it names no tenant, and such resources have theirs from a parent")
             }
             (_, Some(asked)) => self
-                .grant_for(event, &asked)
+                .grant_for(event, &asked, is_message)
                 .map_or(Fate::Unwritable("the config lacks its action or its route"), Fate::Permitted),
             (_, None) if is_mapped => Fate::NeedsNoPermit,
             (_, None) => Fate::Unmapped,
         };
-        (Call::new(event, title, fate), has_pattern)
+        (Call { is_message, ..Call::new(event, title, fate) }, has_pattern)
     }
 
     fn crosses_tenant(&self, event: &Event, asked: &Asked<'_>) -> bool {
@@ -178,15 +184,11 @@ impl Table {
         // The service's router may have a route that the table lacks, and that has taken the request.
         let is_same = route.summary.is_grpc
             || event.route.as_ref().is_none_or(|logged| *logged == route.summary.pattern);
-        let params = matched
-            .params
-            .iter()
-            .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value).into()));
-        is_same.then(|| (route, params.collect()))
+        is_same.then(|| (route, params_of(&matched)))
     }
 
     /// `None` means that no policy can be about it.
-    fn grant_for(&self, event: &Event, asked: &Asked<'_>) -> Option<Grant> {
+    fn grant_for(&self, event: &Event, asked: &Asked<'_>, is_message: bool) -> Option<Grant> {
         let action = self
             .actions
             .get(asked.action)
@@ -227,7 +229,8 @@ impl Table {
             conditions.push(format!("when {{ context.request.{member} == {} }}", quoted(pattern)));
         }
         let id = route.and_then(|route| resource_of(&route.summary)).map(|resource| &resource.id);
-        let is_fixed = id.is_some_and(|id| id.iter().all(|part| matches!(part, Part::Text(_))));
+        // Each of an MCP server's tools is as much as a route.
+        let is_fixed = is_message || id.is_some_and(|id| id.iter().all(|part| matches!(part, Part::Text(_))));
         let resource =
             if is_fixed { format!("== {}", asked.resource) } else { format!("is {}", asked.resource_type) };
         Some(Grant { name: action.name.clone(), action: action.uid.to_string(), resource, conditions })

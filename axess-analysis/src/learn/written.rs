@@ -5,7 +5,9 @@ use std::{
     net::SocketAddr,
 };
 
+use axess_cedar::mcp::{Primitive, message_asking};
 use axess_core::json::without_nulls;
+use cedar_policy::EntityUid;
 use serde_json::{Value, json};
 
 use super::{
@@ -59,7 +61,8 @@ pub(super) fn cases(calls: &BTreeMap<Call, Tally>) -> Vec<String> {
                 return None;
             }
         };
-        let (case, caller) = (case_of(&tally.first), call.workload.as_deref().unwrap_or("(anonymous)"));
+        let (case, caller) =
+            (case_of(&tally.first, call.is_message), call.workload.as_deref().unwrap_or("(anonymous)"));
         let mut parsed: Case = serde_json::from_value(case.clone()).ok()?;
         parsed.expect = expect.into();
         let text = || {
@@ -74,7 +77,16 @@ pub(super) fn cases(calls: &BTreeMap<Call, Tally>) -> Vec<String> {
     calls.iter().filter_map(text).collect()
 }
 
-fn case_of(event: &Event) -> Value {
+/// The log does not have a message's arguments, nor which of the protocol's own it was.
+fn message_of(event: &Event) -> Value {
+    let asking = || {
+        let resource: EntityUid = event.resource.as_ref()?.parse().ok()?;
+        Some(message_asking(Primitive::of_action(event.action.as_ref()?)?, resource.id().unescaped()))
+    };
+    asking().unwrap_or_else(|| json!({ "method": "ping" }))
+}
+
+fn case_of(event: &Event, is_message: bool) -> Value {
     let is_spiffe = event.workload.as_ref().is_some_and(|id| id.starts_with("spiffe://"));
     let via = match event.credential.as_deref() {
         Some("jwt_svid") => Some("jwt_svid"),
@@ -105,6 +117,7 @@ fn case_of(event: &Event) -> Value {
         "via": via,
         "tenant": event.tenant.as_ref().filter(|_| !is_spiffe),
         "request": format!("{} {}", event.method, event.path),
+        "message": is_message.then(|| message_of(event)),
         "action": of_check(&event.action),
         "resource": of_check(&event.resource),
         "resource_tenant": of_check(&event.resource_tenant),

@@ -17,7 +17,7 @@ use super::{
     formula::{CALLER_ID, all, any, equals, ghost, implies, not, quoted, same},
     members::{MAX_WRITTEN, is_workload},
     mentions::FROM_CREDENTIAL,
-    model::{Model, without},
+    model::{Model, pointer_to, without},
     request_facts::RequestFacts,
     request_set::RequestSet,
     rules::Rule,
@@ -36,12 +36,13 @@ const IS_PLACED: &str = "resource is placed";
 const LACKS: &str = "lacks ";
 
 /// The records whose members come from a request, which need not fit the schema.
-pub(super) const FROM_REQUEST: [&[&str]; 5] = [
+pub(super) const FROM_REQUEST: [&[&str]; 6] = [
     &["context", "token", "claims"],
     &["principal", "attributes"],
     &["context", "request", "query"],
     &["context", "request", "headers"],
     &["context", "request", "params"],
+    &["context", "request", "arguments"],
 ];
 
 /// `None` is a test that always holds.
@@ -290,10 +291,6 @@ pub(super) fn remove_absent(model: &mut Model, user_type: Option<&str>) {
         entry.as_object_mut().map(|entry| entry.remove("tags"));
         is_caller(uid)
     });
-}
-
-pub(super) fn pointer_to(path: &[impl AsRef<str>]) -> String {
-    path.iter().map(|name| format!("/{}", name.as_ref().replace('~', "~0").replace('/', "~1"))).collect()
 }
 
 fn both(first: Test, second: Test) -> Test {

@@ -9,8 +9,9 @@ use serde_json::json;
 
 use super::{
     members::{is_workload, parents_in},
+    messages::primitive_of,
     regions::{Region, regions},
-    request_set::{Params, RequestSet, Target, target_of},
+    request_set::{OnRoute, Params, RequestSet, Target, target_of},
     side::Side,
     verdict::Verdict,
 };
@@ -70,15 +71,6 @@ impl<'a> Direction<'a> {
     }
 
     pub(super) fn pairs(&self) -> Vec<Pair<'a>> {
-        let in_region = |Region { on_route, other_route, samples, is_crossed }| Pair {
-            is_crossed,
-            request_set: RequestSet::Route(on_route),
-            counterpart: other_route.map(|route| Counterpart {
-                route: Some(route),
-                target: target_of(route),
-                samples,
-            }),
-        };
         let in_handler = |request_set: RequestSet<'a>| {
             let target = request_set.target().filter(|target| self.denying.can_ask(*target));
             Pair {
@@ -87,7 +79,28 @@ impl<'a> Direction<'a> {
                 is_crossed: false,
             }
         };
-        let routes = regions(&self.allowing.routes, &self.denying.routes).into_iter().map(in_region);
+        let routes = regions(&self.allowing.routes, &self.denying.routes)
+            .into_iter()
+            .flat_map(|region| self.pairs_in(region));
         routes.chain(self.allowing.handler_checks().into_iter().map(in_handler)).collect()
+    }
+
+    fn pairs_in(
+        &self,
+        Region { mut on_route, other_route, samples, is_crossed }: Region<'a>,
+    ) -> Vec<Pair<'a>> {
+        // An example's first choice must be the method that an MCP route reads.
+        if other_route.is_some_and(|route| route.mcp.is_some()) {
+            on_route.methods.sort_by_key(|method| *method != "POST");
+        }
+        let pair = |on: OnRoute<'a>| Pair {
+            counterpart: other_route.map(|route| {
+                let route = self.denying.route_for(route, primitive_of(on.route));
+                Counterpart { route: Some(route), target: target_of(route), samples: samples.clone() }
+            }),
+            request_set: RequestSet::Route(on),
+            is_crossed,
+        };
+        self.allowing.split_by_message(on_route).into_iter().map(pair).collect()
     }
 }

@@ -141,6 +141,9 @@ fn with_unfit(case: &Value, request: &str, path: &[&str], declared: &str) -> Vec
             let once = with(case, &["headers", name], "x".into());
             vec![once.clone(), with(&once, &["headers", &name.to_uppercase()], "y".into())]
         }
+        ["context", "request", in_params @ ..] if in_params.first() == Some(&"arguments") => {
+            vec![with(case, &[&["message", "params"], in_params].concat(), of_other_type)]
+        }
         ["context", in_case @ ..] | ["principal", in_case @ ..] if in_case.first() != Some(&"request") => {
             vec![with(case, in_case, of_other_type)]
         }

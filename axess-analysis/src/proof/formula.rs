@@ -132,6 +132,11 @@ pub(super) fn ghost(name: &str) -> String {
     format!("context[{}]", quoted(name))
 }
 
+/// The name of the ghost that holds a parameter. A schema may hide one from the policies, and the resource still has it.
+pub(super) fn param_ghost(name: &str) -> String {
+    format!("parameter {name}")
+}
+
 fn join(tests: impl IntoIterator<Item = String>, operator: &str, of_none: &str) -> String {
     let tests: Vec<_> = tests.into_iter().collect();
     if tests.is_empty() { of_none.to_owned() } else { format!("({})", tests.join(operator)) }

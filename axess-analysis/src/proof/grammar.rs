@@ -11,10 +11,9 @@ use super::{
     constraints::{
         Constraint, IN_SEGMENT, IN_WILDCARD, PERCENT_IN_PARAMETER, SLASH_IN_PARAMETER, with_escapes,
     },
-    formula::{CALLER_ID, Pattern, all, not},
+    formula::{CALLER_ID, Pattern, all, not, param_ghost},
     mentions::Mentions,
     patterns::{Flags, Variable},
-    request_facts::param_ghost,
     request_set::{RequestSet, shares_segment},
     whole_call::is_spiffe_subject,
 };

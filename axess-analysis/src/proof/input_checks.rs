@@ -66,7 +66,7 @@ impl InputChecks {
         Ok(())
     }
 
-    /// It checks a claim, an attribute or a path's parameter only if a policy whose scope fits reads that very one.
+    /// It checks a claim, an attribute, an argument or a path's parameter only if a policy whose scope fits reads that very one.
     fn add_members(
         &mut self,
         side: &Side,
@@ -75,7 +75,10 @@ impl InputChecks {
         declared: &[Member],
     ) -> Result<(), Unknown> {
         for member @ (path, _) in declared {
-            let part = path.get(2).filter(|_| path.get(1).is_some_and(|record| record == "request"));
+            // A tool's arguments are checked one by one, as claims are.
+            let part = path
+                .get(2)
+                .filter(|part| path.get(1).is_some_and(|record| record == "request") && *part != "arguments");
             let reads = policy.checked.paths.iter().filter_map(|(read, is_test)| {
                 let is_around = !is_test && path.len() > read.len() && path.starts_with(read);
                 // A policy that reads a missing member without `has` only fails.
@@ -99,9 +102,13 @@ impl InputChecks {
     }
 
     fn add_type_check(&mut self, (path, declared): &Member, is_checked: &Rule) -> Result<(), Unknown> {
-        let has_token = path.get(1).is_some_and(|record| record == "token").then_some("context has token");
+        let has_record = match Vec::from_iter(path.iter().map(String::as_str))[..] {
+            ["context", "token", ..] => "context has token",
+            ["context", "request", "arguments", ..] => "context has request.arguments",
+            _ => "true",
+        };
         let flaw = Flaw::Unfit { path: path.clone(), declared: type_name(declared) };
-        self.by_flaw.entry(flaw).or_default().push(and(is_checked, has_token.unwrap_or("true"))?);
+        self.by_flaw.entry(flaw).or_default().push(and(is_checked, has_record)?);
         Ok(())
     }
 

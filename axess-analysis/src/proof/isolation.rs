@@ -6,12 +6,12 @@ use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 
 use super::{
-    formula::{any, equals, ghost, not, quoted, same},
+    formula::{any, equals, ghost, not, param_ghost, quoted, same},
     members::parents_in,
     mentions::Mentions,
     prover::{Prover, quality, replay_on},
     question::Question,
-    request_facts::{RESOURCE_TENANT, param_ghost},
+    request_facts::RESOURCE_TENANT,
     request_set::{RequestSet, resource_of, unfill},
     rules::Rule,
     schema::{TenantAttribute, is_required},

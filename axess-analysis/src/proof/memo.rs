@@ -7,9 +7,8 @@ use axess_cedar::route::{Part, ResourceSummary};
 use serde_json::Value;
 
 use super::{
-    formula::Pattern,
+    formula::{Pattern, param_ghost},
     mentions::Mentions,
-    request_facts::param_ghost,
     request_set::{OnRoute, Params, fill_plain, resource_of, unfill},
     route_demands::meets,
     rules::Rule,
@@ -51,7 +50,7 @@ impl RouteKey {
             || on.params.keys().any(|name| mentions.reads(&param_ghost(name)));
         let is_narrowed = on.params.values().any(|pattern| *pattern != Pattern::wildcard());
 
-        (!reads_route && !is_narrowed).then(|| Self {
+        (!reads_route && !is_narrowed && on.route.mcp.is_none()).then(|| Self {
             resource: resource_of(on.route).filter(|_| mentions.may_reach_resource()).cloned(),
             has_resource: resource_of(on.route).is_some(),
             demands: meets(on.route),

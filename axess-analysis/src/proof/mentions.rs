@@ -130,6 +130,7 @@ fn is_built_in_record(expression: &Expr) -> bool {
     let Some((Var::Context, path)) = variable_path(expression) else { return false };
     matches!(
         path.as_slice(),
-        [] | ["request" | "certificate" | "token" | "user"] | ["request", "params" | "query" | "headers"]
+        [] | ["request" | "certificate" | "token" | "user"]
+            | ["request", "params" | "query" | "headers" | "arguments"]
     )
 }

@@ -3,7 +3,7 @@
 //! | Step | Module |
 //! |---|---|
 //! | Load a config, and replay requests through it | `side`, `credentials` |
-//! | Split all requests by the route that they take | `regions`, `overlap`, `request_set` |
+//! | Split all requests by the route that they take | `regions`, `overlap`, `request_set`, `messages` |
 //! | Restate the policies for one action | `rules`, `members`, `syntax`, `mentions`, `schema` |
 //! | Let entities and claims be absent, and requests be malformed | `absence`, `types`, `input_checks`, `flaws` |
 //! | State what holds of every real request | `callers`, `whole_call`, `request_facts`, `route_demands`, in Cedar by way of `formula` and `forms` |
@@ -48,6 +48,7 @@ mod liveness;
 pub(crate) mod members;
 mod memo;
 mod mentions;
+mod messages;
 mod model;
 mod obstacles;
 mod overlap;

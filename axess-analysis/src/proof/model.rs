@@ -98,3 +98,8 @@ pub(super) fn without(json: &Value, pointer: &str) -> Option<Value> {
     }
     Some(json)
 }
+
+/// The JSON pointer to the member with these names.
+pub(super) fn pointer_to(path: &[impl AsRef<str>]) -> String {
+    path.iter().map(|name| format!("/{}", name.as_ref().replace('~', "~0").replace('/', "~1"))).collect()
+}

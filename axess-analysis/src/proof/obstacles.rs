@@ -26,6 +26,14 @@ impl Direction<'_> {
         counterpart: &Counterpart<'_>,
         mentions: &Mentions,
     ) -> Option<&'static str> {
+        let is_mcp = |route: Option<&RouteSummary>| route.is_some_and(|route| route.mcp.is_some());
+        let reads_message = mentions.may_reach_resource() || mentions.reads_of_request("arguments");
+        // An MCP route also refuses each request that is not of its protocol.
+        if is_mcp(request_set.route()) != is_mcp(counterpart.route)
+            && (is_mcp(counterpart.route) || reads_message)
+        {
+            return Some("only one config reads the route's MCP messages");
+        }
         let pattern = |route: Option<&'_ RouteSummary>| route.map(|route| route.pattern.clone());
         let has_same_shape = |a: Option<&RouteSummary>, b: Option<&RouteSummary>| {
             a.zip(b).is_none_or(|(a, b)| {

@@ -47,7 +47,10 @@ impl<'a> Prover<'a> {
 
 /// Together they hold every request that the config maps.
 pub(super) fn request_sets(side: &Side) -> Vec<RequestSet<'_>> {
-    let on_routes = regions(&side.routes, &[]).into_iter().map(|region| RequestSet::Route(region.on_route));
+    let on_routes = regions(&side.routes, &[])
+        .into_iter()
+        .flat_map(|region| side.split_by_message(region.on_route))
+        .map(RequestSet::Route);
     on_routes.chain(side.handler_checks()).collect()
 }
 

@@ -11,7 +11,7 @@ use axess_cedar::route::{Part, RouteSummary};
 use super::{
     formula::Pattern,
     overlap::{MARK, Overlap, common_paths, has_wildcard, leading_segments, lengths, overlaps},
-    request_set::{METHODS, OTHER_METHOD, OnRoute, Params, shares_segment},
+    request_set::{METHODS, OTHER_METHOD, OnRoute, Params, params_of, shares_segment},
 };
 
 /// Requests that take one route in each of two tables.
@@ -161,11 +161,7 @@ impl<'a> Table<'a> {
         if matched.params.iter().any(|(_, value)| value.is_empty()) {
             return None;
         }
-        let params = matched
-            .params
-            .iter()
-            .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value).into()));
-        Some((self.routes.get(position)?, params.collect()))
+        Some((self.routes.get(position)?, params_of(&matched)))
     }
 
     fn has_shape_of(&self, route: &RouteSummary) -> bool {
@@ -225,6 +221,7 @@ mod tests {
             demand,
             token: TokenDemand::Nothing,
             claims: Default::default(),
+            mcp: None,
             is_checked_in_handler: false,
             keeps_escapes: false,
             is_cross_tenant: false,

@@ -1,10 +1,10 @@
 //! What holds of every request in one [`RequestSet`], in Cedar: its method, path, parameters and resource.
 
-use axess_cedar::route::Part;
+use axess_cedar::{mcp::Primitive, route::Part};
 use serde_json::{Map, Value, json};
 
 use super::{
-    formula::{CALLER_ID, Pattern, all, any, equals, ghost, implies, not, quoted, same},
+    formula::{CALLER_ID, Pattern, all, any, equals, ghost, implies, not, param_ghost, quoted, same},
     mentions::Mentions,
     request_set::{METHODS, OTHER_METHOD, OnRoute, RequestSet, separator_patterns, unfill},
     route_demands::{self, meets},
@@ -22,11 +22,6 @@ pub(super) struct RequestFacts<'a> {
     pub(super) mentions: &'a Mentions,
     /// Whether the resource has a tenant, which its route or else its data gives it.
     pub(super) has_tenant: bool,
-}
-
-/// The ghost that holds a parameter. A schema may hide one from the policies, and the resource still has it.
-pub(super) fn param_ghost(name: &str) -> String {
-    format!("parameter {name}")
 }
 
 impl RequestFacts<'_> {
@@ -64,9 +59,19 @@ impl RequestFacts<'_> {
             facts.push(meets(on.route));
         }
         facts.extend(self.has_tenant.then(|| self.resource_tenant()));
-        facts.extend(self.user_entity());
+        facts.extend(self.user_entity().into_iter().chain(self.arguments()));
         facts.push(route_demands::facts(|name| self.mentions.attributes.contains(name), self.schema));
         all(facts)
+    }
+
+    /// Only the route's own decision on a tool's call has arguments.
+    fn arguments(&self) -> Option<String> {
+        self.schema
+            .context
+            .pointer("/attributes/request/attributes/arguments")
+            .filter(|_| self.mentions.reads("arguments"))?;
+        let is_call = self.request_set.primitive() == Some(Primitive::Tool);
+        Some(same("(context.request has arguments)", is_call.to_string()))
     }
 
     /// A user's entity has the user's ID, unless an issuer and a `#` stand before that.

@@ -2,9 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use axess_cedar::route::{DemandSummary, Part, ResourceSummary, RouteSummary};
+use axess_cedar::{
+    mcp::Primitive,
+    route::{DemandSummary, Part, ResourceSummary, RouteSummary},
+};
+use axess_core::route::TableMatch;
 
-use super::formula::Pattern;
+use super::{formula::Pattern, messages::primitive_of};
 use crate::tenant_routes::tenant_template;
 
 /// The methods that a route can name. `HEAD` counts as `GET`.
@@ -58,6 +62,10 @@ impl<'a> RequestSet<'a> {
         if let Self::Route(on) = self { Some(on.route) } else { None }
     }
 
+    pub(super) fn primitive(&self) -> Option<Primitive> {
+        primitive_of(self.route()?)
+    }
+
     pub(super) fn is_public(&self) -> bool {
         self.route().is_some_and(|route| route.demand == DemandSummary::Public)
     }
@@ -86,13 +94,24 @@ impl<'a> RequestSet<'a> {
             }
             Self::Route(on) => {
                 format!(
-                    "{} {}",
+                    "{} {}{}",
                     on.route.method.as_ref().map_or("*", |method| method.as_str()),
-                    on.route.pattern
+                    on.route.pattern,
+                    primitive_of(on.route)
+                        .map(|primitive| format!(", {}", primitive.method()))
+                        .unwrap_or_default()
                 )
             }
         }
     }
+}
+
+pub(crate) fn params_of(matched: &TableMatch) -> Params {
+    matched
+        .params
+        .iter()
+        .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value).into()))
+        .collect()
 }
 
 pub(crate) fn target_of(route: &RouteSummary) -> Option<Target<'_>> {

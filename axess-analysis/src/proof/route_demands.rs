@@ -4,13 +4,14 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use axess_cedar::route::RouteSummary;
+use axess_cedar::{mcp::Primitive, route::RouteSummary};
 use axess_core::{time::rfc3339, token::TokenDemand};
 use serde_json::{Map, Value, json};
 
 use super::{
     callers::HAS_TOKEN,
-    formula::{all, any, equals, ghost, implies, quoted, same},
+    formula::{all, any, equals, ghost, implies, param_ghost, quoted, same},
+    messages::{NAME, primitive_of},
     model::Model,
     schema::RequestSchema,
 };
@@ -56,6 +57,12 @@ pub(super) fn demands(route: &RouteSummary) -> Vec<Demand> {
             format!("({} <= {seconds})", ghost(AUTH_AGE)),
             format!("the person has signed in within {}", humantime::format_duration(age)),
         );
+    }
+    let of_tools = route.mcp.iter().filter(|_| primitive_of(route) == Some(Primitive::Tool));
+    for (tool, scopes) in of_tools.flat_map(|mcp| &mcp.tool_scopes) {
+        let has_all = all([HAS_TOKEN.into()].into_iter().chain(scopes.iter().map(|scope| has_scope(scope))));
+        let words = format!("for the tool {}, the token has the scopes {scopes:?}", quoted(tool));
+        add(implies(equals(&ghost(&param_ghost(NAME)), tool), has_all), words);
     }
     demands
 }

@@ -172,7 +172,10 @@ impl RequestSchema {
         let optional = [
             ("", &["user"][..]),
             ("/attributes/user", &["entity"]),
-            ("/attributes/request", &["params", "time", "source_ip", "host", "query", "headers"]),
+            (
+                "/attributes/request",
+                &["params", "time", "source_ip", "host", "query", "headers", "arguments"],
+            ),
             ("/attributes/token", &["scopes", "client_id"]),
             (
                 "/attributes/certificate",

@@ -64,10 +64,11 @@ const WITH_COVERED_FILES: [&str; 5] = ["cedar", "ban_file", "tls", "identity", "
 
 /// A route's key, and whether a route has it.
 type RouteKey = (&'static str, fn(&RouteSummary) -> bool);
-/// A proof reads each request in one way, and sees no handler.
-const UNCOVERED_ROUTE_KEYS: [RouteKey; 2] = [
+/// A proof reads each request in one way, and sees no handler and no earlier request.
+const UNCOVERED_ROUTE_KEYS: [RouteKey; 3] = [
     ("keeps_escapes", |route| route.keeps_escapes),
     ("checked_in_handler", |route| route.is_checked_in_handler),
+    ("danger_unchecked_sessions", |route| route.mcp.as_ref().is_some_and(|mcp| !mcp.checks_sessions)),
 ];
 
 pub(super) fn compare(old: &Side, new: &Side) -> Vec<Finding> {

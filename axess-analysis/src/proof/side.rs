@@ -9,6 +9,7 @@ use std::{
 use axess::BoxError;
 use axess_cedar::{
     inspect::CheckedInputs,
+    mcp::Primitive,
     policy_set::ActionSummary,
     route::{DemandSummary, Part, ResourceSummary, RouteSummary},
 };
@@ -22,8 +23,10 @@ use serde_json::{Map, Value};
 use super::{
     callers::Callers,
     credentials::{Conditions, Presented},
+    formula::Pattern,
     members::{Members, by_uid, name_of},
-    request_set::{RequestSet, Target, target_of},
+    messages::{MCP_METHODS, NAME, primitive_of, routes_by_primitive},
+    request_set::{OnRoute, RequestSet, Target, target_of},
     rules::{Known, Rule},
     schema::{Declarations, RequestSchema},
     verdict::Unknown,
@@ -38,6 +41,8 @@ pub(super) struct Side {
     runner: Runner,
     pub(super) policies: Vec<Policy>,
     pub(super) routes: Vec<RouteSummary>,
+    /// Each MCP route, with its routes by primitive.
+    mcp_routes: Vec<(RouteSummary, [RouteSummary; 3])>,
     pub(super) declarations: Declarations,
     /// The whole schema, in Cedar's syntax.
     pub(super) schema_text: String,
@@ -104,13 +109,17 @@ impl Side {
                 checked: CheckedInputs::of(&placed.policy),
             });
         }
-        let entities = by_uid(loaded.entities()?);
+        let (entities, routes) = (by_uid(loaded.entities()?), loaded.routes());
         Ok(Self {
             config: config.to_owned(),
             runner,
             by_action: by_action(&trees),
             policies: trees,
-            routes: loaded.routes(),
+            mcp_routes: routes
+                .iter()
+                .filter_map(|route| Some((route.clone(), routes_by_primitive(route)?)))
+                .collect(),
+            routes,
             declarations: Declarations::parse(loaded.schema())?,
             schema_text: loaded.schema().to_owned(),
             own_types: loaded.own_types().clone(),
@@ -140,6 +149,35 @@ impl Side {
         Callers { possible: &self.possible, bans: &self.bans }
     }
 
+    /// The same requests by what their messages ask for, if their route is an MCP route.
+    pub(super) fn split_by_message<'a>(&'a self, on: OnRoute<'a>) -> Vec<OnRoute<'a>> {
+        if on.route.mcp.is_none() {
+            return vec![on];
+        }
+        let methods = Vec::from_iter(MCP_METHODS.into_iter().filter(|method| on.methods.contains(method)));
+        let mut params = on.params.clone();
+        params.insert(NAME.into(), Pattern::wildcard());
+        let asking =
+            Primitive::ALL.into_iter().filter(|_| methods.contains(&"POST")).map(|primitive| OnRoute {
+                route: self.route_for(on.route, Some(primitive)),
+                methods: vec!["POST"],
+                params: params.clone(),
+            });
+        let own = (!methods.is_empty()).then(|| OnRoute { methods: methods.clone(), ..on.clone() });
+        own.into_iter().chain(asking).collect()
+    }
+
+    /// The route that takes this route's messages for a primitive. Any but an MCP route takes them itself.
+    pub(super) fn route_for<'a>(
+        &'a self,
+        route: &'a RouteSummary,
+        primitive: Option<Primitive>,
+    ) -> &'a RouteSummary {
+        let mut by_primitive =
+            self.mcp_routes.iter().filter(|(own, _)| own == route).flat_map(|(_, routes)| routes);
+        by_primitive.find(|own| primitive_of(own) == primitive).unwrap_or(route)
+    }
+
     /// The actions and types that no route has, and that a handler may ask about.
     pub(super) fn handler_checks(&self) -> Vec<RequestSet<'_>> {
         let routed: BTreeSet<_> = self.routes.iter().filter_map(target_of).collect();
@@ -160,6 +198,7 @@ impl Side {
         match &route.demand {
             DemandSummary::Public => false,
             DemandSummary::Authenticated => self.caller_forbids_read_path,
+            DemandSummary::Permit(..) if route.mcp.is_some() => self.reads_path,
             DemandSummary::Permit(_, resource) => {
                 self.reads_path || resource.tenant.iter().chain([&resource.id]).any(has_parameter)
             }

@@ -2,10 +2,22 @@
 
 use serde_json::Value;
 
-use super::{mentions::Mentions, model::without};
+use super::{
+    mentions::Mentions,
+    model::{pointer_to, without},
+};
 
 /// A real certificate would have the fields that a policy reads, and without its time a case would pass only at some hours.
-const ALWAYS_KEPT: [&str; 5] = ["/caller", "/request", "/tenant", "/certificate", "/at"];
+const ALWAYS_KEPT: [&str; 8] = [
+    "/caller",
+    "/request",
+    "/message/method",
+    "/message/params/name",
+    "/message/params/uri",
+    "/tenant",
+    "/certificate",
+    "/at",
+];
 
 /// How the real layer has decided a request that does what was asked. The better comes first.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -45,7 +57,10 @@ pub(super) async fn plainest(
         if may_hide_cause || ALWAYS_KEPT.contains(&pointer.as_str()) {
             continue;
         }
-        match without(&case, &pointer) {
+        // Without its message, a request is no longer of the route's protocol.
+        match without(&case, &pointer)
+            .filter(|_| !["/message", "/message/params"].contains(&pointer.as_str()))
+        {
             Some(simpler) if replay(&simpler).await.is_some_and(|found| found <= quality) => case = simpler,
             Some(_) | None => to_visit.extend(parts_of(&case, &pointer)),
         }
@@ -56,10 +71,9 @@ pub(super) async fn plainest(
 /// The JSON pointers to the members or items of the value at `pointer`. A list's last item is taken first.
 fn parts_of(case: &Value, pointer: &str) -> Vec<String> {
     match case.pointer(pointer) {
-        Some(Value::Object(members)) => members
-            .keys()
-            .map(|key| format!("{pointer}/{}", key.replace('~', "~0").replace('/', "~1")))
-            .collect(),
+        Some(Value::Object(members)) => {
+            members.keys().map(|key| format!("{pointer}{}", pointer_to(&[key]))).collect()
+        }
         Some(Value::Array(items)) => (0..items.len()).map(|index| format!("{pointer}/{index}")).collect(),
         _ => Vec::new(),
     }

@@ -14,10 +14,10 @@ use super::{
     callers::{
         Callers, HAS_ACTOR, HAS_CERTIFICATE, HAS_HOME_TENANT, HAS_ID, HAS_RELAY, HAS_TOKEN, is_token_of,
     },
-    formula::{CALLER_ID, all, any, equals, ghost, implies, not, quoted, same},
+    formula::{CALLER_ID, all, any, equals, ghost, implies, not, param_ghost, quoted, same},
     model::Model,
     patterns::{Flags, Variable},
-    request_facts::{RequestFacts, param_ghost},
+    request_facts::RequestFacts,
     request_set::RequestSet,
     verdict::Unknown,
 };

@@ -8,18 +8,19 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 
-use axess_cedar::{inspect::has_form, route::Part};
+use axess_cedar::{inspect::has_form, mcp::Primitive, route::Part};
 use axess_core::callers::Source;
 use cedar_policy::{EntityId, EntityUid};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode_byte, utf8_percent_encode};
 use serde_json::{Map, Value, json};
 
 use super::{
-    formula::{CALLER_ID, Pattern, quoted},
+    formula::{CALLER_ID, Pattern, param_ghost, quoted},
     members::{parents_in, uid_in},
     mentions::FROM_CREDENTIAL,
+    messages::{NAME, sample_name},
     model::Model,
-    request_facts::{RESOURCE_TENANT, RequestFacts, TENANT_ENTITY, param_ghost},
+    request_facts::{RESOURCE_TENANT, RequestFacts, TENANT_ENTITY},
     request_set::{Params, RequestSet, fill, fill_plain, unfill},
     route_demands,
     schema::{OUR_CONTEXT, members},
@@ -101,10 +102,26 @@ impl Reading<'_> {
 
     pub(super) fn params(&self) -> Params {
         let RequestSet::Route(on) = self.request_facts.request_set else { return Params::new() };
-        on.params
-            .keys()
-            .map(|name| (name.clone(), self.real(self.model.ghost(&param_ghost(name))).to_owned()))
-            .collect()
+        let value = |name: &str| {
+            let value = self.real(self.model.ghost(&param_ghost(name)));
+            // A text that the solver has made up is no URI.
+            let primitive = self
+                .request_facts
+                .request_set
+                .primitive()
+                .filter(|_| name == NAME && !self.is_meant_as_name(value));
+            primitive.map_or(value, |primitive| sample_name(primitive)).to_owned()
+        };
+        on.params.keys().map(|name| (name.clone(), value(name))).collect()
+    }
+
+    /// Whether the question may be about the tool, the prompt or the resource with this name.
+    fn is_meant_as_name(&self, name: &str) -> bool {
+        let RequestFacts { request_set, mentions, schema, .. } = self.request_facts;
+        let kind = self.request_facts.resource_type();
+        mentions.ids_of(kind).any(|id| id == name)
+            || schema.declarations().listed_ids(kind).contains(&name)
+            || (request_set.primitive() == Some(Primitive::Tool) && self.named.contains(name))
     }
 
     pub(super) fn real<'t>(&'t self, text: &'t str) -> &'t str {
@@ -118,6 +135,7 @@ impl Reading<'_> {
         route_demands::add_claims(&mut case, model, |text| self.real(text).to_owned());
         self.add_user(&mut case, &mut names);
         self.add_client_input(&mut case, self.request(params, escape));
+        self.add_message(&mut case, params);
         if let RequestSet::Handler { action, .. } = request_set {
             case.insert("action".into(), (*action).into());
             case.insert(

@@ -8,6 +8,8 @@ use serde_json::{Map, Value, json};
 
 use super::{
     members::{parents_in, uid_in},
+    messages::{NAME, message_for},
+    request_set::Params,
     schema::members,
     witness::{IN_SEGMENT, Reading},
 };
@@ -96,6 +98,17 @@ impl Reading<'_> {
         }
         case.extend(input);
         case.extend(request.map(|request| ("request".to_owned(), request.into())));
+    }
+
+    /// Adds the body of a `POST` to an MCP route.
+    pub(super) fn add_message(&self, case: &mut Map<String, Value>, params: &Params) {
+        let is_post =
+            case.get("request").and_then(Value::as_str).is_some_and(|line| line.starts_with("POST "));
+        let Some(route) = self.request_facts.request_set.route().filter(|_| is_post) else { return };
+        let arguments =
+            self.record("request", |name| name == "arguments").and_then(|mut own| own.remove("arguments"));
+        let message = message_for(route, params.get(NAME).map_or("", String::as_str), arguments);
+        case.extend(message.map(|message| ("message".to_owned(), message)));
     }
 
     /// The case, and those that may be real where it is not. The plainer come first.

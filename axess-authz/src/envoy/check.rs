@@ -1,5 +1,6 @@
 //! From Envoy's `CheckRequest` to the client's request.
 
+use axess_cedar::mcp::KnownBody;
 use axess_core::{ConfigError, Reason, Rejection, rejection::grpc_content_type};
 use axess_mtls::{
     Connection, Encoding,
@@ -17,6 +18,7 @@ use crate::{
 
 /// Ten times Envoy's own default, and far below the number at which a `HeaderMap` panics.
 const MAX_HEADERS: usize = 1000;
+const PARTIAL_BODY: &str = "x-envoy-auth-partial-body";
 
 pub(super) struct CheckReader {
     gate_header: HeaderName,
@@ -80,6 +82,7 @@ impl CheckReader {
         let AttributeContext { source, request } = check.attributes.unwrap_or_default();
         let http = request.and_then(|request| request.http);
         let is_lossy = http.as_ref().is_some_and(|http| http.header_map.is_none());
+        let bodies = http.as_ref().map(|http| (http.body.clone(), http.raw_body.clone())).unwrap_or_default();
         let described = match extensions.remove() {
             Some(Unreadable(refusal)) => Err(refusal),
             None => read_http(http),
@@ -90,7 +93,11 @@ impl CheckReader {
         };
         self.copy_gate_token(metadata, &mut headers);
         let is_grpc = grpc_content_type(&headers).is_some();
+        let body = known_body(bodies, &headers);
         let mut request = original::request(line, headers, extensions);
+        if let Some(body) = body {
+            request.extensions_mut().insert(body);
+        }
         if is_lossy {
             request.extensions_mut().insert(LossyPath);
         }
@@ -113,7 +120,7 @@ impl CheckReader {
 }
 
 fn read_http(http: Option<HttpRequest>) -> Result<(RequestLine, HeaderMap), Rejection> {
-    let Some(HttpRequest { method, headers: joined, path, host, header_map }) = http else {
+    let Some(HttpRequest { method, headers: joined, path, host, header_map, .. }) = http else {
         return Err(invalid("the check is about a TCP connection, and has no HTTP request"));
     };
     let are_headers_joined = header_map.is_none();
@@ -140,6 +147,23 @@ fn read_http(http: Option<HttpRequest>) -> Result<(RequestLine, HeaderMap), Reje
     let mut line = RequestLine::parse(&method, &path, Ok(&host))?;
     line.as_sent.are_headers_joined = are_headers_joined;
     Ok((line, headers))
+}
+
+/// `None` means that the check has no body. A fault in it refuses only a request whose route reads it.
+fn known_body((as_text, as_bytes): (Bytes, Bytes), headers: &HeaderMap) -> Option<KnownBody> {
+    if !as_text.is_empty() {
+        let detail = "Envoy changes a body that it sends as text; set pack_as_bytes, or packAsBytes in Istio";
+        return Some(KnownBody(Err(Reason::Misconfigured.because(detail))));
+    }
+    // Envoy adds this header to each check that has the body, in place of the client's own.
+    let marks = Vec::from_iter(headers.get_all(PARTIAL_BODY));
+    match marks[..] {
+        [] => None,
+        [is_partial] if is_partial == "false" => Some(KnownBody(Ok(as_bytes))),
+        _ => Some(KnownBody(Err(Reason::MessageTooLarge.because(
+            "Envoy has sent only the start of the body, which is larger than its max_request_bytes",
+        )))),
+    }
 }
 
 /// The check's own `path` is [lossy](LossyPath) even with `encode_raw_headers`. This header is not.

@@ -59,6 +59,11 @@ pub(super) struct HttpRequest {
     pub(super) path: Bytes,
     #[prost(bytes = "bytes", tag = "5")]
     pub(super) host: Bytes,
+    /// The body, unless `pack_as_bytes` is set. Envoy has replaced what is not UTF-8 in it.
+    #[prost(bytes = "bytes", tag = "11")]
+    pub(super) body: Bytes,
+    #[prost(bytes = "bytes", tag = "12")]
+    pub(super) raw_body: Bytes,
     /// With `encode_raw_headers`, it takes the place of `headers`.
     #[prost(message, optional, tag = "13")]
     pub(super) header_map: Option<HeaderMap>,

@@ -56,6 +56,7 @@ context_inputs! {
     RequestHost => ["request", "host"],
     RequestQuery => ["request", "query"],
     RequestHeaders => ["request", "headers"],
+    RequestArguments => ["request", "arguments"],
     RequestHomeTenant => ["request", "home_tenant"],
     SpiffeId => ["spiffe_id"],
     Relay => ["relay"],

@@ -281,6 +281,7 @@ mod tests {
                 params: &Params::NONE,
                 entities,
                 context: &ContextValues::new(),
+                arguments: None,
                 existence,
             })
             .unwrap()

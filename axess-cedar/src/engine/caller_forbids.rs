@@ -78,6 +78,7 @@ impl CallerForbids {
             params,
             entities: &[],
             context: &ContextValues::new(),
+            arguments: None,
             existence: Existence::NoResource,
         };
         self.cache.decide(&self.evaluator, &query, None)

@@ -42,6 +42,8 @@ pub(super) enum InputValue<'a> {
     User(Box<EntityUid>, &'a User),
     /// A record of JSON values: those of the members that the schema declares, in their order.
     Declared(&'a JsonType, SmallVec<[Option<Cow<'a, Value>>; 2]>),
+    /// A tool's arguments, and those of the declared ones that a server could read in another way.
+    Arguments(Box<InputValue<'a>>, Vec<SchemaMismatch>),
 }
 
 /// Refuses a request in which one of these inputs has no one value. It must have passed before [`value_of`] is relied on.
@@ -93,6 +95,14 @@ pub(super) fn value_of<'a>(
         ContextInput::RequestHeaders => {
             let record = &schema.request_types.headers;
             owned(record, declared_headers(&call.parts, record.members()).ok()?)
+        }
+        ContextInput::RequestArguments => {
+            let (record, arguments) = (&schema.request_types.arguments, query.arguments?);
+            let value = declared(record, |name| arguments.get(name).map(Cow::Borrowed));
+            InputValue::Arguments(
+                value.into(),
+                record.ambiguities(&["context", "request", "arguments"], arguments),
+            )
         }
         ContextInput::RequestHomeTenant => text(call.evidence.home_tenant.as_ref()?),
         ContextInput::SpiffeId => text(call.evidence.spiffe_id.as_ref()?.as_str()),
@@ -224,6 +234,10 @@ impl InputValue<'_> {
                 extension_value("ip", &address.to_string()).map_err(RequestError::Cedar)?
             }
             Self::User(uid, _) => RestrictedExpression::new_entity_uid(*uid),
+            Self::Arguments(value, ambiguities) => {
+                mismatches.extend(ambiguities);
+                value.into_cedar(variable, path, mismatches)?
+            }
             Self::Declared(record, values) => {
                 let (path, values) = ([&[variable], path].concat(), values.iter().map(Option::as_deref));
                 record.read_record(&path, values, mismatches).map_err(RequestError::from_cedar)?
@@ -241,6 +255,7 @@ impl InputValue<'_> {
             Self::Thumbprint(thumbprint) => json!(thumbprint.to_string()),
             Self::Address(address) => json!(address),
             Self::User(uid, _) => json!(uid.to_string()),
+            Self::Arguments(value, _) => value.into_json(),
             Self::Declared(record, values) => {
                 let members = record.members().iter().zip(values);
                 Value::from_iter(

@@ -139,6 +139,10 @@ impl CacheKey {
                 self.add_optional_text(user.tenant.as_deref());
                 self.add_texts(&user.groups);
             }
+            InputValue::Arguments(value, ambiguities) => {
+                self.add_value(Some(*value));
+                self.add_texts(&Vec::from_iter(ambiguities.iter().map(|ambiguity| format!("{ambiguity:?}"))));
+            }
             InputValue::Declared(_, values) => {
                 values.iter().for_each(|value| self.add_member(value.as_deref()))
             }

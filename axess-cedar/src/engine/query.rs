@@ -5,6 +5,7 @@ use axess_core::{BoxError, WorkloadPrincipal, call::Call, decision::Target, quot
 use crate::{
     context_values::ContextValues,
     entity::Entity,
+    mcp::Arguments,
     route::Params,
     schema::{Schema, SchemaMismatch, TargetError},
 };
@@ -19,6 +20,8 @@ pub(crate) struct Query<'a> {
     pub(crate) entities: &'a [Entity],
     /// What a check adds to the context. The request's own [`ContextValues`] are in `call`.
     pub(crate) context: &'a ContextValues,
+    /// Those of the MCP tool call that is being decided.
+    pub(crate) arguments: Option<&'a Arguments>,
     pub(crate) existence: Existence,
 }
 

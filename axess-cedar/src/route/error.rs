@@ -17,6 +17,14 @@ pub(crate) enum RouteError {
         "`axess authz` sees no handler, so it cannot have checked_in_handler; give the route an action and a resource"
     )]
     NoHandler,
+    #[error("{0} has no effect without mcp = true")]
+    OnlyForMcp(&'static str),
+    #[error("an MCP route has a `path`, and is no gRPC method")]
+    McpOverGrpc,
+    #[error(
+        "an MCP route must be in the route table; give the router its path with `route_service`, and not `nest_service`"
+    )]
+    McpOutsideTable,
     #[error("a tenant needs an action and a resource; add them, or remove `tenant`")]
     TenantWithoutResource,
     #[error("must_exist needs an action and a resource; add them, or remove it")]

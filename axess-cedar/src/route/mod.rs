@@ -23,6 +23,7 @@ mod template;
 
 pub use declared::DeclaredRoutes;
 pub use endpoint::Endpoint;
+pub(crate) use error::RouteError;
 pub(crate) use matched::{WithPrefix, method_of, route_of};
 pub use overrides::{OverridesAreJudged, method_overrides, methods_in_query};
 pub(crate) use overrides::{check_method_overrides, form_decode, may_be_parameter, name_and_value};
@@ -31,6 +32,6 @@ pub use path_check::Matcher;
 pub use requirement::{Requirement, keeping_escapes};
 pub use route_match::RouteMatch;
 pub use routes::Routes;
-pub(crate) use rule::{Demand, RouteRule};
-pub use summary::{DemandSummary, Part, ResourceSummary, RouteSample, RouteSummary};
+pub(crate) use rule::{Demand, MessageRule, RouteRule};
+pub use summary::{DemandSummary, McpSummary, Part, ResourceSummary, RouteSample, RouteSummary};
 pub(crate) use table::{RouteFn, RouteTable};

@@ -1,6 +1,6 @@
 //! What a route asks of its callers, as the application writes it.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use axess_core::token::TokenDemand;
 
@@ -26,6 +26,8 @@ pub struct Requirement {
     pub(super) scopes: Option<Vec<String>>,
     pub(super) acr: Option<Vec<String>>,
     pub(super) max_auth_age: Option<Duration>,
+    pub(crate) tool_scopes: BTreeMap<String, Vec<String>>,
+    pub(super) skips_session_check: bool,
     pub(super) keeps_escapes: bool,
     pub(super) is_cross_tenant: bool,
 }
@@ -35,6 +37,7 @@ pub(super) enum Kind {
     Public,
     Authenticated,
     CheckedInHandler,
+    Mcp,
     Permit { action: String, resource: String },
 }
 
@@ -66,6 +69,15 @@ impl Requirement {
     /// has run, the caller gets 500 and nothing of that answer. What the handler has already done stays done.
     pub fn checked_in_handler() -> Self {
         Self::of(Kind::CheckedInHandler)
+    }
+
+    /// The route is an MCP server's, and the policies decide each message. Give it the method `*`.
+    ///
+    /// A tool needs `CallTool` on `Tool::"<name>"`, a prompt `GetPrompt` on `Prompt::"<name>"`, and a resource `ReadResource` on
+    /// `McpResource::"<uri>"`. Every authenticated caller may use the protocol's own messages and ask for lists, so
+    /// [filter](crate::Access::tool) those. All other messages are denied.
+    pub fn mcp() -> Self {
+        Self::of(Kind::Mcp)
     }
 
     /// The resource's tenant, usually a parameter such as `{tenant}`.
@@ -115,11 +127,31 @@ impl Requirement {
         Self { max_auth_age: Some(self.max_auth_age.map_or(age, |earlier| earlier.min(age))), ..self }
     }
 
+    /// On an [MCP route](Self::mcp), a call of this tool needs these [`scopes`](Self::scopes) beside the route's.
+    pub fn tool_scopes(
+        mut self,
+        tool: impl Into<String>,
+        scopes: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Self {
+        self.tool_scopes.entry(tool.into()).or_default().extend(scopes.into_iter().map(Into::into));
+        self
+    }
+
+    /// On an [MCP route](Self::mcp), lets a caller use a session that this process has not seen it open.
+    /// The server must then check whose each session is.
+    pub fn danger_unchecked_sessions(self) -> Self {
+        Self { skips_session_check: true, ..self }
+    }
+
     /// Says that callers are meant to use this route with any tenant in its path, so that `axess prove` skips it.
     ///
     /// It changes no decision.
     pub fn cross_tenant(self) -> Self {
         Self { is_cross_tenant: true, ..self }
+    }
+
+    pub(crate) fn is_mcp(&self) -> bool {
+        self.kind == Kind::Mcp
     }
 
     /// What every caller must present. Only a token can have scopes or an `acr`.
@@ -145,6 +177,8 @@ impl Requirement {
             scopes,
             acr,
             max_auth_age,
+            tool_scopes,
+            skips_session_check,
             keeps_escapes: _,
             is_cross_tenant,
         } = self.clone();
@@ -152,6 +186,7 @@ impl Requirement {
             Kind::Public => vec![("public", true.into())],
             Kind::Authenticated => vec![("authenticated", true.into())],
             Kind::CheckedInHandler => vec![("checked_in_handler", true.into())],
+            Kind::Mcp => vec![("mcp", true.into())],
             Kind::Permit { action, resource } => {
                 vec![("action", action.into()), ("resource", resource.into())]
             }
@@ -164,6 +199,8 @@ impl Requirement {
         keys.extend(
             max_auth_age.map(|age| ("max_auth_age", humantime::format_duration(age).to_string().into())),
         );
+        keys.extend((!tool_scopes.is_empty()).then(|| ("tool_scopes", tool_scopes.into())));
+        keys.extend(skips_session_check.then(|| ("danger_unchecked_sessions", true.into())));
         match token {
             TokenDemand::Nothing => {}
             TokenDemand::AnyToken => keys.push(("require_token", true.into())),
@@ -181,6 +218,8 @@ impl Requirement {
             scopes: None,
             acr: None,
             max_auth_age: None,
+            tool_scopes: BTreeMap::new(),
+            skips_session_check: false,
             keeps_escapes: false,
             is_cross_tenant: false,
         }

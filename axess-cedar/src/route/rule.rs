@@ -1,6 +1,6 @@
 //! What a route asks of its callers, parsed.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use axess_core::{
     Rejection,
@@ -14,10 +14,10 @@ use super::{
     error::RouteError,
     params::Params,
     requirement::{Kind, Requirement},
-    summary::{DemandSummary, ResourceSummary},
+    summary::{DemandSummary, McpSummary, ResourceSummary},
     template::Template,
 };
-use crate::action_name;
+use crate::{action_name, mcp::Primitive};
 
 /// A parsed [`Requirement`].
 pub(crate) struct RouteRule {
@@ -37,6 +37,19 @@ pub(crate) enum Demand {
     Caller,
     /// A policy must permit this target.
     Permit(TargetTemplate),
+    /// Each MCP message says what must be permitted.
+    Message(Arc<MessageRule>),
+}
+
+/// All that an MCP route asks, for the stage to keep while it waits for the body.
+pub(crate) struct MessageRule {
+    pub(crate) token: TokenDemand,
+    pub(crate) claims: Option<Arc<ClaimDemand>>,
+    /// For each tool with scopes of its own, the route's demand with those added.
+    pub(crate) claims_by_tool: BTreeMap<String, Arc<ClaimDemand>>,
+    pub(crate) checks_sessions: bool,
+    /// The action and the type of each primitive, which the schema must have.
+    targets: [Target; 3],
 }
 
 /// A target whose ID and tenant may hold the route's parameters.
@@ -50,15 +63,22 @@ pub(crate) struct TargetTemplate {
 impl RouteRule {
     pub(crate) fn compile(requirement: &Requirement) -> Result<Self, RouteError> {
         let Requirement { kind, tenant, must_exist, keeps_escapes, is_cross_tenant, .. } = requirement;
-        let token = requirement.token_demand();
+        let (token, claims) = (requirement.token_demand(), claim_demand(requirement)?.map(Arc::new));
         let demand = match kind {
             Kind::Public if token == TokenDemand::BoundToken => return Err(RouteError::PublicWithBinding),
             Kind::Public if token == TokenDemand::AnyToken => return Err(RouteError::PublicWithToken),
-            Kind::Public | Kind::Authenticated | Kind::CheckedInHandler if tenant.is_some() => {
+            Kind::Public | Kind::Authenticated | Kind::CheckedInHandler | Kind::Mcp if tenant.is_some() => {
                 return Err(RouteError::TenantWithoutResource);
             }
-            Kind::Public | Kind::Authenticated | Kind::CheckedInHandler if must_exist.is_some() => {
+            Kind::Public | Kind::Authenticated | Kind::CheckedInHandler | Kind::Mcp
+                if must_exist.is_some() =>
+            {
                 return Err(RouteError::MustExistWithoutResource);
+            }
+            Kind::Mcp => Demand::Message(MessageRule::compile(requirement, claims.clone())?.into()),
+            _ if !requirement.tool_scopes.is_empty() => return Err(RouteError::OnlyForMcp("tool_scopes")),
+            _ if requirement.skips_session_check => {
+                return Err(RouteError::OnlyForMcp("danger_unchecked_sessions"));
             }
             Kind::Public => Demand::Nothing,
             Kind::Authenticated | Kind::CheckedInHandler => Demand::Caller,
@@ -87,25 +107,42 @@ impl RouteRule {
             demand,
             must_exist: *must_exist,
             token,
-            claims: claim_demand(requirement)?.map(Arc::new),
+            claims,
             is_checked_in_handler: *kind == Kind::CheckedInHandler,
             keeps_escapes: *keeps_escapes,
             is_cross_tenant: *is_cross_tenant,
         })
     }
 
-    /// Its action and resource type, and whether it names a tenant.
-    pub(crate) fn target(&self) -> Option<&Target> {
+    /// Each action and resource type that it asks about, and whether it names a tenant.
+    pub(crate) fn targets(&self) -> &[Target] {
         match &self.demand {
-            Demand::Permit(template) => Some(&template.unfilled),
-            Demand::Nothing | Demand::Caller => None,
+            Demand::Permit(template) => std::slice::from_ref(&template.unfilled),
+            Demand::Message(rule) => &rule.targets,
+            Demand::Nothing | Demand::Caller => &[],
         }
+    }
+
+    /// Whether its resource is the same for every request.
+    pub(crate) fn has_fixed_resource(&self) -> bool {
+        matches!(&self.demand, Demand::Permit(template) if template.fixed().is_some())
+    }
+
+    pub(crate) fn is_mcp(&self) -> bool {
+        matches!(self.demand, Demand::Message(_))
+    }
+
+    pub(super) fn mcp_summary(&self) -> Option<McpSummary> {
+        let Demand::Message(rule) = &self.demand else { return None };
+        let tool_scopes =
+            rule.claims_by_tool.iter().map(|(tool, claims)| (tool.clone(), claims.scopes.clone()));
+        Some(McpSummary { tool_scopes: tool_scopes.collect(), checks_sessions: rule.checks_sessions })
     }
 
     pub(super) fn summary(&self) -> DemandSummary {
         let TargetTemplate { unfilled, id, tenant } = match &self.demand {
             Demand::Nothing => return DemandSummary::Public,
-            Demand::Caller => return DemandSummary::Authenticated,
+            Demand::Caller | Demand::Message(_) => return DemandSummary::Authenticated,
             Demand::Permit(template) => template,
         };
         let resource = ResourceSummary {
@@ -120,8 +157,27 @@ impl RouteRule {
     pub(crate) fn parameters(&self) -> Vec<&str> {
         match &self.demand {
             Demand::Permit(template) => template.parameters().collect(),
-            Demand::Nothing | Demand::Caller => Vec::new(),
+            Demand::Nothing | Demand::Caller | Demand::Message(_) => Vec::new(),
         }
+    }
+}
+
+impl MessageRule {
+    fn compile(requirement: &Requirement, claims: Option<Arc<ClaimDemand>>) -> Result<Self, RouteError> {
+        let (of_route, mut claims_by_tool) =
+            (claims.as_deref().cloned().unwrap_or_default(), BTreeMap::new());
+        for (tool, own) in &requirement.tool_scopes {
+            let scopes =
+                words("tool_scopes", &[of_route.scopes.clone(), words("tool_scopes", own)?].concat())?;
+            claims_by_tool.insert(tool.clone(), Arc::new(ClaimDemand { scopes, ..of_route.clone() }));
+        }
+        Ok(Self {
+            token: requirement.token_demand(),
+            claims,
+            claims_by_tool,
+            checks_sessions: !requirement.skips_session_check,
+            targets: Primitive::ALL.map(|primitive| primitive.target("")),
+        })
     }
 }
 

@@ -1,5 +1,7 @@
 //! A route as plain data, for warnings and proofs.
 
+use std::collections::BTreeMap;
+
 use axess_core::{claim_demand::ClaimDemand, token::TokenDemand};
 use http::Method;
 
@@ -20,6 +22,8 @@ pub struct RouteSummary {
     pub token: TokenDemand,
     /// What it asks of those tokens' claims.
     pub claims: ClaimDemand,
+    /// What an MCP route asks beside that. Its `demand` is that of the protocol's own messages.
+    pub mcp: Option<McpSummary>,
     /// Whether its handler must ask the policies.
     pub is_checked_in_handler: bool,
     /// Whether its service leaves `%2F` and other escapes inside a parameter.
@@ -37,6 +41,15 @@ pub enum DemandSummary {
     Authenticated,
     /// That a policy permits this action on this resource.
     Permit(String, ResourceSummary),
+}
+
+/// The settings of an MCP route.
+#[derive(Clone, Debug, PartialEq)]
+pub struct McpSummary {
+    /// All the scopes that a call needs, for each tool that has some of its own.
+    pub tool_scopes: BTreeMap<String, Vec<String>>,
+    /// Whether a session is kept to its caller.
+    pub checks_sessions: bool,
 }
 
 /// How a route names its resource.

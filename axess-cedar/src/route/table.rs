@@ -92,14 +92,18 @@ impl RouteTable {
     }
 
     pub(crate) fn targets(&self) -> impl Iterator<Item = (&Endpoint, &Target)> {
-        self.rules.iter().filter_map(|(endpoint, rule)| Some((endpoint, rule.target()?)))
+        self.resources().map(|(endpoint, target, _)| (endpoint, target))
+    }
+
+    pub(crate) fn has_mcp_route(&self) -> bool {
+        self.rules.iter().any(|(_, rule)| rule.is_mcp())
     }
 
     /// Like [`Self::targets`], with whether the resource's ID is the same for every request.
     pub(crate) fn resources(&self) -> impl Iterator<Item = (&Endpoint, &Target, bool)> {
-        self.rules
-            .iter()
-            .filter_map(|(endpoint, rule)| Some((endpoint, rule.target()?, rule.parameters().is_empty())))
+        self.rules.iter().flat_map(|(endpoint, rule)| {
+            rule.targets().iter().map(move |target| (endpoint, target, rule.has_fixed_resource()))
+        })
     }
 
     /// Each route, in the order in which they were given.
@@ -121,6 +125,7 @@ impl RouteTable {
                 demand,
                 token,
                 claims,
+                mcp: rule.mcp_summary(),
                 is_checked_in_handler,
                 keeps_escapes,
                 is_cross_tenant,
@@ -240,6 +245,7 @@ impl RouteTable {
         let template = Template::parse(&path)?;
         check_parameters(&template, &rule)?;
         let is_repeated = match endpoint {
+            Endpoint::Grpc(_) if rule.is_mcp() => return Err(RouteError::McpOverGrpc),
             Endpoint::Grpc(_) => {
                 check_grpc_path(&path)?;
                 self.grpc.insert(path, rule.clone()).is_some()
@@ -275,7 +281,7 @@ fn check_parameters(path: &Template, rule: &RouteRule) -> Result<(), RouteError>
         return Err(RouteError::UnknownParameter(unknown.to_owned()));
     }
     // A policy could get one of two such parameters, and the handler the other.
-    if rule.target().is_some() && names.len() < count {
+    if !rule.targets().is_empty() && names.len() < count {
         return Err(RouteError::RepeatedParameter);
     }
     if count > MAX_PARAMETERS {

@@ -2,8 +2,9 @@
 
 use std::fmt;
 
+use axess_core::json::may_stand_for;
 use cedar_policy::{ExpressionConstructionError, RestrictedExpression};
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use super::{
     document::{Namespaces, members_of},
@@ -44,6 +45,8 @@ pub(crate) struct SchemaMismatch {
 enum MismatchKind {
     WrongType,
     Missing,
+    /// The application reads the same JSON, and could get another value from it.
+    Ambiguous,
 }
 
 /// One of our replaceable records is declared with a type that JSON cannot have.
@@ -80,7 +83,7 @@ impl SchemaMismatch {
         let reaches_it = access.path.starts_with(&self.path);
         let reads_record_around_it = !access.is_test && !reaches_it && self.path.starts_with(&access.path);
         match self.kind {
-            MismatchKind::WrongType => reaches_it || reads_record_around_it,
+            MismatchKind::WrongType | MismatchKind::Ambiguous => reaches_it || reads_record_around_it,
             // A policy that reads a missing member without `has` fails by itself.
             MismatchKind::Missing => (reaches_it && access.is_test) || reads_record_around_it,
         }
@@ -91,6 +94,9 @@ impl fmt::Display for SchemaMismatch {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let kind = match self.kind {
             MismatchKind::WrongType => "does not have the type that the schema declares",
+            MismatchKind::Ambiguous => {
+                "has two readings: another member may be taken for it, or it is a text in the place of a list"
+            }
             MismatchKind::Missing => {
                 "is missing, and the schema requires it; declare it with `?` if it is optional"
             }
@@ -161,6 +167,34 @@ impl JsonType {
             }
         }
         RestrictedExpression::new_record(fitting)
+    }
+
+    /// The members of the record at `path`, at any depth, that a server could read otherwise than we do.
+    pub(crate) fn ambiguities(&self, path: &[&str], sent: &Map<String, Value>) -> Vec<SchemaMismatch> {
+        let mut found = Vec::new();
+        for Member { name, json_type, .. } in self.members() {
+            let path = || [path, &[name]].concat();
+            let value = sent.get(name).unwrap_or(&Value::Null);
+            if sent.keys().any(|other| may_stand_for(other, name)) || json_type.is_ambiguous_set(value) {
+                found.push(SchemaMismatch {
+                    path: path().into_iter().map(str::to_owned).collect(),
+                    kind: MismatchKind::Ambiguous,
+                });
+            } else if let Value::Object(inner) = value {
+                found.extend(json_type.ambiguities(&path(), inner));
+            }
+        }
+        found
+    }
+
+    /// We would read a text as a list of one, and Python's MCP library parses it as JSON.
+    fn is_ambiguous_set(&self, value: &Value) -> bool {
+        let Self::Set(of) = self else { return false };
+        let is_ambiguous = |item: &Value| {
+            of.is_ambiguous_set(item)
+                || item.as_object().is_some_and(|inner| !of.ambiguities(&[], inner).is_empty())
+        };
+        value.is_string() || value.as_array().is_some_and(|items| items.iter().any(is_ambiguous))
     }
 
     /// `None` means that no JSON value can have this type, or that it is nested too deeply.

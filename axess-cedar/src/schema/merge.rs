@@ -18,8 +18,14 @@ use crate::{route::RouteTable, source_file::SourceFile};
 
 const BASE: &str = include_str!("../../axess.cedarschema");
 /// Our declarations that a user's schema may replace.
-const REPLACEABLE: [&str; 5] =
-    ["TokenClaims", "WorkloadAttributes", "RouteParams", "RequestQuery", "RequestHeaders"];
+const REPLACEABLE: [&str; 6] = [
+    "TokenClaims",
+    "WorkloadAttributes",
+    "RouteParams",
+    "RequestQuery",
+    "RequestHeaders",
+    request_types::ARGUMENTS,
+];
 
 /// The whole schema, and the parts of it that the application fills.
 pub(super) struct Merged {
@@ -59,6 +65,9 @@ pub(super) fn merge(
     let optional_string = || json!({ "type": "String", "required": false });
     let params: Map<_, _> = table.parameters.iter().map(|name| (name.clone(), optional_string())).collect();
     document.insert("", COMMON_TYPES, "RouteParams", record(params.clone()));
+    if table.has_mcp_route() {
+        request_types::declare_arguments(&mut document);
+    }
     let mut own = file.map(parse).transpose()?;
     let user_type = user_type::choose(own.as_ref(), table);
     user_type::set_in_context(&mut document, user_type.as_deref());

@@ -1,17 +1,18 @@
-//! `RequestQuery` and `RequestHeaders`: the parameters and the headers that policies may read.
+//! `RequestQuery`, `RequestHeaders` and `ToolArguments`: the parts of a request that policies may read.
 
 use axess_core::request_line::is_spelling_of;
 use http::HeaderName;
-use serde_json::Value;
+use serde_json::{Map, Value, json};
 
 use super::{
     contexts::is_our_request,
-    document::{COMMON_TYPES, ENTITY_TYPES, Namespaces, SchemaDocument},
+    document::{COMMON_TYPES, ENTITY_TYPES, Namespaces, SchemaDocument, record},
     json_type::{JsonType, JsonTypeError},
 };
 
 const QUERY: &str = "RequestQuery";
 const HEADERS: &str = "RequestHeaders";
+pub(super) const ARGUMENTS: &str = "ToolArguments";
 /// The start of the headers in which the authorization server names a caller.
 const OUR_PREFIX: &str = "x-axess-";
 
@@ -58,6 +59,7 @@ const REPLACED_HEADERS: [(&str, &str); 7] = [
 pub(crate) struct RequestTypes {
     pub(crate) query: JsonType,
     pub(crate) headers: JsonType,
+    pub(crate) arguments: JsonType,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -74,7 +76,14 @@ pub(crate) enum HeaderError {
     OfProxy(String),
 }
 
-/// Takes each of the two types out of `ours`, with its member of the context, if `own` means something else by its name.
+/// Declares `context.request.arguments`. Only a table with an MCP route has it, so no other schema loses a name.
+pub(super) fn declare_arguments(ours: &mut SchemaDocument) {
+    ours.insert("", COMMON_TYPES, ARGUMENTS, record(Map::new()));
+    let declared = json!({ "type": "EntityOrCommon", "name": ARGUMENTS, "required": false });
+    ours.members_of_context("request").map(|members| members.insert("arguments".into(), declared));
+}
+
+/// Takes `RequestQuery` or `RequestHeaders` out of `ours`, with its member of the context, if `own` means something else by its name.
 pub(super) fn give_way_to_other_uses(ours: &mut SchemaDocument, own: &SchemaDocument) {
     for (name, member) in [(QUERY, "query"), (HEADERS, "headers")] {
         let is_in_namespace =
@@ -103,7 +112,11 @@ impl RequestTypes {
             Some(_) => JsonType::of_scalars(name, schema),
             None => Ok(JsonType::Record(Vec::new())),
         };
-        Ok(Self { query: read("query", QUERY)?, headers: read("headers", HEADERS)? })
+        let arguments = match request.and_then(|members| members.get("arguments")) {
+            Some(_) => JsonType::of_record(ARGUMENTS, schema)?,
+            None => JsonType::Record(Vec::new()),
+        };
+        Ok(Self { query: read("query", QUERY)?, headers: read("headers", HEADERS)?, arguments })
     }
 
     /// The first header that no policy may read, and why. `configured` are the settings' own headers for credentials.

@@ -18,6 +18,7 @@ mod hundred;
 mod issue;
 mod learn;
 mod manual;
+mod mcp;
 mod mutations;
 mod prove;
 mod prove_coverage;

@@ -18,7 +18,9 @@ use super::{
     responder::WaitingResponder,
     streams::StreamWatch,
 };
-use crate::{audit, call::Call, error::BoxError, pipeline::Pipeline, rejection::Rejection};
+use crate::{
+    audit, call::Call, error::BoxError, pipeline::Pipeline, rejection::Rejection, request_body::BodySlot,
+};
 
 /// The service that a [`Guard`](crate::Guard) makes.
 pub struct Guarded<S> {
@@ -50,7 +52,7 @@ where
     }
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
-        let (parts, body) = request.into_parts();
+        let (parts, mut body) = request.into_parts();
         if Probe::intercept(&parts) {
             return ResponseFuture::answered(Response::default());
         }
@@ -61,6 +63,7 @@ where
             }
             call.evidence.challenge.resource_metadata = Some(resource.metadata_url.clone());
         }
+        call.body = BodySlot::take_from(&mut body);
         call.is_observed = self.pipeline.observes_only;
         if let Some(sink) = &self.pipeline.sink {
             call.parts.extensions.insert(sink.clone());
@@ -82,11 +85,11 @@ where
 }
 
 /// The one place where a request reaches the inner service.
-fn conclude<S: Service<Request<B>>, B>(
+fn conclude<S: Service<Request<B>>, B: 'static>(
     pipeline: &Pipeline,
     mut call: Call,
     outcome: Result<(), Rejection>,
-    body: B,
+    mut body: B,
     inner: &mut S,
 ) -> ResponseFuture<S::Future, S::Error> {
     if outcome.is_err() || pipeline.reports_admissions {
@@ -99,6 +102,7 @@ fn conclude<S: Service<Request<B>>, B>(
     }
     let (headers, on_response) = (std::mem::take(&mut call.response_headers), call.on_response.take());
     let watch = StreamWatch::of(&call, pipeline);
+    call.body.give_back(&mut body);
     let parts = call.into_parts();
     let responder = pipeline.responder.clone();
     let responder =

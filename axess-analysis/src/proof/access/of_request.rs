@@ -2,7 +2,7 @@
 
 use axess::BoxError;
 use axess_authz::RouteIndex;
-use axess_cedar::route::{Part, ResourceSummary, RouteSummary};
+use axess_cedar::route::{DemandSummary, Part, ResourceSummary, RouteSummary};
 use axess_core::callers::FormPart;
 
 use super::{
@@ -14,7 +14,9 @@ use crate::{
     proof::{
         constraints::{PERCENT_IN_PARAMETER, SLASH_IN_PARAMETER},
         formula::{Pattern, quoted},
-        request_set::{METHODS, OTHER_METHOD, OnRoute, Params, RequestSet, fill, fill_plain, resource_of},
+        request_set::{
+            METHODS, OTHER_METHOD, OnRoute, Params, RequestSet, fill, fill_plain, params_of, resource_of,
+        },
         schema::{TenantAttribute, members},
         side::Side,
         solver::Solver,
@@ -40,11 +42,7 @@ pub(in crate::proof) async fn of_request(
         notes.push("No route maps this request, so it is refused.".into());
         return Ok(Access { known: false, notes, routes: Vec::new() });
     };
-    let params: Params = matched
-        .params
-        .iter()
-        .map(|(name, value)| (name.to_string(), String::from_utf8_lossy(value).into()))
-        .collect();
+    let params = params_of(&matched);
     let method = if request.method() == "HEAD" { "GET" } else { request.method().as_str() };
     // The solver's parameters are well formed, and one that nothing reads need not be.
     let is_expressible = |value: &str| {
@@ -52,15 +50,25 @@ pub(in crate::proof) async fn of_request(
     };
     let pattern =
         |value: &String| if is_expressible(value) { Pattern::text(value) } else { Pattern::wildcard() };
-    let request_set = RequestSet::Route(OnRoute {
+    let on = OnRoute {
         route,
         methods: vec![METHODS.into_iter().find(|known| *known == method).unwrap_or(OTHER_METHOD)],
         params: params.iter().map(|(name, value)| (name.clone(), pattern(value))).collect(),
-    });
-    let mut given = given_request(side, &request_set, route, method, &params);
-    if let Some((resource, (action, _))) = resource_of(route).zip(request_set.target()) {
-        let name = add_resource(&mut given, side, resource, &params)?;
-        notes.push(format!("It asks for {action} on {name}."));
+    };
+    let mut routes = Vec::new();
+    for request_set in side.split_by_message(on).into_iter().map(RequestSet::Route) {
+        let mut given = given_request(side, &request_set, route, method, &params);
+        if let Some((resource, (action, _))) = resource_of(route).zip(request_set.target()) {
+            let name = add_resource(&mut given, side, resource, &params)?;
+            notes.push(format!("It asks for {action} on {name}."));
+        }
+        routes.push(
+            Inquiry { side, request_set: &request_set, given: &given, required: "true" }.answer(solver).await,
+        );
+    }
+    if route.mcp.is_some() {
+        routes.retain(|answer| !answer.permits.is_empty());
+        notes.push("It is an MCP route. A kind of message that is not listed is refused.".into());
     }
     let mut wildcards =
         route.path.iter().filter(|part| part.is_wildcard()).filter_map(|part| params.get(part.name()?));
@@ -70,11 +78,10 @@ pub(in crate::proof) async fn of_request(
                 .into(),
         );
     }
-    notes.extend((!request_set.is_public()).then(|| admitted_callers(side)));
-    let answer =
-        Inquiry { side, request_set: &request_set, given: &given, required: "true" }.answer(solver).await;
-    notes.extend(answer.permits.is_empty().then(|| "Nobody may make this request.".to_owned()));
-    Ok(Access { known: true, notes, routes: vec![answer] })
+    notes.extend((route.demand != DemandSummary::Public).then(|| admitted_callers(side)));
+    let is_closed = routes.iter().all(|answer| answer.permits.is_empty());
+    notes.extend(is_closed.then(|| "Nobody may make this request.".to_owned()));
+    Ok(Access { known: true, notes, routes })
 }
 
 fn given_request(
