@@ -135,6 +135,11 @@ impl TokenSettings {
         urls
     }
 
+    /// Whether some issuer is asked about tokens.
+    pub fn introspects(&self) -> bool {
+        self.issuers.iter().any(TokenIssuer::introspects)
+    }
+
     /// Whether no kind of token is accepted unless it is bound.
     pub fn accepts_only_bound(&self) -> bool {
         self.svid_binding() != Some(Binding::Optional)

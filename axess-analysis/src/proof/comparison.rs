@@ -15,6 +15,7 @@ use super::{
     request_set::resource_of,
     settings,
     side::{Side, with_provider_if_needed},
+    side_effects,
     simplify::Replay,
     solver::Solver,
     verdict::{Finding, Progress, Unknown, Verdict},
@@ -48,9 +49,8 @@ pub(super) async fn compare(
         }
         findings.extend(of_route.into_findings(title));
     }
-    if findings.iter().all(|finding| finding.verdict == Verdict::Same) {
-        findings.extend(settings::compare_side_effects(old, new));
-    }
+    let are_routes_same = findings.iter().all(|finding| finding.verdict == Verdict::Same);
+    findings.extend(side_effects::compare(old, new, are_routes_same));
     findings
 }
 

@@ -10,7 +10,7 @@
 //! | Ask until the answer can be real | `question`, `search`, `wishes`, `solver`, `model`, `memo` |
 //! | Decide patterns on strings, which the solver is slow at | `patterns`, `strings`, `grammar`, `constraints` |
 //! | Turn the answer into a test case | `witness`, `witness_call`, `simplify`, `example` |
-//! | Put the questions of `axess diff` | `commands`, `comparison`, `direction`, `causes`, `obstacles`, `settings` |
+//! | Put the questions of `axess diff` | `commands`, `comparison`, `direction`, `causes`, `obstacles`, `settings`, `side_effects` |
 //! | Put those of `axess prove` and `axess access` | `properties`, `prover`, `isolation`, `tenant_sources`, `liveness`, `access` |
 //!
 //! Two rules keep the answers honest. Each fact that the solver is told must hold of every real request, so
@@ -65,6 +65,7 @@ pub(crate) mod schema;
 mod search;
 mod settings;
 mod side;
+mod side_effects;
 mod simplify;
 mod solver;
 mod strings;

@@ -11,16 +11,13 @@ use axess::{
 };
 use axess_cedar::route::RouteSummary;
 use axess_core::{
-    callers::PossibleCallers,
     encoding::{encode_base64url, sha256},
     quoting::quote,
 };
 use axess_reload::{file::read_file, text};
 use axess_trust::x509::parsed::ParsedCertificate;
-use cedar_policy::pst::Effect;
 
 use super::{
-    regions::regions,
     side::Side,
     verdict::{Finding, Verdict},
 };
@@ -78,64 +75,6 @@ pub(super) fn compare(old: &Side, new: &Side) -> Vec<Finding> {
     findings.extend(compare_forwarding(old, new));
     findings.extend(UNCOVERED_ROUTE_KEYS.into_iter().flat_map(|key| compare_route_key(old, new, key)));
     findings
-}
-
-/// The ways in which two configs can differ although the solver has found them alike on every route.
-pub(super) fn compare_side_effects(old: &Side, new: &Side) -> impl Iterator<Item = Finding> {
-    compare_readings(old, new).into_iter().chain(compare_recognised_certificates(old, new))
-}
-
-/// The authorization server also judges a request by the others that a framework could take it for. For some of
-/// those it counts whether a `forbid` applies, and not only whether they are allowed.
-fn compare_readings<'a>(old: &'a Side, new: &'a Side) -> Option<Finding> {
-    let [old_paths, new_paths] = [old, new].map(|side| {
-        let paths = side.routes.iter().map(|route| {
-            (&route.method, route.is_grpc, Vec::from_iter(route.path.iter().map(|part| part.unnamed())))
-        });
-        HashSet::<_>::from_iter(paths)
-    });
-    let [old_forbids, new_forbids] = [old, new].map(|side| {
-        let forbids =
-            side.policies.iter().map(|policy| &policy.tree).filter(|tree| tree.effect == Effect::Forbid);
-        Vec::from_iter(forbids.map(|tree| (&tree.principal, &tree.action, &tree.resource, tree.clauses())))
-    });
-    let has_same_inputs =
-        old.routes == new.routes && old.entities == new.entities && old.schema_text == new.schema_text;
-    let forbids_alike = old_forbids == new_forbids && (new_forbids.is_empty() || has_same_inputs);
-    // A route that others always go before is compared nowhere, and can still be another reading.
-    let has_hidden_route = || {
-        let taken: HashSet<_> = regions(&new.routes, &[])
-            .iter()
-            .map(|region| std::ptr::from_ref(region.on_route.route))
-            .collect();
-        taken.len() < new.routes.len()
-    };
-    let is_alike = has_same_inputs
-        && old.policies.iter().map(|own| &own.tree).eq(new.policies.iter().map(|own| &own.tree));
-    (new.settings().authz.is_some() && (old_paths != new_paths || !forbids_alike || (!is_alike && has_hidden_route()))).then(|| {
-        Finding::new("ambiguous requests", Verdict::Unknown)
-            .because("the routes, the forbids or a route that others hide may have changed, so `axess authz` may refuse other requests as ambiguous")
-    })
-}
-
-/// A certificate that has named nobody, or has been an SVID, may now name another caller.
-fn compare_recognised_certificates(old: &Side, new: &Side) -> Option<Finding> {
-    let [old, new] = [old, new].map(|side| side.callers().possible);
-    let registered = |callers: &PossibleCallers| {
-        BTreeSet::from_iter(
-            callers
-                .workloads
-                .iter()
-                .flat_map(|workloads| &workloads.registered)
-                .map(|(name, _)| name.clone()),
-        )
-    };
-    let has_other_domains =
-        old.trusted_ids() != new.trusted_ids() && (old.binds_unverified || new.binds_unverified);
-    (has_other_domains || registered(old) != registered(new)).then(|| {
-        Finding::new("certificates", Verdict::Unknown)
-            .because("other certificates name a caller, so one that has only bound a token, or is an SVID, may now be somebody else")
-    })
 }
 
 fn compare_keys(old: &Settings, new: &Settings) -> Vec<Finding> {

@@ -114,3 +114,20 @@ fn a_route_that_is_checked_in_its_handler_is_neither_the_same_as_an_open_one_nor
     let shown = project.expect(0, &format!("explain --caller {WEB} GET /tenants/a"), "Allowed");
     assert!(!shown.contains("misconfigured"), "{shown}");
 }
+
+#[test]
+#[ignore = "needs cvc5"]
+fn credentials_that_may_name_another_caller_are_reported_beside_any_other_finding() {
+    let (plain, narrower) = (Files::new(ANYTHING), Files::when("Export", "true"));
+    let relay = "[[relay]]\nid = 'spiffe://prod.example.com/ns/a/sa/gateway'\nspeaks_for = ['spiffe://prod.example.com/ns/a/*']";
+    assert_not_same(&plain.with_tables(relay), &narrower, "relays");
+    let registered = format!("[[registered_certificate]]\nname = 'old'\nfingerprint = '{}'", "ab".repeat(32));
+    assert_not_same(&plain.with_tables(&registered), &narrower, "certificates");
+
+    let with_svids = plain
+        .with_config("tenant.paths", "bundle_file = 'certs/bundle.pem'\ntenant.paths")
+        .with_tables("[jwt_svid]\naudience = 'a'");
+    assert_not_same(&with_svids.with_tables(crate::diff::ISSUER), &with_svids, "issuers");
+    let authz = "[authz]\nproxy = 'envoy'\n[terminator]\nkind = 'envoy'\nunix_socket = true";
+    assert_not_same(&plain.with_tables(authz), &narrower.with_tables(authz), "ambiguous requests");
+}
