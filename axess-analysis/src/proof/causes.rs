@@ -82,7 +82,22 @@ impl<'a> Direction<'a> {
         let mentions = Mentions::of(denying.rules.iter().chain(denying.checks.by_flaw.values().flatten()));
         let schema = question.schema.joined(&self.denying.schema(counterpart.target), &mentions.attributes);
         let separators = separator_rules(request_set, counterpart)?;
-        let comparable = match (self.obstacle(request_set, counterpart, &mentions), schema, separators) {
+        let obstacle = self
+            .obstacle(request_set, counterpart, &mentions)
+            .or_else(|| {
+                self.membership_obstacle(
+                    request_set,
+                    counterpart,
+                    [&Mentions::of(&allowing.rules), &mentions],
+                )
+            })
+            .or_else(|| {
+                allowing
+                    .checks
+                    .may_see_other_record(&denying.checks)
+                    .then_some("a policy reads a whole record, and its members are declared otherwise")
+            });
+        let comparable = match (obstacle, schema, separators) {
             (None, Some(schema), Some(separators)) => Ok((schema, separators)),
             (Some(obstacle), ..) => Err(obstacle),
             (None, None, _) => Err("an attribute has another type"),

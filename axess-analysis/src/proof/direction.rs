@@ -25,6 +25,8 @@ pub(super) struct Direction<'a> {
     pub(super) in_one_only: Vec<&'a EntityUid>,
     /// Those of which policies can learn something else. To them, an entity with no data is as good as none.
     pub(super) changed: Vec<&'a EntityUid>,
+    /// The types of the groups that have other members.
+    pub(super) changed_group_types: BTreeSet<&'a str>,
     /// The bans that only the denying side has.
     pub(super) new_bans: Vec<IdPattern>,
 }
@@ -67,7 +69,8 @@ impl<'a> Direction<'a> {
         let changed = all.into_iter().filter(|uid| content(allowing, uid) != content(denying, uid)).collect();
         let shared: BTreeSet<_> = allowing.callers().bans.iter().collect();
         let new_bans = denying.callers().bans.iter().filter(|ban| !shared.contains(ban)).cloned().collect();
-        Self { allowing, denying, verdict, changed, in_one_only, new_bans }
+        let changed_group_types = allowing.members.changed_group_types(&denying.members);
+        Self { allowing, denying, verdict, changed_group_types, changed, in_one_only, new_bans }
     }
 
     pub(super) fn pairs(&self) -> Vec<Pair<'a>> {

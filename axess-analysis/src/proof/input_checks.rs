@@ -28,6 +28,9 @@ pub(super) struct InputChecks {
     pub(super) of_presence: Vec<Rule>,
     /// For each flaw, a `forbid` on the requests that are checked for it. The solver's requests have no flaws.
     pub(super) by_flaw: BTreeMap<Flaw, Vec<Rule>>,
+    declared: Vec<Member>,
+    /// Whether a policy reads a record of the request as a whole, which then has only the declared members.
+    reads_whole_record: bool,
 }
 
 /// A declared member, by its path from a variable.
@@ -39,8 +42,15 @@ impl InputChecks {
         for policy in side.policies_for(target) {
             checks.add_request_parts(side, target, policy, &declared)?;
             checks.add_members(side, target, policy, &declared)?;
+            let mut values = policy.checked.paths.iter().filter(|(_, is_test)| !is_test);
+            checks.reads_whole_record |= values.any(|(path, _)| holds_record(path, &declared));
         }
-        Ok(checks)
+        Ok(Self { declared, ..checks })
+    }
+
+    /// Whether two records of one request can be equal for one side, and not for the other.
+    pub(super) fn may_see_other_record(&self, other: &Self) -> bool {
+        (self.reads_whole_record || other.reads_whole_record) && self.declared != other.declared
     }
 
     /// The engine checks all that is declared of the query or the headers, if a policy reads any of it.
@@ -120,6 +130,17 @@ impl InputChecks {
         }
         Ok(())
     }
+}
+
+fn holds_record(path: &[String], declared: &[Member]) -> bool {
+    let is_around =
+        |record: &&[&str]| path.len() <= record.len() && path.iter().zip(*record).all(|(a, b)| a == b);
+    let is_record = |declared: &Value| {
+        let mut with_elements = std::iter::successors(Some(declared), |set| set.get("element"));
+        with_elements.any(|own| own.get("attributes").is_some())
+    };
+    FROM_REQUEST.iter().any(is_around)
+        || declared.iter().any(|(own, declared)| own == path && is_record(declared))
 }
 
 fn and(rule: &Rule, test: &str) -> Result<Rule, Unknown> {

@@ -7,7 +7,6 @@ use serde_json::{Value, json};
 
 use super::{
     formula::{any, equals, ghost, not, param_ghost, quoted, same},
-    members::parents_in,
     mentions::Mentions,
     prover::{Prover, quality, replay_on},
     question::Question,
@@ -121,7 +120,10 @@ impl Prover<'_> {
             Owner::Ancestor => {
                 let tenants = Mentions::of(&rules).ids_of("Tenant").cloned().collect::<Vec<_>>();
                 let as_parent = tenants.iter().map(|id| format!("resource in Tenant::{}", quoted(id)));
-                not(any(as_parent.chain(["resource has tenant".into()])))
+                let has_own = request_set
+                    .target()
+                    .filter(|(_, kind)| side.declarations.tenant_attribute(kind) != TenantAttribute::Neither);
+                not(any(as_parent.chain(has_own.map(|_| "resource has tenant".into()))))
             }
             Owner::Itself => not("principal in resource"),
         };
@@ -180,7 +182,8 @@ fn declared_owners(side: &Side, request_set: &RequestSet<'_>) -> Vec<Owner<'stat
         Some((_, "Tenant")) => vec![Owner::Itself],
         _ if request_set.resource().is_some_and(|resource| resource.tenant.is_some()) => vec![Owner::Route],
         Some((_, kind)) => {
-            let always_has_own = side.declarations.attribute(kind, "tenant").is_some_and(is_required);
+            let always_has_own = side.declarations.tenant_attribute(kind) != TenantAttribute::Neither
+                && side.declarations.attribute(kind, "tenant").is_some_and(is_required);
             let by_ancestor =
                 !always_has_own && kind != "Workload" && ancestor_with_tenant(side, kind).is_some();
             let by_data = has_tenant_in_data(side, request_set, kind).then_some(Owner::Data);
@@ -274,7 +277,7 @@ fn owners_tenant(
 
 /// Whether data may give a tenant to a resource whose route names none.
 fn has_tenant_in_data(side: &Side, request_set: &RequestSet<'_>, kind: &str) -> bool {
-    let Side { declarations, own_types, entities, routes, .. } = side;
+    let Side { declarations, own_types, members, routes, .. } = side;
     let can_have_one = declarations.tenant_attribute(kind) != TenantAttribute::Neither
         || declarations.ancestors(kind).contains("Tenant");
     // Every type that Axess declares allows a tenant, so such a type counts only if a route or an entity gives it one.
@@ -285,11 +288,7 @@ fn has_tenant_in_data(side: &Side, request_set: &RequestSet<'_>, kind: &str) -> 
         .iter()
         .filter_map(resource_of)
         .any(|resource| resource.entity_type == kind && resource.tenant.is_some());
-    let is_stored_with_one = entities.iter().any(|(uid, entry)| {
-        let is_tenant = |parent: &EntityUid| parent.type_name().to_string() == "Tenant";
-        uid.type_name().to_string() == kind
-            && (entry.pointer("/attrs/tenant").is_some() || parents_in(entry).iter().any(is_tenant))
-    });
+    let is_stored_with_one = members.with_tenant().any(|((own, _), _)| own == kind);
     can_have_one
         && kind != "Workload"
         && (own_types.contains(kind) || is_stored_with_one || (is_named_elsewhere && !is_fixed))

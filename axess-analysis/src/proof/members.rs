@@ -105,6 +105,21 @@ impl Members {
         self.written(group).count() == self.all(group).count()
     }
 
+    /// The types of the groups that some entity is in, directly or not, in only one of the two configs.
+    pub(super) fn changed_group_types<'a>(&'a self, other: &'a Self) -> BTreeSet<&'a str> {
+        let changed =
+            self.regrouped.iter().flat_map(|entity| &self.groups_of(entity) ^ &other.groups_of(entity));
+        changed.map(|(kind, _)| kind.as_str()).collect()
+    }
+
+    pub(super) fn regroups_other_than_workloads(&self) -> bool {
+        self.regrouped.iter().any(|(kind, _)| kind != "Workload")
+    }
+
+    pub(super) fn in_several_tenants(&self) -> impl Iterator<Item = &Name> {
+        self.in_several_tenants.iter()
+    }
+
     pub(super) fn regrouped_workloads(&self) -> impl Iterator<Item = &String> {
         self.regrouped.iter().filter(|(kind, _)| kind == "Workload").map(|(_, id)| id)
     }

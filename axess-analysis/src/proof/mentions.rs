@@ -22,6 +22,7 @@ pub(super) struct Mentions {
     pub(super) names_actions: bool,
     /// Whether a rule reads what entities hold, beyond the members of named groups, which are written into it.
     pub(super) reads_data: bool,
+    pub(super) tests_membership: bool,
     pub(super) tests_resource_membership: bool,
     /// Whether a rule asks what an entity is in that it has from data.
     pub(super) tests_data_membership: bool,
@@ -95,6 +96,7 @@ impl Mentions {
             }
             Expr::BinaryOp { op: BinaryOp::GetTag | BinaryOp::HasTag, .. } => self.reads_data = true,
             Expr::BinaryOp { op: BinaryOp::In, left, right } => {
+                self.tests_membership = true;
                 self.reads_data |= entity_literals(right).is_none();
                 match variable_path(left).as_ref().map(|(variable, path)| (*variable, path.as_slice())) {
                     Some((Var::Principal | Var::Action, []) | (Var::Context, ["user", "entity"])) => {}

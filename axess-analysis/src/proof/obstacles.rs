@@ -148,6 +148,31 @@ impl Direction<'_> {
         reads_changes.then_some("the static entities differ")
     }
 
+    /// Why the two sides may disagree on what is in what, beyond the static members that are written into their rules.
+    pub(super) fn membership_obstacle(
+        &self,
+        request_set: &RequestSet<'_>,
+        counterpart: &Counterpart<'_>,
+        [allowing, denying]: [&Mentions; 2],
+    ) -> Option<&'static str> {
+        if !denying.tests_membership {
+            return None;
+        }
+        if self.may_see_other_user(request_set, allowing) {
+            return Some("a user has another entity, tenant or groups");
+        }
+        // A credential, a token or a route gives these more parents, which their members are then in too.
+        let is_placed = counterpart.route.is_none()
+            || request_set.resource().is_some_and(|resource| resource.tenant.is_some());
+        let placed = request_set.target().filter(|_| is_placed).map(|(_, kind)| kind);
+        let users = [self.allowing, self.denying].into_iter().filter_map(|side| side.user_type.as_deref());
+        let mut with_more_parents = users.chain(placed).chain(["Workload"]);
+        let reads_other_members =
+            allowing.reads_data && self.allowing.members.regroups_other_than_workloads();
+        (reads_other_members || with_more_parents.any(|kind| self.changed_group_types.contains(kind)))
+            .then_some("the static entities differ")
+    }
+
     /// The policies must permit a wildcard both with and without a final slash, and with `/` for each `\`.
     fn has_more_spellings(&self, request_set: &RequestSet<'_>, counterpart: &Counterpart<'_>) -> bool {
         let [params, other_params] = &counterpart.samples;

@@ -22,6 +22,8 @@ pub(super) struct RequestFacts<'a> {
     pub(super) mentions: &'a Mentions,
     /// Whether the resource has a tenant, which its route or else its data gives it.
     pub(super) has_tenant: bool,
+    /// Whether it is in no other, as far as the rules can tell.
+    pub(super) has_one_tenant: bool,
 }
 
 impl RequestFacts<'_> {
@@ -190,7 +192,8 @@ impl RequestFacts<'_> {
                 let may_be_in_caller = declarations.ancestors(self.resource_type()).contains("Workload");
                 let by_caller =
                     may_be_in_caller.then(|| format!("(resource in principal && principal in {literal})"));
-                facts.push(implies(&is_in, any(by_caller.into_iter().chain([is_resources_tenant.clone()]))));
+                let is_own = any(by_caller.into_iter().chain([is_resources_tenant.clone()]));
+                facts.extend(self.has_one_tenant.then(|| implies(&is_in, is_own)));
             }
         } else if attribute != TenantAttribute::Neither {
             facts.push(has_attribute.to_owned());

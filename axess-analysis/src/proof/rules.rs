@@ -17,7 +17,7 @@ use cedar_policy::{
 use super::{
     formula::{CALLER_ID, quoted},
     members::Members,
-    schema::{Declarations, OUR_CONTEXT},
+    schema::{Declarations, OUR_CONTEXT, is_action_type},
     syntax::{attribute, binary, boolean, entity_literals, map_parts, negated, parse},
     verdict::Unknown,
 };
@@ -241,7 +241,13 @@ impl Known<'_> {
         members: &Members,
     ) -> Result<Arc<Expr>, Unknown> {
         // The solver's actions are in no groups.
-        if [subject, groups].into_iter().flat_map(|side| subexpressions(side)).any(is_action) {
+        let may_be_action = match &**subject {
+            Expr::Var(Var::Principal) => false,
+            Expr::Var(Var::Resource) => is_action_type(self.resource_type),
+            _ => self.declarations.holds_actions && entity_literals(groups).is_none(),
+        };
+        if may_be_action || [subject, groups].into_iter().flat_map(|side| subexpressions(side)).any(is_action)
+        {
             return Err(Unknown::Unsupported(format!("({subject}) in ({groups})")));
         }
         let subject = self.rewrite(subject)?;
@@ -261,8 +267,11 @@ impl Known<'_> {
             all.extend(members.written(&group).cloned());
             all.insert(group);
         }
-        // With no resource no provider is asked, so the static members are all that a group has.
-        let is_closed = has_all_members && self.action.is_none() && *subject == Expr::Var(Var::Principal);
+        // With no resource no provider is asked, so the static members are all that a group has, unless a token adds a user.
+        let is_closed = has_all_members
+            && self.action.is_none()
+            && *subject == Expr::Var(Var::Principal)
+            && !self.declarations.ancestors("Workload").iter().any(|kind| kind.ends_with("User"));
         let mut test = boolean(false);
         for (kind, id) in all {
             let is_in_it = match as_text(&subject, &kind, &id) {

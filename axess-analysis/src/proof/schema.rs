@@ -33,7 +33,7 @@ pub(crate) struct Declarations {
     /// Axess's own `Context`, which a route without an action has.
     our_context: Arc<Value>,
     /// Whether an attribute can hold an action, and so an action that no rule names.
-    holds_actions: bool,
+    pub(super) holds_actions: bool,
 }
 
 type Contexts = BTreeMap<(String, String), Value>;

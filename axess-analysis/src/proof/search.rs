@@ -19,7 +19,8 @@ use serde_json::Value;
 use super::{
     absence::{Absence, remove_absent},
     callers::Callers,
-    formula::{equals, implies, not},
+    constraints::{PERCENT_IN_PARAMETER, SLASH_IN_PARAMETER},
+    formula::{Pattern, equals, implies, not},
     grammar::{self, Grammar},
     mentions::Mentions,
     model::Model,
@@ -135,11 +136,21 @@ impl<'a> Problem<'a> {
     fn request_facts(&'a self, mentions: &'a Mentions) -> Result<RequestFacts<'a>, Unknown> {
         let has_tenant = self.has_tenant_from_data
             || self.request_set.resource().is_some_and(|resource| resource.tenant.is_some());
-        let request_facts =
-            RequestFacts { request_set: self.request_set, schema: self.schema, mentions, has_tenant };
-        let kind = request_facts.resource_type();
+        let kind = self.request_set.target().map_or("", |(_, kind)| kind);
+        // The entities that are in several tenants are written only into a rule that names the group.
+        let has_one_tenant = !self.side.may_get_tenant_from_token(kind)
+            && !(mentions.reads_data && self.side.members.in_several_tenants().next().is_some());
+        let request_facts = RequestFacts {
+            request_set: self.request_set,
+            schema: self.schema,
+            mentions,
+            has_tenant,
+            has_one_tenant,
+        };
+        let may_be_placed = self.request_set.route().is_none()
+            && self.schema.declarations().ancestors(kind).contains("Tenant");
         // The engine decides such a request twice, with and without the attribute, and the solver cannot.
-        if has_tenant
+        if (has_tenant || may_be_placed)
             && mentions.tests_resource_for_tenant
             && self.schema.declarations().tenant_attribute(kind) == TenantAttribute::Neither
         {
@@ -176,6 +187,9 @@ impl<'a> Problem<'a> {
         }
         denying.push(as_forbid(self.denying_needs)?);
 
+        if self.allowing.iter().chain(&self.denying).any(|rule| has_marker(&rule.condition)) {
+            return Err(Unknown::Unsupported("the characters U+E000 and U+E001".into()));
+        }
         let mut grammars = grammar::of_callers(self.callers.possible);
         grammars.push(grammar::of_path(self.request_set));
         grammars.extend(grammar::of_others(mentions, &flags));
@@ -338,6 +352,17 @@ impl<R: AsyncFn(&Value) -> Option<Replay>> Search<'_, R> {
         ];
         values.iter().map(|value| tie_tenant(template, value)).collect()
     }
+}
+
+/// Whether it has a character that stands for something else in a path.
+fn has_marker(condition: &Expr) -> bool {
+    let is_marker = |character: char| [SLASH_IN_PARAMETER, PERCENT_IN_PARAMETER].contains(&character);
+    subexpressions(condition).into_iter().any(|expression| match expression {
+        Expr::Literal(Literal::String(text)) => text.contains(is_marker),
+        Expr::Literal(Literal::EntityUID(uid)) => uid.eid.contains(is_marker),
+        Expr::Like { pattern, .. } => Pattern::of_like(pattern).elements().flatten().any(is_marker),
+        _ => false,
+    })
 }
 
 fn strings_in(condition: &Expr) -> Vec<String> {

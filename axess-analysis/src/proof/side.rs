@@ -205,6 +205,14 @@ impl Side {
         }
     }
 
+    /// Whether an entity of this type can be a user or in one, and a token's group can put that in a tenant.
+    pub(super) fn may_get_tenant_from_token(&self, kind: &str) -> bool {
+        let Some(user) = self.user_type.as_deref() else { return false };
+        let is_in_tenant = |group: &&str| self.declarations.ancestors(group).contains("Tenant");
+        (kind == user || self.declarations.ancestors(kind).contains(user))
+            && self.declarations.ancestors(user).iter().any(is_in_tenant)
+    }
+
     pub(super) fn can_ask(&self, (action, resource_type): Target<'_>) -> bool {
         self.action(action).is_some_and(|action| action.resource_types.contains(resource_type))
     }

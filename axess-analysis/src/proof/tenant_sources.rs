@@ -48,9 +48,8 @@ pub(super) fn who_names_tenants(side: &Side) -> Vec<Finding> {
 
 /// The proof takes a resource to be in one tenant, and the entities file can put one in several.
 pub(super) fn resources_in_several_tenants(side: &Side) -> Option<Finding> {
-    let mut shared =
-        side.members.with_tenant().filter(|(entity, _)| side.members.tenants_of(entity).len() > 1);
-    let ((kind, id), _) = shared.next()?;
+    let mut shared = side.members.in_several_tenants();
+    let (kind, id) = shared.next()?;
     let subject = format!("tenants are apart on {kind}::{}, and {} more such", quoted(id), shared.count());
     Some(Finding::new(subject, Verdict::Skipped).because("the entities file puts it in several tenants"))
 }

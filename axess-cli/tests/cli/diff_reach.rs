@@ -131,3 +131,103 @@ fn credentials_that_may_name_another_caller_are_reported_beside_any_other_findin
     let authz = "[authz]\nproxy = 'envoy'\n[terminator]\nkind = 'envoy'\nunix_socket = true";
     assert_not_same(&plain.with_tables(authz), &narrower.with_tables(authz), "ambiguous requests");
 }
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_changed_parent_counts_where_a_credential_a_route_or_data_continues_the_chain() {
+    let schema =
+        "entity Folder in [Tenant, Invoice]; entity Invoice in [Tenant, Workload, Folder] { home?: Folder };";
+    let with = |condition: &str, entities: Value| Files {
+        entities,
+        ..Files::when("Read", condition).with_schema(schema)
+    };
+    for (condition, moved) in [
+        (r#"resource in Tenant::"a""#, entity("Invoice", "1", &[("Workload", WEB)])),
+        (r#"Folder::"f" in Tenant::"a""#, entity("Folder", "f", &[("Invoice", "1")])),
+    ] {
+        let before =
+            entity(moved["uid"]["type"].as_str().unwrap(), moved["uid"]["id"].as_str().unwrap(), &[]);
+        assert_not_same(&with(condition, json!([before])), &with(condition, json!([moved])), READ);
+    }
+    let old = with(r#"resource in Folder::"f""#, json!([entity("Invoice", "1", &[])]));
+    let new = with(
+        r#"resource has home && resource.home == Folder::"f" && resource in resource.home"#,
+        json!([entity("Invoice", "1", &[("Folder", "f")])]),
+    );
+    assert_may_widen(&old, &new);
+}
+
+#[track_caller]
+fn assert_may_widen(old: &Files, new: &Files) {
+    let findings = differences(&Project::new(), old, new);
+    let is_open =
+        |own: &Value| own["verdict"] == "widened" || own["detail"].to_string().contains("may have widened");
+    assert!(findings.iter().any(is_open), "{findings:#?}");
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn what_the_solver_cannot_see_as_the_engine_does_is_never_the_same() {
+    let with = |forbid: &str, schema: &str| {
+        Files::new(&format!("{ANYTHING} forbid (principal, action, {forbid};")).with_schema(schema)
+    };
+    // A record has only its declared members.
+    let claims = |members| {
+        let schema = format!("type TokenClaims = {{ a: {{ {members} }}, b: {{ {members} }} }};");
+        with(
+            "resource) when { context has token && context.token.claims.a == context.token.claims.b }",
+            &schema,
+        )
+        .with_tables(crate::diff::ISSUER)
+    };
+    assert_may_widen(&claims("x: Long"), &claims("x: Long, y?: Long"));
+    // An action that data holds is in its groups.
+    let actions = |groups| {
+        with(
+            "resource is Invoice) when { resource.a in resource.b }",
+            &format!("entity Invoice in [Tenant] {{ a: Action, b: Action }}; action G; action X {groups};"),
+        )
+    };
+    assert_may_widen(&actions("in [G]"), &actions(""));
+    // A handler can give a tenant to a type that declares none.
+    let schema = "entity Doc in [Tenant]; action Open appliesTo { principal: Workload, resource: Doc };";
+    let wall = |scope| {
+        with(
+            &format!(
+                "resource {scope}) when {{ resource has tenant && resource.tenant != principal.tenant }}"
+            ),
+            schema,
+        )
+    };
+    assert_may_widen(&wall(""), &wall("is Invoice"));
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn unusual_tenants_and_names_give_no_proof_and_hide_no_permit() {
+    let answer = |files: &Files, line: &str| {
+        let project = Project::new();
+        files.write(&project, "axess");
+        String::from_utf8(project.command(env!("CARGO_BIN_EXE_axess"), line).output().unwrap().stdout)
+            .unwrap()
+    };
+    let shared = Files {
+        entities: json!([entity("Invoice", "1", &[("Tenant", "a"), ("Tenant", "b")])]),
+        ..Files::when(
+            "Read",
+            r#"principal has org && principal.org == Tenant::"a" && resource in principal.org"#,
+        )
+        .with_schema("entity Invoice in [Tenant]; entity Workload { org?: Tenant };")
+    };
+    assert!(answer(&shared, "access --request GET~/b/invoices/1").contains("permits it"));
+
+    let by_ancestor = Files::when("Read", "resource has tenant")
+        .with_config("/{tenant}/invoices/{id}", "/invoices/{id}")
+        .with_config(r#", tenant = "{tenant}""#, "")
+        .with_schema("entity Folder { tenant: String }; entity Invoice in [Folder] { tenant?: Long };");
+    assert!(!answer(&by_ancestor, "prove").contains("proved   tenants are apart on GET /invoices"));
+
+    let private_use =
+        Files::when("Read", r#"resource == Invoice::"\u{e000}" && !(context.request.path like "*%2F*")"#);
+    assert!(answer(&private_use, "prove").contains("does not support this: the characters U+E000"));
+}

@@ -138,8 +138,9 @@ fn add_resource(
         name += &format!(", in the tenant {}", quoted(&tenant));
         known.push(("Tenant".into(), tenant));
         // What is in the caller is in the caller's tenant too.
-        complete_for
-            .extend((!side.declarations.ancestors(kind).contains("Workload")).then(|| "Tenant".to_owned()));
+        let may_have_more =
+            side.declarations.ancestors(kind).contains("Workload") || side.may_get_tenant_from_token(kind);
+        complete_for.extend((!may_have_more).then(|| "Tenant".to_owned()));
     }
     let known = side.members.with_groups(known);
     given
