@@ -3,7 +3,7 @@
 use axess_core::{BoxError, User, WorkloadPrincipal, async_trait, decision::Target};
 use serde_json::{Map, Value, json};
 
-use crate::{action_name, context_values::ContextValues, mcp::Primitive};
+use crate::{action_name, context_values::ContextValues, primitive::Primitive};
 
 /// A resource, or another entity of the application's. Its ID and attributes are data, and never parsed as Cedar.
 ///

@@ -13,7 +13,7 @@
 //! | On a request | `route` | Map the router's match to an action and a resource. |
 //! | | `client_input` | Read the host, the query and the headers for the policies. |
 //! | | `stage`, `ceilings`, `filter`, `access_request` | Load the application's entities, and ask the engine. |
-//! | | `mcp`, `message_stage` | Read an MCP message, and find what it asks for. |
+//! | | `mcp`, `message_stage`, `primitive` | Read an MCP message, and find what it asks for. |
 //! | | `due_check` | See that a handler which must check has done so. |
 //! | | `engine` | Decide. `engine/cache.rs` says when a cached decision is used again, and why that is sound. |
 //! | For the command | `inspect` | Say what Cedar was asked, and why no `permit` applied. |
@@ -39,6 +39,7 @@ mod load;
 pub mod mcp;
 mod message_stage;
 pub mod policy_set;
+mod primitive;
 mod review;
 pub mod route;
 mod schema;

@@ -8,7 +8,8 @@ use axess_core::{
 use axum::body::Bytes;
 use serde_json::{Map, Value, json};
 
-use super::{primitive::Primitive, uri};
+use super::uri;
+use crate::primitive::Primitive;
 
 /// The protocol's own methods, and the lists, which a handler filters.
 const FOR_ANY_CALLER: [&str; 12] = [

@@ -6,12 +6,11 @@
 
 mod head;
 mod message;
-mod primitive;
 mod sessions;
 mod uri;
 
 pub(crate) use head::{check_head, check_mirrors};
 pub(crate) use message::{Arguments, Message};
 pub use message::{KnownBody, message_asking};
-pub use primitive::Primitive;
+pub use crate::primitive::Primitive;
 pub(crate) use sessions::Sessions;

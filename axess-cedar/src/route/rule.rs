@@ -17,7 +17,7 @@ use super::{
     summary::{DemandSummary, McpSummary, ResourceSummary},
     template::Template,
 };
-use crate::{action_name, mcp::Primitive};
+use crate::{action_name, primitive::Primitive};
 
 /// A parsed [`Requirement`].
 pub(crate) struct RouteRule {

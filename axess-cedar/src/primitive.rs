@@ -50,7 +50,7 @@ impl Primitive {
     }
 
     /// The parameter that says which one is meant.
-    pub(super) fn key(self) -> &'static str {
+    pub(crate) fn key(self) -> &'static str {
         if self == Self::Resource { "uri" } else { "name" }
     }
 
