@@ -18,6 +18,7 @@ use axess_reload::{file::read_file, text};
 use axess_trust::x509::parsed::ParsedCertificate;
 
 use super::{
+    regions::regions,
     side::Side,
     verdict::{Finding, Verdict},
 };
@@ -189,10 +190,20 @@ fn compare_route_key<'a>(
             routes.map(|route| (&route.pattern, route.method.as_ref().map(|own| own.as_str()))),
         )
     };
-    let changed =
-        BTreeSet::from_iter(having(old).symmetric_difference(&having(new)).map(|(pattern, _)| *pattern));
+    let (in_old, in_new) = (having(old), having(new));
+    let mut changed = BTreeSet::from_iter(in_old.symmetric_difference(&in_new).map(|(pattern, _)| *pattern));
+    // A route that comes or goes also moves requests to or from one that has the key in both configs.
+    if !in_old.is_empty() && !in_new.is_empty() {
+        for (own, other) in [(old, new), (new, old)] {
+            let pairs = regions(&own.routes, &other.routes);
+            let differing = pairs
+                .iter()
+                .filter(|region| is_set(region.on_route.route) && !region.other_route.is_some_and(is_set));
+            changed.extend(differing.map(|region| &region.on_route.route.pattern));
+        }
+    }
     changed.into_iter().map(move |pattern| {
         Finding::new(format!("{name} of {pattern}"), Verdict::Unknown)
-            .because("only one config has it, and no proof covers it; review it by hand")
+            .because("some requests have it in only one config, and no proof covers it; review it by hand")
     })
 }

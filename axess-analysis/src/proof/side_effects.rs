@@ -4,11 +4,13 @@
 
 use std::collections::{BTreeSet, HashSet};
 
+use axess_cedar::route::may_be_parameter;
 use axess_core::callers::PossibleCallers;
 use cedar_policy::pst::Effect;
 
 use super::{
     regions::regions,
+    schema::members,
     side::Side,
     verdict::{Finding, Verdict},
 };
@@ -30,6 +32,11 @@ pub(super) fn compare(old: &Side, new: &Side, are_routes_same: bool) -> Vec<Find
             "relays",
             has_other_relays(old, new),
             "a gateway that is a relay in only one config is itself the caller in the other, for each request that it passes on",
+        ),
+        (
+            "spellings",
+            second_spellings(old) != second_spellings(new),
+            "only one schema declares two spellings of a query parameter or a header, and the other may refuse one of them",
         ),
         (
             "issuers",
@@ -70,6 +77,21 @@ fn reads_alike<'a>(old: &'a Side, new: &'a Side) -> bool {
             && old_forbids == new_forbids
             && (new_forbids.is_empty() || has_same_inputs)
             && !has_hidden_route())
+}
+
+/// The pairs of declared members of which the first is refused as a spelling of the second, unless it is declared.
+fn second_spellings(side: &Side) -> BTreeSet<(&'static str, String, String)> {
+    let (context, mut pairs) = (side.schema(None).context, BTreeSet::new());
+    for part in ["query", "headers"] {
+        let declared = context.pointer(&format!("/attributes/request/attributes/{part}/attributes"));
+        let names = Vec::from_iter(declared.into_iter().flat_map(members).map(|(name, _)| name));
+        for name in &names {
+            let alike =
+                names.iter().filter(|other| *other != name && may_be_parameter(name.as_bytes(), other));
+            pairs.extend(alike.map(|other| (part, (*name).clone(), (*other).clone())));
+        }
+    }
+    pairs
 }
 
 fn recognises_other_certificates(old: &Side, new: &Side) -> bool {

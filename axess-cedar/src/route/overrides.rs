@@ -53,7 +53,7 @@ fn is_override_parameter(name: &[u8]) -> bool {
 ///
 /// PHP drops leading spaces, ends a name at a NUL, and reads `.method` as `_method`. Others take `_method[]` for a list.
 /// Express and Rack read `[a]` as `a`, and `a[b]c` as `a[b]`. For them, `a` and `a[b]` also overwrite each other.
-pub(crate) fn may_be_parameter(name: &[u8], known: &str) -> bool {
+pub fn may_be_parameter(name: &[u8], known: &str) -> bool {
     let name = name.trim_ascii_start().split(|byte| *byte == 0).next().unwrap_or_default();
     let is_at_start = name
         .split_at_checked(known.len())

@@ -231,3 +231,31 @@ fn unusual_tenants_and_names_give_no_proof_and_hide_no_permit() {
         Files::when("Read", r#"resource == Invoice::"\u{e000}" && !(context.request.path like "*%2F*")"#);
     assert!(answer(&private_use, "prove").contains("does not support this: the characters U+E000"));
 }
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_route_that_goes_can_hand_its_requests_to_one_with_a_key_that_no_proof_covers() {
+    let with = |routes: &str| Files::new(ANYTHING).with_config("route = [", &format!("route = [{routes}"));
+    let unchecked = "{ path = '/mcp/{s}', mcp = true, danger_unchecked_sessions = true },";
+    let old = with(&format!("{unchecked} {{ path = '/mcp/admin', mcp = true }},"));
+    assert_not_same(&old, &with(unchecked), "danger_unchecked_sessions of /mcp/{s}");
+
+    let checked = "{ method = 'GET', path = '/d/{id}', checked_in_handler = true },";
+    let new = with(&format!("{checked} {{ method = 'GET', path = '/d/admin', authenticated = true }},"));
+    assert_not_same(&with(checked), &new, "checked_in_handler of /d/{id}");
+    assert_eq!(differences(&Project::new(), &new, &new), [] as [Value; 0]);
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_second_spelling_that_is_declared_is_no_longer_refused() {
+    for (record, part, first, second) in
+        [("RequestQuery", "query", "limit", "Limit"), ("RequestHeaders", "headers", "x-mode", "x_mode")]
+    {
+        let with = |more: &str| {
+            Files::when("Read", &format!("!(context.request.{part} has \"{first}\")"))
+                .with_schema(&format!("type {record} = {{ \"{first}\"?: Long, {more} }};"))
+        };
+        assert_not_same(&with(""), &with(&format!("\"{second}\"?: Long")), "spellings");
+    }
+}
