@@ -86,6 +86,11 @@ impl PolicySet {
         &self.engine.policies
     }
 
+    /// Whether its files have a template, linked or not.
+    pub fn has_templates(&self) -> bool {
+        self.engine.has_templates
+    }
+
     /// The whole schema, in Cedar's syntax.
     pub fn schema(&self) -> &str {
         &self.engine.schema().text

@@ -24,9 +24,9 @@ const TIME_TO_FINISH: Duration = Duration::from_secs(1);
 
 /// What every answer rests on.
 pub const ASSUMPTIONS: [&str; 5] = [
-    "Your code adds no caller, tenant or route, and checks in a handler only an action and a type that no route has.",
+    "Your code adds no caller, tenant or route. Unless a route has `checked_in_handler`, a handler checks only an action and a type that no route has.",
     "What your code gives fits the schema, and puts a resource in one tenant at most. It agrees with the entities file: it leaves each entity in its groups and its tenant, and puts none that has members there in another group.",
-    "A request for a resource that its provider does not know counts only on a route that sets `must_exist`.",
+    "Whether a route refuses a resource that its provider does not know counts only if the route sets `must_exist`.",
     "On a public route, it does not count which tokens are accepted.",
     "What the config fetches, such as a bundle or an issuer's keys, stays as it is.",
 ];

@@ -77,6 +77,8 @@ impl Prover<'_> {
             return Finding::new(subject, Verdict::Skipped)
                 .because(format!("each `permit` for it has @{CROSS_TENANT}"));
         }
+        let is_by_path_alone =
+            request_set.target().is_some() && owners.iter().all(|owner| matches!(owner, Owner::InPath(_)));
         let mut unknown = None;
         for owner in owners {
             match self.find_crossing(request_set, owner, rules.clone()).await {
@@ -97,6 +99,9 @@ impl Prover<'_> {
         }
         if let Some(why) = unknown {
             return Finding::new(subject, Verdict::Unknown).because(why);
+        }
+        if is_by_path_alone {
+            subject += ", by its path and not by a provider's data";
         }
         if !exempt.is_empty() {
             subject += &format!(", except under `{}`", exempt.join("`, `"));
@@ -186,7 +191,10 @@ fn declared_owners(side: &Side, request_set: &RequestSet<'_>) -> Vec<Owner<'stat
                 && side.declarations.attribute(kind, "tenant").is_some_and(is_required);
             let by_ancestor =
                 !always_has_own && kind != "Workload" && ancestor_with_tenant(side, kind).is_some();
-            let by_data = has_tenant_in_data(side, request_set, kind).then_some(Owner::Data);
+            // The question about ancestors leaves out each resource that has a tenant of its own.
+            let is_by_data =
+                has_tenant_in_data(side, request_set, kind) || (by_ancestor && can_have_tenant(side, kind));
+            let by_data = is_by_data.then_some(Owner::Data);
             by_data.into_iter().chain(by_ancestor.then_some(Owner::Ancestor)).collect()
         }
     }
@@ -275,11 +283,14 @@ fn owners_tenant(
     }
 }
 
+fn can_have_tenant(side: &Side, kind: &str) -> bool {
+    side.declarations.tenant_attribute(kind) != TenantAttribute::Neither
+        || side.declarations.ancestors(kind).contains("Tenant")
+}
+
 /// Whether data may give a tenant to a resource whose route names none.
 fn has_tenant_in_data(side: &Side, request_set: &RequestSet<'_>, kind: &str) -> bool {
-    let Side { declarations, own_types, members, routes, .. } = side;
-    let can_have_one = declarations.tenant_attribute(kind) != TenantAttribute::Neither
-        || declarations.ancestors(kind).contains("Tenant");
+    let Side { own_types, members, routes, .. } = side;
     // Every type that Axess declares allows a tenant, so such a type counts only if a route or an entity gives it one.
     let is_fixed = request_set
         .resource()
@@ -289,7 +300,7 @@ fn has_tenant_in_data(side: &Side, request_set: &RequestSet<'_>, kind: &str) -> 
         .filter_map(resource_of)
         .any(|resource| resource.entity_type == kind && resource.tenant.is_some());
     let is_stored_with_one = members.with_tenant().any(|((own, _), _)| own == kind);
-    can_have_one
+    can_have_tenant(side, kind)
         && kind != "Workload"
         && (own_types.contains(kind) || is_stored_with_one || (is_named_elsewhere && !is_fixed))
 }

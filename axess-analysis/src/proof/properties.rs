@@ -11,6 +11,7 @@ use super::{
     prover::{Prover, quality, replay_on, rule_in},
     question::Question,
     request_set::RequestSet,
+    route_demands::demands,
     rules::Rule,
     side::{Policy, Side},
     solver::Solver,
@@ -76,8 +77,10 @@ pub(super) async fn prove(
             request_set.is_public() || (request_set.target().is_none() && !policy.is_about_caller)
         };
         let unasked = prover.request_sets.iter().filter(is_unasked);
-        findings.extend(unasked.filter(|_| policy.tree.action == ActionConstraint::Any).map(|request_set| {
-            let subject = format!("the property `{}` on {}", policy.name, request_set.title());
+        let titles =
+            unasked.map(RequestSet::title).chain(side.metadata_path().map(|path| format!("GET {path}")));
+        findings.extend(titles.filter(|_| policy.tree.action == ActionConstraint::Any).map(|title| {
+            let subject = format!("the property `{}` on {title}", policy.name);
             Finding::new(subject, Verdict::Skipped)
                 .because("the route needs no permit, so it may allow what the property forbids")
         }));
@@ -136,7 +139,27 @@ impl Prover<'_> {
         match unknown {
             Some(why) => Finding::new(subject, Verdict::Unknown).because(why),
             // A property with a mistake in it would hold of any policies.
-            None => self.liveness(properties, policy, subject).await,
+            None => self.liveness_of_property(properties, policy, subject).await,
         }
+    }
+
+    /// A property may apply only to requests that a route refuses for their token, before it asks any policy. The same
+    /// check in a handler shows those.
+    async fn liveness_of_property(&mut self, properties: &Side, policy: &Policy, subject: String) -> Finding {
+        let on_routes = self.liveness(properties, policy, subject.clone()).await;
+        if on_routes.verdict != Verdict::Failed {
+            return on_routes;
+        }
+        let demanding = self
+            .request_sets
+            .iter()
+            .filter(|own| own.route().is_some_and(|route| !demands(route).is_empty()));
+        let request_sets = demanding
+            .filter_map(RequestSet::target)
+            .map(|(action, resource_type)| RequestSet::Handler { action, resource_type })
+            .collect();
+        let mut prover = Prover { side: self.side, request_sets, solver: self.solver };
+        let in_handler = prover.liveness(properties, policy, subject).await;
+        if in_handler.verdict == Verdict::Proved { in_handler } else { on_routes }
     }
 }

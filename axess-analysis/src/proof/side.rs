@@ -16,6 +16,7 @@ use axess_cedar::{
 use axess_core::{
     IdPattern,
     callers::{PossibleCallers, Source},
+    protected_resource::locate_metadata,
 };
 use cedar_policy::{EntityUid, pst};
 use serde_json::{Map, Value};
@@ -84,6 +85,11 @@ impl Side {
     pub(super) async fn with_other_policies(config: &Path, paths: Vec<PathBuf>) -> Result<Self, BoxError> {
         let runner = Runner::with_other_policies(config, &paths)?;
         let (loaded, possible) = (runner.policies().await?, runner.callers().clone());
+        if !paths.is_empty() && loaded.has_templates() {
+            return Err(
+                "--properties holds a template, which nothing links; write the entity in its slot".into()
+            );
+        }
         let known = possible.workloads.clone().map(|workloads| (workloads, possible));
         let (workloads, possible) = known.ok_or_else(|| {
             format!(
@@ -145,6 +151,12 @@ impl Side {
         self.runner.settings()
     }
 
+    /// The path at which anybody may get the protected resource's metadata, before any route is looked at.
+    pub(super) fn metadata_path(&self) -> Option<String> {
+        let (_, path) = locate_metadata(self.settings().protected_resource.as_ref()?).ok()?;
+        Some(path)
+    }
+
     pub(super) fn callers(&self) -> Callers<'_> {
         Callers { possible: &self.possible, bans: &self.bans }
     }
@@ -178,9 +190,10 @@ impl Side {
         by_primitive.find(|own| primitive_of(own) == primitive).unwrap_or(route)
     }
 
-    /// The actions and types that no route has, and that a handler may ask about.
+    /// The actions and types that a handler may ask about: those that no route has, or all if a route is left to its handler.
     pub(super) fn handler_checks(&self) -> Vec<RequestSet<'_>> {
-        let routed: BTreeSet<_> = self.routes.iter().filter_map(target_of).collect();
+        let may_ask_all = self.routes.iter().any(|route| route.is_checked_in_handler);
+        let routed: BTreeSet<_> = self.routes.iter().filter(|_| !may_ask_all).filter_map(target_of).collect();
         let mut request_sets = Vec::new();
         for action in self.actions.values() {
             for resource_type in &action.resource_types {

@@ -168,8 +168,11 @@ impl Reading<'_> {
         let is_usable = self.request_facts.mentions.reads("method")
             && has_form(&["context", "request", "method"], in_model);
         let RequestSet::Route(on) = self.request_facts.request_set else {
-            let path = Some(self.real(self.model.text("/request/path"))).filter(|path| path.starts_with('/'));
-            let is_read = ["method", "path"].iter().any(|name| self.request_facts.mentions.reads(name));
+            // The case of a check in a handler has its path as its route.
+            let reads = |name| self.request_facts.mentions.reads(name);
+            let pointer = if reads("route") && !reads("path") { "/request/route" } else { "/request/path" };
+            let path = Some(self.real(self.model.text(pointer))).filter(|path| path.starts_with('/'));
+            let is_read = ["method", "path", "route"].into_iter().any(reads);
             let path = utf8_percent_encode(path.unwrap_or("/"), IN_WILDCARD);
             return is_read.then(|| format!("{} {path}", if is_usable { in_model } else { "GET" }));
         };

@@ -248,6 +248,7 @@ mod tests {
         Engine::new(
             schema,
             vec![AnalysedPolicy { policy, analysis, place: String::new() }],
+            false,
             entities,
             "digest".into(),
             &Limits::default(),

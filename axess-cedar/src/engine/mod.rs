@@ -56,6 +56,7 @@ use crate::{
 /// One policy set, with its caches. It never changes: a reload makes a new one.
 pub(crate) struct Engine {
     pub(crate) policies: Vec<PlacedPolicy>,
+    pub(crate) has_templates: bool,
     evaluator: Evaluator,
     cache: DecisionCache,
     caller_forbids: Option<Arc<CallerForbids>>,
@@ -65,6 +66,7 @@ impl Engine {
     pub(crate) fn new(
         schema: Schema,
         policies: Vec<AnalysedPolicy>,
+        has_templates: bool,
         entities: EntityStore,
         digest: Arc<str>,
         limits: &Limits,
@@ -88,6 +90,7 @@ impl Engine {
         let index = PolicyIndex::new(&policies, &data.schema, &data.entities).map_err(invalid)?;
         Ok(Self {
             policies: placed,
+            has_templates,
             evaluator: Evaluator { data, index, digest },
             cache: DecisionCache::new(limits),
             caller_forbids,

@@ -58,6 +58,7 @@ pub(crate) fn compile(files: &PolicyFiles, surroundings: &Surroundings) -> Resul
         errors.push(file.error_at(file.text.find(name).unwrap_or(0), name.len(), error));
     }
     let routes = if table.has_function() { Vec::new() } else { table.summaries() };
+    let has_templates = parsed.has_templates();
     let entities = parsed.entities.and_then(|entries| EntityStore::new(entries, &schema));
     let reviewer = Reviewer::new(&schema, callers.as_deref(), &routes, entities.as_ref().ok());
     let (mut policies, mut warnings) =
@@ -84,7 +85,7 @@ pub(crate) fn compile(files: &PolicyFiles, surroundings: &Surroundings) -> Resul
     warnings.extend(table.forgotten_braces());
 
     let digest = files.digest(&schema.text);
-    Ok(Compiled { engine: Engine::new(schema, policies, entities, digest, limits)?, warnings })
+    Ok(Compiled { engine: Engine::new(schema, policies, has_templates, entities, digest, limits)?, warnings })
 }
 
 /// An error for each route on which the schema would refuse every request.

@@ -64,6 +64,12 @@ impl<'a> ParsedSet<'a> {
         Self { policies: policies.chain(links).collect(), entities: EntityStore::parse_entries(entities) }
     }
 
+    pub(super) fn has_templates(&self) -> bool {
+        let mut statements =
+            self.policies.iter().flat_map(|(_, parsed)| parsed).flat_map(|file| &file.statements);
+        statements.any(|statement| matches!(statement.body, Body::Template(_)))
+    }
+
     pub(super) fn find_token_names(&self, names: &mut TokenNames) {
         for file in self.policies.iter().flat_map(|(_, parsed)| parsed) {
             file.statements

@@ -9,8 +9,8 @@ mod message;
 mod sessions;
 mod uri;
 
+pub use crate::primitive::Primitive;
 pub(crate) use head::{check_head, check_mirrors};
 pub(crate) use message::{Arguments, Message};
 pub use message::{KnownBody, message_asking};
-pub use crate::primitive::Primitive;
 pub(crate) use sessions::Sessions;

@@ -42,7 +42,10 @@ fn a_route_that_looks_like_a_tenants_fails_until_it_is_covered_or_meant() {
     let by_parameter = r#"permit (principal, action == Action::"Report", resource)
         when { context.request.params has tenant && context.request.params.tenant == principal.tenant };"#;
     let report = assert_proof(&with_route("/tenants/{tenant}/reports", REPORT, by_parameter), "", None);
-    assert!(report.contains(r#"/reports","verdict":"proved""#), "{report}");
+    assert!(
+        report.contains(r#"/reports, by its path and not by a provider's data","verdict":"proved""#),
+        "{report}"
+    );
     assert_proof(&with_route("/jobs/{id}", "authenticated = true", ""), "", None);
 }
 
@@ -164,4 +167,58 @@ fn a_relay_and_a_resource_of_two_tenants_are_listed_as_not_proved() {
         None,
     );
     assert!(report.contains("it is a relay") && report.contains("puts it in several tenants"), "{report}");
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_resource_that_may_have_its_groups_tenant_may_have_its_own_too() {
+    let permit = ANY_REPORT.replace("resource", r#"resource in Tenant::"globex""#);
+    let files = with_route("/r/of/x/{id}", "action = 'Report', resource = 'Report::\"{id}\"'", &permit);
+    let failed = Some("tenants are apart on GET /r/of/x/{id}");
+    assert_proof(&files.with_schema("entity Group { tenant: String };"), "", failed);
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn beside_a_route_that_is_checked_in_its_handler_any_action_may_be_checked_there() {
+    let in_list = OWN_TENANT.replace("when {", r#"when { context.request.route == "/list" && "#);
+    let files = Files::new(&in_list)
+        .with_config("route = [", "route = [{ method = 'GET', path = '/list', checked_in_handler = true },");
+    assert!(assert_proof(&files, "", None).contains("tenants are apart on Read on Invoice, in a handler"));
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_property_may_hold_by_a_routes_scopes_and_may_not_be_a_template() {
+    let files =
+        with_route("/r/of/x", &format!("{REPORT}, scopes = ['read']"), ANY_REPORT).with_tables(ISSUER);
+    let unless = |test: &str| {
+        format!(r#"@id("p") forbid (principal, action == Action::"Report", resource) unless {{ {test} }};"#)
+    };
+    assert_proof(&files, &unless(r#"context has token && context.token.scopes.contains("read")"#), None);
+    assert_proof(&files, &unless(r#"principal.issuer != "mTLS""#), Some("the property `p`"));
+
+    let project = Project::new();
+    files.write(&project, "axess");
+    project.write(
+        "properties.cedar",
+        format!("{} forbid (principal == ?principal, action, resource);", unless("false")),
+    );
+    project.expect(2, "prove --properties properties.cedar", "holds a template");
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn the_metadata_is_open_to_anybody_whatever_a_route_says() {
+    let (project, path) = (Project::new(), "/.well-known/oauth-protected-resource");
+    let tables = format!("{ISSUER}\n[protected_resource]\nurl = 'https://api.example.com'");
+    Files::new("").with_tables(&tables).write(&project, "axess");
+    project.write("properties.cedar", r#"@id("p") forbid (principal, action, resource);"#);
+    project.expect(0, &format!("access --request GET~{path}"), "which anybody may get");
+    project.expect(0, "access --caller spiffe://prod.example.com/ns/a/sa/web", &format!("it may GET {path}"));
+    project.expect(
+        0,
+        "prove --properties properties.cedar",
+        &format!("skipped   the property `p` on GET {path}"),
+    );
 }

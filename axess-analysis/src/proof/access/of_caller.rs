@@ -50,7 +50,10 @@ pub(in crate::proof) async fn of_caller(
         let answer = Inquiry { side, request_set, given: &given, required: &required }.answer(solver).await;
         routes.extend((!answer.permits.is_empty()).then_some(answer));
     }
-    notes.extend(routes.is_empty().then(|| "It may do nothing.".to_owned()));
+    match side.metadata_path() {
+        Some(path) => notes.push(format!("Like anybody, it may GET {path}.")),
+        None => notes.extend(routes.is_empty().then(|| "It may do nothing.".to_owned())),
+    }
     Ok(Access { known: is_known, notes, routes })
 }
 
