@@ -200,6 +200,8 @@ mod manual {
         Dpop "../docs/dpop.md"
         Policies "../docs/policies.md"
         Data "../docs/data.md"
+        Challenges "../docs/challenges.md"
+        Mcp "../docs/mcp.md"
         Oauth "../docs/oauth.md"
         Calling "../docs/calling.md"
         Config "../docs/config.md"

@@ -21,7 +21,7 @@ use crate::{by_hand, scene::*, summary};
 const ROUNDS: usize = 41;
 
 pub fn run(only: &[&str]) {
-    let groups: [(_, fn(&Scene)); 10] = [
+    let groups: [(_, fn(&Scene)); 11] = [
         ("memory", memory),
         ("seen", seen),
         ("unseen", unseen),
@@ -29,7 +29,8 @@ pub fn run(only: &[&str]) {
         ("decisions", crate::decisions::by_workload),
         ("policies", crate::decisions::by_number_of_policies),
         ("lists", crate::lists::run),
-        ("threads", threads),
+        ("mcp", crate::mcp::run),
+("threads", threads),
         ("loading", loading),
         ("reload", crate::reload::run),
     ];

@@ -9,6 +9,7 @@ mod decisions;
 mod dpop;
 mod in_process;
 mod lists;
+mod mcp;
 mod reload;
 mod scene;
 mod server;

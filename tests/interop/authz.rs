@@ -117,7 +117,11 @@ impl Deployment {
             json!({ "type": "about:blank", "title": "Unauthorized", "status": 401, "reason": "no_credential" })
         );
         assert_eq!(seen.headers["content-type"], "application/problem+json");
-        assert!(seen.headers["www-authenticate"].to_str().unwrap().starts_with("Bearer, DPoP"));
+        let challenges = seen.headers["www-authenticate"].to_str().unwrap();
+        assert!(
+            challenges.starts_with("Bearer resource_metadata=") && challenges.contains(", DPoP "),
+            "{challenges}"
+        );
         assert_eq!(self.ask("nested", INVOICE, &[]).await.is("forbidden").status, 403);
         self.ask("billing --data a=b", INVOICE, &[]).await.is("forbidden");
         let untrusted = self.ask("stranger", INVOICE, &[]).await;

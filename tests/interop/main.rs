@@ -24,6 +24,7 @@ mod istio_capture;
 mod istio_client;
 mod istio_drift;
 mod keycloak;
+mod mcp;
 mod meshes;
 mod oauth_loop;
 mod oidc;

@@ -275,6 +275,7 @@ fn the_manuals_snippets_have_only_known_keys_and_its_tables_every_key() {
         "[[issuer]]",
         "[[issuer]]\n[issuer.introspection]",
         "[dpop]",
+        "[protected_resource]",
         "[cedar]",
         "[[cedar.route]]",
         "[[call]]",

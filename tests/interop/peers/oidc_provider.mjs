@@ -33,6 +33,7 @@ function withNewKey() {
       workload('billing-by-dpop', '/svc/billing/tenant-acme', { grant_types: ['client_credentials'] }),
       workload('api-by-svid', '/server'),
       client('api-by-secret', { client_secret: 'a secret: with + signs' }),
+      client('support-agent', { client_secret: 'secret', grant_types: ['client_credentials'] }),
       client('by-dpop', { client_secret: 'secret', grant_types: ['client_credentials'] }),
     ],
     enabledJWA: {
@@ -48,7 +49,7 @@ function withNewKey() {
         enabled: true,
         getResourceServerInfo: (ctx, audience) => ({
           audience,
-          scope: 'read',
+          scope: 'read invoices:refund',
           accessTokenFormat: ctx.get('x-token-format') || 'jwt',
         }),
       },

@@ -99,6 +99,9 @@ async fn main() -> Result<(), BoxError> {
 
     // MCP asks a server to refuse a web page of another origin. For a host other than localhost, add `with_allowed_hosts`.
     let config = StreamableHttpServerConfig::default().enforce_origin_validation();
+    // Without the older protocol's sessions, any replica can answer any request. If MCP_SESSIONS turns them on,
+    // Axess keeps each to its caller.
+    let config = config.with_legacy_session_mode(std::env::var_os("MCP_SESSIONS").is_some());
     let mcp = StreamableHttpService::new(
         move || Ok(server.clone()),
         Arc::new(LocalSessionManager::default()),
