@@ -5,11 +5,16 @@ use std::sync::{
     atomic::{AtomicBool, Ordering},
 };
 
-use axess_core::{Reason, call::Call, quoting::quote};
+use axess_core::{
+    Reason, audit,
+    call::{Call, Subject},
+    quoting::quote,
+    rejection::grpc_content_type,
+};
 use axum::response::Response;
 use http::Extensions;
 
-use crate::route::route_of;
+use crate::{caller::caller_of, route::route_of};
 
 /// Whether a check or a filter has run for this request. It is in the extensions, so each `Caller` of the request shares it.
 #[derive(Clone, Default)]
@@ -17,24 +22,24 @@ struct DueCheck(Arc<AtomicBool>);
 
 /// From now on, the handler must check before it answers with success.
 pub(crate) fn require_check(call: &mut Call) {
-    // An earlier layer or policy set is watching already.
-    if call.parts.extensions.get::<DueCheck>().is_some() {
-        return;
-    }
-    let due = DueCheck::default();
-    call.parts.extensions.insert(due.clone());
-    let (method, route, is_observed) =
-        (call.parts.method.clone(), route_of(&call.parts).to_owned(), call.is_observed);
+    // Each layer watches for itself, because an earlier one may only observe.
+    let due = call.parts.extensions.get_or_insert_default::<DueCheck>().clone();
+    let (request, now, is_observed) = (caller_of(&call.parts), call.now, call.is_observed);
+    let (principal, evidence) = (call.principal.clone(), call.evidence.clone());
     call.on_response(move |response| {
         if due.0.load(Ordering::Acquire) || is_failure(&response) {
             return response;
         }
+        let mut missing = request.to_call(now);
+        (missing.principal, missing.evidence) = (principal, evidence);
+        (missing.subject, missing.is_observed) = (Subject::Check, is_observed);
         let fault = Reason::Misconfigured.because(format!(
-            "the route {method} {} is `checked_in_handler`, and its handler has answered {} with no `check` or `filter`",
-            quote(&route),
+            "the route {} {} is `checked_in_handler`, and its handler has answered {} with no `check` or `filter`",
+            missing.parts.method,
+            quote(route_of(&missing.parts)),
             response.status().as_u16(),
         ));
-        axess_core::log!(error, "{fault}");
+        audit::report(&missing, Some(&fault));
         // The response's content type says whether the call is gRPC's.
         if is_observed { response } else { fault.response_to(response.headers()) }
     });
@@ -49,6 +54,8 @@ pub fn note_check(request: &Extensions) {
 
 /// A redirect or an upgrade can give as much away as a 200. gRPC has its failures under that status.
 fn is_failure(response: &Response) -> bool {
+    let headers = response.headers();
     response.status().as_u16() >= 400
-        || response.headers().get("grpc-status").is_some_and(|status| status != "0")
+        || (grpc_content_type(headers).is_some()
+            && headers.get("grpc-status").is_some_and(|status| status != "0"))
 }

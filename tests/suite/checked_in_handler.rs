@@ -46,6 +46,7 @@ fn app(axess: &Axess) -> Router {
             "missing" => StatusCode::NOT_FOUND.into_response(),
             "grpc" => ([("content-type", "application/grpc")], secret).into_response(),
             "grpc-missing" => [("content-type", "application/grpc"), ("grpc-status", "5")].into_response(),
+            "not-grpc" => ([("grpc-status", "5")], secret).into_response(),
             _ => secret.into_response(),
         }
     };
@@ -80,7 +81,7 @@ async fn a_success_with_no_check_is_replaced_and_the_log_names_the_route() {
     let app = app(&stack(&w).build().unwrap());
     // One request's check does not count for the next.
     send(&app, w.billing.request("GET", "/check")).await.is("ok");
-    for path in ["/forgotten", "/not-awaited", "/redirect", "/upgrade"] {
+    for path in ["/forgotten", "/not-awaited", "/redirect", "/upgrade", "/not-grpc"] {
         let seen = send(&app, w.billing.request("GET", path))
             .await
             .says("misconfigured", "with no `check` or `filter`");
@@ -93,14 +94,12 @@ async fn a_success_with_no_check_is_replaced_and_the_log_names_the_route() {
     }
     let seen = send(&app, w.billing.request("GET", "/grpc")).await;
     assert_eq!((&seen.headers["grpc-status"], &seen.body), (&"13".parse().unwrap(), &"".into()));
-    assert_eq!(
-        log.text()
-            .matches(r#"ERROR axess: misconfigured: the route GET "/{how}" is `checked_in_handler`"#)
-            .count(),
-        5,
-        "{}",
-        log.text()
-    );
+    let text = log.text();
+    let events = Vec::from_iter(text.lines().filter(|line| line.contains("is `checked_in_handler`")));
+    assert_eq!(events.len(), 6, "{text}");
+    for field in ["ERROR axess::audit", r#"outcome="refused""#, r#"route="/{how}""#, BILLING] {
+        assert!(events.iter().all(|event| event.contains(field)), "{field}: {text}");
+    }
 }
 
 #[tokio::test]
@@ -111,6 +110,15 @@ async fn on_rejection_answers_for_it_and_an_observing_layer_only_logs() {
     let observing = app(&stack(&w).danger_observe_only().build().unwrap());
     send(&observing, w.billing.request("GET", "/forgotten")).await.is("ok");
     assert_eq!(log.text().matches("is `checked_in_handler`").count(), 2);
+}
+
+#[tokio::test]
+async fn a_routes_own_layer_refuses_below_one_that_only_observes() {
+    let w = World::new();
+    let axess = stack(&w).danger_observe_only().build().unwrap();
+    let own = axess.authorizer().unwrap().route_layer(Requirement::checked_in_handler()).unwrap();
+    let app = Router::new().route("/{how}", any(async || "the secret").route_layer(own)).layer(axess.layer());
+    send(&app, w.billing.request("GET", "/forgotten")).await.says("misconfigured", "with no `check`");
 }
 
 #[tokio::test]
