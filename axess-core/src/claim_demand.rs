@@ -54,6 +54,8 @@ impl ClaimDemand {
         // RFC 7519, section 2, allows a fraction. The cast drops it, and saturates.
         let auth_time = token.claims.get("auth_time").and_then(|time| Some(unix_time(time.as_f64()? as i64)));
         let found = match auth_time {
+            // Some issuers give a machine's token the claim too.
+            _ if token.lacks_user => "a token that names no person".into(),
             Some(time) if time <= later(now, CLOCK_SKEW) && now <= later(time, max_age) => return None,
             Some(time) => rfc3339(time),
             None => "no such number".into(),

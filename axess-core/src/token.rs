@@ -30,6 +30,8 @@ pub struct Token {
     pub expires_at: Option<SystemTime>,
     /// The person on whose behalf it was issued.
     pub user: Option<User>,
+    /// Whether it names no person, although its issuer has a `user_claim`.
+    pub lacks_user: bool,
     /// All its claims.
     pub claims: serde_json::Map<String, serde_json::Value>,
 }

@@ -159,3 +159,19 @@ fn a_routes_file_holds_the_demands() {
         "{written}"
     );
 }
+
+#[tokio::test]
+async fn a_machine_has_not_signed_in_whatever_its_token_says() {
+    let w = World::new();
+    let recent = Requirement::authenticated().max_auth_age(5 * MINUTE);
+    let tokens = axess::token::Tokens::new().issuer(w.token_issuer().user_claim("sub"));
+    let app = guarded(
+        w.stack().tokens(tokens).cedar(Cedar::policies("").route("*", "/", recent)).build().unwrap().layer(),
+    );
+    let token = |subject| {
+        let token = w.issuer.token(subject, API).claim("client_id", "robot");
+        with(token.time("auth_time", w.clock.now()))
+    };
+    send(&app, token("ann")).await.is("ok");
+    send(&app, token("robot")).await.says("insufficient_user_authentication", "names no person");
+}
