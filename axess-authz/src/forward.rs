@@ -6,7 +6,10 @@
 
 use std::sync::Arc;
 
-use axess_core::{Reason, Rejection, protected_resource::ProtectedResource};
+use axess_core::{
+    Reason, Rejection,
+    protected_resource::{ProtectedResource, WELL_KNOWN},
+};
 use axum::{
     Router,
     extract::Request,
@@ -60,9 +63,10 @@ pub(crate) fn router(
 ) -> Router {
     Router::new().fallback(async move |check: Request| {
         let (mut check, _) = check.into_parts();
-        let metadata = resource.and_then(|resource| resource.answer(&check.method, &check.uri));
-        if let Some(metadata) = metadata.filter(|_| !is_forwarded_check(&check.headers)) {
-            return metadata;
+        // The proxies' example files pass these paths on from any client.
+        if check.uri.path().starts_with(WELL_KNOWN) && !is_forwarded_check(&check.headers) {
+            let metadata = resource.and_then(|resource| resource.answer(&check.method, &check.uri));
+            return metadata.unwrap_or_else(|| StatusCode::NOT_FOUND.into_response());
         }
         let line = convention.request_line(&check.headers);
         convention.answer(judge.judge(original::request(line, check.headers, &mut check.extensions)).await)

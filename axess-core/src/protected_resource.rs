@@ -8,7 +8,8 @@ use serde_json::{Map, Value};
 
 use crate::{claim_demand::is_word, error::ConfigError};
 
-const WELL_KNOWN: &str = "/.well-known/oauth-protected-resource";
+/// The path of every resource's metadata starts with this.
+pub const WELL_KNOWN: &str = "/.well-known/oauth-protected-resource";
 
 /// The scopes that the routes have now.
 pub type CurrentScopes = Box<dyn Fn() -> Vec<String> + Send + Sync>;
@@ -42,8 +43,20 @@ pub fn locate_metadata(url: &str) -> Result<(String, String), ConfigError> {
     if url.contains(['?', '#']) || authority.as_str().contains('@') {
         return Err(fault("may have no query, fragment or user name"));
     }
+    let has_bad_port = authority.as_str() != authority.host() && authority.port_u16().is_none();
+    if authority.host().is_empty()
+        || has_bad_port
+        || uri.path().split('/').any(|own| [".", ".."].contains(&own))
+    {
+        return Err(fault("needs a host, a port below 65536 or none, and no `.` or `..` segment"));
+    }
     let path = if uri.path() == "/" { "" } else { uri.path() };
     Ok((format!("{scheme}://{authority}"), format!("{WELL_KNOWN}{path}")))
+}
+
+/// Whether a request with this method gets the metadata. A browser's preflight does, for its headers.
+pub fn is_for_metadata(method: &Method) -> bool {
+    matches!(*method, Method::GET | Method::HEAD | Method::OPTIONS)
 }
 
 impl ProtectedResource {
@@ -60,15 +73,18 @@ impl ProtectedResource {
 
     /// The metadata, if this request asks for it. Anybody may.
     pub fn answer(&self, method: &Method, uri: &Uri) -> Option<Response> {
-        if uri.path() != self.path || !matches!(*method, Method::GET | Method::HEAD) {
+        if uri.path() != self.path || !is_for_metadata(method) {
             return None;
         }
         let (mut members, scopes) = (self.members.clone(), (self.scopes)());
         // A member with no values must be left out (section 3.2).
         members.extend((!scopes.is_empty()).then(|| ("scopes_supported".into(), scopes.into())));
         // A client in a browser reads it from another origin.
-        let headers =
-            [(header::CONTENT_TYPE, "application/json"), (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*")];
+        let headers = [
+            (header::CONTENT_TYPE, "application/json"),
+            (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+            (header::ACCESS_CONTROL_ALLOW_HEADERS, "*"),
+        ];
         let mut response = (headers, Value::Object(members).to_string()).into_response();
         response.extensions_mut().insert(IsMetadata);
         Some(response)

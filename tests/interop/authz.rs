@@ -97,7 +97,7 @@ impl Deployment {
             ("x-forwarded-method", "GET"),
             ("x-forwarded-uri", "/"),
         ];
-        assert!(self.ask("", &format!("{path}/other"), &as_check).await.status >= 400);
+        assert!([401, 404].contains(&self.ask("", &format!("{path}/other"), &as_check).await.status));
     }
 
     async fn good_and_anonymous_clients(&self) {

@@ -49,7 +49,7 @@ async fn the_metadata_is_made_from_the_issuers_the_scopes_and_the_binding() {
 }
 
 #[tokio::test]
-async fn only_a_get_of_its_own_path_needs_no_credential() {
+async fn only_a_read_of_its_own_path_needs_no_credential() {
     let w = World::new();
     let app = app_of(stack(&w, w.tokens()));
     for request in [
@@ -59,6 +59,11 @@ async fn only_a_get_of_its_own_path_needs_no_credential() {
     ] {
         send(&app, request).await.is("no_credential");
     }
+    let preflight = send(&app, Request::options(PATH)).await;
+    assert_eq!(
+        (preflight.status, &preflight.headers["access-control-allow-headers"]),
+        (200, &"*".parse().unwrap())
+    );
     let at_root = app_of(w.stack().tokens(w.tokens()).protected_resource("https://api.example.com/"));
     let seen = send(&at_root, Request::get("/.well-known/oauth-protected-resource")).await;
     assert_eq!(
@@ -140,6 +145,9 @@ fn metadata_that_would_lead_a_client_nowhere_is_an_error() {
         ("https://api.example.com/?a", "no query"),
         ("https://api.example.com/#a", "no query, fragment"),
         ("https://ann@api.example.com", "user name"),
+        ("https://:443", "needs a host"),
+        ("https://api.example.com:99999", "a port below"),
+        ("https://api.example.com/a/../b", "`..` segment"),
     ] {
         fails(w.stack().tokens(w.tokens()).protected_resource(url).build(), expected);
     }

@@ -3,7 +3,7 @@
 use axess::BoxError;
 use axess_authz::RouteIndex;
 use axess_cedar::route::{DemandSummary, Part, ResourceSummary, RouteSummary};
-use axess_core::callers::FormPart;
+use axess_core::{callers::FormPart, protected_resource::is_for_metadata};
 
 use super::{
     answer::Access,
@@ -35,8 +35,9 @@ pub(in crate::proof) async fn of_request(
         return Err("give a real path, with a value in the place of each {parameter}".into());
     }
     let (request, mut notes) = (parse_request(request)?, general_notes(side));
-    let method = if request.method() == "HEAD" { "GET" } else { request.method().as_str() };
-    if method == "GET" && side.metadata_path().is_some_and(|path| path == request.uri().path()) {
+    if is_for_metadata(request.method())
+        && side.metadata_path().is_some_and(|path| path == request.uri().path())
+    {
         notes.push("It asks for the protected resource's metadata, which anybody may get.".into());
         return Ok(Access { known: true, notes, routes: Vec::new() });
     }
@@ -48,6 +49,7 @@ pub(in crate::proof) async fn of_request(
         return Ok(Access { known: false, notes, routes: Vec::new() });
     };
     let params = params_of(&matched);
+    let method = if request.method() == "HEAD" { "GET" } else { request.method().as_str() };
     // The solver's parameters are well formed, and one that nothing reads need not be.
     let is_expressible = |value: &str| {
         side.reads_parameters(route) && !value.contains([SLASH_IN_PARAMETER, PERCENT_IN_PARAMETER])
