@@ -210,6 +210,30 @@ async fn a_session_belongs_to_the_caller_and_the_person_that_opened_it() {
 }
 
 #[tokio::test]
+async fn a_workload_keeps_its_session_with_its_first_token_and_resumes_only_in_one() {
+    let w = World::new();
+    let handler = async || [("mcp-session-id", "s1")];
+    let app = Router::new()
+        .route("/mcp", any(handler))
+        .layer(stack(&w, Requirement::mcp()).build().unwrap().layer());
+    send_body(&app, post(from(&w.billing)), message("initialize", json!({}))).await.is("ok");
+    let resuming = |caller| from(caller).uri("/mcp").header("last-event-id", "1");
+    send(&app, resuming(&w.billing)).await.says("unknown_session", "outside a session");
+    for (caller, subject, reason) in [
+        (&w.billing, None, "ok"),
+        (&w.ledger, Some("ann"), "unknown_session"),
+        (&w.billing, Some("ann"), "ok"),
+        (&w.billing, Some("bob"), "unknown_session"),
+        (&w.billing, None, "unknown_session"),
+    ] {
+        let token = subject.map(|subject| w.issuer.token(subject, API).bearer());
+        let request =
+            token.into_iter().fold(resuming(caller), |request, token| request.header("authorization", token));
+        send(&app, request.header("mcp-session-id", "s1")).await.is(reason);
+    }
+}
+
+#[tokio::test]
 async fn settings_that_an_mcp_route_cannot_keep_are_errors() {
     let w = World::new();
     for (requirement, expected) in [

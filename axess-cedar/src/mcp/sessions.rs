@@ -7,31 +7,61 @@ use std::sync::{Arc, OnceLock};
 
 use axess_core::{Reason, Rejection, call::Call, encoding::sha256};
 use quick_cache::sync::Cache;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::head::values_of;
 
 const SESSION_ID: &str = "mcp-session-id";
+const LAST_EVENT_ID: &str = "last-event-id";
 /// Past this, those that are not in use are forgotten. Their clients get 404, which tells them to open another.
 const MAX_SESSIONS: usize = 100_000;
 
 type Digest = [u8; 32];
 
+/// Who has opened a session. It stays the same with a new certificate or token.
+#[derive(Clone, Copy, PartialEq)]
+struct Owner {
+    workload: Digest,
+    /// The token's subject and the user, because one workload may serve several people.
+    subject: Option<Digest>,
+}
+
 /// The owner of each session, by its ID. It takes no memory before the first.
 #[derive(Clone, Default)]
-pub(crate) struct Sessions(Arc<OnceLock<Cache<Digest, Digest>>>);
+pub(crate) struct Sessions(Arc<OnceLock<Cache<Digest, Owner>>>);
 
 impl Sessions {
     /// Refuses a request in a session that is not its caller's.
     pub(crate) fn check(&self, call: &Call) -> Result<(), Rejection> {
-        let is_own = |id: &[u8]| self.0.get().and_then(|owners| owners.get(&sha256(id))) == Some(owner(call));
-        if values_of(&call.parts.headers, SESSION_ID).all(|id| is_own(id.as_bytes())) {
+        let has = |name| values_of(&call.parts.headers, name).next().is_some();
+        // A server would replay that event's stream, whoever has asked for it.
+        if has(LAST_EVENT_ID) && !has(SESSION_ID) {
+            return Err(Reason::UnknownSession.because(
+                "it resumes an MCP stream outside a session; if the server checks whose each stream is, set danger_unchecked_sessions on the route",
+            ));
+        }
+        if values_of(&call.parts.headers, SESSION_ID)
+            .all(|id| self.admits(sha256(id.as_bytes()), owner(call)))
+        {
             return Ok(());
         }
         Err(Reason::UnknownSession.because(
             "this caller has not opened that MCP session in this process. Behind `axess authz`, or if replicas share \
              sessions, turn the server's sessions off; if it checks their owners itself, set danger_unchecked_sessions on the route",
         ))
+    }
+
+    /// A workload may get its first token in a session, when a tool needs a scope. The session is then that subject's.
+    fn admits(&self, id: Digest, caller: Owner) -> bool {
+        let Some(owners) = self.0.get() else { return false };
+        match owners.get(&id) {
+            Some(owner) if owner == caller => true,
+            Some(Owner { workload, subject: None }) if workload == caller.workload => {
+                owners.insert(id, caller);
+                true
+            }
+            Some(_) | None => false,
+        }
     }
 
     /// Gives the caller the session that the server opens in its answer, if it opens one.
@@ -50,10 +80,11 @@ impl Sessions {
     }
 }
 
-/// It stays the same with a new certificate or token, and differs for each person whom one workload serves.
-fn owner(call: &Call) -> Digest {
+fn owner(call: &Call) -> Owner {
     let workload = call.principal.as_ref().map(|caller| (caller.workload_id.as_str(), &caller.tenant_id));
     let subject = call.evidence.token.as_ref().map(|token| (&token.issuer, &token.subject));
     let user = call.user().map(|user| (&user.issuer, &user.id));
-    sha256(json!([workload, subject, user]).to_string().as_bytes())
+    let digest = |names: Value| sha256(names.to_string().as_bytes());
+    let has_subject = subject.is_some() || user.is_some();
+    Owner { workload: digest(json!(workload)), subject: has_subject.then(|| digest(json!([subject, user]))) }
 }
