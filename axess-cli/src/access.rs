@@ -84,7 +84,8 @@ fn lines_of(route: &RouteAccess, is_about_caller: bool) -> Vec<String> {
         let always = if conditions.is_empty() && unknown.is_none() { ", always." } else { "" };
         lines.push(match policy.as_ref().zip(place.as_ref()) {
             Some((name, place)) => format!("`{name}` ({place}) {verb} it{always}"),
-            None => "The route needs no permit, so every caller may.".into(),
+            None if route.requires.is_empty() => "The route needs no permit, so every caller may.".into(),
+            None => "Beside that, the route needs no permit.".into(),
         });
         add_conditions(&mut lines, "if", conditions, is_about_caller);
         let is_news =

@@ -219,7 +219,7 @@ impl Route {
             let action = faults.required(
                 format_args!("{key}.action"),
                 &self.action,
-                "a name such as ReadInvoice, or set public = true",
+                "a name such as ReadInvoice, or set checked_in_handler, authenticated or public to true",
             );
             let resource = faults.required(
                 format_args!("{key}.resource"),

@@ -86,7 +86,7 @@ impl Document {
                     toml::Table::from_iter([(name.to_owned(), value)]).try_into::<T>().is_ok()
                 })
             };
-            let message = advise(error.inner().message(), fits_at_top);
+            let message = advise(error.inner().message(), &key, fits_at_top);
             let fault = caused_by(ConfigErrorKind::Setting, message, error.into_inner());
             document.unread.push((key, fault.clone()));
             if document.unread.len() >= MAX_BAD_KEYS || removed.is_none() {
@@ -206,7 +206,7 @@ fn remove(value: &mut Value, path: &[Segment]) -> Option<Value> {
 
 /// Adds advice to serde's message. toml keeps only that text, so it is all that tells the errors apart.
 /// If its wording changes, only the advice is lost.
-fn advise(message: &str, fits_at_top: impl Fn(&str) -> bool) -> String {
+fn advise(message: &str, key: &str, fits_at_top: impl Fn(&str) -> bool) -> String {
     if message.starts_with("unknown field") {
         // The message quotes the key that it found, and then each known one.
         let mut quoted = message.split('`').skip(1).step_by(2);
@@ -217,6 +217,9 @@ fn advise(message: &str, fits_at_top: impl Fn(&str) -> bool) -> String {
         let similarity = |known: &str| strsim::jaro_winkler(&found.to_lowercase(), known);
         let nearest = quoted.max_by(|a, b| similarity(a).total_cmp(&similarity(b))).unwrap_or_default();
         return format!("unknown key; the nearest known one is `{nearest}`");
+    }
+    if message.contains("map, expected a sequence") && key.contains(".tool_scopes.") {
+        return "put a tool's name in quotes if it has a dot".into();
     }
     if message.contains("map, expected a sequence") {
         return "it can be given several times, so write its header in [[double brackets]]".into();

@@ -191,7 +191,7 @@ async fn each_slip_is_named() {
             format!(
                 "{TRUST}[cedar]\npolicies = \"policies\"\n[[cedar.route]]\nmethod = \"GET\"\npath = \"/\""
             ),
-            "or set public = true",
+            "or set checked_in_handler, authenticated or public",
         ),
         (format!("{TRUST}[cedar]\npolicies = \"gone\""), "5: cedar.policies: cannot read gone"),
     ] {

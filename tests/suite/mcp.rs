@@ -241,7 +241,8 @@ async fn settings_that_an_mcp_route_cannot_keep_are_errors() {
         (Requirement::public().danger_unchecked_sessions(), "danger_unchecked_sessions has no effect"),
         (Requirement::mcp().tool_scopes("a", ["b c"]), "in `tool_scopes` must be one word"),
         (Requirement::mcp().scopes(["a"]).tool_scopes("a", [""; 0]), "its `tool_scopes` is empty"),
-        (Requirement::mcp().tenant("acme"), "a tenant needs an action"),
+        (Requirement::mcp().tenant("acme"), "an MCP route has no `tenant`"),
+        (Requirement::mcp().tool_scopes("*", ["a"]), "one tool's whole name"),
     ] {
         fails(Cedar::policies("").route("*", "/mcp", requirement).build(), expected);
     }
@@ -254,6 +255,36 @@ async fn settings_that_an_mcp_route_cannot_keep_are_errors() {
     fails(w.stack().cedar(needs_token).build(), "no token is accepted");
     let with_mcp = |text: String| text.replace("route = [", "route = [{ path = '/mcp', mcp = true },");
     fails(load(&w, "nginx", with_mcp).await, "only Envoy's check has it");
+    let dotted = |text: String| {
+        text.replace("route = [", "route = [{ path = '/mcp', mcp = true, tool_scopes = { a.b = ['c'] } },")
+    };
+    fails(load(&w, "envoy", dotted).await, "in quotes if it has a dot");
+    let faulty =
+        Cedar::policies(POLICIES).schema(mcp::SCHEMA).route("*", "/mcp", Requirement::mcp().tenant("a"));
+    assert!(!faulty.build().unwrap_err().to_string().contains("Tool"));
+}
+
+#[tokio::test]
+async fn no_other_route_takes_the_protocols_requests() {
+    let with = |mcp, other| {
+        Cedar::policies("")
+            .route(other, "/mcp", Requirement::authenticated())
+            .route(mcp, "/mcp", Requirement::mcp())
+            .build()
+    };
+    for (mcp, other) in [("*", "POST"), ("*", "GET"), ("*", "DELETE"), ("POST", "*"), ("POST", "GET")] {
+        fails(with(mcp, other), "past the guard");
+    }
+    with("*", "OPTIONS").unwrap();
+}
+
+#[tokio::test]
+async fn a_misspelt_tool_with_scopes_gives_a_warning() {
+    for (tool, is_suspect) in [("refunds", true), ("Re-Fund", true), ("refund", false), ("export", false)] {
+        let (w, log) = (World::new(), log::Log::start());
+        stack(&w, Requirement::mcp().tool_scopes(tool, ["pay"])).build().unwrap();
+        assert_eq!(log.text().contains("correct the name"), is_suspect, "{tool}: {}", log.text());
+    }
 }
 
 #[tokio::test]

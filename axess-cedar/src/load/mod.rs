@@ -20,7 +20,7 @@ use crate::{
     analysis::AnalysedPolicy,
     engine::{Engine, let_all_see_users_groups},
     entity_store::EntityStore,
-    review::Reviewer,
+    review::{Reviewer, misspelt_tools},
     route::RouteTable,
     schema::{Schema, TokenNames},
 };
@@ -83,6 +83,7 @@ pub(crate) fn compile(files: &PolicyFiles, surroundings: &Surroundings) -> Resul
         )
     }));
     warnings.extend(table.forgotten_braces());
+    warnings.extend(misspelt_tools(&table.summaries(), &policies, &entities));
 
     let digest = files.digest(&schema.text);
     Ok(Compiled { engine: Engine::new(schema, policies, has_templates, entities, digest, limits)?, warnings })

@@ -24,7 +24,7 @@ enum PolicyError {
     RepeatedId(String),
     /// Cedar takes it as false, which silently turns a `forbid` off.
     #[error(
-        "the schema has no attribute `{0}` there, so this `has` is always false; correct the name, or declare it (a claim goes in `TokenClaims`)"
+        "the schema has no attribute `{0}` there, so this `has` is always false; correct the name, or declare it (a claim goes in `TokenClaims`, and a tool's argument in `ToolArguments`)"
     )]
     UnknownAttribute(String),
 }

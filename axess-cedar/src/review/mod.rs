@@ -9,6 +9,7 @@ mod form;
 mod names;
 mod shared_service;
 mod suspects;
+mod tool_scopes;
 mod value_set;
 mod values;
 
@@ -22,6 +23,7 @@ use cedar_policy::pst;
 use comparisons::{Comparison, Operand, comparisons};
 use form::Field;
 use suspects::StaticIds;
+pub(crate) use tool_scopes::misspelt_tools;
 use value_set::Values;
 use values::{Assume, Mismatch, Ranges, pattern_text};
 

@@ -25,6 +25,16 @@ pub(crate) enum RouteError {
         "an MCP route must be in the route table; give the router its path with `route_service`, and not `nest_service`"
     )]
     McpOutsideTable,
+    #[error(
+        "an MCP server takes GET, POST and DELETE on this path, and another route would let one of them past the guard; remove that route"
+    )]
+    BesideMcp,
+    #[error("{0:?} in `tool_scopes` must be one tool's whole name; for every tool, use `scopes`")]
+    NotATool(String),
+    #[error(
+        "an MCP route has no `tenant`; in a `forbid`, compare the parameter in context.request.params with principal.tenant"
+    )]
+    TenantOfMcp,
     #[error("a tenant needs an action and a resource; add them, or remove `tenant`")]
     TenantWithoutResource,
     #[error("must_exist needs an action and a resource; add them, or remove it")]

@@ -67,7 +67,8 @@ impl RouteRule {
         let demand = match kind {
             Kind::Public if token == TokenDemand::BoundToken => return Err(RouteError::PublicWithBinding),
             Kind::Public if token == TokenDemand::AnyToken => return Err(RouteError::PublicWithToken),
-            Kind::Public | Kind::Authenticated | Kind::CheckedInHandler | Kind::Mcp if tenant.is_some() => {
+            Kind::Mcp if tenant.is_some() => return Err(RouteError::TenantOfMcp),
+            Kind::Public | Kind::Authenticated | Kind::CheckedInHandler if tenant.is_some() => {
                 return Err(RouteError::TenantWithoutResource);
             }
             Kind::Public | Kind::Authenticated | Kind::CheckedInHandler | Kind::Mcp
@@ -167,6 +168,9 @@ impl MessageRule {
         let (of_route, mut claims_by_tool) =
             (claims.as_deref().cloned().unwrap_or_default(), BTreeMap::new());
         for (tool, own) in &requirement.tool_scopes {
+            if tool.is_empty() || tool.trim() != tool || tool.contains('*') {
+                return Err(RouteError::NotATool(tool.clone()));
+            }
             let scopes =
                 words("tool_scopes", &[of_route.scopes.clone(), words("tool_scopes", own)?].concat())?;
             claims_by_tool.insert(tool.clone(), Arc::new(ClaimDemand { scopes, ..of_route.clone() }));

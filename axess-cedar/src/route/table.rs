@@ -22,7 +22,7 @@ use super::{
     overrides::check_method_overrides,
     params::Params,
     path_check::{Matcher, PathCheck},
-    requirement::Requirement,
+    requirement::{Kind, Requirement},
     route_match::RouteMatch,
     rule::RouteRule,
     summary::{DemandSummary, Part, RouteSummary},
@@ -75,6 +75,10 @@ impl RouteTable {
                 table.add(position, endpoint, Arc::new(rule), &mut paths)
             });
             if let Err(error) = added {
+                // Without an MCP route, each policy on a tool would seem to have a fault too.
+                if let (Kind::Mcp, Ok(plain)) = (&requirement.kind, RouteRule::compile(&Requirement::mcp())) {
+                    table.rules.push((endpoint.clone(), Arc::new(plain)));
+                }
                 let error = with_context(endpoint, from_typed(ConfigErrorKind::Setting, error));
                 errors.push(in_setting(Setting::Route(position), error));
             }
@@ -244,6 +248,7 @@ impl RouteTable {
         }
         let template = Template::parse(&path)?;
         check_parameters(&template, &rule)?;
+        let mut is_beside_mcp = false;
         let is_repeated = match endpoint {
             Endpoint::Grpc(_) if rule.is_mcp() => return Err(RouteError::McpOverGrpc),
             Endpoint::Grpc(_) => {
@@ -255,7 +260,9 @@ impl RouteTable {
                 paths.add(method.as_ref(), &path, &template.parts(), self.http.contains_key(&path))?;
                 let rules = self.http.entry(path).or_default();
                 let is_repeated = rules.iter().any(|(known, _)| *known == method);
+                let was_beside_mcp = has_way_around_mcp(rules);
                 rules.push((method, rule.clone()));
+                is_beside_mcp = !was_beside_mcp && has_way_around_mcp(rules);
                 is_repeated
             }
         };
@@ -264,8 +271,18 @@ impl RouteTable {
         self.scopes.extend(rule.claims.iter().flat_map(|claims| claims.scopes.iter().cloned()));
         self.rules.push((endpoint.clone(), rule));
         self.positions.insert(endpoint.clone(), position);
-        if is_repeated { Err(RouteError::ListedTwice) } else { Ok(()) }
+        if is_repeated {
+            return Err(RouteError::ListedTwice);
+        }
+        if is_beside_mcp { Err(RouteError::BesideMcp) } else { Ok(()) }
     }
+}
+
+/// Whether one path has an MCP route, and another kind of route for a method of the protocol's.
+fn has_way_around_mcp(rules: &ByMethod) -> bool {
+    let is_of_protocol = |method: &Method| [Method::GET, Method::POST, Method::DELETE].contains(method);
+    rules.iter().any(|(_, rule)| rule.is_mcp())
+        && rules.iter().any(|(method, rule)| !rule.is_mcp() && method.as_ref().is_none_or(is_of_protocol))
 }
 
 fn path_of(endpoint: &Endpoint) -> String {
