@@ -34,6 +34,7 @@ async fn a_tool_a_prompt_and_a_resource_each_need_a_permit() {
             uri("file:///secret"),
             r#"ReadResource on McpResource::"file:///secret""#,
         ),
+        ("resources/read", uri("file:///a%2Fb"), uri("file:///a%2Fsecret"), "hidden-file forbids"),
         ("resources/subscribe", uri("file:///a"), uri("file:///secret"), "hidden-file forbids"),
         ("subscriptions/listen", listen("file:///c"), listen("file:///secret"), "hidden-file forbids"),
     ] {

@@ -15,7 +15,8 @@ pub const POLICIES: &str = r#"
     permit (principal in Tenant::"acme", action, resource);
     @id("hidden-tool") forbid (principal, action, resource == Tool::"wipe");
     @id("hidden-prompt") forbid (principal, action, resource == Prompt::"secret");
-    @id("hidden-file") forbid (principal, action, resource == McpResource::"file:///secret");
+    @id("hidden-file") forbid (principal, action, resource is McpResource)
+        when { [McpResource::"file:///secret", McpResource::"file:///a/secret"].contains(resource) };
     @id("shut-out") forbid (principal in Tenant::"initech", action, resource);
     @id("limit") forbid (principal, action, resource == Tool::"refund") when { context.request has arguments } when {
         (context.request.arguments has cents && context.request.arguments.cents > 100)

@@ -12,7 +12,7 @@ use super::uri;
 use crate::primitive::Primitive;
 
 /// The protocol's own methods, and the lists, which a handler filters.
-const FOR_ANY_CALLER: [&str; 12] = [
+const FOR_ANY_CALLER: [&str; 13] = [
     "initialize",
     "server/discover",
     "ping",
@@ -21,6 +21,7 @@ const FOR_ANY_CALLER: [&str; 12] = [
     "notifications/cancelled",
     "notifications/progress",
     "notifications/roots/list_changed",
+    "notifications/tasks/status",
     "tools/list",
     "prompts/list",
     "resources/list",
@@ -101,8 +102,7 @@ impl Message {
         let arguments =
             (primitive == Primitive::Tool).then(|| take_object(&mut params, "arguments")).transpose()?;
         // A caller that has lost its permit may still end its subscription.
-        let asked =
-            if method == "resources/unsubscribe" { Vec::new() } else { vec![(primitive, name.clone())] };
+        let asked = if method == "resources/unsubscribe" { Vec::new() } else { asked_by(primitive, &name)? };
         Ok(Self { method: None, name: Some(name), asked, arguments })
     }
 }
@@ -117,7 +117,11 @@ fn subscriptions(mut params: Map<String, Value>) -> Result<Vec<(Primitive, Strin
             )));
         }
     };
-    uris.into_iter().map(|uri| Ok((Primitive::Resource, name_of(Primitive::Resource, uri)?))).collect()
+    let mut asked = Vec::new();
+    for uri in uris {
+        asked.extend(asked_by(Primitive::Resource, &name_of(Primitive::Resource, uri)?)?);
+    }
+    Ok(asked)
 }
 
 fn name_of(primitive: Primitive, value: Value) -> Result<String, Rejection> {
@@ -135,13 +139,18 @@ fn name_of(primitive: Primitive, value: Value) -> Result<String, Rejection> {
             quote(&name)
         )));
     }
-    if let Some(flaw) = uri::flaw(&name).filter(|_| primitive == Primitive::Resource) {
-        return Err(invalid(format!(
-            "a server may take the URI {} for another, because it {flaw}",
-            quote(&name)
-        )));
-    }
     Ok(name)
+}
+
+/// All that a server may take the name for.
+fn asked_by(primitive: Primitive, name: &str) -> Result<Vec<(Primitive, String)>, Rejection> {
+    if primitive != Primitive::Resource {
+        return Ok(vec![(primitive, name.to_owned())]);
+    }
+    let readings = uri::readings(name).map_err(|flaw| {
+        invalid(format!("a server may take the URI {} for another, because it {flaw}", quote(name)))
+    })?;
+    Ok(readings.into_iter().map(|uri| (primitive, uri)).collect())
 }
 
 /// Takes a member out. One that is absent is `null`.

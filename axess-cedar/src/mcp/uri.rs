@@ -7,8 +7,20 @@
 const SPECIAL_SCHEMES: [(&str, &str); 6] =
     [("http", "80"), ("https", "443"), ("ws", "80"), ("wss", "443"), ("ftp", "21"), ("file", "")];
 
-/// What is not normal about it, in words that follow "it".
-pub(super) fn flaw(uri: &str) -> Option<&'static str> {
+/// Each URI that a server may take this one for, or what is not normal about it, in words that follow "it".
+///
+/// A client escapes a slash in the value of a URI template, and only some servers decode that.
+pub(super) fn readings(uri: &str) -> Result<Vec<String>, &'static str> {
+    let (before_query, query) = uri.split_at(uri.find('?').unwrap_or(uri.len()));
+    let mut readings = vec![before_query.replace("%2F", "/") + query, uri.to_owned()];
+    readings.dedup();
+    match readings.iter().find_map(|reading| flaw(reading)) {
+        Some(flaw) => Err(flaw),
+        None => Ok(readings),
+    }
+}
+
+fn flaw(uri: &str) -> Option<&'static str> {
     if !uri.bytes().all(|byte| is_unreserved(byte) || b":/?[]@!$&'()*+,;=%".contains(&byte)) {
         return Some("has a fragment, or a character that must be escaped");
     }
@@ -25,8 +37,8 @@ pub(super) fn flaw(uri: &str) -> Option<&'static str> {
         return Some("has an escape that is needless, malformed or not in upper case");
     }
     let before_query = rest.split('?').next().unwrap_or_default();
-    if ["%2F", "%5C", "%00"].iter().any(|escape| before_query.contains(escape)) {
-        return Some("has an escaped slash, backslash or NUL");
+    if ["%5C", "%00"].iter().any(|escape| before_query.contains(escape)) {
+        return Some("has an escaped backslash or NUL");
     }
     let (authority, path) = match before_query.strip_prefix("//") {
         Some(rest) => rest
@@ -86,7 +98,7 @@ mod tests {
             "users://ann%40example.com/profile",
             "urn:isbn:0451450523",
         ] {
-            assert_eq!(flaw(uri), None, "{uri}");
+            assert_eq!(readings(uri), Ok(vec![uri.to_owned()]));
         }
     }
 
@@ -99,7 +111,8 @@ mod tests {
                 &["file:///%61", "file:///%c3%a9", "file:///%2E%2E/a", "file:///%+1", "file:///a%"],
                 "an escape",
             ),
-            (&["file:///a%2Fb", "docs://a%5Cb", "docs://a%00"], "escaped slash"),
+            (&["docs://a%5Cb", "docs://a%00"], "escaped backslash"),
+            (&["file:///a%2F..%2Fb", "file:///a/%2Fb"], "segment"),
             (&["file:///a/../b", "file:///a//b", "docs://a/./b", "docs://../b", "docs:../b"], "segment"),
             (&["docs://a:/b", "https://a:0443/"], "port that"),
             (
@@ -127,7 +140,11 @@ mod tests {
             ),
         ] {
             for uri in uris {
-                assert!(flaw(uri).is_some_and(|flaw| flaw.contains(expected)), "{uri}: {:?}", flaw(uri));
+                assert!(
+                    readings(uri).is_err_and(|flaw| flaw.contains(expected)),
+                    "{uri}: {:?}",
+                    readings(uri)
+                );
             }
         }
     }
