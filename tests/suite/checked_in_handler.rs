@@ -117,7 +117,9 @@ async fn a_routes_own_layer_refuses_below_one_that_only_observes() {
     let w = World::new();
     let axess = stack(&w).danger_observe_only().build().unwrap();
     let own = axess.authorizer().unwrap().route_layer(Requirement::checked_in_handler()).unwrap();
-    let app = Router::new().route("/{how}", any(async || "the secret").route_layer(own)).layer(axess.layer());
+    let app = Router::new()
+        .route("/{how}", axum::routing::get(async || "the secret").route_layer(own))
+        .layer(axess.layer());
     send(&app, w.billing.request("GET", "/forgotten")).await.says("misconfigured", "with no `check`");
 }
 

@@ -41,7 +41,7 @@ fn example() -> Project {
 fn the_examples_cases_pass_and_explain_shows_a_messages_arguments() {
     let project = example();
     project.expect(0, "check --strict", "policies: 4");
-    project.expect(0, "test --strict --fail-on-unreached cases.toml", "4 passed");
+    project.expect(0, "test --strict --fail-on-unreached cases.toml", "5 passed");
     let message =
         json!({ "method": "tools/call", "params": { "name": "close_books", "arguments": { "cents": 5 } } });
     for caller in ["--cert certs/reports.pem", "--caller spiffe://dev.example.com/svc/reports/tenant-globex"]
