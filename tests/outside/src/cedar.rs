@@ -24,13 +24,18 @@ pub fn run() -> Result<(), BoxError> {
 }
 
 fn step_up_and_mcp() -> Result<(), BoxError> {
-    let strict = Requirement::checked_in_handler().scopes(["pay"]).acr(["mfa"]).max_auth_age(std::time::Duration::from_secs(60));
+    let strict = Requirement::checked_in_handler()
+        .scopes(["pay"])
+        .acr(["mfa"])
+        .max_auth_age(std::time::Duration::from_secs(60));
     let mcp = Requirement::mcp().tool_scopes("refund", ["pay"]).danger_unchecked_sessions();
     let cedar = Cedar::policies("").route("POST", "/pay", strict).route("*", "/mcp", mcp);
     assert!(cedar.build()?.schema().contains("CallTool"));
     assert!(Access::tool("a") != Access::prompt("a") && Access::prompt("a") != Access::mcp_resource("a"));
     let refusal = axess::Reason::InsufficientScope.because("by hand");
-    let advice = |policy: &axess::DecidingPolicy| policy.annotation("advice").is_some() || policy.annotations().any(|(name, _)| name == policy.id());
+    let advice = |policy: &axess::DecidingPolicy| {
+        policy.annotation("advice").is_some() || policy.annotations().any(|(name, _)| name == policy.id())
+    };
     assert!(!refusal.policies().iter().any(advice));
     Ok(())
 }
