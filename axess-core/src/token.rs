@@ -30,7 +30,7 @@ pub struct Token {
     pub expires_at: Option<SystemTime>,
     /// The person on whose behalf it was issued.
     pub user: Option<User>,
-    /// Whether it names no person, although its issuer has a `user_claim`.
+    /// Whether it names no person, although its issuer names people.
     pub lacks_user: bool,
     /// All its claims.
     pub claims: serde_json::Map<String, serde_json::Value>,

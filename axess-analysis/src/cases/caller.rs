@@ -237,6 +237,8 @@ impl Case {
             table.actor.is_some() || self.issuer(callers).is_some_and(|issuer| issuer.is_user_the_subject);
         let acted_for = self.user.as_ref().filter(|_| is_for_user).map(|user| user.id.clone());
         token.subject = table.subject.or(acted_for).unwrap_or(subject);
+        token.lacks_user =
+            self.user.is_none() && self.issuer(callers).is_some_and(|issuer| issuer.users.is_some());
         token.actor = table.actor;
         token.scopes = table.scopes;
         token.client_id = table.client_id;

@@ -91,6 +91,10 @@ pub(super) fn facts(is_read: impl Fn(&str) -> bool, schema: &RequestSchema) -> S
     all(facts)
 }
 
+pub(super) fn has_auth_age(model: &Model) -> bool {
+    model.context.get(AUTH_AGE).is_some()
+}
+
 /// Gives the case's token the claims that the model's ghosts stand for. `real` gives a made-up text's real value.
 pub(super) fn add_claims(
     case: &mut Map<String, Value>,

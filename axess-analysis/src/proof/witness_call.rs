@@ -10,6 +10,7 @@ use super::{
     members::{parents_in, uid_in},
     messages::{NAME, message_for},
     request_set::Params,
+    route_demands::has_auth_age,
     schema::members,
     witness::{IN_SEGMENT, Reading},
 };
@@ -33,6 +34,11 @@ impl Reading<'_> {
                 user = Some(Map::from_iter([("id".into(), json!("some-user"))]));
             }
             user.iter_mut().for_each(|user| user.extend([("tenant".to_owned(), json!(tenant))]));
+        }
+        // Only a person's token has a sign-in.
+        let has_people = self.side.callers().possible.issuers.iter().any(|issuer| issuer.users.is_some());
+        if has_people && has_auth_age(self.model) && !mentions.reads("user") {
+            user.get_or_insert_with(|| Map::from_iter([("id".into(), json!("some-user"))]));
         }
         let Some(mut user) = user else { return };
         let entity = self.model.context.pointer("/user/entity").and_then(uid_in);

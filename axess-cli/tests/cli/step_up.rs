@@ -87,3 +87,24 @@ fn access_lists_a_routes_demands() {
 "#;
     project.expect(0, "access --request POST~/export", expected);
 }
+
+#[test]
+#[ignore = "needs cvc5"]
+fn where_the_issuer_names_people_a_case_and_an_example_need_one_to_have_signed_in() {
+    let with_people =
+        |keys| needing(keys).with_config("audience = 'a'", "audience = 'a'\nuser_claim = 'sub'");
+    let (project, strict) = (Project::new(), with_people("max_auth_age = '5m',"));
+    strict.write(&project, "axess");
+    let case = |user: &str, expect: &str| {
+        format!(
+            "[[case]]\ncaller = 'https://as.example.com#web'\nrequest = 'POST /export'\nat = '2030-01-01T00:00:00Z'\n\
+             token.claims.auth_time = 1893456000\n{user}\nexpect = '{expect}'\n"
+        )
+    };
+    project.write(
+        "cases.toml",
+        case("user.id = 'ann'", "allow") + &case("", "insufficient_user_authentication"),
+    );
+    project.expect(0, "test cases.toml", "2 passed");
+    assert_diff(&with_people("max_auth_age = '1h',"), &strict, &[("narrowed", EXPORT)]);
+}

@@ -220,7 +220,7 @@ impl IssuerVerifier {
         // Policies see a workload's ID in its one spelling.
         let subject = workload.acts_for.as_ref().map_or(subject, ToString::to_string);
         let mut token = binding.mark(claims.into_token(iss, subject)?);
-        token.lacks_user = user.is_none() && issuer.user_claim.is_some();
+        token.lacks_user = user.is_none() && issuer.names_users();
         token.user = user;
         if let Some(actors) = actors {
             actors.record_in(&mut token, workload.spiffe_id());
