@@ -220,6 +220,14 @@ async fn a_workload_keeps_its_session_with_its_first_token_and_resumes_only_in_o
     send_body(&app, post(from(&w.billing)), message("initialize", json!({}))).await.is("ok");
     let resuming = |caller| from(caller).uri("/mcp").header("last-event-id", "1");
     send(&app, resuming(&w.billing)).await.says("unknown_session", "outside a session");
+    let refused = post(from(&w.billing))
+        .header("mcp-session-id", "s1")
+        .header("authorization", w.issuer.token("bob", API).bearer());
+    send_body(&app, refused, call("wipe", json!({}))).await.is("forbidden");
+    let as_itself = w.ca.jwt_svid(BILLING, API).bearer();
+    send(&app, resuming(&w.billing).header("mcp-session-id", "s1").header("authorization", as_itself))
+        .await
+        .is("ok");
     for (caller, subject, reason) in [
         (&w.billing, None, "ok"),
         (&w.ledger, Some("ann"), "unknown_session"),

@@ -32,7 +32,7 @@ pub(crate) struct Sessions(Arc<OnceLock<Cache<Digest, Owner>>>);
 
 impl Sessions {
     /// Refuses a request in a session that is not its caller's.
-    pub(crate) fn check(&self, call: &Call) -> Result<(), Rejection> {
+    pub(crate) fn check(&self, call: &mut Call) -> Result<(), Rejection> {
         let has = |name| values_of(&call.parts.headers, name).next().is_some();
         // A server would replay that event's stream, whoever has asked for it.
         if has(LAST_EVENT_ID) && !has(SESSION_ID) {
@@ -40,28 +40,35 @@ impl Sessions {
                 "it resumes an MCP stream outside a session; if the server checks whose each stream is, set danger_unchecked_sessions on the route",
             ));
         }
-        if values_of(&call.parts.headers, SESSION_ID)
-            .all(|id| self.admits(sha256(id.as_bytes()), owner(call)))
-        {
-            return Ok(());
+        let ids = Vec::from_iter(values_of(&call.parts.headers, SESSION_ID).map(|id| sha256(id.as_bytes())));
+        for id in ids {
+            let caller = owner(call);
+            match self.0.get().and_then(|owners| owners.get(&id)) {
+                Some(owner) if owner == caller => {}
+                // A workload gets its first token in a session when a tool needs a scope.
+                Some(Owner { workload, subject: None }) if workload == caller.workload => {
+                    self.hand_over(id, caller, call);
+                }
+                Some(_) | None => {
+                    return Err(Reason::UnknownSession.because(
+                        "this caller has not opened that MCP session in this process. Behind `axess authz`, or if replicas share \
+                         sessions, turn the server's sessions off; if it checks their owners itself, set danger_unchecked_sessions on the route",
+                    ));
+                }
+            }
         }
-        Err(Reason::UnknownSession.because(
-            "this caller has not opened that MCP session in this process. Behind `axess authz`, or if replicas share \
-             sessions, turn the server's sessions off; if it checks their owners itself, set danger_unchecked_sessions on the route",
-        ))
+        Ok(())
     }
 
-    /// A workload may get its first token in a session, when a tool needs a scope. The session is then that subject's.
-    fn admits(&self, id: Digest, caller: Owner) -> bool {
-        let Some(owners) = self.0.get() else { return false };
-        match owners.get(&id) {
-            Some(owner) if owner == caller => true,
-            Some(Owner { workload, subject: None }) if workload == caller.workload => {
-                owners.insert(id, caller);
-                true
+    /// Gives the session to its `next` owner, if the request reaches the server.
+    fn hand_over(&self, id: Digest, next: Owner, call: &mut Call) {
+        let sessions = self.clone();
+        call.on_response(move |response| {
+            if let Some(owners) = sessions.0.get() {
+                owners.insert(id, next);
             }
-            Some(_) | None => false,
-        }
+            response
+        });
     }
 
     /// Gives the caller the session that the server opens in its answer, if it opens one.
@@ -82,7 +89,10 @@ impl Sessions {
 
 fn owner(call: &Call) -> Owner {
     let workload = call.principal.as_ref().map(|caller| (caller.workload_id.as_str(), &caller.tenant_id));
-    let subject = call.evidence.token.as_ref().map(|token| (&token.issuer, &token.subject));
+    // A token about the workload itself, such as its JWT-SVID, names nobody else.
+    let token =
+        call.evidence.token.as_ref().filter(|token| workload.is_none_or(|(id, _)| id != token.subject));
+    let subject = token.map(|token| (&token.issuer, &token.subject));
     let user = call.user().map(|user| (&user.issuer, &user.id));
     let digest = |names: Value| sha256(names.to_string().as_bytes());
     let has_subject = subject.is_some() || user.is_some();
