@@ -294,6 +294,11 @@ async fn a_misspelt_tool_with_scopes_gives_a_warning() {
         stack(&w, Requirement::mcp().tool_scopes(tool, ["pay"])).build().unwrap();
         assert_eq!(log.text().contains("correct the name"), is_suspect, "{tool}: {}", log.text());
     }
+    let (w, log) = (World::new(), log::Log::start());
+    let cedar = Cedar::policies(r#"permit (principal, action, resource == Tool::"refund");"#);
+    let route = Requirement::mcp().tool_scopes("refund_invoice", ["pay"]);
+    w.stack().tokens(w.tokens()).cedar(cedar.route("*", "/mcp", route)).build().unwrap();
+    assert!(log.text().contains("which no policy permits"), "{}", log.text());
 }
 
 #[tokio::test]

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeSet;
 
+use cedar_policy::{ActionConstraint, Effect, ResourceConstraint};
+
 use crate::{
     analysis::AnalysedPolicy, entity_store::EntityStore, primitive::Primitive, route::RouteSummary,
     spelling::one_edit_away,
 };
 
-/// A warning for each tool with scopes that no policy or entity names, where one names a tool that is nearly the same.
+/// A warning for each tool with scopes that no policy or entity names, if nobody may call it or a named one is nearly the same.
 pub(crate) fn misspelt_tools(
     routes: &[RouteSummary],
     policies: &[AnalysedPolicy],
@@ -24,7 +26,7 @@ pub(crate) fn misspelt_tools(
     let tools = uids.filter(|uid| uid.type_name().to_string() == Primitive::Tool.entity_type());
     let named = BTreeSet::from_iter(tools.map(|uid| uid.id().unescaped().to_owned()));
     let letters = |name: &str| name.to_lowercase().replace(['_', '-', '.'], "");
-    let mut warnings = Vec::new();
+    let (mut warnings, is_any_permitted) = (Vec::new(), policies.iter().any(may_permit_unnamed_tool));
     for (route, tool) in with_scopes.iter().filter(|(_, tool)| !named.contains(*tool)) {
         let respelt = named.iter().filter(|other| letters(other) == letters(tool));
         let mut near = one_edit_away(tool, &named).into_iter().chain(respelt);
@@ -33,7 +35,22 @@ pub(crate) fn misspelt_tools(
                 "the route {} has `tool_scopes` for {tool:?}, which no policy names, and none for {meant:?}; correct the name",
                 route.pattern
             ));
+        } else if !is_any_permitted && !named.is_empty() {
+            warnings.push(format!(
+                "the route {} has `tool_scopes` for {tool:?}, which no policy permits; correct the name",
+                route.pattern
+            ));
         }
     }
     warnings
+}
+
+fn may_permit_unnamed_tool(AnalysedPolicy { policy, .. }: &AnalysedPolicy) -> bool {
+    let is_other_action = matches!(
+        policy.action_constraint(),
+        ActionConstraint::Eq(action) if action.id().unescaped() != Primitive::Tool.action()
+    );
+    policy.effect() == Effect::Permit
+        && !is_other_action
+        && !matches!(policy.resource_constraint(), ResourceConstraint::Eq(_))
 }
