@@ -90,9 +90,9 @@ impl Mentions {
             }
             Expr::GetAttr { expr, attr } => self.add_read(expr, &[attr]),
             Expr::HasAttr { expr, attrs } => {
-                self.tests_resource_for_tenant |=
-                    **expr == Expr::Var(Var::Resource) && attrs.first() == "tenant";
-                self.add_read(expr, &attrs.iter().map(AsRef::as_ref).collect::<Vec<_>>());
+                let names: Vec<&str> = attrs.iter().map(AsRef::as_ref).collect();
+                self.tests_resource_for_tenant |= may_test_resource_for_tenant(expr, &names);
+                self.add_read(expr, &names);
             }
             Expr::BinaryOp { op: BinaryOp::GetTag | BinaryOp::HasTag, .. } => self.reads_data = true,
             Expr::BinaryOp { op: BinaryOp::In, left, right } => {
@@ -126,6 +126,18 @@ impl Mentions {
             _ => true,
         };
     }
+}
+
+/// A literal, an attribute or an `if` can give the resource too.
+fn may_test_resource_for_tenant(subject: &Expr, names: &[&str]) -> bool {
+    let Some((variable, path)) = variable_path(subject) else { return names.contains(&"tenant") };
+    let is_other = match (variable, [path.as_slice(), names].concat().as_slice()) {
+        (Var::Context, ["user", "entity", ..]) => false,
+        (Var::Principal, ["tenant"] | ["attributes", ..])
+        | (Var::Context, ["certificate" | "token" | "user" | "request", ..] | [_]) => true,
+        _ => false,
+    };
+    names.contains(&"tenant") && !is_other
 }
 
 fn is_built_in_record(expression: &Expr) -> bool {

@@ -8,13 +8,15 @@ use cedar_policy::EntityUid;
 use super::{
     direction::{Counterpart, Direction},
     formula::{any, equals, ghost, quoted},
-    members::name_of,
+    members::{is_workload, name_of},
     mentions::Mentions,
     overlap::marks_in,
+    regions::{Region, regions},
     request_facts::RESOURCE_TENANT,
     request_set::{Params, RequestSet, fill_plain, resource_of, shares_segment},
     rules::Rule,
     schema::{is_required, members},
+    side::Policy,
     verdict::Unknown,
 };
 
@@ -49,6 +51,10 @@ impl Direction<'_> {
                 || (mentions.reads("path") && !has_same_shape(request_set.route(), counterpart.route)))
         {
             return Some("the route has another pattern, and a policy reads it");
+        }
+        let reads_route = ["params", "route", "path"].into_iter().any(|name| mentions.reads_of_request(name));
+        if request_set.route().is_none() && reads_route && self.moves_requests() {
+            return Some("a request that leads to this check may have another route, and a policy reads it");
         }
         let has_shared_segment = |route: &RouteSummary| {
             (0..route.path.len()).any(|index| {
@@ -108,7 +114,21 @@ impl Direction<'_> {
         if self.may_see_other_user(request_set, mentions) {
             return Some("a user has another entity, tenant or groups");
         }
-        let reads_changed_data = mentions.reads_data && !self.changed.is_empty();
+        if self.may_dispute_more_users(request_set, counterpart) {
+            return Some(
+                "a policy reads a user's entity, which refuses a token whose user is of another issuer",
+            );
+        }
+        // An entity with no data still differs from none, where a type requires an attribute.
+        let has_required_attribute = |uid: &&EntityUid| {
+            let declared = [self.allowing, self.denying]
+                .map(|side| side.declarations.entity_type(&uid.type_name().to_string()));
+            let mut attributes =
+                declared.into_iter().filter_map(|own| own.pointer("/shape/attributes")).flat_map(members);
+            !is_workload(uid) && attributes.any(|(_, own)| is_required(own))
+        };
+        let reads_changed_data = mentions.reads_data
+            && (!self.changed.is_empty() || self.in_one_only.iter().any(has_required_attribute));
         let Some((_, denying_type)) = counterpart.target else {
             return reads_changed_data.then_some("the static entities differ");
         };
@@ -171,6 +191,39 @@ impl Direction<'_> {
             allowing.reads_data && self.allowing.members.regroups_other_than_workloads();
         (reads_other_members || with_more_parents.any(|kind| self.changed_group_types.contains(kind)))
             .then_some("the static entities differ")
+    }
+
+    /// Whether some request takes a route with another pattern on the denying side.
+    fn moves_requests(&self) -> bool {
+        let is_moved = |region: &Region<'_>| {
+            region.is_crossed
+                || region.other_route.is_some_and(|other| other.pattern != region.on_route.route.pattern)
+        };
+        self.allowing.routes != self.denying.routes
+            && regions(&self.allowing.routes, &self.denying.routes).iter().any(is_moved)
+    }
+
+    /// A token may say that its user came from another of the issuers. A policy that reads the entity then refuses it.
+    fn may_dispute_more_users(&self, request_set: &RequestSet<'_>, counterpart: &Counterpart<'_>) -> bool {
+        let [allowing_issuers, denying_issuers] = [self.allowing, self.denying].map(|side| {
+            let with_users = side.callers().possible.issuers.iter().filter(|issuer| issuer.users.is_some());
+            BTreeSet::from_iter(with_users.map(|issuer| &issuer.url))
+        });
+        if denying_issuers.len() < 2 {
+            return false;
+        }
+        let reads_entity = |policy: &&Policy| {
+            let mut paths = policy.checked.paths.iter();
+            paths.any(|(path, _)| {
+                path.iter().zip(["context", "user", "entity"]).all(|(own, name)| own == name)
+            })
+        };
+        let is_shared = |policy: &Policy| {
+            allowing_issuers == denying_issuers
+                && request_set.target() == counterpart.target
+                && self.allowing.policies_for(request_set.target()).any(|own| own.tree == policy.tree)
+        };
+        !self.denying.policies_for(counterpart.target).filter(reads_entity).all(is_shared)
     }
 
     /// The policies must permit a wildcard both with and without a final slash, and with `/` for each `\`.

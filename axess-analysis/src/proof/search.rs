@@ -155,7 +155,7 @@ impl<'a> Problem<'a> {
             && self.schema.declarations().tenant_attribute(kind) == TenantAttribute::Neither
         {
             return Err(Unknown::Unsupported(format!(
-                "`resource has tenant`, where {kind} does not declare it"
+                "`has tenant` on what may be the resource, where {kind} does not declare it"
             )));
         }
         Ok(request_facts)

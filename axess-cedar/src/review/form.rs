@@ -109,7 +109,9 @@ impl Field {
                 "each scope is one word; test for several with `containsAll`",
             ),
             Self::Method => (
-                shape(Shape::new().one_or_more(Class::Where(|c| c.is_ascii_uppercase() || "-_".contains(c)))),
+                shape(Shape::new().one_or_more(Class::Where(|c| {
+                    c.is_ascii_uppercase() || c.is_ascii_digit() || "!#$%&'*+-.^_`|~".contains(c)
+                }))),
                 "it is in upper case, and HEAD counts as GET",
             ),
             Self::Host => {

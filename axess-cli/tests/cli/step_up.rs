@@ -97,7 +97,7 @@ fn where_the_issuer_names_people_a_case_and_an_example_need_one_to_have_signed_i
     strict.write(&project, "axess");
     let case = |user: &str, expect: &str| {
         format!(
-            "[[case]]\ncaller = 'https://as.example.com#web'\nrequest = 'POST /export'\nat = '2030-01-01T00:00:00Z'\n\
+            "[[case]]\ncaller = 'https://as.example.com#web'\ntenant = 'a'\nrequest = 'POST /export'\nat = '2030-01-01T00:00:00Z'\n\
              token.claims.auth_time = 1893456000\n{user}\nexpect = '{expect}'\n"
         )
     };
