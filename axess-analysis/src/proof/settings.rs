@@ -171,7 +171,10 @@ fn compare_token_stages(old: &Side, new: &Side) -> Option<Finding> {
 /// A second trust domain, for example, makes a terminator's word insufficient without the certificate.
 fn compare_forwarding(old: &Side, new: &Side) -> Option<Finding> {
     let has_terminator = [old, new].iter().all(|side| side.settings().terminator.is_some());
-    let [old, new] = [old, new].map(|side| side.callers().possible.certificates);
+    let [old, new] = [old, new].map(|side| {
+        let needs_certificate = side.settings().header_layout().map(|layout| layout.needs_certificate);
+        (side.callers().possible.certificates, needs_certificate)
+    });
     (has_terminator && old != new).then(|| {
         Finding::new("terminator", Verdict::Unknown).because(
             "it must now forward more or less of a certificate, and no proof covers that; review it by hand",

@@ -259,3 +259,86 @@ fn a_second_spelling_that_is_declared_is_no_longer_refused() {
         assert_not_same(&with(""), &with(&format!("\"{second}\"?: Long")), "spellings");
     }
 }
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_change_to_credentials_that_no_question_follows_is_reported() {
+    let with = |tables: &str| Files::new(ANYTHING).with_tables(tables);
+    let registered = |tenants: [&str; 2]| {
+        let table = |(digits, tenant): (&str, &str)| {
+            format!(
+                "[[registered_certificate]]\nname = 'a'\nfingerprint = '{}'\ntenant = '{tenant}'\n",
+                digits.repeat(32)
+            )
+        };
+        with(&["ab", "cd"].into_iter().zip(tenants).map(table).collect::<String>())
+    };
+    assert_not_same(&registered(["a", "b"]), &registered(["b", "a"]), "tables of one name");
+    let tenant = "11111111-2222-3333-4444-555555555555";
+    let entra = format!("[[issuer]]\nkind = 'entra-v2'\nentra_tenant = '{tenant}'\naudience = 'a'");
+    let plain =
+        format!("[[issuer]]\nurl = 'https://login.microsoftonline.com/{tenant}/v2.0'\naudience = 'a'");
+    assert_not_same(&with(&entra), &with(&plain), "tables of one name");
+
+    let banning =
+        |files: &Files| files.with_config("tenant.paths", &format!("banned = ['{WEB}']\ntenant.paths"));
+    assert_not_same(&registered(["a", "a"]), &banning(&registered(["a", "a"])), "registered certificates");
+    let tls = "[tls]\ncert_file = 'certs/server.pem'\nkey_file = 'certs/server.key'";
+    let behind = |peer: &str| {
+        with(&format!("{tls}\n[terminator]\nkind = 'envoy'\npeers = ['{peer}']"))
+            .with_config("tenant.paths", "bundle_file = 'certs/bundle.pem'\ntenant.paths")
+    };
+    assert_not_same(&behind(WEB), &banning(&behind(WEB)), "terminator.peers");
+    let other = behind("spiffe://prod.example.com/ns/b/*");
+    assert!(
+        differences(&Project::new(), &other, &banning(&other)).iter().all(|own| own["verdict"] == "narrowed")
+    );
+    let second = other.with_tables("[[trust]]\ndomain = 'b.example.com'\nbundle_file = 'certs/bundle.pem'");
+    assert_not_same(&other, &second, "terminator");
+
+    let with_claim = format!("{}tenant_claim = 'org'\n", crate::diff::ISSUER);
+    assert_not_same(
+        &with(&with_claim),
+        &with(&format!("{with_claim}speaks_for = ['prod.example.com']")),
+        "tenant claims",
+    );
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_handlers_check_sees_its_route_and_a_policy_any_method_and_the_resource_by_any_name() {
+    let forbid = |condition: &str| {
+        Files::new(&format!("{ANYTHING} forbid (principal, action, resource) when {{ {condition} }};"))
+    };
+    let old = forbid(r#"context.request.params has rest && action == Action::"Open""#)
+        .with_schema("entity Doc; action Open appliesTo { principal: Workload, resource: Doc };")
+        .with_config("route = [", "route = [{ method = 'GET', path = '/x/y/z/{rest}', public = true },")
+        .with_open_route();
+    assert_not_same(&old, &old.with_config("/me/{*rest}", "/me/{*other}"), "Open on Doc, in a handler");
+
+    assert_not_same(
+        &Files::new(ANYTHING),
+        &forbid(r#"context.request.method == "PURGE2""#),
+        "* /files/x/y/{*name}",
+    );
+    let [old, new] = ["", r#"Invoice::"1" has tenant ||"#].map(|test| {
+        forbid(&format!(r#"{test} principal.service == "old""#)).with_schema("entity Invoice in [Tenant];")
+    });
+    assert_not_same(&old, &new, READ);
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn an_empty_entity_and_a_disputed_user_are_never_the_same() {
+    let old = Files { entities: json!([entity("Invoice", "1", &[])]), ..Files::when("Read", "true") }
+        .with_config(r#"'Invoice::"{id}"', tenant = "{tenant}""#, r#"'Invoice::"1"'"#);
+    let new = Files { config: old.config.clone(), ..Files::when("Read", "resource has locked") };
+    assert_not_same(&old, &new.with_schema("entity Invoice { locked: Bool };"), READ);
+
+    let issuer = |host| format!("[[issuer]]\nurl = 'https://{host}'\naudience = 'a'\nuser_claim = 'sub'\n");
+    let with = |more: &str| {
+        Files::new(&format!("{ANYTHING}{more}")).with_tables(&(issuer("a.test") + &issuer("b.test")))
+    };
+    let reading = r#"permit (principal, action, resource) when { context has user && context.user.entity == User::"https://b.test#bob" };"#;
+    assert_not_same(&with(""), &with(reading), READ);
+}

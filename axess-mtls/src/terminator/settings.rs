@@ -78,6 +78,11 @@ impl TerminatorSettings {
         self.format.has_thumbprint
     }
 
+    /// The patterns of the SPIFFE IDs that may be the terminator's own.
+    pub fn peers(&self) -> impl Iterator<Item = &str> {
+        self.gate.peers.iter().map(axess_core::IdPattern::as_str)
+    }
+
     /// The headers that it takes out of each request.
     pub fn removed_headers(&self) -> impl Iterator<Item = &str> {
         let format = &self.format;
