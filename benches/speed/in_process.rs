@@ -30,7 +30,7 @@ pub fn run(only: &[&str]) {
         ("policies", crate::decisions::by_number_of_policies),
         ("lists", crate::lists::run),
         ("mcp", crate::mcp::run),
-("threads", threads),
+        ("threads", threads),
         ("loading", loading),
         ("reload", crate::reload::run),
     ];
