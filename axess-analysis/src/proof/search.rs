@@ -138,8 +138,8 @@ impl<'a> Problem<'a> {
             || self.request_set.resource().is_some_and(|resource| resource.tenant.is_some());
         let kind = self.request_set.target().map_or("", |(_, kind)| kind);
         // The entities that are in several tenants are written only into a rule that names the group.
-        let has_one_tenant = !self.side.may_get_tenant_from_token(kind)
-            && !(mentions.reads_data && self.side.members.in_several_tenants().next().is_some());
+        let may_be_shared = mentions.reads_data && self.side.members.in_several_tenants().next().is_some();
+        let has_one_tenant = !may_be_shared && !self.side.may_get_tenant_from_token(kind);
         let request_facts = RequestFacts {
             request_set: self.request_set,
             schema: self.schema,

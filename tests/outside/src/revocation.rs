@@ -25,6 +25,7 @@ pub async fn run() -> Result<(), BoxError> {
     let store = root.store().crl_url(url, TlsClient::private_ca(root.pem())).danger_allow_missing_crl();
     let mut limits = Limits::default();
     limits.not_before_leeway = Duration::from_secs(5);
+    limits.mcp_message_bytes = 4096;
     let trust = Trust::builder().limits(limits).store(store.crl_refresh_interval(Duration::from_millis(50)));
     let axess = Axess::builder(&trust.build()?).build()?;
     axess.ready().await;

@@ -78,6 +78,10 @@ pub async fn run() -> Result<(), BoxError> {
         kit.request(None, "OPTIONS", "/invoices").header("authorization", kit.jwt_svid(CALLER).bearer());
     assert_eq!(app.oneshot(request.body(Body::empty())?).await?.status(), Reason::MethodNotAllowed.status());
 
+    assert!(Axess::builder(axess.trust()).protected_resource("https://api.example.com").build().is_err());
+    let (unguarded, ()) = axum::http::Request::new(()).into_parts();
+    assert!(axess::cedar::Caller::try_from(&unguarded).is_err());
+
     let cedar = Cedar::policies(POLICY).routes(&routes()).answer_not_found();
     let observing = Axess::builder(axess.trust()).cedar(cedar).danger_observe_only().build()?;
     let observing =
