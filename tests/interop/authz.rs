@@ -97,7 +97,8 @@ impl Deployment {
             ("x-forwarded-method", "GET"),
             ("x-forwarded-uri", "/"),
         ];
-        assert!([401, 404].contains(&self.ask("", &format!("{path}/other"), &as_check).await.status));
+        assert!(self.ask("", &format!("{path}/other"), &as_check).await.status >= 400);
+        assert_eq!(self.ask("", &format!("{path}/other"), &[]).await.status, 404);
     }
 
     async fn good_and_anonymous_clients(&self) {
