@@ -35,6 +35,7 @@ mod causes;
 mod commands;
 mod comparison;
 mod constraints;
+mod credential_changes;
 mod credentials;
 mod direction;
 mod example;

@@ -114,7 +114,7 @@ impl Direction<'_> {
         if self.may_see_other_user(request_set, mentions) {
             return Some("a user has another entity, tenant or groups");
         }
-        if self.may_dispute_more_users(request_set, counterpart) {
+        if self.may_dispute_more_users(request_set, counterpart, mentions) {
             return Some(
                 "a policy reads a user's entity, which refuses a token whose user is of another issuer",
             );
@@ -144,7 +144,10 @@ impl Direction<'_> {
         }
         let [allowing_attribute, denying_attribute] =
             [self.allowing, self.denying].map(|side| side.declarations.tenant_attribute(denying_type));
-        if allowing_attribute != denying_attribute && mentions.reads_resource && mentions.reads("tenant") {
+        if allowing_attribute != denying_attribute
+            && mentions.may_reach_resource()
+            && mentions.reads("tenant")
+        {
             return Some("the resource's `tenant` is declared otherwise");
         }
         let can_hold_resource = self.denying.declarations.ancestors(denying_type);
@@ -204,22 +207,32 @@ impl Direction<'_> {
     }
 
     /// A token may say that its user came from another of the issuers. A policy that reads the entity then refuses it.
-    fn may_dispute_more_users(&self, request_set: &RequestSet<'_>, counterpart: &Counterpart<'_>) -> bool {
+    fn may_dispute_more_users(
+        &self,
+        request_set: &RequestSet<'_>,
+        counterpart: &Counterpart<'_>,
+        mentions: &Mentions,
+    ) -> bool {
         let [allowing_issuers, denying_issuers] = [self.allowing, self.denying].map(|side| {
             let with_users = side.callers().possible.issuers.iter().filter(|issuer| issuer.users.is_some());
             BTreeSet::from_iter(with_users.map(|issuer| &issuer.url))
         });
-        if denying_issuers.len() < 2 {
+        if denying_issuers.len() < 2 || self.denying.user_type.is_none() {
             return false;
         }
+        // Once one policy reads the entity, each does that could reach it by a membership.
+        let may_reach_entity = mentions.tests_resource_membership || mentions.tests_data_membership;
         let reads_entity = |policy: &&Policy| {
             let mut paths = policy.checked.paths.iter();
-            paths.any(|(path, _)| {
-                path.iter().zip(["context", "user", "entity"]).all(|(own, name)| own == name)
-            })
+            may_reach_entity
+                || paths.any(|(path, _)| {
+                    path.iter().zip(["context", "user", "entity"]).all(|(own, name)| own == name)
+                })
         };
         let is_shared = |policy: &Policy| {
             allowing_issuers == denying_issuers
+                && self.allowing.user_type.is_some()
+                && self.allowing.entities == self.denying.entities
                 && request_set.target() == counterpart.target
                 && self.allowing.policies_for(request_set.target()).any(|own| own.tree == policy.tree)
         };

@@ -71,6 +71,11 @@ const UNCOVERED_ROUTE_KEYS: [RouteKey; 3] = [
 
 pub(super) fn compare(old: &Side, new: &Side) -> Vec<Finding> {
     let mut findings = compare_keys(old.settings(), new.settings());
+    let binds_unverified = [old, new].iter().any(|side| side.callers().possible.binds_unverified);
+    if binds_unverified && findings.iter().any(|finding| finding.subject.ends_with(".bundle_file")) {
+        let detail = "a certificate that names nobody can still bind a token, which then names the caller";
+        findings.push(Finding::new("danger_bind_unverified_certificates", Verdict::Unknown).because(detail));
+    }
     findings.extend(compare_observing(old.settings(), new.settings()));
     findings.extend(compare_token_stages(old, new));
     findings.extend(compare_forwarding(old, new));

@@ -33,7 +33,7 @@ pub(super) fn who_names_tenants(side: &Side) -> Vec<Finding> {
         });
     }
     let may_name_any = |issuer: &&IssuerProfile| {
-        issuer.tenant_claim.is_some() || (issuer.tenant.is_none() && !issuer.speaks_for.is_empty())
+        issuer.tenant_claim.is_some() || (!issuer.compares_tenants && !issuer.speaks_for.is_empty())
     };
     findings.extend(possible.issuers.iter().filter(may_name_any).map(|issuer| {
         finding(&issuer.url.join("*"), Verdict::Skipped)

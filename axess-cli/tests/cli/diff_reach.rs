@@ -342,3 +342,39 @@ fn an_empty_entity_and_a_disputed_user_are_never_the_same() {
     let reading = r#"permit (principal, action, resource) when { context has user && context.user.entity == User::"https://b.test#bob" };"#;
     assert_not_same(&with(""), &with(reading), READ);
 }
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_route_below_a_wildcard_that_takes_its_slash_is_never_the_same() {
+    let with = |routes: &str| {
+        let open = "{ method = 'GET', path = '/d/e/f/docs{*rest}', authenticated = true },";
+        Files::when("Admin", r#"principal.service == "admin""#)
+            .with_config("route = [", &format!("route = [{open}{routes}"))
+            .with_schema("action Admin appliesTo { principal: Workload, resource: Api };")
+    };
+    let admin = r#"{ method = 'GET', path = '/d/e/f/docs/admin', action = 'Admin', resource = 'Api::"a"' },"#;
+    assert_not_same(&with(admin), &with(""), "overlapping routes");
+}
+
+#[test]
+#[ignore = "needs cvc5"]
+fn a_table_that_changes_how_other_credentials_are_read_is_reported() {
+    let plain =
+        Files::new(ANYTHING).with_config("tenant.paths", "bundle_file = 'certs/bundle.pem'\ntenant.paths");
+    let one = plain.with_tables(crate::diff::ISSUER);
+    let login = "[[issuer]]\nurl = 'https://login.test'\naudience = 'a'\nuser_claim = 'sub'";
+    assert_not_same(&one, &one.with_tables(login), "delegated tokens");
+
+    let behind = one.with_tables("[terminator]\nkind = 'envoy'\nunix_socket = true\nmax_elements = 1");
+    assert_not_same(&behind, &behind.with_tables("[jwt_svid]\naudience = 'a'"), "jwt_svid");
+    let relay = |path: &str| {
+        behind.with_tables(&format!(
+            "[[relay]]\nid = '{WEB}'\nspeaks_for = ['spiffe://prod.example.com/{path}/*']"
+        ))
+    };
+    assert_not_same(&relay("ns/a"), &relay("ns/b"), "chains of relays");
+
+    let speaking = plain.with_tables(&format!("{}speaks_for = ['prod.example.com']", crate::diff::ISSUER));
+    let walled = Files { policies: crate::prove::OWN_TENANT.into(), ..speaking };
+    assert!(assert_proof(&walled, "", None).contains("lets it name any"));
+}
