@@ -197,6 +197,14 @@ async fn the_authorization_server_judges_only_a_whole_body_that_envoy_has_sent_a
 
         let request = billing(&w, "POST /mcp").header("content-type", "application/json");
         server.ask(&request).await.says("misconfigured", "set with_request_body");
+        let longer = billing(&w, "POST /mcp")
+            .header("content-type", "application/json")
+            .header("content-length", "9000")
+            .header("x-envoy-auth-partial-body", "false");
+        let seen = server
+            .ask_as_envoy(&longer, |check| check.http().raw_body = call("read", json!({})).into())
+            .await;
+        seen.says("message_too_large", "only the start");
         server
             .ask_as_envoy(&request, |check| check.http().body = call("read", json!({})))
             .await

@@ -157,9 +157,13 @@ fn known_body((as_text, as_bytes): (Bytes, Bytes), headers: &HeaderMap) -> Optio
     }
     // Envoy adds this header to each check that has the body, in place of the client's own.
     let marks = Vec::from_iter(headers.get_all(PARTIAL_BODY));
+    // It calls a body whole that fills its buffer exactly, although more may follow.
+    let length = as_bytes.len().to_string();
+    let has_stated_length =
+        headers.get_all(http::header::CONTENT_LENGTH).iter().all(|stated| *stated == length);
     match marks[..] {
         [] => None,
-        [is_partial] if is_partial == "false" => Some(KnownBody(Ok(as_bytes))),
+        [is_partial] if is_partial == "false" && has_stated_length => Some(KnownBody(Ok(as_bytes))),
         _ => Some(KnownBody(Err(Reason::MessageTooLarge.because(
             "Envoy has sent only the start of the body, which is larger than its max_request_bytes",
         )))),
