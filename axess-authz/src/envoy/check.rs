@@ -158,9 +158,11 @@ fn known_body((as_text, as_bytes): (Bytes, Bytes), headers: &HeaderMap) -> Optio
     // Envoy adds this header to each check that has the body, in place of the client's own.
     let marks = Vec::from_iter(headers.get_all(PARTIAL_BODY));
     // It calls a body whole that fills its buffer exactly, although more may follow.
-    let length = as_bytes.len().to_string();
-    let has_stated_length =
-        headers.get_all(http::header::CONTENT_LENGTH).iter().all(|stated| *stated == length);
+    let length_in = |stated: &http::HeaderValue| stated.to_str().ok()?.parse::<usize>().ok();
+    let has_stated_length = headers
+        .get_all(http::header::CONTENT_LENGTH)
+        .iter()
+        .all(|stated| length_in(stated) == Some(as_bytes.len()));
     match marks[..] {
         [] => None,
         [is_partial] if is_partial == "false" && has_stated_length => Some(KnownBody(Ok(as_bytes))),
