@@ -88,16 +88,21 @@ impl CedarStage {
             _ => None,
         };
         check_credentials(call, rule.token, of_tool.or(rule.claims.as_ref()))?;
+        let mut claim = None;
         if rule.checks_sessions {
-            self.state.sessions.check(call)?;
+            claim = self.state.sessions.check(call)?;
             if message.method.as_deref() == Some("initialize") {
                 self.state.sessions.watch_opening(call);
             }
         }
-        if message.asked.is_empty() {
-            return judge_caller(policies, call);
-        }
-        self.decide_each(message.asked, message.arguments, policies, call)
+        let deciding = if message.asked.is_empty() {
+            judge_caller(policies, call)
+        } else {
+            self.decide_each(message.asked, message.arguments, policies, call)
+        };
+        let Some(claim) = claim else { return deciding };
+        // A refused request must not take the session from its opener.
+        Flow::then(deciding, call, |outcome, _| outcome.and_then(|()| claim.settle()).map(|()| Flow::Pass))
     }
 
     /// The call keeps the last decision, which is the denial if there is one.

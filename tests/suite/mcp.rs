@@ -243,6 +243,35 @@ async fn a_workload_keeps_its_session_with_its_first_token_and_resumes_only_in_o
 }
 
 #[tokio::test]
+async fn a_session_has_its_subject_before_the_server_answers() {
+    let (w, arrived) = (World::new(), std::sync::Arc::new(tokio::sync::Notify::new()));
+    let in_handler = arrived.clone();
+    let handler = async move |headers: http::HeaderMap| {
+        if headers.contains_key("x-slow") {
+            in_handler.notify_one();
+            std::future::pending::<()>().await;
+        }
+        [("mcp-session-id", "s1")]
+    };
+    let app = Router::new()
+        .route("/mcp", any(handler))
+        .layer(stack(&w, Requirement::mcp()).build().unwrap().layer());
+    send_body(&app, post(from(&w.billing)), message("initialize", json!({}))).await.is("ok");
+    let of = |subject| {
+        let token = w.issuer.token(subject, API).bearer();
+        from(&w.billing).uri("/mcp").header("mcp-session-id", "s1").header("authorization", token)
+    };
+    let meanwhile = async {
+        arrived.notified().await;
+        send(&app, of("bob")).await
+    };
+    tokio::select! {
+        seen = send(&app, of("ann").header("x-slow", "1")) => panic!("{seen:?}"),
+        seen = meanwhile => seen.says("unknown_session", "has not opened"),
+    };
+}
+
+#[tokio::test]
 async fn settings_that_an_mcp_route_cannot_keep_are_errors() {
     let w = World::new();
     for (requirement, expected) in [

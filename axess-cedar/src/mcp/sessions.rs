@@ -18,73 +18,73 @@ const MAX_SESSIONS: usize = 100_000;
 
 type Digest = [u8; 32];
 
-/// Who has opened a session. It stays the same with a new certificate or token.
-#[derive(Clone, Copy, PartialEq)]
+/// Whose a session is. It stays the same with a new certificate or token.
 struct Owner {
     workload: Digest,
-    /// The token's subject and the user, because one workload may serve several people.
-    subject: Option<Digest>,
+    /// The token's subject and the user, because one workload may serve several people. The first of them stays.
+    subject: OnceLock<Digest>,
 }
 
 /// The owner of each session, by its ID. It takes no memory before the first.
 #[derive(Clone, Default)]
-pub(crate) struct Sessions(Arc<OnceLock<Cache<Digest, Owner>>>);
+pub(crate) struct Sessions(Arc<OnceLock<Cache<Digest, Arc<Owner>>>>);
+
+/// A session with no subject yet, and the subject who asks in it. A workload gets its first token when a tool needs a scope.
+pub(crate) struct Claim(Arc<Owner>, Digest);
 
 impl Sessions {
-    /// Refuses a request in a session that is not its caller's.
-    pub(crate) fn check(&self, call: &mut Call) -> Result<(), Rejection> {
-        let has = |name| values_of(&call.parts.headers, name).next().is_some();
-        // A server would replay that event's stream, whoever has asked for it.
-        if has(LAST_EVENT_ID) && !has(SESSION_ID) {
-            return Err(Reason::UnknownSession.because(
-                "it resumes an MCP stream outside a session; if the server checks whose each stream is, set danger_unchecked_sessions on the route",
-            ));
-        }
-        let ids = Vec::from_iter(values_of(&call.parts.headers, SESSION_ID).map(|id| sha256(id.as_bytes())));
-        for id in ids {
-            let caller = owner(call);
-            match self.0.get().and_then(|owners| owners.get(&id)) {
-                Some(owner) if owner == caller => {}
-                // A workload gets its first token in a session when a tool needs a scope.
-                Some(Owner { workload, subject: None }) if workload == caller.workload => {
-                    self.hand_over(id, caller, call);
-                }
-                Some(_) | None => {
-                    return Err(Reason::UnknownSession.because(
-                        "this caller has not opened that MCP session in this process. Behind `axess authz`, or if replicas share \
-                         sessions, turn the server's sessions off; if it checks their owners itself, set danger_unchecked_sessions on the route",
-                    ));
-                }
+    /// Refuses a request in a session that is not its caller's. Its claim must be settled before it is admitted.
+    pub(crate) fn check(&self, call: &Call) -> Result<Option<Claim>, Rejection> {
+        let mut ids = values_of(&call.parts.headers, SESSION_ID);
+        let Some(id) = ids.next() else {
+            // A server would replay that event's stream, whoever has asked for it.
+            if values_of(&call.parts.headers, LAST_EVENT_ID).next().is_some() {
+                return Err(Reason::UnknownSession.because(
+                    "it resumes an MCP stream outside a session; if the server checks whose each stream is, set danger_unchecked_sessions on the route",
+                ));
             }
+            return Ok(None);
+        };
+        let (known, caller) =
+            (self.0.get().and_then(|owners| owners.get(&sha256(id.as_bytes()))), owner(call));
+        let known = known.filter(|known| known.workload == caller.workload && ids.all(|other| other == id));
+        let known = known.ok_or_else(not_own)?;
+        match (known.subject.get().copied(), caller.subject.into_inner()) {
+            (None, Some(subject)) => Ok(Some(Claim(known, subject))),
+            (of_session, of_caller) if of_session == of_caller => Ok(None),
+            _ => Err(not_own()),
         }
-        Ok(())
-    }
-
-    /// Gives the session to its `next` owner, if the request reaches the server.
-    fn hand_over(&self, id: Digest, next: Owner, call: &mut Call) {
-        let sessions = self.clone();
-        call.on_response(move |response| {
-            if let Some(owners) = sessions.0.get() {
-                owners.insert(id, next);
-            }
-            response
-        });
     }
 
     /// Gives the caller the session that the server opens in its answer, if it opens one.
     pub(crate) fn watch_opening(&self, call: &mut Call) {
-        let (sessions, owner) = (self.clone(), owner(call));
+        let (sessions, owner) = (self.clone(), Arc::new(owner(call)));
         call.on_response(move |response| {
             for id in response.headers().get_all(SESSION_ID) {
                 let owners = sessions.0.get_or_init(|| Cache::new(MAX_SESSIONS));
                 let id = sha256(id.as_bytes());
                 if !owners.contains_key(&id) {
-                    owners.insert(id, owner);
+                    owners.insert(id, owner.clone());
                 }
             }
             response
         });
     }
+}
+
+impl Claim {
+    /// Of several subjects who ask at once, only the first gets the session.
+    pub(crate) fn settle(self) -> Result<(), Rejection> {
+        let Self(owner, subject) = self;
+        if *owner.subject.get_or_init(|| subject) == subject { Ok(()) } else { Err(not_own()) }
+    }
+}
+
+fn not_own() -> Rejection {
+    Reason::UnknownSession.because(
+        "this caller has not opened that MCP session in this process. Behind `axess authz`, or if replicas share \
+         sessions, turn the server's sessions off; if it checks their owners itself, set danger_unchecked_sessions on the route",
+    )
 }
 
 fn owner(call: &Call) -> Owner {
@@ -96,5 +96,6 @@ fn owner(call: &Call) -> Owner {
     let user = call.user().map(|user| (&user.issuer, &user.id));
     let digest = |names: Value| sha256(names.to_string().as_bytes());
     let has_subject = subject.is_some() || user.is_some();
-    Owner { workload: digest(json!(workload)), subject: has_subject.then(|| digest(json!([subject, user]))) }
+    let subject = if has_subject { digest(json!([subject, user])).into() } else { OnceLock::new() };
+    Owner { workload: digest(json!(workload)), subject }
 }
