@@ -98,7 +98,9 @@ impl Deployment {
             ("x-forwarded-uri", "/"),
         ];
         assert!(self.ask("", &format!("{path}/other"), &as_check).await.status >= 400);
-        assert_eq!(self.ask("", &format!("{path}/other"), &[]).await.status, 404);
+        // Envoy asks about it as about any other request.
+        let beside = self.ask("", &format!("{path}/other"), &[]).await;
+        assert!(beside.status == 404 || beside.reason == "no_credential", "{beside:?}");
     }
 
     async fn good_and_anonymous_clients(&self) {
